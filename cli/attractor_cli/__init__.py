@@ -1,0 +1,1 @@
+"""The `attractor` command: arguments in, one library call out."""

@@ -1,0 +1,1 @@
+"""Perplexity, LAMBADA, CORE, solver sweeps and plots."""

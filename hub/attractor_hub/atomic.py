@@ -1,0 +1,80 @@
+"""Writes that either finish or leave what was there before."""
+
+import json
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from safetensors import SafetensorError
+
+PARTIAL_PREFIX = ".partial-"
+
+
+def _flush(path: Path) -> None:
+    if os.name == "nt":  # Windows can sync neither a folder nor a file opened for reading
+        return
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def _scratch(folder: Path, suffix: str = "") -> Path:
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder / f"{PARTIAL_PREFIX}{uuid.uuid4().hex[:12]}{suffix}"
+
+
+@contextmanager
+def atomic_file(path: Path) -> Iterator[Path]:
+    """Yields a scratch path with the same suffix, which becomes `path` if the block succeeds."""
+    scratch = _scratch(path.parent, path.suffix)
+    try:
+        yield scratch
+        _flush(scratch)
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic_file(path) as scratch:
+        scratch.write_text(text, encoding="utf-8", newline="\n")
+
+
+def write_json(path: Path, content: Any) -> None:
+    write_text(path, json.dumps(content, indent=2) + "\n")
+
+
+@contextmanager
+def atomic_folder(path: Path) -> Iterator[Path]:
+    """Yields a scratch folder, which becomes `path` if the block succeeds.
+
+    If `path` exists, the files move into it one by one with config.json last, so it is no model until it is whole.
+    """
+    merge = path.exists()
+    scratch = _scratch(path if merge else path.parent)
+    scratch.mkdir()
+    try:
+        yield scratch
+        for written in scratch.rglob("*"):
+            _flush(written)
+        if merge:
+            for written in sorted(scratch.iterdir(), key=lambda file: file.name == "config.json"):
+                written.replace(path / written.name)
+        else:
+            scratch.rename(path)
+        _flush(path if merge else path.parent)
+    except SafetensorError as error:  # what safetensors makes of a full disk
+        raise OSError(f"Could not write {path}: {error}") from error
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+def refuse_occupied(path: Path) -> None:
+    if path.exists() and (not path.is_dir() or any(path.iterdir())):
+        raise FileExistsError(f"{path} already exists and is not an empty folder. Choose another, or remove it.")

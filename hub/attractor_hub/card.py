@@ -1,0 +1,174 @@
+"""Writes a model card from what a run, a conversion or an evaluation recorded. It states nothing else as measured."""
+
+import hashlib
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+import yaml
+from huggingface_hub import EvalResult, ModelCardData
+
+from .atomic import write_text
+from .records import CONVERSION, EVALUATIONS, RESULTS, read_record
+from .text_files import read_json
+
+CARD = "README.md"
+_SEAL = re.compile(r"\n<!-- Written by modeling-attractor\. Once edited, it is left alone\. ([0-9a-f]{16}) -->\n?\Z")
+
+_PAPER = (
+    '["Solve the Loop"](https://arxiv.org/abs/2605.12466) by Jacob Fein-Ashley and Paria Rashidinejad (2026)'
+)
+_SOLVER_TRADES = {
+    "solver": "`anderson` takes fewer passes than `picard`, which is plain iteration.",
+    "solver_tol": "Larger is faster and further from the fixed point. 0 runs every pass up to the cap.",
+    "solver_max_iter": "The cap on passes. 1 refines once; 0 skips the attractor and is the fastest.",
+    "solver_min_iter": "Passes that a token takes even if it is within the tolerance.",
+}
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def is_untouched(card: bytes) -> bool:
+    """Whether we wrote this card and nobody has changed it since."""
+    text = card.decode("utf-8-sig", "replace").replace("\r\n", "\n")
+    seal = _SEAL.search(text)
+    return seal is not None and seal[1] == _digest(text[: seal.start()])
+
+
+def edited_card(folder: Path) -> bytes | None:
+    path = folder / CARD
+    return card if path.is_file() and not is_untouched(card := path.read_bytes()) else None
+
+
+def write_card(folder: Path, name: str) -> None:
+    """Keeps a card that the user edited."""
+    if edited_card(folder) is None:
+        write_text(folder / CARD, render_card(folder, name))
+
+
+def render_card(folder: Path, name: str) -> str:
+    """`name` is what `from_pretrained` will be given: a repository, or the folder's own name."""
+    config = read_json(folder / "config.json")
+    results, conversion = read_record(folder / RESULTS), read_record(folder / CONVERSION)
+    evaluations = [read_record(path) for path in sorted((folder / EVALUATIONS).glob("*.json"))]
+    evaluations = [results["validation"], *evaluations] if results else evaluations
+    sections = [
+        f"---\n{_metadata(name, results, conversion, evaluations)}\n---",
+        f"# {_text(name)}",
+        f"An Attractor Model, after {_PAPER}. A Transformer backbone proposes an output embedding, and a small "
+        "weight-tied block refines it to a fixed point.",
+        _origin(conversion),
+        _usage(name, has_tokenizer=(folder / "tokenizer_config.json").is_file()),
+        _solver(config),
+        _scores(evaluations),
+        _training(results),
+        _limits(config, measured=bool(evaluations)),
+    ]
+    text = "\n\n".join(filter(None, sections)) + "\n"
+    return f"{text}\n<!-- Written by modeling-attractor. Once edited, it is left alone. {_digest(text)} -->\n"
+
+
+def _text(value: Any) -> str:
+    """On one line, and with nothing that Markdown or HTML would act on."""
+    return re.sub(r"[^\w .,/+=%-]|(?<![^\W_])_|_(?![^\W_])", lambda m: f"&#{ord(m[0])};", " ".join(str(value).split()))
+
+
+def _fenced(language: str, code: str) -> str:
+    fence = "`" * max([3, *(len(run) + 1 for run in re.findall("`+", code))])
+    return f"{fence}{language}\n{code.rstrip()}\n{fence}"
+
+
+def _table(header: tuple[str, ...], rows: list[tuple[str, ...]]) -> str:
+    return "\n".join(f"| {' | '.join(row)} |" for row in [header, ("---",) * len(header), *rows])
+
+
+def _metadata(name: str, results: dict[str, Any], conversion: dict[str, Any], evaluations: list[dict[str, Any]]) -> str:
+    task = "text-generation"
+    scores = [
+        EvalResult(
+            task_type=task,
+            dataset_type=evaluation.get("dataset") or "custom",
+            dataset_name=evaluation["name"],
+            metric_type=metric,
+            metric_value=value,
+        )
+        for evaluation in evaluations
+        for metric, value in evaluation["metrics"].items()
+    ]
+    return ModelCardData(
+        library_name="transformers",
+        pipeline_tag=task,
+        tags=["attractor", "fixed-point", "custom_code"],
+        license=results.get("license"),
+        datasets=[results["dataset"]] if results.get("dataset") else None,
+        base_model=results.get("base_model") or conversion.get("source"),
+        model_name=name if scores else None,
+        eval_results=scores or None,
+    ).to_yaml()
+
+
+def _origin(conversion: dict[str, Any]) -> str:
+    if not conversion:
+        return ""
+    source = _text(conversion["source"]) if conversion["source"] else "a checkpoint"
+    return (
+        f"The weights are converted from {source}, in the format of [the authors' code]"
+        "(https://github.com/jacobfa/Attractor), and were not trained further. The credit for them, and their "
+        "licence, stay with their source."
+    )
+
+
+def _usage(name: str, has_tokenizer: bool) -> str:
+    quoted = json.dumps(name, ensure_ascii=False)
+    if has_tokenizer:
+        code = f"""from transformers import pipeline
+
+generator = pipeline("text-generation", model={quoted}, trust_remote_code=True)
+print(generator("The", max_new_tokens=20, solver_max_iter=8)[0]["generated_text"])"""
+    else:
+        code = f"""import torch
+from transformers import AutoModelForCausalLM
+
+model = AutoModelForCausalLM.from_pretrained({quoted}, trust_remote_code=True)
+print(model.generate(torch.tensor([[0]]), max_new_tokens=20))  # token ids: there is no tokenizer here"""
+    return f"## Use\n\nThe model code is included. It needs torch and transformers 5.27 or later.\n\n{_fenced('python', code)}"
+
+
+def _solver(config: dict[str, Any]) -> str:
+    rows: list[tuple[str, ...]] = [(f"`{name}`", _text(config[name]), trade) for name, trade in _SOLVER_TRADES.items()]
+    table = _table(("Setting", "Saved value", "What it trades"), rows)
+    return f"## Solver\n\n`from_pretrained`, `generate`, pipelines and `forward` all take these.\n\n{table}"
+
+
+def _scores(evaluations: list[dict[str, Any]]) -> str:
+    rows: list[tuple[str, ...]] = [
+        (_text(evaluation["name"]), _text(metric), f"{value:.4g}")
+        for evaluation in evaluations
+        for metric, value in evaluation["metrics"].items()
+    ]
+    return f"## Measured\n\n{_table(('Data', 'Metric', 'Value'), rows)}" if rows else ""
+
+
+def _training(results: dict[str, Any]) -> str:
+    if not results:
+        return ""
+    totals = ", ".join(f"{count:,} {_text(unit)}" for unit, count in results["totals"].items())
+    recipe = _fenced("yaml", yaml.safe_dump(results["recipe"], sort_keys=False))
+    return (
+        f"## Training\n\n{totals}, on {_text(results['data_name'])}. "
+        f"Trained with `attractor train` from modeling-attractor, by this recipe:\n\n{recipe}"
+    )
+
+
+def _limits(config: dict[str, Any], measured: bool) -> str:
+    limits = [
+        "Its text can be false, biased or offensive. Nothing here measured or corrected that.",
+        f"The context is {config['max_position_embeddings']:,} tokens. A longer sequence raises an error.",
+        "With a cap of 2 or more that stops short of convergence, cached generation and a full forward pass differ "
+        "slightly, because the cache holds a more refined past.",
+        *([] if measured else ["No score was recorded for these weights."]),
+    ]
+    return "## Limits\n\n" + "\n".join(f"- {limit}" for limit in limits)

@@ -1,0 +1,92 @@
+"""Turns a folder or Hub repository in the authors' format into a model that `from_pretrained` loads."""
+
+import logging
+import pickle
+from pathlib import Path
+from typing import Any
+
+import torch
+from safetensors import SafetensorError
+from safetensors.torch import load_file
+from torch import Tensor
+from transformers import PreTrainedTokenizerFast
+
+from modeling_attractor import AttractorForCausalLM
+
+from .atomic import atomic_folder, refuse_occupied
+from .authors_format import translate_config, translate_weights
+from .card import write_card
+from .loading import find_file, is_hub_id, load_tokenizer, special_token_ids
+from .records import CONVERSION, write_record
+from .text_files import read_json
+
+logger = logging.getLogger(__name__)
+
+WEIGHT_FILES = ("model.safetensors", "model.pt", "pytorch_model.bin")
+RELEASED_TOKENIZER = "SandyResearch/parcae-tokenizer"
+RELEASED_VOCAB_SIZE = 32768
+
+
+def convert(source: str | Path, output_dir: str | Path, tokenizer: str | Path | None = None) -> Path:
+    """Without `tokenizer`, takes the source's own, or else the released models' if the vocabulary is theirs."""
+    source, output_dir = str(source), Path(output_dir)
+    refuse_occupied(output_dir)
+    config_file = find_file(source, "config.json")
+    if config_file is None:
+        raise FileNotFoundError(f"{source} has no config.json. Give the folder that holds it and the weights.")
+    fields = read_json(config_file)
+    config = translate_config(fields)
+    attached = _choose_tokenizer(source, tokenizer, fields)
+    if attached is not None:
+        # Padding explains a few rows more than there are tokens, and nothing else does.
+        if not min(fields["vocab_size"], config.vocab_size - 63) <= len(attached) <= config.vocab_size:
+            raise ValueError(
+                f"The tokenizer has {len(attached):,} tokens, which does not fit the model's vocabulary of "
+                f"{config.vocab_size:,}. Pass the one it was trained with as --tokenizer."
+            )
+        attached.model_max_length = config.max_position_embeddings
+        config.update(special_token_ids(attached))
+
+    weights = translate_weights(_read_weights(source), config)
+    model = AttractorForCausalLM.from_pretrained(None, config=config, state_dict=weights)
+    with atomic_folder(output_dir) as folder:
+        model.save_pretrained(folder)
+        if attached is not None:
+            attached.save_pretrained(folder)
+        write_record(folder / CONVERSION, source=source if is_hub_id(source) else None)
+        write_card(folder, output_dir.resolve().name)
+    return output_dir
+
+
+def _choose_tokenizer(source: str, given: str | Path | None, fields: dict[str, Any]) -> PreTrainedTokenizerFast | None:
+    if given is not None:
+        return load_tokenizer(str(given))
+    if find_file(source, "tokenizer.json"):
+        return load_tokenizer(source)
+    if fields["vocab_size"] == RELEASED_VOCAB_SIZE:
+        logger.warning("Taking the released models' tokenizer, %s. For another, pass --tokenizer.", RELEASED_TOKENIZER)
+        try:
+            return load_tokenizer(RELEASED_TOKENIZER)
+        except OSError as error:
+            if is_hub_id(source):
+                raise OSError(f"Could not fetch {RELEASED_TOKENIZER}. Pass a copy as --tokenizer. {error}") from error
+    logger.warning("Converting without a tokenizer: the model will take token ids only. Pass --tokenizer to add one.")
+    return None
+
+
+def _read_weights(source: str) -> dict[str, Tensor]:
+    path = next(filter(None, (find_file(source, name) for name in WEIGHT_FILES)), None)
+    if path is None:
+        raise FileNotFoundError(f"{source} has no weights. Expected one of {', '.join(WEIGHT_FILES)}.")
+    try:
+        safe = path.suffix == ".safetensors"
+        weights = load_file(path) if safe else torch.load(path, map_location="cpu", weights_only=True)
+    except (SafetensorError, pickle.UnpicklingError, RuntimeError, EOFError, OSError, KeyError, IndexError) as error:
+        raise ValueError(
+            f"{path} is damaged, or holds more than tensors and would run code if loaded. "
+            "Download it again, or save the state dict alone."
+        ) from error
+    if not isinstance(weights, dict):
+        raise ValueError(f"{path} holds no state dict. Save the model's state dict alone.")
+    # A training checkpoint keeps the weights under a key, beside its optimizer.
+    return next((weights[key] for key in ("model", "state_dict") if isinstance(weights.get(key), dict)), weights)

@@ -1,0 +1,35 @@
+"""How a command ends on bad input: one message, a non-zero exit, no traceback. Imports nothing heavy."""
+
+import importlib
+import os
+import sys
+from collections.abc import Callable
+from types import ModuleType
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Imports an optional dependency, or says how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise ModuleNotFoundError(
+            f'This needs {error.name}. In your checkout of modeling-attractor, run: pip install ".[{extra}]"'
+        ) from error
+
+
+def run_command(command: Callable[[], int | None]) -> int:
+    """Returns the exit status. ATTRACTOR_TRACEBACK=1 lets errors through."""
+    try:
+        return command() or 0
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        return 130
+    except BrokenPipeError:
+        # Whoever read our output has stopped, as `head` does. Python would complain again when it flushes.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (ValueError, OSError, ModuleNotFoundError, FloatingPointError) as error:
+        if os.environ.get("ATTRACTOR_TRACEBACK"):
+            raise
+        print(f"error: {error}", file=sys.stderr)
+        return 1

@@ -1,0 +1,139 @@
+"""Opens models and tokenizers from a folder or the Hub, with errors that say what to do."""
+
+import json
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import torch
+from huggingface_hub.errors import StrictDataclassError
+from safetensors import SafetensorError
+from tokenizers import Tokenizer
+from transformers import (
+    AutoConfig,
+    AutoModelForCausalLM,
+    AutoTokenizer,
+    PreTrainedConfig,
+    PreTrainedModel,
+    PreTrainedTokenizerFast,
+)
+from transformers.utils import cached_file
+
+from modeling_attractor import AttractorConfig
+
+from .text_files import read_json
+
+
+def is_hub_id(source: str) -> bool:
+    """Whether `source` names a Hub repository, and nothing on this machine."""
+    if not re.fullmatch(r"\w[\w.-]*(/\w[\w.-]*)?", source) or os.path.lexists(source):
+        return False
+    # "runs/typo" is a mistyped path if there is a folder "runs".
+    return "/" not in source or not os.path.isdir(source.partition("/")[0])
+
+
+def find_file(source: str, name: str) -> Path | None:
+    """A file of a folder or of a Hub repository, downloaded if need be. None if there is no such file."""
+    if is_hub_id(source):
+        found = cached_file(source, name, _raise_exceptions_for_missing_entries=False)
+        return None if found is None else Path(found)
+    if not Path(source).is_dir():
+        raise FileNotFoundError(f"{source} is not a folder. Give a folder, or a Hub repository as owner/name.")
+    return path if (path := Path(source, name)).is_file() else None
+
+
+def best_device() -> torch.device:
+    return torch.accelerator.current_accelerator(check_available=True) or torch.device("cpu")
+
+
+def load_config(source: str, trust_remote_code: bool = False, **overrides: Any) -> PreTrainedConfig:
+    path = find_file(source, "config.json")
+    if path is None:
+        raise FileNotFoundError(f"{source} has no config.json. Give a saved model, or finish the run that writes it.")
+    fields = read_json(path)
+    if "model_type" not in fields and "n_embd" in fields:
+        raise ValueError(f"{source} is in the format of the paper's authors. Run `attractor convert {source} DIR`.")
+    try:
+        if fields.get("model_type") == AttractorConfig.model_type:
+            return AttractorConfig(**fields | overrides)
+        if overrides:
+            raise ValueError(f"{source} is no Attractor language model, so {', '.join(overrides)} cannot apply to it.")
+        return AutoConfig.from_pretrained(source, trust_remote_code=trust_remote_code)
+    except StrictDataclassError as error:
+        raise ValueError(f"{path}: {error}") from error
+
+
+def load_weights(model_class: Any, source: str, config: PreTrainedConfig, **options: Any) -> PreTrainedModel:
+    """`from_pretrained`, but it refuses to make up weights that are missing or of another shape."""
+    try:
+        model, report = model_class.from_pretrained(
+            source, config=config, output_loading_info=True, ignore_mismatched_sizes=True, **options
+        )
+    except SafetensorError as error:
+        raise ValueError(f"The weights in {source} are damaged ({error}). Copy or download them again.") from error
+    if unfit := sorted({*report["missing_keys"], *(key for key, *_ in report["mismatched_keys"])}):
+        raise ValueError(f"The weights in {source} do not fit the configuration: {', '.join(unfit[:3])}.")
+    return model
+
+
+def load_language_model(
+    source: str,
+    device: str | torch.device | None = None,
+    dtype: str = "float32",
+    trust_remote_code: bool = False,
+    **solver: Any,
+) -> tuple[PreTrainedModel, PreTrainedTokenizerFast]:
+    """Any causal model with its tokenizer. `solver` values other than None override an Attractor model's."""
+    device = checked_device(device)
+    overrides = {name: value for name, value in solver.items() if value is not None}
+    config = load_config(source, trust_remote_code, **overrides)
+    tokenizer = load_tokenizer(source, trust_remote_code)
+    model = load_weights(AutoModelForCausalLM, source, config, dtype=dtype, trust_remote_code=trust_remote_code)
+    if overrides:
+        model.generation_config.update(**overrides)  # values saved there would win over the config's
+    return model.to(device), tokenizer
+
+
+def checked_device(device: str | torch.device | None) -> torch.device:
+    try:
+        return best_device() if device is None else torch.empty(0, device=device).device
+    except (RuntimeError, AssertionError) as error:
+        raise ValueError(f"Cannot use the device {device!r} ({error}). Try {str(best_device())!r}.") from error
+
+
+def load_tokenizer(source: str, trust_remote_code: bool = False) -> PreTrainedTokenizerFast:
+    """From a saved tokenizer, or from a bare tokenizer.json: the file itself, or its folder or repository."""
+    if Path(source).is_file():
+        return _bare_tokenizer(Path(source))
+    if find_file(source, "tokenizer_config.json"):
+        return AutoTokenizer.from_pretrained(source, trust_remote_code=trust_remote_code)
+    if path := find_file(source, "tokenizer.json"):
+        return _bare_tokenizer(path)
+    raise FileNotFoundError(
+        f"{source} has no tokenizer. Save one there with `tokenizer.save_pretrained`, "
+        "or pass --tokenizer to `attractor convert`."
+    )
+
+
+def _bare_tokenizer(path: Path) -> PreTrainedTokenizerFast:
+    """Names the special tokens that the file has. It encodes as the file does, so no BOS is added."""
+    content = json.dumps(read_json(path))
+    try:
+        backend = Tokenizer.from_str(content)
+    except Exception as error:  # tokenizers raises nothing more specific
+        raise ValueError(f"{path} is not a tokenizer.json ({error}).") from error
+
+    def first_known(*tokens: str) -> str | None:
+        return next((token for token in tokens if backend.token_to_id(token) is not None), None)
+
+    bos = first_known("<|bos|>", "<s>", "<|endoftext|>")
+    # Where there is only a BOS, the start of the next document is the end of this one.
+    eos = first_known("<|eos|>", "</s>", "<|endoftext|>") or bos
+    pad = first_known("<|pad|>", "<pad>") or eos
+    return PreTrainedTokenizerFast(tokenizer_object=backend, bos_token=bos, eos_token=eos, pad_token=pad)
+
+
+def special_token_ids(tokenizer: PreTrainedTokenizerFast) -> dict[str, int | None]:
+    """The fields that a model's configuration shares with its tokenizer."""
+    return {name: getattr(tokenizer, name) for name in ("bos_token_id", "eos_token_id", "pad_token_id")}

@@ -1,0 +1,32 @@
+"""The small versioned JSON files that say where a saved model came from and how it scored."""
+
+from pathlib import Path
+from typing import Any
+
+from .atomic import write_json
+from .text_files import read_json
+
+FORMAT_VERSION = 1
+
+RUN = "run.json"  # written when training starts: library versions and the data's identity
+RESULTS = "results.json"  # written when it ends: totals and validation scores
+CONVERSION = "conversion.json"
+EVALUATIONS = "evaluations"  # a folder: one record for each `attractor eval --record`
+
+
+def write_record(path: Path, **content: Any) -> None:
+    write_json(path, {"format_version": FORMAT_VERSION, **content})
+
+
+def read_record(path: Path) -> dict[str, Any]:
+    """Empty if there is no such file."""
+    if not path.is_file():
+        return {}
+    record = read_json(path)
+    version = record.pop("format_version", None)
+    if version != FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, and this code reads {FORMAT_VERSION}. "
+            "Upgrade modeling-attractor, or move the file away if something else wrote it."
+        )
+    return record

@@ -1,0 +1,42 @@
+"""What the language model returns: transformers' usual fields, then the solver's report."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+from transformers.modeling_outputs import BaseModelOutputWithPast, CausalLMOutputWithPast
+
+
+@dataclass
+class SolverReport:
+    """Each field is (batch, length), over all input positions, unless it says otherwise.
+
+    Args:
+        solver_iterations: Applications of the map. 0 at padding.
+        solver_residual: `‖F(y) - y‖ / ‖y‖` at the last of them; infinite if there was none.
+        solver_converged: The residual is within the tolerance, or as small as rounding allows.
+        solver_at_floor: Rounding stopped the token short of the tolerance.
+        solver_distance: From the proposal to the equilibrium, relative to the equilibrium's norm.
+        solver_iterates: With `output_solver_trace=True`, (passes + 1, batch, length, width), before the final norm.
+            Entry 0 is the start, and entry k is what a cap of k iterations gives.
+        solver_iterate_residuals: With `output_solver_trace=True`, (passes, batch, length): the residual of each pass.
+    """
+
+    solver_iterations: Tensor | None = None
+    solver_residual: Tensor | None = None
+    solver_converged: Tensor | None = None
+    solver_at_floor: Tensor | None = None
+    solver_distance: Tensor | None = None
+    solver_iterates: Tensor | None = None
+    solver_iterate_residuals: Tensor | None = None
+
+
+@dataclass
+class AttractorModelOutput(SolverReport, BaseModelOutputWithPast):
+    """`jacobian_penalty` (batch, length) is there in training, if the configuration gives it a weight."""
+
+    jacobian_penalty: Tensor | None = None
+
+
+@dataclass
+class AttractorCausalLMOutput(SolverReport, CausalLMOutputWithPast):
+    pass

@@ -1,0 +1,1 @@
+"""Recipes, data, the optimizer, checkpoints and the training loop."""

@@ -1,0 +1,89 @@
+"""The arguments of `attractor train` and `python -m attractor_training`. Imports nothing heavy until it runs."""
+
+import argparse
+import dataclasses
+import logging
+import os
+import sys
+from importlib import resources
+
+from .recipe import TextRecipe
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    shipped = sorted(file.name.removesuffix(".yaml") for file in (resources.files(__package__) / "recipes").iterdir())
+    parser.allow_abbrev = False
+    parser.add_argument("recipe", help=f"a YAML file, or one of {', '.join(shipped)}")
+    parser.add_argument("--output_dir", metavar="DIR", help="where the run is saved; the same command resumes it")
+    parser.add_argument("--dry_run", action="store_true", help="print what the run would take, and stop")
+    fields = parser.add_argument_group(
+        "recipe fields", "Each overrides the recipe, and so does any field of the model's configuration: --gradient phantom."
+    )
+    for field in dataclasses.fields(TextRecipe):
+        if field.metadata:
+            switch = {"nargs": "?", "const": "true"} if field.type is bool else {}
+            fields.add_argument(f"--{field.name}", metavar="V", default=argparse.SUPPRESS, help=field.metadata["help"], **switch)  # type: ignore[arg-type]
+
+
+def _overrides(arguments: argparse.Namespace, unparsed: list[str]) -> dict[str, str]:
+    """The flags that argparse knows, then the rest, which only the model's configuration can judge."""
+    names = {field.name for field in dataclasses.fields(TextRecipe)}
+    overrides = {name: value for name, value in vars(arguments).items() if name in names}
+    words = list(unparsed)
+    while words:
+        flag, has_value, value = words.pop(0).partition("=")
+        if not flag.startswith("--"):
+            raise ValueError(f"Unexpected argument {flag!r}. Name the recipe first, and put a glob in quotes.")
+        if not has_value:
+            value = words.pop(0) if words and not words[0].startswith("--") else "true"
+        overrides[flag.removeprefix("--").replace("-", "_")] = value
+    return overrides
+
+
+def show_progress_messages() -> None:
+    """Our packages' messages go to standard error, from the first process only, without the libraries' own bars."""
+    os.environ.setdefault("HF_HUB_DISABLE_PROGRESS_BARS", "0" if sys.stderr.isatty() else "1")
+    os.environ.setdefault("HF_DATASETS_DISABLE_PROGRESS_BARS", "0" if sys.stderr.isatty() else "1")
+    for package in ("attractor_training", "attractor_eval", "attractor_hub"):
+        logger = logging.getLogger(package)
+        logger.handlers = [logging.StreamHandler()]
+        logger.propagate = False
+        logger.setLevel(logging.INFO if os.environ.get("RANK", "0") == "0" else logging.ERROR)
+
+
+def run(arguments: argparse.Namespace, unparsed: list[str]) -> int:
+    overrides = _overrides(arguments, unparsed)
+    from .hardware import keep_freed_memory
+    from .loop import TrainingInterrupted
+    from .plan import plan
+    from .recipe_files import load_recipe
+    from .train import mixed_precision, train
+
+    recipe = load_recipe(arguments.recipe, **overrides)
+    is_main = os.environ.get("RANK", "0") == "0"
+    if arguments.dry_run:
+        precision = mixed_precision(recipe)
+        figures = plan(recipe, int(os.environ.get("WORLD_SIZE", 1)), precision)
+        if is_main:
+            print(_PLAN.format(**figures, gigabytes=figures["memory_bytes"] / 1e9, precision=precision))
+        return 0
+    if arguments.output_dir is None:
+        raise ValueError("Say where to save the run with --output_dir DIR.")
+    keep_freed_memory()
+    try:
+        results = train(recipe, arguments.output_dir)
+    except TrainingInterrupted as interruption:
+        return 128 + interruption.signal_number
+    if is_main:
+        scores = ", ".join(f"{name} {value:.4g}" for name, value in results["validation"]["metrics"].items())
+        print(f"Saved in {arguments.output_dir}. Validation: {scores}")
+    return 0
+
+
+_PLAN = """\
+parameters    {parameters:,}
+tokens        {tokens:,}
+steps         {steps:,}
+batch         {processes} process(es) x {micro_batch} rows x {accumulation_steps} accumulated
+FLOPs         {flops:.3g}, if the solver takes {assumed_iterations} iterations
+memory        about {gigabytes:.2f} GB on each device (estimated, with mixed_precision={precision})"""

@@ -1,0 +1,28 @@
+"""What this machine is fast at."""
+
+import ctypes
+import platform
+
+import torch
+
+_M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
+
+
+def has_fast_bfloat16(device: torch.device) -> bool:
+    """Where bfloat16 is only emulated, it is several times slower than float32."""
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    if device.type == "cpu":
+        return torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported()
+    return device.type in ("xpu", "hpu", "xla")
+
+
+def keep_freed_memory() -> None:
+    """Stops glibc from handing each large tensor back to the system, to be faulted in again page by page.
+
+    It holds for the whole process, so commands call it and library functions do not.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        libc = ctypes.CDLL(None)
+        libc.mallopt(_M_MMAP_MAX, 0)
+        libc.mallopt(_M_TRIM_THRESHOLD, -1)

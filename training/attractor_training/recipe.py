@@ -1,0 +1,78 @@
+"""The fields of a recipe. Any field of the model's configuration can stand beside them. Imports nothing heavy."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+FORMAT_VERSION = 1
+
+
+def _field(default: Any, help: str, *, least: float | None = None, below: float | None = None, free: bool = False) -> Any:
+    """A `free` field does not change what is trained, so a run may be resumed with another value."""
+    return field(default=default, metadata={"help": help, "least": least, "below": below, "free": free})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe:
+    """What every run has. The optimizer's defaults are the paper's for language models."""
+
+    preset: str = _field("tiny", "the model's configuration, before any fields that override it")
+    init_from: str | None = _field(None, "a saved model to continue from, in place of the preset")
+    data: str | None = _field(None, "a file, folder, glob or Hub data set")
+    max_steps: int | None = _field(None, "optimizer steps; the schedule is fitted to them", least=1)
+    seed: int = _field(42, "seeds the weights and the order of the data", least=0, below=2**32)
+
+    learning_rate: float = _field(8e-3, "AdamW's peak rate", least=0)
+    adam_beta1: float = _field(0.8, "AdamW's first beta", least=0, below=1)
+    adam_beta2: float = _field(0.95, "AdamW's second beta", least=0, below=1)
+    adam_epsilon: float = _field(1e-10, "AdamW's epsilon", least=0)
+    weight_decay: float = _field(0.0, "AdamW's decay on embeddings and heads", least=0)
+    muon_learning_rate: float = _field(8e-3, "Muon's peak rate", least=0)
+    muon_momentum: float = _field(0.95, "reached from 0.85 over the first 300 steps", least=0, below=1)
+    muon_weight_decay: float = _field(0.2, "falls linearly to 0 over the run", least=0)
+    attractor_optimizer: Literal["adamw", "muon"] = _field("adamw", "the optimizer of the attractor's matrices")
+    attractor_lr_scale: float = _field(0.5, "multiplies the rate of the attractor's weights", least=0)
+    attractor_weight_decay: float = _field(0.1, "the decay of the attractor's matrices", least=0)
+    warmup_steps: int = _field(0, "steps over which the rate rises", least=0)
+    cooldown_ratio: float = _field(0.5, "the share of the run over which the rate falls to 0", least=0, below=1.0001)
+    max_grad_norm: float = _field(1.0, "clips the gradient's norm; 0 does not", least=0)
+
+    per_device_train_batch_size: int = _field(32, "rows in a micro-batch; accumulation follows", least=1, free=True)
+    mixed_precision: Literal["auto", "bf16", "no"] = _field("auto", "auto is bf16 where it is native", free=True)
+    activation_checkpointing: bool = _field(False, "recompute the backbone's activations", free=True)
+    torch_compile: bool = _field(False, "compile each layer", free=True)
+
+    eval_steps: int = _field(500, "steps between validations; 0 validates at the end only", least=0, free=True)
+    save_steps: int = _field(500, "steps between checkpoints; 0 saves only on a signal", least=0, free=True)
+    save_total_limit: int = _field(2, "checkpoints to keep", least=1, free=True)
+    max_skipped_steps: int = _field(10, "stop after this many non-finite steps in a row", least=1, free=True)
+    report_to: Literal["none", "tensorboard", "wandb", "all"] = _field("none", "trackers to log to", free=True)
+    push_to_hub: bool = _field(False, "publish the finished model", free=True)
+    hub_model_id: str | None = _field(None, "the repository to publish to, as owner/name", free=True)
+    hub_private_repo: bool = _field(False, "make that repository private", free=True)
+    license: str | None = _field(None, "a Hub licence identifier for the model card, such as mit", free=True)
+
+    model: dict[str, Any] = field(default_factory=dict)  # the fields that belong to the model's configuration
+
+    @property
+    def steps(self) -> int:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, kw_only=True)
+class TextRecipe(Recipe):
+    data_config: str | None = _field(None, "the Hub data set's configuration")
+    data_split: str = _field("train", "the Hub data set's split")
+    text_column: str = _field("text", "the column that holds the documents")
+    eval_documents: int = _field(1000, "documents held out, up to a twentieth of the corpus", least=1)
+    tokenizer: str | None = _field(None, "an existing tokenizer; otherwise one is trained on the data")
+    tokenizer_characters: int = _field(10**9, "how much text the tokenizer is trained on", least=1)
+    sequence_length: int | None = _field(None, "tokens in a row; by default the model's context", least=1)
+    batch_tokens: int = _field(524_288, "tokens in one optimizer step, over all processes", least=1)
+    train_tokens: int = _field(10**9, "tokens in the run, unless max_steps is given", least=1)
+    train_solver_tol: float | None = _field(None, "replaces solver_tol in training steps", least=0)
+    train_solver_max_iter: int | None = _field(None, "replaces solver_max_iter in training steps", least=1)
+    dataloader_num_workers: int = _field(4, "threads that read and tokenize, in each process", least=1, free=True)
+
+    @property
+    def steps(self) -> int:
+        return self.max_steps or -(-self.train_tokens // self.batch_tokens)

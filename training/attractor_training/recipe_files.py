@@ -1,0 +1,164 @@
+"""Reads a recipe from YAML and flags, and writes one back with nothing left to defaults."""
+
+import dataclasses
+import math
+import os
+import typing
+from importlib import resources
+from pathlib import Path
+from typing import Any, Literal
+
+import yaml
+
+from attractor_hub.loading import is_hub_id
+from attractor_hub.text_files import read_text
+from modeling_attractor import AttractorConfig
+from modeling_attractor.configuration_attractor import PRESETS, did_you_mean
+
+from .corpus import PYTHON_REFERENCE
+from .recipe import FORMAT_VERSION, Recipe, TextRecipe
+
+SHIPPED = {
+    file.name.removesuffix(".yaml"): Path(str(file))
+    for file in sorted((resources.files(__package__) / "recipes").iterdir(), key=lambda file: file.name)
+}
+SOURCE_FIELDS = ("data", "tokenizer", "init_from")
+_MAX_RECIPE_CHARACTERS = 2**16
+# These follow from the tokenizer or are no choice at all.
+_NOT_IN_RECIPES = ("format_version", "use_cache", "bos_token_id", "eos_token_id", "pad_token_id")
+
+
+def _model_fields() -> dict[str, Any]:
+    return {name: kind for name, kind in AttractorConfig.__annotations__.items() if name not in _NOT_IN_RECIPES}
+
+
+def load_recipe(source: str | Path, **overrides: Any) -> TextRecipe:
+    """`source` is a shipped recipe's name or a YAML file. Overrides may be strings, as a command line gives them."""
+    path = SHIPPED.get(str(source), Path(source))
+    if not path.is_file():
+        raise FileNotFoundError(
+            f"{source} is neither a file nor a shipped recipe ({', '.join(SHIPPED)}).{did_you_mean(str(source), SHIPPED)}"
+        )
+    values = _read_yaml(path)
+    if (version := values.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
+        raise ValueError(f"{path} has format {version}, and this code reads {FORMAT_VERSION}. Upgrade modeling-attractor.")
+    if "data" in overrides and overrides["data"] != values.get("data"):
+        values = {name: value for name, value in values.items() if name not in ("data_config", "data_split")}
+    if overrides.get("init_from") and "preset" in overrides:
+        raise ValueError("init_from takes the model's shape from the saved model. Leave out preset.")
+    if overrides.get("tokenizer") or overrides.get("init_from"):
+        values.pop("vocab_size", None)  # the tokenizer decides it
+    if "train_tokens" in overrides:
+        values.pop("max_steps", None)
+
+    own = {field.name: field for field in dataclasses.fields(TextRecipe) if field.name != "model"}
+    kinds = _model_fields() | {name: field.type for name, field in own.items()}
+    parsed = {}
+    for name, value in (values | overrides).items():
+        where = f"--{name}" if name in overrides else f"{path}: {name}"
+        if name not in kinds:
+            raise ValueError(f"{where} is not a field of a recipe.{did_you_mean(str(name), kinds)}")
+        parsed[name] = _parse(value, kinds[name], where)
+        if name in own and parsed[name] is not None:
+            _check_range(parsed[name], own[name], where)
+    for name in SOURCE_FIELDS:
+        if (value := parsed.get(name)) and value != PYTHON_REFERENCE and not is_hub_id(value):
+            parsed[name] = os.path.abspath(os.path.expanduser(value))
+    model = {name: parsed.pop(name) for name in list(parsed) if name not in own}
+    recipe = TextRecipe(**parsed, model=model)
+    _check_together(recipe)
+    return recipe
+
+
+def _read_yaml(path: Path) -> dict[str, Any]:
+    text = read_text(path, _MAX_RECIPE_CHARACTERS)
+    try:
+        values = yaml.safe_load(text)
+        if not isinstance(values, dict):
+            raise ValueError(f"{path} is no recipe. Write one `field: value` on each line.")
+        seen = set()
+        for key, _ in yaml.compose(text, yaml.SafeLoader).value:
+            if key.value in seen:
+                raise ValueError(f"{path}, line {key.start_mark.line + 1}: {key.value} is set twice. Keep one.")
+            seen.add(key.value)
+    except yaml.YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        place = f", line {mark.line + 1}" if mark else ""
+        problem = getattr(error, "problem", error)
+        raise ValueError(f"{path}{place}: not valid YAML ({problem}). Write one `field: value` on each line.") from None
+    return values
+
+
+def _parse(value: Any, kind: Any, where: str) -> Any:
+    options = typing.get_args(kind) or (kind,)
+    text = str(value).strip()
+    if typing.get_origin(kind) is Literal:
+        choice = "no" if value is False else text.lower()  # YAML reads a bare no as false
+        if choice in options:
+            return choice
+        raise ValueError(f"{where} must be one of {', '.join(options)}, but is {value!r}.")
+    if type(None) in options and text.lower() in ("none", "null"):
+        return None
+    if bool in options:
+        if text.lower() in ("true", "yes", "1", "false", "no", "0"):
+            return text.lower() in ("true", "yes", "1")
+        raise ValueError(f"{where} must be true or false, but is {value!r}.")
+    if str in options:
+        if isinstance(value, str | int | Path) and not isinstance(value, bool) and text:
+            return str(value)
+        raise ValueError(f"{where} needs a text value, but is {value!r}.")
+    try:
+        number = float(text)  # also takes 8e-3 and 11.2e9, which YAML leaves as strings
+    except ValueError:
+        number = math.nan
+    if not math.isfinite(number) or not (float in options or number.is_integer()):
+        raise ValueError(f"{where} must be a {'number' if float in options else 'whole number'}, but is {value!r}.")
+    return number if float in options else int(number)
+
+
+def _check_range(value: Any, field: dataclasses.Field, where: str) -> None:
+    least, below = field.metadata["least"], field.metadata["below"]
+    if least is not None and value < least:
+        raise ValueError(f"{where} must be {least} or more, but is {value}.")
+    if below is not None and value >= below:
+        raise ValueError(f"{where} is {value}, which is too large: the limit is {int(below)}.")
+
+
+def _check_together(recipe: TextRecipe) -> None:
+    if recipe.push_to_hub and not recipe.hub_model_id:
+        raise ValueError("push_to_hub needs a repository. Add --hub_model_id owner/name.")
+    if (recipe.hub_model_id or recipe.hub_private_repo) and not recipe.push_to_hub:
+        raise ValueError("hub_model_id and hub_private_repo do nothing without --push_to_hub. Add it, or drop them.")
+    if recipe.preset not in PRESETS:
+        raise ValueError(f"Unknown preset {recipe.preset!r}. Choose from {', '.join(PRESETS)}.")
+
+
+def resolved(recipe: Recipe) -> dict[str, Any]:
+    """Every field with its value, the preset's included, so that a later release's defaults cannot change it."""
+    values = dataclasses.asdict(recipe)
+    model = values.pop("model")
+    if not recipe.init_from:
+        config = AttractorConfig.from_preset(recipe.preset, **model)
+        from_tokenizer = ["vocab_size"] if values.get("tokenizer") else []
+        model = {name: getattr(config, name) for name in _model_fields() if name not in from_tokenizer} | model
+    return {"format_version": FORMAT_VERSION, **values, **model}
+
+
+def differences(saved: Recipe, given: Recipe) -> list[str]:
+    """What keeps `given` from continuing a run of `saved`."""
+    free = {field.name for field in dataclasses.fields(saved) if field.metadata.get("free")}
+    before, now = resolved(saved), resolved(given)
+    changed = [name for name in before | now if name not in free and before.get(name) != now.get(name)]
+    return [f"{name} was {before.get(name)}, now {now.get(name)}" for name in changed]
+
+
+def public_name(source: str) -> str:
+    """A Hub name as it is, and of a local path the last part only."""
+    return Path(source).name if os.path.isabs(source) else source
+
+
+def for_publication(recipe: Recipe) -> dict[str, Any]:
+    """The resolved recipe without local paths, and without the fields that do not affect the result."""
+    free = {field.name for field in dataclasses.fields(recipe) if field.metadata.get("free")}
+    values = {name: value for name, value in resolved(recipe).items() if name not in free and value is not None}
+    return values | {name: public_name(values[name]) for name in SOURCE_FIELDS if name in values}

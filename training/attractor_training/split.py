@@ -1,0 +1,61 @@
+"""Holds out validation documents, and samples a corpus without reading all of it."""
+
+import hashlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .corpus import Corpus
+
+_VALIDATION_BLOCKS = 32
+_MAX_VALIDATION_SHARE = 0.05
+
+
+def _digest(text: str) -> bytes:
+    return hashlib.blake2b(text.encode(), digest_size=16).digest()
+
+
+def shuffled(count: int, *seed: int) -> np.ndarray:
+    """A permutation. NumPy keeps this generator's output the same from release to release."""
+    return np.random.RandomState(seed).permutation(count)
+
+
+def _scattered_blocks(corpus: Corpus) -> Iterator[list[str]]:
+    edges = corpus.finer_edges(_VALIDATION_BLOCKS)
+    for block in shuffled(len(edges) - 1, 0):
+        yield list(filter(None, corpus.read(int(edges[block]), int(edges[block + 1]))))
+
+
+@dataclass(frozen=True)
+class Split:
+    """Validation documents are told by their content, so copies of them stay out of training too."""
+
+    corpus: Corpus
+    validation: list[str]
+    _held_out: frozenset[bytes]
+
+    @classmethod
+    def hold_out(cls, corpus: Corpus, documents: int) -> "Split":
+        """At most a twentieth of the corpus, and the same ones whatever the run's seed."""
+        wanted = min(documents, max(1, int(_MAX_VALIDATION_SHARE * len(corpus))))
+        chosen: dict[bytes, str] = {}
+        for block in _scattered_blocks(corpus):
+            share = min(-(-wanted // _VALIDATION_BLOCKS), wanted - len(chosen))
+            chosen |= {_digest(text): text for text in block[:share]}
+            if len(chosen) == wanted:
+                break
+        return cls(corpus, list(chosen.values()), frozenset(chosen))
+
+    @property
+    def fingerprint(self) -> str:
+        """Changes when documents are added or removed, and most likely when they are reordered or rewritten."""
+        return f"{len(self.corpus)}-{_digest(''.join(self.validation)).hex()}"
+
+    def is_training(self, text: str) -> bool:
+        return bool(text) and _digest(text) not in self._held_out
+
+    def training_sample(self) -> Iterator[str]:
+        """Every training document once, drawn from all over the corpus, so that any prefix is a fair sample."""
+        for block in _scattered_blocks(self.corpus):
+            yield from filter(self.is_training, block)

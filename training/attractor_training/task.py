@@ -1,0 +1,53 @@
+"""What the training loop needs to know about the thing it trains."""
+
+from abc import ABC, abstractmethod
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from torch import Tensor, nn
+from transformers import PreTrainedModel
+
+
+class Batch(NamedTuple):
+    """This process's share of one optimizer step."""
+
+    micro_batches: list[dict[str, Any]]
+    items: int  # what the loss is a mean over
+    totals: dict[str, float]  # further counts for `Task.metrics`
+
+
+class Task(ABC):
+    """A model with its data. It is built on every process, from a checkpoint's folder when a run resumes."""
+
+    model: PreTrainedModel
+    item_name: str  # plural
+    fingerprint: str  # tells one body of data from another
+
+    @abstractmethod
+    def start(self, states: list[Any] | None) -> None:
+        """Opens the stream of batches, where the processes' `state` stood if that is given."""
+
+    @abstractmethod
+    def state(self) -> Any:
+        """This process's place in the stream, as plain containers and tensors."""
+
+    @abstractmethod
+    def next_batch(self) -> Batch: ...
+
+    @abstractmethod
+    def loss(self, model: nn.Module, micro_batch: dict[str, Any]) -> tuple[Tensor, dict[str, Tensor]]:
+        """The loss summed over the micro-batch's items, and sums of other things worth logging."""
+
+    @abstractmethod
+    def metrics(self, totals: dict[str, float]) -> dict[str, float]:
+        """What to log for a step, from its sums over all processes: `loss`, `items` and this task's own."""
+
+    @abstractmethod
+    def validate(self) -> dict[str, float]: ...
+
+    @abstractmethod
+    def save(self, folder: Path) -> None:
+        """Writes what `from_pretrained` needs."""
+
+    @abstractmethod
+    def close(self) -> None: ...

@@ -1,0 +1,175 @@
+"""Next-token prediction on packed documents."""
+
+import logging
+import math
+from pathlib import Path
+from typing import Any
+
+from accelerate import Accelerator
+from torch import Tensor, nn
+from transformers import PreTrainedTokenizerFast
+
+from attractor_eval.encoding import DocumentEncoder
+from attractor_eval.perplexity import SOLVER_STATISTICS, perplexity, solver_totals
+from attractor_eval.processes import from_all_processes, own_share
+from attractor_hub.loading import load_config, load_tokenizer, load_weights, special_token_ids
+from modeling_attractor import AttractorConfig, AttractorForCausalLM
+from modeling_attractor.loss import IGNORE_INDEX
+
+from .corpus import open_corpus
+from .packing import PackedStream, Place
+from .recipe import TextRecipe
+from .split import Split
+from .task import Batch, Task
+from .tokenizer import train_tokenizer
+
+logger = logging.getLogger(__name__)
+
+_SHAPE_FIELDS = (
+    *("vocab_size", "hidden_size", "intermediate_size", "num_attention_heads", "num_backbone_layers"),
+    *("num_attractor_layers", "tie_word_embeddings", "injection", "gate_init", "attractor_output_scale"),
+)
+
+
+def model_config(recipe: TextRecipe) -> AttractorConfig:
+    """Before the tokenizer has had its say on the vocabulary."""
+    if not recipe.init_from:
+        config = AttractorConfig.from_preset(recipe.preset, **recipe.model)
+    else:
+        saved = load_config(recipe.init_from)
+        if not isinstance(saved, AttractorConfig):
+            raise ValueError(f"init_from needs an Attractor language model, and {recipe.init_from} is none.")
+        if clash := [n for n in _SHAPE_FIELDS if recipe.model.get(n, getattr(saved, n)) != getattr(saved, n)]:
+            raise ValueError(f"{', '.join(clash)} cannot change in the model that init_from names. Leave it out.")
+        config = load_config(recipe.init_from, **recipe.model)
+    if config.num_attractor_layers and config.solver_max_iter == 0 and not recipe.train_solver_max_iter:
+        raise ValueError("With solver_max_iter=0 the attractor would never train. Set num_attractor_layers=0 instead.")
+    if config.jacobian_penalty and recipe.torch_compile:
+        raise ValueError("jacobian_penalty needs second derivatives, which torch_compile lacks. Turn one of them off.")
+    return config
+
+
+def batch_shape(recipe: TextRecipe, config: AttractorConfig, processes: int) -> tuple[int, int]:
+    """Rows in the global batch, and tokens in a row."""
+    context = config.max_position_embeddings
+    length = recipe.sequence_length or context
+    if length > context:
+        raise ValueError(f"sequence_length ({length}) is past the model's context. Lower it to {context}.")
+    rows, rest = divmod(recipe.batch_tokens, length)
+    if rest or rows < processes:
+        raise ValueError(
+            f"batch_tokens ({recipe.batch_tokens}) must be a multiple of sequence_length ({length}), with a row for "
+            f"each of {processes} process(es). Try --batch_tokens {max(rows, processes) * length}."
+        )
+    return rows, length
+
+
+class TextTask(Task):
+    item_name = "tokens"
+
+    def __init__(self, recipe: TextRecipe, accelerator: Accelerator, checkpoint: Path | None) -> None:
+        if recipe.data is None:
+            raise ValueError("This recipe names no data. Pass --data with a file, folder, glob or Hub data set.")
+        self._recipe, self._accelerator = recipe, accelerator
+        config = model_config(recipe)
+        self._rows, self._length = batch_shape(recipe, config, accelerator.num_processes)
+        corpus = open_corpus(recipe.data, recipe.data_config, recipe.data_split, recipe.text_column)
+        self._split = Split.hold_out(corpus, recipe.eval_documents)
+        self.fingerprint = self._split.fingerprint
+
+        source = str(checkpoint) if checkpoint else recipe.init_from
+        self.tokenizer = load_tokenizer(str(checkpoint)) if checkpoint else self._first_tokenizer(config)
+        self._encoder = DocumentEncoder(self.tokenizer)
+        if checkpoint:
+            config = load_config(str(checkpoint))
+        else:
+            self._check_size()
+            self._fit_to_tokenizer(config)
+        if source:
+            self.model = load_weights(AttractorForCausalLM, source, config, dtype="float32")
+        else:
+            self.model = AttractorForCausalLM(config)
+        self._stream: PackedStream | None = None
+
+    def _first_tokenizer(self, config: AttractorConfig) -> PreTrainedTokenizerFast:
+        recipe = self._recipe
+        if source := recipe.tokenizer or recipe.init_from:
+            return load_tokenizer(source)
+        trained = None
+        if self._accelerator.is_main_process:
+            logger.info("Training a tokenizer of %d tokens.", config.vocab_size)
+            trained = train_tokenizer(self._split.training_sample(), config.vocab_size, recipe.tokenizer_characters)
+            if len(trained) < config.vocab_size:
+                logger.warning("The text gives only %d tokens, so that is the model's vocabulary.", len(trained))
+        return from_all_processes(trained)[0]
+
+    def _fit_to_tokenizer(self, config: AttractorConfig) -> None:
+        recipe, tokens = self._recipe, len(self.tokenizer)
+        if not (recipe.init_from or (recipe.tokenizer and "vocab_size" in recipe.model)):
+            config.vocab_size = tokens
+        elif tokens > config.vocab_size:
+            raise ValueError(f"The tokenizer has {tokens:,} tokens, more than the model's {config.vocab_size:,}.")
+        config.update(special_token_ids(self.tokenizer))
+        self.tokenizer.model_max_length = config.max_position_embeddings
+
+    def _check_size(self) -> None:
+        tokens, extra = 0, len(self._encoder.opening + self._encoder.closing)
+        for text in self._split.training_sample():
+            tokens += len(self._encoder.encode([text])[0]) + extra
+            if tokens > self._recipe.batch_tokens:
+                return
+        raise ValueError(
+            f"{self._recipe.data} is too small: with {len(self._split.validation)} of its {len(self._split.corpus)} "
+            f"document(s) held out, {tokens:,} tokens are left, and one batch needs {self._recipe.batch_tokens:,}. "
+            "Add text, or lower --batch_tokens and --sequence_length."
+        )
+
+    def start(self, states: list[Any] | None) -> None:
+        self._stream = PackedStream(
+            self._split,
+            self._encoder,
+            sequence_length=self._length,
+            lanes=self._rows,
+            own_lanes=own_share(range(self._rows)),
+            seed=self._recipe.seed,
+            workers=self._recipe.dataloader_num_workers,
+            places={lane: Place(*place) for state in states or [] for lane, place in state.items()},
+        )
+
+    def state(self) -> dict[int, tuple[int, ...]]:
+        assert self._stream is not None
+        return {lane: tuple(place) for lane, place in self._stream.places.items()}
+
+    def next_batch(self) -> Batch:
+        assert self._stream is not None
+        tokens, text_bytes = next(self._stream)
+        parts = tokens.to(self._accelerator.device).split(self._recipe.per_device_train_batch_size)
+        micro_batches = [{"input_ids": part[:, :-1], "shift_labels": part[:, 1:]} for part in parts]
+        return Batch(micro_batches, len(tokens) * self._length, {"bytes": text_bytes})
+
+    def loss(self, model: nn.Module, micro_batch: dict[str, Any]) -> tuple[Tensor, dict[str, Tensor]]:
+        output = model(
+            **micro_batch,
+            skip_logits=True,
+            num_items_in_batch=1,
+            solver_tol=self._recipe.train_solver_tol,
+            solver_max_iter=self._recipe.train_solver_max_iter,
+        )
+        sums = solver_totals(output, micro_batch["shift_labels"] != IGNORE_INDEX)
+        return output.loss, dict(zip(SOLVER_STATISTICS, sums, strict=True))
+
+    def metrics(self, totals: dict[str, float]) -> dict[str, float]:
+        means = {name: totals[name] / totals["items"] for name in SOLVER_STATISTICS}
+        return {"bits_per_byte": totals["loss"] / math.log(2) / totals["bytes"], **means}
+
+    def validate(self) -> dict[str, float]:
+        batch_size = self._recipe.per_device_train_batch_size
+        return perplexity(self.model, self.tokenizer, self._split.validation, batch_size)
+
+    def save(self, folder: Path) -> None:
+        self.model.save_pretrained(folder)
+        self.tokenizer.save_pretrained(folder)
+
+    def close(self) -> None:
+        if self._stream is not None:
+            self._stream.close()

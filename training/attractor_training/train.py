@@ -1,0 +1,159 @@
+"""Runs a recipe from start, or from its newest checkpoint, to a saved model."""
+
+import logging
+import os
+from contextlib import ExitStack
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+
+import torch
+from accelerate import Accelerator, DistributedType, InitProcessGroupKwargs
+from accelerate.state import AcceleratorState
+
+from attractor_eval.processes import from_all_processes
+from attractor_hub.atomic import atomic_folder
+from attractor_hub.card import write_card
+from attractor_hub.errors import require
+from attractor_hub.loading import best_device, is_hub_id
+from attractor_hub.push import prepare_repository, push
+from attractor_hub.records import RESULTS, read_record, write_record
+from modeling_attractor.layers import Block
+
+from .corpus import PYTHON_REFERENCE
+from .hardware import has_fast_bfloat16
+from .loop import Loop
+from .recipe import Recipe, TextRecipe
+from .recipe_files import for_publication, public_name, resolved
+from .run_folder import RunFolder
+from .text_task import TextTask
+
+logger = logging.getLogger(__name__)
+
+# The other processes wait this long while the first one trains the tokenizer or writes a checkpoint.
+_PATIENCE = timedelta(hours=2)
+_SHARDED = (DistributedType.FSDP, DistributedType.DEEPSPEED, DistributedType.MEGATRON_LM)
+
+
+def train(recipe: TextRecipe, output_dir: str | Path) -> dict[str, Any]:
+    """Returns what `results.json` holds. Called again on the same folder, it resumes."""
+    folder = RunFolder(Path(output_dir))
+    accelerator = _accelerator(recipe, folder.path)
+    with ExitStack() as stack:
+        checkpoint, finished = None, False
+        if accelerator.is_main_process:
+            stack.enter_context(folder.claimed(recipe))
+            if recipe.hub_model_id:
+                prepare_repository(recipe.hub_model_id, recipe.hub_private_repo)
+            finished = folder.finished
+            checkpoint = None if finished else folder.checkpoints.newest_whole()
+        checkpoint, finished = from_all_processes((checkpoint, finished))[0]
+        if finished:
+            logger.info("The run in %s has finished already.", folder.path)
+        else:
+            _run(recipe, accelerator, folder, checkpoint)
+        results = from_all_processes(read_record(folder.path / RESULTS) if accelerator.is_main_process else {})[0]
+        if accelerator.is_main_process:
+            write_card(folder.path, folder.path.resolve().name)
+            if recipe.hub_model_id:
+                logger.info("Published at %s", push(folder.path, recipe.hub_model_id, recipe.hub_private_repo))
+    return results
+
+
+def mixed_precision(recipe: Recipe) -> str:
+    # The launcher says "no" when it was told nothing, so only its other answers count.
+    launched = os.environ.get("ACCELERATE_MIXED_PRECISION", "no")
+    if launched not in ("no", "bf16") or (launched == "bf16" and recipe.mixed_precision == "no"):
+        raise ValueError(
+            f"Accelerate is set to {launched}, and the recipe to mixed_precision={recipe.mixed_precision}. "
+            "Leave precision to the recipe, which offers bf16 and float32."
+        )
+    if recipe.mixed_precision != "auto":
+        return recipe.mixed_precision
+    return "bf16" if launched == "bf16" or has_fast_bfloat16(_device()) else "no"
+
+
+def _device() -> torch.device:
+    return torch.device("cpu") if os.environ.get("ACCELERATE_USE_CPU", "").lower() in ("1", "true") else best_device()
+
+
+def _accelerator(recipe: Recipe, output_dir: Path) -> Accelerator:
+    trackers = [name for name in ("tensorboard", "wandb") if recipe.report_to in (name, "all")]
+    for name in trackers:
+        require(name, name)
+    AcceleratorState._reset_state()  # an earlier run in this process may have had another precision
+    accelerator = Accelerator(
+        cpu=_device().type == "cpu",  # without it, processes on a CPU would each think they are alone
+        mixed_precision=mixed_precision(recipe),
+        log_with=trackers or None,
+        project_dir=output_dir,
+        kwargs_handlers=[InitProcessGroupKwargs(timeout=_PATIENCE)],
+    )
+    if accelerator.distributed_type in _SHARDED or accelerator.gradient_accumulation_steps != 1:
+        raise ValueError(
+            "This loop runs DDP and works out accumulation from batch_tokens. "
+            "Launch it without FSDP, DeepSpeed or --gradient_accumulation_steps."
+        )
+    return accelerator
+
+
+def _run(recipe: TextRecipe, accelerator: Accelerator, folder: RunFolder, checkpoint: Path | None) -> None:
+    torch.manual_seed(recipe.seed)
+    task = TextTask(recipe, accelerator, checkpoint)
+    if recipe.activation_checkpointing:
+        task.model.activation_checkpointing_enable()
+    if recipe.torch_compile:
+        compile_layers(task.model)
+    loop = Loop(task, recipe, accelerator, folder, checkpoint)
+    parameters, step = task.model.num_parameters(), loop.progress.step
+    if accelerator.is_main_process:
+        folder.begin(recipe, task.fingerprint, step, accelerator.num_processes, accelerator.device.type)
+        logger.info("%s parameters, %d process(es) on %s.", f"{parameters:,}", accelerator.num_processes, accelerator.device.type)
+        if checkpoint:
+            logger.info("Resuming from step %d.", step)
+    accelerator.init_trackers("logs" if recipe.report_to == "tensorboard" else "attractor", resolved(recipe))
+    try:
+        scores = loop.run()
+    finally:
+        task.close()
+        for tracker in accelerator.trackers:
+            tracker.finish()
+    if accelerator.is_main_process:
+        with atomic_folder(folder.path) as scratch:
+            task.save(scratch)
+        totals = {"parameters": parameters, "steps": loop.progress.step, task.item_name: loop.progress.items}
+        _write_results(folder.path, recipe, totals, scores, loop.progress.seconds, loop.progress.skipped_steps)
+
+
+def compile_layers(model: torch.nn.Module) -> None:
+    """Layers of one kind share their compiled code, and the solver's loop around them stays in Python."""
+    # The adjoint runs backward through one graph several times, so that graph must keep its buffers.
+    torch._functorch.config.donated_buffer = False
+    for module in model.modules():
+        if isinstance(module, Block):
+            module.compile()
+
+
+def _write_results(
+    folder: Path, recipe: Recipe, totals: dict[str, int], scores: dict[str, float], seconds: float, skipped_steps: int
+) -> None:
+    assert recipe.data is not None
+    dataset = recipe.data if recipe.data != PYTHON_REFERENCE and is_hub_id(recipe.data) else None
+    counts = {name: scores[name] for name in scores if isinstance(scores[name], int)}
+    write_record(
+        folder / RESULTS,
+        totals=totals,
+        training_seconds=seconds,
+        skipped_steps=skipped_steps,
+        validation={
+            "name": f"held out from {public_name(recipe.data)}",
+            "dataset": dataset,
+            "metrics": {name: value for name, value in scores.items() if name not in counts},
+            "counts": counts,
+        },
+        data_name=public_name(recipe.data),
+        dataset=dataset,
+        base_model=recipe.init_from if recipe.init_from and is_hub_id(recipe.init_from) else None,
+        license=recipe.license,
+        recipe=for_publication(recipe),
+    )
