@@ -32,7 +32,9 @@ class Positions(NamedTuple):
     mask: Tensor | None  # (batch or 1, 1, length, keys); None is plain causal attention
 
     @classmethod
-    def build(cls, config: AttractorConfig, position_ids: Tensor, mask: Tensor | None, dtype: torch.dtype) -> "Positions":
+    def build(
+        cls, config: AttractorConfig, position_ids: Tensor, mask: Tensor | None, dtype: torch.dtype
+    ) -> "Positions":
         dtype = torch.promote_types(dtype, torch.float32)
         channels = torch.arange(0, config.head_dim, 2, dtype=dtype, device=position_ids.device)
         angles = position_ids[:, :, None, None] * config.rope_theta ** (-channels / config.head_dim)

@@ -18,18 +18,22 @@ def summed_cross_entropy(hidden: Tensor, weight: Tensor, targets: Tensor) -> Ten
     """The loss of `hidden @ weight.T` (..., vocabulary), summed over the `targets` (...) that are not -100."""
     if not torch.is_grad_enabled():
         hidden, weight = hidden.detach(), weight.detach()
-    return _ChunkedCrossEntropy.apply(hidden.flatten(0, -2), weight, targets.flatten())
+    device, dtype = hidden.device.type, weight.dtype
+    if torch.is_autocast_enabled(device) and dtype != torch.float64:
+        dtype = torch.get_autocast_dtype(device)
+    if dtype == torch.float16:  # too little range for an unnormalized softmax
+        dtype = torch.float32
+    with torch.autocast(device, enabled=False):
+        return _ChunkedCrossEntropy.apply(hidden.flatten(0, -2), weight, targets.flatten(), dtype)
 
 
 class _ChunkedCrossEntropy(torch.autograd.Function):
     """Takes each chunk's gradient while its logits exist, so nothing is computed twice."""
 
     @staticmethod
-    def forward(ctx: Any, hidden: Tensor, weight: Tensor, targets: Tensor) -> Tensor:
+    def forward(ctx: Any, hidden: Tensor, weight: Tensor, targets: Tensor, narrow: torch.dtype) -> Tensor:
         device = hidden.device.type
         wide = torch.promote_types(weight.dtype, torch.float32)
-        autocast = torch.is_autocast_enabled(device) and wide == torch.float32
-        narrow = torch.get_autocast_dtype(device) if autocast else weight.dtype
         hidden_grad = torch.empty_like(hidden) if ctx.needs_input_grad[0] else None
         weight_grad = torch.zeros_like(weight, dtype=wide) if ctx.needs_input_grad[1] else None
         hidden, weight = hidden.to(narrow), weight.to(narrow)
@@ -40,21 +44,26 @@ class _ChunkedCrossEntropy(torch.autograd.Function):
 
         for first in range(0, len(hidden), size):
             rows = slice(first, first + size)
-            log_probs = (hidden[rows] @ weight.T).log_softmax(dim=-1, dtype=wide)
-            loss -= (log_probs.gather(1, targets[rows]) * counted[rows]).sum()
+            logits = (hidden[rows] @ weight.T).to(wide)
+            logits -= logits.amax(dim=-1, keepdim=True)
+            wanted = logits.gather(1, targets[rows])
+            total = logits.exp_().sum(dim=-1, keepdim=True)
+            loss += ((total.log() - wanted) * counted[rows]).sum()
             if hidden_grad is None and weight_grad is None:
                 continue
-            logits_grad = log_probs.exp_().scatter_add_(1, targets[rows], -counted[rows].to(wide)).to(narrow)
+            # softmax - one_hot, still times `total`: dividing the narrow factors instead saves a pass over the logits.
+            logits_grad = logits.scatter_add_(1, targets[rows], -total).to(narrow)
+            scale = counted[rows] / total
             if hidden_grad is not None:
-                hidden_grad[rows] = (logits_grad @ weight) * counted[rows]
+                hidden_grad[rows] = (logits_grad @ weight) * scale
             if weight_grad is not None and narrow == wide:
-                weight_grad.addmm_(logits_grad.T, hidden[rows] * counted[rows])
+                weight_grad.addmm_(logits_grad.T, hidden[rows] * scale)
             elif weight_grad is not None:
-                weight_grad += logits_grad.T @ (hidden[rows] * counted[rows])
+                weight_grad += logits_grad.T @ (hidden[rows] * scale).to(narrow)
         ctx.save_for_backward(hidden_grad, weight_grad)
         return loss
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, scale: Tensor) -> tuple[Tensor | None, ...]:
-        return *(None if grad is None else grad * scale for grad in ctx.saved_tensors), None
+        return *(None if grad is None else grad * scale for grad in ctx.saved_tensors), None, None

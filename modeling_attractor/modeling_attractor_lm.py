@@ -23,6 +23,9 @@ from .outputs import AttractorCausalLMOutput, AttractorModelOutput, SolverReport
 from .solve_cache import check_cache
 from .solver import Solution, SolverSettings, solve
 
+# What a pipeline asks for unless the model names a length. A context no longer than this could never hold it.
+_PIPELINE_NEW_TOKENS = 256
+
 
 class AttractorPreTrainedModel(PreTrainedModel):
     config: AttractorConfig
@@ -216,6 +219,8 @@ class AttractorForCausalLM(AttractorPreTrainedModel, GenerationMixin):
         self.lm_head = nn.Linear(config.hidden_size, config.vocab_size, bias=False)
         # With this flag, loading drops the solver values that a user saved in generation_config.json.
         self.generation_config._from_model_config = False
+        if config.max_position_embeddings <= _PIPELINE_NEW_TOKENS:
+            self.generation_config.max_length = config.max_position_embeddings
         self.post_init()
 
     @can_return_tuple
@@ -299,6 +304,8 @@ class AttractorForCausalLM(AttractorPreTrainedModel, GenerationMixin):
         """Hands on solver values from a `GenerationConfig`, which transformers would keep and never use."""
         generation_config, model_kwargs = super()._prepare_generation_config(generation_config, **kwargs)
         _refuse_misplaced({k: v for k, v in vars(generation_config).items() if k not in SOLVER_ARGUMENTS}, self.config)
+        if generation_config.max_new_tokens and generation_config.max_length == self.config.max_position_embeddings:
+            generation_config.max_length = None  # it was only the default, and is no conflict to warn about
         for name in SOLVER_ARGUMENTS:
             if model_kwargs.get(name) is None and (value := getattr(generation_config, name, None)) is not None:
                 model_kwargs[name] = value

@@ -30,7 +30,9 @@ class SolveCache:
 
     def update(self, keys: Tensor, values: Tensor, layer_idx: int) -> tuple[Tensor, Tensor]:
         if layer_idx not in self.layers:
-            self.layers[layer_idx] = (keys, values) if self.cache is None else self.cache.update(keys, values, layer_idx)
+            self.layers[layer_idx] = (
+                (keys, values) if self.cache is None else self.cache.update(keys, values, layer_idx)
+            )
             return self.layers[layer_idx]
         all_keys, all_values = self.layers[layer_idx]
         written = self._overwrite(all_keys, keys), self._overwrite(all_values, values)

@@ -31,6 +31,11 @@ def has_solver(model: PreTrainedModel) -> bool:
     return model.config.model_type == "attractor"
 
 
+def require_solver(model: PreTrainedModel) -> None:
+    if not has_solver(model) or not model.config.num_attractor_layers:
+        raise ValueError("This needs an Attractor language model with a solver, and this model has none.")
+
+
 def context_length(model: PreTrainedModel) -> int:
     context = getattr(model.config.get_text_config(), "max_position_embeddings", None)
     return context or 2048  # lm-eval's choice for models without a limit
@@ -57,7 +62,9 @@ def _score(model: PreTrainedModel, windows: list[_Window], solver: dict[str, Any
     batch = {"input_ids": inputs.clamp_min(0), "attention_mask": inputs >= 0, "use_cache": False}
     if not has_solver(model):
         logits = model(**batch).logits
-        losses = [F.cross_entropy(row.float(), wanted, reduction="sum") for row, wanted in zip(logits, targets, strict=True)]
+        losses = [
+            F.cross_entropy(row.float(), wanted, reduction="sum") for row, wanted in zip(logits, targets, strict=True)
+        ]
         return {"nats": sum(loss.item() for loss in losses)}
     output = model(**batch, shift_labels=targets, skip_logits=True, num_items_in_batch=1, **solver)
     statistics = solver_totals(output, targets != IGNORE_INDEX).tolist()

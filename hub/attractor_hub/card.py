@@ -16,9 +16,7 @@ from .text_files import read_json
 CARD = "README.md"
 _SEAL = re.compile(r"\n<!-- Written by modeling-attractor\. Once edited, it is left alone\. ([0-9a-f]{16}) -->\n?\Z")
 
-_PAPER = (
-    '["Solve the Loop"](https://arxiv.org/abs/2605.12466) by Jacob Fein-Ashley and Paria Rashidinejad (2026)'
-)
+_PAPER = '["Solve the Loop"](https://arxiv.org/abs/2605.12466) by Jacob Fein-Ashley and Paria Rashidinejad (2026)'
 _SOLVER_TRADES = {
     "solver": "`anderson` takes fewer passes than `picard`, which is plain iteration.",
     "solver_tol": "Larger is faster and further from the fixed point. 0 runs every pass up to the cap.",
@@ -92,6 +90,7 @@ def _metadata(name: str, results: dict[str, Any], conversion: dict[str, Any], ev
             task_type=task,
             dataset_type=evaluation.get("dataset") or "custom",
             dataset_name=evaluation["name"],
+            dataset_config=evaluation["name"],  # the index merges results whose type and configuration are the same
             metric_type=metric,
             metric_value=value,
         )
@@ -134,7 +133,8 @@ from transformers import AutoModelForCausalLM
 
 model = AutoModelForCausalLM.from_pretrained({quoted}, trust_remote_code=True)
 print(model.generate(torch.tensor([[0]]), max_new_tokens=20))  # token ids: there is no tokenizer here"""
-    return f"## Use\n\nThe model code is included. It needs torch and transformers 5.27 or later.\n\n{_fenced('python', code)}"
+    needs = "The model code is included. It needs torch, and transformers 5.27 or later."
+    return f"## Use\n\n{needs}\n\n{_fenced('python', code)}"
 
 
 def _solver(config: dict[str, Any]) -> str:

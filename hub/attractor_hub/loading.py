@@ -33,6 +33,11 @@ def is_hub_id(source: str) -> bool:
     return "/" not in source or not os.path.isdir(source.partition("/")[0])
 
 
+def public_name(source: str) -> str:
+    """A Hub name as it is, and of a local path the last part only."""
+    return source if is_hub_id(source) else Path(os.path.abspath(source)).name
+
+
 def find_file(source: str, name: str) -> Path | None:
     """A file of a folder or of a Hub repository, downloaded if need be. None if there is no such file."""
     if is_hub_id(source):

@@ -88,7 +88,9 @@ def _explained(repo_id: str) -> Iterator[None]:
             401: "The token was not accepted. Run `hf auth login`, or set HF_TOKEN.",
             403: "The token may not write there. Use a write token, and your own name or organization as the owner.",
         }.get(status, "Nothing local has changed: run the same command again." if status >= 429 else "")
-        raise OSError(f"The Hub answered {status} for {repo_id}. {advice} {error.server_message or ''}".strip()) from error
+        raise OSError(
+            f"The Hub answered {status} for {repo_id}. {advice} {error.server_message or ''}".strip()
+        ) from error
     except (httpx.HTTPError, RuntimeError) as error:  # a failed upload of large files arrives as a RuntimeError
         raise OSError(f"Could not reach the Hub for {repo_id} ({error}). Run the same command again.") from error
 

@@ -1,5 +1,6 @@
 """The small versioned JSON files that say where a saved model came from and how it scored."""
 
+import hashlib
 from pathlib import Path
 from typing import Any
 
@@ -30,3 +31,9 @@ def read_record(path: Path) -> dict[str, Any]:
             "Upgrade modeling-attractor, or move the file away if something else wrote it."
         )
     return record
+
+
+def record_evaluation(model_folder: Path, name: str, metrics: dict[str, float]) -> None:
+    """Adds to what was recorded under the same name."""
+    path = model_folder / EVALUATIONS / f"{hashlib.sha256(name.encode()).hexdigest()[:16]}.json"
+    write_record(path, name=name, metrics=read_record(path).get("metrics", {}) | metrics)

@@ -17,12 +17,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--output_dir", metavar="DIR", help="where the run is saved; the same command resumes it")
     parser.add_argument("--dry_run", action="store_true", help="print what the run would take, and stop")
     fields = parser.add_argument_group(
-        "recipe fields", "Each overrides the recipe, and so does any field of the model's configuration: --gradient phantom."
+        "recipe fields",
+        "Each overrides the recipe, and so does any field of the model's configuration: --gradient phantom.",
     )
     for field in dataclasses.fields(TextRecipe):
         if field.metadata:
             switch = {"nargs": "?", "const": "true"} if field.type is bool else {}
-            fields.add_argument(f"--{field.name}", metavar="V", default=argparse.SUPPRESS, help=field.metadata["help"], **switch)  # type: ignore[arg-type]
+            fields.add_argument(
+                f"--{field.name}", metavar="V", default=argparse.SUPPRESS, help=field.metadata["help"], **switch
+            )  # type: ignore[arg-type]
 
 
 def _overrides(arguments: argparse.Namespace, unparsed: list[str]) -> dict[str, str]:

@@ -74,7 +74,9 @@ class ParquetCorpus(Corpus):
         self._footer = lru_cache(maxsize=256)(self._read_footer)
         with ThreadPoolExecutor(8) as pool:
             layouts = list(pool.map(self._row_groups, files))
-        self._groups = [(file, index) for file, layout in zip(files, layouts, strict=True) for index in range(len(layout))]
+        self._groups = [
+            (file, index) for file, layout in zip(files, layouts, strict=True) for index in range(len(layout))
+        ]
         rows, sizes = np.array([group for layout in layouts for group in layout], dtype=np.int64).reshape(-1, 2).T
         self._group_edges = np.append(0, rows.cumsum())
         self.largest_row_group_bytes = int(sizes.max(initial=0))
@@ -84,7 +86,7 @@ class ParquetCorpus(Corpus):
 
     def _open(self, file: str) -> fsspec.core.OpenFile:
         # Parquet asks for exactly the bytes it needs; reading ahead would download the other columns too.
-        return HfFileSystem().open(file, cache_type="none") if file.startswith("hf://") else open(file, "rb")  # noqa: SIM115
+        return HfFileSystem().open(file, cache_type="none") if file.startswith("hf://") else open(file, "rb")
 
     def _read_footer(self, file: str) -> tuple[parquet.FileMetaData, str]:
         def read() -> tuple[parquet.FileMetaData, str]:
@@ -99,7 +101,9 @@ class ParquetCorpus(Corpus):
 
     def _row_groups(self, file: str) -> list[tuple[int, int]]:
         footer, _ = self._footer(file)
-        return [(group.num_rows, group.total_byte_size) for group in map(footer.row_group, range(footer.num_row_groups))]
+        return [
+            (group.num_rows, group.total_byte_size) for group in map(footer.row_group, range(footer.num_row_groups))
+        ]
 
     def read(self, start: int, stop: int) -> list[str]:
         group = int(np.searchsorted(self._group_edges, start, side="right")) - 1
@@ -159,7 +163,9 @@ def _open_hub(name: str, files: list[str], column: str) -> Corpus:
 
     def download(file: str) -> Path:
         at = hub.resolve_path(file)
-        path = retrying(lambda: hf_hub_download(at.repo_id, at.path_in_repo, repo_type="dataset", revision=at.revision), file)
+        path = retrying(
+            lambda: hf_hub_download(at.repo_id, at.path_in_repo, repo_type="dataset", revision=at.revision), file
+        )
         return Path(path)
 
     return _open_local(name, [download(file) for file in files], column)

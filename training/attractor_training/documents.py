@@ -75,7 +75,9 @@ def _csv(path: Path, column: str) -> Iterator[str]:
     lines = (line for _, line in numbered_lines(path))
     head = list(islice(lines, _LINES_ABOVE_HEADER))
     declared = next((line[4] for line in head if re.fullmatch(r"sep=.\n", line)), None)
-    separators = [declared] if declared else sorted(",;\t|", key=lambda s: s != ("\t" if plain_suffix(path) == ".tsv" else ","))
+    separators = (
+        [declared] if declared else sorted(",;\t|", key=lambda s: s != ("\t" if plain_suffix(path) == ".tsv" else ","))
+    )
     candidates = [
         (above, separator, names)
         for above, line in enumerate(head)

@@ -159,7 +159,9 @@ class Loop:
         if self.accelerator.num_processes > 1:
             self.task.start(self._stream_states)
             batch = self.task.next_batch()
-            accumulate_gradients(self.accelerator, self.model, self.task, batch._replace(micro_batches=batch.micro_batches[:1]))
+            accumulate_gradients(
+                self.accelerator, self.model, self.task, batch._replace(micro_batches=batch.micro_batches[:1])
+            )
             self.model.zero_grad()
             self.task.close()
 

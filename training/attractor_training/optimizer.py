@@ -22,7 +22,9 @@ def trapezoid(step: int, steps: int, warmup_steps: int, cooldown_ratio: float) -
 def parameter_groups(model: nn.Module, recipe: Recipe) -> dict[str, list[dict[str, Any]]]:
     """For "muon", the layers' matrices; for "adamw", the rest. The attractor has its own rate, decay and choice."""
     matrices = {
-        f"{name}.weight" for name, module in model.named_modules() if isinstance(module, nn.Linear) and "layers." in name
+        f"{name}.weight"
+        for name, module in model.named_modules()
+        if isinstance(module, nn.Linear) and "layers." in name
     }
     members = defaultdict(list)
     for name, weight in model.named_parameters():

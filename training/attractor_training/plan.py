@@ -39,7 +39,9 @@ def training_flops(config: AttractorConfig, length: int, iterations: float, reus
 def _activation_bytes(config: AttractorConfig, recipe: TextRecipe, tokens: int, iterations: int, half: bool) -> int:
     width = config.hidden_size
     # Under autocast the norms and the residual stream stay in float32, and the MLP does not.
-    layer = _SAVED_WIDTHS * width * (3 if half else 4) + _SAVED_INNER_WIDTHS * (config.intermediate_size or 0) * (2 if half else 4)
+    layer = _SAVED_WIDTHS * width * (3 if half else 4) + _SAVED_INNER_WIDTHS * (config.intermediate_size or 0) * (
+        2 if half else 4
+    )
     backbone = config.num_backbone_layers * (4 * width if recipe.activation_checkpointing else layer)
     passes = {"phantom": config.phantom_steps, "unrolled": iterations}.get(config.gradient, 1)
     history = 2 * config.anderson_window * 4 * width

@@ -6,7 +6,9 @@ from typing import Any, Literal
 FORMAT_VERSION = 1
 
 
-def _field(default: Any, help: str, *, least: float | None = None, below: float | None = None, free: bool = False) -> Any:
+def _field(
+    default: Any, help: str, *, least: float | None = None, below: float | None = None, free: bool = False
+) -> Any:
     """A `free` field does not change what is trained, so a run may be resumed with another value."""
     return field(default=default, metadata={"help": help, "least": least, "below": below, "free": free})
 
@@ -69,6 +71,7 @@ class TextRecipe(Recipe):
     sequence_length: int | None = _field(None, "tokens in a row; by default the model's context", least=1)
     batch_tokens: int = _field(524_288, "tokens in one optimizer step, over all processes", least=1)
     train_tokens: int = _field(10**9, "tokens in the run, unless max_steps is given", least=1)
+    shuffle_tokens: int = _field(0, "also shuffle rows within this many tokens; for long documents", least=0)
     train_solver_tol: float | None = _field(None, "replaces solver_tol in training steps", least=0)
     train_solver_max_iter: int | None = _field(None, "replaces solver_max_iter in training steps", least=1)
     dataloader_num_workers: int = _field(4, "threads that read and tokenize, in each process", least=1, free=True)

@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 import yaml
 
-from attractor_hub.loading import is_hub_id
+from attractor_hub.loading import is_hub_id, public_name
 from attractor_hub.text_files import read_text
 from modeling_attractor import AttractorConfig
 from modeling_attractor.configuration_attractor import PRESETS, did_you_mean
@@ -36,12 +36,13 @@ def load_recipe(source: str | Path, **overrides: Any) -> TextRecipe:
     """`source` is a shipped recipe's name or a YAML file. Overrides may be strings, as a command line gives them."""
     path = SHIPPED.get(str(source), Path(source))
     if not path.is_file():
-        raise FileNotFoundError(
-            f"{source} is neither a file nor a shipped recipe ({', '.join(SHIPPED)}).{did_you_mean(str(source), SHIPPED)}"
-        )
+        hint = did_you_mean(str(source), SHIPPED)
+        raise FileNotFoundError(f"{source} is neither a file nor a shipped recipe ({', '.join(SHIPPED)}).{hint}")
     values = _read_yaml(path)
     if (version := values.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
-        raise ValueError(f"{path} has format {version}, and this code reads {FORMAT_VERSION}. Upgrade modeling-attractor.")
+        raise ValueError(
+            f"{path} has format {version}, and this code reads {FORMAT_VERSION}. Upgrade modeling-attractor."
+        )
     if "data" in overrides and overrides["data"] != values.get("data"):
         values = {name: value for name, value in values.items() if name not in ("data_config", "data_split")}
     if overrides.get("init_from") and "preset" in overrides:
@@ -150,11 +151,6 @@ def differences(saved: Recipe, given: Recipe) -> list[str]:
     before, now = resolved(saved), resolved(given)
     changed = [name for name in before | now if name not in free and before.get(name) != now.get(name)]
     return [f"{name} was {before.get(name)}, now {now.get(name)}" for name in changed]
-
-
-def public_name(source: str) -> str:
-    """A Hub name as it is, and of a local path the last part only."""
-    return Path(source).name if os.path.isabs(source) else source
 
 
 def for_publication(recipe: Recipe) -> dict[str, Any]:

@@ -96,5 +96,7 @@ def hub_files(repo_id: str, config: str | None, split: str) -> list[str]:
         ) from error
     splits = builder.config.data_files or {}
     if split not in splits:
-        raise ValueError(f"{repo_id} has no split {split!r}. Pass one of {', '.join(map(str, splits))} as --data_split.")
+        raise ValueError(
+            f"{repo_id} has no split {split!r}. Pass one of {', '.join(map(str, splits))} as --data_split."
+        )
     return list(splits[split])

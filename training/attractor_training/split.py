@@ -10,6 +10,8 @@ from .corpus import Corpus
 
 _VALIDATION_BLOCKS = 32
 _MAX_VALIDATION_SHARE = 0.05
+# Only this much of a held-out document is scored, or one very long one would decide the result and its cost.
+_MAX_VALIDATION_CHARACTERS = 2**15
 
 
 def _digest(text: str) -> bytes:
@@ -18,7 +20,7 @@ def _digest(text: str) -> bytes:
 
 def shuffled(count: int, *seed: int) -> np.ndarray:
     """A permutation. NumPy keeps this generator's output the same from release to release."""
-    return np.random.RandomState(seed).permutation(count)
+    return np.random.RandomState(seed).permutation(count) if count > 1 else np.arange(count)
 
 
 def _scattered_blocks(corpus: Corpus) -> Iterator[list[str]]:
@@ -45,7 +47,7 @@ class Split:
             chosen |= {_digest(text): text for text in block[:share]}
             if len(chosen) == wanted:
                 break
-        return cls(corpus, list(chosen.values()), frozenset(chosen))
+        return cls(corpus, [text[:_MAX_VALIDATION_CHARACTERS] for text in chosen.values()], frozenset(chosen))
 
     @property
     def fingerprint(self) -> str:

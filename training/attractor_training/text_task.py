@@ -132,6 +132,7 @@ class TextTask(Task):
             lanes=self._rows,
             own_lanes=own_share(range(self._rows)),
             seed=self._recipe.seed,
+            shuffle_tokens=self._recipe.shuffle_tokens,
             workers=self._recipe.dataloader_num_workers,
             places={lane: Place(*place) for state in states or [] for lane, place in state.items()},
         )

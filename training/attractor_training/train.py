@@ -15,7 +15,7 @@ from attractor_eval.processes import from_all_processes
 from attractor_hub.atomic import atomic_folder
 from attractor_hub.card import write_card
 from attractor_hub.errors import require
-from attractor_hub.loading import best_device, is_hub_id
+from attractor_hub.loading import best_device, is_hub_id, public_name
 from attractor_hub.push import prepare_repository, push
 from attractor_hub.records import RESULTS, read_record, write_record
 from modeling_attractor.layers import Block
@@ -24,7 +24,7 @@ from .corpus import PYTHON_REFERENCE
 from .hardware import has_fast_bfloat16
 from .loop import Loop
 from .recipe import Recipe, TextRecipe
-from .recipe_files import for_publication, public_name, resolved
+from .recipe_files import for_publication, resolved
 from .run_folder import RunFolder
 from .text_task import TextTask
 
@@ -108,7 +108,12 @@ def _run(recipe: TextRecipe, accelerator: Accelerator, folder: RunFolder, checkp
     parameters, step = task.model.num_parameters(), loop.progress.step
     if accelerator.is_main_process:
         folder.begin(recipe, task.fingerprint, step, accelerator.num_processes, accelerator.device.type)
-        logger.info("%s parameters, %d process(es) on %s.", f"{parameters:,}", accelerator.num_processes, accelerator.device.type)
+        logger.info(
+            "%s parameters, %d process(es) on %s.",
+            f"{parameters:,}",
+            accelerator.num_processes,
+            accelerator.device.type,
+        )
         if checkpoint:
             logger.info("Resuming from step %d.", step)
     accelerator.init_trackers("logs" if recipe.report_to == "tensorboard" else "attractor", resolved(recipe))
