@@ -1,0 +1,184 @@
+"""`attractor eval perplexity`, `lambada`, `core` and `sweep`."""
+
+from argparse import ArgumentParser, Namespace
+from collections.abc import Iterable
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from .options import add_command, add_language_model, as_json, as_table, at_least, language_model, solver_overrides
+
+_SWEEP_DOCUMENTS = 100
+
+
+def add_commands(commands: Any) -> None:
+    parent = commands.add_parser("eval", help="score a model")
+    kinds = parent.add_subparsers(dest="kind", required=True, metavar="KIND")
+
+    parser = add_command(kinds, "perplexity", _perplexity, "loss, perplexity and bits per byte over whole documents")
+    _add_text(parser)
+    _add_shared(parser, limit="score the first N documents only")
+
+    parser = add_command(kinds, "lambada", _lambada, "accuracy and perplexity on LAMBADA")
+    parser.add_argument("--data", metavar="FILE", help="a local JSON Lines copy (default: from the Hub)")
+    _add_shared(parser, limit="score the first N passages only")
+
+    parser = add_command(kinds, "core", _core, "DCLM's CORE, or CORE-Extended")
+    parser.add_argument("--data", metavar="BUNDLE", help="the bundle's folder or zip file (default: download it once)")
+    parser.add_argument("--tasks", metavar="A,B", help="score these tasks only")
+    parser.add_argument("--extended", action="store_true", help="score all 46 tasks of CORE-Extended")
+    parser.add_argument("--seeds", type=_seeds, nargs="+", default=[[1234]], help="the paper's are 1234 2345 3456")
+    parser.add_argument("--cache_dir", metavar="DIR", help="holds the download and the finished tasks")
+    _add_shared(parser, limit="score N rows of each task only")
+
+    parser = add_command(kinds, "sweep", _sweep, "quality and time at each solver budget")
+    _add_text(parser)
+    parser.add_argument("--caps", type=at_least(0), nargs="+", metavar="N", help="default: 0 1 2 4 8 ...")
+    parser.add_argument("--tolerances", type=at_least(0, float), nargs="+", metavar="X", help="default: 1e-1 to 3e-4")
+    parser.add_argument("--plot", metavar="FILE", help="also draw it, as .png, .svg or .pdf")
+    _add_shared(parser, limit=f"score the first N documents (default: {_SWEEP_DOCUMENTS})", record=False)
+
+
+def _seeds(text: str) -> list[int]:
+    return [at_least(0)(seed) for seed in text.split(",")]
+
+
+def _add_text(parser: ArgumentParser) -> None:
+    parser.add_argument("--data", metavar="SOURCE", required=True, help="a file, folder, glob or Hub data set")
+    parser.add_argument("--data_config", metavar="NAME", help="the Hub data set's configuration")
+    parser.add_argument("--data_split", metavar="NAME", default="train", help="the Hub data set's split")
+    parser.add_argument("--text_column", metavar="NAME", default="text")
+
+
+def _add_shared(parser: ArgumentParser, limit: str, record: bool = True) -> None:
+    add_language_model(parser)
+    parser.add_argument("--limit", type=at_least(1), metavar="N", help=limit)
+    parser.add_argument("--batch_size", type=at_least(1), default=8, metavar="N")
+    add_reporting(parser, record)
+
+
+def add_reporting(parser: ArgumentParser, record: bool = True) -> None:
+    parser.add_argument("--json", action="store_true", help="print one JSON document")
+    if record:
+        parser.add_argument("--record", action="store_true", help="keep the scores in the model's folder, for its card")
+
+
+def check_recordable(arguments: Namespace) -> None:
+    if arguments.record and not Path(arguments.model).is_dir():
+        raise ValueError(f"--record writes to the model's folder, and {arguments.model} is none. Leave it out.")
+
+
+def report(arguments: Namespace, results: dict[str, Any], text: str, name: str = "", **scores: float) -> None:
+    """Prints the results. With --record, keeps `scores` under `name` and whatever else sets this run apart."""
+    from attractor_eval.processes import is_main_process
+    from attractor_hub.records import record_evaluation
+
+    if not is_main_process():
+        return
+    print(as_json(results) if arguments.json else text)
+    if getattr(arguments, "record", False):
+        notes = solver_overrides(arguments) | ({"limit": arguments.limit} if arguments.limit else {})
+        notes |= {"dtype": dtype} if (dtype := getattr(arguments, "dtype", "float32")) != "float32" else {}
+        record_evaluation(Path(arguments.model), ", ".join([name, *(f"{k}={v}" for k, v in notes.items())]), scores)
+
+
+def listing(results: dict[str, Any]) -> str:
+    return as_table(
+        [(name, f"{value:,}" if isinstance(value, int) else f"{value:.4f}") for name, value in results.items()]
+    )
+
+
+def _documents(arguments: Namespace, limit: int | None) -> Iterable[str]:
+    from attractor_training.corpus import open_corpus
+
+    corpus = open_corpus(arguments.data, arguments.data_config, arguments.data_split, arguments.text_column)
+    return corpus if limit is None else list(islice(corpus, limit))
+
+
+def _perplexity(arguments: Namespace) -> None:
+    from attractor_eval.perplexity import perplexity
+    from attractor_hub.loading import public_name
+
+    check_recordable(arguments)
+    documents = _documents(arguments, arguments.limit)
+    results = perplexity(*language_model(arguments), documents, arguments.batch_size, progress=True)
+    scores = {name: results[name] for name in ("loss", "perplexity", "bits_per_byte")}
+    report(arguments, results, listing(results), public_name(arguments.data), **scores)
+
+
+def _lambada(arguments: Namespace) -> None:
+    from attractor_eval.lambada import lambada
+
+    check_recordable(arguments)
+    results = lambada(*language_model(arguments), arguments.data, arguments.limit, arguments.batch_size, progress=True)
+    name = f"LAMBADA, {results['n']} passages"
+    report(arguments, results, listing(results), name, accuracy=results["accuracy"], perplexity=results["perplexity"])
+
+
+def _core(arguments: Namespace) -> None:
+    from attractor_eval.core import core, select_tasks
+
+    check_recordable(arguments)
+    tasks = (
+        None if arguments.tasks is None else [label.strip() for label in arguments.tasks.split(",") if label.strip()]
+    )
+    select_tasks(tasks, arguments.extended)  # before the model is loaded
+    results = core(
+        *language_model(arguments),
+        arguments.data,
+        tasks=tasks,
+        extended=arguments.extended,
+        limit=arguments.limit,
+        seeds=[seed for group in arguments.seeds for seed in group],
+        batch_size=arguments.batch_size,
+        cache_dir=arguments.cache_dir,
+        progress=True,
+    )
+
+    def with_spread(mean: float, spread: float | None) -> str:
+        return f"{mean:.4f}" + ("" if spread is None else f" ± {spread:.4f}")
+
+    rows = [("task", "n", "accuracy", "centered")]
+    for label, task in results["tasks"].items():
+        rows.append((label, str(task["n"]), f"{task['accuracy']:.4f}", with_spread(task["centered"], task["spread"])))
+    suites = {
+        name: results[key] for name, key in (("CORE", "core"), ("CORE-Extended", "core_extended")) if results[key]
+    }
+    scores = {name: suite["mean"] for name, suite in suites.items()}
+    if not results["core_extended" if arguments.extended else "core"]:
+        suites[f"mean of these {len(results['tasks'])} (partial suite)"] = results["centered"]
+    rows += [(name, "", "", with_spread(**suite)) for name, suite in suites.items()]
+    missing = f"\nMissing from the bundle: {', '.join(results['missing'])}" if results["missing"] else ""
+    scores = scores or {f"{label} accuracy": task["accuracy"] for label, task in results["tasks"].items()}
+    report(arguments, results, as_table(rows) + missing, "DCLM tasks", **scores)
+
+
+def _sweep(arguments: Namespace) -> None:
+    from attractor_eval.figures import check_plot_path
+    from attractor_eval.plots import plot_sweep
+    from attractor_eval.processes import is_main_process
+    from attractor_eval.sweep import TOLERANCES, sweep
+
+    if arguments.plot:
+        check_plot_path(arguments.plot)
+    documents = list(_documents(arguments, arguments.limit or _SWEEP_DOCUMENTS))
+    tolerances = arguments.tolerances or TOLERANCES
+    results = sweep(*language_model(arguments), documents, arguments.caps, tolerances, arguments.batch_size, True)
+
+    def flags(row: dict[str, Any]) -> str:
+        return " ".join(f"--{name} {value:g}" for name, value in row["setting"].items())
+
+    columns = {
+        "perplexity": ".2f",
+        "bits_per_byte": ".4f",
+        "solver_iterations": ".2f",
+        "solver_converged": ".1%",
+        "seconds": ".2f",
+    }
+    rows = [["setting", *(name.removeprefix("solver_") for name in columns)]]
+    for row in (*results["caps"], *results["tolerances"], results["converged"]):
+        rows.append([flags(row), *(format(row[name], style) for name, style in columns.items())])
+    verdict = f"Cheapest within 1% of the converged perplexity (last row): {flags(results['cheapest'])}"
+    report(arguments, results, f"{as_table(rows)}\n\n{verdict}")
+    if arguments.plot and is_main_process():
+        plot_sweep(results, arguments.plot)

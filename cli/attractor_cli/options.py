@@ -1,0 +1,95 @@
+"""Arguments that several commands share, and what is made of them."""
+
+import argparse
+import json
+import math
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+SOLVER_FLAGS = ("solver", "solver_tol", "solver_max_iter", "solver_min_iter")
+
+
+def at_least(least: float, kind: type = int) -> Callable[[str], Any]:
+    def parse(text: str) -> Any:
+        try:
+            if least <= (value := kind(text)) < math.inf:
+                return value
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(
+            f"must be a {'whole ' * (kind is int)}number, {least} or more, but is {text!r}"
+        )
+
+    return parse
+
+
+def add_command(commands: Any, name: str, run: Callable[[argparse.Namespace], int | None], summary: str) -> Any:
+    parser = commands.add_parser(
+        name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.", allow_abbrev=False
+    )
+    parser.set_defaults(run=run)
+    return parser
+
+
+def add_device(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--device", help="such as cpu or cuda:1 (default: a GPU if there is one)")
+
+
+def add_language_model(parser: argparse.ArgumentParser, solver_flags: Sequence[str] = SOLVER_FLAGS) -> None:
+    parser.add_argument("model", help="a folder or a Hub repository")
+    add_device(parser)
+    parser.add_argument("--dtype", default="float32", choices=("float32", "bfloat16", "float16"))
+    parser.add_argument("--trust_remote_code", action="store_true", help="run the code of another kind of model")
+    solver: dict[str, dict[str, Any]] = {
+        "solver": {"choices": ("anderson", "picard"), "help": "picard is plain iteration"},
+        "solver_tol": {"type": at_least(0, float), "metavar": "X", "help": "0 runs every pass up to the cap"},
+        "solver_max_iter": {"type": at_least(0), "metavar": "N", "help": "the cap; 0 decodes the proposal"},
+        "solver_min_iter": {"type": at_least(0), "metavar": "N", "help": "the fewest passes for a token"},
+    }
+    for name in solver_flags:
+        parser.add_argument(f"--{name}", **solver[name])
+
+
+def device(arguments: argparse.Namespace) -> Any:
+    """Under `accelerate launch`, this also joins the other processes."""
+    from attractor_hub.loading import best_device, checked_device
+    from attractor_training.hardware import keep_freed_memory
+
+    keep_freed_memory()
+    if int(os.environ.get("WORLD_SIZE", 1)) == 1:
+        return checked_device(arguments.device)
+    if arguments.device not in (None, "cpu"):
+        raise ValueError("With several processes, each takes a device of its own. Leave out --device.")
+    from accelerate import PartialState
+
+    return PartialState(cpu=arguments.device == "cpu" or best_device().type == "cpu").device
+
+
+def solver_overrides(arguments: argparse.Namespace) -> dict[str, Any]:
+    return {name: value for name in SOLVER_FLAGS if (value := getattr(arguments, name, None)) is not None}
+
+
+def language_model(arguments: argparse.Namespace) -> tuple[Any, Any]:
+    from attractor_hub.loading import load_language_model
+
+    return load_language_model(
+        arguments.model, device(arguments), arguments.dtype, arguments.trust_remote_code, **solver_overrides(arguments)
+    )
+
+
+def as_json(content: Any) -> str:
+    """JSON has no NaN or infinity, so those become null."""
+    return json.dumps(json.loads(json.dumps(content), parse_constant=lambda _: None), indent=2)
+
+
+def as_table(rows: Sequence[Sequence[str]]) -> str:
+    """The first column is set left, and the others right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = (
+        "  ".join(
+            [row[0].ljust(widths[0]), *(cell.rjust(width) for cell, width in zip(row[1:], widths[1:], strict=True))]
+        )
+        for row in rows
+    )
+    return "\n".join(line.rstrip() for line in lines)
