@@ -1,0 +1,124 @@
+import json
+import os
+import random
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+from modeling_attractor import AttractorConfig, AttractorForCausalLM
+
+ROOT = Path(__file__).parent.parent
+SHARED = ROOT.parent / "shared"
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="needs the reference data in ../shared")
+
+WORDS = "the a cat dog bird sees likes chases small red old house tree river and near under"
+SMALL_RUN = {
+    "vocab_size": 300,
+    "hidden_size": 16,
+    "num_attention_heads": 2,
+    "num_backbone_layers": 1,
+    "max_position_embeddings": 32,
+    "sequence_length": 32,
+    "batch_tokens": 128,
+    "max_steps": 6,
+    "save_steps": 2,
+    "eval_documents": 3,
+    "mixed_precision": "no",
+}
+
+# Run first in a script, this makes the process one on which our packages are not installed.
+WITHOUT_OUR_PACKAGES = """
+import sys
+for name in ("modeling_attractor", "attractor_hub", "attractor_eval", "attractor_training", "attractor_cli"):
+    sys.modules[name] = None
+"""
+
+
+def stories(count, seed=0):
+    """Distinct documents that start with their number."""
+    rng = random.Random(seed)
+    return [f"Story {n}: {' '.join(rng.choices(WORDS.split(), k=rng.randint(8, 40)))}." for n in range(count)]
+
+
+def flags(values):
+    return [str(part) for name, value in values.items() for part in (f"--{name}", value)]
+
+
+def random_model(**overrides):
+    """No weight keeps its initial value, and the map is a contraction."""
+    shape = {"vocab_size": 40, "hidden_size": 16, "num_attention_heads": 2, "num_backbone_layers": 1}
+    config = AttractorConfig.from_preset("tiny", **shape | {"gate_init": 0.2, "solver_max_iter": 100} | overrides)
+    model = AttractorForCausalLM(config)
+    with torch.no_grad():
+        for weight in model.parameters():
+            weight.add_(0.08 * torch.randn_like(weight))
+    return model.eval()
+
+
+def gradients(model, *args, **kwargs):
+    model.zero_grad()
+    model(*args, **kwargs).loss.backward()
+    return {name: weight.grad for name, weight in model.named_parameters() if weight.requires_grad}
+
+
+def relative_error(actual, expected):
+    """The worst over two dicts of tensors."""
+    assert actual.keys() == expected.keys()
+    return max(((actual[name] - expected[name]).norm() / expected[name].norm()).item() for name in expected)
+
+
+def metrics(folder):
+    return [json.loads(line) for line in Path(folder, "metrics.jsonl").read_text().splitlines()]
+
+
+def snapshot(folder):
+    return {file: (file.read_bytes(), file.stat().st_mtime_ns) for file in Path(folder).rglob("*") if file.is_file()}
+
+
+def python(*arguments, env=None, cwd=None):
+    """Runs a Python process to its successful end, and returns its standard output."""
+    command = [sys.executable, *map(str, arguments)]
+    done = subprocess.run(command, env=os.environ | (env or {}), cwd=cwd, capture_output=True, text=True, timeout=600)
+    assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-6000:]
+    return done.stdout
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def start_processes(count, *arguments):
+    """Starts a gloo group on loopback, as a launcher would."""
+    env = os.environ.copy()
+    if count > 1:
+        env |= {"WORLD_SIZE": str(count), "LOCAL_WORLD_SIZE": str(count), "MASTER_ADDR": "127.0.0.1"}
+        env |= {"MASTER_PORT": str(free_port()), "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+        env |= {"ACCELERATE_USE_CPU": "true"}
+    return [
+        subprocess.Popen(
+            [sys.executable, *map(str, arguments)],
+            env=env | ({"RANK": str(rank), "LOCAL_RANK": str(rank)} if count > 1 else {}),
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+        for rank in range(count)
+    ]
+
+
+def finish(processes, status=0):
+    """Returns the first one's standard output. A deadlock fails the test."""
+    try:
+        outputs = [process.communicate(timeout=300) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    for process, (_, errors) in zip(processes, outputs, strict=True):
+        assert process.returncode == status, errors[-6000:]
+    return outputs[0][0]

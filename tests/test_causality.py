@@ -1,0 +1,81 @@
+"""A token's logits depend on the tokens before it, and on nothing else."""
+
+import pytest
+import torch
+from torch.nn import functional as F
+
+from modeling_attractor import attractor
+
+BUDGETS = [
+    {"solver_max_iter": 0},
+    {"solver_max_iter": 1},
+    {"solver_max_iter": 3},
+    {"solver_max_iter": 7, "solver_tol": 0},
+    {"solver_tol": 3e-2},
+    {"solver_tol": 3e-4},
+    {"solver_tol": 1e-2, "solver": "picard"},
+]
+
+
+@pytest.fixture(params=["sdpa", "eager"])
+def exact(model, request):
+    """In float64, where rounding cannot tip a token over the tolerance a pass early."""
+    model.set_attn_implementation(request.param)
+    return model.double().requires_grad_(False)
+
+
+def assert_same(actual, expected):
+    torch.testing.assert_close(actual, expected, rtol=0, atol=1e-9)
+
+
+def test_the_trained_attractor_does_real_work(model, tokens):
+    solved, once = model(tokens, solver_tol=3e-4), model(tokens, solver_max_iter=1)
+    assert (solved.logits - once.logits).abs().max() > 0.1
+    assert solved.solver_converged.all()
+    assert solved.solver_iterations.max() >= solved.solver_iterations.min() + 2
+
+
+@pytest.mark.parametrize("budget", BUDGETS, ids=str)
+class TestLogitsAreUnchangedBy:
+    def test_later_tokens(self, exact, tokens, budget):
+        changed = torch.cat([tokens[:, :10], torch.randint_like(tokens[:, 10:], 384)], dim=1)
+        assert_same(exact(changed, **budget).logits[:, :10], exact(tokens, **budget).logits[:, :10])
+
+    def test_unmasked_right_padding(self, exact, tokens, budget):
+        assert_same(exact(F.pad(tokens, (0, 9)), **budget).logits[:, :24], exact(tokens, **budget).logits)
+
+    def test_masked_left_padding(self, exact, tokens, budget):
+        mask = torch.arange(24) >= torch.tensor([[0], [5], [17]])
+        padded = exact(tokens, attention_mask=mask.long(), **budget)
+        for row, real in enumerate(mask):
+            assert_same(padded.logits[row, real], exact(tokens[row, real][None], **budget).logits[0])
+        assert (padded.solver_iterations[~mask] == 0).all()
+        assert padded.logits.isfinite().all()
+
+    def test_other_rows(self, exact, tokens, budget):
+        assert_same(exact(tokens, **budget).logits[1:2], exact(tokens[1:2], **budget).logits)
+
+    def test_leaving_stopped_tokens_out_of_a_pass(self, exact, tokens, budget, monkeypatch):
+        picked = exact(tokens, **budget).logits
+        monkeypatch.setattr(attractor, "PICK_BELOW", 0)
+        assert_same(picked, exact(tokens, **budget).logits)
+
+
+def test_in_float32_fixed_iterations_are_causal_to_rounding(model, tokens):
+    whole, start = (model(ids, solver_tol=0, solver_max_iter=6).logits for ids in (tokens, tokens[:1, :10]))
+    torch.testing.assert_close(whole[:1, :10], start, rtol=0, atol=5e-5)
+
+
+def test_packed_documents_do_not_see_each_other(exact, tokens):
+    positions = torch.arange(24).repeat(2)[None]
+    packed = exact(tokens[:2].reshape(1, 48), position_ids=positions, solver_tol=1e-12, solver_max_iter=200).logits
+    assert_same(packed[0, 24:], exact(tokens[1:2], solver_tol=1e-12, solver_max_iter=200).logits[0])
+
+
+def test_stopped_tokens_cost_no_more_mlp_work(model, tokens):
+    rows = []
+    model.model.attractor.layers[0].mlp.register_forward_pre_hook(lambda _, inputs: rows.append(inputs[0].shape[1]))
+    with torch.no_grad():
+        iterations = model(tokens[:1], solver_tol=1e-3).solver_iterations
+    assert rows[0] == 24
+    assert rows[-1] == (iterations == iterations.max()).sum() < 20
