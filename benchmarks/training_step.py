@@ -1,0 +1,46 @@
+"""Time of a forward and backward pass at 6 iterations, against the baseline."""
+
+from argparse import ArgumentParser, Namespace
+from statistics import median
+from typing import Any
+
+import torch
+
+from attractor_training.hardware import has_fast_bfloat16
+from harness import arguments_parser, attractor, baseline, interleaved, ratio, timed
+
+
+def forward_and_backward(model: Any, tokens: torch.Tensor, bfloat16: bool, **options: Any) -> None:
+    with torch.autocast(model.device.type, torch.bfloat16, enabled=bfloat16):
+        loss = model.train()(tokens, labels=tokens, use_cache=False, **options).loss
+    loss.backward()
+    model.zero_grad()
+
+
+def add_precision(parser: ArgumentParser) -> None:
+    parser.add_argument("--precision", choices=("bfloat16", "float32"), help="default: bfloat16 where it is native")
+
+
+def uses_bfloat16(arguments: Namespace) -> bool:
+    return arguments.precision == "bfloat16" if arguments.precision else has_fast_bfloat16(arguments.device)
+
+
+def main() -> None:
+    parser = arguments_parser(__doc__)
+    add_precision(parser)
+    arguments = parser.parse_args()
+    device, bfloat16 = arguments.device, uses_bfloat16(arguments)
+    ours, plain = attractor(device), baseline(device)
+    tokens = torch.randint(ours.config.vocab_size, (2, 512), device=device)
+    measures = {
+        "baseline": timed(lambda: forward_and_backward(plain, tokens, bfloat16), device),
+        "ours": timed(lambda: forward_and_backward(ours, tokens, bfloat16, skip_logits=True), device),
+    }
+    times = interleaved(measures, arguments.repeats)
+    print(f"2 x 512 tokens, {'bfloat16 autocast' if bfloat16 else 'float32'}")
+    print(f"baseline {median(times['baseline']):.2f} s, ours {median(times['ours']):.2f} s")
+    print(f"ours ÷ baseline: {ratio(times['ours'], times['baseline'])}")
+
+
+if __name__ == "__main__":
+    main()
