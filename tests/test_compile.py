@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from helpers import gradients, relative_error
-from modeling_attractor.layers import Block
+from attractor_training.train import compile_layers
 
 
 @pytest.fixture(autouse=True)
@@ -24,9 +24,7 @@ def test_the_whole_model_compiles(model, tokens):
 def test_compiled_layers_serve_an_adaptive_solve_and_its_adjoint_without_recompiling_for_ever(model, tokens):
     model.double().train().config.gradient = "implicit"
     expected = gradients(model, tokens, labels=tokens)
-    for layer in model.modules():
-        if isinstance(layer, Block):
-            layer.compile(backend="aot_eager", fullgraph=True)
+    compile_layers(model, backend="aot_eager", fullgraph=True)
     assert relative_error(gradients(model, tokens, labels=tokens), expected) < 1e-9
     for _ in range(4):
         model(torch.randint_like(tokens, 384))

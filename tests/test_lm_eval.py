@@ -50,7 +50,7 @@ def run_lm_eval(trained_folder, tmp_path_factory):
         for task in tasks.split(","):
             lines = next(output.rglob(f"samples_{task}_*")).read_text().splitlines()
             report[task] = [json.loads(line)["filtered_resps"][0] for line in lines]
-        report["likelihoods"] = [float(total) for total, _ in report["lambada_local"]]
+        report["likelihoods"] = [float(total) for total, _ in report.get("lambada_local", [])]
         return report
 
     run.data = data
@@ -58,7 +58,7 @@ def run_lm_eval(trained_folder, tmp_path_factory):
 
 
 def test_the_stock_command_scores_a_saved_model(run_lm_eval, model, tokenizer):
-    batched = run_lm_eval(16, "lambada_local,rolling,continuing")
+    batched = run_lm_eval(16, "lambada_local,continuing")
     assert batched["likelihoods"] == pytest.approx(run_lm_eval(1)["likelihoods"], abs=1e-4)
     assert batched["likelihoods"] != pytest.approx(
         run_lm_eval(16, model_args=",solver_max_iter=0")["likelihoods"], abs=1e-2
@@ -66,9 +66,6 @@ def test_the_stock_command_scores_a_saved_model(run_lm_eval, model, tokenizer):
 
     # It takes the context and the BOS from the saved model, as our own commands do.
     assert batched["max_length"] == 96 < max(map(len, tokenizer(PASSAGES, verbose=False).input_ids))
-    assert batched["results"]["rolling"]["bits_per_byte,none"] == pytest.approx(
-        perplexity(model, tokenizer, PASSAGES)["bits_per_byte"], rel=1e-4
-    )
     ours, theirs = lambada(model, tokenizer, run_lm_eval.data), batched["results"]["lambada_local"]
     assert (ours["accuracy"], ours["perplexity"]) == pytest.approx(
         (theirs["acc,none"], theirs["perplexity,none"]), rel=1e-3
@@ -77,3 +74,10 @@ def test_the_stock_command_scores_a_saved_model(run_lm_eval, model, tokenizer):
         prompt = tokenizer(text[: len(text) // 4], return_tensors="pt")
         generated = model.generate(**prompt, max_new_tokens=5)[0, prompt.input_ids.shape[1] :]
         assert continuation == tokenizer.decode(generated, skip_special_tokens=True)
+
+
+def test_a_rolling_task_agrees_with_our_perplexity(run_lm_eval, model, tokenizer):
+    # lm-eval opens a rolling task with a BOS of its own, and would score the tokenizer's as a second one.
+    rolling = run_lm_eval(16, "rolling", ",add_bos_token=False")["results"]["rolling"]
+    expected = perplexity(model, tokenizer, PASSAGES)["bits_per_byte"]
+    assert rolling["bits_per_byte,none"] == pytest.approx(expected, rel=1e-4)

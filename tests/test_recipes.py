@@ -135,7 +135,7 @@ def test_the_flop_estimate_agrees_with_torchs_counter(mode):
     # Its per-module hooks do not allow the nested `autograd.grad` of the adjoint, and only the total is needed.
     counter.mod_tracker = MagicMock(parents={"Global"}, **{"__exit__.return_value": None})
     with counter:
-        model(ids, labels=ids, solver_tol=0, solver_max_iter=4).loss.backward()
+        model(ids, labels=ids, solver="picard", solver_tol=0, solver_max_iter=4).loss.backward()
     # Eager attention computes the masked half too, which is the causal half of twice the length.
     assert 32 * training_flops(model.config, 32, 4, reuses_last_pass=True) == counter.get_total_flops()
 

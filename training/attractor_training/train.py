@@ -32,6 +32,7 @@ logger = logging.getLogger(__name__)
 
 # The other processes wait this long while the first one trains the tokenizer or writes a checkpoint.
 _PATIENCE = timedelta(hours=2)
+_COMPILED_FORMS = 32
 _SHARDED = (DistributedType.FSDP, DistributedType.DEEPSPEED, DistributedType.MEGATRON_LM)
 
 
@@ -100,6 +101,9 @@ def _accelerator(recipe: Recipe, output_dir: Path) -> Accelerator:
 def _run(recipe: TextRecipe, accelerator: Accelerator, folder: RunFolder, checkpoint: Path | None) -> None:
     torch.manual_seed(recipe.seed)
     task = TextTask(recipe, accelerator, checkpoint)
+    # Loaded weights lie in the file's mapping, aligned otherwise than new ones, and that changes how products round.
+    for weight in task.model.parameters():
+        weight.data = weight.data.clone()
     if recipe.activation_checkpointing:
         task.model.activation_checkpointing_enable()
     if recipe.torch_compile:
@@ -130,13 +134,15 @@ def _run(recipe: TextRecipe, accelerator: Accelerator, folder: RunFolder, checkp
         _write_results(folder.path, recipe, totals, scores, loop.progress.seconds, loop.progress.skipped_steps)
 
 
-def compile_layers(model: torch.nn.Module) -> None:
+def compile_layers(model: torch.nn.Module, **options: Any) -> None:
     """Layers of one kind share their compiled code, and the solver's loop around them stays in Python."""
     # The adjoint runs backward through one graph several times, so that graph must keep its buffers.
     torch._functorch.config.donated_buffer = False
+    # A solve meets each layer in several forms: first pass, later passes, some tokens only, and with gradients.
+    torch._dynamo.config.recompile_limit = max(torch._dynamo.config.recompile_limit, _COMPILED_FORMS)
     for module in model.modules():
         if isinstance(module, Block):
-            module.compile()
+            module.compile(**options)
 
 
 def _write_results(
