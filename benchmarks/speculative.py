@@ -63,7 +63,8 @@ def main() -> None:
     def decode_all(decode: Any) -> list[list[int]]:
         return [decode(model, prompt)[0].tolist() for prompt in prompts]
 
-    for solver in ({"solver_max_iter": 1}, {}):
+    budgets: list[dict[str, Any]] = [{"solver_max_iter": 1}, {}]
+    for solver in budgets:
         decoders = {"greedy": partial(greedy, **solver)}
         counts = {depth: Counter[str]() for depth in (1, 2, 4)}
         decoders |= {str(depth): partial(speculative, depth=depth, counts=counts[depth], **solver) for depth in counts}

@@ -14,6 +14,7 @@ from attractor_hub.loading import load_tokenizer
 from attractor_training.corpus import open_corpus
 from attractor_training.packing import PackedStream
 from attractor_training.plan import training_flops
+from attractor_training.recipe import TextRecipe
 from attractor_training.recipe_files import load_recipe
 from attractor_training.split import Split
 from attractor_training.train import mixed_precision, train
@@ -54,6 +55,7 @@ def main() -> None:
     if arguments.device.type != (torch.accelerator.current_accelerator(True) or torch.device("cpu")).type:
         parser.error("training takes the best device there is; hide a GPU with CUDA_VISIBLE_DEVICES")
     recipe = load_recipe("tiny", data=arguments.data, max_steps=STEPS, eval_documents=1)
+    assert isinstance(recipe, TextRecipe)
 
     with tempfile.TemporaryDirectory() as folder:
         train(recipe, folder)

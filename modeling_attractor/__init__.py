@@ -1,17 +1,33 @@
 """Attractor Models for transformers. Importing this package registers them with the Auto classes."""
 
-from transformers import AutoConfig, AutoModel, AutoModelForCausalLM
+from transformers import AutoConfig, AutoModel, AutoModelForCausalLM, AutoProcessor
 
 from .configuration_attractor import AttractorConfig
+from .configuration_attractor_grid import AttractorGridConfig
+from .modeling_attractor_grid import AttractorForGridReasoning
 from .modeling_attractor_lm import AttractorForCausalLM, AttractorModel
+from .processing_attractor_grid import AttractorGridProcessor
 
-__all__ = ["AttractorConfig", "AttractorForCausalLM", "AttractorModel"]
+__all__ = [
+    "AttractorConfig",
+    "AttractorForCausalLM",
+    "AttractorForGridReasoning",
+    "AttractorGridConfig",
+    "AttractorGridProcessor",
+    "AttractorModel",
+]
 
 AutoConfig.register(AttractorConfig.model_type, AttractorConfig)
 AutoModel.register(AttractorConfig, AttractorModel)
 AutoModelForCausalLM.register(AttractorConfig, AttractorForCausalLM)
+AutoConfig.register(AttractorGridConfig.model_type, AttractorGridConfig)
+AutoModel.register(AttractorGridConfig, AttractorForGridReasoning)
+AutoProcessor.register(AttractorGridConfig, AttractorGridProcessor)
 
 # Makes `save_pretrained` copy the model code, so that a saved folder loads without this package.
 AttractorConfig.register_for_auto_class()
 AttractorModel.register_for_auto_class("AutoModel")
 AttractorForCausalLM.register_for_auto_class("AutoModelForCausalLM")
+AttractorGridConfig.register_for_auto_class()
+AttractorForGridReasoning.register_for_auto_class("AutoModel")
+AttractorGridProcessor.register_for_auto_class()

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
+from transformers import PreTrainedConfig
 from transformers.modeling_layers import GradientCheckpointingLayer
 from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS
 
@@ -33,7 +34,7 @@ class Positions(NamedTuple):
 
     @classmethod
     def build(
-        cls, config: AttractorConfig, position_ids: Tensor, mask: Tensor | None, dtype: torch.dtype
+        cls, config: PreTrainedConfig, position_ids: Tensor, mask: Tensor | None, dtype: torch.dtype
     ) -> "Positions":
         dtype = torch.promote_types(dtype, torch.float32)
         channels = torch.arange(0, config.head_dim, 2, dtype=dtype, device=position_ids.device)

@@ -16,7 +16,8 @@ from transformers.utils import can_return_tuple
 from transformers.utils.deprecation import deprecate_kwarg
 
 from .attractor import Attractor
-from .configuration_attractor import SOLVER_ARGUMENTS, AttractorConfig, did_you_mean
+from .configuration_attractor import AttractorConfig
+from .configuration_solver import SOLVER_ARGUMENTS, did_you_mean
 from .layers import AttractorLayer, BackboneLayer, Block, Positions, RMSNorm
 from .loss import IGNORE_INDEX, summed_cross_entropy
 from .outputs import AttractorCausalLMOutput, AttractorModelOutput, SolverReport

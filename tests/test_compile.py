@@ -3,8 +3,8 @@
 import pytest
 import torch
 
-from helpers import gradients, relative_error
 from attractor_training.train import compile_layers
+from helpers import gradients, relative_error
 
 
 @pytest.fixture(autouse=True)

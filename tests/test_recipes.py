@@ -144,5 +144,5 @@ def test_the_flop_estimate_agrees_with_torchs_counter(mode):
 def test_accelerate_reads_the_example_configurations(name, processes):
     from accelerate.commands.config.config_args import load_config_from_file
 
-    config = load_config_from_file(str(ROOT / "examples/accelerate" / f"{name}.yaml"))
+    config = load_config_from_file(str(ROOT / "examples/launch" / f"{name}.yaml"))
     assert json.loads(json.dumps(config.to_dict()))["num_processes"] == processes

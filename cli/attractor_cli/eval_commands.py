@@ -11,10 +11,7 @@ from .options import add_command, add_language_model, as_json, as_table, at_leas
 _SWEEP_DOCUMENTS = 100
 
 
-def add_commands(commands: Any) -> None:
-    parent = commands.add_parser("eval", help="score a model")
-    kinds = parent.add_subparsers(dest="kind", required=True, metavar="KIND")
-
+def add_commands(kinds: Any) -> None:
     parser = add_command(kinds, "perplexity", _perplexity, "loss, perplexity and bits per byte over whole documents")
     _add_text(parser)
     _add_shared(parser, limit="score the first N documents only")
@@ -64,8 +61,10 @@ def add_reporting(parser: ArgumentParser, record: bool = True) -> None:
 
 
 def check_recordable(arguments: Namespace) -> None:
-    if arguments.record and not Path(arguments.model).is_dir():
-        raise ValueError(f"--record writes to the model's folder, and {arguments.model} is none. Leave it out.")
+    if arguments.record and not (arguments.model and Path(arguments.model).is_dir()):
+        raise ValueError(
+            f"--record writes to the model's folder, and {arguments.model or 'the default'} is none. Leave it out."
+        )
 
 
 def report(arguments: Namespace, results: dict[str, Any], text: str, name: str = "", **scores: float) -> None:

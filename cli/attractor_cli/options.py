@@ -41,11 +41,15 @@ def add_language_model(parser: argparse.ArgumentParser, solver_flags: Sequence[s
     add_device(parser)
     parser.add_argument("--dtype", default="float32", choices=("float32", "bfloat16", "float16"))
     parser.add_argument("--trust_remote_code", action="store_true", help="run the code of another kind of model")
+    add_solver(parser, solver_flags)
+
+
+def add_solver(parser: argparse.ArgumentParser, solver_flags: Sequence[str] = SOLVER_FLAGS) -> None:
     solver: dict[str, dict[str, Any]] = {
         "solver": {"choices": ("anderson", "picard"), "help": "picard is plain iteration"},
         "solver_tol": {"type": at_least(0, float), "metavar": "X", "help": "0 runs every pass up to the cap"},
-        "solver_max_iter": {"type": at_least(0), "metavar": "N", "help": "the cap; 0 decodes the proposal"},
-        "solver_min_iter": {"type": at_least(0), "metavar": "N", "help": "the fewest passes for a token"},
+        "solver_max_iter": {"type": at_least(0), "metavar": "N", "help": "the cap on passes; 0 skips the solve"},
+        "solver_min_iter": {"type": at_least(0), "metavar": "N", "help": "the fewest passes"},
     }
     for name in solver_flags:
         parser.add_argument(f"--{name}", **solver[name])

@@ -36,7 +36,7 @@ def sweep(
         show=progress, total=len(all_caps) + len(tolerances) + 1, desc="sweep", unit="setting", leave=False
     )
 
-    def measure(**setting: float) -> dict[str, Any]:
+    def measure(**setting: Any) -> dict[str, Any]:
         started = time.perf_counter()
         scores = perplexity(model, tokenizer, documents, batch_size, **setting)
         bar.update()

@@ -1,7 +1,6 @@
 """Writes a model card from what a run, a conversion or an evaluation recorded. It states nothing else as measured."""
 
 import hashlib
-import json
 import re
 from pathlib import Path
 from typing import Any
@@ -10,6 +9,7 @@ import yaml
 from huggingface_hub import EvalResult, ModelCardData
 
 from .atomic import write_text
+from .card_sections import Sections, grid_sections, language_sections
 from .records import CONVERSION, EVALUATIONS, RESULTS, read_record
 from .text_files import read_json
 
@@ -17,12 +17,6 @@ CARD = "README.md"
 _SEAL = re.compile(r"\n<!-- Written by modeling-attractor\. Once edited, it is left alone\. ([0-9a-f]{16}) -->\n?\Z")
 
 _PAPER = '["Solve the Loop"](https://arxiv.org/abs/2605.12466) by Jacob Fein-Ashley and Paria Rashidinejad (2026)'
-_SOLVER_TRADES = {
-    "solver": "`anderson` takes fewer passes than `picard`, which is plain iteration.",
-    "solver_tol": "Larger is faster and further from the fixed point. 0 runs every pass up to the cap.",
-    "solver_max_iter": "The cap on passes. 1 refines once; 0 skips the attractor and is the fastest.",
-    "solver_min_iter": "Passes that a token takes even if it is within the tolerance.",
-}
 
 
 def _digest(text: str) -> str:
@@ -53,17 +47,21 @@ def render_card(folder: Path, name: str) -> str:
     results, conversion = read_record(folder / RESULTS), read_record(folder / CONVERSION)
     evaluations = [read_record(path) for path in sorted((folder / EVALUATIONS).glob("*.json"))]
     evaluations = [results["validation"], *evaluations] if results else evaluations
+    kind = (grid_sections if config["model_type"] == "attractor_grid" else language_sections)(folder, config, name)
     sections = [
-        f"---\n{_metadata(name, results, conversion, evaluations)}\n---",
+        f"---\n{_metadata(name, kind.task, results, conversion, evaluations)}\n---",
         f"# {_text(name)}",
-        f"An Attractor Model, after {_PAPER}. A Transformer backbone proposes an output embedding, and a small "
-        "weight-tied block refines it to a fixed point.",
+        f"An Attractor Model, after {_PAPER}. {kind.summary}",
         _origin(conversion),
-        _usage(name, has_tokenizer=(folder / "tokenizer_config.json").is_file()),
-        _solver(config),
+        "## Use\n\nThe model code is included. It needs torch, and transformers 5.27 or later.",
+        _fenced("python", kind.snippet),
+        _solver(config, kind),
         _scores(evaluations),
         _training(results),
-        _limits(config, measured=bool(evaluations)),
+        "## Limits",
+        "\n".join(
+            f"- {limit}" for limit in kind.limits + ["No score was recorded for these weights."] * (not evaluations)
+        ),
     ]
     text = "\n\n".join(filter(None, sections)) + "\n"
     return f"{text}\n<!-- Written by modeling-attractor. Once edited, it is left alone. {_digest(text)} -->\n"
@@ -83,8 +81,9 @@ def _table(header: tuple[str, ...], rows: list[tuple[str, ...]]) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in [header, ("---",) * len(header), *rows])
 
 
-def _metadata(name: str, results: dict[str, Any], conversion: dict[str, Any], evaluations: list[dict[str, Any]]) -> str:
-    task = "text-generation"
+def _metadata(
+    name: str, task: str, results: dict[str, Any], conversion: dict[str, Any], evaluations: list[dict[str, Any]]
+) -> str:
     scores = [
         EvalResult(
             task_type=task,
@@ -120,27 +119,9 @@ def _origin(conversion: dict[str, Any]) -> str:
     )
 
 
-def _usage(name: str, has_tokenizer: bool) -> str:
-    quoted = json.dumps(name, ensure_ascii=False)
-    if has_tokenizer:
-        code = f"""from transformers import pipeline
-
-generator = pipeline("text-generation", model={quoted}, trust_remote_code=True)
-print(generator("The", max_new_tokens=20, solver_max_iter=8)[0]["generated_text"])"""
-    else:
-        code = f"""import torch
-from transformers import AutoModelForCausalLM
-
-model = AutoModelForCausalLM.from_pretrained({quoted}, trust_remote_code=True)
-print(model.generate(torch.tensor([[0]]), max_new_tokens=20))  # token ids: there is no tokenizer here"""
-    needs = "The model code is included. It needs torch, and transformers 5.27 or later."
-    return f"## Use\n\n{needs}\n\n{_fenced('python', code)}"
-
-
-def _solver(config: dict[str, Any]) -> str:
-    rows: list[tuple[str, ...]] = [(f"`{name}`", _text(config[name]), trade) for name, trade in _SOLVER_TRADES.items()]
-    table = _table(("Setting", "Saved value", "What it trades"), rows)
-    return f"## Solver\n\n`from_pretrained`, `generate`, pipelines and `forward` all take these.\n\n{table}"
+def _solver(config: dict[str, Any], kind: Sections) -> str:
+    rows: list[tuple[str, ...]] = [(f"`{name}`", _text(config[name]), trade) for name, trade in kind.trades.items()]
+    return f"## Solver\n\n{kind.takers} take these.\n\n{_table(('Setting', 'Saved value', 'What it trades'), rows)}"
 
 
 def _scores(evaluations: list[dict[str, Any]]) -> str:
@@ -161,14 +142,3 @@ def _training(results: dict[str, Any]) -> str:
         f"## Training\n\n{totals}, on {_text(results['data_name'])}. "
         f"Trained with `attractor train` from modeling-attractor, by this recipe:\n\n{recipe}"
     )
-
-
-def _limits(config: dict[str, Any], measured: bool) -> str:
-    limits = [
-        "Its text can be false, biased or offensive. Nothing here measured or corrected that.",
-        f"The context is {config['max_position_embeddings']:,} tokens. A longer sequence raises an error.",
-        "With a cap of 2 or more that stops short of convergence, cached generation and a full forward pass differ "
-        "slightly, because the cache holds a more refined past.",
-        *([] if measured else ["No score was recorded for these weights."]),
-    ]
-    return "## Limits\n\n" + "\n".join(f"- {limit}" for limit in limits)

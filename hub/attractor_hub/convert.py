@@ -89,4 +89,5 @@ def _read_weights(source: str) -> dict[str, Tensor]:
     if not isinstance(weights, dict):
         raise ValueError(f"{path} holds no state dict. Save the model's state dict alone.")
     # A training checkpoint keeps the weights under a key, beside its optimizer.
-    return next((weights[key] for key in ("model", "state_dict") if isinstance(weights.get(key), dict)), weights)
+    nested: list[Any] = [weights.get(key) for key in ("model", "state_dict")]
+    return next((inner for inner in nested if isinstance(inner, dict)), weights)

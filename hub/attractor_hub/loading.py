@@ -20,9 +20,11 @@ from transformers import (
 )
 from transformers.utils import cached_file
 
-from modeling_attractor import AttractorConfig
+from modeling_attractor import AttractorConfig, AttractorForGridReasoning, AttractorGridConfig
 
 from .text_files import read_json
+
+SHIPPED_SUDOKU = Path(__file__).with_name("sudoku-cpu")
 
 
 def is_hub_id(source: str) -> bool:
@@ -60,8 +62,9 @@ def load_config(source: str, trust_remote_code: bool = False, **overrides: Any) 
     if "model_type" not in fields and "n_embd" in fields:
         raise ValueError(f"{source} is in the format of the paper's authors. Run `attractor convert {source} DIR`.")
     try:
-        if fields.get("model_type") == AttractorConfig.model_type:
-            return AttractorConfig(**fields | overrides)
+        for ours in (AttractorConfig, AttractorGridConfig):
+            if fields.get("model_type") == ours.model_type:
+                return ours(**fields | overrides)
         if overrides:
             raise ValueError(f"{source} is no Attractor language model, so {', '.join(overrides)} cannot apply to it.")
         return AutoConfig.from_pretrained(source, trust_remote_code=trust_remote_code)
@@ -93,11 +96,26 @@ def load_language_model(
     device = checked_device(device)
     overrides = {name: value for name, value in solver.items() if value is not None}
     config = load_config(source, trust_remote_code, **overrides)
+    if isinstance(config, AttractorGridConfig):
+        raise ValueError(
+            f"{source} solves puzzles, and reads no text. Use `attractor solve` or `attractor eval puzzles`."
+        )
     tokenizer = load_tokenizer(source, trust_remote_code)
     model = load_weights(AutoModelForCausalLM, source, config, dtype=dtype, trust_remote_code=trust_remote_code)
     if overrides:
         model.generation_config.update(**overrides)  # values saved there would win over the config's
     return model.to(device), tokenizer
+
+
+def load_grid_model(
+    source: str | None = None, device: str | torch.device | None = None, **overrides: Any
+) -> AttractorForGridReasoning:
+    """By default the `sudoku-cpu` model that comes with this package. `overrides` are fields of the configuration."""
+    source, device = source or str(SHIPPED_SUDOKU), checked_device(device)
+    if not isinstance(load_config(source), AttractorGridConfig):
+        raise ValueError(f"{source} is no grid model. Give one that a sudoku or maze recipe trained.")
+    config = load_config(source, **overrides)
+    return load_weights(AttractorForGridReasoning, source, config, dtype="float32").to(device)
 
 
 def checked_device(device: str | torch.device | None) -> torch.device:

@@ -21,7 +21,14 @@ logger = logging.getLogger(__name__)
 _WEIGHTS, _WEIGHTS_INDEX = "model.safetensors", "model.safetensors.index.json"
 _OPTIONAL_FILES = (
     *("generation_config.json", "tokenizer.json", "tokenizer_config.json", "special_tokens_map.json"),
-    *("added_tokens.json", "vocab.json", "merges.txt", "tokenizer.model", "chat_template.jinja"),
+    *(
+        "added_tokens.json",
+        "vocab.json",
+        "merges.txt",
+        "tokenizer.model",
+        "chat_template.jinja",
+        "processor_config.json",
+    ),
 )
 # Libraries note in these where they loaded from.
 _JSON_WITH_PATHS = ("config.json", "tokenizer_config.json")

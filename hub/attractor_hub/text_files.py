@@ -49,7 +49,7 @@ def _open_bytes(path: Path) -> IO[bytes]:
 
 def _raw_lines(path: Path, encoding: str) -> Iterator[tuple[int, str]]:
     """Bytes that do not decode come through as lone surrogates."""
-    with io.TextIOWrapper(_open_bytes(path), encoding=encoding, errors="surrogateescape") as file:  # type: ignore[type-var]
+    with io.TextIOWrapper(_open_bytes(path), encoding=encoding, errors="surrogateescape") as file:
         number = 0
         while line := file.readline(MAX_LINE_CHARACTERS + 1):
             number += 1

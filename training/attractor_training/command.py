@@ -6,8 +6,11 @@ import logging
 import os
 import sys
 from importlib import resources
+from typing import Any
 
-from .recipe import TextRecipe
+from .recipe import GridRecipe, TextRecipe
+
+_FIELDS = {field.name: field for kind in (TextRecipe, GridRecipe) for field in dataclasses.fields(kind)}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,18 +23,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "recipe fields",
         "Each overrides the recipe, and so does any field of the model's configuration: --gradient phantom.",
     )
-    for field in dataclasses.fields(TextRecipe):
+    for field in _FIELDS.values():
         if field.metadata:
-            switch = {"nargs": "?", "const": "true"} if field.type is bool else {}
+            switch: dict[str, Any] = {"nargs": "?", "const": "true"} if field.type is bool else {}
             fields.add_argument(
                 f"--{field.name}", metavar="V", default=argparse.SUPPRESS, help=field.metadata["help"], **switch
-            )  # type: ignore[arg-type]
+            )
 
 
 def _overrides(arguments: argparse.Namespace, unparsed: list[str]) -> dict[str, str]:
     """The flags that argparse knows, then the rest, which only the model's configuration can judge."""
-    names = {field.name for field in dataclasses.fields(TextRecipe)}
-    overrides = {name: value for name, value in vars(arguments).items() if name in names}
+    overrides = {name: value for name, value in vars(arguments).items() if name in _FIELDS}
     words = list(unparsed)
     while words:
         flag, has_value, value = words.pop(0).partition("=")
@@ -58,17 +60,16 @@ def run(arguments: argparse.Namespace, unparsed: list[str]) -> int:
     overrides = _overrides(arguments, unparsed)
     from .hardware import keep_freed_memory
     from .loop import TrainingInterrupted
-    from .plan import plan
+    from .plan import describe
     from .recipe_files import load_recipe
     from .train import mixed_precision, train
 
     recipe = load_recipe(arguments.recipe, **overrides)
     is_main = os.environ.get("RANK", "0") == "0"
     if arguments.dry_run:
-        precision = mixed_precision(recipe)
-        figures = plan(recipe, int(os.environ.get("WORLD_SIZE", 1)), precision)
+        described = describe(recipe, int(os.environ.get("WORLD_SIZE", 1)), mixed_precision(recipe))
         if is_main:
-            print(_PLAN.format(**figures, gigabytes=figures["memory_bytes"] / 1e9, precision=precision))
+            print(described)
         return 0
     if arguments.output_dir is None:
         raise ValueError("Say where to save the run with --output_dir DIR.")
@@ -81,12 +82,3 @@ def run(arguments: argparse.Namespace, unparsed: list[str]) -> int:
         scores = ", ".join(f"{name} {value:.4g}" for name, value in results["validation"]["metrics"].items())
         print(f"Saved in {arguments.output_dir}. Validation: {scores}")
     return 0
-
-
-_PLAN = """\
-parameters    {parameters:,}
-tokens        {tokens:,}
-steps         {steps:,}
-batch         {processes} process(es) x {micro_batch} rows x {accumulation_steps} accumulated
-FLOPs         {flops:.3g}, if the solver takes {assumed_iterations} iterations
-memory        about {gigabytes:.2f} GB on each device (estimated, with mixed_precision={precision})"""

@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 import datasets
 import fsspec
@@ -162,7 +163,7 @@ def _open_hub(name: str, files: list[str], column: str) -> Corpus:
         )
 
     def download(file: str) -> Path:
-        at = hub.resolve_path(file)
+        at: Any = hub.resolve_path(file)
         path = retrying(
             lambda: hf_hub_download(at.repo_id, at.path_in_repo, repo_type="dataset", revision=at.revision), file
         )

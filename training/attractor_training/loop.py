@@ -25,7 +25,7 @@ from .task import Batch, Task
 
 logger = logging.getLogger(__name__)
 
-_ON_THE_BAR = {"loss": "loss", "bits_per_byte": "bits/byte", "solver_iterations": "iterations"}
+_ON_THE_BAR = {"loss": "loss", "bits_per_byte": "bits/byte", "accuracy": "accuracy", "solver_iterations": "iterations"}
 
 
 class TrainingInterrupted(KeyboardInterrupt):
@@ -135,6 +135,7 @@ class Loop:
             progress.skipped_steps += 1
             progress.skipped_in_a_row += 1
         self.model.zero_grad()
+        self.task.finish_step(progress.step + 1)
 
         seconds = time.perf_counter() - started
         progress.step += 1

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 from .muon import Muon
-from .recipe import Recipe
+from .recipe import Recipe, TextRecipe
 
 _MOMENTUM_START, _MOMENTUM_RAMP_STEPS = 0.85, 300
 
@@ -31,10 +31,12 @@ def parameter_groups(model: nn.Module, recipe: Recipe) -> dict[str, list[dict[st
         in_attractor, is_matrix = "attractor." in name, name in matrices
         muon = is_matrix and (not in_attractor or recipe.attractor_optimizer == "muon")
         rate = recipe.muon_learning_rate if muon else recipe.learning_rate
-        decay = recipe.muon_weight_decay if muon else recipe.weight_decay if weight.ndim > 1 else 0.0
-        if in_attractor:
-            rate *= recipe.attractor_lr_scale
-            decay = recipe.attractor_weight_decay if is_matrix else decay
+        rate *= recipe.attractor_lr_scale if in_attractor else 1
+        decay = recipe.weight_decay if weight.ndim > 1 else 0.0
+        if is_matrix:
+            decay = recipe.attractor_weight_decay
+        if is_matrix and not in_attractor and isinstance(recipe, TextRecipe):
+            decay = recipe.muon_weight_decay
         members["muon" if muon else "adamw", rate, decay].append(weight)
     groups = defaultdict(list)
     for (kind, rate, decay), weights in members.items():

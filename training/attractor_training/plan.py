@@ -5,16 +5,30 @@ from typing import Any
 import torch
 
 from attractor_hub.loading import load_tokenizer
-from modeling_attractor import AttractorConfig, AttractorForCausalLM
+from modeling_attractor import AttractorConfig, AttractorForCausalLM, AttractorForGridReasoning
 
 from .optimizer import parameter_groups
-from .recipe import TextRecipe
+from .puzzle_task import grid_config
+from .recipe import GridRecipe, Recipe, TextRecipe
 from .text_task import batch_shape, model_config
 
 # Stands in for a count that only training reveals. The paper measures 8.4 at 60M.
 ASSUMED_ITERATIONS = 8
 # Activations that one layer keeps for each token, in multiples of its width and of its MLP's width.
 _SAVED_WIDTHS, _SAVED_INNER_WIDTHS = 12, 2
+
+_PLAN = """\
+parameters    {parameters:,}
+tokens        {tokens:,}
+steps         {steps:,}
+batch         {processes} process(es) x {micro_batch} rows x {accumulation_steps} accumulated
+FLOPs         {flops:.3g}, if the solver takes {assumed_iterations} iterations
+memory        about {gigabytes:.2f} GB on each device (estimated, with mixed_precision={precision})"""
+_GRID_PLAN = """\
+parameters    {parameters:,}
+steps         {steps:,}
+batch         {processes} process(es) x {micro_batch} puzzles x {accumulation_steps} accumulated
+calls         at most {calls} of the network for each puzzle in a step"""
 
 
 def training_flops(config: AttractorConfig, length: int, iterations: float, reuses_last_pass: bool) -> float:
@@ -48,6 +62,18 @@ def _activation_bytes(config: AttractorConfig, recipe: TextRecipe, tokens: int, 
     return tokens * (backbone + passes * config.num_attractor_layers * layer + history)
 
 
+def _layout(recipe: Recipe, rows: int, processes: int) -> dict[str, int]:
+    own_rows = -(-rows // processes)
+    micro_batch = min(own_rows, recipe.per_device_train_batch_size)
+    accumulation = -(-own_rows // micro_batch)
+    return {
+        "steps": recipe.steps,
+        "processes": processes,
+        "micro_batch": micro_batch,
+        "accumulation_steps": accumulation,
+    }
+
+
 def plan(recipe: TextRecipe, processes: int = 1, mixed_precision: str = "bf16") -> dict[str, Any]:
     config = model_config(recipe)
     if recipe.tokenizer and not recipe.init_from and "vocab_size" not in recipe.model:
@@ -55,8 +81,8 @@ def plan(recipe: TextRecipe, processes: int = 1, mixed_precision: str = "bf16") 
     rows, length = batch_shape(recipe, config, processes)
     with torch.device("meta"):
         model = AttractorForCausalLM(config)
-    own_rows = -(-rows // processes)
-    micro_batch = min(own_rows, recipe.per_device_train_batch_size)
+    layout = _layout(recipe, rows, processes)
+    micro_batch = layout["micro_batch"]
 
     tol = config.solver_tol if recipe.train_solver_tol is None else recipe.train_solver_tol
     cap = recipe.train_solver_max_iter or config.solver_max_iter
@@ -73,11 +99,21 @@ def plan(recipe: TextRecipe, processes: int = 1, mixed_precision: str = "bf16") 
     return {
         "parameters": model.num_parameters(),
         "tokens": tokens,
-        "steps": recipe.steps,
-        "processes": processes,
-        "micro_batch": micro_batch,
-        "accumulation_steps": -(-own_rows // micro_batch),
+        **layout,
         "assumed_iterations": iterations,
         "flops": tokens * training_flops(config, length, iterations, reuses_last_pass=tol == 0),
         "memory_bytes": state_bytes + activations,
     }
+
+
+def describe(recipe: Recipe, processes: int, mixed_precision: str) -> str:
+    """What `--dry_run` prints."""
+    if isinstance(recipe, TextRecipe):
+        figures = plan(recipe, processes, mixed_precision)
+        return _PLAN.format(**figures, gigabytes=figures["memory_bytes"] / 1e9, precision=mixed_precision)
+    assert isinstance(recipe, GridRecipe)
+    config = grid_config(recipe)
+    with torch.device("meta"):
+        parameters = AttractorForGridReasoning(config).num_parameters()
+    calls = config.most_step_calls(config.solver_max_iter)
+    return _GRID_PLAN.format(parameters=parameters, calls=calls, **_layout(recipe, recipe.batch_puzzles, processes))

@@ -30,7 +30,6 @@ class Recipe:
     weight_decay: float = _field(0.0, "AdamW's decay on embeddings and heads", least=0)
     muon_learning_rate: float = _field(8e-3, "Muon's peak rate", least=0)
     muon_momentum: float = _field(0.95, "reached from 0.85 over the first 300 steps", least=0, below=1)
-    muon_weight_decay: float = _field(0.2, "falls linearly to 0 over the run", least=0)
     attractor_optimizer: Literal["adamw", "muon"] = _field("adamw", "the optimizer of the attractor's matrices")
     attractor_lr_scale: float = _field(0.5, "multiplies the rate of the attractor's weights", least=0)
     attractor_weight_decay: float = _field(0.1, "the decay of the attractor's matrices", least=0)
@@ -40,7 +39,6 @@ class Recipe:
 
     per_device_train_batch_size: int = _field(32, "rows in a micro-batch; accumulation follows", least=1, free=True)
     mixed_precision: Literal["auto", "bf16", "no"] = _field("auto", "auto is bf16 where it is native", free=True)
-    activation_checkpointing: bool = _field(False, "recompute the backbone's activations", free=True)
     torch_compile: bool = _field(False, "compile each layer", free=True)
 
     eval_steps: int = _field(500, "steps between validations; 0 validates at the end only", least=0, free=True)
@@ -74,8 +72,33 @@ class TextRecipe(Recipe):
     shuffle_tokens: int = _field(0, "also shuffle rows within this many tokens; for long documents", least=0)
     train_solver_tol: float | None = _field(None, "replaces solver_tol in training steps", least=0)
     train_solver_max_iter: int | None = _field(None, "replaces solver_max_iter in training steps", least=1)
+    muon_weight_decay: float = _field(0.2, "the backbone's; falls linearly to 0 over the run", least=0)
+    activation_checkpointing: bool = _field(False, "recompute the backbone's activations", free=True)
     dataloader_num_workers: int = _field(4, "threads that read and tokenize, in each process", least=1, free=True)
 
     @property
     def steps(self) -> int:
         return self.max_steps or -(-self.train_tokens // self.batch_tokens)
+
+
+@dataclass(frozen=True, kw_only=True)
+class GridRecipe(Recipe):
+    """Its data is a file, a Hub data set of CSV files, or `generated`. All of the network is the attractor."""
+
+    data_split: str = _field("train", "the Hub data set's split")
+    train_puzzles: int = _field(1000, "puzzles: how many to sample or generate for training", least=1)
+    eval_puzzles: int = _field(100, "puzzles: how many more to hold out, up to an eighth of the data", least=1)
+    maze_side: int = _field(11, "puzzles: the side of a generated maze", least=2)
+    maze_min_path: int = _field(15, "puzzles: the fewest cells on a generated maze's path", least=2)
+    augment: bool = _field(False, "puzzles: permute and turn each Sudoku as it is drawn")
+    batch_puzzles: int = _field(768, "puzzles: how many in one optimizer step, over all processes", least=1)
+    supervision_steps: int = _field(16, "puzzles: the most steps that one stays in the batch", least=1)
+    halting: Literal["head", "answer"] = _field("head", "puzzles: who says that one is solved and may leave")
+    halting_exploration: float = _field(0.1, "puzzles: the share kept for a random extra time", least=0, below=1.0001)
+    ema_decay: float = _field(0.999, "puzzles: the saved weights are this moving average; 0 is none", least=0, below=1)
+
+    @property
+    def steps(self) -> int:
+        if self.max_steps is None:
+            raise ValueError("A recipe for puzzles needs max_steps. Add it, or pass --max_steps N.")
+        return self.max_steps

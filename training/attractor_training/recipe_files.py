@@ -9,30 +9,44 @@ from pathlib import Path
 from typing import Any, Literal
 
 import yaml
+from transformers import PreTrainedConfig
 
 from attractor_hub.loading import is_hub_id, public_name
 from attractor_hub.text_files import read_text
-from modeling_attractor import AttractorConfig
-from modeling_attractor.configuration_attractor import PRESETS, did_you_mean
+from modeling_attractor import AttractorConfig, AttractorGridConfig
+from modeling_attractor.configuration_attractor import PRESETS
+from modeling_attractor.configuration_attractor_grid import GRID_PRESETS
+from modeling_attractor.configuration_solver import did_you_mean
 
 from .corpus import PYTHON_REFERENCE
-from .recipe import FORMAT_VERSION, Recipe, TextRecipe
+from .puzzle_data import GENERATED
+from .recipe import FORMAT_VERSION, GridRecipe, Recipe, TextRecipe
 
 SHIPPED = {
     file.name.removesuffix(".yaml"): Path(str(file))
     for file in sorted((resources.files(__package__) / "recipes").iterdir(), key=lambda file: file.name)
 }
 SOURCE_FIELDS = ("data", "tokenizer", "init_from")
+BUILT_IN_DATA = (PYTHON_REFERENCE, GENERATED)
 _MAX_RECIPE_CHARACTERS = 2**16
 # These follow from the tokenizer or are no choice at all.
 _NOT_IN_RECIPES = ("format_version", "use_cache", "bos_token_id", "eos_token_id", "pad_token_id")
 
 
-def _model_fields() -> dict[str, Any]:
-    return {name: kind for name, kind in AttractorConfig.__annotations__.items() if name not in _NOT_IN_RECIPES}
+def _config_class(kind: type[Recipe]) -> Any:
+    return AttractorGridConfig if kind is GridRecipe else AttractorConfig
 
 
-def load_recipe(source: str | Path, **overrides: Any) -> TextRecipe:
+def _model_fields(kind: type[Recipe]) -> dict[str, Any]:
+    left_out = {field.name for field in dataclasses.fields(PreTrainedConfig)} | set(_NOT_IN_RECIPES)
+    return {field.name: field.type for field in dataclasses.fields(_config_class(kind)) if field.name not in left_out}
+
+
+def _own_fields(kind: type[Recipe]) -> dict[str, dataclasses.Field]:
+    return {field.name: field for field in dataclasses.fields(kind) if field.name != "model"}
+
+
+def load_recipe(source: str | Path, **overrides: Any) -> Recipe:
     """`source` is a shipped recipe's name or a YAML file. Overrides may be strings, as a command line gives them."""
     path = SHIPPED.get(str(source), Path(source))
     if not path.is_file():
@@ -52,22 +66,28 @@ def load_recipe(source: str | Path, **overrides: Any) -> TextRecipe:
     if "train_tokens" in overrides:
         values.pop("max_steps", None)
 
-    own = {field.name: field for field in dataclasses.fields(TextRecipe) if field.name != "model"}
-    kinds = _model_fields() | {name: field.type for name, field in own.items()}
+    if (preset := str((values | overrides).get("preset", Recipe.preset))) not in PRESETS | GRID_PRESETS:
+        raise ValueError(f"Unknown preset {preset!r}. Choose from {', '.join(PRESETS | GRID_PRESETS)}.")
+    kind = GridRecipe if preset in GRID_PRESETS else TextRecipe
+    own = _own_fields(kind)
+    kinds = _model_fields(kind) | {name: field.type for name, field in own.items()}
     parsed = {}
     for name, value in (values | overrides).items():
         where = f"--{name}" if name in overrides else f"{path}: {name}"
         if name not in kinds:
-            raise ValueError(f"{where} is not a field of a recipe.{did_you_mean(str(name), kinds)}")
+            subject = "puzzles" if kind is GridRecipe else "text"
+            raise ValueError(f"{where} is not a field of a recipe for {subject}.{did_you_mean(str(name), kinds)}")
         parsed[name] = _parse(value, kinds[name], where)
         if name in own and parsed[name] is not None:
             _check_range(parsed[name], own[name], where)
     for name in SOURCE_FIELDS:
-        if (value := parsed.get(name)) and value != PYTHON_REFERENCE and not is_hub_id(value):
+        if (value := parsed.get(name)) and value not in BUILT_IN_DATA and not is_hub_id(value):
             parsed[name] = os.path.abspath(os.path.expanduser(value))
     model = {name: parsed.pop(name) for name in list(parsed) if name not in own}
-    recipe = TextRecipe(**parsed, model=model)
+    recipe = kind(**parsed, model=model)
     _check_together(recipe)
+    if unused := [n for n in ("maze_side", "maze_min_path") if n in overrides and recipe.data != GENERATED]:
+        raise ValueError(f"--{unused[0]} only shapes generated mazes. Drop it, or pass --data generated.")
     return recipe
 
 
@@ -78,7 +98,8 @@ def _read_yaml(path: Path) -> dict[str, Any]:
         if not isinstance(values, dict):
             raise ValueError(f"{path} is no recipe. Write one `field: value` on each line.")
         seen = set()
-        for key, _ in yaml.compose(text, yaml.SafeLoader).value:
+        document: Any = yaml.compose(text, yaml.SafeLoader)
+        for key, _ in document.value:
             if key.value in seen:
                 raise ValueError(f"{path}, line {key.start_mark.line + 1}: {key.value} is set twice. Keep one.")
             seen.add(key.value)
@@ -125,13 +146,11 @@ def _check_range(value: Any, field: dataclasses.Field, where: str) -> None:
         raise ValueError(f"{where} is {value}, which is too large: the limit is {int(below)}.")
 
 
-def _check_together(recipe: TextRecipe) -> None:
+def _check_together(recipe: Recipe) -> None:
     if recipe.push_to_hub and not recipe.hub_model_id:
         raise ValueError("push_to_hub needs a repository. Add --hub_model_id owner/name.")
     if (recipe.hub_model_id or recipe.hub_private_repo) and not recipe.push_to_hub:
         raise ValueError("hub_model_id and hub_private_repo do nothing without --push_to_hub. Add it, or drop them.")
-    if recipe.preset not in PRESETS:
-        raise ValueError(f"Unknown preset {recipe.preset!r}. Choose from {', '.join(PRESETS)}.")
 
 
 def resolved(recipe: Recipe) -> dict[str, Any]:
@@ -139,9 +158,10 @@ def resolved(recipe: Recipe) -> dict[str, Any]:
     values = dataclasses.asdict(recipe)
     model = values.pop("model")
     if not recipe.init_from:
-        config = AttractorConfig.from_preset(recipe.preset, **model)
+        config = _config_class(type(recipe)).from_preset(recipe.preset, **model)
         from_tokenizer = ["vocab_size"] if values.get("tokenizer") else []
-        model = {name: getattr(config, name) for name in _model_fields() if name not in from_tokenizer} | model
+        fields = _model_fields(type(recipe))
+        model = {name: getattr(config, name) for name in fields if name not in from_tokenizer} | model
     return {"format_version": FORMAT_VERSION, **values, **model}
 
 

@@ -21,7 +21,7 @@ T = TypeVar("T")
 
 RETRY_SECONDS = (1, 2, 4, 8, 16, 32, 60, 60, 60, 60)
 # Before anything has been read, a fault more likely means that there is no network at all.
-_FIRST_CONTACT_RETRIES = 3
+FIRST_CONTACT_RETRIES = 3
 # What a folder holds besides data.
 _NOT_DATA = ("readme", "license", "licence", "dataset_info", "dataset_infos", "state")
 
@@ -88,7 +88,7 @@ def _folder_files(folder: Path) -> list[Path]:
 def hub_files(repo_id: str, config: str | None, split: str) -> list[str]:
     """Addresses of a split's files, all at one revision of the data set."""
     try:
-        builder = retrying(lambda: datasets.load_dataset_builder(repo_id, config), repo_id, _FIRST_CONTACT_RETRIES)
+        builder = retrying(lambda: datasets.load_dataset_builder(repo_id, config), repo_id, FIRST_CONTACT_RETRIES)
     except (FileNotFoundError, HfHubHTTPError) as error:
         raise FileNotFoundError(
             f"{repo_id} is neither a local path nor a data set that can be read from the Hub. "

@@ -1,11 +1,16 @@
 """What the training loop needs to know about the thing it trains."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 from transformers import PreTrainedModel
+
+from attractor_hub.loading import load_config
+
+from .recipe import Recipe
 
 
 class Batch(NamedTuple):
@@ -49,5 +54,20 @@ class Task(ABC):
     def save(self, folder: Path) -> None:
         """Writes what `from_pretrained` needs."""
 
-    @abstractmethod
-    def close(self) -> None: ...
+    def finish_step(self, step: int) -> None:  # noqa: B027
+        """Called when `step` optimizer steps are done."""
+
+    def close(self) -> None:  # noqa: B027
+        """Stops whatever `start` set going."""
+
+
+def configured(recipe: Recipe, config_class: Any, shape_fields: Sequence[str]) -> Any:
+    """The preset's or the saved model's configuration, with the recipe's fields."""
+    if not recipe.init_from:
+        return config_class.from_preset(recipe.preset, **recipe.model)
+    saved = load_config(recipe.init_from)
+    if not isinstance(saved, config_class):
+        raise ValueError(f"{recipe.init_from} holds no model of the kind that this recipe trains. Choose another.")
+    if clash := [n for n in shape_fields if recipe.model.get(n, getattr(saved, n)) != getattr(saved, n)]:
+        raise ValueError(f"{', '.join(clash)} cannot change in the model that init_from names. Leave it out.")
+    return load_config(recipe.init_from, **recipe.model)

@@ -20,7 +20,7 @@ from .corpus import open_corpus
 from .packing import PackedStream, Place
 from .recipe import TextRecipe
 from .split import Split
-from .task import Batch, Task
+from .task import Batch, Task, configured
 from .tokenizer import train_tokenizer
 
 logger = logging.getLogger(__name__)
@@ -33,19 +33,9 @@ _SHAPE_FIELDS = (
 
 def model_config(recipe: TextRecipe) -> AttractorConfig:
     """Before the tokenizer has had its say on the vocabulary."""
-    if not recipe.init_from:
-        config = AttractorConfig.from_preset(recipe.preset, **recipe.model)
-    else:
-        saved = load_config(recipe.init_from)
-        if not isinstance(saved, AttractorConfig):
-            raise ValueError(f"init_from needs an Attractor language model, and {recipe.init_from} is none.")
-        if clash := [n for n in _SHAPE_FIELDS if recipe.model.get(n, getattr(saved, n)) != getattr(saved, n)]:
-            raise ValueError(f"{', '.join(clash)} cannot change in the model that init_from names. Leave it out.")
-        config = load_config(recipe.init_from, **recipe.model)
+    config = configured(recipe, AttractorConfig, _SHAPE_FIELDS)
     if config.num_attractor_layers and config.solver_max_iter == 0 and not recipe.train_solver_max_iter:
         raise ValueError("With solver_max_iter=0 the attractor would never train. Set num_attractor_layers=0 instead.")
-    if config.jacobian_penalty and recipe.torch_compile:
-        raise ValueError("jacobian_penalty needs second derivatives, which torch_compile lacks. Turn one of them off.")
     return config
 
 
@@ -68,8 +58,7 @@ class TextTask(Task):
     item_name = "tokens"
 
     def __init__(self, recipe: TextRecipe, accelerator: Accelerator, checkpoint: Path | None) -> None:
-        if recipe.data is None:
-            raise ValueError("This recipe names no data. Pass --data with a file, folder, glob or Hub data set.")
+        assert recipe.data is not None
         self._recipe, self._accelerator = recipe, accelerator
         config = model_config(recipe)
         self._rows, self._length = batch_shape(recipe, config, accelerator.num_processes)

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 from contextlib import ExitStack
 from datetime import timedelta
 from pathlib import Path
@@ -18,14 +19,14 @@ from attractor_hub.errors import require
 from attractor_hub.loading import best_device, is_hub_id, public_name
 from attractor_hub.push import prepare_repository, push
 from attractor_hub.records import RESULTS, read_record, write_record
-from modeling_attractor.layers import Block
 
-from .corpus import PYTHON_REFERENCE
 from .hardware import has_fast_bfloat16
 from .loop import Loop
-from .recipe import Recipe, TextRecipe
-from .recipe_files import for_publication, resolved
+from .puzzle_task import PuzzleTask
+from .recipe import GridRecipe, Recipe, TextRecipe
+from .recipe_files import BUILT_IN_DATA, for_publication, resolved
 from .run_folder import RunFolder
+from .task import Task
 from .text_task import TextTask
 
 logger = logging.getLogger(__name__)
@@ -36,8 +37,10 @@ _COMPILED_FORMS = 32
 _SHARDED = (DistributedType.FSDP, DistributedType.DEEPSPEED, DistributedType.MEGATRON_LM)
 
 
-def train(recipe: TextRecipe, output_dir: str | Path) -> dict[str, Any]:
+def train(recipe: Recipe, output_dir: str | Path) -> dict[str, Any]:
     """Returns what `results.json` holds. Called again on the same folder, it resumes."""
+    if recipe.data is None:
+        raise ValueError("This recipe names no data. Pass --data with a file, folder, glob or Hub data set.")
     folder = RunFolder(Path(output_dir))
     accelerator = _accelerator(recipe, folder.path)
     with ExitStack() as stack:
@@ -98,15 +101,24 @@ def _accelerator(recipe: Recipe, output_dir: Path) -> Accelerator:
     return accelerator
 
 
-def _run(recipe: TextRecipe, accelerator: Accelerator, folder: RunFolder, checkpoint: Path | None) -> None:
+def _task(recipe: Recipe, accelerator: Accelerator, checkpoint: Path | None) -> Task:
+    if isinstance(recipe, GridRecipe):
+        return PuzzleTask(recipe, accelerator, checkpoint)
+    assert isinstance(recipe, TextRecipe)
+    return TextTask(recipe, accelerator, checkpoint)
+
+
+def _run(recipe: Recipe, accelerator: Accelerator, folder: RunFolder, checkpoint: Path | None) -> None:
     torch.manual_seed(recipe.seed)
-    task = TextTask(recipe, accelerator, checkpoint)
+    task = _task(recipe, accelerator, checkpoint)
     # Loaded weights lie in the file's mapping, aligned otherwise than new ones, and that changes how products round.
     for weight in task.model.parameters():
         weight.data = weight.data.clone()
-    if recipe.activation_checkpointing:
+    if isinstance(recipe, TextRecipe) and recipe.activation_checkpointing:
         task.model.activation_checkpointing_enable()
     if recipe.torch_compile:
+        if task.model.config.jacobian_penalty:
+            raise ValueError("jacobian_penalty needs second derivatives, which torch_compile lacks. Turn one off.")
         compile_layers(task.model)
     loop = Loop(task, recipe, accelerator, folder, checkpoint)
     parameters, step = task.model.num_parameters(), loop.progress.step
@@ -140,8 +152,8 @@ def compile_layers(model: torch.nn.Module, **options: Any) -> None:
     torch._functorch.config.donated_buffer = False
     # A solve meets each layer in several forms: first pass, later passes, some tokens only, and with gradients.
     torch._dynamo.config.recompile_limit = max(torch._dynamo.config.recompile_limit, _COMPILED_FORMS)
-    for module in model.modules():
-        if isinstance(module, Block):
+    for name, module in model.named_modules():
+        if re.search(r"layers\.\d+$", name):
             module.compile(**options)
 
 
@@ -149,7 +161,7 @@ def _write_results(
     folder: Path, recipe: Recipe, totals: dict[str, int], scores: dict[str, float], seconds: float, skipped_steps: int
 ) -> None:
     assert recipe.data is not None
-    dataset = recipe.data if recipe.data != PYTHON_REFERENCE and is_hub_id(recipe.data) else None
+    dataset = recipe.data if recipe.data not in BUILT_IN_DATA and is_hub_id(recipe.data) else None
     counts = {name: scores[name] for name in scores if isinstance(scores[name], int)}
     write_record(
         folder / RESULTS,

@@ -1,12 +1,9 @@
 # About a minute on two CPU cores, offline, on the language reference that Python ships.
 preset: tiny
 vocab_size: 1024
-hidden_size: 96
-num_backbone_layers: 2
 data: python-reference
 max_steps: 300
 batch_tokens: 1024
-sequence_length: 128
 eval_steps: 0
 save_steps: 0
 dataloader_num_workers: 1

@@ -1,4 +1,4 @@
-# accelerate launch --config_file examples/accelerate/eight_gpus.yaml -m attractor_training 140m --output_dir runs/140m
+# accelerate launch --config_file examples/launch/eight_gpus.yaml -m attractor_training 140m --output_dir runs/140m
 compute_environment: LOCAL_MACHINE
 distributed_type: MULTI_GPU
 num_machines: 1

@@ -1,0 +1,84 @@
+"""The parts of a model card that differ between a language model and a grid model."""
+
+import json
+from pathlib import Path
+from typing import Any, NamedTuple
+
+_SOLVER_TRADES = {
+    "solver": "`anderson` mixes past iterates to converge in fewer passes; `picard` is plain iteration.",
+    "solver_tol": "Larger is faster and further from the fixed point. 0 runs every pass up to the cap.",
+}
+_EXAMPLES = {
+    "sudoku": "..4.7...1.9.3..6.55..1.9.7.3.7..5.1..8.....2..1.6..9.3.5.8.1..92.1..3.8.8...2.3..",
+    "maze": "S #  \n  # #\n#    \n  ## \n    G",
+}
+
+
+class Sections(NamedTuple):
+    task: str  # the Hub's pipeline tag
+    summary: str
+    snippet: str
+    takers: str  # the calls that accept the settings
+    trades: dict[str, str]
+    limits: list[str]
+
+
+def language_sections(folder: Path, config: dict[str, Any], name: str) -> Sections:
+    quoted = json.dumps(name, ensure_ascii=False)
+    if (folder / "tokenizer_config.json").is_file():
+        snippet = f"""from transformers import pipeline
+
+generator = pipeline("text-generation", model={quoted}, trust_remote_code=True)
+print(generator("The", max_new_tokens=20, solver_max_iter=8)[0]["generated_text"])"""
+    else:
+        snippet = f"""import torch
+from transformers import AutoModelForCausalLM
+
+model = AutoModelForCausalLM.from_pretrained({quoted}, trust_remote_code=True)
+print(model.generate(torch.tensor([[0]]), max_new_tokens=20))  # token ids: there is no tokenizer here"""
+    return Sections(
+        task="text-generation",
+        summary="A Transformer backbone proposes an output embedding, and a small weight-tied block refines it to a "
+        "fixed point.",
+        snippet=snippet,
+        takers="`from_pretrained`, `generate`, pipelines and `forward` all",
+        trades={
+            **_SOLVER_TRADES,
+            "solver_max_iter": "The cap on passes. 1 refines once; 0 skips the attractor and is the fastest.",
+            "solver_min_iter": "Passes that a token takes even if it is within the tolerance.",
+        },
+        limits=[
+            "Its text can be false, biased or offensive. Nothing here measured or corrected that.",
+            f"The context is {config['max_position_embeddings']:,} tokens. A longer sequence raises an error.",
+            "With a cap of 2 or more that stops short of convergence, cached generation and a full forward pass differ "
+            "slightly, because the cache holds a more refined past.",
+        ],
+    )
+
+
+def grid_sections(_folder: Path, config: dict[str, Any], name: str) -> Sections:
+    quoted = json.dumps(name, ensure_ascii=False)
+    return Sections(
+        task="other",
+        summary=f"It fills in a whole {config['puzzle']} at once, by iterating one network towards a fixed point.",
+        snippet=f"""from transformers import AutoModel, AutoProcessor
+
+model = AutoModel.from_pretrained({quoted}, trust_remote_code=True)
+processor = AutoProcessor.from_pretrained({quoted}, trust_remote_code=True)
+solution = model.solve(**processor({json.dumps(_EXAMPLES[config["puzzle"]])}))
+print(processor.decode(solution.answers[0]), solution.solved[0].item())""",
+        takers="`from_pretrained` and `solve`",
+        trades={
+            "max_calls": "Applications of the network that a puzzle may take. More solve more, and cost more.",
+            "noise": "Added to the state between steps. It shakes a stuck puzzle loose, and slows an easy one.",
+            "sharpness": "Scales the logits of the network's softmaxes. Above 1 it commits to guesses, right or wrong.",
+            "sharpness_steps": "Steps over which that factor rises from 1, again and again.",
+            "restart_steps": "Steps after which a puzzle starts afresh. 0 never does.",
+            **_SOLVER_TRADES,
+            "solver_max_iter": "The cap on passes in one step's solve.",
+        },
+        limits=[
+            "An answer can be wrong. `solved` says whether it keeps the clues and obeys the rules.",
+            "The scores use the settings above, and stop a puzzle as soon as that check passes.",
+        ],
+    )

@@ -1,0 +1,135 @@
+"""The grid model's configuration and its presets."""
+
+from typing import Any, Self
+
+from huggingface_hub.dataclasses import strict
+
+from .configuration_solver import SolverConfig
+from .grid_text import SYMBOLS, check_puzzle
+
+SOLVE_SETTINGS = ("max_calls", "noise", "sharpness", "sharpness_steps", "restart_steps")
+
+_LOCAL = {
+    "network": "local",
+    "num_hidden_layers": 1,
+    "fixed_point": "single",
+    "solver": "picard",
+    "solver_min_iter": 1,
+    "phantom_damping": 1.0,
+    "jacobian_penalty": 0.0,
+    "cross_entropy": "softmax",
+    "halting_weight": 0.0,
+    "max_calls": 1024,
+}
+# Differences from the defaults, which are the paper's 7M Sudoku model.
+GRID_PRESETS: dict[str, dict[str, Any]] = {
+    "sudoku-7m": {},
+    "sudoku-27m": {"num_hidden_layers": 8},
+    "maze-7m": {"puzzle": "maze"},
+    "maze-27m": {"puzzle": "maze", "num_hidden_layers": 8},
+    "sudoku-cpu": _LOCAL
+    | {"hidden_size": 16, "intermediate_size": 32, "num_attention_heads": 2, "solver_max_iter": 4, "phantom_steps": 8}
+    | {"training_noise": 0.2, "noise": 0.3, "sharpness": 1.6, "sharpness_steps": 5},
+    "maze-cpu": _LOCAL
+    | {"puzzle": "maze", "hidden_size": 24, "intermediate_size": 64, "solver_max_iter": 8, "phantom_steps": 16},
+}
+
+
+@strict
+class AttractorGridConfig(SolverConfig):
+    """A model that fills in a whole grid at once, by solving for a fixed point of one network N.
+
+    `SolverConfig` has the fields of the solver and the gradient. Every solve ends with `phantom_steps` damped passes.
+
+    Args:
+        puzzle: `"sudoku"` or `"maze"`.
+        network: `"attention"` is the paper's. `"local"` mixes a cell with its row, column and box in a Sudoku, and
+            with its neighbours in a maze; it learns on a CPU.
+        num_attention_heads: In the local Sudoku network, the softmaxes taken over each cell, row, column and box.
+        fixed_point: `"joint"` solves for the latent z and the answer y together, as the paper does. `"latent"`
+            solves for z and then updates y, `latent_cycles` times, as the authors' code does. `"single"` has z alone.
+        cross_entropy: `"stablemax"` or `"softmax"`.
+        halting_weight: Weight in the loss of the head that predicts whether all cells are right.
+        training_noise, noise: The standard deviation of the Gaussian noise that is added to the state between two
+            supervision steps, in training and in `solve`.
+        sharpness, sharpness_steps: `solve` multiplies the logits of the softmaxes inside N by a factor that rises
+            from 1 to `sharpness` over this many supervision steps, again and again: it anneals, then reheats.
+        restart_steps: `solve` starts a puzzle afresh after this many supervision steps. 0 never does.
+        max_calls: The most applications of N that `solve` spends on a puzzle.
+    """
+
+    model_type = "attractor_grid"
+
+    puzzle: str = "sudoku"
+    network: str = "attention"
+    hidden_size: int = 512
+    intermediate_size: int = 1536
+    num_attention_heads: int = 8
+    num_hidden_layers: int = 2
+    rms_norm_eps: float = 1e-5
+    rope_theta: float | int = 10_000.0
+
+    fixed_point: str = "joint"
+    latent_cycles: int = 3
+    solver_tol: float | int = 1e-3
+    solver_max_iter: int = 8
+    solver_min_iter: int = 4
+    gradient: str = "phantom"
+    jacobian_penalty: float | int = 1e-3
+
+    cross_entropy: str = "stablemax"
+    halting_weight: float | int = 0.5
+    training_noise: float | int = 0.0
+
+    noise: float | int = 0.0
+    sharpness: float | int = 1.0
+    sharpness_steps: int = 1
+    restart_steps: int = 0
+    max_calls: int = 352  # 16 supervision steps
+
+    def __post_init__(self, **kwargs: Any) -> None:
+        super().__post_init__(**kwargs)
+        self.auto_map = {
+            "AutoConfig": "configuration_attractor_grid.AttractorGridConfig",
+            "AutoModel": "modeling_attractor_grid.AttractorForGridReasoning",
+            "AutoProcessor": "processing_attractor_grid.AttractorGridProcessor",
+        }
+
+    @classmethod
+    def from_preset(cls, name: str, **overrides: Any) -> Self:
+        """`"sudoku-"` or `"maze-"`, followed by `"7m"`, `"27m"` or `"cpu"`."""
+        return cls._from_presets(GRID_PRESETS, name, overrides)
+
+    @property
+    def vocab_size(self) -> int:
+        return len(SYMBOLS[self.puzzle])
+
+    @property
+    def head_dim(self) -> int:
+        return self.hidden_size // self.num_attention_heads
+
+    def step_calls(self, passes: Any) -> Any:
+        """Applications of N in a supervision step whose solves took this many passes in all."""
+        if self.fixed_point == "latent":
+            return passes + self.latent_cycles
+        return 2 * passes if self.fixed_point == "joint" else passes
+
+    def most_step_calls(self, solver_max_iter: int) -> int:
+        solves = self.latent_cycles if self.fixed_point == "latent" else 1
+        return self.step_calls(solves * (solver_max_iter + self.phantom_steps))
+
+    def sharpness_at(self, step: int) -> float:
+        last = self.sharpness_steps - 1
+        return 1 + (self.sharpness - 1) * (step % self.sharpness_steps / last if last else 1)
+
+    def check(self) -> None:
+        super().check()
+        check_puzzle(self.puzzle)
+        self._check_positive("hidden_size", "intermediate_size", "num_attention_heads", "num_hidden_layers")
+        self._check_positive("rms_norm_eps", "rope_theta", "latent_cycles", "sharpness", "sharpness_steps", "max_calls")
+        self._check_not_negative("halting_weight", "training_noise", "noise", "restart_steps")
+        self._check_choice("network", ("attention", "local"))
+        self._check_choice("fixed_point", ("joint", "latent", "single"))
+        self._check_choice("cross_entropy", ("stablemax", "softmax"))
+        if self.network == "attention":
+            self._check_heads()

@@ -1,0 +1,75 @@
+"""Puzzles as text and as grids of token ids. A token's id is its place in the puzzle's symbols."""
+
+import math
+import re
+
+import torch
+from torch import Tensor
+
+SYMBOLS = {"sudoku": ".123456789", "maze": " #SGo"}
+OPEN, WALL, START, GOAL, PATH = range(5)
+MAX_MAZE_SIDE = 256
+
+SUDOKU_BLANKS = ".0_*"
+# What people draw between cells and boxes.
+SUDOKU_LINES = re.compile(r"[\s|+=,;\u2500-\u257f-]")
+
+
+def check_puzzle(puzzle: str) -> None:
+    if puzzle not in SYMBOLS:
+        raise ValueError(f"Unknown puzzle {puzzle!r}. Choose from {', '.join(SYMBOLS)}.")
+
+
+def parse(text: str, puzzle: str) -> Tensor:
+    """(height, width). Raises a ValueError that says what is wrong with the text."""
+    rows = _sudoku_rows(text) if puzzle == "sudoku" else _maze_rows(text)
+    return torch.tensor([[SYMBOLS[puzzle].index(symbol) for symbol in row] for row in rows])
+
+
+def as_text(grid: Tensor, puzzle: str) -> str:
+    """A Sudoku as 81 characters, and a maze as its rows."""
+    rows = ["".join(SYMBOLS[puzzle][token] for token in row) for row in grid.tolist()]
+    return ("" if puzzle == "sudoku" else "\n").join(rows)
+
+
+def _sudoku_rows(text: str) -> list[str]:
+    text = text.strip()
+    # Where there is no room for ruled lines, a dash is a blank.
+    cells = SUDOKU_LINES.sub("", text.replace("-", ".") if re.fullmatch(r"[\d-]{81}", text) else text)
+    cells = re.sub(f"[{SUDOKU_BLANKS}]", ".", cells)
+    if other := re.search("[^.1-9]", cells):
+        raise ValueError(f"A Sudoku has digits, and . or 0 for a blank, but this one has {other[0]!r}.")
+    if len(cells) != 81:
+        lost = " If a spreadsheet dropped leading zeros, save the column as text." * (text.isdigit() and len(text) < 81)
+        raise ValueError(f"A Sudoku has 81 cells, and this one has {len(cells)}.{lost}")
+    seen: dict[tuple[str, str], str] = {}
+    for index, digit in enumerate(cells):
+        row, column = divmod(index, 9)
+        place = f"row {row + 1}, column {column + 1}"
+        for unit in (f"row {row}", f"column {column}", f"box {row // 3}{column // 3}") if digit != "." else ():
+            if (other_place := seen.setdefault((unit, digit), place)) != place:
+                raise ValueError(f"The digit {digit} at {other_place} contradicts the one at {place}. Correct one.")
+    return [cells[first : first + 9] for first in range(0, 81, 9)]
+
+
+def _maze_rows(text: str) -> list[str]:
+    # Never stripped of spaces, which are open cells.
+    rows = text.translate(str.maketrans("sgO.", "SGo ", "\r")).strip("\n").split("\n")
+    cells = "".join(rows)
+    if other := re.search("[^ #SGo]", cells):
+        raise ValueError(f"A maze has # for a wall, a space for an open cell, S, G and o, but this has {other[0]!r}.")
+    if len(rows) == 1:
+        side = math.isqrt(len(cells))
+        if side * side != len(cells):
+            raise ValueError(
+                f"A maze on one line must be square, and this one has {len(cells)} cells. "
+                "Were spaces stripped from its ends? Restore them, or write one row on each line."
+            )
+        rows = [cells[first : first + side] for first in range(0, len(cells), side or 1)]
+    for symbol, name in (("S", "start"), ("G", "goal")):
+        if cells.count(symbol) != 1:
+            raise ValueError(f"A maze needs one {name}, {symbol}, and this one has {cells.count(symbol) or 'none'}.")
+    width = max(map(len, rows))
+    if max(width, len(rows)) > MAX_MAZE_SIDE:
+        raise ValueError(f"This maze is {len(rows)} x {width}, past the limit of {MAX_MAZE_SIDE} cells a side.")
+    return [row.ljust(width) for row in rows]  # editors drop trailing spaces

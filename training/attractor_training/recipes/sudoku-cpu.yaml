@@ -1,0 +1,21 @@
+# 2,700 parameters that solve Sudoku, after some minutes on one core.
+preset: sudoku-cpu
+data: generated
+augment: true
+max_steps: 9000
+batch_puzzles: 8
+supervision_steps: 8
+halting: answer
+mixed_precision: no
+eval_steps: 0
+save_steps: 2000
+ema_decay: 0.99
+
+learning_rate: 0.01
+adam_beta1: 0.9
+muon_learning_rate: 0.01
+attractor_optimizer: muon
+attractor_lr_scale: 1.0
+attractor_weight_decay: 0
+warmup_steps: 20
+cooldown_ratio: 0.7
