@@ -67,6 +67,8 @@ def test_a_table_gives_questions_and_answers(tmp_path, header, separator, encodi
         f"# two mazes\n{FLAT}\n\n{FLAT}",
         "\n".join(["Maze 1", *MAZE, "", *(row.rstrip() for row in MAZE)]),
         "\r\n".join([*MAZE, "", *(row.replace(" ", ".").lower() for row in MAZE)]),
+        f"{FLAT}\n   \n\n{FLAT}",
+        f"id, maze\n1, {FLAT}\n2, {FLAT}",
         f'question\n"{FLAT}"\n"{FLAT}"',
     ],
 )
@@ -99,7 +101,9 @@ def test_a_table_of_mazes_is_read_by_name_or_by_position(tmp_path, header):
         ("maze", f"{FLAT}\n{FLAT.replace('S', ' ')}", "line 2: A maze needs one start"),
         ("maze", "\n".join(["A maze", *MAZE]).replace("G", " "), "line 2: A maze needs one goal"),
         ("maze", f"question,answer\n{FLAT.strip()},", "line 2: .*stripped"),
-        ("maze", "SG" + " " * 300 + "\n#", "limit of 256"),
+        ("maze", "\n".join(row + " " for row in MAZE), "line 1: .*stray spaces"),
+        ("maze", "\n".join([*MAZE, "  "]), "line 1: .*stray spaces"),
+        ("maze", "SG" + "#" * 300 + "\n#", "limit of 256"),
     ],
 )
 def test_a_fault_is_named_with_its_line(tmp_path, puzzle, text, message):

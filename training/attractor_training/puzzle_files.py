@@ -123,7 +123,10 @@ def _table(head: list[tuple[int, str]], rest: Lines, name: str, puzzle: str) -> 
                 is_header, question, answer = columns
                 if any(len(other) >= 81 and _mostly_cells(other, puzzle) for _, other in head[:above]):
                     return None  # the puzzles began above, so this line only has a remark after its own
-                return _rows(chain(head[above + is_header :], rest), separator, question, answer, name, puzzle)
+                rows: Lines = chain(head[above + is_header :], rest)
+                if is_header and f"{separator} " in line:  # then that space is no open cell of a maze
+                    rows = ((n, row.replace(f"{separator} ", separator)) for n, row in rows)
+                return _rows(rows, separator, question, answer, name, puzzle)
     return None
 
 
@@ -188,10 +191,22 @@ def _mazes(lines: Lines, name: str) -> Iterator[Record]:
         if is_maze or (block and line in ("#", " ", "S", "G")):
             block.append((number, line))
             continue
-        marks = [len(re.findall("[SGsg]", row)) for _, row in block]
-        on_one_line_each = sum(marks) > 2 and (2 in marks or max(len(row) for _, row in block) > MAX_MAZE_SIDE)
-        if on_one_line_each:
-            yield from (Record(f"{name}, line {at}", row) for at, row in block if row.strip())
-        elif any(row.strip() for _, row in block):
-            yield Record(f"{name}, line {block[0][0]}", "\n".join(row for _, row in block))
+        yield from _maze_block(block, name)
         block = []
+
+
+def _maze_block(block: list[tuple[int, str]], name: str) -> Iterator[Record]:
+    """Adjacent lines are either the rows of one maze, or a whole maze each."""
+    rows = [row for _, row in block]
+    filled = [Record(f"{name}, line {number}", row) for number, row in block if row.strip()]
+    marks = [len(re.findall("[SGsg]", row)) for row in rows]
+    if len(filled) < 2 or (sum(marks) > 2 and (2 in marks or max(map(len, rows)) > MAX_MAZE_SIDE)):
+        yield from filled
+        return
+    place, width = f"{name}, line {block[0][0]}", max(map(len, rows))
+    if not (rows[0].strip() and rows[-1].strip()) or all(len(row.rstrip()) < width for row in rows):
+        raise ValueError(
+            f"{place}: this maze has an outer row or last column of spaces only, which may be open cells or stray "
+            "spaces. Remove them, or write open cells as dots."
+        )
+    yield Record(place, "\n".join(rows))

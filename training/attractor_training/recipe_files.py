@@ -66,7 +66,7 @@ def load_recipe(source: str | Path, **overrides: Any) -> Recipe:
     if "train_tokens" in overrides:
         values.pop("max_steps", None)
 
-    if (preset := str((values | overrides).get("preset", Recipe.preset))) not in PRESETS | GRID_PRESETS:
+    if (preset := str((values | overrides).get("preset", Recipe.preset)).strip().lower()) not in PRESETS | GRID_PRESETS:
         raise ValueError(f"Unknown preset {preset!r}. Choose from {', '.join(PRESETS | GRID_PRESETS)}.")
     kind = GridRecipe if preset in GRID_PRESETS else TextRecipe
     own = _own_fields(kind)
@@ -84,7 +84,7 @@ def load_recipe(source: str | Path, **overrides: Any) -> Recipe:
         if (value := parsed.get(name)) and value not in BUILT_IN_DATA and not is_hub_id(value):
             parsed[name] = os.path.abspath(os.path.expanduser(value))
     model = {name: parsed.pop(name) for name in list(parsed) if name not in own}
-    recipe = kind(**parsed, model=model)
+    recipe = kind(**parsed | {"preset": preset}, model=model)
     _check_together(recipe)
     if unused := [n for n in ("maze_side", "maze_min_path") if n in overrides and recipe.data != GENERATED]:
         raise ValueError(f"--{unused[0]} only shapes generated mazes. Drop it, or pass --data generated.")
