@@ -7,7 +7,7 @@ from huggingface_hub.dataclasses import strict
 from .configuration_solver import SolverConfig
 from .grid_text import SYMBOLS, check_puzzle
 
-SOLVE_SETTINGS = ("max_calls", "noise", "sharpness", "sharpness_steps", "restart_steps")
+SOLVE_SETTINGS = ("max_calls", "noise", "sharpness", "restart_steps")
 
 _LOCAL = {
     "network": "local",
@@ -29,7 +29,7 @@ GRID_PRESETS: dict[str, dict[str, Any]] = {
     "maze-27m": {"puzzle": "maze", "num_hidden_layers": 8},
     "sudoku-cpu": _LOCAL
     | {"hidden_size": 16, "intermediate_size": 32, "num_attention_heads": 2, "solver_max_iter": 4, "phantom_steps": 8}
-    | {"training_noise": 0.2, "noise": 0.3, "sharpness": 1.6, "sharpness_steps": 5},
+    | {"training_noise": 0.2, "noise": 0.2, "sharpness": 1.15, "restart_steps": 10},
     "maze-cpu": _LOCAL
     | {"puzzle": "maze", "hidden_size": 24, "intermediate_size": 64, "solver_max_iter": 8, "phantom_steps": 16},
 }
@@ -52,8 +52,7 @@ class AttractorGridConfig(SolverConfig):
         halting_weight: Weight in the loss of the head that predicts whether all cells are right.
         training_noise, noise: The standard deviation of the Gaussian noise that is added to the state between two
             supervision steps, in training and in `solve`.
-        sharpness, sharpness_steps: `solve` multiplies the logits of the softmaxes inside N by a factor that rises
-            from 1 to `sharpness` over this many supervision steps, again and again: it anneals, then reheats.
+        sharpness: In `solve`, multiplies the logits of the softmaxes inside N: an inverse temperature.
         restart_steps: `solve` starts a puzzle afresh after this many supervision steps. 0 never does.
         max_calls: The most applications of N that `solve` spends on a puzzle.
     """
@@ -83,7 +82,6 @@ class AttractorGridConfig(SolverConfig):
 
     noise: float | int = 0.0
     sharpness: float | int = 1.0
-    sharpness_steps: int = 1
     restart_steps: int = 0
     max_calls: int = 352  # 16 supervision steps
 
@@ -118,15 +116,11 @@ class AttractorGridConfig(SolverConfig):
         solves = self.latent_cycles if self.fixed_point == "latent" else 1
         return self.step_calls(solves * (solver_max_iter + self.phantom_steps))
 
-    def sharpness_at(self, step: int) -> float:
-        last = self.sharpness_steps - 1
-        return 1 + (self.sharpness - 1) * (step % self.sharpness_steps / last if last else 1)
-
     def check(self) -> None:
         super().check()
         check_puzzle(self.puzzle)
         self._check_positive("hidden_size", "intermediate_size", "num_attention_heads", "num_hidden_layers")
-        self._check_positive("rms_norm_eps", "rope_theta", "latent_cycles", "sharpness", "sharpness_steps", "max_calls")
+        self._check_positive("rms_norm_eps", "rope_theta", "latent_cycles", "sharpness", "max_calls")
         self._check_not_negative("halting_weight", "training_noise", "noise", "restart_steps")
         self._check_choice("network", ("attention", "local"))
         self._check_choice("fixed_point", ("joint", "latent", "single"))

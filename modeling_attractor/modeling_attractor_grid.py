@@ -182,8 +182,7 @@ class AttractorForGridReasoning(PreTrainedModel):
         observer: Callable[[Tensor], None] | None = None,
         **settings: Any,
     ) -> GridSolution:
-        """`settings` override the configuration's `max_calls`, `noise`, `sharpness`, `sharpness_steps`,
-        `restart_steps` and solver arguments.
+        """`settings` override the configuration's `max_calls`, `noise`, `sharpness`, `restart_steps` and solver.
 
         The rules' check only tells a puzzle when to stop. All puzzles get the same noise, so an answer does not
         depend on the rest of the batch, except through rounding.
@@ -210,8 +209,7 @@ class AttractorForGridReasoning(PreTrainedModel):
                 state = None
             elif config.noise and state is not None:
                 state = state + config.noise * torch.randn(state.shape[1:], generator=generator).to(state)
-            sharpness = config.sharpness_at(len(history))
-            output = self(input_ids[running], state=state, sharpness=sharpness, observer=observer, **solver)
+            output = self(input_ids[running], state=state, sharpness=config.sharpness, observer=observer, **solver)
             answers[running] = output.logits.argmax(-1)
             iterations[running] += output.solver_iterations
             residual[running], converged[running] = output.solver_residual.float(), output.solver_converged

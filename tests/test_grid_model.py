@@ -145,7 +145,7 @@ def test_solve_reports_the_calls_it_made_and_restarts_on_time():
     model, (ids, _) = random_grid_model("sudoku-cpu", solver_tol=0, **SHORT), batch("sudoku")
     layer = model.attractor.layers[0]
     with patch.object(layer, "forward", wraps=layer.forward) as counted:
-        solution = model.solve(ids, max_calls=24, noise=1.0, sharpness=1, restart_steps=2)
+        solution = model.solve(ids, max_calls=24, noise=1.0, restart_steps=2)
     assert solution.iterations.tolist() == [counted.call_count] * 2 == [20] * 2 and not solution.solved.any()
     first, second, third, fourth = solution.step_answers
     assert first.equal(third) and not second.equal(fourth)

@@ -15,8 +15,7 @@ from .options import add_command, add_device, add_solver, as_json, as_table, at_
 _BUDGET = {
     "max_calls": (at_least(1), "N", "the most network calls for a puzzle"),
     "noise": (at_least(0, float), "X", "the noise added to the state between steps"),
-    "sharpness": (at_least(0, float), "X", "the peak factor on the logits of the network's softmaxes"),
-    "sharpness_steps": (at_least(1), "N", "the steps over which that factor rises from 1, again and again"),
+    "sharpness": (at_least(0, float), "X", "multiplies the logits of the network's softmaxes"),
     "restart_steps": (at_least(0), "N", "start a puzzle afresh after this many steps; 0 never does"),
 }
 _GENERATED_PUZZLES = 1000
