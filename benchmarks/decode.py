@@ -1,12 +1,15 @@
 """Time a token in `generate` against the baseline, and how it grows with the prompt."""
 
+import math
 from collections.abc import Callable
 from statistics import median
 from typing import Any
+from unittest.mock import patch
 
 import torch
 
 from harness import arguments_parser, attractor, baseline, clock, interleaved, ratio
+from modeling_attractor import projection
 
 NEW_TOKENS = 16
 
@@ -46,13 +49,17 @@ def main() -> None:
     arguments = arguments_parser(__doc__).parse_args()
     ours, plain = attractor(arguments.device), baseline(arguments.device)
     measures = {"1 iteration, 512": seconds_a_token(ours, 512, solver_max_iter=1)}
+    # The baseline does not slice its products, so this shows the solver's cost by itself.
+    unsliced = patch.object(projection, "_MIN_WEIGHTS", math.inf)
+    measures["6 iterations unsliced, 512"] = unsliced(seconds_a_token(ours, 512))
+    measures["1 iteration unsliced, 512"] = unsliced(seconds_a_token(ours, 512, solver_max_iter=1))
     for length in (512, 192, 1920):
         measures[f"baseline, {length}"] = seconds_a_token(plain, length)
         measures[f"6 iterations, {length}"] = seconds_a_token(ours, length)
     times = interleaved(measures, arguments.repeats)
     for name, seconds in times.items():
         print(f"{name}-token prompt: {1000 * median(seconds):.1f} ms a token")
-    for name in ("6 iterations", "1 iteration"):
+    for name in ("6 iterations", "1 iteration", "6 iterations unsliced", "1 iteration unsliced"):
         print(f"{name} ÷ baseline: {ratio(times[f'{name}, 512'], times['baseline, 512'])}")
     growth = {
         name: [long / short for long, short in zip(times[f"{name}, 1920"], times[f"{name}, 192"], strict=True)]

@@ -10,6 +10,7 @@ from transformers.modeling_layers import GradientCheckpointingLayer
 from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS
 
 from .configuration_attractor import AttractorConfig
+from .projection import project
 
 # The released weights were trained with torch's default for float32.
 _QK_NORM_EPS = torch.finfo(torch.float32).eps
@@ -87,16 +88,16 @@ class Attention(nn.Module):
         self, hidden: Tensor, positions: Positions, cache: KeyValueStore | None, attentions: list[Tensor] | None
     ) -> Tensor:
         """`attentions`, if given, collects the attention weights."""
-        query = self._place(self.q_proj(hidden), positions)
-        key = self._place(self.k_proj(hidden), positions)
-        value = self.v_proj(hidden).unflatten(-1, (-1, self.head_dim)).transpose(1, 2)
+        query = self._place(project(self.q_proj, hidden), positions)
+        key = self._place(project(self.k_proj, hidden), positions)
+        value = project(self.v_proj, hidden).unflatten(-1, (-1, self.head_dim)).transpose(1, 2)
         if cache is not None:
             key, value = cache.update(key, value, self.layer_idx)
         attend = ALL_ATTENTION_FUNCTIONS.get_interface(self.config._attn_implementation, eager_attention)
         output, weights = attend(self, query, key, value, positions.mask, scaling=self.head_dim**-0.5)
         if attentions is not None:
             attentions.append(weights)
-        return self.o_proj(output.flatten(2))
+        return project(self.o_proj, output.flatten(2))
 
     def _place(self, projected: Tensor, positions: Positions) -> Tensor:
         """Rotary positions, then a norm without weights: (batch, heads, length, head_dim)."""
@@ -112,8 +113,8 @@ class MLP(nn.Module):
         self.down_proj = nn.Linear(config.intermediate_size, config.hidden_size, bias=False)
 
     def forward(self, hidden: Tensor) -> Tensor:
-        active = F.relu(self.up_proj(hidden))
-        return 0.5 * self.down_proj(active * active)
+        active = F.relu(project(self.up_proj, hidden))
+        return 0.5 * project(self.down_proj, active * active)
 
 
 class Block(nn.Module):

@@ -40,7 +40,8 @@ class _ChunkedCrossEntropy(torch.autograd.Function):
         counted = (targets != IGNORE_INDEX)[:, None]
         targets = targets[:, None] * counted
         loss = hidden.new_zeros((), dtype=wide)
-        size = max(_MIN_CHUNK_ROWS, _CHUNK_LOGITS.get(device, _ACCELERATOR_CHUNK_LOGITS) // len(weight))
+        budget = _CHUNK_LOGITS.get(device, _ACCELERATOR_CHUNK_LOGITS)
+        size = max(_MIN_CHUNK_ROWS, budget // len(weight))
 
         for first in range(0, len(hidden), size):
             rows = slice(first, first + size)
@@ -59,7 +60,10 @@ class _ChunkedCrossEntropy(torch.autograd.Function):
             if weight_grad is not None and narrow == wide:
                 weight_grad.addmm_(logits_grad.T, hidden[rows] * scale)
             elif weight_grad is not None:
-                weight_grad += logits_grad.T @ (hidden[rows] * scale).to(narrow)
+                # In slices, or the product and its widened copy would each be as large as the whole weight.
+                scaled, step = (hidden[rows] * scale).to(narrow), max(1, budget // weight.shape[1])
+                for total_part, part in zip(weight_grad.split(step), logits_grad.T.split(step), strict=True):
+                    total_part += part @ scaled
         ctx.save_for_backward(hidden_grad, weight_grad)
         return loss
 

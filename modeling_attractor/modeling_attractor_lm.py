@@ -21,6 +21,7 @@ from .configuration_solver import SOLVER_ARGUMENTS, did_you_mean
 from .layers import AttractorLayer, BackboneLayer, Block, Positions, RMSNorm
 from .loss import IGNORE_INDEX, summed_cross_entropy
 from .outputs import AttractorCausalLMOutput, AttractorModelOutput, SolverReport
+from .projection import project
 from .solve_cache import check_cache
 from .solver import Solution, SolverSettings, solve
 
@@ -270,7 +271,7 @@ class AttractorForCausalLM(AttractorPreTrainedModel, GenerationMixin):
             **kwargs,
         )
         hidden = outputs.last_hidden_state
-        logits = None if skip_logits else self.lm_head(slice_logits_to_keep(hidden, logits_to_keep))
+        logits = None if skip_logits else project(self.lm_head, slice_logits_to_keep(hidden, logits_to_keep))
 
         loss = None
         if targets is not None:

@@ -1,3 +1,5 @@
+from unittest.mock import patch
+
 import pytest
 import torch
 from transformers import DynamicCache, GenerationConfig, StaticCache, TextIteratorStreamer, pipeline
@@ -181,3 +183,15 @@ def test_a_cache_that_skipped_the_attractor_cannot_be_continued_with_it(exact, t
 def test_a_cache_that_cannot_be_rewritten_is_refused(exact, tokens):
     with pytest.raises(ValueError, match="sliding cache"):
         exact(tokens, cache=Cache(layers=[DynamicSlidingWindowLayer(sliding_window=4) for _ in range(3)]))
+
+
+@torch.no_grad()
+def test_sliced_products_decode_the_same_logits_and_leave_hooked_layers_alone():
+    model, ids = random_model(hidden_size=512, solver_tol=0, solver_max_iter=1), torch.randint(40, (1, 5))
+    calls = []
+    model.model.layers[0].mlp.up_proj.register_forward_hook(lambda *_: calls.append(1))
+    cache = model(ids[:, :-1]).cache
+    with patch("torch.bmm", wraps=torch.bmm) as sliced:
+        decoded = model(ids[:, -1:], cache=cache).logits
+    assert (sliced.call_count, len(calls)) == (11, 2)
+    torch.testing.assert_close(decoded, model(ids).logits[:, -1:], atol=1e-4, rtol=0)
