@@ -53,11 +53,11 @@ class GridStep(NamedTuple):
             settled = self._settle(lambda latent: self.network(latent + y + x), z)
             return settled, self.answer_network(y + settled.value).to(y.dtype)
 
-        start, passes = (z, y), 0
+        start, passes = (z, y), torch.zeros(len(x), dtype=torch.long, device=x.device)
         with self._gradient_in("unrolled"):
             for _ in range(self.config.latent_cycles - 1):
                 settled, y = cycle(z, y)
-                z, passes = settled.value, passes + settled.passes  # type: ignore[assignment]
+                z, passes = settled.value, passes + settled.passes
         settled, y = cycle(_credit(z, start[0]), _credit(y, start[1]))
         return settled._replace(value=torch.stack([settled.value, y], dim=1), passes=passes + settled.passes)
 

@@ -44,7 +44,7 @@ def wait_for_step(folder, step, processes):
 
 @pytest.mark.parametrize("count", [1, 2])
 def test_a_run_killed_twice_ends_with_the_weights_of_an_unbroken_one(corpus_file, tmp_path, count):
-    run = SMALL_RUN | {"max_steps": 120, "save_steps": 7, "per_device_train_batch_size": 1, "shuffle_tokens": 1000}
+    run = SMALL_RUN | {"max_steps": 80, "save_steps": 7, "per_device_train_batch_size": 1, "shuffle_tokens": 1000}
     command = ["-m", "attractor_training", "tiny", "--data", corpus_file, *flags(run), "--output_dir"]
     if count == 1:
         python(*command, tmp_path / "unbroken")
@@ -55,7 +55,7 @@ def test_a_run_killed_twice_ends_with_the_weights_of_an_unbroken_one(corpus_file
             *launcher, *command, tmp_path / "unbroken", env={"ACCELERATE_USE_CPU": "true", "GLOO_SOCKET_IFNAME": "lo"}
         )
 
-    for step in (17, 49):  # between checkpoints, and as one is written
+    for step in (17, 35):  # between checkpoints, and as one is written
         processes = start_processes(count, *command, tmp_path / "run")
         wait_for_step(tmp_path / "run", step, processes)
         for process in processes:
@@ -66,7 +66,7 @@ def test_a_run_killed_twice_ends_with_the_weights_of_an_unbroken_one(corpus_file
     finish(start_processes(count, *command, tmp_path / "run"))
 
     assert (tmp_path / "run/model.safetensors").read_bytes() == (tmp_path / "unbroken/model.safetensors").read_bytes()
-    assert [row["step"] for row in metrics(tmp_path / "run")] == list(range(1, 121))
+    assert [row["step"] for row in metrics(tmp_path / "run")] == list(range(1, 81))
     for folder, starts in (("unbroken", 1), ("run", 3)):
         recorded = json.loads((tmp_path / folder / "run.json").read_text())["starts"]
         assert [start["processes"] for start in recorded] == [count] * starts

@@ -119,6 +119,7 @@ def test_the_papers_recipe_reads_its_data_from_the_hub_and_the_pushed_card_works
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
+        (["maze-cpu", "--data_split", "test"], "is for a Hub data set"),
         (["maze-cpu", "--augment"], "one rule for ties"),
         (["maze-cpu", "--halting", "head"], "never learns"),
         (["maze-cpu", "--batch_tokens", 8], "not a field of a recipe for puzzles"),

@@ -9,7 +9,7 @@ _SOLVER_TRADES = {
     "solver_tol": "Larger is faster and further from the fixed point. 0 runs every pass up to the cap.",
 }
 _EXAMPLES = {
-    "sudoku": "..4.7...1.9.3..6.55..1.9.7.3.7..5.1..8.....2..1.6..9.3.5.8.1..92.1..3.8.8...2.3..",
+    "sudoku": "5.1.6.2..2.....157.9...2...1...9.7..........6....2.53..28.1..........31.6..7.3.9.",
     "maze": "S #  \n  # #\n#    \n  ## \n    G",
 }
 

@@ -66,6 +66,8 @@ class PuzzleSplit(NamedTuple):
 
 def load_split(recipe: GridRecipe, puzzle: str) -> PuzzleSplit:
     assert recipe.data is not None
+    if recipe.data_split != GridRecipe.data_split and not is_hub_source(recipe.data):
+        raise ValueError(f"data_split is for a Hub data set, and {recipe.data} is none. Leave it out.")
     wanted = recipe.train_puzzles + recipe.eval_puzzles
     if recipe.data == GENERATED:
         puzzles = generated(puzzle, wanted, recipe.seed, recipe.maze_side, recipe.maze_min_path)
