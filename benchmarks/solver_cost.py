@@ -93,6 +93,8 @@ def main() -> None:
     batch = torch.tensor(rows[: BATCH_TOKENS // length], device=device)
     iterations = model.model(batch).solver_iterations
     print(f"trained, {tuple(batch.shape)}: mean {iterations.float().mean():.1f} iterations, slowest {iterations.max()}")
+    share = median(own_share(model, lambda: model.model(batch, use_cache=False)) for _ in range(repeats))
+    print(f"trained: the solver's own share, which all tokens pay in every pass, is {share:.1%}")
     compare_dropping("trained, to the logits", lambda: model(batch, use_cache=False), device, 4 * repeats)
     compare_dropping("trained, to the equilibrium", lambda: model.model(batch, use_cache=False), device, 4 * repeats)
     replay = replay_at_full_width(wide, iterations[: max(1, 512 // length)])

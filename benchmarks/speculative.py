@@ -1,6 +1,6 @@
 """Self-speculative decoding: draft from the proposal alone, then solve the drafted tokens in one pass.
 
-The library does not offer it, because it does not win on our trained model. This measures it on yours.
+The library does not offer it, because it has no clear win on our trained model. This measures it on yours.
 """
 
 from collections import Counter

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from attractor_training.hardware import has_fast_bfloat16
+from attractor_training.train import compile_layers
 from harness import arguments_parser, attractor, baseline, interleaved, ratio, timed
 
 
@@ -28,9 +29,12 @@ def uses_bfloat16(arguments: Namespace) -> bool:
 def main() -> None:
     parser = arguments_parser(__doc__)
     add_precision(parser)
+    parser.add_argument("--compile", action="store_true", help="compile our layers, as --torch_compile does")
     arguments = parser.parse_args()
     device, bfloat16 = arguments.device, uses_bfloat16(arguments)
     ours, plain = attractor(device), baseline(device)
+    if arguments.compile:
+        compile_layers(ours)
     tokens = torch.randint(ours.config.vocab_size, (2, 512), device=device)
     measures = {
         "baseline": timed(lambda: forward_and_backward(plain, tokens, bfloat16), device),

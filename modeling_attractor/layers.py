@@ -88,6 +88,9 @@ class Attention(nn.Module):
         self, hidden: Tensor, positions: Positions, cache: KeyValueStore | None, attentions: list[Tensor] | None
     ) -> Tensor:
         """`attentions`, if given, collects the attention weights."""
+        if torch.is_autocast_enabled(hidden.device.type) and hidden.dtype == torch.float32:
+            # Autocast would cast it for each projection, and keep three copies for the backward pass.
+            hidden = hidden.to(torch.get_autocast_dtype(hidden.device.type))
         query = self._place(project(self.q_proj, hidden), positions)
         key = self._place(project(self.k_proj, hidden), positions)
         value = project(self.v_proj, hidden).unflatten(-1, (-1, self.head_dim)).transpose(1, 2)

@@ -7,10 +7,11 @@ import re
 import pytest
 
 from attractor_hub.loading import SHIPPED_SUDOKU
-from helpers import SHARED, needs_shared
+from helpers import ROOT, SHARED, needs_shared
 from puzzles import MAZE, random_grid_model, solves_sudoku, sudoku_texts
 
-QUESTION, ANSWER = sudoku_texts()[0]
+QUESTION = re.search(r"attractor solve (\S{81})", (ROOT / "README.md").read_text())[1]
+ANSWER = "531467289246938157897152463162395748453871926789624531328519674974286315615743892"
 # No two clues clash, but the first cell has no digit left.
 IMPOSSIBLE = ".12345678" + "9" + "." * 71
 
