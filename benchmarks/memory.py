@@ -4,10 +4,8 @@ It counts what torch's allocator holds during a forward and backward pass, weigh
 """
 
 import weakref
-from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
-from itertools import accumulate
 from typing import Any
 
 import torch
@@ -16,24 +14,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from attractor_eval.figures import BLUE, ORANGE, figure
+from attractor_training.counters import allocated_peak
 from harness import arguments_parser, attractor, baseline
 from training_step import add_precision, forward_and_backward, uses_bfloat16
 
 ITERATIONS = (4, 16, 64)
-
-
-def allocated_peak(step: Callable[[], None], device: torch.device) -> int:
-    """Above what was allocated before."""
-    if device.type != "cpu":
-        torch.accelerator.reset_peak_memory_stats(device)
-        before = torch.accelerator.memory_allocated(device)
-        step()
-        return torch.accelerator.max_memory_allocated(device) - before
-    with torch.autograd.profiler.profile(profile_memory=True) as profile:
-        step()
-    assert profile.kineto_results is not None
-    events = sorted((e.start_ns(), e.nbytes()) for e in profile.kineto_results.events() if e.name() == "[memory]")
-    return max(accumulate(change for _, change in events))
 
 
 class LiveTensors(TorchDispatchMode):

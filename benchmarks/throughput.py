@@ -7,13 +7,11 @@ from pathlib import Path
 from statistics import fmean
 
 import torch
-from transformers import AutoConfig
 
 from attractor_eval.encoding import DocumentEncoder
 from attractor_hub.loading import load_tokenizer
 from attractor_training.corpus import open_corpus
 from attractor_training.packing import PackedStream
-from attractor_training.plan import training_flops
 from attractor_training.recipe import TextRecipe
 from attractor_training.recipe_files import load_recipe
 from attractor_training.split import Split
@@ -60,15 +58,12 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         train(recipe, folder)
         rows = [json.loads(line) for line in Path(folder, "metrics.jsonl").read_text().splitlines()][WARM_UP_STEPS:]
-        config, encoder = AutoConfig.from_pretrained(folder), DocumentEncoder(load_tokenizer(folder))
+        encoder = DocumentEncoder(load_tokenizer(folder))
     peak = peak_flops(
         arguments.device, torch.bfloat16 if mixed_precision(recipe) == "bf16" else torch.float32, arguments.repeats
     )
     rate = 1 / fmean(1 / row["tokens_per_second"] for row in rows)
-    length = recipe.sequence_length or config.max_position_embeddings
-    flops = training_flops(
-        config, length, fmean(row["solver_iterations"] for row in rows), recipe.train_solver_tol == 0
-    )
+    flops = (rows[-1]["flops"] - rows[0]["flops"]) / (rows[-1]["tokens"] - rows[0]["tokens"])
     print(f"tiny: {rate:,.0f} tokens a second, {rate * flops / peak:.0%} of a peak of {peak / 1e9:.0f} GFLOP/s")
 
     split = Split.hold_out(open_corpus(arguments.data), 1)

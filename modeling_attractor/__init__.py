@@ -4,8 +4,10 @@ from transformers import AutoConfig, AutoModel, AutoModelForCausalLM, AutoProces
 
 from .configuration_attractor import AttractorConfig
 from .configuration_attractor_grid import AttractorGridConfig
+from .configuration_baseline import BaselineConfig
 from .modeling_attractor_grid import AttractorForGridReasoning
 from .modeling_attractor_lm import AttractorForCausalLM, AttractorModel
+from .modeling_baseline import BaselineForCausalLM, BaselineModel
 from .processing_attractor_grid import AttractorGridProcessor
 
 __all__ = [
@@ -15,6 +17,9 @@ __all__ = [
     "AttractorGridConfig",
     "AttractorGridProcessor",
     "AttractorModel",
+    "BaselineConfig",
+    "BaselineForCausalLM",
+    "BaselineModel",
 ]
 
 AutoConfig.register(AttractorConfig.model_type, AttractorConfig)
@@ -23,6 +28,9 @@ AutoModelForCausalLM.register(AttractorConfig, AttractorForCausalLM)
 AutoConfig.register(AttractorGridConfig.model_type, AttractorGridConfig)
 AutoModel.register(AttractorGridConfig, AttractorForGridReasoning)
 AutoProcessor.register(AttractorGridConfig, AttractorGridProcessor)
+AutoConfig.register(BaselineConfig.model_type, BaselineConfig)
+AutoModel.register(BaselineConfig, BaselineModel)
+AutoModelForCausalLM.register(BaselineConfig, BaselineForCausalLM)
 
 # Makes `save_pretrained` copy the model code, so that a saved folder loads without this package.
 AttractorConfig.register_for_auto_class()
@@ -31,3 +39,6 @@ AttractorForCausalLM.register_for_auto_class("AutoModelForCausalLM")
 AttractorGridConfig.register_for_auto_class()
 AttractorForGridReasoning.register_for_auto_class("AutoModel")
 AttractorGridProcessor.register_for_auto_class()
+BaselineConfig.register_for_auto_class()
+BaselineModel.register_for_auto_class("AutoModel")
+BaselineForCausalLM.register_for_auto_class("AutoModelForCausalLM")

@@ -6,12 +6,30 @@ from transformers.cache_utils import Cache
 
 from .configuration_attractor import AttractorConfig
 from .gradients import jacobian_penalty, solve_with_gradient
-from .layers import AttractorLayer, Positions, at_least_float32
+from .layers import Block, KeyValueStore, Positions, at_least_float32
 from .solve_cache import SolveCache
 from .solver import Running, Solution, SolverSettings, rounding_floor
 
 # Picking out the running tokens costs copies and attention's causal shortcut. It pays below this share of a row.
 PICK_BELOW = 0.85
+
+
+class AttractorLayer(Block):
+    """A block whose branches are gated channel by channel, which keeps the map contractive."""
+
+    def __init__(self, config: AttractorConfig, layer_idx: int) -> None:
+        super().__init__(config, layer_idx, config.attractor_output_scale)
+        self.gate_max = config.gate_max
+        self.attn_gate = nn.Parameter(torch.zeros(config.hidden_size))
+        self.mlp_gate = nn.Parameter(torch.zeros(config.hidden_size))
+
+    def forward(
+        self, hidden: Tensor, positions: Positions, cache: KeyValueStore | None, attentions: list[Tensor] | None
+    ) -> Tensor:
+        attended = self.self_attn(self.input_layernorm(hidden), positions, cache, attentions)
+        hidden = hidden.addcmul(attended, self.attn_gate.to(hidden.dtype).sigmoid(), value=self.gate_max)
+        mixed = self.mlp(self.post_attention_layernorm(hidden))
+        return hidden.addcmul(mixed, self.mlp_gate.to(hidden.dtype).sigmoid(), value=self.gate_max)
 
 
 class Attractor(nn.Module):

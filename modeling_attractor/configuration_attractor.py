@@ -4,6 +4,7 @@ from typing import Any, Self
 
 from huggingface_hub.dataclasses import strict
 
+from .configuration_decoder import DecoderConfig
 from .configuration_solver import SolverConfig
 
 # Differences from the defaults, which are the paper's 140M model.
@@ -53,18 +54,19 @@ PRESETS: dict[str, dict[str, Any]] = {
 
 
 @strict
-class AttractorConfig(SolverConfig):
+class AttractorConfig(SolverConfig, DecoderConfig):
     """An Attractor language model: a backbone that proposes an output embedding, and an attractor that refines it.
 
-    `SolverConfig` has the fields of the solver and the gradient. `solver_max_iter=0` decodes the proposal.
+    `DecoderConfig` has the widths, and `SolverConfig` the solver and the gradient. `solver_max_iter=0` decodes the
+    proposal.
 
     Args:
-        intermediate_size: Width inside the MLPs. Four times `hidden_size` if not given.
         num_attractor_layers: Layers in the iterated map. 0 gives a plain Transformer.
         solver_init: Where the solver starts: `"proposal"`, `"zero"` or `"gaussian"`.
         injection: How the proposal enters each pass: `"add"`, `"concat"` or `"none"`.
         gate_init, gate_max: The attractor's branches are scaled by `gate_max · sigmoid(·)`, starting at `gate_init`.
         attractor_output_scale: Scales the initial output projections of the attractor.
+        proposal_loss_weight: Weight in the training loss of the proposal's own cross-entropy.
     """
 
     model_type = "attractor"
@@ -75,29 +77,19 @@ class AttractorConfig(SolverConfig):
         "solver_converged",
         "solver_at_floor",
         "solver_distance",
+        "adjoint_iterations",
+        "auxiliary_loss",
     ]
 
-    vocab_size: int = 32768
-    hidden_size: int = 1024
-    intermediate_size: int | None = None
-    num_attention_heads: int = 8
     num_backbone_layers: int = 7
     num_attractor_layers: int = 1
-    max_position_embeddings: int = 2048
-    rms_norm_eps: float = 1e-5
-    rope_theta: float | int = 50_000.0
-    tie_word_embeddings: bool = True
 
     solver_init: str = "proposal"
     injection: str = "add"
     gate_init: float | int = 0.75
     gate_max: float | int = 0.75
     attractor_output_scale: float | int = 1.0
-
-    use_cache: bool = True
-    bos_token_id: int | None = None
-    eos_token_id: int | list[int] | None = None
-    pad_token_id: int | None = None
+    proposal_loss_weight: float | int = 0.0
 
     def __post_init__(self, **kwargs: Any) -> None:
         if "n_embd" in kwargs:
@@ -105,8 +97,6 @@ class AttractorConfig(SolverConfig):
                 "This checkpoint is in the format of the paper's authors. "
                 "Run `attractor convert SOURCE DIR` on it, then load DIR."
             )
-        if self.intermediate_size is None:
-            self.intermediate_size = 4 * self.hidden_size
         super().__post_init__(**kwargs)
         self.auto_map = {
             "AutoConfig": "configuration_attractor.AttractorConfig",
@@ -124,22 +114,13 @@ class AttractorConfig(SolverConfig):
         """One cache slot for each layer, however often the attractor's are applied."""
         return self.num_backbone_layers + self.num_attractor_layers
 
-    @property
-    def head_dim(self) -> int:
-        return self.hidden_size // self.num_attention_heads
-
-    @property
-    def init_std(self) -> float:
-        return (2 / (5 * self.hidden_size)) ** 0.5
-
     def check(self) -> None:
         super().check()
-        self._check_positive("vocab_size", "hidden_size", "intermediate_size", "num_attention_heads")
-        self._check_positive("max_position_embeddings", "rms_norm_eps", "rope_theta", "gate_init")
+        self._check_positive("gate_init")
         self._check_not_negative("num_backbone_layers", "num_attractor_layers", "attractor_output_scale")
+        self._check_not_negative("proposal_loss_weight")
         self._check_choice("injection", ("add", "concat", "none"))
         self._check_choice("solver_init", ("proposal", "zero", "gaussian"))
-        self._check_heads()
         if self.num_hidden_layers == 0:
             raise ValueError("The model has no layers. Raise num_backbone_layers or num_attractor_layers.")
         if self.gate_init > self.gate_max:

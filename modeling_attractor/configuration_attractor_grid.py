@@ -34,6 +34,30 @@ GRID_PRESETS: dict[str, dict[str, Any]] = {
     | {"puzzle": "maze", "hidden_size": 24, "intermediate_size": 64, "solver_max_iter": 8, "phantom_steps": 16},
 }
 
+# The baselines are the same loop with a fixed number of plain passes, from a fixed start.
+_FIXED = {
+    "solver": "picard",
+    "solver_tol": 0.0,
+    "phantom_damping": 1.0,
+    "jacobian_penalty": 0.0,
+    "learned_start": False,
+}
+_TRM = _FIXED | {"fixed_point": "latent", "latent_cycles": 3, "solver_max_iter": 0, "phantom_steps": 6}
+_HRM = _TRM | {"latent_cycles": 2, "solver_max_iter": 1, "phantom_steps": 1, "separate_answer_network": True}
+_TRANSFORMER = _FIXED | {"fixed_point": "single", "solver_max_iter": 0, "phantom_steps": 1, "max_calls": 1}
+for _puzzle in SYMBOLS:
+    GRID_PRESETS |= {
+        f"trm-{_puzzle}-7m": _TRM | {"puzzle": _puzzle, "max_calls": 16 * 21},
+        f"hrm-{_puzzle}-27m": _HRM | {"puzzle": _puzzle, "num_hidden_layers": 4, "max_calls": 16 * 6},
+        f"transformer-{_puzzle}-27m": _TRANSFORMER | {"puzzle": _puzzle, "num_hidden_layers": 8, "halting_weight": 0.0},
+    }
+GRID_PRESETS |= {
+    "trm-sudoku-cpu": GRID_PRESETS["sudoku-cpu"] | _TRM,
+    "hrm-sudoku-cpu": GRID_PRESETS["sudoku-cpu"] | _HRM,
+    "transformer-sudoku-cpu": GRID_PRESETS["transformer-sudoku-27m"]
+    | {"hidden_size": 32, "intermediate_size": 64, "num_attention_heads": 2, "num_hidden_layers": 4},
+}
+
 
 @strict
 class AttractorGridConfig(SolverConfig):
@@ -48,6 +72,8 @@ class AttractorGridConfig(SolverConfig):
         num_attention_heads: In the local Sudoku network, the softmaxes taken over each cell, row, column and box.
         fixed_point: `"joint"` solves for the latent z and the answer y together, as the paper does. `"latent"`
             solves for z and then updates y, `latent_cycles` times, as the authors' code does. `"single"` has z alone.
+        separate_answer_network: y is updated by layers of its own, as in HRM.
+        learned_start: Otherwise the state starts from fixed values, as in TRM and HRM.
         cross_entropy: `"stablemax"` or `"softmax"`.
         halting_weight: Weight in the loss of the head that predicts whether all cells are right.
         training_noise, noise: The standard deviation of the Gaussian noise that is added to the state between two
@@ -70,6 +96,8 @@ class AttractorGridConfig(SolverConfig):
 
     fixed_point: str = "joint"
     latent_cycles: int = 3
+    separate_answer_network: bool = False
+    learned_start: bool = True
     solver_tol: float | int = 1e-3
     solver_max_iter: int = 8
     solver_min_iter: int = 4
@@ -95,7 +123,7 @@ class AttractorGridConfig(SolverConfig):
 
     @classmethod
     def from_preset(cls, name: str, **overrides: Any) -> Self:
-        """`"sudoku-"` or `"maze-"`, followed by `"7m"`, `"27m"` or `"cpu"`."""
+        """`"sudoku-"` or `"maze-"`, followed by `"7m"`, `"27m"` or `"cpu"`; or a baseline: `"trm-maze-7m"`."""
         return cls._from_presets(GRID_PRESETS, name, overrides)
 
     @property
@@ -125,5 +153,7 @@ class AttractorGridConfig(SolverConfig):
         self._check_choice("network", ("attention", "local"))
         self._check_choice("fixed_point", ("joint", "latent", "single"))
         self._check_choice("cross_entropy", ("stablemax", "softmax"))
+        if self.separate_answer_network and self.fixed_point == "single":
+            raise ValueError("fixed_point='single' has no answer to update. Turn off separate_answer_network.")
         if self.network == "attention":
             self._check_heads()

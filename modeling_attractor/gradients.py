@@ -89,7 +89,9 @@ def solve_with_gradient(
         image = torch.lerp(point, image, gradient.phantom_damping)
         for _ in range(gradient.phantom_steps - 1):
             image = torch.lerp(image, apply(image), gradient.phantom_damping)
-    return solution._replace(value=_Equilibrium.apply(image, point, solution.value, gradient, floor))
+    count = point.new_zeros((), dtype=torch.long) if gradient.mode == "implicit" else None
+    value = _Equilibrium.apply(image, point, solution.value, gradient, floor, count)
+    return solution._replace(value=value, adjoint_iterations=count)
 
 
 class _Equilibrium(torch.autograd.Function):
@@ -97,21 +99,29 @@ class _Equilibrium(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, image: Tensor, point: Tensor, value: Tensor, settings: GradientSettings, floor: float
+        ctx: Any,
+        image: Tensor,
+        point: Tensor,
+        value: Tensor,
+        settings: GradientSettings,
+        floor: float,
+        count: Tensor | None,
     ) -> Tensor:
         ctx.save_for_backward(image, point)
-        ctx.settings, ctx.floor = settings, floor
+        ctx.settings, ctx.floor, ctx.count = settings, floor, count
         return value.clone()
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, v: Tensor) -> tuple[Tensor, None, None, None, None]:
+    def backward(ctx: Any, v: Tensor) -> tuple[Tensor | None, ...]:
         image, point = ctx.saved_tensors
 
         def transposed_jacobian(u: Tensor) -> Tensor:
+            if ctx.count is not None:
+                ctx.count += 1
             return torch.autograd.grad(image, point, u, retain_graph=True, materialize_grads=True)[0]
 
-        return _adjoint(v, transposed_jacobian, ctx.settings, ctx.floor), None, None, None, None
+        return _adjoint(v, transposed_jacobian, ctx.settings, ctx.floor), None, None, None, None, None
 
 
 def _adjoint(

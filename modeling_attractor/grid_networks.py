@@ -98,6 +98,13 @@ class UnitLayer(nn.Module):
         return shares.flatten(1), overlaps
 
 
+def _stacks(layer: type[nn.Module], config: AttractorGridConfig) -> tuple[nn.ModuleList, nn.ModuleList]:
+    """The layers of N, and those that update the answer: none, unless it has its own."""
+    depths = (config.num_hidden_layers, config.num_hidden_layers * config.separate_answer_network)
+    layers, answer_layers = (nn.ModuleList(layer(config) for _ in range(depth)) for depth in depths)
+    return layers, answer_layers
+
+
 class CellNetwork(nn.Module):
     """A latent is (batch, height, width, channels)."""
 
@@ -106,7 +113,7 @@ class CellNetwork(nn.Module):
         self.config = config
         layer = AttentionLayer if config.network == "attention" else NeighbourLayer
         self.embed_tokens = nn.Embedding(config.vocab_size, config.hidden_size)
-        self.layers = nn.ModuleList(layer(config) for _ in range(config.num_hidden_layers))
+        self.layers, self.answer_layers = _stacks(layer, config)
         self.head = nn.Linear(config.hidden_size, config.vocab_size, bias=False)
 
     def embed(self, input_ids: Tensor) -> Tensor:
@@ -117,19 +124,21 @@ class CellNetwork(nn.Module):
         """(count, channels), shaped to broadcast against `count` latents."""
         return channels[:, None, None]
 
-    def bound_to(self, like: Tensor, sharpness: float) -> Callable[[Tensor], Tensor]:
-        """N, for latents of this shape."""
+    def bound_to(self, layers: nn.ModuleList, like: Tensor, sharpness: float) -> Callable[[Tensor], Tensor]:
+        """N, made of these layers, for latents of this shape."""
+        apply = partial(self._apply_layers, layers, like.dtype)
         if self.config.network != "attention":
             if sharpness != 1:
                 raise ValueError("The local maze network has no softmax to sharpen. Leave sharpness at 1.")
-            return partial(self._apply_layers, like.dtype)
+            return apply
         cells = torch.arange(like.shape[1] * like.shape[2], device=like.device)[None]
         positions = Positions.build(self.config, cells, None, like.dtype)
-        return lambda latent: self._apply_layers(like.dtype, latent.flatten(1, 2), positions, sharpness).view_as(latent)
+        return lambda latent: apply(latent.flatten(1, 2), positions, sharpness).view_as(latent)
 
-    def _apply_layers(self, dtype: torch.dtype, hidden: Tensor, *context: Positions | float) -> Tensor:
+    @staticmethod
+    def _apply_layers(layers: nn.ModuleList, dtype: torch.dtype, hidden: Tensor, *context: Positions | float) -> Tensor:
         hidden = hidden.to(dtype)
-        for layer in self.layers:
+        for layer in layers:
             hidden = layer(hidden, *context)
         return hidden
 
@@ -145,7 +154,7 @@ class CandidateNetwork(nn.Module):
     def __init__(self, config: AttractorGridConfig) -> None:
         super().__init__()
         self.embed_tokens = nn.Embedding(3, config.hidden_size)  # no clue, a clue of another digit, of this one
-        self.layers = nn.ModuleList(UnitLayer(config) for _ in range(config.num_hidden_layers))
+        self.layers, self.answer_layers = _stacks(UnitLayer, config)
         self.head = nn.Linear(config.hidden_size, 1, bias=False)
 
     def embed(self, input_ids: Tensor) -> Tensor:
@@ -156,10 +165,10 @@ class CandidateNetwork(nn.Module):
     def spread(self, channels: Tensor) -> Tensor:
         return channels[..., None, None]
 
-    def bound_to(self, like: Tensor, sharpness: float) -> Callable[[Tensor], Tensor]:
+    def bound_to(self, layers: nn.ModuleList, like: Tensor, sharpness: float) -> Callable[[Tensor], Tensor]:
         def apply(latent: Tensor) -> Tensor:
             hidden = _batch_last(latent.to(like.dtype))
-            for layer in self.layers:
+            for layer in layers:
                 hidden = layer(hidden, sharpness)
             return hidden.movedim(-1, 0)
 

@@ -29,7 +29,7 @@ class GridStep(NamedTuple):
     floor: float
     penalized: bool
     network: Network
-    answer_network: Network  # the same N, in the calls that update the answer
+    answer_network: Network  # for the calls that update the answer
 
     def __call__(self, x: Tensor, state: Tensor) -> Settled:
         """`state` is (batch, latents, ...): z and then the answer y, or z alone. `x` is the embedded puzzle."""

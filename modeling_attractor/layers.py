@@ -1,4 +1,4 @@
-"""The Transformer block that the backbone and the attractor are both made of."""
+"""The Transformer block that the backbone, the attractor and the baselines are made of."""
 
 from typing import Any, NamedTuple, Protocol
 
@@ -9,7 +9,7 @@ from transformers import PreTrainedConfig
 from transformers.modeling_layers import GradientCheckpointingLayer
 from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS
 
-from .configuration_attractor import AttractorConfig
+from .configuration_decoder import DecoderConfig
 from .projection import project
 
 # The released weights were trained with torch's default for float32.
@@ -49,7 +49,7 @@ class Positions(NamedTuple):
 
 
 class RMSNorm(nn.Module):
-    def __init__(self, config: AttractorConfig) -> None:
+    def __init__(self, config: DecoderConfig) -> None:
         super().__init__()
         self.weight = nn.Parameter(torch.ones(config.hidden_size))
         self.eps = config.rms_norm_eps
@@ -74,7 +74,7 @@ def eager_attention(
 class Attention(nn.Module):
     is_causal = True
 
-    def __init__(self, config: AttractorConfig, layer_idx: int) -> None:
+    def __init__(self, config: DecoderConfig, layer_idx: int) -> None:
         super().__init__()
         self.config = config
         self.layer_idx = layer_idx
@@ -85,15 +85,23 @@ class Attention(nn.Module):
         self.o_proj = nn.Linear(config.hidden_size, config.hidden_size, bias=False)
 
     def forward(
-        self, hidden: Tensor, positions: Positions, cache: KeyValueStore | None, attentions: list[Tensor] | None
+        self,
+        hidden: Tensor,
+        positions: Positions,
+        cache: KeyValueStore | None,
+        attentions: list[Tensor] | None,
+        added_values: Tensor | None = None,
     ) -> Tensor:
-        """`attentions`, if given, collects the attention weights."""
+        """`attentions`, if given, collects the attention weights. `added_values` has the shape of `hidden`."""
         if torch.is_autocast_enabled(hidden.device.type) and hidden.dtype == torch.float32:
             # Autocast would cast it for each projection, and keep three copies for the backward pass.
             hidden = hidden.to(torch.get_autocast_dtype(hidden.device.type))
         query = self._place(project(self.q_proj, hidden), positions)
         key = self._place(project(self.k_proj, hidden), positions)
-        value = project(self.v_proj, hidden).unflatten(-1, (-1, self.head_dim)).transpose(1, 2)
+        value = project(self.v_proj, hidden)
+        if added_values is not None:
+            value = value + added_values.to(value.dtype)
+        value = value.unflatten(-1, (-1, self.head_dim)).transpose(1, 2)
         if cache is not None:
             key, value = cache.update(key, value, self.layer_idx)
         attend = ALL_ATTENTION_FUNCTIONS.get_interface(self.config._attn_implementation, eager_attention)
@@ -109,7 +117,7 @@ class Attention(nn.Module):
 
 
 class MLP(nn.Module):
-    def __init__(self, config: AttractorConfig) -> None:
+    def __init__(self, config: DecoderConfig) -> None:
         super().__init__()
         assert config.intermediate_size is not None
         self.up_proj = nn.Linear(config.hidden_size, config.intermediate_size, bias=False)
@@ -121,35 +129,19 @@ class MLP(nn.Module):
 
 
 class Block(nn.Module):
-    """The parts of a pre-norm block. The two kinds of layer differ in how they add its branches."""
+    """The parts of a pre-norm block. The kinds of layer differ in how they add its branches."""
 
-    def __init__(self, config: AttractorConfig, layer_idx: int) -> None:
+    def __init__(self, config: DecoderConfig, layer_idx: int, output_scale: float = 0.0) -> None:
         super().__init__()
         self.input_layernorm = RMSNorm(config)
         self.self_attn = Attention(config, layer_idx)
         self.post_attention_layernorm = RMSNorm(config)
         self.mlp = MLP(config)
+        # transformers initializes custom models leaf by leaf, so the leaves must know their role.
+        self.self_attn.o_proj.output_scale = self.mlp.down_proj.output_scale = output_scale  # type: ignore[assignment]
 
 
 class BackboneLayer(Block, GradientCheckpointingLayer):
     def forward(self, hidden: Tensor, *, positions: Positions, cache: Any, attentions: list[Tensor] | None) -> Tensor:
         hidden = hidden + self.self_attn(self.input_layernorm(hidden), positions, cache, attentions)
         return hidden + self.mlp(self.post_attention_layernorm(hidden))
-
-
-class AttractorLayer(Block):
-    """A block whose branches are gated channel by channel, which keeps the map contractive."""
-
-    def __init__(self, config: AttractorConfig, layer_idx: int) -> None:
-        super().__init__(config, layer_idx)
-        self.gate_max = config.gate_max
-        self.attn_gate = nn.Parameter(torch.zeros(config.hidden_size))
-        self.mlp_gate = nn.Parameter(torch.zeros(config.hidden_size))
-
-    def forward(
-        self, hidden: Tensor, positions: Positions, cache: KeyValueStore | None, attentions: list[Tensor] | None
-    ) -> Tensor:
-        attended = self.self_attn(self.input_layernorm(hidden), positions, cache, attentions)
-        hidden = hidden.addcmul(attended, self.attn_gate.to(hidden.dtype).sigmoid(), value=self.gate_max)
-        mixed = self.mlp(self.post_attention_layernorm(hidden))
-        return hidden.addcmul(mixed, self.mlp_gate.to(hidden.dtype).sigmoid(), value=self.gate_max)

@@ -13,7 +13,8 @@ from transformers import initialization as init
 from transformers.utils import ModelOutput, can_return_tuple
 
 from .configuration_attractor_grid import SOLVE_SETTINGS, AttractorGridConfig
-from .configuration_solver import SOLVER_ARGUMENTS, did_you_mean
+from .configuration_checked import did_you_mean
+from .configuration_solver import SOLVER_ARGUMENTS
 from .grid_networks import build_network
 from .grid_rules import obeys_rules
 from .grid_step import GridStep
@@ -81,7 +82,8 @@ class AttractorForGridReasoning(PreTrainedModel):
         config.check()  # `from_pretrained` sets its overrides after the configuration has checked itself
         super().__init__(config)
         self.attractor = build_network(config)
-        self.start = nn.Parameter(torch.zeros(1 if config.fixed_point == "single" else 2, config.hidden_size))
+        start = torch.zeros(1 if config.fixed_point == "single" else 2, config.hidden_size)
+        self.start = nn.Parameter(start) if config.learned_start else nn.Buffer(start)
         self.halting_head = nn.Linear(config.hidden_size, 1)
         self.post_init()
 
@@ -133,10 +135,12 @@ class AttractorForGridReasoning(PreTrainedModel):
             start = torch.where(fresh[:, None, None, None, None], start, state)
 
         floor = rounding_floor(x.dtype, x.device)
-        network = self.attractor.bound_to(x, sharpness)
+        network = update_answer = self.attractor.bound_to(self.attractor.layers, x, sharpness)
+        if config.separate_answer_network:
+            update_answer = self.attractor.bound_to(self.attractor.answer_layers, x, sharpness)
 
         def answer_network(latent: Tensor) -> Tensor:
-            answer = network(latent)
+            answer = update_answer(latent)
             if observer is not None:
                 observer(self.attractor.read(answer)[0])
             return answer

@@ -19,6 +19,7 @@ class SolverReport:
         solver_iterates: With `output_solver_trace=True`, (passes + 1, batch, length, width), before the final norm.
             Entry 0 is the start, and entry k is what a cap of k iterations gives.
         solver_iterate_residuals: With `output_solver_trace=True`, (passes, batch, length): the residual of each pass.
+        adjoint_iterations: With `gradient="implicit"`, one number: the passes of the backward solve, once it has run.
     """
 
     solver_iterations: Tensor | None = None
@@ -28,15 +29,24 @@ class SolverReport:
     solver_distance: Tensor | None = None
     solver_iterates: Tensor | None = None
     solver_iterate_residuals: Tensor | None = None
+    adjoint_iterations: Tensor | None = None
 
 
 @dataclass
 class AttractorModelOutput(SolverReport, BaseModelOutputWithPast):
-    """`jacobian_penalty` (batch, length) is there in training, if the configuration gives it a weight."""
+    """These are there in training, if the configuration gives them a weight in the loss.
+
+    Args:
+        jacobian_penalty: (batch, length).
+        proposal_state: (batch, length, width): the proposal, through the final norm.
+    """
 
     jacobian_penalty: Tensor | None = None
+    proposal_state: Tensor | None = None
 
 
 @dataclass
 class AttractorCausalLMOutput(SolverReport, CausalLMOutputWithPast):
-    pass
+    """`auxiliary_loss` is the part of a training `loss` that the Jacobian penalty and the proposal's loss make up."""
+
+    auxiliary_loss: Tensor | None = None

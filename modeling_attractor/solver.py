@@ -68,6 +68,7 @@ class Solution(NamedTuple):
     at_floor: Tensor  # stopped by rounding, short of the tolerance
     iterates: Tensor | None = None  # (passes + 1, batch, length, width): the start, then `value` after each pass
     iterate_residuals: Tensor | None = None  # (passes, batch, length): `residual` after each pass
+    adjoint_iterations: Tensor | None = None  # (): with an implicit gradient, 0 until the backward pass fills it in
 
 
 class PrefixAnderson:

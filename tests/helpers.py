@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from modeling_attractor import AttractorConfig, AttractorForCausalLM
+from modeling_attractor import AttractorConfig, AttractorForCausalLM, BaselineConfig, BaselineForCausalLM
 
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared"
@@ -29,6 +29,8 @@ SMALL_RUN = {
     "eval_documents": 3,
     "mixed_precision": "no",
 }
+SMALL_BASELINE_RUN = {name: value for name, value in SMALL_RUN.items() if name != "num_backbone_layers"}
+SMALL_BASELINE_RUN |= {"shuffle_tokens": 0}
 
 # Run first in a script, this makes the process one on which our packages are not installed.
 WITHOUT_OUR_PACKAGES = """
@@ -52,7 +54,15 @@ def random_model(**overrides):
     """No weight keeps its initial value, and the map is a contraction."""
     shape = {"vocab_size": 40, "hidden_size": 16, "num_attention_heads": 2, "num_backbone_layers": 1}
     config = AttractorConfig.from_preset("tiny", **shape | {"gate_init": 0.2, "solver_max_iter": 100} | overrides)
-    model = AttractorForCausalLM(config)
+    return _perturbed(AttractorForCausalLM(config))
+
+
+def random_baseline(name):
+    config = BaselineConfig.from_preset(f"{name}-tiny", vocab_size=40, hidden_size=16, value_embeddings=True)
+    return _perturbed(BaselineForCausalLM(config))
+
+
+def _perturbed(model):
     with torch.no_grad():
         for weight in model.parameters():
             weight.add_(0.08 * torch.randn_like(weight))

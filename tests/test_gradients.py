@@ -202,3 +202,16 @@ def test_the_penalty_joins_the_training_loss_only(ids):
     assert model(ids, labels=ids).loss > loss
     assert relative_error(gradients(model, ids, labels=ids), plain) > 0.1
     assert model.eval()(ids, labels=ids).loss == loss
+
+
+def test_the_proposals_loss_is_added_in_training_only():
+    model, ids = random_model(proposal_loss_weight=0.25, solver_tol=0, solver_max_iter=3), torch.randint(40, (2, 9))
+    solved, proposed = (model(ids, labels=ids, solver_max_iter=cap) for cap in (3, 0))
+    assert solved.auxiliary_loss is None
+    output = model.train()(ids, labels=ids, skip_logits=True)
+    torch.testing.assert_close(output.auxiliary_loss, 0.25 * proposed.loss)
+    torch.testing.assert_close(output.loss, solved.loss + 0.25 * proposed.loss)
+    weight = model.model.embed_tokens.weight
+    torch.testing.assert_close(
+        *(torch.autograd.grad(x, weight) for x in (output.loss, solved.loss + proposed.loss / 4))
+    )

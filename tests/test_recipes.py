@@ -1,16 +1,13 @@
 import json
-from unittest.mock import MagicMock
 
 import pytest
-import torch
 import yaml
 from hypothesis import given
 from hypothesis import strategies as st
-from torch.utils.flop_counter import FlopCounterMode
 
-from attractor_training.plan import plan, training_flops
+from attractor_training.plan import plan
 from attractor_training.recipe_files import SHIPPED, load_recipe, resolved
-from helpers import ROOT, random_model
+from helpers import ROOT
 
 # The paper's appendix, for 140M, 370M and 770M.
 APPENDIX = {
@@ -82,6 +79,7 @@ def test_a_recipe_reads_as_people_write_it(tmp_path, encoding):
         ("data: !!python/object/apply:os.getcwd []", "not valid YAML"),
         ("- tiny", "no recipe"),
         ("format_version: 2", "Upgrade"),
+        ("extends: 140", "Did you mean '140m'"),
         ("cooldown_ratio: 2", "too large"),
         ("push_to_hub: true", "hub_model_id"),
         ("hub_model_id: me/model", "do nothing without"),
@@ -109,6 +107,13 @@ def test_a_bad_flag_ends_the_command_with_a_message(attractor, arguments, messag
     assert result.status == 1 and message in result.err
 
 
+def test_a_recipe_takes_what_it_leaves_out_from_the_one_it_extends(tmp_path):
+    (tmp_path / "r.yaml").write_text("extends: parcae-770m\ndata: other/set\nseed: 7")
+    recipe = load_recipe(tmp_path / "r.yaml")
+    assert (recipe.preset, recipe.learning_rate, recipe.muon_weight_decay) == ("parcae-770m", 0.006, 0.2)
+    assert (recipe.seed, recipe.data, recipe.data_config) == (7, "other/set", None)
+
+
 def test_other_data_drops_the_recipes_hub_configuration(corpus_file):
     assert load_recipe("140m", data=str(corpus_file)).data_config is None
 
@@ -125,19 +130,6 @@ def test_a_dry_run_prints_the_plan_and_writes_nothing(attractor, tmp_path):
 def test_accumulation_follows_from_the_global_batch(processes, micro_batch, accumulation):
     figures = plan(load_recipe("140m"), processes)
     assert (figures["micro_batch"], figures["accumulation_steps"]) == (micro_batch, accumulation)
-
-
-@pytest.mark.parametrize("mode", ["one_step", "neumann", "phantom", "implicit", "unrolled"])
-def test_the_flop_estimate_agrees_with_torchs_counter(mode):
-    config = {"gradient": mode, "adjoint_tol": 0, "adjoint_max_iter": 4, "attn_implementation": "eager"}
-    model, ids = random_model(**config).train(), torch.randint(40, (2, 16))
-    counter = FlopCounterMode(display=False)
-    # Its per-module hooks do not allow the nested `autograd.grad` of the adjoint, and only the total is needed.
-    counter.mod_tracker = MagicMock(parents={"Global"}, **{"__exit__.return_value": None})
-    with counter:
-        model(ids, labels=ids, solver="picard", solver_tol=0, solver_max_iter=4).loss.backward()
-    # Eager attention computes the masked half too, which is the causal half of twice the length.
-    assert 32 * training_flops(model.config, 32, 4, reuses_last_pass=True) == counter.get_total_flops()
 
 
 @pytest.mark.parametrize(("name", "processes"), [("one_gpu", 1), ("eight_gpus", 8), ("several_nodes", 32)])

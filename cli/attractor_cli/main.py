@@ -7,7 +7,7 @@ from importlib import metadata
 from attractor_hub.errors import run_command
 from attractor_training import command as training
 
-from . import eval_commands, model_commands, puzzle_commands, show_commands
+from . import eval_commands, model_commands, puzzle_commands, show_commands, study_command
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -21,6 +21,7 @@ def build_parser() -> argparse.ArgumentParser:
     eval_commands.add_commands(kinds)
     puzzle_commands.add_commands(commands, kinds)
     show_commands.add_commands(commands)
+    study_command.add_command(commands)
     return parser
 
 
@@ -28,8 +29,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = build_parser()
     arguments, unparsed = parser.parse_known_args(argv)
     training.show_progress_messages()
-    if arguments.command == "train":
-        return run_command(lambda: training.run(arguments, unparsed))
+    if run_with_recipe_flags := {"train": training.run, "study": study_command.run}.get(arguments.command):
+        return run_command(lambda: run_with_recipe_flags(arguments, unparsed))
     if unparsed:
         parser.error(f"unrecognized arguments: {' '.join(unparsed)}")
     return run_command(lambda: arguments.run(arguments))

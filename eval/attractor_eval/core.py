@@ -12,7 +12,7 @@ import torch
 from transformers import PreTrainedModel, PreTrainedTokenizerFast
 
 from attractor_hub.records import read_record, write_record
-from modeling_attractor.configuration_solver import did_you_mean
+from modeling_attractor.configuration_checked import did_you_mean
 
 from .core_bundle import default_cache, find_bundle
 from .core_scoring import Row, count_correct, read_rows

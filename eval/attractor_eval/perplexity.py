@@ -60,15 +60,15 @@ def _score(model: PreTrainedModel, windows: list[_Window], solver: dict[str, Any
     inputs = padded([window.tokens[:-1] for window in windows], -1)
     targets = padded([[IGNORE_INDEX] * (len(t) - 1 - scored) + t[-scored:] for t, scored in windows], IGNORE_INDEX)
     batch = {"input_ids": inputs.clamp_min(0), "attention_mask": inputs >= 0, "use_cache": False}
-    if not has_solver(model):
+    if model.config.model_type not in ("attractor", "attractor_baseline"):
         logits = model(**batch).logits
         losses = [
             F.cross_entropy(row.float(), wanted, reduction="sum") for row, wanted in zip(logits, targets, strict=True)
         ]
         return {"nats": sum(loss.item() for loss in losses)}
     output = model(**batch, shift_labels=targets, skip_logits=True, num_items_in_batch=1, **solver)
-    statistics = solver_totals(output, targets != IGNORE_INDEX).tolist()
-    return {"nats": output.loss.item(), **dict(zip(SOLVER_STATISTICS, statistics, strict=True))}
+    statistics = solver_totals(output, targets != IGNORE_INDEX).tolist() if has_solver(model) else []
+    return {"nats": output.loss.item(), **dict(zip(SOLVER_STATISTICS, statistics, strict=False))}
 
 
 @torch.no_grad()

@@ -9,7 +9,8 @@ import yaml
 from huggingface_hub import EvalResult, ModelCardData
 
 from .atomic import write_text
-from .card_sections import Sections, grid_sections, language_sections
+from .card_sections import SECTIONS, Sections
+from .markdown import fenced, plain, table
 from .records import CONVERSION, EVALUATIONS, RESULTS, read_record
 from .text_files import read_json
 
@@ -47,14 +48,14 @@ def render_card(folder: Path, name: str) -> str:
     results, conversion = read_record(folder / RESULTS), read_record(folder / CONVERSION)
     evaluations = [read_record(path) for path in sorted((folder / EVALUATIONS).glob("*.json"))]
     evaluations = [results["validation"], *evaluations] if results else evaluations
-    kind = (grid_sections if config["model_type"] == "attractor_grid" else language_sections)(folder, config, name)
+    kind = SECTIONS[config["model_type"]](folder, config, name)
     sections = [
         f"---\n{_metadata(name, kind.task, results, conversion, evaluations)}\n---",
-        f"# {_text(name)}",
-        f"An Attractor Model, after {_PAPER}. {kind.summary}",
+        f"# {plain(name)}",
+        f"{'A baseline from' if kind.is_baseline else 'An Attractor Model, after'} {_PAPER}. {kind.summary}",
         _origin(conversion),
         "## Use\n\nThe model code is included. It needs torch, and transformers 5.27 or later.",
-        _fenced("python", kind.snippet),
+        fenced("python", kind.snippet),
         _solver(config, kind),
         _scores(evaluations),
         _training(results),
@@ -65,20 +66,6 @@ def render_card(folder: Path, name: str) -> str:
     ]
     text = "\n\n".join(filter(None, sections)) + "\n"
     return f"{text}\n<!-- Written by modeling-attractor. Once edited, it is left alone. {_digest(text)} -->\n"
-
-
-def _text(value: Any) -> str:
-    """On one line, and with nothing that Markdown or HTML would act on."""
-    return re.sub(r"[^\w .,/+=%-]|(?<![^\W_])_|_(?![^\W_])", lambda m: f"&#{ord(m[0])};", " ".join(str(value).split()))
-
-
-def _fenced(language: str, code: str) -> str:
-    fence = "`" * max([3, *(len(run) + 1 for run in re.findall("`+", code))])
-    return f"{fence}{language}\n{code.rstrip()}\n{fence}"
-
-
-def _table(header: tuple[str, ...], rows: list[tuple[str, ...]]) -> str:
-    return "\n".join(f"| {' | '.join(row)} |" for row in [header, ("---",) * len(header), *rows])
 
 
 def _metadata(
@@ -111,7 +98,7 @@ def _metadata(
 def _origin(conversion: dict[str, Any]) -> str:
     if not conversion:
         return ""
-    source = _text(conversion["source"]) if conversion["source"] else "a checkpoint"
+    source = plain(conversion["source"]) if conversion["source"] else "a checkpoint"
     return (
         f"The weights are converted from {source}, in the format of [the authors' code]"
         "(https://github.com/jacobfa/Attractor), and were not trained further. The credit for them, and their "
@@ -120,25 +107,26 @@ def _origin(conversion: dict[str, Any]) -> str:
 
 
 def _solver(config: dict[str, Any], kind: Sections) -> str:
-    rows: list[tuple[str, ...]] = [(f"`{name}`", _text(config[name]), trade) for name, trade in kind.trades.items()]
-    return f"## Solver\n\n{kind.takers} take these.\n\n{_table(('Setting', 'Saved value', 'What it trades'), rows)}"
+    rows: list[tuple[str, ...]] = [(f"`{name}`", plain(config[name]), trade) for name, trade in kind.trades.items()]
+    listed = table(("Setting", "Saved value", "What it trades"), rows)
+    return f"## {'Settings' if kind.is_baseline else 'Solver'}\n\n{kind.takers} take these.\n\n{listed}" if rows else ""
 
 
 def _scores(evaluations: list[dict[str, Any]]) -> str:
     rows: list[tuple[str, ...]] = [
-        (_text(evaluation["name"]), _text(metric), f"{value:.4g}")
+        (plain(evaluation["name"]), plain(metric), f"{value:.4g}")
         for evaluation in evaluations
         for metric, value in evaluation["metrics"].items()
     ]
-    return f"## Measured\n\n{_table(('Data', 'Metric', 'Value'), rows)}" if rows else ""
+    return f"## Measured\n\n{table(('Data', 'Metric', 'Value'), rows)}" if rows else ""
 
 
 def _training(results: dict[str, Any]) -> str:
     if not results:
         return ""
-    totals = ", ".join(f"{count:,} {_text(unit)}" for unit, count in results["totals"].items())
-    recipe = _fenced("yaml", yaml.safe_dump(results["recipe"], sort_keys=False))
+    totals = ", ".join(f"{count:,} {plain(unit)}" for unit, count in results["totals"].items())
+    recipe = fenced("yaml", yaml.safe_dump(results["recipe"], sort_keys=False))
     return (
-        f"## Training\n\n{totals}, on {_text(results['data_name'])}. "
+        f"## Training\n\n{totals}, on {plain(results['data_name'])}. "
         f"Trained with `attractor train` from modeling-attractor, by this recipe:\n\n{recipe}"
     )

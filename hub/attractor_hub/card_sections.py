@@ -1,4 +1,4 @@
-"""The parts of a model card that differ between a language model and a grid model."""
+"""The parts of a model card that differ between a language model, a baseline and a grid model."""
 
 import json
 from pathlib import Path
@@ -21,26 +21,39 @@ class Sections(NamedTuple):
     takers: str  # the calls that accept the settings
     trades: dict[str, str]
     limits: list[str]
+    is_baseline: bool
 
 
-def language_sections(folder: Path, config: dict[str, Any], name: str) -> Sections:
+def _text_snippet(folder: Path, name: str, settings: str = "") -> str:
     quoted = json.dumps(name, ensure_ascii=False)
     if (folder / "tokenizer_config.json").is_file():
-        snippet = f"""from transformers import pipeline
+        return f"""from transformers import pipeline
 
 generator = pipeline("text-generation", model={quoted}, trust_remote_code=True)
-print(generator("The", max_new_tokens=20, solver_max_iter=8)[0]["generated_text"])"""
-    else:
-        snippet = f"""import torch
+print(generator("The", max_new_tokens=20{settings})[0]["generated_text"])"""
+    return f"""import torch
 from transformers import AutoModelForCausalLM
 
 model = AutoModelForCausalLM.from_pretrained({quoted}, trust_remote_code=True)
 print(model.generate(torch.tensor([[0]]), max_new_tokens=20))  # token ids: there is no tokenizer here"""
+
+
+def _text_limits(config: dict[str, Any]) -> list[str]:
+    return [
+        "Its text can be false, biased or offensive. Nothing here measured or corrected that.",
+        f"The context is {config['max_position_embeddings']:,} tokens. A longer sequence raises an error.",
+    ]
+
+
+def _language_sections(folder: Path, config: dict[str, Any], name: str) -> Sections:
+    is_deq = not config["num_backbone_layers"]
     return Sections(
         task="text-generation",
-        summary="A Transformer backbone proposes an output embedding, and a small weight-tied block refines it to a "
+        summary="A deep equilibrium model: it has no backbone, and solves for the fixed point of its layers."
+        if is_deq
+        else "A Transformer backbone proposes an output embedding, and a small weight-tied block refines it to a "
         "fixed point.",
-        snippet=snippet,
+        snippet=_text_snippet(folder, name, ", solver_max_iter=8"),
         takers="`from_pretrained`, `generate`, pipelines and `forward` all",
         trades={
             **_SOLVER_TRADES,
@@ -48,19 +61,34 @@ print(model.generate(torch.tensor([[0]]), max_new_tokens=20))  # token ids: ther
             "solver_min_iter": "Passes that a token takes even if it is within the tolerance.",
         },
         limits=[
-            "Its text can be false, biased or offensive. Nothing here measured or corrected that.",
-            f"The context is {config['max_position_embeddings']:,} tokens. A longer sequence raises an error.",
+            *_text_limits(config),
             "With a cap of 2 or more that stops short of convergence, cached generation and a full forward pass differ "
             "slightly, because the cache holds a more refined past.",
         ],
+        is_baseline=is_deq,
     )
 
 
-def grid_sections(_folder: Path, config: dict[str, Any], name: str) -> Sections:
+def _baseline_sections(folder: Path, config: dict[str, Any], name: str) -> Sections:
+    looped = config["num_core_layers"]
+    return Sections(
+        task="text-generation",
+        summary="Parcae: a Transformer whose middle layers are looped." if looped else "A plain Transformer.",
+        snippet=_text_snippet(folder, name),
+        takers="`from_pretrained` and the configuration",
+        trades={"num_loops": "How often the looped layers run. Fewer is faster."} if looped else {},
+        limits=_text_limits(config),
+        is_baseline=True,
+    )
+
+
+def _grid_sections(_folder: Path, config: dict[str, Any], name: str) -> Sections:
     quoted = json.dumps(name, ensure_ascii=False)
+    is_baseline = not config.get("learned_start", True)
+    method = "in steps of a fixed depth" if is_baseline else "by iterating one network towards a fixed point"
     return Sections(
         task="other",
-        summary=f"It fills in a whole {config['puzzle']} at once, by iterating one network towards a fixed point.",
+        summary=f"It fills in a whole {config['puzzle']} at once, {method}.",
         snippet=f"""from transformers import AutoModel, AutoProcessor
 
 model = AutoModel.from_pretrained({quoted}, trust_remote_code=True)
@@ -80,4 +108,8 @@ print(processor.decode(solution.answers[0]), solution.solved[0].item())""",
             "An answer can be wrong. `solved` says whether it keeps the clues and obeys the rules.",
             "The scores use the settings above, and stop a puzzle as soon as that check passes.",
         ],
+        is_baseline=is_baseline,
     )
+
+
+SECTIONS = {"attractor": _language_sections, "attractor_baseline": _baseline_sections, "attractor_grid": _grid_sections}

@@ -20,7 +20,8 @@ from transformers import (
 )
 from transformers.utils import cached_file
 
-from modeling_attractor import AttractorConfig, AttractorForGridReasoning, AttractorGridConfig
+from modeling_attractor import AttractorConfig, AttractorForGridReasoning, AttractorGridConfig, BaselineConfig
+from modeling_attractor.configuration_solver import SOLVER_ARGUMENTS
 
 from .text_files import read_json
 
@@ -62,8 +63,10 @@ def load_config(source: str, trust_remote_code: bool = False, **overrides: Any) 
     if "model_type" not in fields and "n_embd" in fields:
         raise ValueError(f"{source} is in the format of the paper's authors. Run `attractor convert {source} DIR`.")
     try:
-        for ours in (AttractorConfig, AttractorGridConfig):
+        for ours in (AttractorConfig, AttractorGridConfig, BaselineConfig):
             if fields.get("model_type") == ours.model_type:
+                if ours is BaselineConfig and (misplaced := [name for name in overrides if name in SOLVER_ARGUMENTS]):
+                    raise ValueError(f"{source} is a baseline, with no solver. Leave out {', '.join(misplaced)}.")
                 return ours(**fields | overrides)
         if overrides:
             raise ValueError(f"{source} is no Attractor language model, so {', '.join(overrides)} cannot apply to it.")

@@ -31,10 +31,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             )
 
 
-def _overrides(arguments: argparse.Namespace, unparsed: list[str]) -> dict[str, str]:
-    """The flags that argparse knows, then the rest, which only the model's configuration can judge."""
-    overrides = {name: value for name, value in vars(arguments).items() if name in _FIELDS}
-    words = list(unparsed)
+def flag_values(unparsed: list[str]) -> dict[str, str]:
+    """The flags that argparse does not know, which only a recipe and the model's configuration can judge."""
+    overrides, words = {}, list(unparsed)
     while words:
         flag, has_value, value = words.pop(0).partition("=")
         if not flag.startswith("--"):
@@ -57,7 +56,7 @@ def show_progress_messages() -> None:
 
 
 def run(arguments: argparse.Namespace, unparsed: list[str]) -> int:
-    overrides = _overrides(arguments, unparsed)
+    overrides = {name: value for name, value in vars(arguments).items() if name in _FIELDS} | flag_values(unparsed)
     from .hardware import keep_freed_memory
     from .loop import TrainingInterrupted
     from .plan import describe

@@ -43,6 +43,7 @@ class Progress:
     skipped_steps: int = 0
     skipped_in_a_row: int = 0
     seconds: float = 0.0
+    flops: float = 0.0
 
 
 def accumulate_gradients(accelerator: Accelerator, model: nn.Module, task: Task, batch: Batch) -> dict[str, float]:
@@ -55,7 +56,7 @@ def accumulate_gradients(accelerator: Accelerator, model: nn.Module, task: Task,
             # DDP averages over processes, which may hold unequal numbers of items.
             accelerator.backward(loss * (accelerator.num_processes / items.clamp_min(1)))
         for name, value in {"loss": loss.detach(), **statistics}.items():
-            sums[name] += value
+            sums[name] += value.sum()
     for name, count in batch.totals.items():
         sums[name] += count
     totals = accelerator.reduce(torch.stack(list(sums.values())), "sum").tolist()
@@ -141,10 +142,13 @@ class Loop:
         progress.step += 1
         progress.items += int(totals["items"])
         progress.seconds += seconds
+        metrics = self.task.metrics(totals)
+        progress.flops += totals["items"] * self.task.flops(metrics)
         return {
             "step": progress.step,
             "loss": totals["loss"] / max(1, totals["items"]),
-            **self.task.metrics(totals),
+            **metrics,
+            "flops": progress.flops,
             self.task.item_name: progress.items,
             f"{self.task.item_name}_per_second": totals["items"] / seconds,
             "learning_rate": learning_rate,

@@ -3,14 +3,17 @@
 from typing import Any
 
 import torch
+from transformers import AutoModelForCausalLM
 
 from attractor_hub.loading import load_tokenizer
-from modeling_attractor import AttractorConfig, AttractorForCausalLM, AttractorForGridReasoning
+from modeling_attractor import AttractorForGridReasoning, BaselineConfig
+from modeling_attractor.configuration_decoder import DecoderConfig
 
+from .flops import attractor_flops, baseline_flops
 from .optimizer import parameter_groups
 from .puzzle_task import grid_config
 from .recipe import GridRecipe, Recipe, TextRecipe
-from .text_task import batch_shape, model_config
+from .text_task import batch_shape, model_config, training_solver
 
 # Stands in for a count that only training reveals. The paper measures 8.4 at 60M.
 ASSUMED_ITERATIONS = 8
@@ -22,7 +25,7 @@ parameters    {parameters:,}
 tokens        {tokens:,}
 steps         {steps:,}
 batch         {processes} process(es) x {micro_batch} rows x {accumulation_steps} accumulated
-FLOPs         {flops:.3g}, if the solver takes {assumed_iterations} iterations
+FLOPs         {flops:.3g}, at {assumed_iterations} iterations a token
 memory        about {gigabytes:.2f} GB on each device (estimated, with mixed_precision={precision})"""
 _GRID_PLAN = """\
 parameters    {parameters:,}
@@ -31,35 +34,33 @@ batch         {processes} process(es) x {micro_batch} puzzles x {accumulation_st
 calls         at most {calls} of the network for each puzzle in a step"""
 
 
-def training_flops(config: AttractorConfig, length: int, iterations: float, reuses_last_pass: bool) -> float:
-    """Matrix-product FLOPs for one token, forward and backward. Attention counts its causal half."""
-    width, inner = config.hidden_size, config.intermediate_size or 0
-    weights, attention = 2 * (4 * width * width + 2 * width * inner), 2 * length * width
-    forward = weights + attention
-    to_inputs = weights + 2 * attention  # a backward pass that needs no weight gradients
-    backward = to_inputs + weights
-    recorded = 0 if reuses_last_pass else forward
-    gradient = {
-        "one_step": recorded + backward,
-        "neumann": recorded + backward + to_inputs,
-        "implicit": recorded + backward + min(iterations, config.adjoint_max_iter) * to_inputs,
-        "phantom": recorded + backward + (config.phantom_steps - 1) * (forward + backward),
-        "unrolled": iterations * backward,
-    }[config.gradient]
-    attractor = config.num_attractor_layers * (iterations * forward + gradient)
-    return config.num_backbone_layers * (forward + backward) + attractor + 6 * width * config.vocab_size
+def _expected_passes(recipe: TextRecipe, config: DecoderConfig) -> tuple[int, int]:
+    """Of the iterated layers in a training step: how many in all, and how many are kept for the backward pass."""
+    if isinstance(config, BaselineConfig):
+        return config.num_loops, min(config.num_loops, config.num_backprop_loops)
+    solver = training_solver(recipe, config)
+    passes = solver.max_iter if solver.tol == 0 else min(solver.max_iter, max(solver.min_iter, ASSUMED_ITERATIONS))
+    return passes, {"phantom": config.phantom_steps, "unrolled": passes}.get(config.gradient, 1)
 
 
-def _activation_bytes(config: AttractorConfig, recipe: TextRecipe, tokens: int, iterations: int, half: bool) -> int:
-    width = config.hidden_size
+def token_flops(recipe: TextRecipe, config: DecoderConfig, length: int) -> float:
+    passes, kept = _expected_passes(recipe, config)
+    if isinstance(config, BaselineConfig):
+        return baseline_flops(config, length, passes, kept)
+    adjoint = min(passes, config.adjoint_max_iter)
+    return attractor_flops(config, length, passes, adjoint, training_solver(recipe, config).tol == 0)
+
+
+def _activation_bytes(config: DecoderConfig, recipe: TextRecipe, half: bool) -> int:
+    """For one token."""
+    width, inner, kept = config.hidden_size, config.intermediate_size or 0, _expected_passes(recipe, config)[1]
     # Under autocast the norms and the residual stream stay in float32, and the MLP does not.
-    layer = _SAVED_WIDTHS * width * (3 if half else 4) + _SAVED_INNER_WIDTHS * (config.intermediate_size or 0) * (
-        2 if half else 4
-    )
-    backbone = config.num_backbone_layers * (4 * width if recipe.activation_checkpointing else layer)
-    passes = {"phantom": config.phantom_steps, "unrolled": iterations}.get(config.gradient, 1)
+    layer = _SAVED_WIDTHS * width * (3 if half else 4) + _SAVED_INNER_WIDTHS * inner * (2 if half else 4)
+    plain_layer = 4 * width if recipe.activation_checkpointing else layer
+    if isinstance(config, BaselineConfig):
+        return (config.num_distinct_layers + (kept - 1) * config.num_core_layers) * plain_layer
     history = 2 * config.anderson_window * 4 * width
-    return tokens * (backbone + passes * config.num_attractor_layers * layer + history)
+    return config.num_backbone_layers * plain_layer + kept * config.num_attractor_layers * layer + history
 
 
 def _layout(recipe: Recipe, rows: int, processes: int) -> dict[str, int]:
@@ -80,13 +81,11 @@ def plan(recipe: TextRecipe, processes: int = 1, mixed_precision: str = "bf16") 
         config.vocab_size = len(load_tokenizer(recipe.tokenizer))
     rows, length = batch_shape(recipe, config, processes)
     with torch.device("meta"):
-        model = AttractorForCausalLM(config)
+        model = AutoModelForCausalLM.from_config(config)
     layout = _layout(recipe, rows, processes)
     micro_batch = layout["micro_batch"]
 
-    tol = config.solver_tol if recipe.train_solver_tol is None else recipe.train_solver_tol
-    cap = recipe.train_solver_max_iter or config.solver_max_iter
-    iterations = cap if tol == 0 else min(cap, max(config.solver_min_iter, ASSUMED_ITERATIONS))
+    iterated = config.num_core_layers if isinstance(config, BaselineConfig) else config.num_attractor_layers
     # Each weight has itself and its gradient in float32, and one moment under Muon or two under AdamW.
     state_bytes = sum(
         weight.numel() * (12 if kind == "muon" else 16)
@@ -94,14 +93,14 @@ def plan(recipe: TextRecipe, processes: int = 1, mixed_precision: str = "bf16") 
         for group in groups
         for weight in group["params"]
     )
-    activations = _activation_bytes(config, recipe, micro_batch * length, iterations, mixed_precision == "bf16")
+    activations = micro_batch * length * _activation_bytes(config, recipe, mixed_precision == "bf16")
     tokens = recipe.steps * recipe.batch_tokens
     return {
         "parameters": model.num_parameters(),
         "tokens": tokens,
         **layout,
-        "assumed_iterations": iterations,
-        "flops": tokens * training_flops(config, length, iterations, reuses_last_pass=tol == 0),
+        "assumed_iterations": _expected_passes(recipe, config)[0] if iterated else 0,
+        "flops": tokens * token_flops(recipe, config, length),
         "memory_bytes": state_bytes + activations,
     }
 

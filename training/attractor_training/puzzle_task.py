@@ -14,18 +14,22 @@ from attractor_eval.puzzles import attempt, puzzle_report
 from attractor_hub.loading import load_config, load_weights
 from modeling_attractor import AttractorForGridReasoning, AttractorGridConfig, AttractorGridProcessor
 
+from .flops import grid_flops
 from .puzzle_data import load_split
 from .puzzle_generators import shuffled_sudoku
 from .recipe import GridRecipe
 from .split import shuffled
 from .task import Batch, Task, configured
 
-_SHAPE_FIELDS = ("puzzle", "network", "hidden_size", "intermediate_size", "num_attention_heads", "num_hidden_layers")
+_SHAPE_FIELDS = (
+    *("puzzle", "network", "hidden_size", "intermediate_size", "num_attention_heads", "num_hidden_layers"),
+    "separate_answer_network",
+)
 _STATISTICS = ("accuracy", "cell_accuracy", "solver_iterations", "solver_residual", "solver_converged")
 
 
 def grid_config(recipe: GridRecipe) -> AttractorGridConfig:
-    config = configured(recipe, AttractorGridConfig, _SHAPE_FIELDS)
+    config = configured(recipe, _SHAPE_FIELDS)
     if recipe.augment and config.puzzle == "maze":
         raise ValueError("A maze's answer follows one rule for ties, which turning would break. Set augment to false.")
     if recipe.halting == "head" and not config.halting_weight:
@@ -126,6 +130,9 @@ class PuzzleTask(Task):
 
     def metrics(self, totals: dict[str, float]) -> dict[str, float]:
         return {name: totals[name] / totals["items"] for name in _STATISTICS}
+
+    def flops(self, metrics: dict[str, float], masked_too: bool = False) -> float:
+        return grid_flops(self.model, self._split.training[0, 0].numel(), metrics["solver_iterations"])
 
     def validate(self) -> dict[str, float]:
         questions, answers = (list(part) for part in self._split.validation.long().unbind(1))

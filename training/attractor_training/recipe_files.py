@@ -13,12 +13,11 @@ from transformers import PreTrainedConfig
 
 from attractor_hub.loading import is_hub_id, public_name
 from attractor_hub.text_files import read_text
-from modeling_attractor import AttractorConfig, AttractorGridConfig
-from modeling_attractor.configuration_attractor import PRESETS
-from modeling_attractor.configuration_attractor_grid import GRID_PRESETS
-from modeling_attractor.configuration_solver import did_you_mean
+from modeling_attractor import AttractorGridConfig, BaselineConfig
+from modeling_attractor.configuration_checked import did_you_mean
 
 from .corpus import PYTHON_REFERENCE
+from .presets import CONFIG_CLASSES
 from .puzzle_data import GENERATED
 from .recipe import FORMAT_VERSION, GridRecipe, Recipe, TextRecipe
 
@@ -29,21 +28,46 @@ SHIPPED = {
 SOURCE_FIELDS = ("data", "tokenizer", "init_from")
 BUILT_IN_DATA = (PYTHON_REFERENCE, GENERATED)
 _MAX_RECIPE_CHARACTERS = 2**16
+_SUBJECTS = {AttractorGridConfig: "puzzles", BaselineConfig: "a baseline"}
 # These follow from the tokenizer or are no choice at all.
 _NOT_IN_RECIPES = ("format_version", "use_cache", "bos_token_id", "eos_token_id", "pad_token_id")
 
 
-def _config_class(kind: type[Recipe]) -> Any:
-    return AttractorGridConfig if kind is GridRecipe else AttractorConfig
+def _recipe_class(preset: str) -> type[Recipe]:
+    return GridRecipe if CONFIG_CLASSES[preset] is AttractorGridConfig else TextRecipe
 
 
-def _model_fields(kind: type[Recipe]) -> dict[str, Any]:
+def _model_fields(preset: str) -> dict[str, Any]:
     left_out = {field.name for field in dataclasses.fields(PreTrainedConfig)} | set(_NOT_IN_RECIPES)
-    return {field.name: field.type for field in dataclasses.fields(_config_class(kind)) if field.name not in left_out}
+    fields = dataclasses.fields(CONFIG_CLASSES[preset])
+    return {field.name: field.type for field in fields if field.name not in left_out}
 
 
-def _own_fields(kind: type[Recipe]) -> dict[str, dataclasses.Field]:
-    return {field.name: field for field in dataclasses.fields(kind) if field.name != "model"}
+def _own_fields(preset: str) -> dict[str, dataclasses.Field]:
+    left_out = ("model", "attractor_", "train_solver_") if CONFIG_CLASSES[preset] is BaselineConfig else ("model",)
+    return {f.name: f for f in dataclasses.fields(_recipe_class(preset)) if not f.name.startswith(left_out)}
+
+
+def _read_values(path: Path) -> dict[str, Any]:
+    """A file's fields, on top of those of the shipped recipe that it `extends`."""
+    values = _read_yaml(path)
+    if (version := values.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format {version}, and this code reads {FORMAT_VERSION}. Upgrade modeling-attractor."
+        )
+    if "extends" not in values:
+        return values
+    if (base := str(values.pop("extends")).strip().lower()) not in SHIPPED:
+        raise ValueError(f"{path}: extends must name a shipped recipe, but is {base!r}.{did_you_mean(base, SHIPPED)}")
+    return _without_outdated(_read_values(SHIPPED[base]), values) | values
+
+
+def _without_outdated(values: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """Drops the fields that would contradict `changes`."""
+    outdated = ["data_config", "data_split"] if changes.get("data", values.get("data")) != values.get("data") else []
+    outdated += ["vocab_size"] if changes.get("tokenizer") or changes.get("init_from") else []
+    outdated += ["max_steps"] if "train_tokens" in changes else []
+    return {name: value for name, value in values.items() if name not in outdated}
 
 
 def load_recipe(source: str | Path, **overrides: Any) -> Recipe:
@@ -52,30 +76,19 @@ def load_recipe(source: str | Path, **overrides: Any) -> Recipe:
     if not path.is_file():
         hint = did_you_mean(str(source), SHIPPED)
         raise FileNotFoundError(f"{source} is neither a file nor a shipped recipe ({', '.join(SHIPPED)}).{hint}")
-    values = _read_yaml(path)
-    if (version := values.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
-        raise ValueError(
-            f"{path} has format {version}, and this code reads {FORMAT_VERSION}. Upgrade modeling-attractor."
-        )
-    if "data" in overrides and overrides["data"] != values.get("data"):
-        values = {name: value for name, value in values.items() if name not in ("data_config", "data_split")}
+    values = _without_outdated(_read_values(path), overrides)
     if overrides.get("init_from") and "preset" in overrides:
         raise ValueError("init_from takes the model's shape from the saved model. Leave out preset.")
-    if overrides.get("tokenizer") or overrides.get("init_from"):
-        values.pop("vocab_size", None)  # the tokenizer decides it
-    if "train_tokens" in overrides:
-        values.pop("max_steps", None)
 
-    if (preset := str((values | overrides).get("preset", Recipe.preset)).strip().lower()) not in PRESETS | GRID_PRESETS:
-        raise ValueError(f"Unknown preset {preset!r}. Choose from {', '.join(PRESETS | GRID_PRESETS)}.")
-    kind = GridRecipe if preset in GRID_PRESETS else TextRecipe
-    own = _own_fields(kind)
-    kinds = _model_fields(kind) | {name: field.type for name, field in own.items()}
+    if (preset := str((values | overrides).get("preset", Recipe.preset)).strip().lower()) not in CONFIG_CLASSES:
+        raise ValueError(f"Unknown preset {preset!r}. Choose from {', '.join(CONFIG_CLASSES)}.")
+    own = _own_fields(preset)
+    kinds = _model_fields(preset) | {name: field.type for name, field in own.items()}
     parsed = {}
     for name, value in (values | overrides).items():
         where = f"--{name}" if name in overrides else f"{path}: {name}"
         if name not in kinds:
-            subject = "puzzles" if kind is GridRecipe else "text"
+            subject = _SUBJECTS.get(CONFIG_CLASSES[preset], "text")
             raise ValueError(f"{where} is not a field of a recipe for {subject}.{did_you_mean(str(name), kinds)}")
         parsed[name] = _parse(value, kinds[name], where)
         if name in own and parsed[name] is not None:
@@ -84,7 +97,7 @@ def load_recipe(source: str | Path, **overrides: Any) -> Recipe:
         if (value := parsed.get(name)) and value not in BUILT_IN_DATA and not is_hub_id(value):
             parsed[name] = os.path.abspath(os.path.expanduser(value))
     model = {name: parsed.pop(name) for name in list(parsed) if name not in own}
-    recipe = kind(**parsed | {"preset": preset}, model=model)
+    recipe = _recipe_class(preset)(**parsed | {"preset": preset}, model=model)
     _check_together(recipe)
     if unused := [n for n in ("maze_side", "maze_min_path") if n in overrides and recipe.data != GENERATED]:
         raise ValueError(f"--{unused[0]} only shapes generated mazes. Drop it, or pass --data generated.")
@@ -155,12 +168,11 @@ def _check_together(recipe: Recipe) -> None:
 
 def resolved(recipe: Recipe) -> dict[str, Any]:
     """Every field with its value, the preset's included, so that a later release's defaults cannot change it."""
-    values = dataclasses.asdict(recipe)
-    model = values.pop("model")
+    values, model = {name: getattr(recipe, name) for name in _own_fields(recipe.preset)}, recipe.model
     if not recipe.init_from:
-        config = _config_class(type(recipe)).from_preset(recipe.preset, **model)
+        config = CONFIG_CLASSES[recipe.preset].from_preset(recipe.preset, **model)
         from_tokenizer = ["vocab_size"] if values.get("tokenizer") else []
-        fields = _model_fields(type(recipe))
+        fields = _model_fields(recipe.preset)
         model = {name: getattr(config, name) for name in fields if name not in from_tokenizer} | model
     return {"format_version": FORMAT_VERSION, **values, **model}
 

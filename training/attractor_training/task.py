@@ -10,6 +10,7 @@ from transformers import PreTrainedModel
 
 from attractor_hub.loading import load_config
 
+from .presets import CONFIG_CLASSES
 from .recipe import Recipe
 
 
@@ -41,11 +42,15 @@ class Task(ABC):
 
     @abstractmethod
     def loss(self, model: nn.Module, micro_batch: dict[str, Any]) -> tuple[Tensor, dict[str, Tensor]]:
-        """The loss summed over the micro-batch's items, and sums of other things worth logging."""
+        """The loss summed over the micro-batch's items, and what else to sum up after the backward pass."""
 
     @abstractmethod
     def metrics(self, totals: dict[str, float]) -> dict[str, float]:
         """What to log for a step, from its sums over all processes: `loss`, `items` and this task's own."""
+
+    @abstractmethod
+    def flops(self, metrics: dict[str, float], masked_too: bool = False) -> float:
+        """For one item of a step with these metrics. `masked_too` adds the half of causal attention that is masked."""
 
     @abstractmethod
     def validate(self) -> dict[str, float]: ...
@@ -61,13 +66,14 @@ class Task(ABC):
         """Stops whatever `start` set going."""
 
 
-def configured(recipe: Recipe, config_class: Any, shape_fields: Sequence[str]) -> Any:
+def configured(recipe: Recipe, shape_fields: Sequence[str]) -> Any:
     """The preset's or the saved model's configuration, with the recipe's fields."""
+    config_class = CONFIG_CLASSES[recipe.preset]
     if not recipe.init_from:
         return config_class.from_preset(recipe.preset, **recipe.model)
     saved = load_config(recipe.init_from)
     if not isinstance(saved, config_class):
         raise ValueError(f"{recipe.init_from} holds no model of the kind that this recipe trains. Choose another.")
-    if clash := [n for n in shape_fields if recipe.model.get(n, getattr(saved, n)) != getattr(saved, n)]:
+    if clash := [n for n in shape_fields if n in recipe.model and recipe.model[n] != getattr(saved, n)]:
         raise ValueError(f"{', '.join(clash)} cannot change in the model that init_from names. Leave it out.")
     return load_config(recipe.init_from, **recipe.model)

@@ -7,16 +7,19 @@ from typing import Any
 
 from accelerate import Accelerator
 from torch import Tensor, nn
-from transformers import PreTrainedTokenizerFast
+from transformers import AutoModelForCausalLM, PreTrainedTokenizerFast
 
 from attractor_eval.encoding import DocumentEncoder
 from attractor_eval.perplexity import SOLVER_STATISTICS, perplexity, solver_totals
 from attractor_eval.processes import from_all_processes, own_share
 from attractor_hub.loading import load_config, load_tokenizer, load_weights, special_token_ids
-from modeling_attractor import AttractorConfig, AttractorForCausalLM
+from modeling_attractor import AttractorConfig, BaselineConfig
+from modeling_attractor.configuration_decoder import DecoderConfig
 from modeling_attractor.loss import IGNORE_INDEX
+from modeling_attractor.solver import SolverSettings
 
 from .corpus import open_corpus
+from .flops import attractor_flops, baseline_flops
 from .packing import PackedStream, Place
 from .recipe import TextRecipe
 from .split import Split
@@ -28,18 +31,24 @@ logger = logging.getLogger(__name__)
 _SHAPE_FIELDS = (
     *("vocab_size", "hidden_size", "intermediate_size", "num_attention_heads", "num_backbone_layers"),
     *("num_attractor_layers", "tie_word_embeddings", "injection", "gate_init", "attractor_output_scale"),
+    *("num_prelude_layers", "num_core_layers", "num_coda_layers", "value_embeddings"),
 )
+_TOKEN_MEANS = (*SOLVER_STATISTICS, "adjoint_iterations", "loops", "backprop_loops")
 
 
-def model_config(recipe: TextRecipe) -> AttractorConfig:
+def model_config(recipe: TextRecipe) -> DecoderConfig:
     """Before the tokenizer has had its say on the vocabulary."""
-    config = configured(recipe, AttractorConfig, _SHAPE_FIELDS)
-    if config.num_attractor_layers and config.solver_max_iter == 0 and not recipe.train_solver_max_iter:
+    config = configured(recipe, _SHAPE_FIELDS)
+    if getattr(config, "num_attractor_layers", 0) and training_solver(recipe, config).max_iter == 0:
         raise ValueError("With solver_max_iter=0 the attractor would never train. Set num_attractor_layers=0 instead.")
     return config
 
 
-def batch_shape(recipe: TextRecipe, config: AttractorConfig, processes: int) -> tuple[int, int]:
+def training_solver(recipe: TextRecipe, config: AttractorConfig) -> SolverSettings:
+    return config.solver_settings(solver_tol=recipe.train_solver_tol, solver_max_iter=recipe.train_solver_max_iter)
+
+
+def batch_shape(recipe: TextRecipe, config: DecoderConfig, processes: int) -> tuple[int, int]:
     """Rows in the global batch, and tokens in a row."""
     context = config.max_position_embeddings
     length = recipe.sequence_length or context
@@ -75,12 +84,14 @@ class TextTask(Task):
             self._check_size()
             self._fit_to_tokenizer(config)
         if source:
-            self.model = load_weights(AttractorForCausalLM, source, config, dtype="float32")
+            self.model = load_weights(AutoModelForCausalLM, source, config, dtype="float32")
         else:
-            self.model = AttractorForCausalLM(config)
+            self.model = AutoModelForCausalLM.from_config(config, dtype="float32")
+        if recipe.activation_checkpointing:
+            self.model.activation_checkpointing_enable()
         self._stream: PackedStream | None = None
 
-    def _first_tokenizer(self, config: AttractorConfig) -> PreTrainedTokenizerFast:
+    def _first_tokenizer(self, config: DecoderConfig) -> PreTrainedTokenizerFast:
         recipe = self._recipe
         if source := recipe.tokenizer or recipe.init_from:
             return load_tokenizer(source)
@@ -92,7 +103,7 @@ class TextTask(Task):
                 logger.warning("The text gives only %d tokens, so that is the model's vocabulary.", len(trained))
         return from_all_processes(trained)[0]
 
-    def _fit_to_tokenizer(self, config: AttractorConfig) -> None:
+    def _fit_to_tokenizer(self, config: DecoderConfig) -> None:
         recipe, tokens = self._recipe, len(self.tokenizer)
         if not (recipe.init_from or (recipe.tokenizer and "vocab_size" in recipe.model)):
             config.vocab_size = tokens
@@ -138,19 +149,34 @@ class TextTask(Task):
         return Batch(micro_batches, len(tokens) * self._length, {"bytes": text_bytes})
 
     def loss(self, model: nn.Module, micro_batch: dict[str, Any]) -> tuple[Tensor, dict[str, Tensor]]:
-        output = model(
-            **micro_batch,
-            skip_logits=True,
-            num_items_in_batch=1,
-            solver_tol=self._recipe.train_solver_tol,
-            solver_max_iter=self._recipe.train_solver_max_iter,
-        )
+        config, recipe = self.model.config, self._recipe
+        if isinstance(config, BaselineConfig):
+            output = model(**micro_batch, skip_logits=True, num_items_in_batch=1)
+            if output.loops is None:
+                return output.loss, {}
+            loops = {"loops": output.loops, "backprop_loops": output.loops.clamp_max(config.num_backprop_loops)}
+            return output.loss, {name: self._length * each.sum() for name, each in loops.items()}
+        solver = {"solver_tol": recipe.train_solver_tol, "solver_max_iter": recipe.train_solver_max_iter}
+        output = model(**micro_batch, skip_logits=True, num_items_in_batch=1, **solver)
         sums = solver_totals(output, micro_batch["shift_labels"] != IGNORE_INDEX)
-        return output.loss, dict(zip(SOLVER_STATISTICS, sums, strict=True))
+        statistics = dict(zip(SOLVER_STATISTICS, sums, strict=True))
+        if output.auxiliary_loss is not None:
+            statistics["loss"] = (output.loss - output.auxiliary_loss).detach()  # so that recipes can be compared
+        if output.adjoint_iterations is not None:
+            # A view, so that it shows what the backward pass will count.
+            statistics["adjoint_iterations"] = output.adjoint_iterations.expand_as(output.solver_iterations)
+        return output.loss, statistics
 
     def metrics(self, totals: dict[str, float]) -> dict[str, float]:
-        means = {name: totals[name] / totals["items"] for name in SOLVER_STATISTICS}
+        means = {name: total / totals["items"] for name, total in totals.items() if name in _TOKEN_MEANS}
         return {"bits_per_byte": totals["loss"] / math.log(2) / totals["bytes"], **means}
+
+    def flops(self, metrics: dict[str, float], masked_too: bool = False) -> float:
+        config, length = self.model.config, self._length * (2 if masked_too else 1)
+        if isinstance(config, BaselineConfig):
+            return baseline_flops(config, length, metrics.get("loops", 0), metrics.get("backprop_loops", 0))
+        passes = metrics["solver_iterations"], metrics.get("adjoint_iterations", 0)
+        return attractor_flops(config, length, *passes, training_solver(self._recipe, config).tol == 0)
 
     def validate(self) -> dict[str, float]:
         batch_size = self._recipe.per_device_train_batch_size

@@ -42,7 +42,7 @@ def train(recipe: Recipe, output_dir: str | Path) -> dict[str, Any]:
     if recipe.data is None:
         raise ValueError("This recipe names no data. Pass --data with a file, folder, glob or Hub data set.")
     folder = RunFolder(Path(output_dir))
-    accelerator = _accelerator(recipe, folder.path)
+    accelerator = make_accelerator(recipe, folder.path)
     with ExitStack() as stack:
         checkpoint, finished = None, False
         if accelerator.is_main_process:
@@ -81,7 +81,7 @@ def _device() -> torch.device:
     return torch.device("cpu") if os.environ.get("ACCELERATE_USE_CPU", "").lower() in ("1", "true") else best_device()
 
 
-def _accelerator(recipe: Recipe, output_dir: Path) -> Accelerator:
+def make_accelerator(recipe: Recipe, output_dir: Path) -> Accelerator:
     trackers = [name for name in ("tensorboard", "wandb") if recipe.report_to in (name, "all")]
     for name in trackers:
         require(name, name)
@@ -101,7 +101,7 @@ def _accelerator(recipe: Recipe, output_dir: Path) -> Accelerator:
     return accelerator
 
 
-def _task(recipe: Recipe, accelerator: Accelerator, checkpoint: Path | None) -> Task:
+def make_task(recipe: Recipe, accelerator: Accelerator, checkpoint: Path | None) -> Task:
     if isinstance(recipe, GridRecipe):
         return PuzzleTask(recipe, accelerator, checkpoint)
     assert isinstance(recipe, TextRecipe)
@@ -110,14 +110,12 @@ def _task(recipe: Recipe, accelerator: Accelerator, checkpoint: Path | None) -> 
 
 def _run(recipe: Recipe, accelerator: Accelerator, folder: RunFolder, checkpoint: Path | None) -> None:
     torch.manual_seed(recipe.seed)
-    task = _task(recipe, accelerator, checkpoint)
+    task = make_task(recipe, accelerator, checkpoint)
     # Loaded weights lie in the file's mapping, aligned otherwise than new ones, and that changes how products round.
     for weight in task.model.parameters():
         weight.data = weight.data.clone()
-    if isinstance(recipe, TextRecipe) and recipe.activation_checkpointing:
-        task.model.activation_checkpointing_enable()
     if recipe.torch_compile:
-        if task.model.config.jacobian_penalty:
+        if getattr(task.model.config, "jacobian_penalty", 0):
             raise ValueError("jacobian_penalty needs second derivatives, which torch_compile lacks. Turn one off.")
         compile_layers(task.model)
     loop = Loop(task, recipe, accelerator, folder, checkpoint)

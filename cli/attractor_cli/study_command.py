@@ -1,0 +1,49 @@
+"""`attractor study`."""
+
+from argparse import Namespace, RawDescriptionHelpFormatter
+from typing import Any
+
+from attractor_training.command import flag_values
+from attractor_training.studies.designs import STUDIES
+
+from .options import at_least
+
+
+def add_command(commands: Any) -> None:
+    listed = "\n".join(f"  {name:<11}{one.summary} ({', '.join(one.sizes)})" for name, one in STUDIES.items())
+    parser = commands.add_parser(
+        "study",
+        help="run one of the paper's comparisons",
+        description=f"Run one of the paper's comparisons. The studies, and their sizes:\n\n{listed}",
+        epilog="Any other flag of `attractor train`, such as --data or --train_tokens, applies to every run.",
+        formatter_class=RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument("study", choices=STUDIES, metavar="STUDY")
+    parser.add_argument("--output_dir", metavar="DIR", help="the same command resumes; studies in it share their runs")
+    parser.add_argument("--size", nargs="+", type=str.lower, default=["tiny"], help="default: tiny")
+    parser.add_argument("--seeds", nargs="+", type=at_least(0), default=[1, 2, 3], metavar="N", help="default: 1 2 3")
+    parser.add_argument("--test_data", nargs="+", default=[], metavar="SOURCE", help="grids: puzzles to score on")
+    parser.add_argument("--dry_run", action="store_true", help="print what each run would take, and stop")
+
+
+def run(arguments: Namespace, unparsed: list[str]) -> int:
+    overrides = flag_values(unparsed)
+    from attractor_training.hardware import keep_freed_memory
+    from attractor_training.loop import TrainingInterrupted
+    from attractor_training.studies.run import describe_study, run_study
+
+    if arguments.dry_run:
+        print(describe_study(arguments.study, arguments.size, overrides))
+        return 0
+    if arguments.output_dir is None:
+        raise ValueError("Say where to save the study with --output_dir DIR.")
+    keep_freed_memory()
+    try:
+        tables = run_study(
+            arguments.study, arguments.output_dir, arguments.size, arguments.seeds, arguments.test_data, overrides
+        )
+    except TrainingInterrupted as interruption:
+        return 128 + interruption.signal_number
+    print(tables, end="")
+    return 0

@@ -1,0 +1,174 @@
+"""The paper's language baselines. A Transformer is a prelude alone; Parcae adds a looped core and a coda."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from transformers.cache_utils import Cache
+from transformers.modeling_outputs import BaseModelOutputWithPast, CausalLMOutputWithPast
+from transformers.utils import can_return_tuple
+from transformers.utils.deprecation import deprecate_kwarg
+
+from .baseline_layers import BaselineLayer, DiagonalInjection, LaterSlots, noise_by_position
+from .configuration_baseline import BaselineConfig
+from .configuration_checked import SOLVER_PREFIXES
+from .decoder import Decoder, DecoderForCausalLM
+from .layers import Positions, RMSNorm
+
+
+@dataclass
+class BaselineModelOutput(BaseModelOutputWithPast):
+    loops: Tensor | None = None
+
+
+@dataclass
+class BaselineCausalLMOutput(CausalLMOutputWithPast):
+    """`loops` (batch,) is how often the core ran for each row, if there is a core."""
+
+    loops: Tensor | None = None
+
+
+class _Call(NamedTuple):
+    """What all layers share in one forward pass."""
+
+    tokens: Tensor | None
+    positions: Positions
+    cache: Cache | None
+    hidden_states: list[Tensor] | None
+    attentions: list[Tensor] | None
+
+    def run(self, layers: nn.ModuleList, hidden: Tensor, repeats: int = 0) -> Tensor:
+        cache = None if self.cache is None else LaterSlots(self.cache, repeats)
+        for layer in layers:
+            if self.hidden_states is not None:
+                self.hidden_states.append(hidden)
+            hidden = layer(
+                hidden, tokens=self.tokens, positions=self.positions, cache=cache, attentions=self.attentions
+            )
+        return hidden
+
+    def for_rows(self, rows: Tensor) -> "_Call":
+        def pick(per_row: Any) -> Any:
+            return per_row if per_row is None or len(per_row) == 1 else per_row[rows]
+
+        return self._replace(tokens=pick(self.tokens), positions=Positions(*map(pick, self.positions)))
+
+
+class BaselinePreTrainedModel(Decoder):
+    config: BaselineConfig
+    _no_split_modules = ["BaselineLayer", "DiagonalInjection"]
+
+    def _init_weights(self, module: nn.Module) -> None:
+        super()._init_weights(module)
+        if isinstance(module, DiagonalInjection):
+            module.reset_parameters()
+
+
+class BaselineModel(BaselinePreTrainedModel):
+    def __init__(self, config: BaselineConfig) -> None:
+        super().__init__(config)
+        self.embed_tokens = nn.Embedding(config.vocab_size, config.hidden_size)
+        self.layers = nn.ModuleList(BaselineLayer(config, index) for index in range(config.num_distinct_layers))
+        if config.num_core_layers:
+            self.injection = DiagonalInjection(config)
+            self.readout = nn.Linear(config.hidden_size, config.hidden_size, bias=False)
+        self.norm = RMSNorm(config)
+        self.gradient_checkpointing = False
+        self.post_init()
+
+    @can_return_tuple
+    @deprecate_kwarg("past_key_values", "5.40.0", new_name="cache")
+    def forward(
+        self,
+        input_ids: Tensor | None = None,
+        attention_mask: Tensor | None = None,
+        position_ids: Tensor | None = None,
+        cache: Cache | None = None,
+        inputs_embeds: Tensor | None = None,
+        use_cache: bool | None = None,
+        output_attentions: bool | None = None,
+        output_hidden_states: bool | None = None,
+        **kwargs: Any,
+    ) -> BaselineModelOutput:
+        """`hidden_states` and `attentions` have an entry for each time that a layer runs."""
+        config = self.config
+        if misplaced := [name for name in kwargs if name.startswith((*SOLVER_PREFIXES, "num_loops"))]:
+            raise TypeError(f"{misplaced[0]!r} is not an argument of a baseline. Parcae's depth is config.num_loops.")
+        hidden = self._embed(input_ids, inputs_embeds)
+        if input_ids is None and config.value_embeddings:
+            raise ValueError("Value embeddings are looked up by token. Pass input_ids in place of inputs_embeds.")
+        positions, slots = self._place(hidden, attention_mask, position_ids, cache)
+        cache = self._prepare_cache(cache, use_cache)
+        call = _Call(input_ids, positions, cache, *self._collectors(output_hidden_states, output_attentions))
+
+        first, last = config.num_prelude_layers, config.num_prelude_layers + config.num_core_layers
+        hidden, loops = call.run(self.layers[:first], hidden), None
+        if config.num_core_layers:
+            start = self._start(hidden, slots if position_ids is None else position_ids)
+            hidden, loops = self._loop(call, self.layers[first:last], hidden, start)
+        repeats = config.num_hidden_layers - config.num_distinct_layers
+        hidden = self.norm(call.run(self.layers[last:], hidden, repeats))
+        return BaselineModelOutput(
+            last_hidden_state=hidden,
+            cache=cache,
+            hidden_states=None if call.hidden_states is None else (*call.hidden_states, hidden),
+            attentions=None if call.attentions is None else tuple(call.attentions),
+            loops=loops,
+        )
+
+    def _start(self, like: Tensor, position_ids: Tensor) -> Tensor:
+        if self.training:
+            return torch.randn_like(like) * self.config.init_std
+        noise = noise_by_position(self.config.max_position_embeddings, like.shape[-1], like.device)
+        return (noise[position_ids.to(like.device)] * self.config.init_std).to(like.dtype).expand_as(like)
+
+    def _loop(self, call: _Call, core: nn.ModuleList, prelude_output: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        """Rows with fewer loops join later, so that the last loops, which are differentiated, are everyone's."""
+        loops = torch.full((len(state),), self.config.num_loops, device="cpu")
+        if self.training and call.cache is None:
+            loops = torch.poisson(loops.float()).long().clamp_min(1)
+        decay, injected = self.injection(prelude_output)
+        for done, left in enumerate(range(int(loops.max()), 0, -1)):
+            if left == self.config.num_backprop_loops:
+                torch.clear_autocast_cache()  # it holds weights that were cast without a graph
+            with torch.set_grad_enabled(torch.is_grad_enabled() and left <= self.config.num_backprop_loops):
+                if (loops >= left).all():
+                    state = call.run(core, (decay * state + injected).to(state.dtype), done * len(core))
+                else:
+                    rows = (loops >= left).nonzero()[:, 0].to(state.device)
+                    image = call.for_rows(rows).run(core, (decay * state[rows] + injected[rows]).to(state.dtype))
+                    state = state.index_copy(0, rows, image)
+        return self.readout(state).to(state.dtype), loops.to(state.device)
+
+
+class BaselineForCausalLM(BaselinePreTrainedModel, DecoderForCausalLM):
+    def __init__(self, config: BaselineConfig) -> None:
+        super().__init__(config)
+        self.model = BaselineModel(config)
+        self.lm_head = nn.Linear(config.hidden_size, config.vocab_size, bias=False)
+        self.post_init()
+
+    @can_return_tuple
+    @deprecate_kwarg("past_key_values", "5.40.0", new_name="cache")
+    def forward(
+        self,
+        input_ids: Tensor | None = None,
+        attention_mask: Tensor | None = None,
+        position_ids: Tensor | None = None,
+        cache: Cache | None = None,
+        inputs_embeds: Tensor | None = None,
+        labels: Tensor | None = None,
+        use_cache: bool | None = None,
+        logits_to_keep: int | Tensor = 0,
+        skip_logits: bool = False,
+        **kwargs: Any,
+    ) -> BaselineCausalLMOutput:
+        """As `AttractorForCausalLM.forward`, without the solver."""
+        targets, items = self._targets(labels, kwargs, skip_logits)
+        outputs = self.model(
+            input_ids, attention_mask, position_ids, cache, inputs_embeds, use_cache, return_dict=True, **kwargs
+        )
+        logits, loss = self._decode(outputs.last_hidden_state, targets, items, logits_to_keep, skip_logits)
+        shared = {name: value for name, value in outputs.items() if name != "last_hidden_state"}
+        return BaselineCausalLMOutput(loss=loss, logits=logits, **shared)

@@ -1,0 +1,82 @@
+"""Matrix-product FLOPs of a forward and backward pass, from the iterations that were run."""
+
+from typing import NamedTuple
+
+from torch import nn
+
+from modeling_attractor import AttractorConfig, AttractorForGridReasoning, BaselineConfig
+from modeling_attractor.configuration_decoder import DecoderConfig
+from modeling_attractor.configuration_solver import SolverConfig
+
+
+class _Pass(NamedTuple):
+    """The cost of one application of a map: its products with weights, and those inside attention."""
+
+    weights: float
+    attention: float = 0
+
+    @property
+    def forward(self) -> float:
+        return self.weights + self.attention
+
+    @property
+    def to_inputs(self) -> float:
+        """A backward pass that needs no weight gradients."""
+        return self.weights + 2 * self.attention
+
+    @property
+    def backward(self) -> float:
+        return self.to_inputs + self.weights
+
+    def extras(self, config: SolverConfig, adjoint_iterations: float) -> float:
+        """The adjoint's passes, and the Jacobian penalty's: one forward, one back, and the gradient of both."""
+        adjoint = {"neumann": 1, "implicit": adjoint_iterations}.get(config.gradient, 0) * self.to_inputs
+        return adjoint + (self.forward + 3 * self.to_inputs + self.backward if config.jacobian_penalty else 0)
+
+
+def _layer(config: DecoderConfig, length: int) -> _Pass:
+    """For one token. Attention counts its causal half."""
+    width = config.hidden_size
+    return _Pass(2 * (4 * width * width + 2 * width * (config.intermediate_size or 0)), 2 * length * width)
+
+
+def attractor_flops(
+    config: AttractorConfig, length: int, iterations: float, adjoint_iterations: float, reuses_last_pass: bool
+) -> float:
+    """For one token. A token that has stopped counts nothing, though a pass may carry it along."""
+    layer, head = _layer(config, length), 6 * config.hidden_size * config.vocab_size
+    backbone = config.num_backbone_layers * 3 * layer.forward + head
+    if not config.num_attractor_layers:
+        return backbone
+    weights, attention = (config.num_attractor_layers * part for part in layer)
+    one = _Pass(weights + 4 * config.hidden_size**2 * (config.injection == "concat"), attention)
+    if config.gradient == "unrolled":
+        solve = iterations * (one.forward + one.backward)
+    else:
+        recorded = config.phantom_steps if config.gradient == "phantom" else 1
+        solve = (iterations + recorded - reuses_last_pass) * one.forward + recorded * one.backward
+    return backbone + solve + one.extras(config, adjoint_iterations) + head * (config.proposal_loss_weight > 0)
+
+
+def baseline_flops(config: BaselineConfig, length: int, loops: float, backprop_loops: float) -> float:
+    """For one token."""
+    width, layer, first = config.hidden_size, _layer(config, length).forward, config.num_prelude_layers
+    gate = 2 * config.value_gate_channels * config.num_attention_heads
+    layers = [layer + gate * config.has_value_embedding(index) for index in range(config.num_distinct_layers)]
+    core = sum(layers[first : first + config.num_core_layers])
+    once = sum(layers) - core + 2 * width * config.vocab_size + (4 * width * width if core else 0)
+    return 3 * once + (loops + 2 * backprop_loops) * core
+
+
+def grid_flops(model: AttractorForGridReasoning, cells: int, calls: float) -> float:
+    """For one puzzle in one supervision step. An implicit gradient's adjoint is counted at its cap."""
+    config, network = model.config, model.attractor
+    sites = 9 * cells if (config.network, config.puzzle) == ("local", "sudoku") else cells
+    weights = sum(module.weight.numel() for module in network.layers.modules() if isinstance(module, nn.Linear))
+    attention = 4 * cells * config.hidden_size * config.num_hidden_layers * (config.network == "attention")
+    call = _Pass(2 * sites * weights, sites * attention)
+    calls_in_map = 2 if config.fixed_point == "joint" else 1
+    recorded = calls_in_map * (config.phantom_steps if config.gradient == "phantom" else 1)
+    recorded = calls if config.gradient == "unrolled" else recorded + (config.fixed_point == "latent")
+    extras = calls_in_map * call.extras(config, config.adjoint_max_iter)
+    return calls * call.forward + recorded * call.backward + extras + 6 * sites * network.head.weight.numel()

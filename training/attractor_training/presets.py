@@ -1,0 +1,14 @@
+"""Which kind of model each preset names."""
+
+from typing import Any
+
+from modeling_attractor import AttractorConfig, AttractorGridConfig, BaselineConfig
+from modeling_attractor.configuration_attractor import PRESETS
+from modeling_attractor.configuration_attractor_grid import GRID_PRESETS
+from modeling_attractor.configuration_baseline import BASELINE_PRESETS
+
+CONFIG_CLASSES: dict[str, Any] = (
+    dict.fromkeys(PRESETS, AttractorConfig)
+    | dict.fromkeys(BASELINE_PRESETS, BaselineConfig)
+    | dict.fromkeys(GRID_PRESETS, AttractorGridConfig)
+)

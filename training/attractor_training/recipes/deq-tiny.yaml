@@ -1,0 +1,3 @@
+extends: deq-tied-tiny
+tie_word_embeddings: false
+hidden_size: 60

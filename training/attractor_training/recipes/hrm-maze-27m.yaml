@@ -1,0 +1,2 @@
+extends: maze-27m
+preset: hrm-maze-27m

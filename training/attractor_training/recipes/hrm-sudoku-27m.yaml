@@ -1,0 +1,2 @@
+extends: sudoku-27m
+preset: hrm-sudoku-27m

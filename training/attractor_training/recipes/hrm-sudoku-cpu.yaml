@@ -1,0 +1,2 @@
+extends: sudoku-cpu
+preset: hrm-sudoku-cpu

@@ -1,0 +1,2 @@
+extends: transformer-140m
+preset: parcae-140m

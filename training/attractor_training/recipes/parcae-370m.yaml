@@ -1,0 +1,2 @@
+extends: transformer-370m
+preset: parcae-370m

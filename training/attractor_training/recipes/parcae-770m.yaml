@@ -1,0 +1,3 @@
+extends: transformer-770m
+preset: parcae-770m
+activation_checkpointing: true

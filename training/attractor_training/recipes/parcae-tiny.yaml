@@ -1,0 +1,2 @@
+extends: transformer-tiny
+preset: parcae-tiny

@@ -1,0 +1,3 @@
+extends: transformer-140m
+preset: transformer-370m
+train_tokens: 29_600_000_000

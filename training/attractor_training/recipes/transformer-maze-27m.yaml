@@ -1,0 +1,4 @@
+extends: maze-27m
+preset: transformer-maze-27m
+supervision_steps: 1
+halting: answer

@@ -1,0 +1,3 @@
+extends: sudoku-cpu
+preset: transformer-sudoku-cpu
+supervision_steps: 1

@@ -1,0 +1,5 @@
+# A Transformer with the parameters and tokens of tiny, tuned as it was.
+extends: transformer-tiny
+learning_rate: 0.03
+muon_learning_rate: 0.03
+muon_weight_decay: 0.1

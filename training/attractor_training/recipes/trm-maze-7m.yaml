@@ -1,0 +1,2 @@
+extends: maze-7m
+preset: trm-maze-7m

@@ -1,0 +1,2 @@
+extends: sudoku-7m
+preset: trm-sudoku-7m

@@ -1,0 +1,76 @@
+"""The runs that each study compares. Imports nothing heavy."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+
+@dataclass(frozen=True)
+class Variant:
+    """A row of a table. With `flops_of`, it trains for as many steps as that earlier row's FLOPs pay for."""
+
+    label: str
+    recipe: str
+    fields: dict[str, Any] = field(default_factory=dict)
+    flops_of: str | None = None
+
+
+class Design(NamedTuple):
+    summary: str
+    sizes: tuple[str, ...]
+    variants: Callable[[str], list[Variant]]
+
+
+def _paper(size: str) -> str:
+    return "paper-tiny" if size == "tiny" else size
+
+
+def _scaling(size: str) -> list[Variant]:
+    looped = [] if size == "1.3b" else [Variant("Parcae", f"parcae-{size}"), Variant("Attractor", _paper(size))]
+    return [Variant("Transformer", f"transformer-{size}"), *looped]
+
+
+def _deq(size: str) -> list[Variant]:
+    deqs = [Variant("DEQ", f"deq-{size}"), Variant("DEQ, tied head", f"deq-tied-{size}")]
+    return [*deqs, Variant("Attractor", _paper(size))]
+
+
+def _ablation(name: str, *values: str) -> Design:
+    return Design(
+        f"each value of {name}",
+        ("tiny", "60m", "140m", "370m", "770m"),
+        lambda size: [Variant(value, _paper(size), {name: value}) for value in values],
+    )
+
+
+def _grids(size: str) -> list[Variant]:
+    if size == "tiny":
+        baselines = [Variant(name, f"{name.lower()}-sudoku-cpu") for name in ("Transformer", "HRM", "TRM")]
+        return [*baselines, Variant("Attractor", "sudoku-cpu")]
+    return [
+        Variant("Transformer 27M", f"transformer-{size}-27m"),
+        Variant("HRM 27M", f"hrm-{size}-27m"),
+        Variant("TRM 7M", f"trm-{size}-7m"),
+        Variant("TRM 27M", f"trm-{size}-7m", {"num_hidden_layers": 8, "per_device_train_batch_size": 4}),
+        Variant("Attractor 7M", f"{size}-7m"),
+        Variant("Attractor 27M", f"{size}-27m"),
+    ]
+
+
+def _tuned(_size: str) -> list[Variant]:
+    return [
+        Variant("Attractor", "tiny"),
+        Variant("Transformer, same tokens", "transformer-tuned"),
+        Variant("Transformer, same FLOPs", "transformer-tuned", flops_of="Attractor"),
+    ]
+
+
+STUDIES = {
+    "scaling": Design("against a Transformer and Parcae", ("tiny", "140m", "370m", "770m", "1.3b"), _scaling),
+    "deq": Design("against deep equilibrium models", ("tiny", "60m"), _deq),
+    "injection": _ablation("injection", "none", "concat", "add"),
+    "backward": _ablation("gradient", "implicit", "phantom", "neumann", "one_step"),
+    "init": _ablation("solver_init", "zero", "gaussian", "proposal"),
+    "grids": Design("against a Transformer, HRM and TRM", ("tiny", "sudoku", "maze"), _grids),
+    "tuned": Design("the tiny recipe against an equally tuned Transformer", ("tiny",), _tuned),
+}

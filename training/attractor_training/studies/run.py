@@ -1,0 +1,126 @@
+"""Trains every run of a study, or goes on where it stopped."""
+
+import dataclasses
+import logging
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from attractor_eval.figures import check_plot_path
+from attractor_eval.processes import is_main_process
+from attractor_hub.loading import public_name
+
+from ..plan import describe, token_flops
+from ..puzzle_data import open_records
+from ..puzzle_task import grid_config
+from ..recipe import GridRecipe, Recipe, TextRecipe
+from ..recipe_files import load_recipe, resolved
+from ..text_task import batch_shape, model_config
+from ..train import mixed_precision, train
+from .designs import STUDIES, Variant
+from .measure import measure, score_puzzles
+from .report import write_report
+
+logger = logging.getLogger(__name__)
+
+_SET_BY_THE_STUDY = ("seed", "preset", "init_from", "push_to_hub", "hub_model_id", "hub_private_repo")
+
+
+class Row(NamedTuple):
+    label: str
+    plan: str
+    folder: str  # named after what is trained, so that studies share their runs
+    recipe: Recipe
+    flops_of: str | None
+
+
+def _rows(name: str, sizes: Sequence[str], overrides: dict[str, Any]) -> list[Row]:
+    """Raises for anything that would stop a later run, so that it is found before the first."""
+    if name not in STUDIES:
+        raise ValueError(f"Unknown study {name!r}. Choose from {', '.join(STUDIES)}.")
+    design = STUDIES[name]
+    if unknown := [size for size in sizes if size not in design.sizes]:
+        raise ValueError(f"The {name} study has no size {unknown[0]!r}. Choose from {', '.join(design.sizes)}.")
+    prefix = "{}: " if len(set(sizes)) > 1 else ""
+    return [_row(v, prefix.format(size), overrides) for size in dict.fromkeys(sizes) for v in design.variants(size)]
+
+
+def _row(variant: Variant, prefix: str, overrides: dict[str, Any]) -> Row:
+    if clash := [name for name in overrides if name in (*_SET_BY_THE_STUDY, *variant.fields)]:
+        advice = "Use --seeds" if clash[0] == "seed" else "Leave it out"
+        raise ValueError(f"--{clash[0]} cannot be set for a whole study. {advice}.")
+    usual = resolved(load_recipe(variant.recipe))
+    changes = [f"{name}={value}" for name, value in variant.fields.items() if usual[name] != value]
+    recipe = load_recipe(variant.recipe, **overrides | variant.fields)
+    plan = describe(recipe, int(os.environ.get("WORLD_SIZE", 1)), mixed_precision(recipe))
+    folder = ",".join([variant.recipe, *changes, *["same-flops"] * bool(variant.flops_of)])
+    return Row(prefix + variant.label, plan, folder, recipe, variant.flops_of and prefix + variant.flops_of)
+
+
+def describe_study(name: str, sizes: Sequence[str], overrides: dict[str, Any]) -> str:
+    """What `--dry_run` prints: one seed's runs."""
+    return "\n\n".join(
+        f"{row.label} ({row.folder})\n" + (f"as many FLOPs as {row.flops_of}" if row.flops_of else row.plan)
+        for row in _rows(name, sizes, overrides)
+    )
+
+
+def run_study(
+    name: str,
+    output_dir: str | Path,
+    sizes: Sequence[str] = ("tiny",),
+    seeds: Sequence[int] = (1, 2, 3),
+    test_data: Sequence[str] = (),
+    overrides: dict[str, Any] | None = None,
+) -> str:
+    """Returns the tables, which it also writes beside a plot and a JSON file. `overrides` apply to every recipe."""
+    rows, seeds = _rows(name, sizes, overrides or {}), list(dict.fromkeys(seeds))
+    report = Path(output_dir, "-".join([name, *dict.fromkeys(sizes)]))
+    check_plot_path(f"{report}.png")
+    _check_test_data(rows, test_data)
+    for seed in seeds:
+        load_recipe("tiny", seed=seed)  # checks its range
+    results: dict[str, dict[int, dict[str, Any] | None]] = {row.label: {} for row in rows}
+    for seed in seeds:
+        for row in rows:
+            logger.info("%s, seed %d", row.label, seed)
+            recipe = dataclasses.replace(row.recipe, seed=seed)
+            if row.flops_of:
+                if (rival := results[row.flops_of][seed]) is None:
+                    continue
+                recipe = _within_flops(recipe, rival)
+            results[row.label][seed] = _run(recipe, Path(output_dir, row.folder, f"seed-{seed}"), test_data)
+    return write_report(report, f"{name}: {STUDIES[name].summary}", results) if is_main_process() else ""
+
+
+def _within_flops(recipe: Recipe, rival: dict[str, Any]) -> Recipe:
+    """For a model of fixed depth, whose steps all cost the same."""
+    assert isinstance(recipe, TextRecipe)
+    config = model_config(recipe)
+    config.vocab_size = rival["vocab_size"]  # the tokenizer decided it
+    step_flops = recipe.batch_tokens * token_flops(recipe, config, batch_shape(recipe, config, 1)[1])
+    return dataclasses.replace(recipe, max_steps=max(1, round(rival["flops"] / step_flops)))
+
+
+def _check_test_data(rows: list[Row], sources: Sequence[str]) -> None:
+    if len({public_name(source) for source in sources}) < len(sources):
+        raise ValueError("Two of --test_data have the same name, which would be one column. Rename one.")
+    for source in sources:
+        for row in rows:
+            if not isinstance(row.recipe, GridRecipe):
+                raise ValueError("--test_data is for puzzles. To add a score on text, use `attractor eval --record`.")
+            puzzle = grid_config(row.recipe).puzzle
+            next(open_records(source, puzzle, "test")).parsed(puzzle)
+
+
+def _run(recipe: Recipe, folder: Path, test_data: Sequence[str]) -> dict[str, Any] | None:
+    """None if training diverges: that is a result too."""
+    try:
+        train(recipe, folder)
+    except FloatingPointError as error:
+        logger.warning("%s diverged. %s", folder, error)
+        return None
+    for source in test_data:
+        score_puzzles(recipe, folder, source)
+    return measure(recipe, folder)
