@@ -76,7 +76,7 @@ def grid_flops(model: AttractorForGridReasoning, cells: int, calls: float) -> fl
     attention = 4 * cells * config.hidden_size * config.num_hidden_layers * (config.network == "attention")
     call = _Pass(2 * sites * weights, sites * attention)
     calls_in_map = 2 if config.fixed_point == "joint" else 1
-    recorded = calls_in_map * (config.phantom_steps if config.gradient == "phantom" else 1)
-    recorded = calls if config.gradient == "unrolled" else recorded + (config.fixed_point == "latent")
+    passes = config.phantom_steps if config.gradient == "phantom" else 1
+    recorded = calls if config.gradient == "unrolled" else calls_in_map * passes + (config.fixed_point == "latent")
     extras = calls_in_map * call.extras(config, config.adjoint_max_iter)
     return calls * call.forward + recorded * call.backward + extras + 6 * sites * network.head.weight.numel()

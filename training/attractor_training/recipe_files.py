@@ -97,7 +97,8 @@ def load_recipe(source: str | Path, **overrides: Any) -> Recipe:
         if (value := parsed.get(name)) and value not in BUILT_IN_DATA and not is_hub_id(value):
             parsed[name] = os.path.abspath(os.path.expanduser(value))
     model = {name: parsed.pop(name) for name in list(parsed) if name not in own}
-    recipe = _recipe_class(preset)(**parsed | {"preset": preset}, model=model)
+    parsed["preset"] = preset
+    recipe = _recipe_class(preset)(**parsed, model=model)
     _check_together(recipe)
     if unused := [n for n in ("maze_side", "maze_min_path") if n in overrides and recipe.data != GENERATED]:
         raise ValueError(f"--{unused[0]} only shapes generated mazes. Drop it, or pass --data generated.")

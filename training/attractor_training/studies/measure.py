@@ -111,7 +111,7 @@ def _pass(task: Task, accelerator: Accelerator, micro_batch: dict[str, Any]) -> 
 
 def _counter_ratio(task: Task, accelerator: Accelerator, micro_batch: dict[str, Any]) -> float:
     """Torch's count of one pass, over ours."""
-    rows = {name: part if part is None else part[:_COUNTED_ROWS] for name, part in micro_batch.items()}
+    rows: dict[str, Any] = {name: part if part is None else part[:_COUNTED_ROWS] for name, part in micro_batch.items()}
     items = rows["input_ids"].numel() if task.item_name == "tokens" else len(rows["input_ids"])
     totals: dict[str, float] = {"items": items, "bytes": 1}
     counted = counted_flops(lambda: totals.update(_pass(task, accelerator, rows)))
