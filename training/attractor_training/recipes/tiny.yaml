@@ -9,8 +9,8 @@ eval_steps: 0
 save_steps: 200
 dataloader_num_workers: 2
 
-learning_rate: 0.015
-muon_learning_rate: 0.015
+learning_rate: 0.03
+muon_learning_rate: 0.03
 muon_weight_decay: 0.1
 attractor_optimizer: muon
 attractor_lr_scale: 1.0
