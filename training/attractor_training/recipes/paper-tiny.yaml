@@ -1,7 +1,7 @@
 # The paper's 140M recipe, shrunk to 1.1M parameters. Bring the text with --data.
 extends: 140m
 data: null
-train_tokens: 4_000_000
+train_tokens: 1_000_000
 batch_tokens: 4096
 sequence_length: 128
 shuffle_tokens: 12_000_000

@@ -1,6 +1,6 @@
 # 1.1M parameters: minutes on two CPU cores. Bring the text with --data.
 preset: tiny
-train_tokens: 4_000_000
+train_tokens: 3_000_000
 batch_tokens: 4096
 shuffle_tokens: 12_000_000
 tokenizer_characters: 5_000_000

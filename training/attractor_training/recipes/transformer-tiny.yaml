@@ -2,7 +2,7 @@
 extends: transformer-140m
 preset: transformer-tiny
 data: null
-train_tokens: 4_000_000
+train_tokens: 1_000_000
 batch_tokens: 4096
 sequence_length: 128
 shuffle_tokens: 12_000_000
