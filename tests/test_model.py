@@ -184,7 +184,7 @@ def test_a_bad_solver_setting_is_refused_by_every_route(model, tokens, trained_f
         ({"gradient": "exact"}, "Unknown gradient"),
         ({"injection": "mul"}, "Unknown injection"),
         ({"hidden_size": 30, "num_attention_heads": 2}, "multiple of twice"),
-        ({"gate_init": 2.0}, "must not exceed gate_max"),
+        ({"gate_init": 0.6, "gate_max": 0.5}, "must not exceed gate_max"),
         ({"injection": "none", "solver_init": "zero"}, "only by solver_init"),
         ({"hiden_size": 8}, "Did you mean 'hidden_size'"),
     ],
