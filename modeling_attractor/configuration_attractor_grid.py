@@ -144,6 +144,10 @@ class AttractorGridConfig(SolverConfig):
         solves = self.latent_cycles if self.fixed_point == "latent" else 1
         return self.step_calls(solves * (solver_max_iter + self.phantom_steps))
 
+    def check_budget(self) -> None:
+        if self.max_calls < (step_calls := self.most_step_calls(self.solver_max_iter)):
+            raise ValueError(f"max_calls is {self.max_calls}, and one step can take {step_calls}. Raise it.")
+
     def check(self) -> None:
         super().check()
         check_puzzle(self.puzzle)

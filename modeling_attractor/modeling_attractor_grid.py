@@ -198,9 +198,8 @@ class AttractorForGridReasoning(PreTrainedModel):
         config.update({name: value for name, value in settings.items() if value is not None})
         solver = {name: getattr(config, name) for name in SOLVER_ARGUMENTS}
         config.check()
+        config.check_budget()
         step_calls = config.most_step_calls(config.solver_max_iter)
-        if config.max_calls < step_calls:
-            raise ValueError(f"max_calls is {config.max_calls}, and one step can take {step_calls}. Raise it.")
 
         generator = torch.Generator().manual_seed(seed)
         running, state = torch.arange(len(input_ids), device=input_ids.device), None

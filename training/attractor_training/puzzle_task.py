@@ -34,6 +34,7 @@ def grid_config(recipe: GridRecipe) -> AttractorGridConfig:
         raise ValueError("A maze's answer follows one rule for ties, which turning would break. Set augment to false.")
     if recipe.halting == "head" and not config.halting_weight:
         raise ValueError("With halting_weight=0 the halting head never learns. Raise it, or set halting to answer.")
+    config.check_budget()  # or validation would find it, after the last step
     return config
 
 
