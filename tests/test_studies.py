@@ -43,7 +43,7 @@ def test_a_study_reports_what_its_runs_recorded(attractor, arguments, tmp_path):
 
     before = snapshot(out / "paper-tiny")
     attractor("eval", "perplexity", out / "paper-tiny/seed-1", "--data", tmp_path / "corpus.jsonl", "--record")
-    assert "corpus.jsonl&#58; perplexity" in attractor(*arguments("init", "--seeds", 1)).out
+    assert "corpus.jsonl, perplexity" in attractor(*arguments("init", "--seeds", 1)).out
     shared = [file for file in before if file.suffix == ".safetensors"]
     assert shared and all(snapshot(out / "paper-tiny")[file] == before[file] for file in shared)
 
@@ -96,7 +96,7 @@ def test_the_grid_study_scores_the_test_files(attractor, tmp_path):
         "study", "grids", "--output_dir", tmp_path / "out", "--test_data", tmp_path / "few.txt", *flags(small)
     )
     assert result.status == 0 and "few.txt" in result.out
-    assert [row["1"]["recorded"] for row in runs(tmp_path, "grids").values()] == [{"few.txt: accuracy": 0}] * 4
+    assert [row["1"]["recorded"] for row in runs(tmp_path, "grids").values()] == [{"few.txt, accuracy": 0}] * 4
 
 
 def test_a_study_runs_on_two_processes(arguments):

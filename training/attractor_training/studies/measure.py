@@ -39,7 +39,7 @@ def measure(recipe: Recipe, folder: Path) -> dict[str, Any]:
 
 def score_puzzles(recipe: Recipe, folder: Path, source: str) -> None:
     """Records the accuracy on a file, or on a Hub data set's test split, unless that is recorded already."""
-    if from_all_processes(f"{public_name(source)}: accuracy" in _recorded_scores(folder))[0]:
+    if from_all_processes(f"{public_name(source)}, accuracy" in _recorded_scores(folder))[0]:
         return
     model = load_grid_model(str(folder), make_accelerator(recipe, folder).device)
     puzzle = model.config.puzzle
@@ -53,7 +53,7 @@ def score_puzzles(recipe: Recipe, folder: Path, source: str) -> None:
 
 def _recorded_scores(folder: Path) -> dict[str, float]:
     records = [read_record(path) for path in sorted((folder / EVALUATIONS).glob("*.json"))]
-    return {f"{one['name']}: {metric}": value for one in records for metric, value in one["metrics"].items()}
+    return {f"{one['name']}, {metric}": value for one in records for metric, value in one["metrics"].items()}
 
 
 def _summary(folder: Path) -> dict[str, Any]:
