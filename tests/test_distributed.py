@@ -70,7 +70,7 @@ def test_a_run_killed_twice_ends_with_the_weights_of_an_unbroken_one(corpus_file
     for folder, starts in (("unbroken", 1), ("run", 3)):
         recorded = json.loads((tmp_path / folder / "run.json").read_text())["starts"]
         assert [start["processes"] for start in recorded] == [count] * starts
-    assert recorded[2]["step"] >= 42
+    assert recorded[2]["step"] >= 28  # the last checkpoint that is whole before step 35
 
 
 def test_a_signal_to_one_process_stops_both_and_one_process_can_go_on(attractor, corpus_file, tmp_path):
