@@ -30,7 +30,6 @@ def add_command(commands: Any) -> None:
 def run(arguments: Namespace, unparsed: list[str]) -> int:
     overrides = flag_values(unparsed)
     from attractor_training.hardware import keep_freed_memory
-    from attractor_training.loop import TrainingInterrupted
     from attractor_training.studies.run import describe_study, run_study
 
     if arguments.dry_run:
@@ -39,11 +38,8 @@ def run(arguments: Namespace, unparsed: list[str]) -> int:
     if arguments.output_dir is None:
         raise ValueError("Say where to save the study with --output_dir DIR.")
     keep_freed_memory()
-    try:
-        tables = run_study(
-            arguments.study, arguments.output_dir, arguments.size, arguments.seeds, arguments.test_data, overrides
-        )
-    except TrainingInterrupted as interruption:
-        return 128 + interruption.signal_number
+    tables = run_study(
+        arguments.study, arguments.output_dir, arguments.size, arguments.seeds, arguments.test_data, overrides
+    )
     print(tables, end="")
     return 0

@@ -67,8 +67,10 @@ def _score(model: PreTrainedModel, windows: list[_Window], solver: dict[str, Any
         ]
         return {"nats": sum(loss.item() for loss in losses)}
     output = model(**batch, shift_labels=targets, skip_logits=True, num_items_in_batch=1, **solver)
-    statistics = solver_totals(output, targets != IGNORE_INDEX).tolist() if has_solver(model) else []
-    return {"nats": output.loss.item(), **dict(zip(SOLVER_STATISTICS, statistics, strict=False))}
+    if not has_solver(model):
+        return {"nats": output.loss.item()}
+    statistics = solver_totals(output, targets != IGNORE_INDEX).tolist()
+    return {"nats": output.loss.item(), **dict(zip(SOLVER_STATISTICS, statistics, strict=True))}
 
 
 @torch.no_grad()

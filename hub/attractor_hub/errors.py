@@ -2,9 +2,18 @@
 
 import importlib
 import os
+import signal
 import sys
 from collections.abc import Callable
 from types import ModuleType
+
+
+class TrainingInterrupted(KeyboardInterrupt):
+    """A signal stopped the run, after it had saved a checkpoint."""
+
+    def __init__(self, signal_number: int) -> None:
+        super().__init__(signal.Signals(signal_number).name)
+        self.signal_number = signal_number
 
 
 def require(module: str, extra: str) -> ModuleType:
@@ -21,6 +30,8 @@ def run_command(command: Callable[[], int | None]) -> int:
     """Returns the exit status. ATTRACTOR_TRACEBACK=1 lets errors through."""
     try:
         return command() or 0
+    except TrainingInterrupted as interruption:
+        return 128 + interruption.signal_number
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         return 130

@@ -58,7 +58,6 @@ def show_progress_messages() -> None:
 def run(arguments: argparse.Namespace, unparsed: list[str]) -> int:
     overrides = {name: value for name, value in vars(arguments).items() if name in _FIELDS} | flag_values(unparsed)
     from .hardware import keep_freed_memory
-    from .loop import TrainingInterrupted
     from .plan import describe
     from .recipe_files import load_recipe
     from .train import mixed_precision, train
@@ -73,10 +72,7 @@ def run(arguments: argparse.Namespace, unparsed: list[str]) -> int:
     if arguments.output_dir is None:
         raise ValueError("Say where to save the run with --output_dir DIR.")
     keep_freed_memory()
-    try:
-        results = train(recipe, arguments.output_dir)
-    except TrainingInterrupted as interruption:
-        return 128 + interruption.signal_number
+    results = train(recipe, arguments.output_dir)
     if is_main:
         scores = ", ".join(f"{name} {value:.4g}" for name, value in results["validation"]["metrics"].items())
         print(f"Saved in {arguments.output_dir}. Validation: {scores}")

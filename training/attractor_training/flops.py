@@ -13,7 +13,7 @@ class _Pass(NamedTuple):
     """The cost of one application of a map: its products with weights, and those inside attention."""
 
     weights: float
-    attention: float = 0
+    attention: float
 
     @property
     def forward(self) -> float:

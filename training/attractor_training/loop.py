@@ -16,6 +16,7 @@ from accelerate import Accelerator
 from torch import Tensor, nn
 
 from attractor_eval.processes import from_all_processes, progress_bar
+from attractor_hub.errors import TrainingInterrupted
 
 from .checkpoints import load_state
 from .optimizer import Optimizers
@@ -26,14 +27,6 @@ from .task import Batch, Task
 logger = logging.getLogger(__name__)
 
 _ON_THE_BAR = {"loss": "loss", "bits_per_byte": "bits/byte", "accuracy": "accuracy", "solver_iterations": "iterations"}
-
-
-class TrainingInterrupted(KeyboardInterrupt):
-    """A signal stopped the run, after it had saved a checkpoint."""
-
-    def __init__(self, signal_number: int) -> None:
-        super().__init__(signal.Signals(signal_number).name)
-        self.signal_number = signal_number
 
 
 @dataclass

@@ -122,7 +122,9 @@ def _shallow_losses(task: Task, accelerator: Accelerator) -> dict[str, float]:
     """The validation loss after 0 and 1 iterations, for a language model that iterates."""
     config, losses = task.model.config, {}
     settings = [("solver_max_iter", 0), ("solver_max_iter", 1)] if getattr(config, "num_attractor_layers", 0) else []
-    for name, count in settings + [("num_loops", 1)] * bool(getattr(config, "num_core_layers", 0)):
+    if getattr(config, "num_core_layers", 0):
+        settings = [("num_loops", 1)]
+    for name, count in settings:
         setattr(config, name, count)
         with accelerator.autocast():
             losses[f"loss_at_{count}"] = task.validate()["loss"]
