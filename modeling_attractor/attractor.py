@@ -1,14 +1,25 @@
 """The attractor: its map F, and the solve that refines a proposal to F's fixed point."""
 
+from functools import partial
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 from transformers.cache_utils import Cache
 
+from .blocks import Round, plan_rounds, solve_in_rounds
 from .configuration_attractor import AttractorConfig
-from .gradients import jacobian_penalty, solve_with_gradient
+from .gradients import (
+    differentiates_all,
+    jacobian_penalty,
+    solve_with_gradient,
+    with_equilibrium_gradient,
+    with_replayed_gradient,
+)
 from .layers import Block, KeyValueStore, Positions, at_least_float32
+from .masks import Band, document_starts, lowest_keys, real_tokens
 from .solve_cache import SolveCache
-from .solver import Running, Solution, SolverSettings, rounding_floor
+from .solver import Running, Solution, SolverSettings, rounding_floor, solve
 
 # Picking out the running tokens costs copies and attention's causal shortcut. It pays below this share of a row.
 PICK_BELOW = 0.85
@@ -57,7 +68,7 @@ class Attractor(nn.Module):
         elif self.config.injection == "concat":
             dtype = self.layers[0].get_parameter("attn_gate").dtype
             injected = self.inject_proj(torch.cat([point, proposal], dim=-1).to(dtype)).to(point.dtype)
-        elif self.config.gradient == "unrolled":
+        elif self.config.gradient in ("unrolled", "truncated"):
             injected = point
         else:
             # The proposal is only the start, and the solve is not differentiated: credit it with the point's gradient.
@@ -76,14 +87,16 @@ class Attractor(nn.Module):
         settings: SolverSettings,
         attentions: list[Tensor] | None = None,
         trace: bool = False,
+        block_size: int = 0,
     ) -> tuple[Solution, Tensor | None]:
         """Returns the solution and, in training, each token's Jacobian penalty if the configuration asks for it.
 
-        `proposal` is (batch, length, width); `slots` (1, length) numbers its tokens among the cache's.
+        `proposal` is (batch, length, width); `slots` (1, length) numbers its tokens among the keys.
         """
         floor = rounding_floor(self.layers[0].get_parameter("attn_gate").dtype, proposal.device)
         proposal = at_least_float32(proposal)
-        real = _real_tokens(positions.mask, slots)
+        real = real_tokens(positions.mask, slots)
+        starts = document_starts(positions.mask, slots, real)
         memory = SolveCache(cache, slots)
         # With no cache to fill and no token that could stop early, passes have nothing to hand on.
         remembers = cache is not None or settings.tol > 0
@@ -91,29 +104,66 @@ class Attractor(nn.Module):
         def one_pass(point: Tensor, running: Running | None) -> Tensor:
             if running is None:
                 return self.map(point, proposal, positions, memory if remembers else None)
-            if running.most >= PICK_BELOW * point.shape[1]:
+            if running.most >= PICK_BELOW * point.shape[1] or isinstance(positions.mask, Band):
                 return self.map(point, proposal, positions, memory.for_pass(slots, running.mask))
             return self._map_running(point, proposal, positions, memory, running)
 
         def pure_pass(point: Tensor) -> Tensor:
             return self.map(point, proposal, positions, memory.for_reading())
 
-        solution = solve_with_gradient(
-            one_pass,
-            pure_pass if remembers else None,
-            self._start(proposal) if settings.max_iter else proposal,
-            settings,
-            self.config.gradient_settings(),
-            real=real,
-            floor=floor,
-            trace=trace,
-        )
+        start, gradient = self._start(proposal) if settings.max_iter else proposal, self.config.gradient_settings()
+        rounds = []
+        if settings.max_iter and 0 < block_size < proposal.shape[1]:
+            rounds = plan_rounds(block_size, slots, lowest_keys(positions.mask, slots), real, starts)
+        in_blocks = partial(self._solve_in_blocks, rounds, proposal, positions, starts, floor)
+        if not rounds:
+            pure = pure_pass if remembers else None
+            options: dict[str, Any] = {"real": real, "floor": floor, "trace": trace, "starts": starts}
+            solution = solve_with_gradient(one_pass, pure, start, settings, gradient, **options)
+        elif differentiates_all(settings, gradient):
+            solution = in_blocks(memory, start, settings, trace)
+        else:
+            look_back = gradient.truncated_steps if gradient.mode == "truncated" else 0
+            with torch.no_grad():
+                solution = in_blocks(memory, start, settings, trace, look_back)
+            if look_back:
+                replay = partial(in_blocks, memory.for_replay())
+                solution = with_replayed_gradient(solution, replay, start, settings, gradient)
+            else:
+                solution = with_equilibrium_gradient(solution, pure_pass, gradient, floor)
+        memory.commit()
         if settings.max_iter == 0:
             return solution, None
         if attentions is not None:
             self.map(solution.point, proposal, positions, memory.for_reading(), attentions)
         penalized = self.config.jacobian_penalty and self.training and torch.is_grad_enabled()
         return solution, jacobian_penalty(pure_pass, solution.point, real) if penalized else None
+
+    def _solve_in_blocks(
+        self,
+        rounds: list[Round],
+        proposal: Tensor,
+        positions: Positions,
+        starts: Tensor | None,
+        floor: float,
+        memory: SolveCache,
+        start: Tensor,
+        settings: SolverSettings,
+        trace: bool = False,
+        look_back: int = 0,
+    ) -> Solution:
+        def solve_round(one: Round) -> Solution:
+            own_proposal, own_positions = proposal[:, one.tokens], positions.part(memory.slots, one.tokens, one.keys)
+            block = memory.for_block(one.tokens, one.members, one.keys)
+
+            def one_pass(point: Tensor, running: Running | None) -> Tensor:
+                written = block if running is None else block.for_pass(block.slots, running.mask)
+                return self.map(point, own_proposal, own_positions, written)
+
+            options: dict[str, Any] = {"floor": floor, "trace": trace, "starts": one.starts, "look_back": look_back}
+            return solve(one_pass, start[:, one.tokens], settings, real=one.members, **options)
+
+        return solve_in_rounds(solve_round, rounds, start, starts)
 
     def _start(self, proposal: Tensor) -> Tensor:
         if self.config.solver_init == "zero":
@@ -138,6 +188,7 @@ class Attractor(nn.Module):
             num_keys = next(iter(memory.layers.values()))[0].shape[2]
             mask = (torch.arange(num_keys, device=point.device) <= slots[..., None])[:, None]
         else:
+            assert isinstance(positions.mask, Tensor)
             mask = pick(positions.mask.transpose(1, 2)).transpose(1, 2)
         image = self.map(
             pick(point),
@@ -146,11 +197,3 @@ class Attractor(nn.Module):
             memory.for_pass(slots, pick(running.mask)),
         )
         return point.index_put((rows, picked), image)
-
-
-def _real_tokens(mask: Tensor | None, slots: Tensor) -> Tensor | None:
-    """(batch, length), False at padding: a token is real if it may attend to itself."""
-    if mask is None:
-        return None
-    own = mask[:, 0].take_along_dim(slots[..., None], dim=-1).squeeze(-1)
-    return own if own.dtype == torch.bool else own > -1e4

@@ -1,11 +1,14 @@
 """The language model's configuration and its presets."""
 
+from dataclasses import replace
+from numbers import Integral
 from typing import Any, Self
 
 from huggingface_hub.dataclasses import strict
 
 from .configuration_decoder import DecoderConfig
 from .configuration_solver import SolverConfig
+from .gradients import GradientSettings
 
 # Differences from the defaults, which are the paper's 140M model.
 PRESETS: dict[str, dict[str, Any]] = {
@@ -61,6 +64,8 @@ class AttractorConfig(SolverConfig, DecoderConfig):
 
     Args:
         num_attractor_layers: Layers in the iterated map. 0 gives a plain Transformer.
+        solver_block_size: Solves this many tokens at a time, each block within `solver_max_iter` passes of its own.
+            None or 0 solves all at once.
         solver_init: Where the solver starts: `"proposal"`, `"zero"` or `"gaussian"`.
         injection: How the proposal enters each pass: `"add"`, `"concat"` or `"none"`.
         gate_init, gate_max: The attractor's branches are scaled by `gate_max · sigmoid(·)`, starting at `gate_init`.
@@ -83,6 +88,7 @@ class AttractorConfig(SolverConfig, DecoderConfig):
     num_backbone_layers: int = 7
     num_attractor_layers: int = 1
 
+    solver_block_size: int | None = None
     solver_init: str = "proposal"
     injection: str = "add"
     gate_init: float | int = 0.75
@@ -113,8 +119,20 @@ class AttractorConfig(SolverConfig, DecoderConfig):
         """One cache slot for each layer, however often the attractor's are applied."""
         return self.num_backbone_layers + self.num_attractor_layers
 
+    def block_size(self, solver_block_size: int | None = None) -> int:
+        """This configuration's, or one call's. 0 is no blocks."""
+        size = self.solver_block_size if solver_block_size is None else solver_block_size
+        if size is not None and (isinstance(size, bool) or not isinstance(size, Integral) or size < 0):
+            raise ValueError(f"solver_block_size must be a whole number, or 0 for no blocks, but is {size!r}.")
+        return size or 0
+
+    def gradient_settings(self) -> GradientSettings:
+        # Without injection, the start is the input's only way in.
+        return replace(super().gradient_settings(), credit_start=self.injection == "none")
+
     def check(self) -> None:
         super().check()
+        self.block_size()
         self._check_positive("gate_init")
         self._check_not_negative("num_backbone_layers", "num_attractor_layers", "attractor_output_scale")
         self._check_not_negative("proposal_loss_weight")

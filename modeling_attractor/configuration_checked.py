@@ -10,7 +10,7 @@ from transformers import PreTrainedConfig
 
 FORMAT_VERSION = 1
 # transformers keeps any argument that it does not know. One that starts like this is a mistake, and must not vanish.
-SOLVER_PREFIXES = ("solver", "anderson", "adjoint", "phantom")
+SOLVER_PREFIXES = ("solver", "anderson", "adjoint", "phantom", "truncated", "residual_pen")
 
 
 def did_you_mean(name: str, known: Iterable[str]) -> str:

@@ -9,13 +9,17 @@ from .configuration_checked import CheckedConfig
 
 @strict
 class DecoderConfig(CheckedConfig):
-    """`intermediate_size`, the width inside the MLPs, is four times `hidden_size` if it is not given."""
+    """`intermediate_size`, the width inside the MLPs, is four times `hidden_size` if it is not given.
+
+    With a `sliding_window`, a token attends to that many tokens in every layer, itself included.
+    """
 
     vocab_size: int = 32768
     hidden_size: int = 1024
     intermediate_size: int | None = None
     num_attention_heads: int = 8
     max_position_embeddings: int = 2048
+    sliding_window: int | None = None
     rms_norm_eps: float = 1e-5
     rope_theta: float | int = 50_000.0
     tie_word_embeddings: bool = True
@@ -43,3 +47,5 @@ class DecoderConfig(CheckedConfig):
         self._check_positive("vocab_size", "hidden_size", "intermediate_size", "num_attention_heads")
         self._check_positive("max_position_embeddings", "rms_norm_eps", "rope_theta")
         self._check_heads()
+        if self.sliding_window is not None and self.sliding_window < 2:
+            raise ValueError(f"sliding_window must be 2 or more, or None for no window, but is {self.sliding_window}.")

@@ -7,6 +7,7 @@ from .gradients import GradientSettings
 from .solver import SolverSettings
 
 SOLVER_ARGUMENTS = ("solver", "solver_tol", "solver_max_iter", "solver_min_iter")
+LANGUAGE_SOLVER_ARGUMENTS = (*SOLVER_ARGUMENTS, "solver_block_size")
 
 
 @strict
@@ -20,11 +21,13 @@ class SolverConfig(CheckedConfig):
         solver_min_iter: Fewest applications of the map, unless `solver_max_iter` is lower.
         anderson_window: How many past iterates are mixed.
         anderson_beta: The share of `F(y)`, against `y`, in each of them.
-        gradient: `"one_step"`, `"neumann"`, `"phantom"`, `"implicit"` or `"unrolled"`.
+        gradient: `"one_step"`, `"neumann"`, `"phantom"`, `"implicit"`, `"truncated"` or `"unrolled"`.
         adjoint_tol, adjoint_max_iter, adjoint_min_iter: The budget of the `"implicit"` backward solve.
         neumann_clip: Limits `‖Jᵀv‖` to this multiple of `‖v‖` in `"neumann"`.
         phantom_steps, phantom_damping: The steps that `"phantom"` differentiates, and the share of `F(y)` in each.
+        truncated_steps: How many of the solve's last passes `"truncated"` differentiates.
         jacobian_penalty: Weight in the training loss of an estimate of `‖J‖²`.
+        residual_penalty: Weight in the training loss of `‖F(y) - y‖² / ‖y‖²` in the last pass.
     """
 
     solver: str = "anderson"
@@ -41,7 +44,9 @@ class SolverConfig(CheckedConfig):
     neumann_clip: float | int | None = None
     phantom_steps: int = 3
     phantom_damping: float | int = 0.5
+    truncated_steps: int = 6
     jacobian_penalty: float | int = 0.0
+    residual_penalty: float | int = 0.0
 
     def solver_settings(
         self,
@@ -62,10 +67,13 @@ class SolverConfig(CheckedConfig):
 
     def gradient_settings(self) -> GradientSettings:
         adjoint = self.solver_settings("anderson", self.adjoint_tol, self.adjoint_max_iter, self.adjoint_min_iter)
-        return GradientSettings(self.gradient, adjoint, self.neumann_clip, self.phantom_steps, self.phantom_damping)
+        return GradientSettings(
+            self.gradient, adjoint, self.neumann_clip, self.phantom_steps, self.phantom_damping, self.truncated_steps
+        )
 
     def check(self) -> None:
         super().check()
-        self._check_not_negative("jacobian_penalty", "adjoint_tol", "adjoint_max_iter", "adjoint_min_iter")
+        self._check_not_negative("jacobian_penalty", "residual_penalty")
+        self._check_not_negative("adjoint_tol", "adjoint_max_iter", "adjoint_min_iter")
         self.solver_settings()
         self.gradient_settings()

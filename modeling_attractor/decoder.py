@@ -8,12 +8,13 @@ from torch.nn import functional as F
 from transformers import GenerationConfig, GenerationMixin, PreTrainedModel
 from transformers import initialization as init
 from transformers.cache_utils import Cache, DynamicCache
-from transformers.masking_utils import create_causal_mask
+from transformers.masking_utils import create_causal_mask, create_sliding_window_causal_mask
 from transformers.modeling_utils import slice_logits_to_keep
 
 from .configuration_decoder import DecoderConfig
 from .layers import Positions, RMSNorm, at_least_float32
 from .loss import IGNORE_INDEX, summed_cross_entropy
+from .masks import STRETCH, Band, Mask
 from .projection import project
 
 # What a pipeline asks for unless the model names a length. A context no longer than this could never hold it.
@@ -67,19 +68,36 @@ class Decoder(PreTrainedModel):
     def _place(
         self, hidden: Tensor, attention_mask: Tensor | None, position_ids: Tensor | None, cache: Cache | None
     ) -> tuple[Positions, Tensor]:
-        """The tokens' positions, and their slots (1, length) among the cache's."""
+        """The tokens' positions, and their numbers (1, length) among all that the cache has been given."""
         slots = torch.arange(hidden.shape[1], device=hidden.device)[None]
         if cache is not None:
             slots = slots + cache.get_seq_length()
-        mask = create_causal_mask(self.config, hidden, attention_mask, cache, position_ids)
+        mask = self._mask(hidden, attention_mask, position_ids, cache)
         position_ids = slots if position_ids is None else position_ids
         self._check_context(position_ids, cache)
         return Positions.build(self.config, position_ids, mask, hidden.dtype), slots
 
+    def _mask(
+        self, hidden: Tensor, attention_mask: Tensor | None, position_ids: Tensor | None, cache: Cache | None
+    ) -> Mask:
+        window, (batch, length) = self.config.sliding_window, hidden.shape[:2]
+        if window is None:
+            return create_causal_mask(self.config, hidden, attention_mask, cache, position_ids)
+        is_table = attention_mask is not None and attention_mask.ndim != 2
+        if length <= window + STRETCH or is_table or (cache is not None and cache.is_compileable):
+            return create_sliding_window_causal_mask(self.config, hidden, attention_mask, cache, position_ids)
+        num_keys, forgotten = (length, 0) if cache is None else cache.get_mask_sizes(length, 0)
+        if attention_mask is not None:
+            real_keys = attention_mask[:, forgotten:].to(hidden.device, torch.bool)
+            return Band.build(window, length, F.pad(real_keys, (0, num_keys - real_keys.shape[1])), None)
+        # As in transformers, positions mark packed documents only where there is no mask and no cache.
+        real_keys = torch.ones(batch, num_keys, dtype=torch.bool, device=hidden.device)
+        return Band.build(window, length, real_keys, position_ids if cache is None else None)
+
     def _check_context(self, position_ids: Tensor, cache: Cache | None) -> None:
         context = self.config.max_position_embeddings
         length = position_ids.shape[1]
-        num_keys = length if cache is None else cache.get_mask_sizes(length, 0)[0]
+        num_keys = length if cache is None else sum(cache.get_mask_sizes(length, 0))
         # Padding and packing make rows longer than their positions. Reading those stalls the device, so it comes last.
         if num_keys > context and (needed := int(position_ids.max()) + 1) > context:
             raise ValueError(

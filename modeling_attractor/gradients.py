@@ -6,11 +6,14 @@ With v = ∂L/∂y* and J = ∂F/∂y, the gradient is uᵀ ∂F/∂θ, where u 
     neumann     v + Jᵀv
     implicit    the solution of u = v + Jᵀu
 
-`phantom` instead differentiates a few damped steps taken from y*, and `unrolled` the whole solve.
+`phantom` instead differentiates a few damped steps taken from y*, `truncated` the solve's last passes, and `unrolled`
+the whole solve.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import count
 from typing import Any
 
 import torch
@@ -20,7 +23,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from .solver import Map, Running, Solution, SolverSettings, solve
 
-GRADIENTS = ("one_step", "neumann", "phantom", "implicit", "unrolled")
+GRADIENTS = ("one_step", "neumann", "phantom", "implicit", "truncated", "unrolled")
 
 
 @dataclass(frozen=True)
@@ -30,14 +33,17 @@ class GradientSettings:
     clip: float | None = None  # neumann: ‖Jᵀv‖ ≤ clip · ‖v‖ in each row
     phantom_steps: int = 3
     phantom_damping: float = 0.5
+    truncated_steps: int = 6
+    credit_start: bool = False  # truncated: the passes that are not differentiated count as the identity
 
     def __post_init__(self) -> None:
         if self.mode not in GRADIENTS:
             raise ValueError(f"Unknown gradient {self.mode!r}. Choose from {', '.join(GRADIENTS)}.")
         if self.clip is not None and not self.clip > 0:
             raise ValueError(f"neumann_clip must be above 0, or None for no clip, but is {self.clip!r}.")
-        if self.phantom_steps < 1:
-            raise ValueError(f"phantom_steps must be 1 or more, but is {self.phantom_steps!r}.")
+        for name in ("phantom_steps", "truncated_steps"):
+            if getattr(self, name) < 1:
+                raise ValueError(f"{name} must be 1 or more, but is {getattr(self, name)!r}.")
         if not 0 < self.phantom_damping <= 1:
             raise ValueError(f"phantom_damping must be above 0 and at most 1, but is {self.phantom_damping!r}.")
 
@@ -52,46 +58,109 @@ def solve_with_gradient(
     real: Tensor | None = None,
     floor: float = 0.0,
     trace: bool = False,
+    starts: Tensor | None = None,
 ) -> Solution:
     """`solve`, with a value that can be differentiated in whatever `fn` closes over.
 
     If `fn` remembers anything between passes, `pure_fn` is the same map without that memory. Otherwise it is None.
     """
-    if gradient.mode == "unrolled" or solver.max_iter == 0 or not torch.is_grad_enabled():
-        return solve(fn, start, solver, real=real, floor=floor, trace=trace)
-
+    run = partial(solve, real=real, floor=floor, starts=starts)
+    if differentiates_all(solver, gradient):
+        return run(fn, start, solver, trace=trace)
     apply = pure_fn or (lambda point: fn(point, None))
-    recorded: list[tuple[Tensor, Tensor]] = []
-    passes = 0
+    # Without a tolerance the last passes are known beforehand, and need not be run twice.
+    foreseen = pure_fn is None and solver.tol == 0
 
-    @torch.enable_grad()
-    def record(point: Tensor) -> Tensor:
-        # Autocast would otherwise reuse the weights that it cast for the solver, which have no graph.
-        torch.clear_autocast_cache()
-        point = point.detach().requires_grad_(gradient.mode in ("neumann", "implicit"))
-        recorded.append((point, apply(point)))
-        return recorded[0][1].detach()
+    if gradient.mode == "truncated":
+        if foreseen:
+            return run(_last_passes_only(fn, start, solver, gradient), start.detach(), solver, trace=trace)
+        with torch.no_grad():
+            solution = run(fn, start.detach(), solver, trace=trace, look_back=gradient.truncated_steps)
+        return with_replayed_gradient(solution, partial(run, lambda point, _: apply(point)), start, solver, gradient)
+
+    recorded: list[tuple[Tensor, Tensor]] = []
+    passes = count(1)
 
     def record_last_pass(point: Tensor, running: Running | None) -> Tensor:
-        nonlocal passes
-        passes += 1
-        # Without a tolerance the last pass is known beforehand, and need not be run twice.
-        is_last = pure_fn is None and solver.tol == 0 and passes == solver.max_iter
-        return record(point) if is_last else fn(point, running)
+        if not foreseen or next(passes) < solver.max_iter:
+            return fn(point, running)
+        recorded.append(_record(apply, point, gradient))
+        return recorded[0][1].detach()
 
     with torch.no_grad():
-        solution = solve(record_last_pass, start.detach(), solver, real=real, floor=floor, trace=trace)
-    if not recorded:
-        record(solution.point)
-    point, image = recorded.pop()
+        solution = run(record_last_pass, start.detach(), solver, trace=trace)
+    return with_equilibrium_gradient(solution, apply, gradient, floor, *recorded)
 
+
+def differentiates_all(solver: SolverSettings, gradient: GradientSettings) -> bool:
+    """Whether a plain solve gives the gradient that is wanted, if any is."""
+    covered = gradient.mode == "truncated" and gradient.truncated_steps >= solver.max_iter
+    return gradient.mode == "unrolled" or covered or solver.max_iter == 0 or not torch.is_grad_enabled()
+
+
+def _last_passes_only(fn: Map, start: Tensor, solver: SolverSettings, gradient: GradientSettings) -> Map:
+    left = count(solver.max_iter, -1)
+
+    def truncated(point: Tensor, running: Running | None) -> Tensor:
+        remaining = next(left)
+        if remaining == gradient.truncated_steps:
+            torch.clear_autocast_cache()  # it holds weights that were cast without a graph
+            point = _with_gradient_of(point, start) if gradient.credit_start else point
+        with torch.set_grad_enabled(remaining <= gradient.truncated_steps):
+            return fn(point, running)
+
+    return truncated
+
+
+def with_replayed_gradient(
+    solution: Solution,
+    solve_again: Callable[[Tensor, SolverSettings], Solution],
+    start: Tensor,
+    solver: SolverSettings,
+    gradient: GradientSettings,
+) -> Solution:
+    """`truncated`, for a solve that is over: every token goes back by `truncated_steps` of its own passes.
+
+    Tokens stop at different times. The batch's last passes would leave those that stopped sooner with no gradient, and
+    make a row's gradient depend on its neighbours.
+    """
+    assert solution.earlier_point is not None
+    from_start = (solution.iterations <= gradient.truncated_steps)[..., None] | gradient.credit_start
+    first = _with_gradient_of(solution.earlier_point, start * from_start)
+    torch.clear_autocast_cache()
+    replay = solve_again(first, replace(solver, max_iter=gradient.truncated_steps))
+    value = _with_gradient_of(solution.value, replay.value)
+    return solution._replace(value=value, last_pass=(replay.point, replay.value), earlier_point=None)
+
+
+def with_equilibrium_gradient(
+    solution: Solution,
+    apply: Callable[[Tensor], Tensor],
+    gradient: GradientSettings,
+    floor: float,
+    last_pass: tuple[Tensor, Tensor] | None = None,
+) -> Solution:
+    """The modes that need only the equilibrium, however it was found. `last_pass` saves applying the map there."""
+    point, image = last_pass = last_pass or _record(apply, solution.point, gradient)
     if gradient.mode == "phantom":
         image = torch.lerp(point, image, gradient.phantom_damping)
         for _ in range(gradient.phantom_steps - 1):
             image = torch.lerp(image, apply(image), gradient.phantom_damping)
-    count = point.new_zeros((), dtype=torch.long) if gradient.mode == "implicit" else None
-    value = _Equilibrium.apply(image, point, solution.value, gradient, floor, count)
-    return solution._replace(value=value, adjoint_iterations=count)
+    passes = point.new_zeros((), dtype=torch.long) if gradient.mode == "implicit" else None
+    value = _Equilibrium.apply(image, point, solution.value, gradient, floor, passes)
+    return solution._replace(value=value, adjoint_iterations=passes, last_pass=(point.detach(), last_pass[1]))
+
+
+@torch.enable_grad()
+def _record(apply: Callable[[Tensor], Tensor], point: Tensor, gradient: GradientSettings) -> tuple[Tensor, Tensor]:
+    # Autocast would otherwise reuse the weights that it cast for the solver, which have no graph.
+    torch.clear_autocast_cache()
+    point = point.detach().requires_grad_(gradient.mode in ("neumann", "implicit"))
+    return point, apply(point)
+
+
+def _with_gradient_of(value: Tensor, source: Tensor) -> Tensor:
+    return value + (source - source.detach())
 
 
 class _Equilibrium(torch.autograd.Function):
@@ -105,10 +174,10 @@ class _Equilibrium(torch.autograd.Function):
         value: Tensor,
         settings: GradientSettings,
         floor: float,
-        count: Tensor | None,
+        passes: Tensor | None,
     ) -> Tensor:
         ctx.save_for_backward(image, point)
-        ctx.settings, ctx.floor, ctx.count = settings, floor, count
+        ctx.settings, ctx.floor, ctx.passes = settings, floor, passes
         return value.clone()
 
     @staticmethod
@@ -117,8 +186,8 @@ class _Equilibrium(torch.autograd.Function):
         image, point = ctx.saved_tensors
 
         def transposed_jacobian(u: Tensor) -> Tensor:
-            if ctx.count is not None:
-                ctx.count += 1
+            if ctx.passes is not None:
+                ctx.passes += 1
             return torch.autograd.grad(image, point, u, retain_graph=True, materialize_grads=True)[0]
 
         return _adjoint(v, transposed_jacobian, ctx.settings, ctx.floor), None, None, None, None, None
@@ -154,3 +223,11 @@ def jacobian_penalty(fn: Callable[[Tensor], Tensor], point: Tensor, real: Tensor
         image = fn(point)
     probe = torch.randn_like(image) if real is None else torch.randn_like(image) * real[..., None]
     return torch.autograd.grad(image, point, probe, create_graph=True)[0].square().mean(-1)
+
+
+def residual_penalty(solution: Solution) -> Tensor:
+    """(batch, length): ‖F(y) - y‖² / ‖y‖² in each token's last pass, with a graph."""
+    point, image = solution.last_pass or (solution.point, solution.value)
+    point_size, image_size = point.square().sum(-1), image.square().sum(-1)
+    # From a start at zero the ratio would be infinite.
+    return (image - point).square().sum(-1) / torch.where(point_size > 0, point_size, image_size).clamp_min(1e-24)

@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .configuration_attractor_grid import AttractorGridConfig
-from .gradients import jacobian_penalty, solve_with_gradient
+from .gradients import jacobian_penalty, residual_penalty, solve_with_gradient
 from .solver import SolverSettings, solve
 
 Network = Callable[[Tensor], Tensor]
@@ -20,7 +22,8 @@ class Settled(NamedTuple):
     value: Tensor
     passes: Tensor  # (batch,)
     residual: Tensor  # (batch,): ‖F(s) - s‖ / ‖s‖ in the last pass
-    penalty: Tensor | None  # (batch,)
+    penalty: Tensor | None  # (batch,): the Jacobian's
+    residual_penalty: Tensor | None = None  # (batch,): the square of `residual`, with a graph
 
 
 class GridStep(NamedTuple):
@@ -47,21 +50,28 @@ class GridStep(NamedTuple):
         return self._settle(update_both, state)
 
     def _alternate(self, x: Tensor, z: Tensor, y: Tensor) -> Settled:
-        """Only the last cycle is differentiated, unless the gradient is unrolled."""
-
-        def cycle(z: Tensor, y: Tensor) -> tuple[Settled, Tensor]:
-            settled = self._settle(lambda latent: self.network(latent + y + x), z)
-            return settled, self.answer_network(y + settled.value).to(y.dtype)
-
+        """Only the last cycle is differentiated, unless the gradient is unrolled or truncated further back."""
         start, passes = (z, y), torch.zeros(len(x), dtype=torch.long, device=x.device)
-        with self._gradient_in("unrolled"):
-            for _ in range(self.config.latent_cycles - 1):
-                settled, y = cycle(z, y)
+        for later_cycles in reversed(range(self.config.latent_cycles)):
+            later_passes = later_cycles * (self.solver.max_iter + self.config.phantom_steps)
+            differentiated = not later_cycles or self._reaches(later_passes)
+            if differentiated:
+                z, y = _credit(z, start[0]), _credit(y, start[1])
+            with _gradient_if(differentiated):
+                settled = self._settle(partial(self._update_latent, y, x), z, later_passes)
                 z, passes = settled.value, passes + settled.passes
-        settled, y = cycle(_credit(z, start[0]), _credit(y, start[1]))
-        return settled._replace(value=torch.stack([settled.value, y], dim=1), passes=passes + settled.passes)
+                y = self.answer_network(y + z).to(y.dtype)
+        return settled._replace(value=torch.stack([z, y], dim=1), passes=passes)
 
-    def _settle(self, fn: Callable[[Tensor], Tensor], start: Tensor) -> Settled:
+    def _update_latent(self, y: Tensor, x: Tensor, z: Tensor) -> Tensor:
+        return self.network(z + y + x)
+
+    def _reaches(self, later_passes: int) -> bool:
+        """Whether backpropagation through the passes goes back to one that has so many after it."""
+        mode = self.config.gradient
+        return mode == "unrolled" or (mode == "truncated" and later_passes < self.config.truncated_steps)
+
+    def _settle(self, fn: Callable[[Tensor], Tensor], start: Tensor, later_passes: int = 0) -> Settled:
         """Solves, then takes `phantom_steps` damped passes.
 
         A puzzle is often far from converged when a step ends. So those passes are part of the result in every
@@ -77,13 +87,17 @@ class GridStep(NamedTuple):
             return whole(point) if damping == 1 else torch.lerp(point, whole(point), damping)
 
         first = start.flatten(1)[:, None]  # each puzzle is one system
-        with self._gradient_in("unrolled"):
-            solution = solve(whole, first, self.solver, floor=self.floor)
-        point = _credit(solution.value, first)
-        with self._gradient_in("unrolled", "phantom"):
-            for _ in range(gradient.phantom_steps - 1):
-                point = damped(point)
-        if gradient.mode in ("unrolled", "phantom"):
+        after_solve = later_passes + gradient.phantom_steps
+        with _gradient_if(self._reaches(after_solve)):
+            steps = max(1, gradient.truncated_steps - after_solve)
+            in_solve = replace(gradient, truncated_steps=steps, credit_start=True)
+            solution = solve_with_gradient(whole, None, first, self.solver, in_solve, floor=self.floor)
+        point = solution.value
+        for after in range(after_solve - 1, later_passes, -1):
+            with _gradient_if(gradient.mode == "phantom" or self._reaches(after)):
+                point = damped(_credit(point, first))
+        point = _credit(point, first)
+        if gradient.mode in ("unrolled", "truncated", "phantom"):
             last = solve(damped, point, _ONE_PASS)
         else:
             # A true equilibrium does not depend on its start. DDP still expects a gradient for it.
@@ -92,16 +106,21 @@ class GridStep(NamedTuple):
 
         penalty = jacobian_penalty(whole, last.point)[:, 0] if self.penalized and torch.is_grad_enabled() else None
         passes = solution.iterations[:, 0] + gradient.phantom_steps
-        return Settled(last.value.view_as(start), passes, last.residual[:, 0] / damping, penalty)
+        squared = residual_penalty(last)[:, 0] / damping**2 if self.config.residual_penalty else None
+        return Settled(last.value.view_as(start), passes, last.residual[:, 0] / damping, penalty, squared)
 
-    @contextmanager
-    def _gradient_in(self, *modes: str) -> Iterator[None]:
-        with torch.set_grad_enabled(torch.is_grad_enabled() and self.config.gradient in modes):
-            yield
+
+@contextmanager
+def _gradient_if(wanted: bool) -> Iterator[None]:
+    with torch.set_grad_enabled(torch.is_grad_enabled() and wanted):
+        yield
+    if not wanted:
         # Autocast would otherwise hand weights that it cast without a graph to a pass that needs one.
         torch.clear_autocast_cache()
 
 
 def _credit(value: Tensor, start: Tensor) -> Tensor:
     """Where the way from `start` is not differentiated, it counts as the identity: that is how the start learns."""
-    return value if value.requires_grad or not start.requires_grad else value + (start - start.detach())
+    if value.requires_grad or not (start.requires_grad and torch.is_grad_enabled()):
+        return value
+    return value + (start - start.detach())

@@ -10,6 +10,7 @@ from transformers.modeling_layers import GradientCheckpointingLayer
 from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS
 
 from .configuration_decoder import DecoderConfig
+from .masks import Band, Mask, mask_table
 from .projection import project
 
 # The released weights were trained with torch's default for float32.
@@ -31,17 +32,19 @@ class Positions(NamedTuple):
 
     cos: Tensor  # (batch or 1, length, 1, head_dim)
     sin: Tensor  # the same, with its first half negated
-    mask: Tensor | None  # (batch or 1, 1, length, keys); None is plain causal attention
+    mask: Mask
 
     @classmethod
-    def build(
-        cls, config: PreTrainedConfig, position_ids: Tensor, mask: Tensor | None, dtype: torch.dtype
-    ) -> "Positions":
+    def build(cls, config: PreTrainedConfig, position_ids: Tensor, mask: Mask, dtype: torch.dtype) -> "Positions":
         dtype = torch.promote_types(dtype, torch.float32)
         channels = torch.arange(0, config.head_dim, 2, dtype=dtype, device=position_ids.device)
         angles = position_ids[:, :, None, None] * config.rope_theta ** (-channels / config.head_dim)
         cos, sin = angles.cos(), angles.sin()
         return cls(torch.cat([cos, cos], dim=-1), torch.cat([-sin, sin], dim=-1), mask)
+
+    def part(self, slots: Tensor, tokens: slice, keys: slice) -> "Positions":
+        """For some of the tokens, which are shown only some of the keys."""
+        return Positions(self.cos[:, tokens], self.sin[:, tokens], mask_table(self.mask, slots, tokens, keys))
 
     def rotate(self, heads: Tensor) -> Tensor:
         """Turns channel i with channel i + head_dim / 2, as transformers' own models do."""
@@ -104,11 +107,21 @@ class Attention(nn.Module):
         value = value.unflatten(-1, (-1, self.head_dim)).transpose(1, 2)
         if cache is not None:
             key, value = cache.update(key, value, self.layer_idx)
-        attend = ALL_ATTENTION_FUNCTIONS.get_interface(self.config._attn_implementation, eager_attention)
-        output, weights = attend(self, query, key, value, positions.mask, scaling=self.head_dim**-0.5)
-        if attentions is not None:
-            attentions.append(weights)
+        mask = positions.mask
+        if isinstance(mask, Band) and attentions is None:
+            parts = [(query[:, :, q], key[:, :, k], value[:, :, k], mask.table(q, k)) for q, k in mask.stretches()]
+            output = torch.cat([self._attend(*part)[0] for part in parts], dim=1)
+        else:
+            if isinstance(mask, Band):
+                mask = mask.table(slice(0, query.shape[2]), slice(0, key.shape[2]))
+            output, weights = self._attend(query, key, value, mask)
+            if attentions is not None:
+                attentions.append(weights)
         return project(self.o_proj, output.flatten(2))
+
+    def _attend(self, query: Tensor, key: Tensor, value: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
+        attend = ALL_ATTENTION_FUNCTIONS.get_interface(self.config._attn_implementation, eager_attention)
+        return attend(self, query, key, value, mask, scaling=self.head_dim**-0.5)
 
     def _place(self, projected: Tensor, positions: Positions) -> Tensor:
         """Rotary positions, then a norm without weights: (batch, heads, length, head_dim)."""

@@ -154,6 +154,8 @@ class AttractorForGridReasoning(PreTrainedModel):
         if labels is not None:
             losses = self._losses(logits, halting_logits, labels)
             losses = losses if settled.penalty is None else losses + config.jacobian_penalty * settled.penalty
+            if self.training and settled.residual_penalty is not None:
+                losses = losses + config.residual_penalty * settled.residual_penalty
             loss = losses.sum() / (len(losses) if num_items_in_batch is None else num_items_in_batch)
         return GridOutput(
             loss=loss,

@@ -15,8 +15,9 @@ from transformers.utils.deprecation import deprecate_kwarg
 from .attractor import Attractor, AttractorLayer
 from .configuration_attractor import AttractorConfig
 from .configuration_checked import SOLVER_PREFIXES, did_you_mean
-from .configuration_solver import SOLVER_ARGUMENTS
+from .configuration_solver import LANGUAGE_SOLVER_ARGUMENTS
 from .decoder import Decoder, DecoderForCausalLM
+from .gradients import residual_penalty
 from .layers import BackboneLayer, Positions, RMSNorm
 from .loss import IGNORE_INDEX
 from .outputs import AttractorCausalLMOutput, AttractorModelOutput, SolverReport
@@ -65,6 +66,7 @@ class AttractorModel(AttractorPreTrainedModel):
         solver_tol: float | None = None,
         solver_max_iter: int | None = None,
         solver_min_iter: int | None = None,
+        solver_block_size: int | None = None,
         **kwargs: Any,
     ) -> AttractorModelOutput:
         """The `solver*` arguments override the configuration for this call.
@@ -74,11 +76,14 @@ class AttractorModel(AttractorPreTrainedModel):
         """
         _refuse_misplaced(kwargs, self.config)
         settings = self.config.solver_settings(solver, solver_tol, solver_max_iter, solver_min_iter)
+        block_size = self.config.block_size(solver_block_size)
         hidden = self._embed(input_ids, inputs_embeds)
         hidden_states, attentions = self._collectors(output_hidden_states, output_attentions)
         positions, slots = self._place(hidden, attention_mask, position_ids, cache)
         if cache is not None and self.attractor is not None and settings.max_iter:
-            check_cache(cache, self.config.num_backbone_layers)
+            check_cache(cache, self.config.num_backbone_layers, self.config.sliding_window is not None)
+        if cache is not None and (forgotten := cache.get_mask_sizes(hidden.shape[1], 0)[1]):
+            slots = slots - forgotten
         cache = self._prepare_cache(cache, use_cache)
 
         for layer in self.layers:
@@ -86,14 +91,17 @@ class AttractorModel(AttractorPreTrainedModel):
                 hidden_states.append(hidden)
             hidden = layer(hidden, positions=positions, cache=cache, attentions=attentions)
         proposal = hidden
-        solution, penalty = self._refine(proposal, positions, slots, cache, settings, attentions, output_solver_trace)
+        solution, penalty = self._refine(
+            proposal, positions, slots, cache, settings, attentions, output_solver_trace, block_size
+        )
         last_hidden_state = self.norm(solution.value)
 
         if hidden_states is not None:
             hidden_states += [last_hidden_state] if self.attractor is None else [proposal, last_hidden_state]
         equilibrium = solution.value.detach()
         moved = (equilibrium - proposal.detach().to(equilibrium.device)).norm(dim=-1)
-        scores_proposal = self.training and self.attractor is not None and self.config.proposal_loss_weight
+        trains_attractor = self.training and self.attractor is not None
+        scores_proposal = trains_attractor and self.config.proposal_loss_weight
         return AttractorModelOutput(
             last_hidden_state=last_hidden_state,
             cache=cache,
@@ -109,6 +117,7 @@ class AttractorModel(AttractorPreTrainedModel):
             adjoint_iterations=solution.adjoint_iterations,
             jacobian_penalty=penalty,
             proposal_state=self.norm(proposal) if scores_proposal else None,
+            residual_penalty=residual_penalty(solution) if trains_attractor and self.config.residual_penalty else None,
         )
 
     # How long the loop runs depends on the data, which a graph cannot hold. Compiled layers inside it stay compiled.
@@ -122,9 +131,10 @@ class AttractorModel(AttractorPreTrainedModel):
         settings: SolverSettings,
         attentions: list[Tensor] | None,
         trace: bool,
+        block_size: int,
     ) -> tuple[Solution, Tensor | None]:
         if self.attractor is not None:
-            return self.attractor(proposal, positions, slots, cache, settings, attentions, trace)
+            return self.attractor(proposal, positions, slots, cache, settings, attentions, trace, block_size)
         nothing_to_solve = torch.zeros_like(slots, dtype=torch.bool, device=proposal.device)
         return solve(lambda y, _: y, proposal, SolverSettings(max_iter=0), real=nothing_to_solve, trace=trace), None
 
@@ -132,9 +142,10 @@ class AttractorModel(AttractorPreTrainedModel):
 def _refuse_misplaced(kwargs: dict[str, Any], config: AttractorConfig) -> None:
     """Trainers pass extra arguments that a model has to ignore. A solver setting must not vanish among them."""
     for name in kwargs:
-        if name.startswith(SOLVER_PREFIXES) or name in ("gradient", "injection"):
-            hint = f" Set it on the config: config.{name}." if hasattr(config, name) else ""
-            raise TypeError(f"{name!r} is not an argument of this model.{hint or did_you_mean(name, SOLVER_ARGUMENTS)}")
+        if name.startswith(SOLVER_PREFIXES) or name in ("gradient", "injection", "sliding_window"):
+            hint = did_you_mean(name, LANGUAGE_SOLVER_ARGUMENTS)
+            hint = f" Set it on the config: config.{name}." if hasattr(config, name) else hint
+            raise TypeError(f"{name!r} is not an argument of this model.{hint}")
 
 
 class AttractorForCausalLM(AttractorPreTrainedModel, DecoderForCausalLM):
@@ -163,6 +174,7 @@ class AttractorForCausalLM(AttractorPreTrainedModel, DecoderForCausalLM):
         solver_tol: float | None = None,
         solver_max_iter: int | None = None,
         solver_min_iter: int | None = None,
+        solver_block_size: int | None = None,
         **kwargs: Any,
     ) -> AttractorCausalLMOutput:
         """Takes the arguments of `AttractorModel.forward` too.
@@ -183,6 +195,7 @@ class AttractorForCausalLM(AttractorPreTrainedModel, DecoderForCausalLM):
             solver_tol=solver_tol,
             solver_max_iter=solver_max_iter,
             solver_min_iter=solver_min_iter,
+            solver_block_size=solver_block_size,
             return_dict=True,
             **kwargs,
         )
@@ -205,6 +218,13 @@ class AttractorForCausalLM(AttractorPreTrainedModel, DecoderForCausalLM):
         terms = []
         if outputs.jacobian_penalty is not None:
             terms.append(self.config.jacobian_penalty * (outputs.jacobian_penalty * (targets != IGNORE_INDEX)).sum())
+        if outputs.residual_penalty is not None:
+            # A label rests on the unlabelled tokens before it too. So each one carries the mean over its row's
+            # tokens, up to the last label, which makes the sum independent of how rows are batched.
+            labelled = targets != IGNORE_INDEX
+            counted = (labelled.flip(1).cumsum(1).flip(1) > 0) & (outputs.solver_iterations > 0)
+            means = torch.where(counted, outputs.residual_penalty, 0).sum(1) / counted.sum(1).clamp_min(1)
+            terms.append(self.config.residual_penalty * (means * labelled.sum(1)).sum())
         if outputs.proposal_state is not None:
             terms.append(self.config.proposal_loss_weight * self._summed_loss(outputs.proposal_state, None, targets))
         return terms
@@ -214,8 +234,10 @@ class AttractorForCausalLM(AttractorPreTrainedModel, DecoderForCausalLM):
     ) -> tuple[GenerationConfig, dict[str, Any]]:
         """Hands on solver values from a `GenerationConfig`, which transformers would keep and never use."""
         generation_config, model_kwargs = super()._prepare_generation_config(generation_config, **kwargs)
-        _refuse_misplaced({k: v for k, v in vars(generation_config).items() if k not in SOLVER_ARGUMENTS}, self.config)
-        for name in SOLVER_ARGUMENTS:
+        _refuse_misplaced(
+            {k: v for k, v in vars(generation_config).items() if k not in LANGUAGE_SOLVER_ARGUMENTS}, self.config
+        )
+        for name in LANGUAGE_SOLVER_ARGUMENTS:
             if model_kwargs.get(name) is None and (value := getattr(generation_config, name, None)) is not None:
                 model_kwargs[name] = value
         return generation_config, model_kwargs

@@ -93,7 +93,7 @@ class BaselineModel(BaselinePreTrainedModel):
     ) -> BaselineModelOutput:
         """`hidden_states` and `attentions` have an entry for each time that a layer runs."""
         config = self.config
-        if misplaced := [name for name in kwargs if name.startswith((*SOLVER_PREFIXES, "num_loops"))]:
+        if misplaced := [name for name in kwargs if name.startswith((*SOLVER_PREFIXES, "num_loops", "sliding_window"))]:
             raise TypeError(f"{misplaced[0]!r} is not an argument of a baseline. Parcae's depth is config.num_loops.")
         hidden = self._embed(input_ids, inputs_embeds)
         if input_ids is None and config.value_embeddings:

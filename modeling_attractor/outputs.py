@@ -13,7 +13,8 @@ class SolverReport:
     Args:
         solver_iterations: Applications of the map. 0 at padding.
         solver_residual: `‖F(y) - y‖ / ‖y‖` at the last of them; infinite if there was none.
-        solver_converged: The residual is within the tolerance, or as small as rounding allows.
+        solver_converged: The residual is within the tolerance, or as small as rounding allows, and so it is for
+            all earlier tokens of the document in this call.
         solver_at_floor: Rounding stopped the token short of the tolerance.
         solver_distance: From the proposal to the equilibrium, relative to the equilibrium's norm.
         solver_iterates: With `output_solver_trace=True`, (passes + 1, batch, length, width), before the final norm.
@@ -37,16 +38,17 @@ class AttractorModelOutput(SolverReport, BaseModelOutputWithPast):
     """These are there in training, if the configuration gives them a weight in the loss.
 
     Args:
-        jacobian_penalty: (batch, length).
+        jacobian_penalty, residual_penalty: (batch, length).
         proposal_state: (batch, length, width): the proposal, through the final norm.
     """
 
     jacobian_penalty: Tensor | None = None
     proposal_state: Tensor | None = None
+    residual_penalty: Tensor | None = None
 
 
 @dataclass
 class AttractorCausalLMOutput(SolverReport, CausalLMOutputWithPast):
-    """`auxiliary_loss` is the part of a training `loss` that the Jacobian penalty and the proposal's loss make up."""
+    """`auxiliary_loss` is the part of a training `loss` that the penalties and the proposal's loss make up."""
 
     auxiliary_loss: Tensor | None = None

@@ -1,7 +1,10 @@
 """Finds y = F(y) by plain iteration or by prefix Anderson acceleration, stopping token by token.
 
 States are (batch, length, width). Nothing a position does depends on a later position or on another row, so a causal
-map gives a causal solve. To solve each row as one system, pass it as a single position: (batch, 1, everything).
+map gives a causal solve. A token stops only once all earlier tokens of its document have: until then its residual may
+be small by accident, and its input is still changing.
+
+To solve each row as one system, pass it as a single position: (batch, 1, everything).
 """
 
 from collections import deque
@@ -12,6 +15,8 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from .prefixes import prefix_any, prefix_sum
 
 SOLVERS = ("anderson", "picard")
 
@@ -64,18 +69,20 @@ class Solution(NamedTuple):
     point: Tensor  # the y that gave it
     iterations: Tensor  # (batch, length): applications of F
     residual: Tensor  # ‖F(y) - y‖ / ‖y‖; infinite if F was never applied
-    converged: Tensor  # within the tolerance, or as close as rounding allows
+    converged: Tensor  # within the tolerance, or as close as rounding allows, and no earlier token is still moving
     at_floor: Tensor  # stopped by rounding, short of the tolerance
     iterates: Tensor | None = None  # (passes + 1, batch, length, width): the start, then `value` after each pass
     iterate_residuals: Tensor | None = None  # (passes, batch, length): `residual` after each pass
     adjoint_iterations: Tensor | None = None  # (): with an implicit gradient, 0 until the backward pass fills it in
+    earlier_point: Tensor | None = None  # with `look_back`: the y that each token's last so many passes began from
+    last_pass: tuple[Tensor, Tensor] | None = None  # y and F(y) with their graph, where `point` and `value` have none
 
 
 class PrefixAnderson:
     """Mixes each token's last few iterates with the weights that best cancel the residuals up to its position."""
 
-    def __init__(self, window: int, beta: float) -> None:
-        self.beta = beta
+    def __init__(self, window: int, beta: float, starts: Tensor | None = None) -> None:
+        self.beta, self.starts = beta, starts
         self.steps: deque[Tensor] = deque(maxlen=window)
         self.candidates: deque[Tensor] = deque(maxlen=window)
         self.gram: Tensor | None = None  # (batch, length, m, m), already summed over each prefix
@@ -95,7 +102,7 @@ class PrefixAnderson:
     def _extend_gram(self) -> Tensor:
         """Only the newest row and column change from one pass to the next."""
         # Not a matrix product, which autocast would round to half precision.
-        row = torch.stack([(step * self.steps[-1]).sum(-1) for step in self.steps], dim=-1).cumsum(dim=1)
+        row = prefix_sum(torch.stack([(step * self.steps[-1]).sum(-1) for step in self.steps], dim=-1), self.starts)
         gram = row.new_empty(*row.shape, row.shape[-1])
         if self.gram is not None and (kept := row.shape[-1] - 1):
             gram[..., :-1, :-1] = self.gram[..., -kept:, -kept:]
@@ -134,10 +141,13 @@ def solve(
     real: Tensor | None = None,
     floor: float = 0.0,
     trace: bool = False,
+    starts: Tensor | None = None,
+    look_back: int = 0,
 ) -> Solution:
     """Iterates `fn` from `start`. Failure is reported in `converged`, never raised.
 
     `real` (batch, length) is False at padding, which is left as it is. `floor` comes from `rounding_floor`.
+    In a packed row, `starts` (batch, length) gives each token the index of its document's first.
     The host waits for the device at most once a pass, and never when the tolerance is 0.
     """
     point = value = start.to(torch.promote_types(start.dtype, torch.float32))
@@ -145,11 +155,12 @@ def solve(
     iterations = torch.zeros_like(running, dtype=torch.long)
     residual = best = torch.zeros_like(point[..., 0]).masked_fill(running, torch.inf)
     stalls, at_floor = torch.zeros_like(iterations), torch.zeros_like(running)
-    anderson = PrefixAnderson(settings.window, settings.beta) if settings.method == "anderson" else None
+    anderson = PrefixAnderson(settings.window, settings.beta, starts) if settings.method == "anderson" else None
     iterates, residuals = [value], [residual]
     # Until a token can stop there is nothing to freeze, and the passes need no masking.
     subset: Running | None = None
     masked = real is not None
+    recent = [point] * look_back  # a ring: pass n began from entry (n - 1) % look_back
 
     for count in range(1, settings.max_iter + 1):
         image = fn(point, subset).to(point.dtype)
@@ -157,18 +168,22 @@ def solve(
         step = value - point
         residual = step.detach().norm(dim=-1) / point.detach().norm(dim=-1).clamp_min(1e-12)
         iterations += running
+        if look_back:
+            turn = (count - 1) % look_back
+            recent[turn] = torch.where(running[..., None], point, recent[turn])
         if trace:
             iterates.append(value)
             residuals.append(residual)
 
         if settings.tol > 0:
             stalls = torch.where(residual < _PROGRESS * best, 0, stalls + 1)
-            best = torch.minimum(best, residual)
+            # A token that an earlier one has stirred up again is not held to its old best.
+            best = torch.where(residual < floor, torch.minimum(best, residual), residual)
             if count >= min(settings.min_iter, settings.max_iter):
                 unsettled = running & (residual > settings.tol) & residual.isfinite()
                 stalled = unsettled & (residual < floor) & (stalls >= _STALL_PASSES)
-                at_floor |= stalled
-                running = unsettled & ~stalled
+                running = running & prefix_any(unsettled & ~stalled, starts)
+                at_floor |= stalled & ~running
                 subset, masked = Running(running, int(running.sum(dim=1).max())), True
         if count == settings.max_iter or (subset is not None and subset.most == 0):
             break
@@ -176,7 +191,12 @@ def solve(
         proposed = value if anderson is None else anderson.next_point(point, value, step)
         point = torch.where(running[..., None], proposed, point) if masked else proposed
 
-    solution = Solution(value, point, iterations, residual, (residual <= settings.tol) | at_floor, at_floor)
+    settled = (residual <= settings.tol) | at_floor
+    waiting = running & prefix_any(~settled & residual.isfinite(), starts) if settings.tol == 0 else running
+    solution = Solution(value, point, iterations, residual, settled & ~waiting, at_floor)
+    if look_back:
+        turns = ((iterations - look_back).clamp_min(0) % look_back)[None, ..., None]
+        solution = solution._replace(earlier_point=torch.stack(recent).take_along_dim(turns, dim=0)[0])
     if trace:
         return solution._replace(iterates=torch.stack(iterates).detach(), iterate_residuals=torch.stack(residuals)[1:])
     return solution

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 SOLVER_FLAGS = ("solver", "solver_tol", "solver_max_iter", "solver_min_iter")
+LANGUAGE_SOLVER_FLAGS = (*SOLVER_FLAGS, "solver_block_size")
 
 
 def at_least(least: float, kind: type = int) -> Callable[[str], Any]:
@@ -36,7 +37,7 @@ def add_device(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--device", help="such as cpu or cuda:1 (default: a GPU if there is one)")
 
 
-def add_language_model(parser: argparse.ArgumentParser, solver_flags: Sequence[str] = SOLVER_FLAGS) -> None:
+def add_language_model(parser: argparse.ArgumentParser, solver_flags: Sequence[str] = LANGUAGE_SOLVER_FLAGS) -> None:
     parser.add_argument("model", help="a folder or a Hub repository")
     add_device(parser)
     parser.add_argument("--dtype", default="float32", choices=("float32", "bfloat16", "float16"))
@@ -50,6 +51,7 @@ def add_solver(parser: argparse.ArgumentParser, solver_flags: Sequence[str] = SO
         "solver_tol": {"type": at_least(0, float), "metavar": "X", "help": "0 runs every pass up to the cap"},
         "solver_max_iter": {"type": at_least(0), "metavar": "N", "help": "the cap on passes; 0 skips the solve"},
         "solver_min_iter": {"type": at_least(0), "metavar": "N", "help": "the fewest passes"},
+        "solver_block_size": {"type": at_least(0), "metavar": "N", "help": "tokens solved at a time; 0 is all"},
     }
     for name in solver_flags:
         parser.add_argument(f"--{name}", **solver[name])
@@ -71,7 +73,7 @@ def device(arguments: argparse.Namespace) -> Any:
 
 
 def solver_overrides(arguments: argparse.Namespace) -> dict[str, Any]:
-    return {name: value for name in SOLVER_FLAGS if (value := getattr(arguments, name, None)) is not None}
+    return {name: value for name in LANGUAGE_SOLVER_FLAGS if (value := getattr(arguments, name, None)) is not None}
 
 
 def language_model(arguments: argparse.Namespace) -> tuple[Any, Any]:

@@ -21,7 +21,7 @@ from transformers import (
 from transformers.utils import cached_file
 
 from modeling_attractor import AttractorConfig, AttractorForGridReasoning, AttractorGridConfig, BaselineConfig
-from modeling_attractor.configuration_solver import SOLVER_ARGUMENTS
+from modeling_attractor.configuration_solver import LANGUAGE_SOLVER_ARGUMENTS
 
 from .text_files import read_json
 
@@ -65,7 +65,7 @@ def load_config(source: str, trust_remote_code: bool = False, **overrides: Any) 
     try:
         for ours in (AttractorConfig, AttractorGridConfig, BaselineConfig):
             if fields.get("model_type") == ours.model_type:
-                if ours is BaselineConfig and (misplaced := [name for name in overrides if name in SOLVER_ARGUMENTS]):
+                if ours is BaselineConfig and (misplaced := [n for n in overrides if n in LANGUAGE_SOLVER_ARGUMENTS]):
                     raise ValueError(f"{source} is a baseline, with no solver. Leave out {', '.join(misplaced)}.")
                 return ours(**fields | overrides)
         if overrides:

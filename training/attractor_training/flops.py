@@ -35,9 +35,9 @@ class _Pass(NamedTuple):
 
 
 def _layer(config: DecoderConfig, length: int) -> _Pass:
-    """For one token. Attention counts its causal half."""
-    width = config.hidden_size
-    return _Pass(2 * (4 * width * width + 2 * width * (config.intermediate_size or 0)), 2 * length * width)
+    """For one token. Attention counts its causal half, and with a window no more than that."""
+    width, keys = config.hidden_size, min(length / 2, config.sliding_window or length)
+    return _Pass(2 * (4 * width * width + 2 * width * (config.intermediate_size or 0)), 4 * keys * width)
 
 
 def attractor_flops(
@@ -52,6 +52,9 @@ def attractor_flops(
     one = _Pass(weights + 4 * config.hidden_size**2 * (config.injection == "concat"), attention)
     if config.gradient == "unrolled":
         solve = iterations * (one.forward + one.backward)
+    elif config.gradient == "truncated":
+        recorded = min(iterations, config.truncated_steps)
+        solve = (iterations + (0 if reuses_last_pass else recorded)) * one.forward + recorded * one.backward
     else:
         recorded = config.phantom_steps if config.gradient == "phantom" else 1
         solve = (iterations + recorded - reuses_last_pass) * one.forward + recorded * one.backward
@@ -76,7 +79,8 @@ def grid_flops(model: AttractorForGridReasoning, cells: int, calls: float) -> fl
     attention = 4 * cells * config.hidden_size * config.num_hidden_layers * (config.network == "attention")
     call = _Pass(2 * sites * weights, sites * attention)
     calls_in_map = 2 if config.fixed_point == "joint" else 1
-    passes = config.phantom_steps if config.gradient == "phantom" else 1
-    recorded = calls if config.gradient == "unrolled" else calls_in_map * passes + (config.fixed_point == "latent")
+    passes = {"phantom": config.phantom_steps, "truncated": config.truncated_steps}.get(config.gradient, 1)
+    recorded = calls_in_map * passes + (config.fixed_point == "latent")
+    recorded = calls if config.gradient == "unrolled" else min(calls, recorded)
     extras = calls_in_map * call.extras(config, config.adjoint_max_iter)
     return calls * call.forward + recorded * call.backward + extras + 6 * sites * network.head.weight.numel()

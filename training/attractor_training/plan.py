@@ -40,7 +40,8 @@ def _expected_passes(recipe: TextRecipe, config: DecoderConfig) -> tuple[int, in
         return config.num_loops, min(config.num_loops, config.num_backprop_loops)
     solver = training_solver(recipe, config)
     passes = solver.max_iter if solver.tol == 0 else min(solver.max_iter, max(solver.min_iter, ASSUMED_ITERATIONS))
-    return passes, {"phantom": config.phantom_steps, "unrolled": passes}.get(config.gradient, 1)
+    kept = {"phantom": config.phantom_steps, "truncated": min(passes, config.truncated_steps), "unrolled": passes}
+    return passes, kept.get(config.gradient, 1)
 
 
 def token_flops(recipe: TextRecipe, config: DecoderConfig, length: int) -> float:
