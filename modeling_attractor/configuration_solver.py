@@ -44,7 +44,7 @@ class SolverConfig(CheckedConfig):
     neumann_clip: float | int | None = None
     phantom_steps: int = 3
     phantom_damping: float | int = 0.5
-    truncated_steps: int = 6
+    truncated_steps: int = 4
     jacobian_penalty: float | int = 0.0
     residual_penalty: float | int = 0.0
 

@@ -33,7 +33,7 @@ class GradientSettings:
     clip: float | None = None  # neumann: ‖Jᵀv‖ ≤ clip · ‖v‖ in each row
     phantom_steps: int = 3
     phantom_damping: float = 0.5
-    truncated_steps: int = 6
+    truncated_steps: int = 4
     credit_start: bool = False  # truncated: the passes that are not differentiated count as the identity
 
     def __post_init__(self) -> None:

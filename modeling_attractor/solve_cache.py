@@ -58,8 +58,9 @@ class SolveCache:
             self.layers[layer_idx] = all_keys, all_values
         if self.seen is None:
             return all_keys, all_values
-        # Copies, or a graph would keep every pass's whole buffers alive.
-        return all_keys[:, :, self.seen].clone(), all_values[:, :, self.seen].clone()
+        all_keys, all_values = all_keys[:, :, self.seen], all_values[:, :, self.seen]
+        # Through views, a graph would keep every pass's whole buffers alive.
+        return (all_keys.clone(), all_values.clone()) if torch.is_grad_enabled() else (all_keys, all_values)
 
     def commit(self) -> None:
         """Leaves each token's last pass in the cache."""
@@ -74,8 +75,15 @@ class SolveCache:
         return self.layers[layer_idx]
 
     def _overwrite(self, stored: Tensor, new: Tensor) -> Tensor:
-        index = self.slots[:, None, :, None].expand_as(new)
         new = new.to(stored.dtype)
+        if self.seen is not None:
+            # A block's tokens are the last of the keys that it sees, and a slice is far cheaper than a scatter.
+            assert self.running is not None
+            own = slice(self.seen.stop - new.shape[2], self.seen.stop)
+            stored = stored.clone() if torch.is_grad_enabled() else stored
+            stored[:, :, own] = torch.where(self.running[:, None, :, None], new, stored[:, :, own])
+            return stored
+        index = self.slots[:, None, :, None].expand_as(new)
         if self.running is not None:
             new = torch.where(self.running[:, None, :, None], new, stored.gather(2, index))
         if self.read_only or torch.is_grad_enabled():

@@ -37,7 +37,10 @@ def loop_gradients(accelerator, model, ids, labels, micro_batch):
 
 def check_data_parallel(accelerator, mode):
     torch.manual_seed(0)
-    model, (ids, labels) = random_model(gradient=mode).double().train(), unequal_batch()
+    model, (ids, labels) = (
+        random_model(gradient=mode, residual_penalty=0.5, truncated_steps=2).double().train(),
+        unequal_batch(),
+    )
     expected = gradients(copy.deepcopy(model), ids, shift_labels=labels)
     own = slice(4 * accelerator.process_index, 4 * accelerator.process_index + 4)
     actual = loop_gradients(accelerator, accelerator.prepare_model(model), ids[own], labels[own], 2)
@@ -70,7 +73,7 @@ def check_sharded(rank, mode):
 if __name__ == "__main__":
     accelerator = Accelerator(cpu=True)
     assert accelerator.num_processes == distributed.get_world_size() == 2
-    for mode in ("one_step", "neumann", "phantom", "implicit", "unrolled"):
+    for mode in ("one_step", "neumann", "phantom", "implicit", "truncated", "unrolled"):
         check_data_parallel(accelerator, mode)
         check_sharded(accelerator.process_index, mode)
     print("all agree")

@@ -14,6 +14,8 @@ BUDGETS = [
     {"solver_tol": 3e-2},
     {"solver_tol": 3e-4},
     {"solver_tol": 1e-2, "solver": "picard"},
+    {"solver_block_size": 5, "solver_max_iter": 3},
+    {"solver_block_size": 4, "solver_tol": 1e-2},
 ]
 
 
@@ -66,16 +68,33 @@ def test_in_float32_fixed_iterations_are_causal_to_rounding(model, tokens):
     torch.testing.assert_close(whole[:1, :10], start, rtol=0, atol=5e-5)
 
 
-def test_packed_documents_do_not_see_each_other(exact, tokens):
-    positions = torch.arange(24).repeat(2)[None]
-    packed = exact(tokens[:2].reshape(1, 48), position_ids=positions, solver_tol=1e-12, solver_max_iter=200).logits
-    assert_same(packed[0, 24:], exact(tokens[1:2], solver_tol=1e-12, solver_max_iter=200).logits[0])
+@pytest.mark.parametrize("budget", [*BUDGETS, {"solver_max_iter": 5}], ids=str)
+@pytest.mark.parametrize("packed_by", ["positions", "mask"])
+def test_a_documents_logits_are_the_same_packed_or_alone(exact, tokens, budget, packed_by):
+    documents = [tokens[0, :13], tokens[1, :1], tokens[2]]
+    packing = {"position_ids": torch.cat([torch.arange(len(one)) for one in documents])[None]}
+    if packed_by == "mask":
+        packing["attention_mask"] = torch.block_diag(*(torch.ones(len(d), len(d)).tril() for d in documents)).bool()[
+            None, None
+        ]
+    packed = exact(torch.cat(documents)[None], **packing, **budget)
+    alone = [exact(one[None], **budget) for one in documents]
+    for name in ("logits", "solver_iterations", "solver_converged"):
+        assert_same(packed[name], torch.cat([output[name] for output in alone], dim=1))
+
+
+@pytest.mark.parametrize("cap", [2, 3, 4, 6, 9, 20])
+def test_in_float32_packing_moves_no_logit_by_more_than_rounding(model, tokens, cap):
+    budget = {"solver_tol": 0, "solver_max_iter": cap}
+    packed = model(tokens.reshape(1, -1), position_ids=torch.arange(24).repeat(3)[None], **budget).logits
+    torch.testing.assert_close(packed.view(3, 24, -1), model(tokens, **budget).logits, rtol=0, atol=3e-4)
 
 
 def test_stopped_tokens_cost_no_more_mlp_work(model, tokens):
     rows = []
     model.model.attractor.layers[0].mlp.register_forward_pre_hook(lambda _, inputs: rows.append(inputs[0].shape[1]))
     with torch.no_grad():
-        iterations = model(tokens[:1], solver_tol=1e-3).solver_iterations
+        positions = torch.arange(4).repeat(6)[None]  # short documents, which stop at different times
+        iterations = model(tokens[:1], position_ids=positions, solver_tol=1e-3).solver_iterations
     assert rows[0] == 24
     assert rows[-1] == (iterations == iterations.max()).sum() < 20

@@ -54,6 +54,7 @@ def test_each_mode_gives_its_formula_on_a_linear_map(seed, tol, damping):
         "neumann": v + jacobian.T @ v,
         "phantom": damping * (eye + damped + damped @ damped).T @ v,
         "implicit": torch.linalg.solve(eye - jacobian.T, v),
+        "truncated": sum(torch.linalg.matrix_power(jacobian.T, power) for power in range(4)) @ v,
         "unrolled": torch.linalg.solve(eye - jacobian.T, v),
     }
     for mode, u in expected.items():
@@ -184,7 +185,7 @@ def test_only_unrolled_keeps_more_for_more_iterations(ids, mode):
             model(ids, labels=ids, solver_tol=0, solver_max_iter=iterations)
         return sum(sizes)
 
-    few, many = saved_elements(4), saved_elements(32)
+    few, many = saved_elements(8), saved_elements(64)
     assert many > 4 * few if mode == "unrolled" else many == few
 
 

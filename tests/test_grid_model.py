@@ -70,7 +70,7 @@ def test_every_mode_gives_the_same_value_and_a_gradient_to_every_parameter(prese
             found = dict(
                 zip(dict(model.named_parameters()), torch.autograd.grad(loss, model.parameters()), strict=True)
             )
-            learns_start = model.config.gradient in ("phantom", "unrolled")
+            learns_start = model.config.gradient in ("phantom", "truncated", "unrolled")
             assert all(
                 g.isfinite().all() and (g.any() or (n == "start" and not learns_start)) for n, g in found.items()
             )

@@ -59,3 +59,16 @@ def test_loss_and_gradients_match(converted, expected, mode):
 def test_a_bare_tokenizer_still_adds_no_bos(converted):
     tokenizer = AutoTokenizer.from_pretrained(converted)
     assert tokenizer.decode(tokenizer("The cell").input_ids) == "The cell"
+
+
+@pytest.mark.parametrize("solver", ["anderson", "picard"])
+@torch.no_grad()
+def test_no_token_of_a_cups_model_is_converged_and_wrong(solver):
+    model = AttractorForCausalLM.from_pretrained(SHARED / "cases/cups-24")
+    games = torch.cat([torch.randint(5, (64, 1)), torch.randint(5, 15, (64, 23))], dim=1)
+    expected = model(games, solver="picard", solver_tol=0, solver_max_iter=200).logits.argmax(-1)
+    for tolerance in (1e-3, 1e-2, 3e-2):
+        for cap in (8, 64):
+            output = model(games, solver=solver, solver_tol=tolerance, solver_max_iter=cap)
+            assert (output.solver_converged & (output.logits.argmax(-1) != expected)).float().mean() <= 0.002
+        assert output.solver_converged.float().mean() > 0.9

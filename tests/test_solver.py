@@ -5,6 +5,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from modeling_attractor.prefixes import prefix_sum
 from modeling_attractor.solver import SolverSettings, rounding_floor, solve
 
 METHODS = ["anderson", "picard"]
@@ -73,7 +74,7 @@ def test_anderson_needs_far_fewer_passes_on_a_slow_contraction():
     assert 4 * passes["anderson"] < passes["picard"]
 
 
-def test_each_token_stops_on_its_own_residual_and_then_stays_put():
+def test_a_token_that_is_done_before_later_ones_stays_put():
     rates = torch.tensor([0.1, 0.5]).view(1, 2, 1)
     solution = solve(lambda y, _: 1 + rates * y, torch.ones(1, 2, 1), SolverSettings("picard", 2e-3), trace=True)
     # Pass k moves y by rate^k, from y = (1 - rate^k) / (1 - rate).
@@ -109,6 +110,60 @@ def test_constant_maps_and_starts_on_the_fixed_point_stay_finite(method, tol, co
 def test_a_map_without_a_fixed_point_is_reported_not_raised(method, fn):
     solution = solve(lambda y, _: fn(y), torch.rand(2, 3, 4) + 1, SolverSettings(method, 1e-6, 40), floor=2e-6)
     assert not solution.converged.any()
+
+
+def relay(seed, length, restart):
+    """Each token takes its predecessor's value, permuted. So it is almost still until the first one's news arrives."""
+    generator = torch.Generator().manual_seed(seed)
+    orders = torch.rand(1, length, 4, generator=generator).argsort(dim=-1)
+    news = torch.randn(1, length, 4, generator=generator, dtype=torch.float64)
+    index = torch.arange(length)[None]
+    opens = ((index == 0) | (index == restart))[..., None]
+
+    def fn(y, _=None):
+        return torch.where(opens, 1 + news, y.roll(1, dims=1).gather(2, orders) + 1e-7 * news)
+
+    exact = start = torch.ones_like(news)
+    for _ in range(length):
+        exact = fn(exact)
+    return fn, start, exact, torch.where(index >= restart, restart, 0)
+
+
+@given(
+    seed=st.integers(0, 10**6),
+    length=st.integers(2, 12),
+    restart=st.integers(0, 12),
+    cap=st.integers(1, 60),
+    tol=st.sampled_from([1e-5, 1e-3, 3e-2]),
+    method=st.sampled_from(METHODS),
+)
+def test_a_converged_token_is_at_the_fixed_point_of_a_random_causal_map(seed, length, restart, cap, tol, method):
+    fn, start, exact, starts = relay(seed, length, restart)
+    solution = solve(fn, start, SolverSettings(method, tol, cap), starts=starts)
+    errors = (solution.value - exact).norm(dim=-1) / exact.norm(dim=-1)
+    assert (errors[solution.converged] <= 2 * length * tol).all()
+    for document in (solution.iterations[0, :restart], solution.iterations[0, restart:]):
+        assert (document.diff() >= 0).all()
+    if method == "picard" and cap > length:
+        assert solution.converged.all()
+
+
+@pytest.mark.parametrize("tol", [0, 1e-3])
+def test_at_the_cap_a_still_token_behind_a_moving_one_is_not_converged(tol):
+    first = torch.tensor([True] + [False] * 5).view(1, 6, 1)
+    settings = SolverSettings("picard", tol, 3)
+    solution = solve(lambda y, _: torch.where(first, 2.0, y.roll(1, dims=1)), torch.ones(1, 6, 1), settings)
+    assert solution.residual.tolist() == [[0, 0, 1, 0, 0, 0]]
+    assert solution.converged.tolist() == [[True, True, False, False, False, False]]
+
+
+@given(lengths=st.lists(st.integers(1, 9), min_size=1, max_size=5))
+def test_prefix_sums_start_afresh_and_let_nothing_through(lengths):
+    parts = [torch.randn(1, length, 2, dtype=torch.float64) for length in lengths]
+    parts[0][0, -1] = torch.nan
+    starts = torch.tensor([[sum(lengths[:n]) for n, length in enumerate(lengths) for _ in range(length)]])
+    expected = torch.cat([part.cumsum(1) for part in parts], dim=1)
+    torch.testing.assert_close(prefix_sum(torch.cat(parts, dim=1), starts), expected, equal_nan=True)
 
 
 def test_a_non_finite_token_leaves_the_others_to_converge():

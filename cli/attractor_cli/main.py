@@ -7,7 +7,15 @@ from importlib import metadata
 from attractor_hub.errors import run_command
 from attractor_training import command as training
 
-from . import eval_commands, model_commands, puzzle_commands, show_commands, study_command
+from . import (
+    demo_command,
+    eval_commands,
+    model_commands,
+    puzzle_commands,
+    sequence_command,
+    show_commands,
+    study_command,
+)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -15,10 +23,12 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=metadata.version("modeling-attractor"))
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     training.add_arguments(commands.add_parser("train", help="train a model by a recipe"))
+    demo_command.add_commands(commands)
     model_commands.add_commands(commands)
     evaluation = commands.add_parser("eval", help="score a model")
     kinds = evaluation.add_subparsers(dest="kind", required=True, metavar="KIND")
     eval_commands.add_commands(kinds)
+    sequence_command.add_commands(kinds)
     puzzle_commands.add_commands(commands, kinds)
     show_commands.add_commands(commands)
     study_command.add_command(commands)

@@ -13,8 +13,8 @@ def add_command(commands: Any) -> None:
     listed = "\n".join(f"  {name:<11}{one.summary} ({', '.join(one.sizes)})" for name, one in STUDIES.items())
     parser = commands.add_parser(
         "study",
-        help="run one of the paper's comparisons",
-        description=f"Run one of the paper's comparisons. The studies, and their sizes:\n\n{listed}",
+        help="compare with the baselines",
+        description=f"Compare with the baselines. The studies, and their sizes:\n\n{listed}",
         epilog="Any other flag of `attractor train`, such as --data or --train_tokens, applies to every run.",
         formatter_class=RawDescriptionHelpFormatter,
         allow_abbrev=False,

@@ -37,11 +37,13 @@ def log_axis(axis: Any) -> None:
 
 
 @contextmanager
-def figure(path: str | Path, columns: int = 1, size: tuple[float, float] = (4.8, 3.6)) -> Iterator[list[Any]]:
-    """Yields a row of axes, each of this size in inches, and saves them when the block ends."""
+def figure(
+    path: str | Path, columns: int = 1, size: tuple[float, float] = (4.8, 3.6), rows: int = 1
+) -> Iterator[list[Any]]:
+    """Yields axes row by row, each of this size in inches, and saves them when the block ends."""
     check_plot_path(path)
     with require("matplotlib", "eval").rc_context(_STYLE):
-        canvas = require("matplotlib.figure", "eval").Figure((size[0] * columns, size[1]), layout="constrained")
-        yield list(canvas.subplots(1, columns, squeeze=False)[0])
+        canvas = require("matplotlib.figure", "eval").Figure((size[0] * columns, size[1] * rows), layout="constrained")
+        yield list(canvas.subplots(rows, columns, squeeze=False).flat)
         with atomic_file(Path(path)) as scratch:
             canvas.savefig(scratch, dpi=130)

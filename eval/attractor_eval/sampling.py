@@ -8,7 +8,8 @@ from transformers import PreTrainedModel, PreTrainedTokenizerFast
 from .perplexity import context_length, has_solver
 
 _DEFAULT_NEW_TOKENS = 100
-_TOP_K = 40
+_TOP_K, _TEMPERATURE = 40, 0.7
+_WORDS_SHOWN = 40
 
 
 class Sample(NamedTuple):
@@ -16,10 +17,28 @@ class Sample(NamedTuple):
     iterations: list[int]  # for each new token; empty if the model has no solver
 
 
+def check_known(tokenizer: PreTrainedTokenizerFast, text: str, ids: list[int], subject: str) -> None:
+    """A tokenizer of whole words turns any other into one token, and the model would answer all the same."""
+    unknown = tokenizer.unk_token_id
+    if unknown in ids and tokenizer.unk_token not in text and tokenizer.is_fast:
+        first, end = tokenizer(text, return_offsets_mapping=True, verbose=False).offset_mapping[ids.index(unknown)]
+        known = tokenizer.convert_ids_to_tokens(list(range(min(len(tokenizer), _WORDS_SHOWN))))
+        words = " ".join(word for word in known if word not in tokenizer.all_special_tokens)
+        words += " ..." * (len(tokenizer) > _WORDS_SHOWN)
+        raise ValueError(f"{subject} has {text[first:end][:40]!r}, which the model never learned. Use: {words}")
+
+
 def encode_prompt(model: PreTrainedModel, tokenizer: PreTrainedTokenizerFast, prompt: str) -> torch.Tensor:
-    if not prompt:
+    if not prompt or not (ids := tokenizer(prompt, verbose=False).input_ids):
         raise ValueError("The prompt is empty. Give at least one character.")
-    return tokenizer(prompt, return_tensors="pt", verbose=False).input_ids.to(model.device)
+    if gives_answers(model):
+        check_known(tokenizer, prompt, ids, "The prompt")
+    return torch.tensor([ids], device=model.device)
+
+
+def gives_answers(model: PreTrainedModel) -> bool:
+    """Whether it was trained on labels, and so has one token to say."""
+    return model.generation_config.max_new_tokens == 1
 
 
 def sample(
@@ -27,11 +46,18 @@ def sample(
     tokenizer: PreTrainedTokenizerFast,
     prompt: str,
     max_new_tokens: int | None = None,
-    temperature: float = 0.7,
+    temperature: float | None = None,
     seed: int = 0,
     **solver: Any,
 ) -> Sample:
-    """Draws from the 40 likeliest tokens. Temperature 0 is greedy decoding."""
+    """Draws from the 40 likeliest tokens. Temperature 0 is greedy decoding.
+
+    By default a text model writes 100 tokens at 0.7, and a model of labelled sequences gives its likeliest answer.
+    """
+    if gives_answers(model):
+        max_new_tokens = max_new_tokens or 1
+    elif temperature is None:
+        temperature = _TEMPERATURE
     input_ids = encode_prompt(model, tokenizer, prompt)
     context = context_length(model)
     room = context - input_ids.shape[1]

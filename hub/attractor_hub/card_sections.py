@@ -4,10 +4,13 @@ import json
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from .records import RESULTS, read_record
+
 _SOLVER_TRADES = {
     "solver": "`anderson` mixes past iterates to converge in fewer passes; `picard` is plain iteration.",
     "solver_tol": "Larger is faster and further from the fixed point. 0 runs every pass up to the cap.",
 }
+_BLOCKS = "Tokens solved at a time, each block with the whole cap. 0 solves all at once, which takes more passes."
 _EXAMPLES = {
     "sudoku": "5.1.6.2..2.....157.9...2...1...9.7..........6....2.53..28.1..........31.6..7.3.9.",
     "maze": "S #  \n  # #\n#    \n  ## \n    G",
@@ -24,13 +27,21 @@ class Sections(NamedTuple):
     is_baseline: bool
 
 
+def _example_prompt(folder: Path) -> str | None:
+    """Only a model of labelled sequences has one."""
+    return read_record(folder / RESULTS).get("example_prompt")
+
+
 def _text_snippet(folder: Path, name: str, settings: str = "") -> str:
     quoted = json.dumps(name, ensure_ascii=False)
+    call = f'"The", max_new_tokens=20{settings}'
+    if prompt := _example_prompt(folder):
+        call = f"{json.dumps(prompt, ensure_ascii=False)}, max_new_tokens=1"
     if (folder / "tokenizer_config.json").is_file():
         return f"""from transformers import pipeline
 
 generator = pipeline("text-generation", model={quoted}, trust_remote_code=True)
-print(generator("The", max_new_tokens=20{settings})[0]["generated_text"])"""
+print(generator({call})[0]["generated_text"])"""
     return f"""import torch
 from transformers import AutoModelForCausalLM
 
@@ -38,9 +49,11 @@ model = AutoModelForCausalLM.from_pretrained({quoted}, trust_remote_code=True)
 print(model.generate(torch.tensor([[0]]), max_new_tokens=20))  # token ids: there is no tokenizer here"""
 
 
-def _text_limits(config: dict[str, Any]) -> list[str]:
+def _text_limits(folder: Path, config: dict[str, Any]) -> list[str]:
     return [
-        "Its text can be false, biased or offensive. Nothing here measured or corrected that.",
+        "It was trained on labels and writes no text: its answer is one token, which can be wrong."
+        if _example_prompt(folder)
+        else "Its text can be false, biased or offensive. Nothing here measured or corrected that.",
         f"The context is {config['max_position_embeddings']:,} tokens. A longer sequence raises an error.",
     ]
 
@@ -59,9 +72,10 @@ def _language_sections(folder: Path, config: dict[str, Any], name: str) -> Secti
             **_SOLVER_TRADES,
             "solver_max_iter": "The cap on passes. 1 refines once; 0 skips the attractor and is the fastest.",
             "solver_min_iter": "Passes that a token takes even if it is within the tolerance.",
+            **({"solver_block_size": _BLOCKS} if config.get("solver_block_size") else {}),
         },
         limits=[
-            *_text_limits(config),
+            *_text_limits(folder, config),
             "With a cap of 2 or more that stops short of convergence, cached generation and a full forward pass differ "
             "slightly, because the cache holds a more refined past.",
         ],
@@ -77,7 +91,7 @@ def _baseline_sections(folder: Path, config: dict[str, Any], name: str) -> Secti
         snippet=_text_snippet(folder, name),
         takers="`from_pretrained` and the configuration",
         trades={"num_loops": "How often the looped layers run. Fewer is faster."} if looped else {},
-        limits=_text_limits(config),
+        limits=_text_limits(folder, config),
         is_baseline=True,
     )
 

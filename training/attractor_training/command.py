@@ -8,9 +8,9 @@ import sys
 from importlib import resources
 from typing import Any
 
-from .recipe import GridRecipe, TextRecipe
+from .recipe import GridRecipe, SequenceRecipe, TextRecipe
 
-_FIELDS = {field.name: field for kind in (TextRecipe, GridRecipe) for field in dataclasses.fields(kind)}
+_FIELDS = {field.name: field for kind in (TextRecipe, SequenceRecipe, GridRecipe) for field in dataclasses.fields(kind)}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -12,20 +12,17 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
 
 import datasets
 import fsspec
 import numpy as np
 import pyarrow as pa
 from datasets.exceptions import DatasetGenerationError
-from huggingface_hub import HfFileSystem, hf_hub_download
+from huggingface_hub import HfFileSystem
 from pyarrow import parquet
 
-from attractor_hub.text_files import plain_suffix
-
-from .documents import READERS, TEXT_DOCUMENT_CHARACTERS, clean, parquet_column, read_documents
-from .sources import hub_files, is_hub_dataset, local_files, retrying
+from .documents import TEXT_DOCUMENT_CHARACTERS, clean, parquet_column, read_documents
+from .sources import download, hub_files, is_hub_dataset, local_files, retrying
 
 PYTHON_REFERENCE = "python-reference"
 MAX_STAGED_DOWNLOAD_BYTES = 20 * 10**9
@@ -153,23 +150,7 @@ def _python_reference() -> list[str]:
 def _open_hub(name: str, files: list[str], column: str) -> Corpus:
     if all(file.endswith(".parquet") for file in files):
         return ParquetCorpus(name, files, column)
-    hub = HfFileSystem()
-    if unknown := [file for file in files if plain_suffix(Path(file)) not in READERS]:
-        raise ValueError(f"{name} has files such as {Path(unknown[0]).name}. Use one in {', '.join(READERS)}.")
-    if retrying(lambda: sum(hub.size(file) for file in files), name) > MAX_STAGED_DOWNLOAD_BYTES:
-        raise ValueError(
-            f"{name} is not parquet, so it cannot be streamed, and is over the limit of "
-            f"{MAX_STAGED_DOWNLOAD_BYTES // 10**9} GB for a download. Fetch it with `hf download` and pass the folder."
-        )
-
-    def download(file: str) -> Path:
-        at: Any = hub.resolve_path(file)
-        path = retrying(
-            lambda: hf_hub_download(at.repo_id, at.path_in_repo, repo_type="dataset", revision=at.revision), file
-        )
-        return Path(path)
-
-    return _open_local(name, [download(file) for file in files], column)
+    return _open_local(name, download(name, files, MAX_STAGED_DOWNLOAD_BYTES), column)
 
 
 def _open_local(name: str, files: list[Path], column: str) -> Corpus:

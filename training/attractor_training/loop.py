@@ -26,7 +26,13 @@ from .task import Batch, Task
 
 logger = logging.getLogger(__name__)
 
-_ON_THE_BAR = {"loss": "loss", "bits_per_byte": "bits/byte", "accuracy": "accuracy", "solver_iterations": "iterations"}
+_ON_THE_BAR = {
+    "length": "length",
+    "loss": "loss",
+    "bits_per_byte": "bits/byte",
+    "accuracy": "accuracy",
+    "solver_iterations": "iterations",
+}
 
 
 @dataclass
@@ -37,6 +43,7 @@ class Progress:
     skipped_in_a_row: int = 0
     seconds: float = 0.0
     flops: float = 0.0
+    step_flops: float = 0.0  # of the last step
 
 
 def accumulate_gradients(accelerator: Accelerator, model: nn.Module, task: Task, batch: Batch) -> dict[str, float]:
@@ -89,11 +96,12 @@ class Loop:
         self._settle_buckets()
         self.task.start(self._stream_states)
         scores = None
-        bar = progress_bar(total=recipe.steps, initial=progress.step, desc="training", unit="step", mininterval=1)
+        bar = progress_bar(total=self._steps(), initial=progress.step, desc="training", unit="step", mininterval=1)
         with _caught_signals() as caught, bar:
-            while progress.step < recipe.steps:
+            while progress.step < self._steps():
                 metrics = self._step()
-                if progress.step == recipe.steps or self._due(recipe.eval_steps):
+                bar.total = self._steps()
+                if progress.step == self._steps() or self._due(recipe.eval_steps):
                     scores = self._validate()
                     metrics |= {f"eval_{name}": value for name, value in scores.items()}
                 self._log(metrics)
@@ -108,14 +116,18 @@ class Loop:
                 stop = self._agreed_signal(caught)
                 if stop or (self._due(recipe.save_steps) and not progress.skipped_in_a_row):
                     self._save_checkpoint()
-                if stop and progress.step < recipe.steps:
+                if stop and progress.step < self._steps():
                     logger.warning("Stopped and saved at step %d. Run the same command to resume.", progress.step)
                     raise TrainingInterrupted(stop)
         self.check_weights()
         return scores or self._validate()
 
+    def _steps(self) -> int:
+        return self.recipe.steps_in_view(self.progress.step, self.progress.flops, self.progress.step_flops)
+
     def _step(self) -> dict[str, float]:
         progress, started = self.progress, time.perf_counter()
+        self.optimizers.steps = self._steps()
         # Seeding each step afresh leaves no generator state for a checkpoint to carry.
         torch.manual_seed(hash((self.recipe.seed, progress.step, self.accelerator.process_index)))
         totals = accumulate_gradients(self.accelerator, self.model, self.task, self.task.next_batch())
@@ -136,7 +148,9 @@ class Loop:
         progress.items += int(totals["items"])
         progress.seconds += seconds
         metrics = self.task.metrics(totals)
-        progress.flops += totals["items"] * self.task.flops(metrics)
+        progress.step_flops = totals["items"] * self.task.flops(metrics)
+        progress.flops += progress.step_flops
+        self.task.observe(metrics)
         return {
             "step": progress.step,
             "loss": totals["loss"] / max(1, totals["items"]),

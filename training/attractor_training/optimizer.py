@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 from .muon import Muon
-from .recipe import Recipe, TextRecipe
+from .recipe import LanguageRecipe, Recipe
 
 _MOMENTUM_START, _MOMENTUM_RAMP_STEPS = 0.85, 300
 
@@ -35,7 +35,7 @@ def parameter_groups(model: nn.Module, recipe: Recipe) -> dict[str, list[dict[st
         decay = recipe.weight_decay if weight.ndim > 1 else 0.0
         if is_matrix:
             decay = recipe.attractor_weight_decay
-        if is_matrix and not in_attractor and isinstance(recipe, TextRecipe):
+        if is_matrix and not in_attractor and isinstance(recipe, LanguageRecipe):
             decay = recipe.muon_weight_decay
         members["muon" if muon else "adamw", rate, decay].append(weight)
     groups = defaultdict(list)
@@ -49,6 +49,7 @@ class Optimizers:
 
     def __init__(self, model: nn.Module, recipe: Recipe) -> None:
         self._recipe = recipe
+        self.steps = recipe.steps  # the loop revises it where a run is measured in FLOPs
         groups = parameter_groups(model, recipe)
         betas = (recipe.adam_beta1, recipe.adam_beta2)
         self._parts: dict[str, torch.optim.Optimizer] = {
@@ -58,7 +59,7 @@ class Optimizers:
             self._parts["muon"] = Muon(groups["muon"], lr=recipe.muon_learning_rate)
 
     def rate_share(self, finished_steps: int) -> float:
-        return trapezoid(finished_steps, self._recipe.steps, self._recipe.warmup_steps, self._recipe.cooldown_ratio)
+        return trapezoid(finished_steps, self.steps, self._recipe.warmup_steps, self._recipe.cooldown_ratio)
 
     def step(self, finished_steps: int) -> None:
         ramp = min(1.0, finished_steps / _MOMENTUM_RAMP_STEPS)
@@ -68,7 +69,7 @@ class Optimizers:
                 group["lr"] = group["peak_lr"] * self.rate_share(finished_steps)
                 if kind == "muon":
                     group["momentum"] = (1 - ramp) * min(_MOMENTUM_START, target) + ramp * target
-                    group["weight_decay"] = group["first_decay"] * (1 - finished_steps / self._recipe.steps)
+                    group["weight_decay"] = group["first_decay"] * (1 - finished_steps / self.steps)
             optimizer.step()
 
     def state_dict(self) -> dict[str, Any]:

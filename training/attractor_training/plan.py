@@ -12,7 +12,10 @@ from modeling_attractor.configuration_decoder import DecoderConfig
 from .flops import attractor_flops, baseline_flops
 from .optimizer import parameter_groups
 from .puzzle_task import grid_config
-from .recipe import GridRecipe, Recipe, TextRecipe
+from .recipe import GridRecipe, Recipe, SequenceRecipe, TextRecipe
+from .sequence_encoding import generator_tokenizer
+from .sequence_generators import GENERATORS
+from .sequence_task import sequence_config
 from .text_task import batch_shape, model_config, training_solver
 
 # Stands in for a count that only training reveals. The paper measures 8.4 at 60M.
@@ -32,6 +35,11 @@ parameters    {parameters:,}
 steps         {steps:,}
 batch         {processes} process(es) x {micro_batch} puzzles x {accumulation_steps} accumulated
 calls         at most {calls} of the network for each puzzle in a step"""
+_SEQUENCE_PLAN = """\
+parameters    {parameters}
+run           {run}
+batch         {tokens:,} tokens, over {processes} process(es)
+lengths       {lengths}"""
 
 
 def _expected_passes(recipe: TextRecipe, config: DecoderConfig) -> tuple[int, int]:
@@ -106,11 +114,32 @@ def plan(recipe: TextRecipe, processes: int = 1, mixed_precision: str = "bf16") 
     }
 
 
+def _describe_sequences(recipe: SequenceRecipe, processes: int) -> str:
+    config = sequence_config(recipe)
+    generated = recipe.data in GENERATORS
+    if not recipe.init_from and (recipe.tokenizer or generated):
+        words = load_tokenizer(recipe.tokenizer) if recipe.tokenizer else generator_tokenizer(str(recipe.data))
+        config.vocab_size = recipe.model.get("vocab_size", len(words))
+    with torch.device("meta"):
+        model = AutoModelForCausalLM.from_config(config)
+    known = generated or recipe.tokenizer or recipe.init_from
+    longest = recipe.max_length or "the longest"
+    return _SEQUENCE_PLAN.format(
+        parameters=f"{model.num_parameters(exclude_embeddings=not known):,}" + ("" if known else " and embeddings"),
+        run=f"{recipe.train_flops:.3g} FLOPs" if recipe.train_flops else f"{recipe.steps:,} steps",
+        tokens=recipe.batch_tokens,
+        processes=processes,
+        lengths=f"from {recipe.start_length} up to {longest}" if recipe.start_length else f"up to {longest}",
+    )
+
+
 def describe(recipe: Recipe, processes: int, mixed_precision: str) -> str:
     """What `--dry_run` prints."""
     if isinstance(recipe, TextRecipe):
         figures = plan(recipe, processes, mixed_precision)
         return _PLAN.format(**figures, gigabytes=figures["memory_bytes"] / 1e9, precision=mixed_precision)
+    if isinstance(recipe, SequenceRecipe):
+        return _describe_sequences(recipe, processes)
     assert isinstance(recipe, GridRecipe)
     config = grid_config(recipe)
     with torch.device("meta"):

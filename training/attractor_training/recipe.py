@@ -1,5 +1,6 @@
 """The fields of a recipe. Any field of the model's configuration can stand beside them. Imports nothing heavy."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -57,28 +58,73 @@ class Recipe:
     def steps(self) -> int:
         raise NotImplementedError
 
+    def steps_in_view(self, step: int, flops: float, step_flops: float) -> int:
+        """How long the run will be, as seen after `step` steps that took `flops`, the last of them `step_flops`."""
+        return self.steps
+
 
 @dataclass(frozen=True, kw_only=True)
-class TextRecipe(Recipe):
+class LanguageRecipe(Recipe):
+    """What the runs of a causal model have."""
+
     data_config: str | None = _field(None, "the Hub data set's configuration")
-    data_split: str = _field("train", "the Hub data set's split")
-    text_column: str = _field("text", "the column that holds the documents")
-    eval_documents: int = _field(1000, "documents held out, up to a twentieth of the corpus", least=1)
-    tokenizer: str | None = _field(None, "an existing tokenizer; otherwise one is trained on the data")
-    tokenizer_characters: int = _field(10**9, "how much text the tokenizer is trained on", least=1)
-    sequence_length: int | None = _field(None, "tokens in a row; by default the model's context", least=1)
+    tokenizer: str | None = _field(None, "an existing tokenizer; otherwise one is made from the data")
     batch_tokens: int = _field(524_288, "tokens in one optimizer step, over all processes", least=1)
-    train_tokens: int = _field(10**9, "tokens in the run, unless max_steps is given", least=1)
-    shuffle_tokens: int = _field(0, "also shuffle rows within this many tokens; for long documents", least=0)
-    train_solver_tol: float | None = _field(None, "replaces solver_tol in training steps", least=0)
     train_solver_max_iter: int | None = _field(None, "replaces solver_max_iter in training steps", least=1)
     muon_weight_decay: float = _field(0.2, "the backbone's; falls linearly to 0 over the run", least=0)
     activation_checkpointing: bool = _field(False, "recompute the backbone's activations", free=True)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TextRecipe(LanguageRecipe):
+    data_split: str = _field("train", "the Hub data set's split")
+    text_column: str = _field("text", "the column that holds the documents")
+    eval_documents: int = _field(1000, "documents held out, up to a twentieth of the corpus", least=1)
+    tokenizer_characters: int = _field(10**9, "how much text the tokenizer is trained on", least=1)
+    sequence_length: int | None = _field(None, "tokens in a row; by default the model's context", least=1)
+    train_tokens: int = _field(10**9, "tokens in the run, unless max_steps is given", least=1)
+    shuffle_tokens: int = _field(0, "also shuffle rows within this many tokens; for long documents", least=0)
+    train_solver_tol: float | None = _field(None, "replaces solver_tol in training steps", least=0)
     dataloader_num_workers: int = _field(4, "threads that read and tokenize, in each process", least=1, free=True)
 
     @property
     def steps(self) -> int:
         return self.max_steps or -(-self.train_tokens // self.batch_tokens)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SequenceRecipe(LanguageRecipe):
+    """Its data is `cups`, `sums`, or a table of labelled sequences. A length counts their steps, or a row's tokens."""
+
+    task: Literal["sequences"] = _field("sequences", "sequences: makes a recipe train on labels, not on text")
+    data_split: str | None = _field(None, "the Hub data set's split")
+    input_column: str | None = _field(None, "sequences: the column of prompts or tokens, if its name is unusual")
+    label_column: str | None = _field(None, "sequences: the column of answers or labels, if its name is unusual")
+    token_unit: Literal["auto", "words", "characters"] = _field(
+        "auto", "sequences: what prompts are cut into; auto is characters if none has a space"
+    )
+    eval_sequences: int = _field(200, "sequences: held out, up to an eighth; or generated for each length", least=1)
+    eval_lengths: tuple[int, ...] | None = _field(None, "sequences: lengths to validate at, as 24,48", least=1)
+    start_length: int | None = _field(None, "sequences: where the curriculum starts; none is no curriculum", least=1)
+    max_length: int | None = _field(None, "sequences: the longest to train on; by default all of a file", least=1)
+    curriculum_accuracy: float = _field(0.9, "sequences: lengthen at this accuracy", least=0, below=1)
+    curriculum_patience: int = _field(0, "sequences: lengthen anyway after this many steps; 0 never does", least=0)
+    train_solver: Literal["picard", "anderson"] = _field("picard", "sequences: replaces solver in training steps")
+    extra_passes: int = _field(6, "sequences: training takes a pass a token, and up to this many more", least=0)
+    train_flops: float | None = _field(None, "sequences: train until these are spent, in place of max_steps", least=1)
+
+    @property
+    def steps(self) -> int:
+        """With `train_flops`, all that is known before the first step."""
+        if (self.max_steps is None) == (self.train_flops is None):
+            raise ValueError("A recipe for sequences needs one of max_steps and train_flops. Set just one.")
+        return self.max_steps or 2**62
+
+    def steps_in_view(self, step: int, flops: float, step_flops: float) -> int:
+        # What a step costs follows the curriculum, which follows the model.
+        if self.train_flops is None or not step:
+            return self.steps
+        return step + max(0, math.ceil((self.train_flops - flops) / step_flops))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -19,22 +19,26 @@ from modeling_attractor.configuration_checked import did_you_mean
 from .corpus import PYTHON_REFERENCE
 from .presets import CONFIG_CLASSES
 from .puzzle_data import GENERATED
-from .recipe import FORMAT_VERSION, GridRecipe, Recipe, TextRecipe
+from .recipe import FORMAT_VERSION, GridRecipe, Recipe, SequenceRecipe, TextRecipe
+from .sequence_generators import GENERATORS
 
 SHIPPED = {
     file.name.removesuffix(".yaml"): Path(str(file))
     for file in sorted((resources.files(__package__) / "recipes").iterdir(), key=lambda file: file.name)
 }
 SOURCE_FIELDS = ("data", "tokenizer", "init_from")
-BUILT_IN_DATA = (PYTHON_REFERENCE, GENERATED)
+BUILT_IN_DATA = (PYTHON_REFERENCE, GENERATED, *GENERATORS)
 _MAX_RECIPE_CHARACTERS = 2**16
 _SUBJECTS = {AttractorGridConfig: "puzzles", BaselineConfig: "a baseline"}
+_NOT_FOR_BASELINES = ("attractor_", "train_solver", "extra_passes")
 # These follow from the tokenizer or are no choice at all.
 _NOT_IN_RECIPES = ("format_version", "use_cache", "bos_token_id", "eos_token_id", "pad_token_id")
 
 
-def _recipe_class(preset: str) -> type[Recipe]:
-    return GridRecipe if CONFIG_CLASSES[preset] is AttractorGridConfig else TextRecipe
+def _recipe_class(preset: str, names_task: bool) -> type[Recipe]:
+    if CONFIG_CLASSES[preset] is AttractorGridConfig:
+        return GridRecipe
+    return SequenceRecipe if names_task else TextRecipe
 
 
 def _model_fields(preset: str) -> dict[str, Any]:
@@ -43,9 +47,9 @@ def _model_fields(preset: str) -> dict[str, Any]:
     return {field.name: field.type for field in fields if field.name not in left_out}
 
 
-def _own_fields(preset: str) -> dict[str, dataclasses.Field]:
-    left_out = ("model", "attractor_", "train_solver_") if CONFIG_CLASSES[preset] is BaselineConfig else ("model",)
-    return {f.name: f for f in dataclasses.fields(_recipe_class(preset)) if not f.name.startswith(left_out)}
+def _own_fields(recipe_class: type[Recipe], preset: str) -> dict[str, dataclasses.Field]:
+    left_out = ("model", *(_NOT_FOR_BASELINES if CONFIG_CLASSES[preset] is BaselineConfig else ()))
+    return {f.name: f for f in dataclasses.fields(recipe_class) if not f.name.startswith(left_out)}
 
 
 def _read_values(path: Path) -> dict[str, Any]:
@@ -65,8 +69,11 @@ def _read_values(path: Path) -> dict[str, Any]:
 def _without_outdated(values: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     """Drops the fields that would contradict `changes`."""
     outdated = ["data_config", "data_split"] if changes.get("data", values.get("data")) != values.get("data") else []
+    if outdated and values.get("data") in GENERATORS:
+        outdated += ["max_length", "eval_lengths"] * (changes["data"] not in GENERATORS)
     outdated += ["vocab_size"] if changes.get("tokenizer") or changes.get("init_from") else []
-    outdated += ["max_steps"] if "train_tokens" in changes else []
+    outdated += ["max_steps"] if "train_tokens" in changes or changes.get("train_flops") else []
+    outdated += ["train_flops"] if changes.get("max_steps") else []
     return {name: value for name, value in values.items() if name not in outdated}
 
 
@@ -82,23 +89,27 @@ def load_recipe(source: str | Path, **overrides: Any) -> Recipe:
 
     if (preset := str((values | overrides).get("preset", Recipe.preset)).strip().lower()) not in CONFIG_CLASSES:
         raise ValueError(f"Unknown preset {preset!r}. Choose from {', '.join(CONFIG_CLASSES)}.")
-    own = _own_fields(preset)
+    recipe_class = _recipe_class(preset, "task" in values | overrides)
+    own = _own_fields(recipe_class, preset)
     kinds = _model_fields(preset) | {name: field.type for name, field in own.items()}
     parsed = {}
     for name, value in (values | overrides).items():
         where = f"--{name}" if name in overrides else f"{path}: {name}"
         if name not in kinds:
-            subject = _SUBJECTS.get(CONFIG_CLASSES[preset], "text")
+            subject = _SUBJECTS.get(CONFIG_CLASSES[preset], "sequences" if recipe_class is SequenceRecipe else "text")
             raise ValueError(f"{where} is not a field of a recipe for {subject}.{did_you_mean(str(name), kinds)}")
         parsed[name] = _parse(value, kinds[name], where)
         if name in own and parsed[name] is not None:
-            _check_range(parsed[name], own[name], where)
+            for each in parsed[name] if isinstance(parsed[name], tuple) else [parsed[name]]:
+                _check_range(each, own[name], where)
     for name in SOURCE_FIELDS:
-        if (value := parsed.get(name)) and value not in BUILT_IN_DATA and not is_hub_id(value):
+        # Only a recipe for sequences has generators. To the others, `cups` is a path like any other.
+        built_in = set(BUILT_IN_DATA) - (set() if recipe_class is SequenceRecipe else GENERATORS.keys())
+        if (value := parsed.get(name)) and value not in built_in and not is_hub_id(value):
             parsed[name] = os.path.abspath(os.path.expanduser(value))
     model = {name: parsed.pop(name) for name in list(parsed) if name not in own}
     parsed["preset"] = preset
-    recipe = _recipe_class(preset)(**parsed, model=model)
+    recipe = recipe_class(**parsed, model=model)
     _check_together(recipe)
     if unused := [n for n in ("maze_side", "maze_min_path") if n in overrides and recipe.data != GENERATED]:
         raise ValueError(f"--{unused[0]} only shapes generated mazes. Drop it, or pass --data generated.")
@@ -135,6 +146,11 @@ def _parse(value: Any, kind: Any, where: str) -> Any:
         raise ValueError(f"{where} must be one of {', '.join(options)}, but is {value!r}.")
     if type(None) in options and text.lower() in ("none", "null"):
         return None
+    if tuple[int, ...] in options:
+        items = value if isinstance(value, list | tuple) else text.replace(",", " ").split()
+        if not items or any(isinstance(item, list | dict) for item in items):
+            raise ValueError(f"{where} must be a list of whole numbers, such as 24,48.")
+        return tuple(_parse(item, int, where) for item in items)
     if bool in options:
         if text.lower() in ("true", "yes", "1", "false", "no", "0"):
             return text.lower() in ("true", "yes", "1")
@@ -161,6 +177,8 @@ def _check_range(value: Any, field: dataclasses.Field, where: str) -> None:
 
 
 def _check_together(recipe: Recipe) -> None:
+    if isinstance(recipe, SequenceRecipe) and "vocab_size" in recipe.model and not recipe.tokenizer:
+        raise ValueError("The vocabulary is the words of the data, so vocab_size cannot set it. Leave it out.")
     if recipe.push_to_hub and not recipe.hub_model_id:
         raise ValueError("push_to_hub needs a repository. Add --hub_model_id owner/name.")
     if (recipe.hub_model_id or recipe.hub_private_repo) and not recipe.push_to_hub:
@@ -169,10 +187,11 @@ def _check_together(recipe: Recipe) -> None:
 
 def resolved(recipe: Recipe) -> dict[str, Any]:
     """Every field with its value, the preset's included, so that a later release's defaults cannot change it."""
-    values, model = {name: getattr(recipe, name) for name in _own_fields(recipe.preset)}, recipe.model
+    values, model = {name: getattr(recipe, name) for name in _own_fields(type(recipe), recipe.preset)}, recipe.model
+    values = {name: list(value) if isinstance(value, tuple) else value for name, value in values.items()}
     if not recipe.init_from:
         config = CONFIG_CLASSES[recipe.preset].from_preset(recipe.preset, **model)
-        from_tokenizer = ["vocab_size"] if values.get("tokenizer") else []
+        from_tokenizer = ["vocab_size"] if values.get("tokenizer") or isinstance(recipe, SequenceRecipe) else []
         fields = _model_fields(recipe.preset)
         model = {name: getattr(config, name) for name in fields if name not in from_tokenizer} | model
     return {"format_version": FORMAT_VERSION, **values, **model}

@@ -5,9 +5,10 @@ import logging
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import datasets
+from huggingface_hub import HfFileSystem, hf_hub_download
 from huggingface_hub.errors import HfHubHTTPError
 from huggingface_hub.utils import httpx
 
@@ -100,3 +101,24 @@ def hub_files(repo_id: str, config: str | None, split: str) -> list[str]:
             f"{repo_id} has no split {split!r}. Pass one of {', '.join(map(str, splits))} as --data_split."
         )
     return list(splits[split])
+
+
+def download(repo_id: str, files: list[str], most_bytes: int) -> list[Path]:
+    """Local copies of what `hub_files` lists, for data that cannot be streamed."""
+    hub = HfFileSystem()
+    if unknown := [file for file in files if plain_suffix(Path(file)) not in READERS]:
+        raise ValueError(f"{repo_id} has files such as {Path(unknown[0]).name}. Use one in {', '.join(READERS)}.")
+    if retrying(lambda: sum(hub.size(file) for file in files), repo_id) > most_bytes:
+        raise ValueError(
+            f"{repo_id} cannot be streamed, and is over the limit of {most_bytes // 10**9} GB for a download. "
+            "Fetch it with `hf download` and pass the folder."
+        )
+
+    def fetch(file: str) -> Path:
+        at: Any = hub.resolve_path(file)
+        path = retrying(
+            lambda: hf_hub_download(at.repo_id, at.path_in_repo, repo_type="dataset", revision=at.revision), file
+        )
+        return Path(path)
+
+    return [fetch(file) for file in files]

@@ -28,6 +28,7 @@ class Task(ABC):
     model: PreTrainedModel
     item_name: str  # plural
     fingerprint: str  # tells one body of data from another
+    example_prompt: str | None = None  # for the model card, where any text would not do
 
     @abstractmethod
     def start(self, states: list[Any] | None) -> None:
@@ -61,6 +62,9 @@ class Task(ABC):
 
     def finish_step(self, step: int) -> None:  # noqa: B027
         """Called when `step` optimizer steps are done."""
+
+    def observe(self, metrics: dict[str, float]) -> None:  # noqa: B027
+        """Called after `finish_step` with that step's metrics, which are the same on all processes."""
 
     def close(self) -> None:  # noqa: B027
         """Stops whatever `start` set going."""

@@ -7,19 +7,19 @@ from typing import Any
 
 from accelerate import Accelerator
 from torch import Tensor, nn
-from transformers import AutoModelForCausalLM, PreTrainedTokenizerFast
+from transformers import PreTrainedTokenizerFast
 
 from attractor_eval.encoding import DocumentEncoder
-from attractor_eval.perplexity import SOLVER_STATISTICS, perplexity, solver_totals
+from attractor_eval.perplexity import perplexity
 from attractor_eval.processes import from_all_processes, own_share
-from attractor_hub.loading import load_config, load_tokenizer, load_weights, special_token_ids
-from modeling_attractor import AttractorConfig, BaselineConfig
+from attractor_hub.loading import load_tokenizer
+from modeling_attractor import AttractorConfig
 from modeling_attractor.configuration_decoder import DecoderConfig
 from modeling_attractor.loss import IGNORE_INDEX
 from modeling_attractor.solver import SolverSettings
 
 from .corpus import open_corpus
-from .flops import attractor_flops, baseline_flops
+from .language_models import SHAPE_FIELDS, TOKEN_MEANS, measured_flops, open_model, token_totals
 from .packing import PackedStream, Place
 from .recipe import TextRecipe
 from .split import Split
@@ -28,17 +28,10 @@ from .tokenizer import train_tokenizer
 
 logger = logging.getLogger(__name__)
 
-_SHAPE_FIELDS = (
-    *("vocab_size", "hidden_size", "intermediate_size", "num_attention_heads", "num_backbone_layers"),
-    *("num_attractor_layers", "tie_word_embeddings", "injection", "gate_init", "attractor_output_scale"),
-    *("num_prelude_layers", "num_core_layers", "num_coda_layers", "value_embeddings"),
-)
-_TOKEN_MEANS = (*SOLVER_STATISTICS, "adjoint_iterations", "loops", "backprop_loops")
-
 
 def model_config(recipe: TextRecipe) -> DecoderConfig:
     """Before the tokenizer has had its say on the vocabulary."""
-    config = configured(recipe, _SHAPE_FIELDS)
+    config = configured(recipe, SHAPE_FIELDS)
     if getattr(config, "num_attractor_layers", 0) and training_solver(recipe, config).max_iter == 0:
         raise ValueError("With solver_max_iter=0 the attractor would never train. Set num_attractor_layers=0 instead.")
     return config
@@ -75,20 +68,11 @@ class TextTask(Task):
         self._split = Split.hold_out(corpus, recipe.eval_documents)
         self.fingerprint = self._split.fingerprint
 
-        source = str(checkpoint) if checkpoint else recipe.init_from
         self.tokenizer = load_tokenizer(str(checkpoint)) if checkpoint else self._first_tokenizer(config)
         self._encoder = DocumentEncoder(self.tokenizer)
-        if checkpoint:
-            config = load_config(str(checkpoint))
-        else:
+        if not checkpoint:
             self._check_size()
-            self._fit_to_tokenizer(config)
-        if source:
-            self.model = load_weights(AutoModelForCausalLM, source, config, dtype="float32")
-        else:
-            self.model = AutoModelForCausalLM.from_config(config, dtype="float32")
-        if recipe.activation_checkpointing:
-            self.model.activation_checkpointing_enable()
+        self.model = open_model(recipe, config, self.tokenizer, checkpoint)
         self._stream: PackedStream | None = None
 
     def _first_tokenizer(self, config: DecoderConfig) -> PreTrainedTokenizerFast:
@@ -102,15 +86,6 @@ class TextTask(Task):
             if len(trained) < config.vocab_size:
                 logger.warning("The text gives only %d tokens, so that is the model's vocabulary.", len(trained))
         return from_all_processes(trained)[0]
-
-    def _fit_to_tokenizer(self, config: DecoderConfig) -> None:
-        recipe, tokens = self._recipe, len(self.tokenizer)
-        if not (recipe.init_from or (recipe.tokenizer and "vocab_size" in recipe.model)):
-            config.vocab_size = tokens
-        elif tokens > config.vocab_size:
-            raise ValueError(f"The tokenizer has {tokens:,} tokens, more than the model's {config.vocab_size:,}.")
-        config.update(special_token_ids(self.tokenizer))
-        self.tokenizer.model_max_length = config.max_position_embeddings
 
     def _check_size(self) -> None:
         tokens, extra = 0, len(self._encoder.opening + self._encoder.closing)
@@ -150,33 +125,19 @@ class TextTask(Task):
 
     def loss(self, model: nn.Module, micro_batch: dict[str, Any]) -> tuple[Tensor, dict[str, Tensor]]:
         config, recipe = self.model.config, self._recipe
-        if isinstance(config, BaselineConfig):
-            output = model(**micro_batch, skip_logits=True, num_items_in_batch=1)
-            if output.loops is None:
-                return output.loss, {}
-            loops = {"loops": output.loops, "backprop_loops": output.loops.clamp_max(config.num_backprop_loops)}
-            return output.loss, {name: self._length * each.sum() for name, each in loops.items()}
         solver = {"solver_tol": recipe.train_solver_tol, "solver_max_iter": recipe.train_solver_max_iter}
-        output = model(**micro_batch, skip_logits=True, num_items_in_batch=1, **solver)
-        sums = solver_totals(output, micro_batch["shift_labels"] != IGNORE_INDEX)
-        statistics = dict(zip(SOLVER_STATISTICS, sums, strict=True))
-        if output.auxiliary_loss is not None:
-            statistics["loss"] = (output.loss - output.auxiliary_loss).detach()  # so that recipes can be compared
-        if output.adjoint_iterations is not None:
-            # A view, so that it shows what the backward pass will count.
-            statistics["adjoint_iterations"] = output.adjoint_iterations.expand_as(output.solver_iterations)
-        return output.loss, statistics
+        given = {name: value for name, value in solver.items() if value is not None}
+        output = model(**micro_batch, skip_logits=True, num_items_in_batch=1, **given)
+        return output.loss, token_totals(output, config, micro_batch["shift_labels"] != IGNORE_INDEX)
 
     def metrics(self, totals: dict[str, float]) -> dict[str, float]:
-        means = {name: total / totals["items"] for name, total in totals.items() if name in _TOKEN_MEANS}
+        means = {name: total / totals["items"] for name, total in totals.items() if name in TOKEN_MEANS}
         return {"bits_per_byte": totals["loss"] / math.log(2) / totals["bytes"], **means}
 
     def flops(self, metrics: dict[str, float], masked_too: bool = False) -> float:
         config, length = self.model.config, self._length * (2 if masked_too else 1)
-        if isinstance(config, BaselineConfig):
-            return baseline_flops(config, length, metrics.get("loops", 0), metrics.get("backprop_loops", 0))
-        passes = metrics["solver_iterations"], metrics.get("adjoint_iterations", 0)
-        return attractor_flops(config, length, *passes, training_solver(self._recipe, config).tol == 0)
+        fixed = isinstance(config, AttractorConfig) and training_solver(self._recipe, config).tol == 0
+        return measured_flops(config, length, metrics, fixed)
 
     def validate(self) -> dict[str, float]:
         batch_size = self._recipe.per_device_train_batch_size

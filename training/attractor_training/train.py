@@ -21,11 +21,12 @@ from attractor_hub.push import prepare_repository, push
 from attractor_hub.records import RESULTS, read_record, write_record
 
 from .hardware import has_fast_bfloat16
-from .loop import Loop
+from .loop import Loop, Progress
 from .puzzle_task import PuzzleTask
-from .recipe import GridRecipe, Recipe, TextRecipe
+from .recipe import GridRecipe, Recipe, SequenceRecipe, TextRecipe
 from .recipe_files import BUILT_IN_DATA, for_publication, resolved
 from .run_folder import RunFolder
+from .sequence_task import SequenceTask
 from .task import Task
 from .text_task import TextTask
 
@@ -104,6 +105,8 @@ def make_accelerator(recipe: Recipe, output_dir: Path) -> Accelerator:
 def make_task(recipe: Recipe, accelerator: Accelerator, checkpoint: Path | None) -> Task:
     if isinstance(recipe, GridRecipe):
         return PuzzleTask(recipe, accelerator, checkpoint)
+    if isinstance(recipe, SequenceRecipe):
+        return SequenceTask(recipe, accelerator, checkpoint)
     assert isinstance(recipe, TextRecipe)
     return TextTask(recipe, accelerator, checkpoint)
 
@@ -141,7 +144,7 @@ def _run(recipe: Recipe, accelerator: Accelerator, folder: RunFolder, checkpoint
         with atomic_folder(folder.path) as scratch:
             task.save(scratch)
         totals = {"parameters": parameters, "steps": loop.progress.step, task.item_name: loop.progress.items}
-        _write_results(folder.path, recipe, totals, scores, loop.progress.seconds, loop.progress.skipped_steps)
+        _write_results(folder.path, recipe, totals, scores, loop.progress, task.example_prompt)
 
 
 def compile_layers(model: torch.nn.Module, **options: Any) -> None:
@@ -156,7 +159,12 @@ def compile_layers(model: torch.nn.Module, **options: Any) -> None:
 
 
 def _write_results(
-    folder: Path, recipe: Recipe, totals: dict[str, int], scores: dict[str, float], seconds: float, skipped_steps: int
+    folder: Path,
+    recipe: Recipe,
+    totals: dict[str, int],
+    scores: dict[str, float],
+    progress: Progress,
+    prompt: str | None,
 ) -> None:
     assert recipe.data is not None
     dataset = recipe.data if recipe.data not in BUILT_IN_DATA and is_hub_id(recipe.data) else None
@@ -164,8 +172,8 @@ def _write_results(
     write_record(
         folder / RESULTS,
         totals=totals,
-        training_seconds=seconds,
-        skipped_steps=skipped_steps,
+        training_seconds=progress.seconds,
+        skipped_steps=progress.skipped_steps,
         validation={
             "name": f"held out from {public_name(recipe.data)}",
             "dataset": dataset,
@@ -177,4 +185,5 @@ def _write_results(
         base_model=recipe.init_from if recipe.init_from and is_hub_id(recipe.init_from) else None,
         license=recipe.license,
         recipe=for_publication(recipe),
+        **({"example_prompt": prompt} if prompt else {}),
     )

@@ -1,8 +1,12 @@
 """The runs that each study compares. Imports nothing heavy."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
+
+OURS = "Attractor"
+REASONING_TASKS = ("cups", "sums")
+_SET_BY_THE_STUDY = ("seed", "preset", "init_from", "push_to_hub", "hub_model_id", "hub_private_repo")
 
 
 @dataclass(frozen=True)
@@ -65,7 +69,32 @@ def _tuned(_size: str) -> list[Variant]:
     ]
 
 
+def _bytes(_size: str) -> list[Variant]:
+    return [
+        Variant("Attractor", "bytes"),
+        Variant("Transformer, same tokens", "transformer-bytes"),
+        Variant("Transformer, same FLOPs", "transformer-bytes", flops_of="Attractor"),
+    ]
+
+
+def reasoning_systems(task: str) -> list[Variant]:
+    rivals = [
+        Variant("Transformer", f"transformer-{task}"),
+        Variant("Transformer, 4 x as deep", f"transformer-{task}", {"num_prelude_layers": 8}),
+        Variant("Parcae", f"parcae-{task}"),
+        *(Variant(f"Attractor, {mode}", task, {"gradient": mode}) for mode in ("neumann", "phantom", "implicit")),
+    ]
+    return [Variant(OURS, task), *(replace(rival, flops_of=OURS) for rival in rivals)]
+
+
+def check_overrides(overrides: dict[str, Any], *also_set: str) -> None:
+    if clash := [name for name in overrides if name in (*_SET_BY_THE_STUDY, *also_set)]:
+        advice = "Use --seeds" if clash[0] == "seed" else "Leave it out"
+        raise ValueError(f"--{clash[0]} cannot be set for a whole study. {advice}.")
+
+
 STUDIES = {
+    "reasoning": Design("work whose depth grows; tiny is both tasks", ("tiny", *REASONING_TASKS), reasoning_systems),
     "scaling": Design("against a Transformer and Parcae", ("tiny", "140m", "370m", "770m", "1.3b"), _scaling),
     "deq": Design("against deep equilibrium models", ("tiny", "60m"), _deq),
     "injection": _ablation("injection", "none", "concat", "add"),
@@ -73,4 +102,5 @@ STUDIES = {
     "init": _ablation("solver_init", "zero", "gaussian", "proposal"),
     "grids": Design("against a Transformer, HRM and TRM", ("tiny", "sudoku", "maze"), _grids),
     "tuned": Design("the tiny recipe against an equally tuned Transformer", ("tiny",), _tuned),
+    "bytes": Design("text as bytes, trained for depth, against a Transformer", ("tiny",), _bytes),
 }

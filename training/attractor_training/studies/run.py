@@ -18,13 +18,12 @@ from ..recipe import GridRecipe, Recipe, TextRecipe
 from ..recipe_files import load_recipe, resolved
 from ..text_task import batch_shape, model_config
 from ..train import mixed_precision, train
-from .designs import STUDIES, Variant
+from .designs import STUDIES, Variant, check_overrides
 from .measure import measure, score_puzzles
+from .reasoning import describe_reasoning, run_reasoning
 from .report import write_report
 
 logger = logging.getLogger(__name__)
-
-_SET_BY_THE_STUDY = ("seed", "preset", "init_from", "push_to_hub", "hub_model_id", "hub_private_repo")
 
 
 class Row(NamedTuple):
@@ -35,21 +34,23 @@ class Row(NamedTuple):
     flops_of: str | None
 
 
-def _rows(name: str, sizes: Sequence[str], overrides: dict[str, Any]) -> list[Row]:
-    """Raises for anything that would stop a later run, so that it is found before the first."""
+def _check_names(name: str, sizes: Sequence[str]) -> None:
     if name not in STUDIES:
         raise ValueError(f"Unknown study {name!r}. Choose from {', '.join(STUDIES)}.")
     design = STUDIES[name]
     if unknown := [size for size in sizes if size not in design.sizes]:
         raise ValueError(f"The {name} study has no size {unknown[0]!r}. Choose from {', '.join(design.sizes)}.")
+
+
+def _rows(name: str, sizes: Sequence[str], overrides: dict[str, Any]) -> list[Row]:
+    """Raises for anything that would stop a later run, so that it is found before the first."""
+    design = STUDIES[name]
     prefix = "{}: " if len(set(sizes)) > 1 else ""
     return [_row(v, prefix.format(size), overrides) for size in dict.fromkeys(sizes) for v in design.variants(size)]
 
 
 def _row(variant: Variant, prefix: str, overrides: dict[str, Any]) -> Row:
-    if clash := [name for name in overrides if name in (*_SET_BY_THE_STUDY, *variant.fields)]:
-        advice = "Use --seeds" if clash[0] == "seed" else "Leave it out"
-        raise ValueError(f"--{clash[0]} cannot be set for a whole study. {advice}.")
+    check_overrides(overrides, *variant.fields)
     usual = resolved(load_recipe(variant.recipe))
     changes = [f"{name}={value}" for name, value in variant.fields.items() if usual[name] != value]
     recipe = load_recipe(variant.recipe, **overrides | variant.fields)
@@ -60,6 +61,9 @@ def _row(variant: Variant, prefix: str, overrides: dict[str, Any]) -> Row:
 
 def describe_study(name: str, sizes: Sequence[str], overrides: dict[str, Any]) -> str:
     """What `--dry_run` prints: one seed's runs."""
+    _check_names(name, sizes)
+    if name == "reasoning":
+        return describe_reasoning(sizes, overrides)
     return "\n\n".join(
         f"{row.label} ({row.folder})\n" + (f"as many FLOPs as {row.flops_of}" if row.flops_of else row.plan)
         for row in _rows(name, sizes, overrides)
@@ -75,12 +79,18 @@ def run_study(
     overrides: dict[str, Any] | None = None,
 ) -> str:
     """Returns the tables, which it also writes beside a plot and a JSON file. `overrides` apply to every recipe."""
-    rows, seeds = _rows(name, sizes, overrides or {}), list(dict.fromkeys(seeds))
+    _check_names(name, sizes)
+    seeds = list(dict.fromkeys(seeds))
+    for seed in seeds:
+        load_recipe("tiny", seed=seed)  # checks its range
+    if name == "reasoning":
+        if test_data:
+            raise ValueError("--test_data is for puzzles, and this study generates its own. Leave it out.")
+        return run_reasoning(Path(output_dir), sizes, seeds, overrides or {})
+    rows = _rows(name, sizes, overrides or {})
     report = Path(output_dir, "-".join([name, *dict.fromkeys(sizes)]))
     check_plot_path(f"{report}.png")
     _check_test_data(rows, test_data)
-    for seed in seeds:
-        load_recipe("tiny", seed=seed)  # checks its range
     results: dict[str, dict[int, dict[str, Any] | None]] = {row.label: {} for row in rows}
     for seed in seeds:
         for row in rows:
