@@ -90,6 +90,8 @@ class PrefixAnderson:
     def next_point(self, point: Tensor, value: Tensor, step: Tensor) -> Tensor:
         self.steps.append(step)
         self.candidates.append(value if self.beta == 1 else point.add(step, alpha=self.beta))
+        if self.steps.maxlen == 1:  # damped iteration
+            return self.candidates[0]
         gram = self._extend_gram()
         if len(self.steps) == 1:
             return self.candidates[0]

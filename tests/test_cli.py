@@ -3,6 +3,7 @@ import sys
 
 import pytest
 
+from attractor_cli import demo_command
 from attractor_training import recipe_files
 from helpers import python
 
@@ -52,13 +53,19 @@ def test_bad_input_ends_with_a_message(attractor, trained_folder, arguments, mes
 
 
 def test_the_demo_trains_once_and_shows_several_budgets(attractor, tmp_path, monkeypatch):
-    shorter = re.sub(r"max_steps: \d+", "max_steps: 3", recipe_files.SHIPPED["demo"].read_text())
-    (tmp_path / "demo.yaml").write_text(shorter)
-    monkeypatch.setitem(recipe_files.SHIPPED, "demo", tmp_path / "demo.yaml")
+    for name in ("demo", "cups"):
+        shorter = re.sub(r"max_steps: \d+", "max_steps: 3", recipe_files.SHIPPED[name].read_text())
+        (tmp_path / f"{name}.yaml").write_text(shorter)
+        monkeypatch.setitem(recipe_files.SHIPPED, name, tmp_path / f"{name}.yaml")
+    monkeypatch.setattr(demo_command, "_MANY_SWAPS", 30)
     first, second = (attractor("demo", "--output_dir", tmp_path / "run") for _ in range(2))
     assert first.out == second.out and "finished already" in second.err
     counts = [float(count) for count in re.findall(r"([\d.]+) iterations a token", first.out)]
     assert counts[:2] == [0, 1] and 1 < counts[2] < counts[3]
+    assert re.search(
+        r"(?s)Where does it end.*proposal only +0.0 passes a token \| cup \d, wrong.*bits per byte", first.out
+    )
+    assert (tmp_path / "run/model.safetensors").is_file() and (tmp_path / "run/cups/model.safetensors").is_file()
 
 
 @pytest.mark.parametrize(

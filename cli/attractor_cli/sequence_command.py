@@ -30,8 +30,8 @@ def add_commands(evaluations: Any) -> None:
     add_reporting(parser)
 
 
-def _groups(arguments: Namespace, tokenizer: Any) -> dict[int, Any]:
-    from attractor_eval.sequences import by_length
+def _groups(arguments: Namespace, model: Any, tokenizer: Any) -> dict[int, Any]:
+    from attractor_eval.sequences import by_length, check_fits
     from attractor_training.sequence_encoding import SequenceEncoder
     from attractor_training.sequence_files import read_sequences
     from attractor_training.sequence_generators import GENERATORS
@@ -41,7 +41,9 @@ def _groups(arguments: Namespace, tokenizer: Any) -> dict[int, Any]:
         raise ValueError(f"--{unused[0]} does not apply to {arguments.data}. Leave it out.")
     if generated:
         count, seed = arguments.limit or _SEQUENCES, f"test {arguments.seed or 0}"
-        return {n: encoder.generated(arguments.data, n, count, seed) for n in sorted(arguments.lengths or _LENGTHS)}
+        lengths = sorted(arguments.lengths or _LENGTHS)
+        check_fits(lengths[-1] + GENERATORS[arguments.data].opening, model.config)
+        return {length: encoder.generated(arguments.data, length, count, seed) for length in lengths}
     rows = read_sequences(arguments.data, *(getattr(arguments, name) for name in _FILE_FLAGS))
     return by_length(list(map(encoder.encode, rows[: arguments.limit])), arguments.lengths)
 
@@ -52,7 +54,7 @@ def _evaluate(arguments: Namespace) -> None:
 
     check_recordable(arguments)
     model, tokenizer = language_model(arguments)
-    results = sequence_report(model, _groups(arguments, tokenizer), arguments.batch_size)
+    results = sequence_report(model, _groups(arguments, model, tokenizer), arguments.batch_size)
     columns = {name: style for name, style in _COLUMNS.items() if name in results}
     rows = [
         (f"{length:,}", *(style.format(scores[name]) for name, style in columns.items()))

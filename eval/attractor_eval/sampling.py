@@ -82,4 +82,7 @@ def sample(
             **sampling,
             **solver,
         )
-    return Sample(tokenizer.decode(tokens[0], skip_special_tokens=True), [int(count) for count in iterations])
+    text = tokenizer.decode(tokens[0], skip_special_tokens=True)
+    if gives_answers(model):
+        text = f"{prompt.strip()} {tokenizer.decode(tokens[0, input_ids.shape[1] :]).strip()}"
+    return Sample(text, [int(count) for count in iterations])

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from transformers import PreTrainedModel
+from transformers import PreTrainedConfig, PreTrainedModel
 
 from modeling_attractor.loss import IGNORE_INDEX
 
@@ -32,6 +32,14 @@ def by_length(sequences: Sequence[Labelled], bounds: Sequence[int] | None = None
     for one in sequences:
         groups[next((bound for bound in bounds if one.length <= bound), longest)].append(one)
     return dict(sorted(groups.items()))
+
+
+def check_fits(tokens: int, config: PreTrainedConfig) -> None:
+    if tokens >= (context := config.max_position_embeddings):
+        raise ValueError(
+            f"A sequence of {tokens:,} tokens and its answer go past the model's context of {context:,} "
+            "(max_position_embeddings). Use shorter ones."
+        )
 
 
 def padded(sequences: Sequence[Labelled], width: int) -> tuple[Tensor, Tensor]:

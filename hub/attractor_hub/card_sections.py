@@ -36,7 +36,7 @@ def _text_snippet(folder: Path, name: str, settings: str = "") -> str:
     quoted = json.dumps(name, ensure_ascii=False)
     call = f'"The", max_new_tokens=20{settings}'
     if prompt := _example_prompt(folder):
-        call = f"{json.dumps(prompt, ensure_ascii=False)}, max_new_tokens=1"
+        call = f"{json.dumps(prompt, ensure_ascii=False)}, return_full_text=False"
     if (folder / "tokenizer_config.json").is_file():
         return f"""from transformers import pipeline
 

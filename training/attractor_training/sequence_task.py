@@ -11,7 +11,7 @@ from accelerate import Accelerator
 from torch import Tensor, nn
 
 from attractor_eval.processes import own_share
-from attractor_eval.sequences import padded, right_answers, sequence_report
+from attractor_eval.sequences import check_fits, padded, right_answers, sequence_report
 from attractor_hub.loading import load_tokenizer
 from modeling_attractor.configuration_decoder import DecoderConfig
 from modeling_attractor.loss import IGNORE_INDEX
@@ -38,6 +38,10 @@ def sequence_config(recipe: SequenceRecipe) -> DecoderConfig:
     if (recipe.tokenizer or recipe.init_from) and recipe.token_unit != SequenceRecipe.token_unit:
         raise ValueError("token_unit shapes a new tokenizer, and this run is given one. Leave it out.")
     config = configured(recipe, SHAPE_FIELDS)
+    if recipe.data in GENERATORS:
+        check_fits(
+            max([recipe.max_length or 0, *(recipe.eval_lengths or ())]) + GENERATORS[recipe.data].opening, config
+        )
     if _solves(config) and config.solver_max_iter == 0:
         raise ValueError("With solver_max_iter=0 the attractor would never run. Set num_attractor_layers=0 instead.")
     return config
@@ -58,21 +62,18 @@ class SequenceTask(Task):
         source = str(checkpoint) if checkpoint else recipe.tokenizer or recipe.init_from
         self._data = data = open_sequences(recipe, load_tokenizer(source) if source else None)
         self.tokenizer, self.fingerprint, self.example_prompt = data.tokenizer, data.fingerprint, data.example
-        self._check_sizes(config.max_position_embeddings)
+        self._check_sizes(config)
         self.model = open_model(recipe, config, self.tokenizer, checkpoint)
         generation = self.model.generation_config
         generation.update(max_new_tokens=1, max_length=None, do_sample=False)
         # A token that is never a label is never an answer, however little the model has solved.
         generation.suppress_tokens = sorted(set(range(self.model.config.vocab_size)) - set(data.answers)) or None
 
-    def _check_sizes(self, context: int) -> None:
-        batch, validation = self._data.draw(self._data.longest, 0), self._data.validation.values()
-        longest = max(self._data.longest, *(len(one.tokens) for group in (batch, *validation) for one in group))
-        if longest >= context:
-            raise ValueError(
-                f"A sequence of {longest:,} tokens and its answer go past the model's context of {context:,}. "
-                "Raise max_position_embeddings."
-            )
+    def _check_sizes(self, config: DecoderConfig) -> None:
+        check_fits(
+            max(self._data.longest, *(one.length for group in self._data.validation.values() for one in group)), config
+        )
+        batch = self._data.draw(self._data.longest, 0)
         if len(batch) < (processes := self._accelerator.num_processes):
             raise ValueError(f"batch_tokens must hold a longest sequence for each of {processes} processes. Raise it.")
 

@@ -8,16 +8,20 @@ num_backbone_layers: 1
 max_position_embeddings: 65_536
 rope_theta: 100
 
-solver_tol: 0.003
+# Damped iteration. Mixing in more of the past can land on an unstable fixed point, which is a wrong answer.
+anderson_window: 1
+anderson_beta: 0.8
+solver_tol: 0.01
 solver_max_iter: 32
 solver_block_size: 4
 gradient: truncated
-truncated_steps: 6
+truncated_steps: 4
 residual_penalty: 1.0
 
 max_steps: 2000
 batch_tokens: 512
 start_length: 4
+curriculum_accuracy: 0.7
 curriculum_patience: 80
 per_device_train_batch_size: 256
 mixed_precision: no

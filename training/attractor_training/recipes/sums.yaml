@@ -2,9 +2,7 @@
 extends: sequences
 data: sums
 sliding_window: 6
-max_steps: 1500
-start_length: 2
-max_length: 20
-curriculum_accuracy: 0.8
+max_steps: 1200
+max_length: 24
 curriculum_patience: 0
-eval_lengths: [20, 48, 1000]
+eval_lengths: [24, 48, 1000]

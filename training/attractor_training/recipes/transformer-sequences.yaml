@@ -11,6 +11,7 @@ rope_theta: 100
 max_steps: 10_000
 batch_tokens: 512
 start_length: 4
+curriculum_accuracy: 0.7
 curriculum_patience: 400
 per_device_train_batch_size: 256
 mixed_precision: no

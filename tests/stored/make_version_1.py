@@ -1,0 +1,51 @@
+"""Makes the fixtures in `version-1/`. Run it with commit 69702db installed, never with later code."""
+
+import shutil
+import tempfile
+from pathlib import Path
+
+import torch
+from safetensors.torch import save_file
+from transformers import AutoModel
+
+from attractor_training.recipe_files import load_recipe
+from attractor_training.train import train
+
+SHORT = {"max_steps": 4, "save_steps": 2, "mixed_precision": "no", "hidden_size": 4, "intermediate_size": 4}
+SHORT |= {"num_attention_heads": 1}
+TEXT = {"data": "python-reference", "vocab_size": 259, "batch_tokens": 32, "max_position_embeddings": 16}
+TEXT |= {"eval_documents": 1, "shuffle_tokens": 0, "sequence_length": 16}
+RUNS = {
+    "demo": TEXT
+    | {
+        "num_backbone_layers": 1,
+        "train_solver_tol": 0,
+        "train_solver_max_iter": 3,
+        "solver_tol": 0,
+        "solver_max_iter": 3,
+    },
+    "parcae-tiny": TEXT,
+    "maze-cpu": {
+        "train_puzzles": 8,
+        "eval_puzzles": 2,
+        "batch_puzzles": 2,
+        "maze_side": 4,
+        "maze_min_path": 3,
+        "max_calls": 24,
+    },
+}
+
+if __name__ == "__main__":
+    for name, fields in RUNS.items():
+        with tempfile.TemporaryDirectory() as scratch:
+            run, kept = Path(scratch, "run"), Path(__file__).parent / "version-1" / name
+            train(load_recipe(name, **SHORT | fields), run)
+            ids = torch.arange(16).view(1, 4, 4) % 4 if name == "maze-cpu" else torch.arange(12)[None]
+            output = AutoModel.from_pretrained(run / "checkpoints/step-000002")(ids)[0]
+            # As a run that was killed after its first checkpoint.
+            shutil.rmtree(run / "checkpoints/step-000004")
+            for file in run.iterdir():
+                if file.is_file() and file.name not in ("run.json", "recipe.yaml", "metrics.jsonl"):
+                    file.unlink()
+            save_file({"input_ids": ids, "output": output.detach().contiguous()}, run / "expected.safetensors")
+            shutil.make_archive(str(kept), "xztar", run, owner="root", group="root")

@@ -1,0 +1,41 @@
+"""What the code of each format version stored still opens whole. `stored/` says how the fixtures were made."""
+
+import platform
+import shutil
+
+import pytest
+import torch
+from safetensors.torch import load_file
+from transformers import AutoModel
+
+from attractor_hub.records import RUN, read_record
+from attractor_training.recipe_files import load_recipe
+from attractor_training.train import train
+from helpers import ROOT, metrics
+
+
+@pytest.fixture(params=["demo", "parcae-tiny", "maze-cpu"])
+def stored_run(request, tmp_path):
+    shutil.unpack_archive(ROOT / f"tests/stored/version-1/{request.param}.tar.xz", tmp_path / "run", filter="data")
+    return tmp_path / "run"
+
+
+def test_a_stored_model_gives_its_old_output(stored_run):
+    model, expected = (
+        AutoModel.from_pretrained(stored_run / "checkpoints/step-000002"),
+        load_file(stored_run / "expected.safetensors"),
+    )
+    torch.testing.assert_close(model(expected["input_ids"])[0], expected["output"], rtol=0, atol=1e-4)
+    for name in ("sliding_window", "solver_block_size", "residual_penalty"):
+        assert not getattr(model.config, name, None)
+
+
+def test_a_stored_run_resumes_by_its_recipe_to_the_same_loss(stored_run):
+    recipe, before = load_recipe(stored_run / "recipe.yaml"), metrics(stored_run)
+    made_with = read_record(stored_run / RUN)["starts"][0]["versions"]["python"]
+    if recipe.data == "python-reference" and made_with != platform.python_version():
+        pytest.skip(f"its data is the language reference of Python {made_with}")
+    train(recipe, stored_run)
+    after = metrics(stored_run)
+    assert after[:2] == before[:2] and read_record(stored_run / RUN)["starts"][-1]["step"] == 2
+    assert [row["loss"] for row in after] == pytest.approx([row["loss"] for row in before], rel=1e-3)
