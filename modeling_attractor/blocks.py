@@ -5,7 +5,7 @@ token needs about as many as its block is long.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -69,10 +69,13 @@ def solve_in_rounds(
         entries = range(max(map(len, traces)))
         return torch.stack([joined([trace[min(at, len(trace) - 1)] for trace in traces], padding) for at in entries])
 
-    paddings = {"value": start, "point": start, "iterations": 0, "residual": 0.0, "converged": True, "at_floor": False}
+    paddings: dict[str, Tensor | float] = {"value": start, "point": start, "iterations": 0, "residual": 0.0}
+    paddings |= {"converged": True, "at_floor": False}
     if parts[0].earlier_point is not None:
         paddings["earlier_point"] = start
-    fields = {name: joined([getattr(part, name) for part in parts], padding) for name, padding in paddings.items()}
+    fields: dict[str, Any] = {
+        name: joined([getattr(part, name) for part in parts], paddings[name]) for name in paddings
+    }
     if parts[0].iterates is not None:
         fields["iterates"] = joined_trace("iterates", start.detach())
         fields["iterate_residuals"] = joined_trace("iterate_residuals", 0.0)

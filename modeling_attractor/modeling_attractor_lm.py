@@ -218,7 +218,7 @@ class AttractorForCausalLM(AttractorPreTrainedModel, DecoderForCausalLM):
         terms = []
         if outputs.jacobian_penalty is not None:
             terms.append(self.config.jacobian_penalty * (outputs.jacobian_penalty * (targets != IGNORE_INDEX)).sum())
-        if outputs.residual_penalty is not None:
+        if outputs.residual_penalty is not None and outputs.solver_iterations is not None:
             # A label rests on the unlabelled tokens before it too. So each one carries the mean over its row's
             # tokens, up to the last label, which makes the sum independent of how rows are batched.
             labelled = targets != IGNORE_INDEX

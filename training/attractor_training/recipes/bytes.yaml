@@ -3,7 +3,7 @@ extends: tiny
 vocab_size: 259
 hidden_size: 64
 num_backbone_layers: 1
-train_tokens: 2_000_000
+train_tokens: 1_000_000
 batch_tokens: 2048
 shuffle_tokens: 6_000_000
 eval_documents: 48

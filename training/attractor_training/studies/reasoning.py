@@ -30,7 +30,7 @@ TEST_LENGTHS = (4, 8, 16, 24, 48, 96, 192, 1000)
 CAPS, LENGTH_FOR_CAPS = (0, 1, 2, 4, 8, 16, 32, 64), 48
 _TEST_SEQUENCES, _MOST_TEST_STEPS = 200, 100_000
 _SET_HERE = ("data", "sliding_window", "learning_rate", "muon_learning_rate", "eval_lengths", "train_flops")
-_OTHER_RATE = 0.4
+_FIRST_RATE, _SECOND_RATE = 0.01, 0.004
 
 
 class Setting(NamedTuple):
@@ -59,8 +59,7 @@ class System(NamedTuple):
 
     @property
     def usual(self) -> Setting:
-        ours = resolved(load_recipe(self.task))
-        return Setting(ours["sliding_window"], ours["learning_rate"])
+        return Setting(resolved(load_recipe(self.task))["sliding_window"], _FIRST_RATE)
 
 
 def _systems(sizes: Sequence[str], overrides: dict[str, Any]) -> Iterator[System]:
@@ -123,7 +122,7 @@ def _tune(system: System, output_dir: Path, seed: int, flops: float | None) -> d
 
     tried = {setting: score(setting) for setting in (system.usual, system.usual._replace(window=None))}
     better = max(tried, key=tried.__getitem__)
-    slower = better._replace(rate=round(_OTHER_RATE * better.rate, 9))
+    slower = better._replace(rate=_SECOND_RATE)
     return tried | {slower: score(slower)}
 
 
