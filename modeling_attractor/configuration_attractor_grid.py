@@ -7,8 +7,9 @@ from huggingface_hub.dataclasses import strict
 from .configuration_solver import SolverConfig
 from .grid_text import SYMBOLS, check_puzzle
 
-SOLVE_SETTINGS = ("max_calls", "noise", "sharpness", "restart_steps")
+SOLVE_SETTINGS = ("max_calls", "noise", "sharpness", "restart_steps", "stop_when", "guess_temperature")
 
+_RELAXATION_NEEDS = {"puzzle": "maze", "fixed_point": "single", "sharpness": 1, "num_hidden_layers": 1}
 _LOCAL = {
     "network": "local",
     "num_hidden_layers": 1,
@@ -30,8 +31,16 @@ GRID_PRESETS: dict[str, dict[str, Any]] = {
     "sudoku-cpu": _LOCAL
     | {"hidden_size": 16, "intermediate_size": 32, "num_attention_heads": 2, "solver_max_iter": 4, "phantom_steps": 8}
     | {"training_noise": 0.2, "noise": 0.2, "sharpness": 1.15, "restart_steps": 10},
+    "sudoku-guessing": _LOCAL
+    | {"hidden_size": 24, "intermediate_size": 48, "num_attention_heads": 2, "solver_max_iter": 0, "phantom_steps": 8}
+    | {"gradient": "truncated", "truncated_steps": 8, "residual_penalty": 20.0, "wrong_residual": 0.02}
+    | {"solver_tol": 5e-3, "guess_temperature": 1.0, "restart_steps": 8, "stop_when": "converged", "max_calls": 8192},
     "maze-cpu": _LOCAL
     | {"puzzle": "maze", "hidden_size": 24, "intermediate_size": 64, "solver_max_iter": 8, "phantom_steps": 16},
+    "maze-relaxation": _LOCAL
+    | {"puzzle": "maze", "network": "relaxation", "hidden_size": 1, "intermediate_size": 48, "learned_start": False}
+    | {"gradient": "truncated", "truncated_steps": 24, "residual_penalty": 1.0, "phantom_steps": 1}
+    | {"solver_tol": 1e-4, "solver_max_iter": 31, "stop_when": "converged", "max_calls": 8192},
 }
 
 # The baselines are the same loop with a fixed number of plain passes, from a fixed start.
@@ -68,18 +77,28 @@ class AttractorGridConfig(SolverConfig):
     Args:
         puzzle: `"sudoku"` or `"maze"`.
         network: `"attention"` is the paper's. `"local"` mixes a cell with its row, column and box in a Sudoku, and
-            with its neighbours in a maze; it learns on a CPU.
+            with its neighbours in a maze; it learns on a CPU. `"relaxation"` measures distances across a maze, and
+            sends a flow along them in `hidden_size` channels.
+        relaxation_channels: How many such distances it has.
         num_attention_heads: In the local Sudoku network, the softmaxes taken over each cell, row, column and box.
+        attractor_output_scale: Multiplies the first weights of an attention layer's two output projections. At 1, as
+            in the paper, an untrained map of 8 layers is chaotic.
         fixed_point: `"joint"` solves for the latent z and the answer y together, as the paper does. `"latent"`
             solves for z and then updates y, `latent_cycles` times, as the authors' code does. `"single"` has z alone.
         separate_answer_network: y is updated by layers of its own, as in HRM.
         learned_start: Otherwise the state starts from fixed values, as in TRM and HRM.
         cross_entropy: `"stablemax"` or `"softmax"`.
         halting_weight: Weight in the loss of the head that predicts whether all cells are right.
+        wrong_residual: Above 0, `residual_penalty` lowers the residual of right answers only, and raises that of wrong
+            ones to this.
+        guess_temperature: Above 0, a Sudoku gains a clue after each supervision step, in a random blank cell, drawn at
+            this temperature from the model's own probabilities. A restart drops these guesses.
         training_noise, noise: The standard deviation of the Gaussian noise that is added to the state between two
             supervision steps, in training and in `solve`.
         sharpness: In `solve`, multiplies the logits of the softmaxes inside N: an inverse temperature.
         restart_steps: `solve` starts a puzzle afresh after this many supervision steps. 0 never does.
+        stop_when: `solve` stops a puzzle when its answer passes the rules' check (`"solved"`), or, with no checker,
+            at a fixed point (`"converged"`).
         max_calls: The most applications of N that `solve` spends on a puzzle.
     """
 
@@ -91,8 +110,10 @@ class AttractorGridConfig(SolverConfig):
     intermediate_size: int = 1536
     num_attention_heads: int = 8
     num_hidden_layers: int = 2
+    relaxation_channels: int = 2
     rms_norm_eps: float = 1e-5
     rope_theta: float | int = 10_000.0
+    attractor_output_scale: float | int = 1.0
 
     fixed_point: str = "joint"
     latent_cycles: int = 3
@@ -107,10 +128,13 @@ class AttractorGridConfig(SolverConfig):
     cross_entropy: str = "stablemax"
     halting_weight: float | int = 0.5
     training_noise: float | int = 0.0
+    wrong_residual: float | int = 0.0
 
+    guess_temperature: float | int = 0.0
     noise: float | int = 0.0
     sharpness: float | int = 1.0
     restart_steps: int = 0
+    stop_when: str = "solved"
     max_calls: int = 352  # 16 supervision steps
 
     def __post_init__(self, **kwargs: Any) -> None:
@@ -123,7 +147,9 @@ class AttractorGridConfig(SolverConfig):
 
     @classmethod
     def from_preset(cls, name: str, **overrides: Any) -> Self:
-        """`"sudoku-"` or `"maze-"`, followed by `"7m"`, `"27m"` or `"cpu"`; or a baseline: `"trm-maze-7m"`."""
+        """`"sudoku-"` or `"maze-"`, followed by `"7m"`, `"27m"` or `"cpu"`; `"maze-relaxation"`,
+        `"sudoku-guessing"`; or a baseline.
+        """
         return cls._from_presets(GRID_PRESETS, name, overrides)
 
     @property
@@ -145,7 +171,8 @@ class AttractorGridConfig(SolverConfig):
         return self.step_calls(solves * (solver_max_iter + self.phantom_steps))
 
     def check_budget(self) -> None:
-        if self.max_calls < (step_calls := self.most_step_calls(self.solver_max_iter)):
+        step_calls = self.most_step_calls(self.solver_max_iter) + (self.network == "relaxation")
+        if self.max_calls < step_calls:
             raise ValueError(f"max_calls is {self.max_calls}, and one step can take {step_calls}. Raise it.")
 
     def check(self) -> None:
@@ -154,7 +181,21 @@ class AttractorGridConfig(SolverConfig):
         self._check_positive("hidden_size", "intermediate_size", "num_attention_heads", "num_hidden_layers")
         self._check_positive("rms_norm_eps", "rope_theta", "latent_cycles", "sharpness", "max_calls")
         self._check_not_negative("halting_weight", "training_noise", "noise", "restart_steps")
-        self._check_choice("network", ("attention", "local"))
+        self._check_not_negative("wrong_residual", "guess_temperature", "attractor_output_scale")
+        if self.attractor_output_scale != 1 and self.network != "attention":
+            raise ValueError("attractor_output_scale is for the attention network. Leave it at 1.")
+        if self.guess_temperature and self.puzzle != "sudoku":
+            raise ValueError("Only a Sudoku can be given guesses as clues. Leave guess_temperature at 0.")
+        if self.wrong_residual and not self.residual_penalty:
+            raise ValueError("wrong_residual is part of residual_penalty, which is 0. Set both, or neither.")
+        self._check_choice("network", ("attention", "local", "relaxation"))
+        self._check_choice("stop_when", ("solved", "converged"))
+        self._check_positive("relaxation_channels")
+        if self.network == "relaxation" and any(
+            getattr(self, name) != need for name, need in _RELAXATION_NEEDS.items()
+        ):
+            needs = ", ".join(f"{name}={need!r}" for name, need in _RELAXATION_NEEDS.items())
+            raise ValueError(f"The relaxation network needs {needs}.")
         self._check_choice("fixed_point", ("joint", "latent", "single"))
         self._check_choice("cross_entropy", ("stablemax", "softmax"))
         if self.separate_answer_network and self.fixed_point == "single":

@@ -8,10 +8,15 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from .configuration_attractor_grid import AttractorGridConfig
+from .grid_relaxation import RelaxationNetwork
 from .layers import Positions, at_least_float32
 
 # The local networks clamp their state rather than normalize it, so that its channels can add up evidence.
 _STATE_BOUND = 5.0
+
+
+class BranchOutput(nn.Linear):
+    """Its first weights are scaled by `attractor_output_scale`."""
 
 
 class AttentionLayer(nn.Module):
@@ -21,9 +26,9 @@ class AttentionLayer(nn.Module):
         super().__init__()
         width, self.head_dim, self.eps = config.hidden_size, config.head_dim, config.rms_norm_eps
         self.qkv_proj = nn.Linear(width, 3 * width, bias=False)
-        self.o_proj = nn.Linear(width, width, bias=False)
+        self.o_proj = BranchOutput(width, width, bias=False)
         self.gate_up_proj = nn.Linear(width, 2 * config.intermediate_size, bias=False)
-        self.down_proj = nn.Linear(config.intermediate_size, width, bias=False)
+        self.down_proj = BranchOutput(config.intermediate_size, width, bias=False)
 
     def forward(self, hidden: Tensor, positions: Positions, sharpness: float) -> Tensor:
         query, key, value = self.qkv_proj(hidden).unflatten(-1, (3, -1, self.head_dim)).unbind(2)
@@ -185,5 +190,7 @@ def _batch_last(latent: Tensor) -> Tensor:
     return latent.movedim(0, -1).contiguous()
 
 
-def build_network(config: AttractorGridConfig) -> CellNetwork | CandidateNetwork:
+def build_network(config: AttractorGridConfig) -> CellNetwork | CandidateNetwork | RelaxationNetwork:
+    if config.network == "relaxation":
+        return RelaxationNetwork(config)
     return CandidateNetwork(config) if (config.network, config.puzzle) == ("local", "sudoku") else CellNetwork(config)

@@ -33,6 +33,7 @@ class GridStep(NamedTuple):
     penalized: bool
     network: Network
     answer_network: Network  # for the calls that update the answer
+    residual_observer: Callable[[Tensor], None] | None = None
 
     def __call__(self, x: Tensor, state: Tensor) -> Settled:
         """`state` is (batch, latents, ...): z and then the answer y, or z alone. `x` is the embedded puzzle."""
@@ -81,7 +82,10 @@ class GridStep(NamedTuple):
         damping = gradient.phantom_damping
 
         def whole(point: Tensor, _running: object = None) -> Tensor:
-            return fn(point.view_as(start)).reshape_as(point).to(point.dtype)
+            image = fn(point.view_as(start)).reshape_as(point).to(point.dtype)
+            if self.residual_observer is not None:
+                self.residual_observer(((image - point).norm(dim=-1) / point.norm(dim=-1))[:, 0])
+            return image
 
         def damped(point: Tensor, _running: object = None) -> Tensor:
             return whole(point) if damping == 1 else torch.lerp(point, whole(point), damping)

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -15,9 +16,10 @@ from transformers.utils import ModelOutput, can_return_tuple
 from .configuration_attractor_grid import SOLVE_SETTINGS, AttractorGridConfig
 from .configuration_checked import did_you_mean
 from .configuration_solver import SOLVER_ARGUMENTS
-from .grid_networks import build_network
-from .grid_rules import obeys_rules
-from .grid_step import GridStep
+from .grid_networks import BranchOutput, build_network
+from .grid_relaxation import Flow, Relaxation, RelaxationNetwork
+from .grid_solving import GridSolution, take_steps
+from .grid_step import GridStep, Network
 from .layers import at_least_float32
 from .processing_attractor_grid import AttractorGridProcessor  # noqa: F401  (so that its file is saved with a model)
 from .solver import rounding_floor
@@ -45,28 +47,6 @@ class GridOutput(ModelOutput):
     solver_converged: Tensor | None = None
 
 
-@dataclass
-class GridSolution(ModelOutput):
-    """What `solve` returns. Fields are (batch,) unless they say otherwise.
-
-    Args:
-        answers: (batch, height, width) token ids: the last answer, solved or not.
-        solved: The answer keeps the clues and obeys the rules.
-        iterations: Applications of the network, over all steps and restarts.
-        solver_residual, solver_converged: Of the last step.
-        step_answers: (steps, batch, height, width): the answer after each supervision step.
-        step_iterations: (steps, batch): `iterations` after each of them.
-    """
-
-    answers: Tensor | None = None
-    solved: Tensor | None = None
-    iterations: Tensor | None = None
-    solver_residual: Tensor | None = None
-    solver_converged: Tensor | None = None
-    step_answers: Tensor | None = None
-    step_iterations: Tensor | None = None
-
-
 def stablemax_logits(logits: Tensor) -> Tensor:
     """Their softmax is stablemax (Prieto et al., 2025), which grows linearly where softmax grows exponentially."""
     return torch.where(logits >= 0, logits.clamp_min(0).log1p(), -(-logits).clamp_min(0).log1p())
@@ -88,15 +68,18 @@ class AttractorForGridReasoning(PreTrainedModel):
         self.post_init()
 
     def _init_weights(self, module: nn.Module) -> None:
-        local = self.config.network == "local"
+        local = self.config.network != "attention"
         if module is self:
             init.normal_(self.start, std=0.0 if local else 1.0)
+        elif isinstance(module, Relaxation | Flow | RelaxationNetwork):
+            module.reset_parameters()
         elif module is self.halting_head:
             init.zeros_(module.weight)
             init.constant_(module.bias, -5.0)  # no puzzle halts before the head has learned anything
         elif isinstance(module, nn.Linear | nn.Embedding):
             # A clamped state is not normalized, so its layers start smaller.
-            init.normal_(module.weight, std=(module.weight.shape[1] * (3 if local else 1)) ** -0.5)
+            scale = self.config.attractor_output_scale if isinstance(module, BranchOutput) else 1
+            init.normal_(module.weight, std=scale * (module.weight.shape[1] * (3 if local else 1)) ** -0.5)
             if isinstance(module, nn.Linear) and module.bias is not None:
                 init.zeros_(module.bias)
 
@@ -114,19 +97,22 @@ class AttractorForGridReasoning(PreTrainedModel):
         solver_tol: float | None = None,
         solver_max_iter: int | None = None,
         solver_min_iter: int | None = None,
+        residual_observer: Callable[[Tensor], None] | None = None,
+        relaxed: Tensor | None = None,
     ) -> GridOutput:
         """`input_ids` and `labels` are (batch, height, width).
 
         `state` is the previous step's. Without it, and in the rows that `fresh` (batch,) marks, the learned start
         is used. The loss is a mean over puzzles, or their sum divided by `num_items_in_batch`. `observer` is
-        given the logits after each update of the answer.
+        given the logits after each update of the answer, and `residual_observer` the residuals (batch,) after each
+        pass. A relaxation network first solves for its distances, unless `relaxed` has them.
         """
         self._check_input(input_ids)
         config, settings = (
             self.config,
             self.config.solver_settings(solver, solver_tol, solver_max_iter, solver_min_iter),
         )
-        x = self.attractor.embed(input_ids)
+        x, network, update_answer = self._networks(input_ids, sharpness, relaxed)
         start = self.attractor.spread(self.start) + torch.zeros_like(at_least_float32(x))[:, None]
         if state is not None:
             fresh = input_ids.new_zeros(len(x), dtype=torch.bool) if fresh is None else fresh
@@ -135,27 +121,28 @@ class AttractorForGridReasoning(PreTrainedModel):
             start = torch.where(fresh[:, None, None, None, None], start, state)
 
         floor = rounding_floor(x.dtype, x.device)
-        network = update_answer = self.attractor.bound_to(self.attractor.layers, x, sharpness)
-        if config.separate_answer_network:
-            update_answer = self.attractor.bound_to(self.attractor.answer_layers, x, sharpness)
 
         def answer_network(latent: Tensor) -> Tensor:
             answer = update_answer(latent)
             if observer is not None:
-                observer(self.attractor.read(answer)[0])
+                observer(self._read(answer, input_ids)[0])
             return answer
 
         penalized = self.training and config.jacobian_penalty > 0
-        settled = GridStep(config, settings, floor, penalized, network, answer_network)(x, start)
-        logits, pooled = self.attractor.read(settled.value[:, -1])
+        settled = GridStep(config, settings, floor, penalized, network, answer_network, residual_observer)(x, start)
+        logits, pooled = self._read(settled.value[:, -1], input_ids)
         logits, halting_logits = at_least_float32(logits), at_least_float32(self.halting_head(pooled))[:, 0]
 
         loss = None
         if labels is not None:
             losses = self._losses(logits, halting_logits, labels)
+            if config.guess_temperature:
+                # After a wrong guess, the labels are not the answer to these clues.
+                losses = losses * ((input_ids == 0) | (input_ids == labels)).all(dim=(1, 2))
             losses = losses if settled.penalty is None else losses + config.jacobian_penalty * settled.penalty
             if self.training and settled.residual_penalty is not None:
-                losses = losses + config.residual_penalty * settled.residual_penalty
+                right = (logits.argmax(-1) == labels).all(dim=(1, 2))
+                losses = losses + config.residual_penalty * self._residual_losses(settled.residual_penalty, right)
             loss = losses.sum() / (len(losses) if num_items_in_batch is None else num_items_in_batch)
         return GridOutput(
             loss=loss,
@@ -166,6 +153,21 @@ class AttractorForGridReasoning(PreTrainedModel):
             solver_residual=settled.residual,
             solver_converged=settled.residual <= max(settings.tol, floor),
         )
+
+    def _networks(self, input_ids: Tensor, sharpness: float, relaxed: Tensor | None) -> tuple[Tensor, Network, Network]:
+        """What is added to the latent, N, and the network that updates the answer."""
+        attractor = self.attractor
+        if isinstance(attractor, RelaxationNetwork):
+            relaxed = attractor.relaxation(input_ids, self.config.max_calls).value if relaxed is None else relaxed
+            network = attractor.flow(input_ids, relaxed)
+            return self.start.new_zeros(*input_ids.shape, self.config.hidden_size), network, network
+        x = attractor.embed(input_ids)
+        answer_layers = attractor.answer_layers if self.config.separate_answer_network else attractor.layers
+        return x, attractor.bound_to(attractor.layers, x, sharpness), attractor.bound_to(answer_layers, x, sharpness)
+
+    def _read(self, latent: Tensor, input_ids: Tensor) -> tuple[Tensor, Tensor]:
+        attractor = self.attractor
+        return attractor.read(latent, input_ids) if isinstance(attractor, RelaxationNetwork) else attractor.read(latent)
 
     def _check_input(self, input_ids: Tensor) -> None:
         shape = "(batch, 9, 9)" if self.config.puzzle == "sudoku" else "(batch, height, width)"
@@ -179,6 +181,12 @@ class AttractorForGridReasoning(PreTrainedModel):
         halting = F.binary_cross_entropy_with_logits(halting_logits, all_right, reduction="none")
         return cells.mean(dim=1) + self.config.halting_weight * halting
 
+    def _residual_losses(self, squared: Tensor, right: Tensor) -> Tensor:
+        if not self.config.wrong_residual:
+            return squared
+        shortfall = F.relu(self.config.wrong_residual - squared.clamp_min(1e-12).sqrt())
+        return torch.where(right, squared, shortfall.square())
+
     @torch.no_grad()
     def solve(
         self,
@@ -186,11 +194,14 @@ class AttractorForGridReasoning(PreTrainedModel):
         stop_when_solved: bool = True,
         seed: int = 0,
         observer: Callable[[Tensor], None] | None = None,
+        residual_observer: Callable[[Tensor], None] | None = None,
         **settings: Any,
     ) -> GridSolution:
-        """`settings` override the configuration's `max_calls`, `noise`, `sharpness`, `restart_steps` and solver.
+        """`settings` override the configuration's `max_calls`, `noise`, `sharpness`, `guess_temperature`,
+        `restart_steps`, `stop_when` and solver.
 
-        The rules' check only tells a puzzle when to stop. All puzzles get the same noise, so an answer does not
+        The rules' check only tells a puzzle when to stop, and with `stop_when="converged"` not even that. Without
+        `stop_when_solved`, nothing stops it short of the budget. All puzzles get the same noise, so an answer does not
         depend on the rest of the batch, except through rounding.
         """
         self._check_input(input_ids)
@@ -201,26 +212,11 @@ class AttractorForGridReasoning(PreTrainedModel):
         solver = {name: getattr(config, name) for name in SOLVER_ARGUMENTS}
         config.check()
         config.check_budget()
-        step_calls = config.most_step_calls(config.solver_max_iter)
 
-        generator = torch.Generator().manual_seed(seed)
-        running, state = torch.arange(len(input_ids), device=input_ids.device), None
-        answers, iterations = input_ids.clone(), torch.zeros_like(running)
-        residual = torch.zeros_like(running, dtype=torch.float32)
-        solved, converged = (torch.zeros_like(running, dtype=torch.bool) for _ in range(2))
-        history: list[tuple[Tensor, Tensor]] = []
-        while len(running):
-            if config.restart_steps and len(history) % config.restart_steps == 0:
-                state = None
-            elif config.noise and state is not None:
-                state = state + config.noise * torch.randn(state.shape[1:], generator=generator).to(state)
-            output = self(input_ids[running], state=state, sharpness=config.sharpness, observer=observer, **solver)
-            answers[running] = output.logits.argmax(-1)
-            iterations[running] += output.solver_iterations
-            residual[running], converged[running] = output.solver_residual.float(), output.solver_converged
-            solved[running] = obeys_rules(input_ids[running], answers[running], config.puzzle)
-            history.append((answers.to(torch.uint8), iterations.clone()))
-            goes_on = (iterations[running] + step_calls <= config.max_calls) & ~(solved[running] & stop_when_solved)
-            running, state = running[goes_on], output.state[goes_on]
-        step_answers, step_iterations = (torch.stack(part) for part in zip(*history, strict=True))
-        return GridSolution(answers, solved, iterations, residual, converged, step_answers, step_iterations)
+        relaxation = None
+        if isinstance(self.attractor, RelaxationNetwork):
+            spare_calls = config.max_calls - config.most_step_calls(config.solver_max_iter)
+            relaxation = self.attractor.relaxation(input_ids, spare_calls)
+        options = {"sharpness": config.sharpness, "observer": observer, "residual_observer": residual_observer}
+        step = partial(self.__call__, **options, **solver)
+        return take_steps(step, config, input_ids, relaxation, stop_when_solved, seed)

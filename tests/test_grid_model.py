@@ -113,6 +113,18 @@ def test_the_jacobian_penalty_enters_the_training_loss_only():
     torch.testing.assert_close(model(ids, labels=labels).loss, plain)
 
 
+@torch.no_grad()
+def test_the_untrained_map_of_8_layers_is_chaotic_unless_its_branches_start_small():
+    def moved_by_a_nudge(scale):
+        shape = {"hidden_size": 128, "intermediate_size": 256, "attractor_output_scale": scale}
+        model = AttractorForGridReasoning(AttractorGridConfig.from_preset("maze-27m", **shape)).double()
+        ids, state = batch("maze")[0][:1], torch.randn(1, 2, 5, 5, 128, dtype=torch.float64)
+        nudge = 1e-9 * torch.randn_like(state)
+        return (model(ids, state=state + nudge).state - model(ids, state=state).state).norm() / nudge.norm()
+
+    assert moved_by_a_nudge(1) > 100 and moved_by_a_nudge(0.1) < 1
+
+
 def test_stablemax_is_linear_above_zero_and_reciprocal_below():
     scores = torch.tensor([1 / 4, 1, 3])
     torch.testing.assert_close(stablemax_logits(torch.tensor([-3.0, 0, 2])).softmax(0), scores / scores.sum())

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from attractor_eval import puzzle_metric
-from attractor_training.puzzle_generators import mazes, shuffled_sudoku
+from attractor_training.puzzle_generators import mazes, shuffled_sudoku, sudokus
 from modeling_attractor.grid_rules import obeys_rules
 from modeling_attractor.grid_text import SYMBOLS, as_text, parse
 from puzzles import MAZE, MAZE_ANSWER, count_solutions, marks_shortest_path, solves_sudoku, sudoku_texts
@@ -88,3 +88,8 @@ def test_the_metric_loads_offline_and_tells_a_valid_path_from_the_labelled_one(t
         puzzle="maze",
     )
     assert scores == {"n": 4, "accuracy": 0.5, "exact_match": 1 / 3, "cell_accuracy": (1 + 0.5 + 0.75) / 3}
+
+
+def test_an_easy_sudoku_has_as_many_clues_as_asked_for_and_one_solution():
+    for question, _ in islice(sudokus(0, fewest_clues=61), 3):
+        assert question.count_nonzero() == 61 and count_solutions(as_text(question, "sudoku")) == 1

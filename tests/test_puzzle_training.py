@@ -1,6 +1,6 @@
 import re
 import shutil
-from itertools import pairwise
+from itertools import islice, pairwise
 from statistics import fmean
 
 import pytest
@@ -12,11 +12,13 @@ from safetensors.torch import load_file
 from attractor_hub.push import push
 from attractor_training.checkpoints import load_state
 from attractor_training.puzzle_data import load_split
+from attractor_training.puzzle_generators import mazes
 from attractor_training.puzzle_task import PuzzleTask
 from attractor_training.recipe_files import load_recipe
 from attractor_training.train import train
 from helpers import WITHOUT_OUR_PACKAGES, finish, flags, metrics, python, start_processes
 from modeling_attractor import AttractorForGridReasoning
+from modeling_attractor.grid_text import as_text
 from puzzles import SMALL_NETWORK, sudoku_texts
 
 SMALL_RUN = SMALL_NETWORK | {"solver_max_iter": 2, "phantom_steps": 2, "max_calls": 16, "mixed_precision": "no"}
@@ -47,7 +49,7 @@ def test_the_papers_architecture_at_a_small_width_fits_a_handful_of_puzzles(tmp_
     assert fmean(losses[-20:]) < fmean(losses[:20]) / 5
 
 
-@pytest.mark.parametrize("name", ["sudoku-7m", "sudoku-cpu"])
+@pytest.mark.parametrize("name", ["sudoku-7m", "sudoku-cpu", "sudoku-guessing"])
 def test_a_resumed_run_ends_with_the_weights_of_an_unbroken_one(sudoku_file, tmp_path, name):
     recipe = load_recipe(name, data=str(sudoku_file), training_noise=0.1, per_device_train_batch_size=3, **SMALL_RUN)
     train(recipe, tmp_path / "unbroken")
@@ -104,6 +106,18 @@ def test_the_sample_is_seeded_and_no_validation_puzzle_or_copy_of_one_is_trained
     )
     assert first.fingerprint == again.fingerprint != other.fingerprint
     assert (len(first.training), len(first.validation), len(torch.cat(first).unique(dim=0))) == (9, 1, 10)
+
+
+def test_the_papers_maze_recipe_trains_on_every_puzzle_and_records_what_it_saw(hub, tmp_path):
+    rows = (",".join(as_text(grid, "maze").replace("\n", "") for grid in pair) for pair in islice(mazes(0, 6, 6), 9))
+    hub.repos[name := "datasets/sapientinc/maze-30x30-hard-1k"] = {
+        "train.csv": "\n".join(["question,answer", *rows]).encode()
+    }
+    run = SMALL_RUN | {"eval_puzzles": 2, "supervision_steps": 2, "halting_exploration": 0}
+    for steps, seen in ((2, 4), (3, 8), (5, 9)):
+        results = train(load_recipe("maze-7m", **run | {"max_steps": steps}), tmp_path / str(steps))
+        assert (results["distinct_puzzles"], results["dataset_revision"]) == (seen, hub.sha(name))
+    assert results["validation"]["name"] == "generated puzzles" and not results["recipe"]["jacobian_penalty"]
 
 
 def test_the_papers_recipe_reads_its_data_from_the_hub_and_the_pushed_card_works(hub, tmp_path):

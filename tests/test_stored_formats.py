@@ -1,6 +1,8 @@
 """What the code of each format version stored still opens whole. `stored/` says how the fixtures were made."""
 
+import json
 import platform
+import runpy
 import shutil
 
 import pytest
@@ -39,3 +41,8 @@ def test_a_stored_run_resumes_by_its_recipe_to_the_same_loss(stored_run):
     after = metrics(stored_run)
     assert after[:2] == before[:2] and read_record(stored_run / RUN)["starts"][-1]["step"] == 2
     assert [row["loss"] for row in after] == pytest.approx([row["loss"] for row in before], rel=1e-3)
+
+
+def test_the_sudoku_model_that_was_included_gives_its_old_answers():
+    outcome = runpy.run_path(ROOT / "tests/stored/included_model.py")["outcome"]
+    assert outcome() == json.loads((ROOT / "tests/stored/version-1/sudoku-cpu.json").read_text())

@@ -5,6 +5,9 @@ import shutil
 import sys
 import tempfile
 from argparse import ArgumentParser, Namespace
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -16,7 +19,9 @@ _BUDGET = {
     "max_calls": (at_least(1), "N", "the most network calls for a puzzle"),
     "noise": (at_least(0, float), "X", "the noise added to the state between steps"),
     "sharpness": (at_least(0, float), "X", "multiplies the logits of the network's softmaxes"),
+    "guess_temperature": (at_least(0, float), "X", "of the guesses that a Sudoku gains as clues; 0 makes none"),
     "restart_steps": (at_least(0), "N", "start a puzzle afresh after this many steps; 0 never does"),
+    "stop_when": (str.lower, "{solved,converged}", "stop a puzzle by the rules' check, or at a fixed point"),
 }
 _GENERATED_PUZZLES = 1000
 
@@ -24,8 +29,8 @@ _GENERATED_PUZZLES = 1000
 def add_commands(commands: Any, evaluations: Any) -> None:
     parser = add_command(commands, "solve", _solve, "solve Sudoku or mazes")
     parser.add_argument("puzzles", metavar="FILE", help="a file, - for standard input, or the puzzle itself")
-    parser.add_argument("--model", help="a folder or a Hub repository (default: the Sudoku model that comes with this)")
-    parser.add_argument("--plot", metavar="FILE", help="draw the first answer as it forms: .png, .svg or .pdf")
+    parser.add_argument("--model", help="a folder or a Hub repository (default: the included one for the puzzles)")
+    parser.add_argument("--plot", metavar="FILE", help="draw the first answer and its residual: .png, .svg or .pdf")
     _add_shared(parser)
     add_reporting(parser, record=False)
 
@@ -50,11 +55,13 @@ def _add_shared(parser: ArgumentParser) -> None:
     parser.add_argument("--batch_size", type=at_least(1), default=32, metavar="N")
 
 
-def _model(arguments: Namespace) -> Any:
-    from attractor_hub.loading import load_grid_model
+def _model(arguments: Namespace, kind: Callable[[], str]) -> Any:
+    """Without --model, the included one for that kind of puzzle."""
+    from attractor_hub.loading import SHIPPED_GRID_MODELS, load_grid_model
 
+    source = arguments.model or str(SHIPPED_GRID_MODELS[kind()])
     budget = {name: value for name in _BUDGET if (value := getattr(arguments, name)) is not None}
-    return load_grid_model(arguments.model, device(arguments), **budget, **solver_overrides(arguments))
+    return load_grid_model(source, device(arguments), **budget, **solver_overrides(arguments))
 
 
 def _settings(config: Any, stops: bool = True) -> dict[str, Any]:
@@ -65,47 +72,52 @@ def _in_words(settings: dict[str, Any]) -> str:
     return ", ".join(f"{name}={value}" for name, value in settings.items())
 
 
-def _questions(source: str, puzzle: str) -> list[Any]:
+@contextmanager
+def _opened(source: str) -> Iterator[tuple[Callable[[], Any], str]]:
+    """What gives the source's numbered lines, as often as it is called, and its name for messages."""
     from attractor_hub.text_files import numbered_lines
-    from attractor_training.puzzle_files import looks_like_puzzle, records
+    from attractor_training.puzzle_files import looks_like_puzzle
 
-    with tempfile.TemporaryDirectory() as folder:
-        if source == "-":
+    if source == "-":
+        with tempfile.TemporaryDirectory() as folder:
             with (saved := Path(folder, "input")).open("wb") as file:
                 shutil.copyfileobj(sys.stdin.buffer, file)  # the encoding is told from the whole of it
-            found = records(numbered_lines(saved), "standard input", puzzle)
-        elif not os.path.exists(source) and looks_like_puzzle(source):
-            found = records(enumerate(source.splitlines(), 1), "the argument", puzzle)
-        else:
-            found = records(numbered_lines(Path(source)), source, puzzle)
-        return [record._replace(answer="").parsed(puzzle).question for record in found]
+            yield partial(numbered_lines, saved), "standard input"
+    elif not os.path.exists(source) and looks_like_puzzle(source):
+        yield partial(enumerate, source.splitlines(), 1), "the argument"
+    else:
+        yield partial(numbered_lines, Path(source)), source
+
+
+def _as_row(one: Any, puzzle: str) -> dict[str, Any]:
+    from modeling_attractor.grid_text import as_text
+
+    texts = {"puzzle": as_text(one.question, puzzle), "answer": as_text(one.answer, puzzle)}
+    return texts | {name: getattr(one, name) for name in ("solved", "iterations", "converged", "residual")}
 
 
 def _solve(arguments: Namespace) -> None:
     from attractor_eval.figures import check_plot_path
     from attractor_eval.puzzle_views import drawn, plot_forming
     from attractor_eval.puzzles import attempt
-    from modeling_attractor.grid_text import as_text
+    from attractor_training.puzzle_files import kind_of_puzzle, records
 
     if arguments.plot:
         check_plot_path(arguments.plot)
-    model = _model(arguments)
-    puzzle = model.config.puzzle
-    questions = _questions(arguments.puzzles, puzzle)
+    with _opened(arguments.puzzles) as (lines, name):
+        model = _model(arguments, lambda: kind_of_puzzle(lines()))
+        puzzle = model.config.puzzle
+        questions = [record._replace(answer="").parsed(puzzle).question for record in records(lines(), name, puzzle)]
     attempts = attempt(model, questions, arguments.batch_size, len(questions) > 1, seed=arguments.seed)
     if arguments.json:
-        texts = [{"puzzle": as_text(one.question, puzzle), "answer": as_text(one.answer, puzzle)} for one in attempts]
-        print(
-            as_json(
-                [{**t, "solved": a.solved, "iterations": a.iterations} for t, a in zip(texts, attempts, strict=True)]
-            )
-        )
+        print(as_json([_as_row(one, puzzle) for one in attempts]))
     else:
         for number, one in enumerate(attempts, 1):
             verdict = (
                 "solved: keeps the clues and obeys the rules" if one.solved else "UNSOLVED: this answer is not valid"
             )
-            print(f"Puzzle {number}, {one.iterations} iterations, {verdict}\n{drawn(one.answer, puzzle)}\n")
+            rest = f"{'converged' if one.converged else 'not converged'}, residual {one.residual:.2g}"
+            print(f"Puzzle {number}, {one.iterations} iterations, {verdict} ({rest})\n{drawn(one.answer, puzzle)}\n")
     solved = sum(one.solved for one in attempts)
     print(f"Solved {solved} of {len(attempts)} ({_in_words(_settings(model.config))}).", file=sys.stderr)
     if arguments.plot:
@@ -128,12 +140,22 @@ def _test_puzzles(arguments: Namespace, puzzle: str) -> list[Any]:
     return [record.parsed(puzzle) for record in islice(rows, arguments.limit)]
 
 
+def _kind_of_data(arguments: Namespace) -> str:
+    from attractor_hub.text_files import numbered_lines
+    from attractor_training.puzzle_data import GENERATED, find_puzzles
+    from attractor_training.puzzle_files import kind_of_puzzle
+
+    if arguments.data == GENERATED:
+        return "maze" if arguments.maze_side or arguments.maze_min_path else "sudoku"
+    return kind_of_puzzle(numbered_lines(find_puzzles(arguments.data, arguments.data_split or "test").path))
+
+
 def _evaluate(arguments: Namespace) -> None:
     from attractor_eval.puzzles import attempt, puzzle_report
     from attractor_hub.loading import public_name
 
     check_recordable(arguments)
-    model = _model(arguments)
+    model = _model(arguments, partial(_kind_of_data, arguments))
     questions, references = zip(*_test_puzzles(arguments, model.config.puzzle), strict=True)
     stops = not arguments.no_check
     attempts = attempt(model, questions, arguments.batch_size, True, seed=arguments.seed, stop_when_solved=stops)

@@ -125,8 +125,11 @@ def _training(results: dict[str, Any]) -> str:
     if not results:
         return ""
     totals = ", ".join(f"{count:,} {plain(unit)}" for unit, count in results["totals"].items())
+    data = plain(results["data_name"])
+    data = f"{count:,} distinct puzzles of {data}" if (count := results.get("distinct_puzzles")) else data
+    data += f" at revision {plain(revision)}" if (revision := results.get("dataset_revision")) else ""
     recipe = fenced("yaml", yaml.safe_dump(results["recipe"], sort_keys=False))
     return (
-        f"## Training\n\n{totals}, on {plain(results['data_name'])}. "
+        f"## Training\n\n{totals}, on {data}. "
         f"Trained with `attractor train` from modeling-attractor, by this recipe:\n\n{recipe}"
     )

@@ -11,6 +11,9 @@ _SOLVER_TRADES = {
     "solver_tol": "Larger is faster and further from the fixed point. 0 runs every pass up to the cap.",
 }
 _BLOCKS = "Tokens solved at a time, each block with the whole cap. 0 solves all at once, which takes more passes."
+_STOPS = {"solved": "as soon as that check passes", "converged": "at its fixed point, with no checker"}
+_GUESSES = "After each step, a digit that the model draws at this temperature becomes a clue. 0 draws none."
+_PRIOR = "Its relaxation is a strong prior and not the paper's network, so its scores do not compare with the paper's."
 _EXAMPLES = {
     "sudoku": "5.1.6.2..2.....157.9...2...1...9.7..........6....2.53..28.1..........31.6..7.3.9.",
     "maze": "S #  \n  # #\n#    \n  ## \n    G",
@@ -98,7 +101,7 @@ def _baseline_sections(folder: Path, config: dict[str, Any], name: str) -> Secti
 
 def _grid_sections(_folder: Path, config: dict[str, Any], name: str) -> Sections:
     quoted = json.dumps(name, ensure_ascii=False)
-    is_baseline = not config.get("learned_start", True)
+    is_baseline = not config.get("learned_start", True) and config["network"] != "relaxation"
     method = "in steps of a fixed depth" if is_baseline else "by iterating one network towards a fixed point"
     return Sections(
         task="other",
@@ -114,13 +117,15 @@ print(processor.decode(solution.answers[0]), solution.solved[0].item())""",
             "max_calls": "Applications of the network that a puzzle may take. More solve more, and cost more.",
             "noise": "Added to the state between steps. It shakes a stuck puzzle loose, and slows an easy one.",
             "sharpness": "Scales the logits of the network's softmaxes. Above 1 it commits to guesses, right or wrong.",
+            **({"guess_temperature": _GUESSES} if config.get("guess_temperature") else {}),
             "restart_steps": "Steps after which a puzzle starts afresh. 0 never does.",
             **_SOLVER_TRADES,
             "solver_max_iter": "The cap on passes in one step's solve.",
         },
         limits=[
             "An answer can be wrong. `solved` says whether it keeps the clues and obeys the rules.",
-            "The scores use the settings above, and stop a puzzle as soon as that check passes.",
+            f"The scores use the settings above, and stop a puzzle {_STOPS[config.get('stop_when', 'solved')]}.",
+            *[_PRIOR] * (config["network"] == "relaxation"),
         ],
         is_baseline=is_baseline,
     )

@@ -26,6 +26,10 @@ from modeling_attractor.configuration_solver import LANGUAGE_SOLVER_ARGUMENTS
 from .text_files import read_json
 
 SHIPPED_SUDOKU = Path(__file__).with_name("sudoku-cpu")
+SHIPPED_GRID_MODELS = {
+    "sudoku": Path(__file__).with_name("sudoku-guessing"),
+    "maze": Path(__file__).with_name("maze-relaxation"),
+}
 
 
 def is_hub_id(source: str) -> bool:
@@ -113,8 +117,12 @@ def load_language_model(
 def load_grid_model(
     source: str | None = None, device: str | torch.device | None = None, **overrides: Any
 ) -> AttractorForGridReasoning:
-    """By default the `sudoku-cpu` model that comes with this package. `overrides` are fields of the configuration."""
-    source, device = source or str(SHIPPED_SUDOKU), checked_device(device)
+    """`source` may also name a model that comes with this package: `sudoku-guessing` (the default), `sudoku-cpu` or
+    `maze-relaxation`. `overrides` are fields of the configuration.
+    """
+    included = {folder.name: str(folder) for folder in (SHIPPED_SUDOKU, *SHIPPED_GRID_MODELS.values())}
+    source, device = str(source or SHIPPED_GRID_MODELS["sudoku"]), checked_device(device)
+    source = source if Path(source).exists() else included.get(source, source)
     if not isinstance(load_config(source), AttractorGridConfig):
         raise ValueError(f"{source} is no grid model. Give one that a sudoku or maze recipe trained.")
     config = load_config(source, **overrides)

@@ -7,6 +7,7 @@ from torch import nn
 from modeling_attractor import AttractorConfig, AttractorForGridReasoning, BaselineConfig
 from modeling_attractor.configuration_decoder import DecoderConfig
 from modeling_attractor.configuration_solver import SolverConfig
+from modeling_attractor.grid_relaxation import RelaxationNetwork
 
 
 class _Pass(NamedTuple):
@@ -75,12 +76,14 @@ def grid_flops(model: AttractorForGridReasoning, cells: int, calls: float) -> fl
     """For one puzzle in one supervision step. An implicit gradient's adjoint is counted at its cap."""
     config, network = model.config, model.attractor
     sites = 9 * cells if (config.network, config.puzzle) == ("local", "sudoku") else cells
+    if isinstance(network, RelaxationNetwork):  # its passes multiply no matrices
+        return 6 * cells * sum(module.weight.numel() for module in network.modules() if isinstance(module, nn.Linear))
     weights = sum(module.weight.numel() for module in network.layers.modules() if isinstance(module, nn.Linear))
     attention = 4 * cells * config.hidden_size * config.num_hidden_layers * (config.network == "attention")
     call = _Pass(2 * sites * weights, sites * attention)
     calls_in_map = 2 if config.fixed_point == "joint" else 1
     passes = {"phantom": config.phantom_steps, "truncated": config.truncated_steps}.get(config.gradient, 1)
-    recorded = calls_in_map * passes + (config.fixed_point == "latent")
+    recorded: float = calls_in_map * passes + (config.fixed_point == "latent")
     recorded = calls if config.gradient == "unrolled" else min(calls, recorded)
     extras = calls_in_map * call.extras(config, config.adjoint_max_iter)
     return calls * call.forward + recorded * call.backward + extras + 6 * sites * network.head.weight.numel()

@@ -3,6 +3,7 @@
 import csv
 import re
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
@@ -94,6 +95,18 @@ def _mostly_cells(text: str, puzzle: str) -> bool:
 def looks_like_puzzle(text: str) -> bool:
     """As against the name of a file."""
     return len(text) >= 9 and any(_mostly_cells(text.replace("\n", ""), puzzle) for puzzle in _CELLS)
+
+
+def kind_of_puzzle(lines: Lines) -> str:
+    """Which of the two a file holds, by its first puzzle."""
+    head = list(islice(lines, 2 * MAX_MAZE_SIDE))
+    for puzzle in ("sudoku", "maze"):
+        with suppress(ValueError):
+            next(records(head, "", puzzle))._replace(answer="").parsed(puzzle)
+            return puzzle
+    # Then the first puzzle has a fault, which the reader of the likelier kind explains best.
+    text = "".join(line for _, line in head)
+    return "maze" if text.count("#") + len(re.findall("[SG]", text)) > len(re.findall(r"\d", text)) else "sudoku"
 
 
 def _columns(line: str, separator: str, puzzle: str) -> tuple[bool, int, int | None] | None:

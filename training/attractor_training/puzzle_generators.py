@@ -14,6 +14,7 @@ from .puzzle_files import Puzzle
 _UNITS = [(cell // 9, 9 + cell % 9, 18 + cell // 27 * 3 + cell % 9 // 3) for cell in range(81)]
 _ALL_DIGITS = 0b1111111110
 _WALL_SHARES = (0.28, 0.45)  # as in Maze-Hard
+_MOVES = {"up": (-1, 0), "down": (1, 0), "left": (0, -1), "right": (0, 1)}
 _MAZE_CELLS_AT_ONCE = 2**16
 _FRUITLESS_ROUNDS = 200
 
@@ -43,14 +44,16 @@ def _try_digits(
     return None
 
 
-def sudokus(seed: int) -> Iterator[Puzzle]:
-    """Each has exactly one solution, and no clue that it could do without."""
+def sudokus(seed: int, fewest_clues: int = 0) -> Iterator[Puzzle]:
+    """Each has exactly one solution. Clues are taken away until none can be spared, or `fewest_clues` are left."""
     rng = random.Random(seed)
     while True:
         solution = _complete([0] * 81, [0] * 27, rng)
         assert solution is not None
         cells, used = solution.copy(), [_ALL_DIGITS] * 27
         for cell in rng.sample(range(81), 81):
+            if 81 - cells.count(0) <= fewest_clues:
+                break
             fewer, freed, bit = cells.copy(), used.copy(), 1 << cells[cell]
             fewer[cell], others = 0, _ALL_DIGITS & ~bit
             for unit in _UNITS[cell]:
@@ -61,8 +64,14 @@ def sudokus(seed: int) -> Iterator[Puzzle]:
         yield Puzzle(torch.tensor(cells).view(9, 9), torch.tensor(solution).view(9, 9))
 
 
-def mazes(seed: int, side: int, min_path: int) -> Iterator[Puzzle]:
-    """Random walls, and a shortest path of at least `min_path` cells, start and goal included."""
+def mazes(seed: int, side: int, min_path: int, ties: str = "up down left right") -> Iterator[Puzzle]:
+    """Random walls, and a shortest path of at least `min_path` cells, start and goal included.
+
+    Of several shortest paths, the answer is the one that at each cell takes the first move of `ties` that it can.
+    """
+    if sorted(names := ties.lower().replace(",", " ").split()) != sorted(_MOVES):
+        raise ValueError(f"maze_ties must put {', '.join(_MOVES)} in some order, but is {ties!r}.")
+    moves = [_MOVES[name] for name in names]
     if not 2 <= side <= MAX_MAZE_SIDE:
         raise ValueError(f"maze_side must be from 2 to {MAX_MAZE_SIDE}, but is {side}.")
     generator, count, fruitless = torch.Generator().manual_seed(seed), max(1, _MAZE_CELLS_AT_ONCE // side**2), 0
@@ -78,16 +87,19 @@ def mazes(seed: int, side: int, min_path: int) -> Iterator[Puzzle]:
         for index in usable:
             question = walls[index] * WALL + goal[index] * GOAL
             question.view(-1)[starts[index]] = START
-            yield Puzzle(question, _with_path(question, to_goal[index].tolist(), *divmod(int(starts[index]), side)))
+            yield Puzzle(
+                question, _with_path(question, to_goal[index].tolist(), *divmod(int(starts[index]), side), moves)
+            )
     raise ValueError(f"Found no {side} x {side} maze with a path of {min_path} cells. Lower maze_min_path.")
 
 
-def _with_path(question: Tensor, to_goal: list[list[int]], row: int, column: int) -> Tensor:
-    """Of several shortest paths, the one that prefers up, then down, left and right."""
+def _with_path(
+    question: Tensor, to_goal: list[list[int]], row: int, column: int, moves: list[tuple[int, int]]
+) -> Tensor:
     answer, side = question.tolist(), len(to_goal)
     for left in range(to_goal[row][column] - 1, 0, -1):
-        moves = ((row - 1, column), (row + 1, column), (row, column - 1), (row, column + 1))
-        row, column = next((r, c) for r, c in moves if 0 <= r < side and 0 <= c < side and to_goal[r][c] == left)
+        near = [(row + down, column + right) for down, right in moves]
+        row, column = next((r, c) for r, c in near if 0 <= r < side and 0 <= c < side and to_goal[r][c] == left)
         answer[row][column] = PATH
     return torch.tensor(answer)
 

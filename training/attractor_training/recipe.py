@@ -134,13 +134,17 @@ class GridRecipe(Recipe):
     data_split: str = _field("train", "the Hub data set's split")
     train_puzzles: int = _field(1000, "puzzles: how many to sample or generate for training", least=1)
     eval_puzzles: int = _field(100, "puzzles: how many more to hold out, up to an eighth of the data", least=1)
+    training_first: bool = _field(False, "puzzles: hold out only what train_puzzles leaves, or else generate some")
     maze_side: int = _field(11, "puzzles: the side of a generated maze", least=2)
     maze_min_path: int = _field(15, "puzzles: the fewest cells on a generated maze's path", least=2)
+    maze_ties: str = _field("up down left right", "puzzles: the moves that a generated maze's answer prefers")
+    sudoku_clues: int = _field(0, "puzzles: the fewest clues of a generated Sudoku; more are easier", least=0, below=81)
     augment: bool = _field(False, "puzzles: permute and turn each Sudoku as it is drawn")
     batch_puzzles: int = _field(768, "puzzles: how many in one optimizer step, over all processes", least=1)
     supervision_steps: int = _field(16, "puzzles: the most steps that one stays in the batch", least=1)
     halting: Literal["head", "answer"] = _field("head", "puzzles: who says that one is solved and may leave")
     halting_exploration: float = _field(0.1, "puzzles: the share kept for a random extra time", least=0, below=1.0001)
+    wrong_guesses: float = _field(0.1, "puzzles: the share of wrong guesses left uncorrected", least=0, below=1.0001)
     ema_decay: float = _field(0.999, "puzzles: the saved weights are this moving average; 0 is none", least=0, below=1)
 
     @property

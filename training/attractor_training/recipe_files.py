@@ -111,8 +111,11 @@ def load_recipe(source: str | Path, **overrides: Any) -> Recipe:
     parsed["preset"] = preset
     recipe = recipe_class(**parsed, model=model)
     _check_together(recipe)
-    if unused := [n for n in ("maze_side", "maze_min_path") if n in overrides and recipe.data != GENERATED]:
+    shaping = ("maze_side", "maze_min_path", "maze_ties")
+    if unused := [name for name in shaping if name in overrides and recipe.data != GENERATED]:
         raise ValueError(f"--{unused[0]} only shapes generated mazes. Drop it, or pass --data generated.")
+    if "sudoku_clues" in overrides and recipe.data != GENERATED:
+        raise ValueError("--sudoku_clues only shapes generated Sudoku. Drop it, or pass --data generated.")
     return recipe
 
 

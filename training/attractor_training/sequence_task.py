@@ -61,7 +61,7 @@ class SequenceTask(Task):
         config = sequence_config(recipe)
         source = str(checkpoint) if checkpoint else recipe.tokenizer or recipe.init_from
         self._data = data = open_sequences(recipe, load_tokenizer(source) if source else None)
-        self.tokenizer, self.fingerprint, self.example_prompt = data.tokenizer, data.fingerprint, data.example
+        self.tokenizer, self.fingerprint = data.tokenizer, data.fingerprint
         self._check_sizes(config)
         self.model = open_model(recipe, config, self.tokenizer, checkpoint)
         generation = self.model.generation_config
@@ -133,6 +133,9 @@ class SequenceTask(Task):
                 *(length, self._data.longest),
             )
         return report | {"trained_length": length}
+
+    def facts(self) -> dict[str, Any]:
+        return {"example_prompt": self._data.example}  # for the model card, where any text would not do
 
     def save(self, folder: Path) -> None:
         self.model.save_pretrained(folder)

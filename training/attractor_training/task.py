@@ -28,7 +28,7 @@ class Task(ABC):
     model: PreTrainedModel
     item_name: str  # plural
     fingerprint: str  # tells one body of data from another
-    example_prompt: str | None = None  # for the model card, where any text would not do
+    validation_name: str | None = None  # if validation is not on a held-out part of the data
 
     @abstractmethod
     def start(self, states: list[Any] | None) -> None:
@@ -65,6 +65,10 @@ class Task(ABC):
 
     def observe(self, metrics: dict[str, float]) -> None:  # noqa: B027
         """Called after `finish_step` with that step's metrics, which are the same on all processes."""
+
+    def facts(self) -> dict[str, Any]:
+        """What else the finished run's results record. Every process calls it."""
+        return {}
 
     def close(self) -> None:  # noqa: B027
         """Stops whatever `start` set going."""

@@ -140,11 +140,11 @@ def _run(recipe: Recipe, accelerator: Accelerator, folder: RunFolder, checkpoint
         task.close()
         for tracker in accelerator.trackers:
             tracker.finish()
+    facts = task.facts()
     if accelerator.is_main_process:
         with atomic_folder(folder.path) as scratch:
             task.save(scratch)
-        totals = {"parameters": parameters, "steps": loop.progress.step, task.item_name: loop.progress.items}
-        _write_results(folder.path, recipe, totals, scores, loop.progress, task.example_prompt)
+        _write_results(folder.path, recipe, task, loop.progress, scores, facts)
 
 
 def compile_layers(model: torch.nn.Module, **options: Any) -> None:
@@ -159,24 +159,19 @@ def compile_layers(model: torch.nn.Module, **options: Any) -> None:
 
 
 def _write_results(
-    folder: Path,
-    recipe: Recipe,
-    totals: dict[str, int],
-    scores: dict[str, float],
-    progress: Progress,
-    prompt: str | None,
+    folder: Path, recipe: Recipe, task: Task, progress: Progress, scores: dict[str, float], facts: dict[str, Any]
 ) -> None:
     assert recipe.data is not None
     dataset = recipe.data if recipe.data not in BUILT_IN_DATA and is_hub_id(recipe.data) else None
     counts = {name: scores[name] for name in scores if isinstance(scores[name], int)}
     write_record(
         folder / RESULTS,
-        totals=totals,
+        totals={"parameters": task.model.num_parameters(), "steps": progress.step, task.item_name: progress.items},
         training_seconds=progress.seconds,
         skipped_steps=progress.skipped_steps,
         validation={
-            "name": f"held out from {public_name(recipe.data)}",
-            "dataset": dataset,
+            "name": task.validation_name or f"held out from {public_name(recipe.data)}",
+            "dataset": None if task.validation_name else dataset,
             "metrics": {name: value for name, value in scores.items() if name not in counts},
             "counts": counts,
         },
@@ -185,5 +180,5 @@ def _write_results(
         base_model=recipe.init_from if recipe.init_from and is_hub_id(recipe.init_from) else None,
         license=recipe.license,
         recipe=for_publication(recipe),
-        **({"example_prompt": prompt} if prompt else {}),
+        **facts,
     )

@@ -2,6 +2,8 @@
 preset: maze-7m
 data: sapientinc/maze-30x30-hard-1k
 train_puzzles: 1000
+training_first: true
+maze_ties: down left right up  # as in Maze-Hard, for validation
 augment: false
 max_steps: 65_104  # TRM's 50,000 epochs
 batch_puzzles: 768
@@ -10,6 +12,8 @@ supervision_steps: 16
 halting: head
 halting_exploration: 0.1
 ema_decay: 0.999
+# The authors' 1e-3 is divided by the width and by the batch, which makes it 2.5e-9 in our units.
+jacobian_penalty: 0
 
 learning_rate: 1.0e-4
 adam_beta1: 0.9

@@ -10,6 +10,8 @@ supervision_steps: 16
 halting: head
 halting_exploration: 0.1
 ema_decay: 0.999
+# The authors' 1e-3 is divided by the width and by the batch, which makes it 2.5e-9 in our units.
+jacobian_penalty: 0
 
 learning_rate: 1.0e-4
 adam_beta1: 0.9

@@ -1,0 +1,85 @@
+"""Repeats a grid model's supervision steps, with noise, guesses and restarts, until each puzzle stops."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from transformers.utils import ModelOutput
+
+from .configuration_attractor_grid import AttractorGridConfig
+from .grid_feedback import guess_noise, with_guess
+from .grid_rules import obeys_rules
+from .solver import Solution
+
+
+@dataclass
+class GridSolution(ModelOutput):
+    """What `solve` returns. Fields are (batch,) unless they say otherwise.
+
+    Args:
+        answers: (batch, height, width) token ids: solved or not. The last answer, or with `stop_when="converged"`
+            the one with the smallest residual.
+        solved: The answer keeps the clues and obeys the rules.
+        iterations: Applications of the network, over all steps and restarts, and the passes of a relaxation.
+        solver_residual, solver_converged: Of the step that gave that answer.
+        step_answers: (steps, batch, height, width): `answers` after each supervision step.
+        step_iterations: (steps, batch): `iterations` after each of them.
+    """
+
+    answers: Tensor | None = None
+    solved: Tensor | None = None
+    iterations: Tensor | None = None
+    solver_residual: Tensor | None = None
+    solver_converged: Tensor | None = None
+    step_answers: Tensor | None = None
+    step_iterations: Tensor | None = None
+
+
+def take_steps(
+    step: Callable[..., Any],
+    config: AttractorGridConfig,
+    input_ids: Tensor,
+    relaxation: Solution | None,
+    stop_when_solved: bool,
+    seed: int,
+) -> GridSolution:
+    """`step` is the model's `forward`. `relaxation` has the distances of a network that uses them."""
+    generator, step_calls = torch.Generator().manual_seed(seed), config.most_step_calls(config.solver_max_iter)
+    by_residual = config.stop_when == "converged"
+    running, state, clues = torch.arange(len(input_ids), device=input_ids.device), None, input_ids
+    answers = input_ids.clone()
+    iterations = torch.zeros_like(running) if relaxation is None else relaxation.iterations[:, 0]
+    residual = torch.full_like(running, torch.nan, dtype=torch.float32)
+    converged = torch.zeros_like(running, dtype=torch.bool)
+    history: list[tuple[Tensor, Tensor]] = []
+    while len(running):
+        if config.restart_steps and len(history) % config.restart_steps == 0:
+            state, clues = None, input_ids[running]
+        elif config.noise and state is not None:
+            state = state + config.noise * torch.randn(state.shape[1:], generator=generator).to(state)
+        output = step(clues, state=state, relaxed=None if relaxation is None else relaxation.value[running])
+        iterations[running] += output.solver_iterations
+
+        latest = output.solver_residual.float()
+        believed = (latest <= residual[running]) | residual[running].isnan() | (not by_residual)
+        rows = running[believed]
+        answers[rows], residual[rows] = output.logits[believed].argmax(-1), latest[believed]
+        converged[rows] = output.solver_converged[believed]
+        history.append((answers.to(torch.uint8), iterations.clone()))
+
+        goes_on = iterations[running] + step_calls <= config.max_calls
+        if stop_when_solved and by_residual:
+            goes_on &= ~converged[running]
+        elif stop_when_solved:
+            goes_on &= ~obeys_rules(input_ids[running], answers[running], config.puzzle)
+        if config.guess_temperature:
+            clues = with_guess(clues, output.logits, guess_noise(generator), config.guess_temperature)
+        running, state, clues = running[goes_on], output.state[goes_on], clues[goes_on]
+
+    if relaxation is not None:
+        converged &= relaxation.converged[:, 0]
+    step_answers, step_iterations = (torch.stack(part) for part in zip(*history, strict=True))
+    solved = obeys_rules(input_ids, answers, config.puzzle)
+    return GridSolution(answers, solved, iterations, residual, converged, step_answers, step_iterations)

@@ -1,0 +1,19 @@
+# Learns shortest paths on small generated mazes, and finds them in mazes of any size. Not the paper's network.
+preset: maze-relaxation
+data: generated
+maze_min_path: 12
+maze_ties: down left right up  # as in Maze-Hard
+train_puzzles: 10_000
+eval_puzzles: 200
+max_steps: 1000
+batch_puzzles: 16
+supervision_steps: 1
+halting: answer
+mixed_precision: no
+eval_steps: 0
+ema_decay: 0.9
+
+learning_rate: 0.03
+adam_beta1: 0.9
+adam_epsilon: 1.0e-8
+attractor_lr_scale: 1.0
