@@ -12,11 +12,11 @@ from pyarrow import parquet
 
 
 def peak_megabytes(source: str, tokenizer: str) -> float:
+    from attractor_data.text.corpus import open_corpus
+    from attractor_data.text.split import Split
     from attractor_eval.encoding import DocumentEncoder
     from attractor_hub.loading import load_tokenizer
-    from attractor_training.corpus import open_corpus
-    from attractor_training.packing import PackedStream
-    from attractor_training.split import Split
+    from attractor_training.tasks.packing import PackedStream
 
     split, encoder = Split.hold_out(open_corpus(source), 200), DocumentEncoder(load_tokenizer(tokenizer))
     stream = PackedStream(split, encoder, sequence_length=2048, lanes=8, own_lanes=range(8), seed=0)
@@ -28,7 +28,7 @@ def peak_megabytes(source: str, tokenizer: str) -> float:
 
 
 def main() -> None:
-    from attractor_training.corpus import open_corpus
+    from attractor_data.text.corpus import open_corpus
 
     parser = argparse.ArgumentParser(description=f"{__doc__} Linux only.")
     parser.add_argument("tokenizer")

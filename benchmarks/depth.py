@@ -6,8 +6,8 @@ from statistics import median
 import torch
 
 from attractor_hub.loading import load_language_model
-from attractor_training.counters import allocated_peak
-from attractor_training.sequence_encoding import SequenceEncoder
+from attractor_training.loop.counters import allocated_peak
+from attractor_training.tasks.sequence_encoding import SequenceEncoder
 from harness import arguments_parser, interleaved, ratio, timed
 
 SWAPS, GAMES = (250, 1000, 4000), 4

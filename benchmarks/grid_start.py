@@ -4,8 +4,8 @@ from argparse import ArgumentParser
 
 import torch
 
+from attractor_data.puzzles.generators import sudokus
 from attractor_hub.markdown import table
-from attractor_training.puzzle_generators import sudokus
 from modeling_attractor import AttractorForGridReasoning, AttractorGridConfig
 
 _STEPS, _NUDGE = 6, 1e-6

@@ -11,7 +11,7 @@ from transformers import NanoChatConfig, NanoChatForCausalLM
 from transformers.utils import logging
 
 from attractor_hub.loading import checked_device
-from attractor_training.hardware import keep_freed_memory
+from attractor_training.loop.hardware import keep_freed_memory
 from modeling_attractor import AttractorConfig, AttractorForCausalLM
 
 

@@ -13,8 +13,8 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from attractor_eval.figures import BLUE, ORANGE, figure
-from attractor_training.counters import allocated_peak
+from attractor_eval.pictures.figures import BLUE, ORANGE, figure
+from attractor_training.loop.counters import allocated_peak
 from harness import arguments_parser, attractor, baseline
 from training_step import add_precision, forward_and_backward, uses_bfloat16
 

@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from attractor_eval.figures import check_plot_path, figure
-from attractor_eval.puzzles import attempt, puzzle_report
+from attractor_data.puzzles.generators import shuffled_sudoku
+from attractor_data.puzzles.sources import open_records
+from attractor_eval.pictures.figures import check_plot_path, figure
+from attractor_eval.puzzles.attempts import attempt, puzzle_report
 from attractor_hub.loading import load_grid_model
 from attractor_hub.markdown import table
-from attractor_training.puzzle_data import open_records
-from attractor_training.puzzle_generators import shuffled_sudoku
 from modeling_attractor.grid_text import GOAL, START
 
 _HEADER = ("", "Valid", "Exact", "Converged", "Converged, of the valid", "Mean calls", "Seconds")

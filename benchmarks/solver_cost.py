@@ -7,10 +7,10 @@ from unittest.mock import patch
 
 import torch
 
+from attractor_data.text.corpus import open_corpus
+from attractor_data.text.split import Split
 from attractor_eval.encoding import DocumentEncoder
 from attractor_hub.loading import load_language_model
-from attractor_training.corpus import open_corpus
-from attractor_training.split import Split
 from harness import arguments_parser, attractor, clock, interleaved, ratio, timed
 from modeling_attractor import attractor as attractor_module
 from modeling_attractor.solver import Running

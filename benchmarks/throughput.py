@@ -8,13 +8,13 @@ from statistics import fmean
 
 import torch
 
+from attractor_data.text.corpus import open_corpus
+from attractor_data.text.split import Split
 from attractor_eval.encoding import DocumentEncoder
 from attractor_hub.loading import load_tokenizer
-from attractor_training.corpus import open_corpus
-from attractor_training.packing import PackedStream
-from attractor_training.recipe import TextRecipe
-from attractor_training.recipe_files import load_recipe
-from attractor_training.split import Split
+from attractor_training.recipes.files import load_recipe
+from attractor_training.recipes.schema import TextRecipe
+from attractor_training.tasks.packing import PackedStream
 from attractor_training.train import mixed_precision, train
 from harness import arguments_parser, timed
 

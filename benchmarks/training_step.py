@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from attractor_training.hardware import has_fast_bfloat16
+from attractor_training.loop.hardware import has_fast_bfloat16
 from attractor_training.train import compile_layers
 from harness import arguments_parser, attractor, baseline, interleaved, ratio, timed
 

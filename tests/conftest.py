@@ -19,7 +19,7 @@ from hypothesis import settings
 from transformers import AutoTokenizer
 
 from attractor_cli.main import main
-from attractor_training.recipe_files import load_recipe
+from attractor_training.recipes.files import load_recipe
 from attractor_training.train import train
 from fake_hub import FakeHub
 from helpers import SMALL_RUN, stories

@@ -10,9 +10,9 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 
 from attractor_eval.processes import from_all_processes
-from attractor_training.loop import accumulate_gradients
-from attractor_training.task import Batch
-from attractor_training.text_task import TextTask
+from attractor_training.loop.steps import accumulate_gradients
+from attractor_training.loop.task import Batch
+from attractor_training.tasks.text import TextTask
 from helpers import gradients, random_model, relative_error
 
 

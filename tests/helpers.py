@@ -35,7 +35,7 @@ SMALL_BASELINE_RUN |= {"shuffle_tokens": 0}
 # Run first in a script, this makes the process one on which our packages are not installed.
 WITHOUT_OUR_PACKAGES = """
 import sys
-for name in ("modeling_attractor", "attractor_hub", "attractor_eval", "attractor_training", "attractor_cli"):
+for name in ("modeling_attractor", *(f"attractor_{part}" for part in ("data", "hub", "eval", "training", "cli"))):
     sys.modules[name] = None
 """
 

@@ -6,7 +6,7 @@ from itertools import islice
 
 import torch
 
-from attractor_training.puzzle_generators import sudokus
+from attractor_data.puzzles.generators import sudokus
 from modeling_attractor import AttractorForGridReasoning, AttractorGridConfig
 from modeling_attractor.grid_text import as_text
 

@@ -5,7 +5,7 @@ import zipfile
 
 from helpers import ROOT, python
 
-PACKAGES = {"modeling_attractor", "attractor_training", "attractor_eval", "attractor_hub", "attractor_cli"}
+PACKAGES = {"modeling_attractor", *(f"attractor_{part}" for part in ("data", "hub", "eval", "training", "cli"))}
 
 
 def test_the_wheel_built_from_the_sdist_holds_the_packages_and_runs(tmp_path):
@@ -19,6 +19,7 @@ def test_the_wheel_built_from_the_sdist_holds_the_packages_and_runs(tmp_path):
         wheel.extractall(tmp_path / "site")
     assert {path.name for path in (tmp_path / "site").iterdir() if "dist-info" not in path.name} == PACKAGES
     assert (tmp_path / "site/attractor_eval/tasks/lambada_local.yaml").is_file()
+    assert len(list(tmp_path.glob("site/attractor_hub/models/*/model.safetensors"))) == 3
 
     # As in a base install, no extra can be imported.
     script = f"""

@@ -11,7 +11,7 @@ from safetensors.torch import load_file
 from transformers import AutoModel
 
 from attractor_hub.records import RUN, read_record
-from attractor_training.recipe_files import load_recipe
+from attractor_training.recipes.files import load_recipe
 from attractor_training.train import train
 from helpers import ROOT, metrics
 

@@ -24,8 +24,8 @@ def add_commands(commands: Any) -> None:
 
 
 def _demo(arguments: Namespace) -> None:
-    from attractor_training.hardware import keep_freed_memory
-    from attractor_training.recipe_files import load_recipe
+    from attractor_training.loop.hardware import keep_freed_memory
+    from attractor_training.recipes.files import load_recipe
     from attractor_training.train import train
 
     keep_freed_memory()
@@ -41,7 +41,7 @@ def _show_cups(folder: str, trained_length: int) -> None:
     from attractor_eval.sampling import sample
     from attractor_eval.sequences import sequence_report
     from attractor_hub.loading import load_language_model
-    from attractor_training.sequence_encoding import SequenceEncoder
+    from attractor_training.tasks.sequence_encoding import SequenceEncoder
 
     model, tokenizer = load_language_model(folder)
     games = {n: SequenceEncoder(tokenizer).generated("cups", n, _GAMES, "test 0") for n in (_SWAPS, _MANY_SWAPS)}

@@ -88,15 +88,15 @@ def listing(results: dict[str, Any]) -> str:
 
 
 def _documents(arguments: Namespace, limit: int | None) -> Iterable[str]:
-    from attractor_training.corpus import open_corpus
+    from attractor_data.text.corpus import open_corpus
 
     corpus = open_corpus(arguments.data, arguments.data_config, arguments.data_split, arguments.text_column)
     return corpus if limit is None else list(islice(corpus, limit))
 
 
 def _perplexity(arguments: Namespace) -> None:
+    from attractor_data.files.names import public_name
     from attractor_eval.perplexity import perplexity
-    from attractor_hub.loading import public_name
 
     check_recordable(arguments)
     documents = _documents(arguments, arguments.limit)
@@ -115,7 +115,7 @@ def _lambada(arguments: Namespace) -> None:
 
 
 def _core(arguments: Namespace) -> None:
-    from attractor_eval.core import core, select_tasks
+    from attractor_eval.core.suite import core, select_tasks
 
     check_recordable(arguments)
     tasks = (
@@ -153,8 +153,8 @@ def _core(arguments: Namespace) -> None:
 
 
 def _sweep(arguments: Namespace) -> None:
-    from attractor_eval.figures import check_plot_path
-    from attractor_eval.plots import plot_sweep
+    from attractor_eval.pictures.figures import check_plot_path
+    from attractor_eval.pictures.plots import plot_sweep
     from attractor_eval.processes import is_main_process
     from attractor_eval.sweep import TOLERANCES, sweep
 

@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Sequence
 from importlib import metadata
 
-from attractor_hub.errors import run_command
+from attractor_data.errors import run_command
 from attractor_training import command as training
 
 from . import (

@@ -60,7 +60,7 @@ def add_solver(parser: argparse.ArgumentParser, solver_flags: Sequence[str] = SO
 def device(arguments: argparse.Namespace) -> Any:
     """Under `accelerate launch`, this also joins the other processes."""
     from attractor_hub.loading import best_device, checked_device
-    from attractor_training.hardware import keep_freed_memory
+    from attractor_training.loop.hardware import keep_freed_memory
 
     keep_freed_memory()
     if int(os.environ.get("WORLD_SIZE", 1)) == 1:

@@ -75,8 +75,8 @@ def _in_words(settings: dict[str, Any]) -> str:
 @contextmanager
 def _opened(source: str) -> Iterator[tuple[Callable[[], Any], str]]:
     """What gives the source's numbered lines, as often as it is called, and its name for messages."""
-    from attractor_hub.text_files import numbered_lines
-    from attractor_training.puzzle_files import looks_like_puzzle
+    from attractor_data.files.lines import numbered_lines
+    from attractor_data.puzzles.files import looks_like_puzzle
 
     if source == "-":
         with tempfile.TemporaryDirectory() as folder:
@@ -97,10 +97,10 @@ def _as_row(one: Any, puzzle: str) -> dict[str, Any]:
 
 
 def _solve(arguments: Namespace) -> None:
-    from attractor_eval.figures import check_plot_path
-    from attractor_eval.puzzle_views import drawn, plot_forming
-    from attractor_eval.puzzles import attempt
-    from attractor_training.puzzle_files import kind_of_puzzle, records
+    from attractor_data.puzzles.files import kind_of_puzzle, records
+    from attractor_eval.pictures.figures import check_plot_path
+    from attractor_eval.pictures.grids import drawn, plot_forming
+    from attractor_eval.puzzles.attempts import attempt
 
     if arguments.plot:
         check_plot_path(arguments.plot)
@@ -125,8 +125,9 @@ def _solve(arguments: Namespace) -> None:
 
 
 def _test_puzzles(arguments: Namespace, puzzle: str) -> list[Any]:
-    from attractor_training.puzzle_data import GENERATED, generated, is_hub_source, open_records
-    from attractor_training.recipe import GridRecipe
+    from attractor_data.puzzles.sources import is_hub_source, open_records
+    from attractor_training.recipes.schema import GridRecipe
+    from attractor_training.tasks.puzzle_data import GENERATED, generated
 
     if (arguments.maze_side or arguments.maze_min_path) and (arguments.data, puzzle) != (GENERATED, "maze"):
         raise ValueError("--maze_side and --maze_min_path only shape generated mazes. Leave them out.")
@@ -141,9 +142,10 @@ def _test_puzzles(arguments: Namespace, puzzle: str) -> list[Any]:
 
 
 def _kind_of_data(arguments: Namespace) -> str:
-    from attractor_hub.text_files import numbered_lines
-    from attractor_training.puzzle_data import GENERATED, find_puzzles
-    from attractor_training.puzzle_files import kind_of_puzzle
+    from attractor_data.files.lines import numbered_lines
+    from attractor_data.puzzles.files import kind_of_puzzle
+    from attractor_data.puzzles.sources import find_puzzles
+    from attractor_training.tasks.puzzle_data import GENERATED
 
     if arguments.data == GENERATED:
         return "maze" if arguments.maze_side or arguments.maze_min_path else "sudoku"
@@ -151,8 +153,8 @@ def _kind_of_data(arguments: Namespace) -> str:
 
 
 def _evaluate(arguments: Namespace) -> None:
-    from attractor_eval.puzzles import attempt, puzzle_report
-    from attractor_hub.loading import public_name
+    from attractor_data.files.names import public_name
+    from attractor_eval.puzzles.attempts import attempt, puzzle_report
 
     check_recordable(arguments)
     model = _model(arguments, partial(_kind_of_data, arguments))

@@ -31,10 +31,10 @@ def add_commands(evaluations: Any) -> None:
 
 
 def _groups(arguments: Namespace, model: Any, tokenizer: Any) -> dict[int, Any]:
+    from attractor_data.tasks.files import read_sequences
+    from attractor_data.tasks.generators import GENERATORS
     from attractor_eval.sequences import by_length, check_fits
-    from attractor_training.sequence_encoding import SequenceEncoder
-    from attractor_training.sequence_files import read_sequences
-    from attractor_training.sequence_generators import GENERATORS
+    from attractor_training.tasks.sequence_encoding import SequenceEncoder
 
     encoder, generated = SequenceEncoder(tokenizer), arguments.data in GENERATORS
     if unused := [name for name in (_FILE_FLAGS if generated else ["seed"]) if getattr(arguments, name) is not None]:
@@ -49,8 +49,8 @@ def _groups(arguments: Namespace, model: Any, tokenizer: Any) -> dict[int, Any]:
 
 
 def _evaluate(arguments: Namespace) -> None:
+    from attractor_data.files.names import public_name
     from attractor_eval.sequences import sequence_report
-    from attractor_hub.loading import public_name
 
     check_recordable(arguments)
     model, tokenizer = language_model(arguments)

@@ -30,7 +30,7 @@ def add_commands(commands: Any) -> None:
 def _tokens(arguments: Namespace) -> None:
     from rich.console import Console
 
-    from attractor_eval.shading import shade, token_iterations
+    from attractor_eval.pictures.shading import shade, token_iterations
 
     console = Console()
     pieces = token_iterations(*language_model(arguments), arguments.text)
@@ -38,7 +38,7 @@ def _tokens(arguments: Namespace) -> None:
 
 
 def _solve(arguments: Namespace) -> None:
-    from attractor_eval.plots import plot_residuals, plot_trajectory
+    from attractor_eval.pictures.plots import plot_residuals, plot_trajectory
 
     plot = plot_trajectory if arguments.view == "trajectory" else plot_residuals
     plot(*language_model(arguments), arguments.text, arguments.plot, arguments.iterations)
@@ -46,7 +46,7 @@ def _solve(arguments: Namespace) -> None:
 
 
 def _training(arguments: Namespace) -> None:
-    from attractor_eval.plots import plot_training
+    from attractor_eval.pictures.plots import plot_training
 
     plot_training(arguments.run_dir, arguments.plot)
     print(f"Saved {arguments.plot}")

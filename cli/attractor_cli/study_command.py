@@ -29,7 +29,7 @@ def add_command(commands: Any) -> None:
 
 def run(arguments: Namespace, unparsed: list[str]) -> int:
     overrides = flag_values(unparsed)
-    from attractor_training.hardware import keep_freed_memory
+    from attractor_training.loop.hardware import keep_freed_memory
     from attractor_training.studies.run import describe_study, run_study
 
     if arguments.dry_run:

@@ -7,8 +7,8 @@ from typing import Any
 from datasets import Dataset, DatasetDict, load_dataset
 from transformers import PreTrainedModel, PreTrainedTokenizerFast
 
-from attractor_hub.errors import require
-from attractor_hub.text_files import json_lines
+from attractor_data.errors import require
+from attractor_data.files.lines import json_lines
 
 from .harness import harness_model
 from .processes import is_main_process, own_share, summed_over_processes

@@ -8,11 +8,12 @@ from typing import Any
 import yaml
 from huggingface_hub import EvalResult, ModelCardData
 
-from .atomic import write_text
+from attractor_data.files.atomic import write_text
+from attractor_data.files.lines import read_json
+
 from .card_sections import SECTIONS, Sections
 from .markdown import fenced, plain, table
 from .records import CONVERSION, EVALUATIONS, RESULTS, read_record
-from .text_files import read_json
 
 CARD = "README.md"
 _SEAL = re.compile(r"\n<!-- Written by modeling-attractor\. Once edited, it is left alone\. ([0-9a-f]{16}) -->\n?\Z")

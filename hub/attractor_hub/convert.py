@@ -11,14 +11,15 @@ from safetensors.torch import load_file
 from torch import Tensor
 from transformers import PreTrainedTokenizerFast
 
+from attractor_data.files.atomic import atomic_folder, refuse_occupied
+from attractor_data.files.lines import read_json
+from attractor_data.files.names import is_hub_id
 from modeling_attractor import AttractorForCausalLM
 
-from .atomic import atomic_folder, refuse_occupied
 from .authors_format import translate_config, translate_weights
 from .card import write_card
-from .loading import find_file, is_hub_id, load_tokenizer, special_token_ids
+from .loading import find_file, load_tokenizer, special_token_ids
 from .records import CONVERSION, write_record
-from .text_files import read_json
 
 logger = logging.getLogger(__name__)
 

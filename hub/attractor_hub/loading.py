@@ -1,8 +1,6 @@
 """Opens models and tokenizers from a folder or the Hub, with errors that say what to do."""
 
 import json
-import os
-import re
 from pathlib import Path
 from typing import Any
 
@@ -20,29 +18,15 @@ from transformers import (
 )
 from transformers.utils import cached_file
 
+from attractor_data.files.lines import read_json
+from attractor_data.files.names import is_hub_id
+from attractor_data.old_names import moved_names
 from modeling_attractor import AttractorConfig, AttractorForGridReasoning, AttractorGridConfig, BaselineConfig
 from modeling_attractor.configuration_solver import LANGUAGE_SOLVER_ARGUMENTS
 
-from .text_files import read_json
-
-SHIPPED_SUDOKU = Path(__file__).with_name("sudoku-cpu")
-SHIPPED_GRID_MODELS = {
-    "sudoku": Path(__file__).with_name("sudoku-guessing"),
-    "maze": Path(__file__).with_name("maze-relaxation"),
-}
-
-
-def is_hub_id(source: str) -> bool:
-    """Whether `source` names a Hub repository, and nothing on this machine."""
-    if not re.fullmatch(r"\w[\w.-]*(/\w[\w.-]*)?", source) or os.path.lexists(source):
-        return False
-    # "runs/typo" is a mistyped path if there is a folder "runs".
-    return "/" not in source or not os.path.isdir(source.partition("/")[0])
-
-
-def public_name(source: str) -> str:
-    """A Hub name as it is, and of a local path the last part only."""
-    return source if is_hub_id(source) else Path(os.path.abspath(source)).name
+_MODELS = Path(__file__).with_name("models")
+SHIPPED_SUDOKU = _MODELS / "sudoku-cpu"
+SHIPPED_GRID_MODELS = {"sudoku": _MODELS / "sudoku-guessing", "maze": _MODELS / "maze-relaxation"}
 
 
 def find_file(source: str, name: str) -> Path | None:
@@ -120,7 +104,7 @@ def load_grid_model(
     """`source` may also name a model that comes with this package: `sudoku-guessing` (the default), `sudoku-cpu` or
     `maze-relaxation`. `overrides` are fields of the configuration.
     """
-    included = {folder.name: str(folder) for folder in (SHIPPED_SUDOKU, *SHIPPED_GRID_MODELS.values())}
+    included = {folder.name: str(folder) for folder in _MODELS.iterdir()}
     source, device = str(source or SHIPPED_GRID_MODELS["sudoku"]), checked_device(device)
     source = source if Path(source).exists() else included.get(source, source)
     if not isinstance(load_config(source), AttractorGridConfig):
@@ -171,3 +155,6 @@ def _bare_tokenizer(path: Path) -> PreTrainedTokenizerFast:
 def special_token_ids(tokenizer: PreTrainedTokenizerFast) -> dict[str, int | None]:
     """The fields that a model's configuration shares with its tokenizer."""
     return {name: getattr(tokenizer, name) for name in ("bos_token_id", "eos_token_id", "pad_token_id")}
+
+
+__getattr__ = moved_names(__name__)

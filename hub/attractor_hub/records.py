@@ -4,8 +4,8 @@ import hashlib
 from pathlib import Path
 from typing import Any
 
-from .atomic import write_json
-from .text_files import read_json
+from attractor_data.files.atomic import write_json
+from attractor_data.files.lines import read_json
 
 FORMAT_VERSION = 1
 

@@ -5,10 +5,10 @@ import tempfile
 from pathlib import Path
 
 import torch
+from attractor_training.recipe_files import load_recipe
 from safetensors.torch import save_file
 from transformers import AutoModel
 
-from attractor_training.recipe_files import load_recipe
 from attractor_training.train import train
 
 SHORT = {"max_steps": 4, "save_steps": 2, "mixed_precision": "no", "hidden_size": 4, "intermediate_size": 4}

@@ -3,7 +3,7 @@
 import argparse
 import sys
 
-from attractor_hub.errors import run_command
+from attractor_data.errors import run_command
 
 from . import command
 

@@ -5,16 +5,16 @@ import dataclasses
 import logging
 import os
 import sys
-from importlib import resources
+from pathlib import Path
 from typing import Any
 
-from .recipe import GridRecipe, SequenceRecipe, TextRecipe
+from .recipes.schema import GridRecipe, SequenceRecipe, TextRecipe
 
 _FIELDS = {field.name: field for kind in (TextRecipe, SequenceRecipe, GridRecipe) for field in dataclasses.fields(kind)}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    shipped = sorted(file.name.removesuffix(".yaml") for file in (resources.files(__package__) / "recipes").iterdir())
+    shipped = sorted(file.stem for file in Path(__file__).with_name("recipes").glob("*.yaml"))
     parser.allow_abbrev = False
     parser.add_argument("recipe", help=f"a YAML file, or one of {', '.join(shipped)}")
     parser.add_argument("--output_dir", metavar="DIR", help="where the run is saved; the same command resumes it")
@@ -48,7 +48,7 @@ def show_progress_messages() -> None:
     """Our packages' messages go to standard error, from the first process only, without the libraries' own bars."""
     os.environ.setdefault("HF_HUB_DISABLE_PROGRESS_BARS", "0" if sys.stderr.isatty() else "1")
     os.environ.setdefault("HF_DATASETS_DISABLE_PROGRESS_BARS", "0" if sys.stderr.isatty() else "1")
-    for package in ("attractor_training", "attractor_eval", "attractor_hub"):
+    for package in ("attractor_training", "attractor_eval", "attractor_hub", "attractor_data"):
         logger = logging.getLogger(package)
         logger.handlers = [logging.StreamHandler()]
         logger.propagate = False
@@ -57,9 +57,9 @@ def show_progress_messages() -> None:
 
 def run(arguments: argparse.Namespace, unparsed: list[str]) -> int:
     overrides = {name: value for name, value in vars(arguments).items() if name in _FIELDS} | flag_values(unparsed)
-    from .hardware import keep_freed_memory
-    from .plan import describe
-    from .recipe_files import load_recipe
+    from .loop.hardware import keep_freed_memory
+    from .recipes.files import load_recipe
+    from .recipes.plan import describe
     from .train import mixed_precision, train
 
     recipe = load_recipe(arguments.recipe, **overrides)

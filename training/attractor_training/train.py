@@ -12,23 +12,24 @@ import torch
 from accelerate import Accelerator, DistributedType, InitProcessGroupKwargs
 from accelerate.state import AcceleratorState
 
+from attractor_data.errors import require
+from attractor_data.files.atomic import atomic_folder
+from attractor_data.files.names import is_hub_id, public_name
 from attractor_eval.processes import from_all_processes
-from attractor_hub.atomic import atomic_folder
 from attractor_hub.card import write_card
-from attractor_hub.errors import require
-from attractor_hub.loading import best_device, is_hub_id, public_name
+from attractor_hub.loading import best_device
 from attractor_hub.push import prepare_repository, push
 from attractor_hub.records import RESULTS, read_record, write_record
 
-from .hardware import has_fast_bfloat16
-from .loop import Loop, Progress
-from .puzzle_task import PuzzleTask
-from .recipe import GridRecipe, Recipe, SequenceRecipe, TextRecipe
-from .recipe_files import BUILT_IN_DATA, for_publication, resolved
-from .run_folder import RunFolder
-from .sequence_task import SequenceTask
-from .task import Task
-from .text_task import TextTask
+from .loop.hardware import has_fast_bfloat16
+from .loop.run_folder import RunFolder
+from .loop.steps import Loop, Progress
+from .loop.task import Task
+from .recipes.files import BUILT_IN_DATA, for_publication, resolved
+from .recipes.schema import GridRecipe, Recipe, SequenceRecipe, TextRecipe
+from .tasks.puzzles import PuzzleTask
+from .tasks.sequences import SequenceTask
+from .tasks.text import TextTask
 
 logger = logging.getLogger(__name__)
 

@@ -9,17 +9,18 @@ import torch
 from accelerate import Accelerator
 from torch import nn
 
+from attractor_data.files.lines import json_lines
+from attractor_data.files.names import public_name
+from attractor_data.puzzles.sources import open_records
 from attractor_eval.processes import from_all_processes, is_main_process
-from attractor_eval.puzzles import attempt, puzzle_report
-from attractor_hub.loading import load_grid_model, public_name
+from attractor_eval.puzzles.attempts import attempt, puzzle_report
+from attractor_hub.loading import load_grid_model
 from attractor_hub.records import EVALUATIONS, RESULTS, read_record, record_evaluation, write_record
-from attractor_hub.text_files import json_lines
 
-from ..counters import allocated_peak, counted_flops
-from ..puzzle_data import open_records
-from ..recipe import Recipe, TextRecipe
-from ..run_folder import METRICS
-from ..task import Task
+from ..loop.counters import allocated_peak, counted_flops
+from ..loop.run_folder import METRICS
+from ..loop.task import Task
+from ..recipes.schema import Recipe, TextRecipe
 from ..train import make_accelerator, make_task
 
 MEASUREMENTS = "measurements.json"

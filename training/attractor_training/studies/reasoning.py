@@ -6,18 +6,18 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from attractor_eval.figures import check_plot_path
+from attractor_data.files.lines import json_lines
+from attractor_eval.pictures.figures import check_plot_path
 from attractor_eval.processes import from_all_processes, is_main_process
 from attractor_eval.sequences import sequence_report
 from attractor_hub.loading import load_language_model
 from attractor_hub.records import RESULTS, read_record, write_record
-from attractor_hub.text_files import json_lines
 
-from ..plan import describe
-from ..recipe import Recipe
-from ..recipe_files import load_recipe, resolved
-from ..run_folder import METRICS
-from ..sequence_encoding import SequenceEncoder
+from ..loop.run_folder import METRICS
+from ..recipes.files import load_recipe, resolved
+from ..recipes.plan import describe
+from ..recipes.schema import Recipe
+from ..tasks.sequence_encoding import SequenceEncoder
 from ..train import make_accelerator, mixed_precision, train
 from .designs import OURS, REASONING_TASKS, Variant, check_overrides, reasoning_systems
 from .measure import MEASUREMENTS

@@ -4,12 +4,12 @@ from pathlib import Path
 from statistics import fmean, stdev
 from typing import Any
 
-from attractor_eval.figures import GREY, figure
-from attractor_hub.atomic import write_text
+from attractor_data.files.atomic import write_text
+from attractor_data.tasks.generators import GENERATORS
+from attractor_eval.pictures.figures import GREY, figure
 from attractor_hub.markdown import table
 from attractor_hub.records import write_record
 
-from ..sequence_generators import GENERATORS
 from .designs import OURS
 
 Rows = dict[str, dict[str, Any]]  # by system: its `setting`, its `tuning` scores, and its `runs` by seed

@@ -6,8 +6,8 @@ from pathlib import Path
 from statistics import fmean, stdev
 from typing import Any, NamedTuple
 
-from attractor_eval.figures import figure
-from attractor_hub.atomic import write_text
+from attractor_data.files.atomic import write_text
+from attractor_eval.pictures.figures import figure
 from attractor_hub.markdown import plain, table
 from attractor_hub.records import write_record
 

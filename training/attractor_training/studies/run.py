@@ -7,16 +7,16 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from attractor_eval.figures import check_plot_path
+from attractor_data.files.names import public_name
+from attractor_data.puzzles.sources import open_records
+from attractor_eval.pictures.figures import check_plot_path
 from attractor_eval.processes import is_main_process
-from attractor_hub.loading import public_name
 
-from ..plan import describe, token_flops
-from ..puzzle_data import open_records
-from ..puzzle_task import grid_config
-from ..recipe import GridRecipe, Recipe, TextRecipe
-from ..recipe_files import load_recipe, resolved
-from ..text_task import batch_shape, model_config
+from ..recipes.files import load_recipe, resolved
+from ..recipes.plan import describe, token_flops
+from ..recipes.schema import GridRecipe, Recipe, TextRecipe
+from ..tasks.puzzles import grid_config
+from ..tasks.text import batch_shape, model_config
 from ..train import mixed_precision, train
 from .designs import STUDIES, Variant, check_overrides
 from .measure import measure, score_puzzles

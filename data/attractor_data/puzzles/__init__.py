@@ -1,0 +1,1 @@
+"""Sudoku and mazes, read or generated."""

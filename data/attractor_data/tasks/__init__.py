@@ -1,0 +1,1 @@
+"""Labelled sequences, read or generated."""

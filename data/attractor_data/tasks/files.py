@@ -1,0 +1,137 @@
+"""Reads users' labelled sequences: prompts with answers, or tokens with labels."""
+
+import ast
+import json
+import math
+import re
+import unicodedata
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ..files.lines import plain_suffix
+from ..files.sources import download, hub_files, is_hub_dataset, local_files
+from ..files.tables import TABLE_SUFFIXES, find_column, listed, table_rows
+
+INPUT_COLUMNS = ("prompt", "tokens", "question", "input", "text")
+LABEL_COLUMNS = ("answer", "labels", "completion", "label", "output", "target", "tags")
+# Under these names, a cell's text is one label for each token. Under the others it is one answer.
+_PER_TOKEN_COLUMNS = ("labels", "tags")
+_NO_LABEL = ("", "_", "-100")
+MAX_SEQUENCES, MAX_CHARACTERS = 2_000_000, 200_000_000
+_MAX_DOWNLOAD_BYTES = 10**9
+
+
+class Row(NamedTuple):
+    place: str
+    prompt: str | list[str]  # tokens, if there is a label for each
+    labels: list[str | None]  # for a prompt, its answer alone
+
+
+def read_sequences(
+    source: str,
+    input_column: str | None = None,
+    label_column: str | None = None,
+    config: str | None = None,
+    split: str | None = None,
+) -> list[Row]:
+    """`source` is a file, a folder, a glob or a Hub data set. All of it is held in memory."""
+    rows, characters = [], 0
+    for row in _rows(_files(source, config, split), input_column, label_column):
+        rows.append(row)
+        characters += sum(map(len, row.prompt))
+        if len(rows) > MAX_SEQUENCES or characters > MAX_CHARACTERS:
+            raise ValueError(
+                f"{source} is over the limit of {MAX_SEQUENCES:,} sequences or {MAX_CHARACTERS:,} characters. "
+                "Use a part of it."
+            )
+    if not rows:
+        raise ValueError(f"{source} holds no sequences. Give rows with prompt and answer, or with tokens and labels.")
+    return rows
+
+
+def _files(source: str, config: str | None, split: str | None) -> list[Path]:
+    if is_hub_dataset(source):
+        return download(source, hub_files(source, config, split or "train"), _MAX_DOWNLOAD_BYTES)
+    if config or split:
+        raise ValueError(f"data_config and data_split apply to Hub data sets, and {source} is none. Leave them out.")
+    files = local_files(source)
+    if plain := [file for file in files if plain_suffix(file) not in TABLE_SUFFIXES]:
+        raise ValueError(f"{plain[0]} is plain text, and has no labels. Use {', '.join(TABLE_SUFFIXES)}.")
+    splits = {found[0] for file in files if (found := re.search(r"(?<![a-z])(train|val|dev|test)", file.name.lower()))}
+    if len(splits) > 1:
+        raise ValueError(f"{source} mixes the splits {' and '.join(sorted(splits))}. Name the files of one of them.")
+    return files
+
+
+def _choose(input_column: str | None, label_column: str | None, place: str, names: list[str]) -> list[str]:
+    chosen = []
+    for given, usual, flag in ((input_column, INPUT_COLUMNS, "input"), (label_column, LABEL_COLUMNS, "label")):
+        wanted = [given] if given else usual
+        found = [name for column in wanted if (name := find_column(names, column)) is not None]
+        if len(found) != 1:
+            problem = f"could be any of {listed(found)}" if found else f"is none of {listed(wanted)}"
+            raise ValueError(
+                f"{place}: the {flag} column {problem}. It has {listed(names)}. Name it with --{flag}_column."
+            )
+        chosen += found
+    if chosen[0] == chosen[1]:
+        raise ValueError(f"{place}: {chosen[0]!r} cannot be both the input and the label. Name two columns.")
+    return chosen
+
+
+def _rows(files: list[Path], input_column: str | None, label_column: str | None) -> Iterator[Row]:
+    for file in files:
+        for place, cells in table_rows(file, partial(_choose, input_column, label_column)):
+            (_, prompt), (column, labels) = cells.items()
+            if isinstance(labels, list) or column.strip().lower() in _PER_TOKEN_COLUMNS:
+                row = _labelled_tokens(place, _items(prompt, place), _items(labels, place))
+            else:
+                prompt = " ".join(_items(prompt, place)) if isinstance(prompt, list) else _text(prompt, place)
+                row = Row(place, prompt, [_text(labels, place) or None])
+            if row.prompt and any(row.labels):
+                yield row
+            elif row.prompt or any(row.labels):
+                raise ValueError(
+                    f"{place}: the {'label' if row.prompt else 'input'} is missing. Fix or remove the row."
+                )
+
+
+def _labelled_tokens(place: str, tokens: list[str], labels: list[str]) -> Row:
+    if len(tokens) != len(labels):
+        raise ValueError(
+            f"{place}: {len(tokens)} tokens and {len(labels)} labels. Give a label for each token, with _ for none. "
+            "For one answer to the whole row, call the column `answer`."
+        )
+    if odd := [token for token in tokens if len(token.split()) != 1]:
+        raise ValueError(f"{place}: the token {odd[0][:40]!r} is empty or holds white space. Replace that.")
+    return Row(place, tokens, [None if label in _NO_LABEL else label for label in labels])
+
+
+def _items(cell: Any, place: str) -> list[str]:
+    """A list, or one as a CSV file holds it: printed, or as words."""
+    if isinstance(cell, str) and re.fullmatch(r"\s*\[.*\]\s*", cell, re.DOTALL):
+        cell = _printed_list(cell.strip()) or cell
+    return [_text(item, place) for item in cell] if isinstance(cell, list) else _text(cell, place).split()
+
+
+def _printed_list(text: str) -> list[Any] | None:
+    """By JSON, Python or NumPy. None if the brackets are tokens themselves."""
+    if re.fullmatch(r"\[(\s*('[^'\s]*'|-?\d+)(?=[\s\]]))+\]", text):
+        return [item.strip("'") for item in text[1:-1].split()]
+    for parse in (json.loads, ast.literal_eval):
+        with suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+            if isinstance(items := parse(text), list) and not any(isinstance(item, list) for item in items):
+                return items
+    return None
+
+
+def _text(cell: Any, place: str) -> str:
+    if isinstance(cell, list | dict | bytes):
+        raise ValueError(f"{place}: found {type(cell).__name__} in place of text or a number. Fix or remove the row.")
+    if isinstance(cell, float):  # what pandas makes of whole numbers beside a gap
+        cell = None if math.isnan(cell) else int(cell) if cell.is_integer() else cell
+    text = "" if cell is None else re.sub("[\ud800-\udfff]", "\ufffd", str(cell))
+    return unicodedata.normalize("NFC", text.replace("\r\n", "\n")).strip()

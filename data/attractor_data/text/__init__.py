@@ -1,0 +1,1 @@
+"""Documents, and random access to a corpus of them."""

@@ -1,0 +1,1 @@
+"""Plots, and shading in the terminal."""

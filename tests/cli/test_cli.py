@@ -1,0 +1,82 @@
+import re
+import sys
+
+import pytest
+
+from attractor_cli import demo_command
+from attractor_training.recipes import files as recipe_files
+from helpers import python
+
+
+def test_help_imports_no_heavy_library():
+    script = """
+import contextlib, sys
+from attractor_cli.main import main
+for arguments in (["--help"], ["train", "--help"], ["eval", "core", "--help"]):
+    with contextlib.suppress(SystemExit):
+        main(arguments)
+assert not {"torch", "transformers", "datasets", "numpy"} & sys.modules.keys()
+"""
+    assert "--muon_learning_rate" in python("-c", script)
+
+
+def test_generate_continues_the_prompt_as_the_model_does(attractor, trained_folder, model, tokenizer):
+    result = attractor(
+        "generate", trained_folder, "The for", "--temperature", 0, "--max_new_tokens", 8, "--solver_max_iter", 2
+    )
+    expected = model.generate(**tokenizer("The for", return_tensors="pt"), max_new_tokens=8, solver_max_iter=2)
+    assert result.out == tokenizer.decode(expected[0], skip_special_tokens=True) + "\n"
+    assert "2.0 solver iterations" in result.err
+
+
+def test_sampling_follows_the_seed(attractor, trained_folder):
+    first, again, other = (
+        attractor("generate", trained_folder, "The", "--seed", n, "--solver_max_iter", 1).out for n in (1, 1, 2)
+    )
+    assert first == again != other
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ([""], "prompt is empty"),
+        (["The " * 200], "past the model's context"),
+        (["The", "--max_new_tokens", 500], "past the model's context"),
+        (["The", "--solver_max_iter", -1], "0 or more"),
+        (["The", "--solver", "newton"], "invalid choice"),
+        (["The", "--solver_toll", 1], "unrecognized arguments"),
+    ],
+)
+def test_bad_input_ends_with_a_message(attractor, trained_folder, arguments, message):
+    result = attractor("generate", trained_folder, *arguments)
+    assert result.status != 0 and message in result.err and not result.out
+
+
+def test_the_demo_trains_once_and_shows_several_budgets(attractor, tmp_path, monkeypatch):
+    for name in ("demo", "cups"):
+        shorter = re.sub(r"max_steps: \d+", "max_steps: 3", recipe_files.SHIPPED[name].read_text())
+        (tmp_path / f"{name}.yaml").write_text(shorter)
+        monkeypatch.setitem(recipe_files.SHIPPED, name, tmp_path / f"{name}.yaml")
+    monkeypatch.setattr(demo_command, "_MANY_SWAPS", 30)
+    first, second = (attractor("demo", "--output_dir", tmp_path / "run") for _ in range(2))
+    assert first.out == second.out and "finished already" in second.err
+    counts = [float(count) for count in re.findall(r"([\d.]+) iterations a token", first.out)]
+    assert counts[:2] == [0, 1] and 1 < counts[2] < counts[3]
+    assert re.search(
+        r"(?s)Where does it end.*proposal only +0.0 passes a token \| cup \d, wrong.*bits per byte", first.out
+    )
+    assert (tmp_path / "run/model.safetensors").is_file() and (tmp_path / "run/cups/model.safetensors").is_file()
+
+
+@pytest.mark.parametrize(
+    ("module", "arguments", "extra"),
+    [
+        ("matplotlib", ["show", "training", "MODEL", "--plot", "never.png"], "eval"),
+        ("lm_eval.api.instance", ["eval", "lambada", "MODEL", "--data", "any.jsonl"], "eval"),
+        ("wandb", ["train", "demo", "--output_dir", "never", "--report_to", "wandb"], "wandb"),
+    ],
+)
+def test_a_missing_extra_names_its_install_command(attractor, trained_folder, module, arguments, extra, monkeypatch):
+    monkeypatch.setitem(sys.modules, module, None)
+    result = attractor(*(trained_folder if word == "MODEL" else word for word in arguments))
+    assert result.status == 1 and f'pip install ".[{extra}]"' in result.err

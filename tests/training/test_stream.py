@@ -1,0 +1,194 @@
+import io
+import json
+import re
+import time
+from collections import Counter
+
+import pyarrow as pa
+import pytest
+import torch
+from pyarrow import parquet
+
+from attractor_data.files import sources
+from attractor_data.text.corpus import open_corpus
+from attractor_data.text.split import Split
+from attractor_eval.encoding import DocumentEncoder
+from attractor_training.tasks.packing import PackedStream
+from attractor_training.train import train
+from helpers import metrics, stories
+
+FINEWEB = "HuggingFaceFW/fineweb-edu"
+FINEWEB_CARD = """---
+configs:
+- config_name: default
+  data_files: [{split: train, path: "data/*/*"}]
+- config_name: sample-10BT
+  data_files: [{split: train, path: "sample/10BT/*"}]
+---
+"""
+
+
+def fineweb_parquet(texts):
+    columns = {"text": texts} | dict.fromkeys(("id", "dump", "url", "file_path", "language"), ["x"] * len(texts))
+    columns |= {name: [1.0] * len(texts) for name in ("language_score", "score")}
+    columns |= {name: [3] * len(texts) for name in ("token_count", "int_score")}
+    parquet.write_table(pa.table(columns), file := io.BytesIO(), row_group_size=10)
+    return file.getvalue()
+
+
+@pytest.fixture
+def fineweb(hub, monkeypatch):
+    monkeypatch.setattr(sources, "RETRY_SECONDS", (0,) * 5)
+    texts = stories(120)
+    hub.repos[f"datasets/{FINEWEB}"] = {
+        "README.md": FINEWEB_CARD.encode(),
+        "data/CC-MAIN-2024-10/000_00000.parquet": fineweb_parquet(["another configuration"]),
+        **{f"sample/10BT/00{n}_00000.parquet": fineweb_parquet(texts[40 * n : 40 * n + 40]) for n in range(3)},
+    }
+    return hub
+
+
+@pytest.fixture(params=["staged", "parquet"])
+def split(request, corpus_file, tmp_path):
+    (tmp_path / "corpus.parquet").write_bytes(fineweb_parquet(stories(120)))
+    return Split.hold_out(
+        open_corpus(str(corpus_file if request.param == "staged" else tmp_path / "corpus.parquet")), 5
+    )
+
+
+@pytest.fixture
+def stream(tokenizer):
+    def open_stream(split, **options):
+        options = {"sequence_length": 32, "lanes": 4, "own_lanes": range(4), "seed": 1} | options
+        return PackedStream(split, DocumentEncoder(tokenizer), **options)
+
+    return open_stream
+
+
+def take(stream, steps):
+    return torch.stack([next(stream).tokens for _ in range(steps)])
+
+
+def documents_by_lane(batches, tokenizer):
+    """The whole documents in (steps, lanes, length + 1), in order."""
+    lanes = batches[..., :-1].transpose(0, 1).flatten(1)
+    return [re.findall(r"<\|bos\|>(.*?)<\|eos\|>", text, re.S) for text in tokenizer.batch_decode(lanes)]
+
+
+def test_an_epoch_deals_every_training_document_to_one_lane_only(split, stream, tokenizer):
+    batches = take(stream(split), 130)
+    assert torch.equal(batches[1:, :, 0], batches[:-1, :, -1])
+    lanes = documents_by_lane(batches, tokenizer)
+    assert {text for lane in lanes for text in lane} == set(stories(120)) - set(split.validation)
+    early = [text for lane in lanes for text in lane[:20]]
+    assert len(set(early)) == 80
+    numbers = [int(text.split()[1].rstrip(":")) for text in lanes[0][:20]]
+    assert numbers != sorted(numbers) and max(numbers) - min(numbers) > 40
+
+
+def test_copies_of_validation_documents_stay_out_of_training(tmp_path, stream, tokenizer):
+    (tmp_path / "twice.jsonl").write_text("\n".join(json.dumps({"text": text}) for text in stories(60) * 2))
+    split = Split.hold_out(open_corpus(str(tmp_path / "twice.jsonl")), 5)
+    seen = {text for lane in documents_by_lane(take(stream(split), 130), tokenizer) for text in lane}
+    assert len(split.validation) == 5 and seen == set(stories(60)) - set(split.validation)
+
+
+@pytest.mark.parametrize("shuffle_tokens", [0, 1000])
+def test_the_batches_depend_on_the_seed_and_not_on_processes_or_workers(split, stream, shuffle_tokens):
+    whole = take(stream(split, shuffle_tokens=shuffle_tokens), 20)
+    for rank in (0, 1):
+        share = take(stream(split, own_lanes=[rank, rank + 2], workers=2, shuffle_tokens=shuffle_tokens), 20)
+        assert torch.equal(share, whole[:, rank::2])
+    assert not torch.equal(take(stream(split, seed=2, shuffle_tokens=shuffle_tokens), 20), whole)
+
+
+def test_shuffling_rows_changes_their_order_only(split, stream):
+    plain, mixed = take(stream(split), 16), take(stream(split, shuffle_tokens=8 * 4 * 32), 16)
+    assert not torch.equal(plain, mixed)
+    assert sorted(plain.flatten(0, 1).tolist()) == sorted(mixed.flatten(0, 1).tolist())
+
+
+@pytest.mark.parametrize("shuffle_tokens", [0, 1000])
+@pytest.mark.parametrize("stop", [1, 7, 150])
+def test_a_stream_resumes_exactly_without_replaying(split, stream, stop, shuffle_tokens, monkeypatch):
+    first = stream(split, shuffle_tokens=shuffle_tokens)
+    take(first, stop)
+    places, expected = first.places, take(first, 3)
+    first.close()
+    time.sleep(0.05)
+    reads, read = [], split.corpus.read
+    monkeypatch.setattr(split.corpus, "read", lambda start, end: reads.append(end - start) or read(start, end))
+    assert torch.equal(take(stream(split, places=places, shuffle_tokens=shuffle_tokens), 3), expected)
+    assert sum(reads) < 100  # 150 steps have gone through all 120 documents twice
+
+
+def test_batches_are_made_ahead_in_the_background(split, stream, monkeypatch):
+    encoded = []
+    monkeypatch.setattr(DocumentEncoder, "encode", lambda _, texts: encoded.append(texts) or [[5] * 30])
+    stream(split)
+    deadline = time.monotonic() + 20
+    while len(encoded) < 16 and time.monotonic() < deadline:
+        time.sleep(0.01)
+    assert len(encoded) >= 16
+
+
+def test_a_special_token_typed_in_a_document_stays_text(tokenizer):
+    (ids,) = DocumentEncoder(tokenizer).encode(["a <|eos|> b <|bos|>"])
+    assert not set(ids) & set(tokenizer.all_special_ids)
+    assert tokenizer.decode(ids) == "a <|eos|> b <|bos|>"
+
+
+def test_the_tokenizer_keeps_any_text_and_splits_digits_in_twos(tokenizer):
+    text = "naïve 東京 🙂\t 12345\n\n  it's"
+    assert tokenizer.decode(tokenizer(text).input_ids) == "<|bos|>" + text
+    pieces = tokenizer.backend_tokenizer.pre_tokenizer.pre_tokenize_str("12345")
+    assert [piece for piece, _ in pieces] == ["12", "34", "5"]
+
+
+def test_a_hub_data_set_is_streamed_by_its_configuration(fineweb):
+    corpus = open_corpus(FINEWEB, "sample-10BT")
+    before = fineweb.bytes_served
+    assert corpus.read(50, 53) == stories(120)[50:53]
+    assert (
+        fineweb.bytes_served - before < len(fineweb.repos[f"datasets/{FINEWEB}"]["sample/10BT/001_00000.parquet"]) / 4
+    )
+    assert list(corpus) == stories(120)
+    assert not list(fineweb.home.rglob("*.parquet"))
+
+
+@pytest.mark.parametrize("fault", [500, 503, "drop"])
+def test_a_passing_network_fault_is_retried(fineweb, fault, monkeypatch):
+    corpus = open_corpus(FINEWEB, "sample-10BT")
+    monkeypatch.setattr(time, "sleep", lambda _: None)
+    fineweb.fail(r"GET .*\.parquet", fault, times=14)  # more than the client retries by itself
+    assert Counter(corpus) == Counter(stories(120)) and fineweb.faults[0][2] == 0
+    fineweb.fail(r"GET .*\.parquet", fault)
+    with pytest.raises(ConnectionError, match="run the same command again"):
+        list(corpus)
+
+
+def test_a_wrong_hub_name_configuration_or_split_is_explained(fineweb):
+    with pytest.raises(FileNotFoundError, match="neither a local path nor a data set"):
+        open_corpus("nobody/nothing")
+    with pytest.raises(ValueError, match="sample-10BT"):
+        open_corpus(FINEWEB, "sample-1BT")
+    with pytest.raises(ValueError, match="no split 'test'"):
+        open_corpus(FINEWEB, "sample-10BT", "test")
+
+
+def test_a_hub_data_set_in_json_lines_is_read_too(hub, corpus_file):
+    hub.repos["datasets/me/stories"] = {"train.jsonl": corpus_file.read_bytes()}
+    assert list(open_corpus("me/stories")) == stories(120)
+
+
+def test_training_from_the_hub_equals_training_on_the_same_files(fineweb, small_recipe, tmp_path):
+    (tmp_path / "local").mkdir()
+    for name, content in fineweb.repos[f"datasets/{FINEWEB}"].items():
+        if name.startswith("sample"):
+            (tmp_path / "local" / name.rpartition("/")[2]).write_bytes(content)
+    results = train(small_recipe(data=FINEWEB, data_config="sample-10BT"), tmp_path / "streamed")
+    train(small_recipe(data=str(tmp_path / "local")), tmp_path / "read")
+    assert [row["loss"] for row in metrics(tmp_path / "streamed")] == [
+        row["loss"] for row in metrics(tmp_path / "read")
+    ]
+    assert results["dataset"] == FINEWEB

@@ -1,0 +1,89 @@
+"""Checkpoints: each is a loadable model with the rest of the run's state, written whole or not at all."""
+
+import hashlib
+import io
+import logging
+import re
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from attractor_data.files.atomic import PARTIAL_PREFIX, atomic_folder
+from attractor_data.files.lines import read_json
+from attractor_hub.records import read_record, write_record
+
+logger = logging.getLogger(__name__)
+
+_STATE, _MANIFEST = "training_state.pt", "manifest.json"
+
+
+def _checksum(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def load_state(checkpoint: Path) -> dict[str, Any]:
+    return torch.load(checkpoint / _STATE, map_location="cpu", weights_only=True)
+
+
+class Checkpoints:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+
+    def _oldest_first(self) -> list[Path]:
+        found = [path for path in self.folder.glob("step-*") if re.fullmatch(r"step-\d+", path.name)]
+        return sorted(found, key=lambda path: int(path.name.removeprefix("step-")))
+
+    def save(self, step: int, save_model: Callable[[Path], None], state: dict[str, Any], keep: int) -> None:
+        """Older checkpoints are removed only once the new one is on disk."""
+        # torch.save would turn a full disk into a RuntimeError that does not say so.
+        serialized = io.BytesIO()
+        torch.save(state, serialized)
+        try:
+            with atomic_folder(self.folder / f"step-{step:06d}") as folder:
+                save_model(folder)
+                (folder / _STATE).write_bytes(serialized.getbuffer())
+                checksums = {file.name: _checksum(file) for file in sorted(folder.iterdir()) if file.is_file()}
+                write_record(folder / _MANIFEST, sha256=checksums)
+        except OSError as error:
+            raise OSError(
+                f"Could not save step {step} in {self.folder}: {error}. Earlier checkpoints are whole. "
+                "Free some space, then run the same command again."
+            ) from error
+        for old in self._oldest_first()[:-keep]:
+            # Renamed first, so that a crash cannot leave half a checkpoint under a good name.
+            shutil.rmtree(old.rename(old.with_name(PARTIAL_PREFIX + old.name)))
+
+    def newest_whole(self) -> Path | None:
+        """Damaged ones that are newer are set aside, not deleted. None if there is no checkpoint at all."""
+        damaged: list[tuple[Path, str]] = []
+        for checkpoint in reversed(self._oldest_first()):
+            if fault := self._fault(checkpoint):
+                damaged.append((checkpoint, fault))
+                continue
+            for path, fault in damaged:
+                logger.warning("Checkpoint %s is damaged (%s). Falling back to %s.", path, fault, checkpoint.name)
+                copies = len(list(self.folder.glob(f"{path.name}.damaged*")))
+                path.rename(path.with_name(f"{path.name}.damaged{copies or ''}"))
+            return checkpoint
+        if damaged:
+            raise ValueError(
+                f"Every checkpoint in {self.folder} is damaged ({damaged[0][0].name}: {damaged[0][1]}). "
+                "Restore one, or move that folder away to start again."
+            )
+        return None
+
+    @staticmethod
+    def _fault(checkpoint: Path) -> str | None:
+        try:
+            read_json(checkpoint / _MANIFEST)["format_version"]
+        except (ValueError, OSError, KeyError):
+            return f"{_MANIFEST} cannot be read"
+        # A newer format is no damage, so that error is left to rise.
+        for name, checksum in read_record(checkpoint / _MANIFEST)["sha256"].items():
+            if not (checkpoint / name).is_file() or _checksum(checkpoint / name) != checksum:
+                return f"{name} is missing or changed"
+        return None

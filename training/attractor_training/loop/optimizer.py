@@ -1,0 +1,80 @@
+"""Which weights Muon and AdamW each take, and how their settings move over a run."""
+
+from collections import defaultdict
+from typing import Any
+
+import torch
+from torch import nn
+
+from ..recipes.schema import LanguageRecipe, Recipe
+from .muon import Muon
+
+_MOMENTUM_START, _MOMENTUM_RAMP_STEPS = 0.85, 300
+
+
+def trapezoid(step: int, steps: int, warmup_steps: int, cooldown_ratio: float) -> float:
+    """The share of the peak learning rate in the update that follows `step` finished ones."""
+    warming = (step + 1) / warmup_steps if warmup_steps else 1.0
+    cooling = (steps - step) / (cooldown_ratio * steps) if cooldown_ratio else 1.0
+    return min(1.0, warming, cooling)
+
+
+def parameter_groups(model: nn.Module, recipe: Recipe) -> dict[str, list[dict[str, Any]]]:
+    """For "muon", the layers' matrices; for "adamw", the rest. The attractor has its own rate, decay and choice."""
+    matrices = {
+        f"{name}.weight"
+        for name, module in model.named_modules()
+        if isinstance(module, nn.Linear) and "layers." in name
+    }
+    members = defaultdict(list)
+    for name, weight in model.named_parameters():
+        in_attractor, is_matrix = "attractor." in name, name in matrices
+        muon = is_matrix and (not in_attractor or recipe.attractor_optimizer == "muon")
+        rate = recipe.muon_learning_rate if muon else recipe.learning_rate
+        rate *= recipe.attractor_lr_scale if in_attractor else 1
+        decay = recipe.weight_decay if weight.ndim > 1 else 0.0
+        if is_matrix:
+            decay = recipe.attractor_weight_decay
+        if is_matrix and not in_attractor and isinstance(recipe, LanguageRecipe):
+            decay = recipe.muon_weight_decay
+        members["muon" if muon else "adamw", rate, decay].append(weight)
+    groups = defaultdict(list)
+    for (kind, rate, decay), weights in members.items():
+        groups[kind].append({"params": weights, "peak_lr": rate, "weight_decay": decay, "first_decay": decay})
+    return groups
+
+
+class Optimizers:
+    """Muon and AdamW as one. Their settings are a function of the step, so there is no scheduler to save."""
+
+    def __init__(self, model: nn.Module, recipe: Recipe) -> None:
+        self._recipe = recipe
+        self.steps = recipe.steps  # the loop revises it where a run is measured in FLOPs
+        groups = parameter_groups(model, recipe)
+        betas = (recipe.adam_beta1, recipe.adam_beta2)
+        self._parts: dict[str, torch.optim.Optimizer] = {
+            "adamw": torch.optim.AdamW(groups["adamw"], betas=betas, eps=recipe.adam_epsilon, fused=True)
+        }
+        if groups["muon"]:
+            self._parts["muon"] = Muon(groups["muon"], lr=recipe.muon_learning_rate)
+
+    def rate_share(self, finished_steps: int) -> float:
+        return trapezoid(finished_steps, self.steps, self._recipe.warmup_steps, self._recipe.cooldown_ratio)
+
+    def step(self, finished_steps: int) -> None:
+        ramp = min(1.0, finished_steps / _MOMENTUM_RAMP_STEPS)
+        target = self._recipe.muon_momentum
+        for kind, optimizer in self._parts.items():
+            for group in optimizer.param_groups:
+                group["lr"] = group["peak_lr"] * self.rate_share(finished_steps)
+                if kind == "muon":
+                    group["momentum"] = (1 - ramp) * min(_MOMENTUM_START, target) + ramp * target
+                    group["weight_decay"] = group["first_decay"] * (1 - finished_steps / self.steps)
+            optimizer.step()
+
+    def state_dict(self) -> dict[str, Any]:
+        return {kind: optimizer.state_dict() for kind, optimizer in self._parts.items()}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        for kind, optimizer in self._parts.items():
+            optimizer.load_state_dict(state[kind])

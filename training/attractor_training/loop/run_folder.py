@@ -1,0 +1,102 @@
+"""The output folder of a run: who may write to it, and the records kept there."""
+
+import json
+import math
+import platform
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import yaml
+from filelock import FileLock, Timeout
+
+from attractor_data.files.atomic import PARTIAL_PREFIX, write_text
+from attractor_hub.records import RESULTS, RUN, read_record, write_record
+
+from ..recipes.files import differences, load_recipe, resolved
+from ..recipes.schema import Recipe
+from .checkpoints import Checkpoints
+
+RECIPE, METRICS = "recipe.yaml", "metrics.jsonl"
+_LOCK = ".lock"
+_LIBRARIES = ("modeling-attractor", "torch", "transformers", "accelerate", "datasets", "tokenizers", "numpy")
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.checkpoints = Checkpoints(path / "checkpoints")
+
+    @property
+    def finished(self) -> bool:
+        return (self.path / RESULTS).is_file()
+
+    @contextmanager
+    def claimed(self, recipe: Recipe) -> Iterator[None]:
+        """Holds the folder for a run of `recipe`. Refuses one that is in use or holds anything else."""
+        self._check_fits(recipe)
+        created = not self.path.exists()
+        self.path.mkdir(parents=True, exist_ok=True)
+        lock = FileLock(self.path / _LOCK)
+        try:
+            lock.acquire(blocking=False)
+        except Timeout:
+            raise OSError(f"Another run is training in {self.path}. Stop it, or choose another --output_dir.") from None
+        try:
+            for folder in (self.path, self.checkpoints.folder):
+                for leftover in folder.glob(f"{PARTIAL_PREFIX}*"):
+                    shutil.rmtree(leftover) if leftover.is_dir() else leftover.unlink()
+            yield
+        finally:
+            (self.path / _LOCK).unlink(missing_ok=True)
+            lock.release()
+            if created and not any(self.path.iterdir()):
+                self.path.rmdir()
+
+    def _check_fits(self, recipe: Recipe) -> None:
+        if not self.path.exists():
+            return
+        if not self.path.is_dir():
+            raise FileExistsError(f"{self.path} is a file. Choose another --output_dir.")
+        if (self.path / RUN).is_file() and (self.path / RECIPE).is_file():
+            if changed := differences(load_recipe(self.path / RECIPE), recipe):
+                raise ValueError(
+                    f"{self.path} holds a run of a different recipe: {'; '.join(changed)}. Choose another "
+                    f"--output_dir, or continue that run with {self.path / RECIPE} as the recipe."
+                )
+            return
+        ours = (_LOCK, RUN, PARTIAL_PREFIX)
+        if any(not entry.name.startswith(ours) for entry in self.path.iterdir()):
+            raise FileExistsError(f"{self.path} is not empty and holds no run to resume. Choose another --output_dir.")
+
+    def begin(self, recipe: Recipe, data_fingerprint: str, step: int, processes: int, device: str) -> None:
+        """Records this start, and forgets what was logged after `step`: those steps will be taken again."""
+        run = read_record(self.path / RUN) if (self.path / RECIPE).is_file() else {}
+        if run.get("data_fingerprint", data_fingerprint) != data_fingerprint:
+            raise ValueError(
+                f"{recipe.data} has changed since the run in {self.path} began. "
+                "Restore the data, or choose another --output_dir."
+            )
+        versions = {"python": platform.python_version()} | {name: metadata.version(name) for name in _LIBRARIES}
+        start = {"step": step, "processes": processes, "device": device, "versions": versions}
+        write_record(self.path / RUN, data_fingerprint=data_fingerprint, starts=[*run.get("starts", []), start])
+        write_text(self.path / RECIPE, yaml.safe_dump(resolved(recipe), sort_keys=False))
+        write_text(self.path / METRICS, "".join(self._lines_up_to(step)))
+
+    def _lines_up_to(self, step: int) -> Iterator[str]:
+        if (self.path / METRICS).is_file():
+            for line in (self.path / METRICS).read_text(encoding="utf-8", errors="replace").splitlines(keepends=True):
+                try:
+                    if line.endswith("\n") and json.loads(line)["step"] <= step:
+                        yield line
+                except (ValueError, KeyError, TypeError):
+                    continue  # cut short by a crash
+
+    def log(self, metrics: dict[str, Any]) -> None:
+        """JSON has no NaN, so a non-finite value is null."""
+        line = json.dumps({name: value if math.isfinite(value) else None for name, value in metrics.items()})
+        with (self.path / METRICS).open("a", encoding="utf-8") as file:
+            file.write(line + "\n")

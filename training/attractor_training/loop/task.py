@@ -1,0 +1,87 @@
+"""What the training loop needs to know about the thing it trains."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from torch import Tensor, nn
+from transformers import PreTrainedModel
+
+from attractor_hub.loading import load_config
+
+from ..recipes.presets import CONFIG_CLASSES
+from ..recipes.schema import Recipe
+
+
+class Batch(NamedTuple):
+    """This process's share of one optimizer step."""
+
+    micro_batches: list[dict[str, Any]]
+    items: int  # what the loss is a mean over
+    totals: dict[str, float]  # further counts for `Task.metrics`
+
+
+class Task(ABC):
+    """A model with its data. It is built on every process, from a checkpoint's folder when a run resumes."""
+
+    model: PreTrainedModel
+    item_name: str  # plural
+    fingerprint: str  # tells one body of data from another
+    validation_name: str | None = None  # if validation is not on a held-out part of the data
+
+    @abstractmethod
+    def start(self, states: list[Any] | None) -> None:
+        """Opens the stream of batches, where the processes' `state` stood if that is given."""
+
+    @abstractmethod
+    def state(self) -> Any:
+        """This process's place in the stream, as plain containers and tensors."""
+
+    @abstractmethod
+    def next_batch(self) -> Batch: ...
+
+    @abstractmethod
+    def loss(self, model: nn.Module, micro_batch: dict[str, Any]) -> tuple[Tensor, dict[str, Tensor]]:
+        """The loss summed over the micro-batch's items, and what else to sum up after the backward pass."""
+
+    @abstractmethod
+    def metrics(self, totals: dict[str, float]) -> dict[str, float]:
+        """What to log for a step, from its sums over all processes: `loss`, `items` and this task's own."""
+
+    @abstractmethod
+    def flops(self, metrics: dict[str, float], masked_too: bool = False) -> float:
+        """For one item of a step with these metrics. `masked_too` adds the half of causal attention that is masked."""
+
+    @abstractmethod
+    def validate(self) -> dict[str, float]: ...
+
+    @abstractmethod
+    def save(self, folder: Path) -> None:
+        """Writes what `from_pretrained` needs."""
+
+    def finish_step(self, step: int) -> None:  # noqa: B027
+        """Called when `step` optimizer steps are done."""
+
+    def observe(self, metrics: dict[str, float]) -> None:  # noqa: B027
+        """Called after `finish_step` with that step's metrics, which are the same on all processes."""
+
+    def facts(self) -> dict[str, Any]:
+        """What else the finished run's results record. Every process calls it."""
+        return {}
+
+    def close(self) -> None:  # noqa: B027
+        """Stops whatever `start` set going."""
+
+
+def configured(recipe: Recipe, shape_fields: Sequence[str]) -> Any:
+    """The preset's or the saved model's configuration, with the recipe's fields."""
+    config_class = CONFIG_CLASSES[recipe.preset]
+    if not recipe.init_from:
+        return config_class.from_preset(recipe.preset, **recipe.model)
+    saved = load_config(recipe.init_from)
+    if not isinstance(saved, config_class):
+        raise ValueError(f"{recipe.init_from} holds no model of the kind that this recipe trains. Choose another.")
+    if clash := [n for n in shape_fields if n in recipe.model and recipe.model[n] != getattr(saved, n)]:
+        raise ValueError(f"{', '.join(clash)} cannot change in the model that init_from names. Leave it out.")
+    return load_config(recipe.init_from, **recipe.model)

@@ -1,0 +1,1 @@
+"""The fields of a recipe, the shipped ones, and what a run would take."""

@@ -1,0 +1,211 @@
+"""Reads a recipe from YAML and flags, and writes one back with nothing left to defaults."""
+
+import dataclasses
+import math
+import os
+import typing
+from pathlib import Path
+from typing import Any, Literal
+
+import yaml
+from transformers import PreTrainedConfig
+
+from attractor_data.files.lines import read_text
+from attractor_data.files.names import is_hub_id, public_name
+from attractor_data.tasks.generators import GENERATORS
+from attractor_data.text.corpus import PYTHON_REFERENCE
+from modeling_attractor import AttractorGridConfig, BaselineConfig
+from modeling_attractor.configuration_checked import did_you_mean
+
+from ..tasks.puzzle_data import GENERATED
+from .presets import CONFIG_CLASSES
+from .schema import FORMAT_VERSION, GridRecipe, Recipe, SequenceRecipe, TextRecipe
+
+SHIPPED = {file.stem: file for file in sorted(Path(__file__).parent.glob("*.yaml"))}
+SOURCE_FIELDS = ("data", "tokenizer", "init_from")
+BUILT_IN_DATA = (PYTHON_REFERENCE, GENERATED, *GENERATORS)
+_MAX_RECIPE_CHARACTERS = 2**16
+_SUBJECTS = {AttractorGridConfig: "puzzles", BaselineConfig: "a baseline"}
+_NOT_FOR_BASELINES = ("attractor_", "train_solver", "extra_passes")
+# These follow from the tokenizer or are no choice at all.
+_NOT_IN_RECIPES = ("format_version", "use_cache", "bos_token_id", "eos_token_id", "pad_token_id")
+
+
+def _recipe_class(preset: str, names_task: bool) -> type[Recipe]:
+    if CONFIG_CLASSES[preset] is AttractorGridConfig:
+        return GridRecipe
+    return SequenceRecipe if names_task else TextRecipe
+
+
+def _model_fields(preset: str) -> dict[str, Any]:
+    left_out = {field.name for field in dataclasses.fields(PreTrainedConfig)} | set(_NOT_IN_RECIPES)
+    fields = dataclasses.fields(CONFIG_CLASSES[preset])
+    return {field.name: field.type for field in fields if field.name not in left_out}
+
+
+def _own_fields(recipe_class: type[Recipe], preset: str) -> dict[str, dataclasses.Field]:
+    left_out = ("model", *(_NOT_FOR_BASELINES if CONFIG_CLASSES[preset] is BaselineConfig else ()))
+    return {f.name: f for f in dataclasses.fields(recipe_class) if not f.name.startswith(left_out)}
+
+
+def _read_values(path: Path) -> dict[str, Any]:
+    """A file's fields, on top of those of the shipped recipe that it `extends`."""
+    values = _read_yaml(path)
+    if (version := values.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format {version}, and this code reads {FORMAT_VERSION}. Upgrade modeling-attractor."
+        )
+    if "extends" not in values:
+        return values
+    if (base := str(values.pop("extends")).strip().lower()) not in SHIPPED:
+        raise ValueError(f"{path}: extends must name a shipped recipe, but is {base!r}.{did_you_mean(base, SHIPPED)}")
+    return _without_outdated(_read_values(SHIPPED[base]), values) | values
+
+
+def _without_outdated(values: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """Drops the fields that would contradict `changes`."""
+    outdated = ["data_config", "data_split"] if changes.get("data", values.get("data")) != values.get("data") else []
+    if outdated and values.get("data") in GENERATORS:
+        outdated += ["max_length", "eval_lengths"] * (changes["data"] not in GENERATORS)
+    outdated += ["vocab_size"] if changes.get("tokenizer") or changes.get("init_from") else []
+    outdated += ["max_steps"] if "train_tokens" in changes or changes.get("train_flops") else []
+    outdated += ["train_flops"] if changes.get("max_steps") else []
+    return {name: value for name, value in values.items() if name not in outdated}
+
+
+def load_recipe(source: str | Path, **overrides: Any) -> Recipe:
+    """`source` is a shipped recipe's name or a YAML file. Overrides may be strings, as a command line gives them."""
+    path = SHIPPED.get(str(source), Path(source))
+    if not path.is_file():
+        hint = did_you_mean(str(source), SHIPPED)
+        raise FileNotFoundError(f"{source} is neither a file nor a shipped recipe ({', '.join(SHIPPED)}).{hint}")
+    values = _without_outdated(_read_values(path), overrides)
+    if overrides.get("init_from") and "preset" in overrides:
+        raise ValueError("init_from takes the model's shape from the saved model. Leave out preset.")
+
+    if (preset := str((values | overrides).get("preset", Recipe.preset)).strip().lower()) not in CONFIG_CLASSES:
+        raise ValueError(f"Unknown preset {preset!r}. Choose from {', '.join(CONFIG_CLASSES)}.")
+    recipe_class = _recipe_class(preset, "task" in values | overrides)
+    own = _own_fields(recipe_class, preset)
+    kinds = _model_fields(preset) | {name: field.type for name, field in own.items()}
+    parsed = {}
+    for name, value in (values | overrides).items():
+        where = f"--{name}" if name in overrides else f"{path}: {name}"
+        if name not in kinds:
+            subject = _SUBJECTS.get(CONFIG_CLASSES[preset], "sequences" if recipe_class is SequenceRecipe else "text")
+            raise ValueError(f"{where} is not a field of a recipe for {subject}.{did_you_mean(str(name), kinds)}")
+        parsed[name] = _parse(value, kinds[name], where)
+        if name in own and parsed[name] is not None:
+            for each in parsed[name] if isinstance(parsed[name], tuple) else [parsed[name]]:
+                _check_range(each, own[name], where)
+    for name in SOURCE_FIELDS:
+        # Only a recipe for sequences has generators. To the others, `cups` is a path like any other.
+        built_in = set(BUILT_IN_DATA) - (set() if recipe_class is SequenceRecipe else GENERATORS.keys())
+        if (value := parsed.get(name)) and value not in built_in and not is_hub_id(value):
+            parsed[name] = os.path.abspath(os.path.expanduser(value))
+    model = {name: parsed.pop(name) for name in list(parsed) if name not in own}
+    parsed["preset"] = preset
+    recipe = recipe_class(**parsed, model=model)
+    _check_together(recipe)
+    shaping = ("maze_side", "maze_min_path", "maze_ties")
+    if unused := [name for name in shaping if name in overrides and recipe.data != GENERATED]:
+        raise ValueError(f"--{unused[0]} only shapes generated mazes. Drop it, or pass --data generated.")
+    if "sudoku_clues" in overrides and recipe.data != GENERATED:
+        raise ValueError("--sudoku_clues only shapes generated Sudoku. Drop it, or pass --data generated.")
+    return recipe
+
+
+def _read_yaml(path: Path) -> dict[str, Any]:
+    text = read_text(path, _MAX_RECIPE_CHARACTERS)
+    try:
+        values = yaml.safe_load(text)
+        if not isinstance(values, dict):
+            raise ValueError(f"{path} is no recipe. Write one `field: value` on each line.")
+        seen = set()
+        document: Any = yaml.compose(text, yaml.SafeLoader)
+        for key, _ in document.value:
+            if key.value in seen:
+                raise ValueError(f"{path}, line {key.start_mark.line + 1}: {key.value} is set twice. Keep one.")
+            seen.add(key.value)
+    except yaml.YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        place = f", line {mark.line + 1}" if mark else ""
+        problem = getattr(error, "problem", error)
+        raise ValueError(f"{path}{place}: not valid YAML ({problem}). Write one `field: value` on each line.") from None
+    return values
+
+
+def _parse(value: Any, kind: Any, where: str) -> Any:
+    options = typing.get_args(kind) or (kind,)
+    text = str(value).strip()
+    if typing.get_origin(kind) is Literal:
+        choice = "no" if value is False else text.lower()  # YAML reads a bare no as false
+        if choice in options:
+            return choice
+        raise ValueError(f"{where} must be one of {', '.join(options)}, but is {value!r}.")
+    if type(None) in options and text.lower() in ("none", "null"):
+        return None
+    if tuple[int, ...] in options:
+        items = value if isinstance(value, list | tuple) else text.replace(",", " ").split()
+        if not items or any(isinstance(item, list | dict) for item in items):
+            raise ValueError(f"{where} must be a list of whole numbers, such as 24,48.")
+        return tuple(_parse(item, int, where) for item in items)
+    if bool in options:
+        if text.lower() in ("true", "yes", "1", "false", "no", "0"):
+            return text.lower() in ("true", "yes", "1")
+        raise ValueError(f"{where} must be true or false, but is {value!r}.")
+    if str in options:
+        if isinstance(value, str | int | Path) and not isinstance(value, bool) and text:
+            return str(value)
+        raise ValueError(f"{where} needs a text value, but is {value!r}.")
+    try:
+        number = float(text)  # also takes 8e-3 and 11.2e9, which YAML leaves as strings
+    except ValueError:
+        number = math.nan
+    if not math.isfinite(number) or not (float in options or number.is_integer()):
+        raise ValueError(f"{where} must be a {'number' if float in options else 'whole number'}, but is {value!r}.")
+    return number if float in options else int(number)
+
+
+def _check_range(value: Any, field: dataclasses.Field, where: str) -> None:
+    least, below = field.metadata["least"], field.metadata["below"]
+    if least is not None and value < least:
+        raise ValueError(f"{where} must be {least} or more, but is {value}.")
+    if below is not None and value >= below:
+        raise ValueError(f"{where} is {value}, which is too large: the limit is {int(below)}.")
+
+
+def _check_together(recipe: Recipe) -> None:
+    if isinstance(recipe, SequenceRecipe) and "vocab_size" in recipe.model and not recipe.tokenizer:
+        raise ValueError("The vocabulary is the words of the data, so vocab_size cannot set it. Leave it out.")
+    if recipe.push_to_hub and not recipe.hub_model_id:
+        raise ValueError("push_to_hub needs a repository. Add --hub_model_id owner/name.")
+    if (recipe.hub_model_id or recipe.hub_private_repo) and not recipe.push_to_hub:
+        raise ValueError("hub_model_id and hub_private_repo do nothing without --push_to_hub. Add it, or drop them.")
+
+
+def resolved(recipe: Recipe) -> dict[str, Any]:
+    """Every field with its value, the preset's included, so that a later release's defaults cannot change it."""
+    values, model = {name: getattr(recipe, name) for name in _own_fields(type(recipe), recipe.preset)}, recipe.model
+    values = {name: list(value) if isinstance(value, tuple) else value for name, value in values.items()}
+    if not recipe.init_from:
+        config = CONFIG_CLASSES[recipe.preset].from_preset(recipe.preset, **model)
+        from_tokenizer = ["vocab_size"] if values.get("tokenizer") or isinstance(recipe, SequenceRecipe) else []
+        fields = _model_fields(recipe.preset)
+        model = {name: getattr(config, name) for name in fields if name not in from_tokenizer} | model
+    return {"format_version": FORMAT_VERSION, **values, **model}
+
+
+def differences(saved: Recipe, given: Recipe) -> list[str]:
+    """What keeps `given` from continuing a run of `saved`."""
+    free = {field.name for field in dataclasses.fields(saved) if field.metadata.get("free")}
+    before, now = resolved(saved), resolved(given)
+    changed = [name for name in before | now if name not in free and before.get(name) != now.get(name)]
+    return [f"{name} was {before.get(name)}, now {now.get(name)}" for name in changed]
+
+
+def for_publication(recipe: Recipe) -> dict[str, Any]:
+    """The resolved recipe without local paths, and without the fields that do not affect the result."""
+    free = {field.name for field in dataclasses.fields(recipe) if field.metadata.get("free")}
+    values = {name: value for name, value in resolved(recipe).items() if name not in free and value is not None}
+    return values | {name: public_name(values[name]) for name in SOURCE_FIELDS if name in values}

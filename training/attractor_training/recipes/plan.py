@@ -1,0 +1,138 @@
+"""What a run would take, worked out without data and without allocating the model."""
+
+from typing import Any
+
+import torch
+from transformers import AutoModelForCausalLM
+
+from attractor_data.tasks.generators import GENERATORS
+from attractor_hub.loading import load_tokenizer
+from modeling_attractor import AttractorForGridReasoning
+from modeling_attractor.configuration_decoder import DecoderConfig
+
+from ..loop.optimizer import parameter_groups
+from ..tasks.language_kinds import kind_of
+from ..tasks.puzzles import grid_config
+from ..tasks.sequence_encoding import generator_tokenizer
+from ..tasks.sequences import sequence_config
+from ..tasks.text import batch_shape, model_config
+from .schema import GridRecipe, Recipe, SequenceRecipe, TextRecipe
+
+# Activations that one layer keeps for each token, in multiples of its width and of its MLP's width.
+_SAVED_WIDTHS, _SAVED_INNER_WIDTHS = 12, 2
+
+_PLAN = """\
+parameters    {parameters:,}
+tokens        {tokens:,}
+steps         {steps:,}
+batch         {processes} process(es) x {micro_batch} rows x {accumulation_steps} accumulated
+FLOPs         {flops:.3g}, at {assumed_iterations} iterations a token
+memory        about {gigabytes:.2f} GB on each device (estimated, with mixed_precision={precision})"""
+_GRID_PLAN = """\
+parameters    {parameters:,}
+steps         {steps:,}
+batch         {processes} process(es) x {micro_batch} puzzles x {accumulation_steps} accumulated
+calls         at most {calls} of the network for each puzzle in a step"""
+_SEQUENCE_PLAN = """\
+parameters    {parameters}
+run           {run}
+batch         {tokens:,} tokens, over {processes} process(es)
+lengths       {lengths}"""
+
+
+def token_flops(recipe: TextRecipe, config: DecoderConfig, length: int) -> float:
+    kind = kind_of(config)
+    return kind.flops(length, kind.expected_means(recipe), kind.has_fixed_passes(recipe))
+
+
+def _activation_bytes(config: DecoderConfig, recipe: TextRecipe, half: bool) -> int:
+    """For one token."""
+    width, inner = config.hidden_size, config.intermediate_size or 0
+    # Under autocast the norms and the residual stream stay in float32, and the MLP does not.
+    layer = _SAVED_WIDTHS * width * (3 if half else 4) + _SAVED_INNER_WIDTHS * inner * (2 if half else 4)
+    return kind_of(config).activation_bytes(recipe, layer, 4 * width if recipe.activation_checkpointing else layer)
+
+
+def _layout(recipe: Recipe, rows: int, processes: int) -> dict[str, int]:
+    own_rows = -(-rows // processes)
+    micro_batch = min(own_rows, recipe.per_device_train_batch_size)
+    accumulation = -(-own_rows // micro_batch)
+    return {
+        "steps": recipe.steps,
+        "processes": processes,
+        "micro_batch": micro_batch,
+        "accumulation_steps": accumulation,
+    }
+
+
+def plan(recipe: TextRecipe, processes: int = 1, mixed_precision: str = "bf16") -> dict[str, Any]:
+    config = model_config(recipe)
+    if recipe.tokenizer and not recipe.init_from and "vocab_size" not in recipe.model:
+        config.vocab_size = len(load_tokenizer(recipe.tokenizer))
+    rows, length = batch_shape(recipe, config, processes)
+    with torch.device("meta"):
+        model = AutoModelForCausalLM.from_config(config)
+    layout = _layout(recipe, rows, processes)
+    micro_batch, kind = layout["micro_batch"], kind_of(config)
+
+    # Each weight has itself and its gradient in float32, and one moment under Muon or two under AdamW.
+    state_bytes = sum(
+        weight.numel() * (12 if optimizer == "muon" else 16)
+        for optimizer, groups in parameter_groups(model, recipe).items()
+        for group in groups
+        for weight in group["params"]
+    )
+    activations = micro_batch * length * _activation_bytes(config, recipe, mixed_precision == "bf16")
+    tokens = recipe.steps * recipe.batch_tokens
+    return {
+        "parameters": model.num_parameters(),
+        "tokens": tokens,
+        **layout,
+        "assumed_iterations": kind.expected_passes(recipe)[0] if kind.iterated_layers else 0,
+        "flops": tokens * token_flops(recipe, config, length),
+        "memory_bytes": state_bytes + activations,
+    }
+
+
+def _describe_sequences(recipe: SequenceRecipe, processes: int, _mixed_precision: str) -> str:
+    config = sequence_config(recipe)
+    generated = recipe.data in GENERATORS
+    if not recipe.init_from and (recipe.tokenizer or generated):
+        words = load_tokenizer(recipe.tokenizer) if recipe.tokenizer else generator_tokenizer(str(recipe.data))
+        config.vocab_size = recipe.model.get("vocab_size", len(words))
+    with torch.device("meta"):
+        model = AutoModelForCausalLM.from_config(config)
+    known = generated or recipe.tokenizer or recipe.init_from
+    longest = recipe.max_length or "the longest"
+    return _SEQUENCE_PLAN.format(
+        parameters=f"{model.num_parameters(exclude_embeddings=not known):,}" + ("" if known else " and embeddings"),
+        run=f"{recipe.train_flops:.3g} FLOPs" if recipe.train_flops else f"{recipe.steps:,} steps",
+        tokens=recipe.batch_tokens,
+        processes=processes,
+        lengths=f"from {recipe.start_length} up to {longest}" if recipe.start_length else f"up to {longest}",
+    )
+
+
+def _describe_text(recipe: TextRecipe, processes: int, mixed_precision: str) -> str:
+    figures = plan(recipe, processes, mixed_precision)
+    return _PLAN.format(**figures, gigabytes=figures["memory_bytes"] / 1e9, precision=mixed_precision)
+
+
+def _describe_grids(recipe: GridRecipe, processes: int, _mixed_precision: str) -> str:
+    config = grid_config(recipe)
+    with torch.device("meta"):
+        parameters = AttractorForGridReasoning(config).num_parameters()
+    calls = config.most_step_calls(config.solver_max_iter)
+    return _GRID_PLAN.format(parameters=parameters, calls=calls, **_layout(recipe, recipe.batch_puzzles, processes))
+
+
+_DESCRIPTIONS: dict[type, Any] = {
+    TextRecipe: _describe_text,
+    SequenceRecipe: _describe_sequences,
+    GridRecipe: _describe_grids,
+}
+
+
+def describe(recipe: Recipe, processes: int, mixed_precision: str) -> str:
+    """What `--dry_run` prints."""
+    return _DESCRIPTIONS[type(recipe)](recipe, processes, mixed_precision)

@@ -1,0 +1,110 @@
+"""Where a labelled task's sequences come from: a generator, or users' files."""
+
+import hashlib
+import json
+import logging
+from bisect import bisect_right
+from random import Random
+from typing import Protocol
+
+from transformers import PreTrainedTokenizerFast
+
+from attractor_data.tasks.files import Row, read_sequences
+from attractor_data.tasks.generators import GENERATORS, generate
+from attractor_data.text.split import shuffled
+from attractor_eval.sequences import Labelled, by_length
+from modeling_attractor.loss import IGNORE_INDEX
+
+from ..recipes.schema import SequenceRecipe
+from .sequence_encoding import SequenceEncoder, generator_tokenizer, rows_tokenizer
+
+logger = logging.getLogger(__name__)
+
+_MAX_VALIDATION_SHARE = 1 / 8
+_EXAMPLE_ROWS = 100
+
+
+class SequenceData(Protocol):
+    tokenizer: PreTrainedTokenizerFast
+    fingerprint: str
+    shortest: int  # the lengths that training can have
+    longest: int
+    answers: list[int]  # the tokens that are ever a label
+    validation: dict[int, list[Labelled]]  # by length
+    example: str  # a short prompt
+
+    def draw(self, length: int, step: int) -> list[Labelled]:
+        """The whole batch of a step, with no sequence longer than `length`."""
+
+
+class GeneratedData:
+    """Every batch is new, and all its sequences are of one length."""
+
+    def __init__(self, recipe: SequenceRecipe, tokenizer: PreTrainedTokenizerFast | None) -> None:
+        assert recipe.data is not None and recipe.max_length is not None
+        self._recipe, self._name = recipe, recipe.data
+        self.tokenizer = tokenizer or generator_tokenizer(self._name)
+        self._encoder = SequenceEncoder(self.tokenizer)
+        self.fingerprint, self.shortest, self.longest = self._name, 1, recipe.max_length
+        self.example = " ".join(generate(self._name, 3, 1, "example")[0].words)
+        answers = GENERATORS[self._name].answers
+        self.answers = self._encoder.encode(Row(self._name, answers, list(answers))).labels[-len(answers) :]
+        self.validation = {
+            length: self._encoder.generated(self._name, length, recipe.eval_sequences, "validation")
+            for length in sorted(recipe.eval_lengths or [self.longest])
+        }
+
+    def draw(self, length: int, step: int) -> list[Labelled]:
+        rows = max(1, self._recipe.batch_tokens // (length + GENERATORS[self._name].opening))
+        return self._encoder.generated(self._name, length, rows, f"training {self._recipe.seed} {step}")
+
+
+class FileData:
+    """A batch is a sample of the sequences that are short enough. With labels inside them, longer ones are cut."""
+
+    def __init__(self, recipe: SequenceRecipe, tokenizer: PreTrainedTokenizerFast | None) -> None:
+        assert recipe.data is not None
+        self._recipe = recipe
+        rows = read_sequences(
+            recipe.data, recipe.input_column, recipe.label_column, recipe.data_config, recipe.data_split
+        )
+        self.tokenizer = tokenizer or rows_tokenizer(rows, recipe.token_unit)
+        sequences = list(map(SequenceEncoder(self.tokenizer).encode, rows))
+        self.fingerprint = hashlib.sha256(json.dumps(sequences).encode()).hexdigest()[:32]
+        self.answers = sorted({label for one in sequences for label in one.labels} - {IGNORE_INDEX})
+
+        # Told by their inputs, so that copies of them stay out of training too.
+        distinct = list({tuple(one.tokens): one for one in sequences}.values())
+        if len(distinct) < 2:
+            raise ValueError(f"{recipe.data} has one sequence, and one is held out for validation. Add more.")
+        count = min(recipe.eval_sequences, max(1, int(_MAX_VALIDATION_SHARE * len(distinct))))
+        held_out = {tuple(distinct[index].tokens): distinct[index] for index in shuffled(len(distinct), 0)[:count]}
+        self.validation = by_length(list(held_out.values()), recipe.eval_lengths)
+
+        self._training = sorted((one for one in sequences if tuple(one.tokens) not in held_out), key=_shortest_cut)
+        self._cuts = list(map(_shortest_cut, self._training))
+        # Of the vocabulary, which is published anyway. A row of the user's data has no place in a model card.
+        inputs = sorted({token for one in self._training[:_EXAMPLE_ROWS] for token in one.tokens})
+        self.example = self.tokenizer.decode(inputs[:3], skip_special_tokens=True)
+        self.shortest, longest = self._cuts[0], max(one.length for one in self._training)
+        self.longest = min(longest, recipe.max_length or longest)
+        if self.shortest > self.longest:
+            raise ValueError(f"No sequence has a label within max_length. Raise it to {self.shortest} or more.")
+        if unused := len(self._cuts) - bisect_right(self._cuts, self.longest):
+            logger.warning("%d sequences have no label within max_length, and are not trained on.", unused)
+
+    def draw(self, length: int, step: int) -> list[Labelled]:
+        rng, eligible = Random(f"{self._recipe.seed} {step}"), bisect_right(self._cuts, length)
+        count = max(1, self._recipe.batch_tokens // length)
+        indices = rng.sample(range(eligible), count) if count <= eligible else rng.choices(range(eligible), k=count)
+        drawn = (self._training[index] for index in indices)
+        return [Labelled(one.tokens[:length], one.labels[:length], min(length, one.length)) for one in drawn]
+
+
+def _shortest_cut(sequence: Labelled) -> int:
+    return 1 + next(index for index, label in enumerate(sequence.labels) if label != IGNORE_INDEX)
+
+
+def open_sequences(recipe: SequenceRecipe, tokenizer: PreTrainedTokenizerFast | None) -> SequenceData:
+    """Without a tokenizer, it makes one."""
+    return (GeneratedData if recipe.data in GENERATORS else FileData)(recipe, tokenizer)
