@@ -6,8 +6,18 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from .options import add_command, add_language_model, as_json, as_table, at_least, language_model, solver_overrides
+from .options import (
+    add_command,
+    add_encoding,
+    add_language_model,
+    as_json,
+    as_table,
+    at_least,
+    language_model,
+    solver_overrides,
+)
 
+SOURCE_HELP = "a file, folder, glob or Hub data set"
 _SWEEP_DOCUMENTS = 100
 
 
@@ -18,6 +28,7 @@ def add_commands(kinds: Any) -> None:
 
     parser = add_command(kinds, "lambada", _lambada, "accuracy and perplexity on LAMBADA")
     parser.add_argument("--data", metavar="FILE", help="a local JSON Lines copy (default: from the Hub)")
+    add_encoding(parser)
     _add_shared(parser, limit="score the first N passages only")
 
     parser = add_command(kinds, "core", _core, "DCLM's CORE, or CORE-Extended")
@@ -41,10 +52,15 @@ def _seeds(text: str) -> list[int]:
 
 
 def _add_text(parser: ArgumentParser) -> None:
-    parser.add_argument("--data", metavar="SOURCE", required=True, help="a file, folder, glob or Hub data set")
+    parser.add_argument("--data", metavar="SOURCE", required=True, help=SOURCE_HELP)
+    add_text_options(parser)
+
+
+def add_text_options(parser: ArgumentParser) -> None:
     parser.add_argument("--data_config", metavar="NAME", help="the Hub data set's configuration")
-    parser.add_argument("--data_split", metavar="NAME", default="train", help="the Hub data set's split")
+    parser.add_argument("--data_split", metavar="NAME", default="train", help="of a folder or a Hub data set")
     parser.add_argument("--text_column", metavar="NAME", default="text")
+    add_encoding(parser)
 
 
 def _add_shared(parser: ArgumentParser, limit: str, record: bool = True) -> None:
@@ -87,10 +103,15 @@ def listing(results: dict[str, Any]) -> str:
     )
 
 
-def _documents(arguments: Namespace, limit: int | None) -> Iterable[str]:
+def opened_corpus(arguments: Namespace) -> Any:
     from attractor_data.text.corpus import open_corpus
 
-    corpus = open_corpus(arguments.data, arguments.data_config, arguments.data_split, arguments.text_column)
+    options = (arguments.data_config, arguments.data_split, arguments.text_column, arguments.encoding)
+    return open_corpus(arguments.data, *options)
+
+
+def _documents(arguments: Namespace, limit: int | None) -> Iterable[str]:
+    corpus = opened_corpus(arguments)
     return corpus if limit is None else list(islice(corpus, limit))
 
 
@@ -109,7 +130,8 @@ def _lambada(arguments: Namespace) -> None:
     from attractor_eval.lambada import lambada
 
     check_recordable(arguments)
-    results = lambada(*language_model(arguments), arguments.data, arguments.limit, arguments.batch_size, progress=True)
+    options = (arguments.limit, arguments.batch_size, True, arguments.encoding)
+    results = lambada(*language_model(arguments), arguments.data, *options)
     name = f"LAMBADA, {results['n']} passages"
     report(arguments, results, listing(results), name, accuracy=results["accuracy"], perplexity=results["perplexity"])
 

@@ -8,6 +8,7 @@ from attractor_data.errors import run_command
 from attractor_training import command as training
 
 from . import (
+    data_command,
     demo_command,
     eval_commands,
     model_commands,
@@ -23,6 +24,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=metadata.version("modeling-attractor"))
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     training.add_arguments(commands.add_parser("train", help="train a model by a recipe"))
+    data_command.add_commands(commands)
     demo_command.add_commands(commands)
     model_commands.add_commands(commands)
     evaluation = commands.add_parser("eval", help="score a model")

@@ -37,6 +37,10 @@ def add_device(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--device", help="such as cpu or cuda:1 (default: a GPU if there is one)")
 
 
+def add_encoding(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--encoding", metavar="NAME", help="of text files, such as cp1251 (default: told from each)")
+
+
 def add_language_model(parser: argparse.ArgumentParser, solver_flags: Sequence[str] = LANGUAGE_SOLVER_FLAGS) -> None:
     parser.add_argument("model", help="a folder or a Hub repository")
     add_device(parser)

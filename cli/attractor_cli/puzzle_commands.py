@@ -1,9 +1,11 @@
 """`attractor solve` and `attractor eval puzzles`."""
 
+import io
 import os
 import shutil
 import sys
 import tempfile
+import textwrap
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -13,7 +15,17 @@ from pathlib import Path
 from typing import Any
 
 from .eval_commands import add_reporting, check_recordable, listing, report
-from .options import add_command, add_device, add_solver, as_json, as_table, at_least, device, solver_overrides
+from .options import (
+    add_command,
+    add_device,
+    add_encoding,
+    add_solver,
+    as_json,
+    as_table,
+    at_least,
+    device,
+    solver_overrides,
+)
 
 _BUDGET = {
     "max_calls": (at_least(1), "N", "the most network calls for a puzzle"),
@@ -28,16 +40,18 @@ _GENERATED_PUZZLES = 1000
 
 def add_commands(commands: Any, evaluations: Any) -> None:
     parser = add_command(commands, "solve", _solve, "solve Sudoku or mazes")
-    parser.add_argument("puzzles", metavar="FILE", help="a file, - for standard input, or the puzzle itself")
-    parser.add_argument("--model", help="a folder or a Hub repository (default: the included one for the puzzles)")
+    parser.add_argument("puzzles", metavar="FILE", help="a file, a folder, - for standard input, or the puzzle itself")
+    parser.add_argument("--model", help="a folder, a Hub repository or an included model (default: by the puzzles)")
     parser.add_argument("--plot", metavar="FILE", help="draw the first answer and its residual: .png, .svg or .pdf")
     _add_shared(parser)
     add_reporting(parser, record=False)
 
     parser = add_command(evaluations, "puzzles", _evaluate, "accuracy on Sudoku or mazes")
     parser.add_argument("model", nargs="?", help="a folder or a Hub repository (default: as for solve)")
-    parser.add_argument("--data", metavar="SOURCE", required=True, help="a file, a Hub data set, or `generated`")
-    parser.add_argument("--data_split", metavar="NAME", help="the Hub data set's split (default: test)")
+    parser.add_argument(
+        "--data", metavar="SOURCE", required=True, help="a file, a folder, a Hub data set, or `generated`"
+    )
+    parser.add_argument("--data_split", metavar="NAME", help="of a folder or a Hub data set (default: test)")
     parser.add_argument("--maze_side", type=at_least(2), metavar="N", help="of generated mazes (default: 11)")
     parser.add_argument("--maze_min_path", type=at_least(2), metavar="N", help="of generated mazes (default: 15)")
     parser.add_argument("--limit", type=at_least(1), metavar="N", help="score the first N puzzles only")
@@ -50,6 +64,7 @@ def _add_shared(parser: ArgumentParser) -> None:
     for name, (kind, metavar, summary) in _BUDGET.items():
         parser.add_argument(f"--{name}", type=kind, metavar=metavar, help=f"{summary} (default: the model's)")
     add_solver(parser)
+    add_encoding(parser)
     add_device(parser)
     parser.add_argument("--seed", type=at_least(0), default=0, help="seeds the noise, and generated puzzles")
     parser.add_argument("--batch_size", type=at_least(1), default=32, metavar="N")
@@ -73,20 +88,24 @@ def _in_words(settings: dict[str, Any]) -> str:
 
 
 @contextmanager
-def _opened(source: str) -> Iterator[tuple[Callable[[], Any], str]]:
-    """What gives the source's numbered lines, as often as it is called, and its name for messages."""
-    from attractor_data.files.lines import numbered_lines
+def _opened(source: str, encoding: str | None) -> Iterator[Any]:
+    """The `PuzzleFile`. Standard input and an argument are saved first: an encoding is told from the whole."""
     from attractor_data.puzzles.files import looks_like_puzzle
+    from attractor_data.puzzles.sources import PuzzleFile, find_puzzles
 
-    if source == "-":
-        with tempfile.TemporaryDirectory() as folder:
-            with (saved := Path(folder, "input")).open("wb") as file:
-                shutil.copyfileobj(sys.stdin.buffer, file)  # the encoding is told from the whole of it
-            yield partial(numbered_lines, saved), "standard input"
-    elif not os.path.exists(source) and looks_like_puzzle(source):
-        yield partial(enumerate, source.splitlines(), 1), "the argument"
-    else:
-        yield partial(numbered_lines, Path(source)), source
+    if source != "-" and (os.path.exists(source) or not looks_like_puzzle(source)):
+        yield (
+            find_puzzles(source, "test", encoding)
+            if Path(source).is_dir()
+            else PuzzleFile(Path(source), source, None, encoding)
+        )
+        return
+    if source != "-" and encoding:
+        raise ValueError("--encoding is for a file or standard input. Leave it out.")
+    with tempfile.TemporaryDirectory() as folder:
+        with (saved := Path(folder, "input")).open("wb") as file:
+            shutil.copyfileobj(sys.stdin.buffer if source == "-" else io.BytesIO(os.fsencode(source)), file)
+        yield PuzzleFile(saved, "standard input" if source == "-" else "the argument", None, encoding)
 
 
 def _as_row(one: Any, puzzle: str) -> dict[str, Any]:
@@ -96,60 +115,72 @@ def _as_row(one: Any, puzzle: str) -> dict[str, Any]:
     return texts | {name: getattr(one, name) for name in ("solved", "iterations", "converged", "residual")}
 
 
+def _in_terminal(number: int, one: Any, puzzle: str) -> str:
+    from attractor_eval.pictures.grids import drawn
+
+    verdict = "solved: keeps the clues and obeys the rules" if one.solved else "UNSOLVED: this answer is not valid"
+    rest = f"{'converged' if one.converged else 'not converged'}, residual {one.residual:.2g}"
+    return f"Puzzle {number}, {one.iterations} iterations, {verdict} ({rest})\n{drawn(one.answer, puzzle)}\n\n"
+
+
+def _in_json(number: int, one: Any, puzzle: str) -> str:
+    return ("[\n" if number == 1 else ",\n") + textwrap.indent(as_json(_as_row(one, puzzle)), "  ")
+
+
 def _solve(arguments: Namespace) -> None:
-    from attractor_data.puzzles.files import kind_of_puzzle, records
     from attractor_eval.pictures.figures import check_plot_path
-    from attractor_eval.pictures.grids import drawn, plot_forming
-    from attractor_eval.puzzles.attempts import attempt
+    from attractor_eval.pictures.grids import plot_forming
+    from attractor_eval.puzzles.attempts import attempts_as_they_come
 
     if arguments.plot:
         check_plot_path(arguments.plot)
-    with _opened(arguments.puzzles) as (lines, name):
-        model = _model(arguments, lambda: kind_of_puzzle(lines()))
-        puzzle = model.config.puzzle
-        questions = [record._replace(answer="").parsed(puzzle).question for record in records(lines(), name, puzzle)]
-    attempts = attempt(model, questions, arguments.batch_size, len(questions) > 1, seed=arguments.seed)
-    if arguments.json:
-        print(as_json([_as_row(one, puzzle) for one in attempts]))
-    else:
-        for number, one in enumerate(attempts, 1):
-            verdict = (
-                "solved: keeps the clues and obeys the rules" if one.solved else "UNSOLVED: this answer is not valid"
-            )
-            rest = f"{'converged' if one.converged else 'not converged'}, residual {one.residual:.2g}"
-            print(f"Puzzle {number}, {one.iterations} iterations, {verdict} ({rest})\n{drawn(one.answer, puzzle)}\n")
-    solved = sum(one.solved for one in attempts)
-    print(f"Solved {solved} of {len(attempts)} ({_in_words(_settings(model.config))}).", file=sys.stderr)
-    if arguments.plot:
-        plot_forming(model, questions[0], arguments.plot, arguments.seed)
+    count, solved, first = 0, 0, None
+    with _opened(arguments.puzzles, arguments.encoding) as file:
+        model = _model(arguments, file.kind)
+        puzzle, shown = model.config.puzzle, _in_json if arguments.json else _in_terminal
+        questions = (record._replace(answer="").parsed(puzzle).question for record in file.records(puzzle))
+        try:
+            for count, one in enumerate(
+                attempts_as_they_come(model, questions, arguments.batch_size, arguments.seed), 1
+            ):
+                print(shown(count, one, puzzle), end="", flush=True)
+                solved, first = solved + one.solved, first or one
+        finally:
+            if arguments.json and count:
+                print("\n]")  # also before a fault further down the file, so that what was solved can be read
+    print(f"Solved {solved} of {count} ({_in_words(_settings(model.config))}).", file=sys.stderr)
+    if arguments.plot and first:
+        plot_forming(model, first.question, arguments.plot, arguments.seed)
 
 
 def _test_puzzles(arguments: Namespace, puzzle: str) -> list[Any]:
-    from attractor_data.puzzles.sources import is_hub_source, open_records
+    from attractor_data.puzzles.sources import has_splits, open_records
     from attractor_training.recipes.schema import GridRecipe
     from attractor_training.tasks.puzzle_data import GENERATED, generated
 
     if (arguments.maze_side or arguments.maze_min_path) and (arguments.data, puzzle) != (GENERATED, "maze"):
         raise ValueError("--maze_side and --maze_min_path only shape generated mazes. Leave them out.")
-    if arguments.data_split and not is_hub_source(arguments.data):
-        raise ValueError(f"--data_split is for a Hub data set, and {arguments.data} is none. Leave it out.")
+    if arguments.data_split and not has_splits(arguments.data):
+        raise ValueError(
+            f"--data_split is for a folder or a Hub data set, and {arguments.data} is neither. Leave it out."
+        )
     if arguments.data == GENERATED:
+        if arguments.encoding:
+            raise ValueError("Generated puzzles have no encoding. Leave out --encoding.")
         shape = (arguments.maze_side or GridRecipe.maze_side, arguments.maze_min_path or GridRecipe.maze_min_path)
         seed = 2**31 + arguments.seed  # far from the seeds that people train with
         return generated(puzzle, arguments.limit or _GENERATED_PUZZLES, seed, *shape)
-    rows = open_records(arguments.data, puzzle, arguments.data_split or "test")
+    rows = open_records(arguments.data, puzzle, arguments.data_split or "test", arguments.encoding)
     return [record.parsed(puzzle) for record in islice(rows, arguments.limit)]
 
 
 def _kind_of_data(arguments: Namespace) -> str:
-    from attractor_data.files.lines import numbered_lines
-    from attractor_data.puzzles.files import kind_of_puzzle
     from attractor_data.puzzles.sources import find_puzzles
     from attractor_training.tasks.puzzle_data import GENERATED
 
     if arguments.data == GENERATED:
         return "maze" if arguments.maze_side or arguments.maze_min_path else "sudoku"
-    return kind_of_puzzle(numbered_lines(find_puzzles(arguments.data, arguments.data_split or "test").path))
+    return find_puzzles(arguments.data, arguments.data_split or "test", arguments.encoding).kind()
 
 
 def _evaluate(arguments: Namespace) -> None:

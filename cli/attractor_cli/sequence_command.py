@@ -7,7 +7,7 @@ from .eval_commands import add_reporting, check_recordable, report
 from .options import add_command, add_language_model, as_table, at_least, language_model
 
 _LENGTHS, _SEQUENCES = (24, 48, 192, 1000), 200
-_FILE_FLAGS = ("input_column", "label_column", "data_config", "data_split")
+_FILE_FLAGS = ("input_column", "label_column", "data_config", "data_split", "encoding")
 _COLUMNS = {
     "sequences": "{:,}",
     "accuracy": "{:.1%}",

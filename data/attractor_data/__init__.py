@@ -6,7 +6,7 @@ _HOMES = {
     "open_corpus": "text.corpus",
     "read_documents": "text.documents",
     "read_sequences": "tasks.files",
-    "read_puzzles": "puzzles.files",
+    "read_puzzles": "puzzles.sources",
     "sudokus": "puzzles.generators",
     "mazes": "puzzles.generators",
 }

@@ -8,7 +8,7 @@ from datasets import Dataset, DatasetDict, load_dataset
 from transformers import PreTrainedModel, PreTrainedTokenizerFast
 
 from attractor_data.errors import require
-from attractor_data.files.lines import json_lines
+from attractor_data.files.json_files import json_lines
 
 from .harness import harness_model
 from .processes import is_main_process, own_share, summed_over_processes
@@ -16,16 +16,18 @@ from .processes import is_main_process, own_share, summed_over_processes
 HUB_DATASET = "EleutherAI/lambada_openai"
 
 
-def _passages(data_file: str | Path | None) -> list[tuple[str, str]]:
+def _passages(data_file: str | Path | None, encoding: str | None = None) -> list[tuple[str, str]]:
     """Each is a context and its last word."""
     if data_file is None:
+        if encoding:
+            raise ValueError("An encoding applies to a local file. Pass one as --data, or leave out --encoding.")
         try:
             texts = list(load_dataset(HUB_DATASET, "default", split="test")["text"])
         except OSError as error:
             raise OSError(f"Could not fetch {HUB_DATASET} ({error}). Pass a local copy as --data.") from error
     else:
         texts = []
-        for number, row in json_lines(Path(data_file)):
+        for number, row in json_lines(Path(data_file), encoding):
             if not isinstance(row.get("text"), str) or " " not in row["text"]:
                 raise ValueError(f'{data_file}, line {number}: expected {{"text": "a passage of several words"}}.')
             texts.append(row["text"])
@@ -48,10 +50,11 @@ def lambada(
     limit: int | None = None,
     batch_size: int = 8,
     progress: bool = False,
+    encoding: str | None = None,
 ) -> dict[str, Any]:
     """The `accuracy` and the `perplexity` of the last words, as lm-eval's lambada_openai reports them, and `n`."""
     instance = require("lm_eval.api.instance", "eval").Instance
-    passages = own_share(_passages(data_file)[:limit])
+    passages = own_share(_passages(data_file, encoding)[:limit])
     requests = [instance("loglikelihood", {}, (context, f" {word}"), i) for i, (context, word) in enumerate(passages)]
     lm = harness_model(model, tokenizer, batch_size)
     answers = lm.loglikelihood(requests, disable_tqdm=not (progress and is_main_process()))

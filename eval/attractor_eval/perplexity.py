@@ -3,7 +3,6 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sized
-from itertools import islice
 from typing import Any, NamedTuple
 
 import torch
@@ -18,7 +17,7 @@ from .encoding import DocumentEncoder
 from .processes import own_share, progress_bar, summed_over_processes
 
 # Sorted by length together. More would pad less and hold more text in memory.
-_DOCUMENTS_AT_ONCE = 256
+_DOCUMENTS_AT_ONCE, _CHARACTERS_AT_ONCE = 256, 2**22
 SOLVER_STATISTICS = ("solver_iterations", "solver_converged", "solver_at_floor", "solver_distance")
 
 
@@ -46,6 +45,17 @@ def _windows(tokens: list[int], context: int) -> Iterator[_Window]:
     for first in range(1, len(tokens), context):
         end = min(first + context, len(tokens))
         yield _Window(tokens[max(0, end - context - 1) : end], end - first)
+
+
+def _chunks(documents: Iterable[str]) -> Iterator[list[str]]:
+    chunk, characters = [], 0
+    for document in documents:
+        chunk.append(document)
+        if (characters := characters + len(document)) >= _CHARACTERS_AT_ONCE or len(chunk) == _DOCUMENTS_AT_ONCE:
+            yield chunk
+            chunk, characters = [], 0
+    if chunk:
+        yield chunk
 
 
 def solver_totals(output: Any, counted: Tensor) -> Tensor:
@@ -94,13 +104,12 @@ def perplexity(
     was_training = model.training
     model.eval()
     total = len(documents) if isinstance(documents, Sized) else None
-    remaining = iter(documents)
     with progress_bar(show=progress, total=total, desc="perplexity", unit="doc", leave=False) as bar:
-        while chunk := list(islice(remaining, _DOCUMENTS_AT_ONCE)):
+        for chunk in _chunks(documents):
             texts = list(own_share(chunk))
             windows = [w for ids in encoder.encode(texts) for w in _windows(encoder.boundary + ids, context)]
             windows.sort(key=lambda window: -len(window.tokens))
-            totals.update(documents=len(texts), bytes=sum(len(text.encode()) for text in texts))
+            totals.update(documents=len(texts), bytes=sum(map(encoder.text_bytes, texts)))
             done = bar.n
             for first in range(0, len(windows), batch_size):
                 batch = windows[first : first + batch_size]

@@ -9,7 +9,7 @@ import yaml
 from huggingface_hub import EvalResult, ModelCardData
 
 from attractor_data.files.atomic import write_text
-from attractor_data.files.lines import read_json
+from attractor_data.files.json_files import read_json
 
 from .card_sections import SECTIONS, Sections
 from .markdown import fenced, plain, table

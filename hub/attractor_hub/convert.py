@@ -12,7 +12,7 @@ from torch import Tensor
 from transformers import PreTrainedTokenizerFast
 
 from attractor_data.files.atomic import atomic_folder, refuse_occupied
-from attractor_data.files.lines import read_json
+from attractor_data.files.json_files import read_json
 from attractor_data.files.names import is_hub_id
 from modeling_attractor import AttractorForCausalLM
 

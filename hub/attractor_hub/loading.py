@@ -18,7 +18,7 @@ from transformers import (
 )
 from transformers.utils import cached_file
 
-from attractor_data.files.lines import read_json
+from attractor_data.files.json_files import read_json
 from attractor_data.files.names import is_hub_id
 from attractor_data.old_names import moved_names
 from modeling_attractor import AttractorConfig, AttractorForGridReasoning, AttractorGridConfig, BaselineConfig

@@ -12,7 +12,7 @@ from huggingface_hub.utils import httpx, validate_repo_id
 from safetensors import SafetensorError, safe_open
 from transformers.dynamic_module_utils import get_relative_import_files
 
-from attractor_data.files.lines import read_json
+from attractor_data.files.json_files import read_json
 
 from .card import CARD, edited_card, is_untouched, render_card
 from .loading import load_config

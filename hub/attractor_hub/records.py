@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from attractor_data.files.atomic import write_json
-from attractor_data.files.lines import read_json
+from attractor_data.files.json_files import read_json
 
 FORMAT_VERSION = 1
 

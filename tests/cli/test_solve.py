@@ -7,8 +7,8 @@ import re
 import pytest
 import torch
 
-from attractor_data.puzzles.files import read_puzzles
 from attractor_data.puzzles.generators import mazes
+from attractor_data.puzzles.sources import read_puzzles
 from attractor_hub.loading import SHIPPED_GRID_MODELS, SHIPPED_SUDOKU, load_grid_model
 from helpers import ROOT, SHARED, needs_shared
 from modeling_attractor.grid_text import as_text

@@ -52,7 +52,8 @@ def read(tmp_path, name, content, **options):
 @pytest.mark.parametrize("name", CLEAN)
 @pytest.mark.parametrize("style", SAVED_AS)
 def test_a_file_as_people_save_it_gives_the_same_documents(tmp_path, name, style):
-    expected = ["\n".join(DOCUMENTS)] if name == "a.txt" else DOCUMENTS
+    text = "\n".join(DOCUMENTS).replace("\n", "\n\n", style == "empty rows")  # there, a blank line is part of the text
+    expected = [text] if name == "a.txt" else DOCUMENTS
     assert read(tmp_path, name, SAVED_AS[style](CLEAN[name])) == expected
 
 
@@ -97,7 +98,7 @@ def test_any_text_survives_csv_and_json_lines(tmp_path_factory, texts, separator
         ("a.jsonl", '{"text": "a"}\n{"body": "b"}\n', r"a\.jsonl, line 2: no column 'text'.*'body'.*--text_column"),
         ("a.jsonl", '{"text": "a"}\n\n{"text": "b\n', r"a\.jsonl, line 3, column \d+: not valid JSON.*Fix or remove"),
         ("a.jsonl", '{"text": ["a"]}', "line 1: 'text' holds list"),
-        ("a.json", '[{"text": "a"}]', "one whole object on each line"),
+        ("a.json", '[{"text": "a"},', "cut short"),
         ("a.csv", "id,body\n1,a\n", r"a\.csv, line 1: no column 'text'.*'body'"),
         ("a.csv", "id,text\n1,a\n2,b,c\n", r"a\.csv, line 3: broken CSV.*quotes"),
         ("a.csv", 'id,text\n1,"open\n2,b\n', r"a\.csv, line 2: broken CSV"),
@@ -118,7 +119,7 @@ def test_a_bad_file_is_named_with_the_place_and_the_fix(tmp_path, name, content,
 def test_an_overlong_line_is_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(text_files, "MAX_LINE_CHARACTERS", 100)
     with pytest.raises(ValueError, match="line 2: longer than the limit of 100"):
-        read(tmp_path, "a.txt", "short\n" + "x" * 500)
+        read(tmp_path, "a.csv", "text\n" + "x" * 500)
 
 
 def test_parquet_is_cleaned_like_the_rest(tmp_path):

@@ -4,7 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from attractor_data.puzzles.files import read_puzzles, records
+from attractor_data.puzzles.files import records
+from attractor_data.puzzles.sources import read_puzzles
 from helpers import SHARED, needs_shared
 from modeling_attractor.grid_text import as_text
 from puzzles import MAZE, MAZE_ANSWER, sudoku_texts
@@ -86,7 +87,7 @@ def test_a_table_of_mazes_is_read_by_name_or_by_position(tmp_path, header):
     [
         ("sudoku", f"{QUESTIONS[0]}\n{QUESTIONS[1][1:]}", "line 2: .* has 80"),
         ("sudoku", f"{QUESTIONS[0]}\n{QUESTIONS[1][:30]}", "line 2: 30 cells"),
-        ("sudoku", f"\n{QUESTIONS[0][1:]}x", "line 2: .* has 'x'"),
+        ("sudoku", f"\n{QUESTIONS[0][1:]}z", "line 2: .* has 'z'"),
         ("sudoku", "\n\n5...5" + "." * 76, "line 3: The digit 5 .* contradicts the one at row 1, column 5"),
         ("sudoku", "5" + "." * 9 + "5" + "." * 70, "contradicts the one at row 2, column 2"),
         ("sudoku", f"puzzle,solution\n{QUESTIONS[0]},{ANSWERS[0]}\n4.3E+80,8.6E+80", "line 3: a spreadsheet"),

@@ -9,7 +9,7 @@ import pytest
 import torch
 from pyarrow import parquet
 
-from attractor_data.files import sources
+from attractor_data.files import hub as sources
 from attractor_data.text.corpus import open_corpus
 from attractor_data.text.split import Split
 from attractor_eval.encoding import DocumentEncoder

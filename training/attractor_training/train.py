@@ -15,6 +15,7 @@ from accelerate.state import AcceleratorState
 from attractor_data.errors import require
 from attractor_data.files.atomic import atomic_folder
 from attractor_data.files.names import is_hub_id, public_name
+from attractor_data.text.corpus import READER_VERSION
 from attractor_eval.processes import from_all_processes
 from attractor_hub.card import write_card
 from attractor_hub.loading import best_device
@@ -103,18 +104,20 @@ def make_accelerator(recipe: Recipe, output_dir: Path) -> Accelerator:
     return accelerator
 
 
-def make_task(recipe: Recipe, accelerator: Accelerator, checkpoint: Path | None) -> Task:
+def make_task(
+    recipe: Recipe, accelerator: Accelerator, checkpoint: Path | None, reader_version: int = READER_VERSION
+) -> Task:
     if isinstance(recipe, GridRecipe):
         return PuzzleTask(recipe, accelerator, checkpoint)
     if isinstance(recipe, SequenceRecipe):
         return SequenceTask(recipe, accelerator, checkpoint)
     assert isinstance(recipe, TextRecipe)
-    return TextTask(recipe, accelerator, checkpoint)
+    return TextTask(recipe, accelerator, checkpoint, reader_version)
 
 
 def _run(recipe: Recipe, accelerator: Accelerator, folder: RunFolder, checkpoint: Path | None) -> None:
     torch.manual_seed(recipe.seed)
-    task = make_task(recipe, accelerator, checkpoint)
+    task = make_task(recipe, accelerator, checkpoint, from_all_processes(folder.reader_version)[0])
     # Loaded weights lie in the file's mapping, aligned otherwise than new ones, and that changes how products round.
     for weight in task.model.parameters():
         weight.data = weight.data.clone()

@@ -1,96 +1,88 @@
-"""Reads the rows of CSV, JSON Lines and parquet files."""
+"""Reads the rows of CSV, JSON, parquet and Arrow files."""
 
-import csv
-import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
-from itertools import chain, islice
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
 from pyarrow import parquet
 
-from .lines import MAX_LINE_CHARACTERS, json_lines, numbered_lines, plain_suffix
+from .columns import ChooseColumns, MissingColumn, Rows
+from .csv_files import csv_rows
+from .json_files import json_values
+from .lines import plain_suffix
 
 CSV_SUFFIXES, JSON_SUFFIXES = (".csv", ".tsv"), (".jsonl", ".ndjson", ".json")
-TABLE_SUFFIXES = (*JSON_SUFFIXES, *CSV_SUFFIXES, ".parquet")
-_LINES_ABOVE_HEADER = 10
-
-ChooseColumns = Callable[[str, list[str]], list[str]]
-"""Given a place and the names found there, returns those that it wants, or raises a ValueError."""
-
-
-def find_column(names: Iterable[str], column: str) -> str | None:
-    """The name as the file spells it, whatever its letter case and padding."""
-    matches = [name for name in names if name.strip().lower() == column.strip().lower()]
-    return column if column in matches else next(iter(matches), None)
+BINARY_SUFFIXES = (".parquet", ".arrow")
+TABLE_SUFFIXES = (*JSON_SUFFIXES, *CSV_SUFFIXES, *BINARY_SUFFIXES)
+PLAIN_SUFFIXES = (".txt", ".text", ".md", ".raw", ".tokens")
+DATA_SUFFIXES = (*TABLE_SUFFIXES, *PLAIN_SUFFIXES)
+_ROWS_AT_ONCE = 256
 
 
-def listed(names: Iterable[str]) -> str:
-    return ", ".join(repr(name[:40]) for name in islice(names, 20)) or "nothing"
-
-
-def table_rows(path: Path, choose: ChooseColumns) -> Iterator[tuple[str, dict[str, Any]]]:
-    """Each row's place, for messages, and its chosen cells."""
+def table_rows(path: Path, choose: ChooseColumns, encoding: str | None = None) -> Rows:
     suffix = plain_suffix(path)
-    return (_csv_rows if suffix in CSV_SUFFIXES else _json_rows if suffix in JSON_SUFFIXES else _parquet_rows)(
-        path, choose
-    )
+    if suffix in BINARY_SUFFIXES:
+        return _binary_rows(path, choose)
+    return csv_rows(path, choose, encoding) if suffix in CSV_SUFFIXES else _json_rows(path, choose, encoding)
 
 
-def _json_rows(path: Path, choose: ChooseColumns) -> Iterator[tuple[str, dict[str, Any]]]:
-    for number, row in json_lines(path):
-        if row:
-            place = f"{path}, line {number}"
-            yield place, {name: row[name] for name in choose(place, list(row))}
+def _json_rows(path: Path, choose: ChooseColumns, encoding: str | None) -> Rows:
+    for number, value in json_values(path, encoding):
+        place = f"{path}, line {number}"
+        for row in _records_in(value, choose) if plain_suffix(path) == ".json" else [value]:
+            if isinstance(row, str):
+                row = {"text": row}
+            if not isinstance(row, dict | None) and row != []:
+                raise MissingColumn(f"{place}: expected a JSON object, {{...}}. Fix or remove the line.")
+            if row:
+                yield place, {name: row[name] for name in choose(place, list(row))}
 
 
-def _parquet_rows(path: Path, choose: ChooseColumns) -> Iterator[tuple[str, dict[str, Any]]]:
-    try:
+def _records_in(value: Any, choose: ChooseColumns) -> list[Any]:
+    """A JSON file's value may be a record, a list of them under one key, or columns as pandas writes them."""
+    if not isinstance(value, dict) or not value:
+        return value if isinstance(value, list) else [value]
+    if value.keys() >= {"columns", "data"} and all(isinstance(row, list) for row in value["data"]):
+        return [dict(zip(value["columns"], row, strict=False)) for row in value["data"]]
+    columns = list(value.values())
+    if all(isinstance(each, dict) and each.keys() == columns[0].keys() for each in columns):
+        if all(map(str.isdigit, columns[0])):
+            return [{name: column[index] for name, column in value.items()} for index in columns[0]]
+        if all(map(str.isdigit, value)):
+            return columns
+    with suppress(MissingColumn):
+        chosen = [value[name] for name in choose("", list(value))]
+        are_columns = all(isinstance(each, list) and len(each) == len(chosen[0]) for each in chosen)
+        if are_columns and all(isinstance(cell, str | list | None) for cell in chosen[0]):
+            return [dict(zip(choose("", list(value)), cells, strict=True)) for cells in zip(*chosen, strict=True)]
+        return [value]
+    lists = [each for each in columns if isinstance(each, list) and each and isinstance(each[0], dict)]
+    return lists[0] if len(lists) == 1 else [value]
+
+
+def _batches(path: Path, choose: ChooseColumns) -> Iterator[pa.RecordBatch]:
+    if plain_suffix(path) == ".parquet":
         with parquet.ParquetFile(path, buffer_size=2**20, pre_buffer=False) as file:
-            batches = file.iter_batches(256, columns=choose(str(path), file.schema_arrow.names))
-            for number, row in enumerate(chain.from_iterable(batch.to_pylist() for batch in batches), 1):
-                yield f"{path}, row {number}", row
-    except pa.ArrowException as error:
-        raise ValueError(f"{path} is not a whole parquet file ({error}). Copy or download it again.") from error
-
-
-def _find_header(path: Path, head: list[str], choose: ChooseColumns) -> tuple[int, str, list[str], list[str]]:
-    """The lines above it, its separator, its names, and the chosen ones."""
-    declared = next((line[4] for line in head if re.fullmatch(r"sep=.\n", line)), None)
-    usual = "\t" if plain_suffix(path) == ".tsv" else ","
-    for above, line in enumerate(head):
-        for separator in [declared] if declared else sorted(",;\t|", key=lambda each: each != usual):
-            names = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-            with suppress(ValueError):
-                return above, separator, names, choose("", names)
-    number, line = next((number, line) for number, line in enumerate(head, 1) if line.strip())
-    choose(f"{path}, line {number}", re.split("[,;\t|]", line.strip()))
-    raise ValueError(f"{path}, line {number}: the header mixes separators. Use one throughout.")
-
-
-def _csv_rows(path: Path, choose: ChooseColumns) -> Iterator[tuple[str, dict[str, Any]]]:
-    csv.field_size_limit(MAX_LINE_CHARACTERS)
-    lines = (line for _, line in numbered_lines(path))
-    head = list(islice(lines, _LINES_ABOVE_HEADER))
-    if not "".join(head).strip():
+            yield from file.iter_batches(_ROWS_AT_ONCE, columns=choose(str(path), file.schema_arrow.names))
         return
-    above, separator, names, chosen = _find_header(path, head, choose)
-    indices = {name: names.index(name) for name in chosen}
-    # A space after each separator shows in the header. Elsewhere, leading spaces belong to the text.
-    spaced = f"{separator} " in head[above]
-    rows = csv.reader(chain(head[above + 1 :], lines), delimiter=separator, strict=True, skipinitialspace=spaced)
-    first_line = above + 2
+    with pa.OSFile(str(path)) as source:
+        is_stream = source.read(6) != b"ARROW1"
+        source.seek(0)
+        reader = pa.ipc.open_stream(source) if is_stream else pa.ipc.open_file(source)
+        names = choose(str(path), reader.schema.names)
+        for batch in reader if is_stream else map(reader.get_batch, range(reader.num_record_batches)):
+            yield from (batch.select(names).slice(at, _ROWS_AT_ONCE) for at in range(0, len(batch), _ROWS_AT_ONCE))
+
+
+def _binary_rows(path: Path, choose: ChooseColumns) -> Rows:
     try:
-        for row in rows:
-            if any(cell.strip() for cell in row):
-                if len(row) <= max(indices.values()) or any(cell.strip() for cell in row[len(names) :]):
-                    raise csv.Error(f"{len(row)} fields under a header of {len(names)}")
-                yield f"{path}, line {first_line}", {name: row[index] for name, index in indices.items()}
-            first_line = above + 2 + rows.line_num
-    except csv.Error as error:
-        raise ValueError(
-            f"{path}, line {first_line}: broken CSV ({error}). "
-            f'Put text that holds {separator!r} or a line break in "quotes", and double any quote inside it.'
-        ) from None
+        for number, row in enumerate(chain.from_iterable(batch.to_pylist() for batch in _batches(path, choose)), 1):
+            yield f"{path}, row {number}", row
+    except (pa.ArrowException, OSError) as error:
+        if getattr(error, "errno", None):
+            raise
+        kind = plain_suffix(path)[1:]
+        raise ValueError(f"{path} is not a whole {kind} file ({error}). Copy or download it again.") from error

@@ -9,7 +9,7 @@ from torch import Tensor
 from modeling_attractor.grid_rules import steps_from
 from modeling_attractor.grid_text import GOAL, MAX_MAZE_SIDE, PATH, START, WALL
 
-from .files import Puzzle
+from .record import Puzzle
 
 _UNITS = [(cell // 9, 9 + cell % 9, 18 + cell // 27 * 3 + cell % 9 // 3) for cell in range(81)]
 _ALL_DIGITS = 0b1111111110

@@ -11,9 +11,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ..files.columns import ChooseColumns, MissingColumn, find_column, listed
+from ..files.folders import list_files
+from ..files.hub import download, hub_files, is_hub_dataset
 from ..files.lines import plain_suffix
-from ..files.sources import download, hub_files, is_hub_dataset, local_files
-from ..files.tables import TABLE_SUFFIXES, find_column, listed, table_rows
+from ..files.tables import TABLE_SUFFIXES, table_rows
 
 INPUT_COLUMNS = ("prompt", "tokens", "question", "input", "text")
 LABEL_COLUMNS = ("answer", "labels", "completion", "label", "output", "target", "tags")
@@ -36,10 +38,11 @@ def read_sequences(
     label_column: str | None = None,
     config: str | None = None,
     split: str | None = None,
+    encoding: str | None = None,
 ) -> list[Row]:
     """`source` is a file, a folder, a glob or a Hub data set. All of it is held in memory."""
-    rows, characters = [], 0
-    for row in _rows(_files(source, config, split), input_column, label_column):
+    rows, characters, choose = [], 0, partial(_choose, input_column, label_column)
+    for row in _rows(_files(source, config, split, choose, encoding), choose, encoding):
         rows.append(row)
         characters += sum(map(len, row.prompt))
         if len(rows) > MAX_SEQUENCES or characters > MAX_CHARACTERS:
@@ -52,18 +55,16 @@ def read_sequences(
     return rows
 
 
-def _files(source: str, config: str | None, split: str | None) -> list[Path]:
+def _files(
+    source: str, config: str | None, split: str | None, choose: ChooseColumns, encoding: str | None
+) -> list[Path]:
     if is_hub_dataset(source):
         return download(source, hub_files(source, config, split or "train"), _MAX_DOWNLOAD_BYTES)
-    if config or split:
-        raise ValueError(f"data_config and data_split apply to Hub data sets, and {source} is none. Leave them out.")
-    files = local_files(source)
-    if plain := [file for file in files if plain_suffix(file) not in TABLE_SUFFIXES]:
-        raise ValueError(f"{plain[0]} is plain text, and has no labels. Use {', '.join(TABLE_SUFFIXES)}.")
-    splits = {found[0] for file in files if (found := re.search(r"(?<![a-z])(train|val|dev|test)", file.name.lower()))}
-    if len(splits) > 1:
-        raise ValueError(f"{source} mixes the splits {' and '.join(sorted(splits))}. Name the files of one of them.")
-    return files
+    if config:
+        raise ValueError(f"data_config applies to Hub data sets, and {source} is none. Leave it out.")
+    if Path(source).is_file() and plain_suffix(Path(source)) not in TABLE_SUFFIXES:
+        raise ValueError(f"{source} is plain text, and has no labels. Use {', '.join(TABLE_SUFFIXES)}.")
+    return list_files(source, TABLE_SUFFIXES, split, lambda file: next(table_rows(file, choose, encoding), None)).files
 
 
 def _choose(input_column: str | None, label_column: str | None, place: str, names: list[str]) -> list[str]:
@@ -73,7 +74,7 @@ def _choose(input_column: str | None, label_column: str | None, place: str, name
         found = [name for column in wanted if (name := find_column(names, column)) is not None]
         if len(found) != 1:
             problem = f"could be any of {listed(found)}" if found else f"is none of {listed(wanted)}"
-            raise ValueError(
+            raise (ValueError if found else MissingColumn)(
                 f"{place}: the {flag} column {problem}. It has {listed(names)}. Name it with --{flag}_column."
             )
         chosen += found
@@ -82,9 +83,9 @@ def _choose(input_column: str | None, label_column: str | None, place: str, name
     return chosen
 
 
-def _rows(files: list[Path], input_column: str | None, label_column: str | None) -> Iterator[Row]:
+def _rows(files: list[Path], choose: ChooseColumns, encoding: str | None) -> Iterator[Row]:
     for file in files:
-        for place, cells in table_rows(file, partial(_choose, input_column, label_column)):
+        for place, cells in table_rows(file, choose, encoding):
             (_, prompt), (column, labels) = cells.items()
             if isinstance(labels, list) or column.strip().lower() in _PER_TOKEN_COLUMNS:
                 row = _labelled_tokens(place, _items(prompt, place), _items(labels, place))

@@ -8,10 +8,13 @@ import hashlib
 import json
 import pydoc_data.topics
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import datasets
 import fsspec
@@ -19,18 +22,25 @@ import numpy as np
 import pyarrow as pa
 from datasets.exceptions import DatasetGenerationError
 from huggingface_hub import HfFileSystem
-from pyarrow import parquet
+from pyarrow import compute, parquet
 
-from ..files.sources import download, hub_files, is_hub_dataset, local_files, retrying
-from .documents import TEXT_DOCUMENT_CHARACTERS, clean, parquet_column, read_documents
+from ..files.folders import Listing, list_files
+from ..files.hub import download, hub_files, is_hub_dataset, retrying
+from ..files.lines import plain_suffix
+from ..files.tables import BINARY_SUFFIXES, DATA_SUFFIXES
+from . import version_1
+from .documents import NotPlainText, clean, parquet_column, read_documents
+from .kinds import KINDS, Chat, Tokens
+from .plain import TEXT_DOCUMENT_CHARACTERS
 
+READER_VERSION = 2  # raise it when the readers change what they yield
 PYTHON_REFERENCE = "python-reference"
 MAX_STAGED_DOWNLOAD_BYTES = 20 * 10**9
 
 _MAX_BLOCKS = 2**18  # keeps the shuffled order of a staged corpus at a few megabytes
 _MAX_BLOCK_BYTES = 2**23  # training holds one block for each row of the batch
 _MAX_LOCAL_ROW_GROUP_BYTES = 2**25  # larger ones would be decoded whole for every block, so they are staged
-_STAGING_VERSION = 1  # raise it when the readers change what they yield
+_STAGED_AT_ONCE = 256  # documents
 
 
 class Corpus(ABC):
@@ -38,6 +48,10 @@ class Corpus(ABC):
 
     name: str
     edges: np.ndarray
+    files: Sequence[str] = ()
+    skipped: Mapping[str, str] = MappingProxyType({})  # other files of the source, with the reason
+    has_chats = False
+    largest_token: int | None = None  # if it holds token ids
 
     def __len__(self) -> int:
         return int(self.edges[-1])
@@ -61,9 +75,13 @@ class StagedCorpus(Corpus):
     def __init__(self, name: str, rows: datasets.Dataset) -> None:
         self.name, self._texts = name, rows.data
         self.edges = np.append(np.arange(0, len(rows), -(-len(rows) // _MAX_BLOCKS)), len(rows))
+        if "kind" in rows.column_names:
+            self.has_chats = compute.any(compute.equal(self._texts["kind"], KINDS.index(Chat))).as_py()
+            self.largest_token = compute.max(self._texts["largest_token"]).as_py()
 
     def read(self, start: int, stop: int) -> list[str]:
-        return self._texts.fast_slice(start, stop - start).column(0).to_pylist()
+        rows = self._texts.fast_slice(start, stop - start).to_pylist()
+        return [KINDS[row.get("kind", 0)](row["text"]) for row in rows]
 
 
 class ParquetCorpus(Corpus):
@@ -117,19 +135,54 @@ class ParquetCorpus(Corpus):
         return [clean(text) for text in texts.to_pylist()]
 
 
-def open_corpus(source: str, config: str | None = None, split: str = "train", column: str = "text") -> Corpus:
+def open_corpus(
+    source: str,
+    config: str | None = None,
+    split: str = "train",
+    column: str = "text",
+    encoding: str | None = None,
+    reader_version: int = READER_VERSION,
+) -> Corpus:
     """`source` is a file, a folder, a glob, a Hub data set, or "python-reference" for the text that Python ships."""
+    if reader_version > READER_VERSION:
+        raise ValueError(f"This run reads its data by version {reader_version}. Upgrade modeling-attractor.")
+    reader = _Reader(column, encoding, reader_version)
     if source != PYTHON_REFERENCE and is_hub_dataset(source):
-        corpus = _open_hub(source, hub_files(source, config, split), column)
-    elif config is not None or split != "train":
-        raise ValueError(f"data_config and data_split apply to Hub data sets, and {source} is none. Leave them out.")
+        corpus = _open_hub(source, hub_files(source, config, split), reader)
+    elif config is not None:
+        raise ValueError(f"data_config applies to Hub data sets, and {source} is none. Leave it out.")
     elif source == PYTHON_REFERENCE:
+        if split != "train" or encoding:
+            raise ValueError(f"{source} has no splits and no encoding. Leave out data_split and encoding.")
         corpus = StagedCorpus(source, datasets.Dataset.from_dict({"text": _python_reference()}))
     else:
-        corpus = _open_local(source, local_files(source), column)
+        files, skipped = reader.listing(source, split)
+        corpus = _open_local(source, files, reader)
+        corpus.files, corpus.skipped = list(map(str, files)), {str(file): why for file, why in skipped.items()}
     if not len(corpus):
         raise _no_text(source)
     return corpus
+
+
+class _Reader(NamedTuple):
+    column: str
+    encoding: str | None
+    version: int
+
+    def listing(self, source: str, split: str) -> Listing:
+        if self.version == 1:
+            return Listing(version_1.local_files(source), {})
+        wanted = None if split == "train" else split
+        return list_files(source, DATA_SUFFIXES, wanted, lambda file: next(self.documents(file), None))
+
+    def documents(self, file: Path) -> Iterator[str]:
+        if self.version == 1:
+            return version_1.documents(file, self.column)
+        return read_documents(file, self.column, self.encoding)
+
+    def check_encoding_is_used(self, name: str, files: Sequence[str | Path]) -> None:
+        if self.encoding and all(plain_suffix(Path(file)) in BINARY_SUFFIXES for file in files):
+            raise ValueError(f"{name} is parquet or Arrow, which is always UTF-8. Leave out --encoding.")
 
 
 def _no_text(source: str) -> ValueError:
@@ -147,31 +200,43 @@ def _python_reference() -> list[str]:
     return documents
 
 
-def _open_hub(name: str, files: list[str], column: str) -> Corpus:
+def _open_hub(name: str, files: list[str], reader: _Reader) -> Corpus:
+    reader.check_encoding_is_used(name, files)
+    corpus: Corpus | None = None
     if all(file.endswith(".parquet") for file in files):
-        return ParquetCorpus(name, files, column)
-    return _open_local(name, download(name, files, MAX_STAGED_DOWNLOAD_BYTES), column)
+        with suppress(NotPlainText):
+            corpus = ParquetCorpus(name, files, reader.column)
+    if corpus is None:
+        corpus = _open_local(name, download(name, files, MAX_STAGED_DOWNLOAD_BYTES), reader)
+    corpus.files = files
+    return corpus
 
 
-def _open_local(name: str, files: list[Path], column: str) -> Corpus:
+def _open_local(name: str, files: list[Path], reader: _Reader) -> Corpus:
+    reader.check_encoding_is_used(name, files)
     if parquet_files := [str(file) for file in files if file.suffix.lower() == ".parquet"]:
-        in_place = ParquetCorpus(name, parquet_files, column)
-        if len(parquet_files) == len(files) and in_place.largest_row_group_bytes <= _MAX_LOCAL_ROW_GROUP_BYTES:
-            return in_place
+        with suppress(NotPlainText):
+            in_place = ParquetCorpus(name, parquet_files, reader.column)
+            if len(parquet_files) == len(files) and in_place.largest_row_group_bytes <= _MAX_LOCAL_ROW_GROUP_BYTES:
+                return in_place
 
-    def rows() -> Iterator[dict[str, str]]:
+    def rows() -> Iterator[dict[str, Any]]:
         empty = True
         for file in files:
-            for text in read_documents(file, column):
-                empty = False
-                yield {"text": text}
+            for text in reader.documents(file):
+                empty, largest = False, max(text.ids) if isinstance(text, Tokens) else None
+                yield {"text": str(text), "kind": KINDS.index(type(text)), "largest_token": largest}
         if empty:
             raise _no_text(name)
 
     stamps = [(str(file.resolve()), file.stat().st_size, file.stat().st_mtime_ns) for file in files]
-    fingerprint = hashlib.sha256(json.dumps([_STAGING_VERSION, column, stamps]).encode()).hexdigest()[:32]
-    features = datasets.Features(text=datasets.Value("large_string"))
+    fingerprint = hashlib.sha256(json.dumps([reader, stamps]).encode()).hexdigest()[:32]
+    kinds = {"text": "large_string", "kind": "int8", "largest_token": "int32"}
+    features = datasets.Features({column: datasets.Value(kind) for column, kind in kinds.items()})
     try:
-        return StagedCorpus(name, datasets.Dataset.from_generator(rows, features, fingerprint=fingerprint))
+        staged = datasets.Dataset.from_generator(
+            rows, features, fingerprint=fingerprint, writer_batch_size=_STAGED_AT_ONCE
+        )
     except DatasetGenerationError as error:
         raise error.__cause__ or error from None
+    return StagedCorpus(name, staged)

@@ -1,18 +1,24 @@
-"""Reads the documents of one local text, JSON Lines, CSV or parquet file."""
+"""Reads the documents of one local file."""
 
+import json
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
 from pyarrow import parquet
 
-from ..files.lines import numbered_lines, plain_suffix
-from ..files.tables import CSV_SUFFIXES, JSON_SUFFIXES, find_column, listed, table_rows
+from ..files.columns import MissingColumn, find_column, listed
+from ..files.lines import plain_suffix
+from ..files.tables import CSV_SUFFIXES, TABLE_SUFFIXES, table_rows
+from .kinds import Chat, Tokens
+from .plain import LONGEST_DOCUMENT, in_parts, plain_documents
 
-# Plain text has no marks between documents, so its lines are gathered until they reach this many characters.
-TEXT_DOCUMENT_CHARACTERS = 4000
+# Where a table has no column called "text".
+_LIST_COLUMNS = ("messages", "conversations", "input_ids")
 
 
 def clean(text: str | None) -> str:
@@ -21,68 +27,62 @@ def clean(text: str | None) -> str:
     return text if text.strip() else ""
 
 
-def _no_column(place: str, column: str, names: Iterable[str]) -> ValueError:
-    return ValueError(f"{place}: no column {column!r}. It has {listed(names)}. Name the right one with --text_column.")
+def choose_column(column: str, place: str, names: list[str]) -> list[str]:
+    for wanted in (column, *_LIST_COLUMNS) if column == "text" else (column,):
+        if (found := find_column(names, wanted)) is not None:
+            return [found]
+    raise MissingColumn(
+        f"{place}: no column {column!r}. It has {listed(names)}. Name the right one with --text_column."
+    )
+
+
+class NotPlainText(ValueError):
+    """A parquet column holds lists, which have to be staged."""
 
 
 def parquet_column(file: parquet.ParquetFile, name: str, column: str) -> str:
-    schema = file.schema_arrow
-    if (found := find_column(schema.names, column)) is None:
-        raise _no_column(name, column, schema.names)
-    kind = schema.field(found).type
-    if getattr(kind, "value_type" if pa.types.is_dictionary(kind) else "", kind) not in (
-        pa.string(),
-        pa.large_string(),
-        pa.string_view(),
-    ):
-        raise ValueError(f"{name}: column {found!r} holds {kind}, not text. Name the right one with --text_column.")
+    (found,) = choose_column(column, name, file.schema_arrow.names)
+    kind = file.schema_arrow.field(found).type
+    texts = (pa.string(), pa.large_string(), pa.string_view())
+    if (kind.value_type if pa.types.is_dictionary(kind) else kind) not in texts:
+        error = NotPlainText if pa.types.is_nested(kind) else ValueError
+        raise error(f"{name}: column {found!r} holds {kind}, not text. Name the right one with --text_column.")
     return found
 
 
-def _parquet(path: Path, column: str) -> Iterator[str]:
-    with parquet.ParquetFile(path, buffer_size=2**20, pre_buffer=False) as file:
-        for batch in file.iter_batches(256, columns=[parquet_column(file, str(path), column)]):
-            yield from batch.column(0).to_pylist()
+def cell_text(cell: Any, name: str, place: str) -> str:
+    if cell is not None and not isinstance(cell, str):
+        raise ValueError(
+            f"{place}: {name!r} holds {type(cell).__name__}, and no text, messages or token ids. "
+            "Fix the line, or name the right column with --text_column."
+        )
+    # JSON can spell half of a surrogate pair, which is no character and which no tokenizer takes.
+    return clean(re.sub("[\ud800-\udfff]", "\ufffd", cell or ""))
 
 
-def _table(path: Path, column: str) -> Iterator[str]:
-    def choose(place: str, names: list[str]) -> list[str]:
-        if (found := find_column(names, column)) is None:
-            raise _no_column(place, column, names)
-        return [found]
-
-    for place, cells in table_rows(path, choose):
-        ((found, text),) = cells.items()
-        if text is not None and not isinstance(text, str):
-            raise ValueError(
-                f"{place}: {found!r} holds {type(text).__name__}, not text. "
-                "Fix the line, or name the right column with --text_column."
-            )
-        # JSON can spell half of a surrogate pair, which is no character and which no tokenizer takes.
-        yield re.sub("[\ud800-\udfff]", "\ufffd", text or "")
+def _printed_list(cell: str, name: str, place: str) -> list[Any]:
+    with suppress(ValueError, RecursionError):
+        if isinstance(items := json.loads(cell.strip() or "[]"), list):
+            return items
+    raise ValueError(f"{place}: {name!r} is no list in JSON. Save the table as JSON Lines or parquet.")
 
 
-def _plain_text(path: Path, _column: str) -> Iterator[str]:
-    gathered, size = [], 0
-    for _, line in numbered_lines(path):
-        if "\0" in line:
-            raise ValueError(f"{path} holds binary data, not text. Give it its real suffix, or leave it out.")
-        if line := line.rstrip():
-            gathered.append(line)
-            size += len(line)
-        if size >= TEXT_DOCUMENT_CHARACTERS:
-            yield "\n".join(gathered)
-            gathered, size = [], 0
-    yield "\n".join(gathered)
+def _table_documents(path: Path, column: str, encoding: str | None) -> Iterator[str]:
+    is_csv = plain_suffix(path) in CSV_SUFFIXES
+    for place, cells in table_rows(path, partial(choose_column, column), encoding):
+        ((name, cell),) = cells.items()
+        if is_csv and name.strip().lower() in _LIST_COLUMNS:
+            cell = _printed_list(cell, name, place)
+        if isinstance(cell, list) and (document := Tokens.of(cell) if cell[:1] else Tokens()) is not None:
+            yield from map(Tokens, in_parts(document, LONGEST_DOCUMENT))
+        elif isinstance(cell, list) and (chat := Chat.of(cell)):
+            yield chat
+        else:
+            yield from in_parts(cell_text(cell, name, place), LONGEST_DOCUMENT)
 
 
-READERS: dict[str, Any] = {
-    **dict.fromkeys((*JSON_SUFFIXES, *CSV_SUFFIXES), _table),
-    **dict.fromkeys((".txt", ".text", ".md"), _plain_text),
-    ".parquet": _parquet,
-}
-
-
-def read_documents(path: Path, column: str = "text") -> Iterator[str]:
-    """Cleaned, and without the empty ones."""
-    return filter(None, map(clean, READERS[plain_suffix(path)](path, column)))
+def read_documents(path: Path, column: str = "text", encoding: str | None = None) -> Iterator[str]:
+    """Cleaned, and without the empty ones. A conversation is a `Chat`, and token ids are `Tokens`."""
+    if plain_suffix(path) in TABLE_SUFFIXES:
+        return filter(None, _table_documents(path, column, encoding))
+    return filter(None, map(clean, plain_documents(path, encoding)))

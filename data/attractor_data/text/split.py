@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .corpus import Corpus
+from .kinds import shortened
 
 _VALIDATION_BLOCKS = 32
 _MAX_VALIDATION_SHARE = 0.05
@@ -47,7 +48,7 @@ class Split:
             chosen |= {_digest(text): text for text in block[:share]}
             if len(chosen) == wanted:
                 break
-        return cls(corpus, [text[:_MAX_VALIDATION_CHARACTERS] for text in chosen.values()], frozenset(chosen))
+        return cls(corpus, [shortened(text, _MAX_VALIDATION_CHARACTERS) for text in chosen.values()], frozenset(chosen))
 
     @property
     def fingerprint(self) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from attractor_data.files.lines import json_lines
+from attractor_data.files.json_files import json_lines
 
 from ..encoding import DocumentEncoder
 from .tasks import CHOICE, COMPLETION, SCHEMA, CoreTask

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from transformers import PreTrainedModel, PreTrainedTokenizerFast
 
-from attractor_data.files.lines import json_lines
+from attractor_data.files.json_files import json_lines
 
 from ..perplexity import require_solver
 from ..sampling import encode_prompt

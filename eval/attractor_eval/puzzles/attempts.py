@@ -2,7 +2,8 @@
 
 import uuid
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import islice
 from statistics import fmean, median
 from typing import Any, NamedTuple
 
@@ -48,6 +49,15 @@ def attempt(
                 bar.update(len(batch))
     gathered = {index: one for part in from_all_processes(found) for index, one in part.items()}
     return [gathered[index] for index in range(len(questions))]
+
+
+def attempts_as_they_come(
+    model: AttractorForGridReasoning, questions: Iterator[Tensor], batch_size: int = 32, seed: int = 0
+) -> Iterator[Attempt]:
+    """As `attempt`, holding one batch for each process at a time."""
+    at_once = batch_size * len(from_all_processes(None))
+    while some := list(islice(questions, at_once)):
+        yield from attempt(model, some, batch_size, seed=seed)
 
 
 def _attempt(question: Tensor, solution: dict[str, Tensor], row: int) -> Attempt:

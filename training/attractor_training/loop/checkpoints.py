@@ -12,7 +12,7 @@ from typing import Any
 import torch
 
 from attractor_data.files.atomic import PARTIAL_PREFIX, atomic_folder
-from attractor_data.files.lines import read_json
+from attractor_data.files.json_files import read_json
 from attractor_hub.records import read_record, write_record
 
 logger = logging.getLogger(__name__)

@@ -14,6 +14,7 @@ import yaml
 from filelock import FileLock, Timeout
 
 from attractor_data.files.atomic import PARTIAL_PREFIX, write_text
+from attractor_data.text.corpus import READER_VERSION
 from attractor_hub.records import RESULTS, RUN, read_record, write_record
 
 from ..recipes.files import differences, load_recipe, resolved
@@ -33,6 +34,12 @@ class RunFolder:
     @property
     def finished(self) -> bool:
         return (self.path / RESULTS).is_file()
+
+    @property
+    def reader_version(self) -> int:
+        """A run reads its data as it did when it began."""
+        began = (self.path / RUN).is_file() and (self.path / RECIPE).is_file()
+        return read_record(self.path / RUN).get("reader_version", 1) if began else READER_VERSION
 
     @contextmanager
     def claimed(self, recipe: Recipe) -> Iterator[None]:
@@ -82,7 +89,8 @@ class RunFolder:
             )
         versions = {"python": platform.python_version()} | {name: metadata.version(name) for name in _LIBRARIES}
         start = {"step": step, "processes": processes, "device": device, "versions": versions}
-        write_record(self.path / RUN, data_fingerprint=data_fingerprint, starts=[*run.get("starts", []), start])
+        data = {"data_fingerprint": data_fingerprint, "reader_version": self.reader_version}
+        write_record(self.path / RUN, **data, starts=[*run.get("starts", []), start])
         write_text(self.path / RECIPE, yaml.safe_dump(resolved(recipe), sort_keys=False))
         write_text(self.path / METRICS, "".join(self._lines_up_to(step)))
 

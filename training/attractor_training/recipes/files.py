@@ -7,11 +7,10 @@ import typing
 from pathlib import Path
 from typing import Any, Literal
 
-import yaml
 from transformers import PreTrainedConfig
 
-from attractor_data.files.lines import read_text
 from attractor_data.files.names import is_hub_id, public_name
+from attractor_data.files.yaml_files import read_fields
 from attractor_data.tasks.generators import GENERATORS
 from attractor_data.text.corpus import PYTHON_REFERENCE
 from modeling_attractor import AttractorGridConfig, BaselineConfig
@@ -24,7 +23,6 @@ from .schema import FORMAT_VERSION, GridRecipe, Recipe, SequenceRecipe, TextReci
 SHIPPED = {file.stem: file for file in sorted(Path(__file__).parent.glob("*.yaml"))}
 SOURCE_FIELDS = ("data", "tokenizer", "init_from")
 BUILT_IN_DATA = (PYTHON_REFERENCE, GENERATED, *GENERATORS)
-_MAX_RECIPE_CHARACTERS = 2**16
 _SUBJECTS = {AttractorGridConfig: "puzzles", BaselineConfig: "a baseline"}
 _NOT_FOR_BASELINES = ("attractor_", "train_solver", "extra_passes")
 # These follow from the tokenizer or are no choice at all.
@@ -50,7 +48,7 @@ def _own_fields(recipe_class: type[Recipe], preset: str) -> dict[str, dataclasse
 
 def _read_values(path: Path) -> dict[str, Any]:
     """A file's fields, on top of those of the shipped recipe that it `extends`."""
-    values = _read_yaml(path)
+    values = read_fields(path)
     if (version := values.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
         raise ValueError(
             f"{path} has format {version}, and this code reads {FORMAT_VERSION}. Upgrade modeling-attractor."
@@ -64,7 +62,11 @@ def _read_values(path: Path) -> dict[str, Any]:
 
 def _without_outdated(values: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     """Drops the fields that would contradict `changes`."""
-    outdated = ["data_config", "data_split"] if changes.get("data", values.get("data")) != values.get("data") else []
+    outdated = (
+        ["data_config", "data_split", "encoding"]
+        if changes.get("data", values.get("data")) != values.get("data")
+        else []
+    )
     if outdated and values.get("data") in GENERATORS:
         outdated += ["max_length", "eval_lengths"] * (changes["data"] not in GENERATORS)
     outdated += ["vocab_size"] if changes.get("tokenizer") or changes.get("init_from") else []
@@ -115,26 +117,6 @@ def load_recipe(source: str | Path, **overrides: Any) -> Recipe:
     return recipe
 
 
-def _read_yaml(path: Path) -> dict[str, Any]:
-    text = read_text(path, _MAX_RECIPE_CHARACTERS)
-    try:
-        values = yaml.safe_load(text)
-        if not isinstance(values, dict):
-            raise ValueError(f"{path} is no recipe. Write one `field: value` on each line.")
-        seen = set()
-        document: Any = yaml.compose(text, yaml.SafeLoader)
-        for key, _ in document.value:
-            if key.value in seen:
-                raise ValueError(f"{path}, line {key.start_mark.line + 1}: {key.value} is set twice. Keep one.")
-            seen.add(key.value)
-    except yaml.YAMLError as error:
-        mark = getattr(error, "problem_mark", None)
-        place = f", line {mark.line + 1}" if mark else ""
-        problem = getattr(error, "problem", error)
-        raise ValueError(f"{path}{place}: not valid YAML ({problem}). Write one `field: value` on each line.") from None
-    return values
-
-
 def _parse(value: Any, kind: Any, where: str) -> Any:
     options = typing.get_args(kind) or (kind,)
     text = str(value).strip()
@@ -178,6 +160,8 @@ def _check_range(value: Any, field: dataclasses.Field, where: str) -> None:
 def _check_together(recipe: Recipe) -> None:
     if isinstance(recipe, SequenceRecipe) and "vocab_size" in recipe.model and not recipe.tokenizer:
         raise ValueError("The vocabulary is the words of the data, so vocab_size cannot set it. Leave it out.")
+    if recipe.encoding and recipe.data in BUILT_IN_DATA:
+        raise ValueError(f"{recipe.data} is read from no file, and has no encoding. Leave out encoding.")
     if recipe.push_to_hub and not recipe.hub_model_id:
         raise ValueError("push_to_hub needs a repository. Add --hub_model_id owner/name.")
     if (recipe.hub_model_id or recipe.hub_private_repo) and not recipe.push_to_hub:

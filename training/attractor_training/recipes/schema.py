@@ -21,6 +21,7 @@ class Recipe:
     preset: str = _field("tiny", "the model's configuration, before any fields that override it")
     init_from: str | None = _field(None, "a saved model to continue from, in place of the preset")
     data: str | None = _field(None, "a file, folder, glob or Hub data set")
+    encoding: str | None = _field(None, "of the data's text files, such as cp1251; by default it is told from each")
     max_steps: int | None = _field(None, "optimizer steps; the schedule is fitted to them", least=1)
     seed: int = _field(42, "seeds the weights and the order of the data", least=0, below=2**32)
 
@@ -77,7 +78,7 @@ class LanguageRecipe(Recipe):
 
 @dataclass(frozen=True, kw_only=True)
 class TextRecipe(LanguageRecipe):
-    data_split: str = _field("train", "the Hub data set's split")
+    data_split: str = _field("train", "the split of a folder or a Hub data set")
     text_column: str = _field("text", "the column that holds the documents")
     eval_documents: int = _field(1000, "documents held out, up to a twentieth of the corpus", least=1)
     tokenizer_characters: int = _field(10**9, "how much text the tokenizer is trained on", least=1)
@@ -97,7 +98,7 @@ class SequenceRecipe(LanguageRecipe):
     """Its data is `cups`, `sums`, or a table of labelled sequences. A length counts their steps, or a row's tokens."""
 
     task: Literal["sequences"] = _field("sequences", "sequences: makes a recipe train on labels, not on text")
-    data_split: str | None = _field(None, "the Hub data set's split")
+    data_split: str | None = _field(None, "the split of a folder or a Hub data set")
     input_column: str | None = _field(None, "sequences: the column of prompts or tokens, if its name is unusual")
     label_column: str | None = _field(None, "sequences: the column of answers or labels, if its name is unusual")
     token_unit: Literal["auto", "words", "characters"] = _field(
@@ -131,7 +132,7 @@ class SequenceRecipe(LanguageRecipe):
 class GridRecipe(Recipe):
     """Its data is a file, a Hub data set of CSV files, or `generated`. All of the network is the attractor."""
 
-    data_split: str = _field("train", "the Hub data set's split")
+    data_split: str = _field("train", "the split of a folder or a Hub data set")
     train_puzzles: int = _field(1000, "puzzles: how many to sample or generate for training", least=1)
     eval_puzzles: int = _field(100, "puzzles: how many more to hold out, up to an eighth of the data", least=1)
     training_first: bool = _field(False, "puzzles: hold out only what train_puzzles leaves, or else generate some")

@@ -9,7 +9,7 @@ import torch
 from accelerate import Accelerator
 from torch import nn
 
-from attractor_data.files.lines import json_lines
+from attractor_data.files.json_files import json_lines
 from attractor_data.files.names import public_name
 from attractor_data.puzzles.sources import open_records
 from attractor_eval.processes import from_all_processes, is_main_process

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from attractor_data.files.lines import json_lines
+from attractor_data.files.json_files import json_lines
 from attractor_eval.pictures.figures import check_plot_path
 from attractor_eval.processes import from_all_processes, is_main_process
 from attractor_eval.sequences import sequence_report

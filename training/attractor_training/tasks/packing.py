@@ -82,8 +82,8 @@ class _Lane:
                 self._block, self._document, self._texts = self._block + 1, 0, None
                 continue
             text, encoder = self._texts[self._document], self._encoder
-            self._tokens = np.array(encoder.opening + encoder.encode([text])[0] + encoder.closing, dtype=np.int32)
-            self._bytes_a_token = len(text.encode()) / max(1, len(self._tokens))
+            self._tokens = np.array(encoder.framed(text), dtype=np.int32)
+            self._bytes_a_token = encoder.text_bytes(text) / max(1, len(self._tokens))
         return self._tokens
 
     def _pack_row(self, length: int) -> Row:

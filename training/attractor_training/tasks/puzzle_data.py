@@ -11,9 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from attractor_data.puzzles.files import Puzzle
 from attractor_data.puzzles.generators import mazes, sudokus
-from attractor_data.puzzles.sources import find_puzzles, is_hub_source
+from attractor_data.puzzles.record import Puzzle
+from attractor_data.puzzles.sources import find_puzzles, has_splits
 from attractor_eval.processes import progress_bar
 
 from ..recipes.schema import GridRecipe
@@ -65,15 +65,15 @@ def load_split(recipe: GridRecipe, puzzle: str) -> PuzzleSplit:
 
 def load_puzzle_data(recipe: GridRecipe, puzzle: str) -> PuzzleData:
     assert recipe.data is not None
-    if recipe.data_split != GridRecipe.data_split and not is_hub_source(recipe.data):
-        raise ValueError(f"data_split is for a Hub data set, and {recipe.data} is none. Leave it out.")
+    if recipe.data_split != GridRecipe.data_split and not has_splits(recipe.data):
+        raise ValueError(f"data_split is for a folder or a Hub data set, and {recipe.data} is neither. Leave it out.")
     wanted, revision = recipe.train_puzzles + recipe.eval_puzzles, None
     if recipe.data == GENERATED:
         shape = (recipe.maze_side, recipe.maze_min_path, recipe.maze_ties, recipe.sudoku_clues)
         puzzles = generated(puzzle, wanted, recipe.seed, *shape)
     else:
         rng = random.Random(recipe.seed)
-        file = find_puzzles(recipe.data, recipe.data_split)
+        file = find_puzzles(recipe.data, recipe.data_split, recipe.encoding)
         revision = file.revision
         sample = heapq.nsmallest(wanted, file.records(puzzle), key=lambda _: rng.random())
         puzzles = [record.parsed(puzzle) for record in sample]

@@ -66,7 +66,12 @@ class FileData:
         assert recipe.data is not None
         self._recipe = recipe
         rows = read_sequences(
-            recipe.data, recipe.input_column, recipe.label_column, recipe.data_config, recipe.data_split
+            recipe.data,
+            recipe.input_column,
+            recipe.label_column,
+            recipe.data_config,
+            recipe.data_split,
+            recipe.encoding,
         )
         self.tokenizer = tokenizer or rows_tokenizer(rows, recipe.token_unit)
         sequences = list(map(SequenceEncoder(self.tokenizer).encode, rows))

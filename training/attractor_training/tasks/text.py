@@ -9,9 +9,10 @@ from accelerate import Accelerator
 from torch import Tensor, nn
 from transformers import PreTrainedTokenizerFast
 
-from attractor_data.text.corpus import open_corpus
+from attractor_data.text.corpus import READER_VERSION, open_corpus
+from attractor_data.text.kinds import words_of
 from attractor_data.text.split import Split
-from attractor_eval.encoding import DocumentEncoder
+from attractor_eval.encoding import PLAIN_CHAT_TEMPLATE, DocumentEncoder
 from attractor_eval.perplexity import perplexity
 from attractor_eval.processes import from_all_processes, own_share
 from attractor_hub.loading import load_tokenizer
@@ -53,17 +54,27 @@ def batch_shape(recipe: TextRecipe, config: DecoderConfig, processes: int) -> tu
 class TextTask(Task):
     item_name = "tokens"
 
-    def __init__(self, recipe: TextRecipe, accelerator: Accelerator, checkpoint: Path | None) -> None:
+    def __init__(
+        self,
+        recipe: TextRecipe,
+        accelerator: Accelerator,
+        checkpoint: Path | None,
+        reader_version: int = READER_VERSION,
+    ) -> None:
         assert recipe.data is not None
         self._recipe, self._accelerator = recipe, accelerator
         config = model_config(recipe)
         self._rows, self._length = batch_shape(recipe, config, accelerator.num_processes)
-        corpus = open_corpus(recipe.data, recipe.data_config, recipe.data_split, recipe.text_column)
+        options = (recipe.data_config, recipe.data_split, recipe.text_column, recipe.encoding)
+        corpus = open_corpus(recipe.data, *options, reader_version)
         self._split = Split.hold_out(corpus, recipe.eval_documents)
         self.fingerprint = self._split.fingerprint
 
         self.tokenizer = load_tokenizer(str(checkpoint)) if checkpoint else self._first_tokenizer(config)
+        if corpus.has_chats and not self.tokenizer.chat_template:
+            self.tokenizer.chat_template = PLAIN_CHAT_TEMPLATE
         self._encoder = DocumentEncoder(self.tokenizer)
+        self._encoder.check_token(corpus.largest_token or 0)
         if not checkpoint:
             self._check_size()
         self.model = open_model(recipe, config, self.tokenizer, checkpoint)
@@ -74,18 +85,21 @@ class TextTask(Task):
         recipe = self._recipe
         if source := recipe.tokenizer or recipe.init_from:
             return load_tokenizer(source)
+        if self._split.corpus.largest_token is not None:
+            raise ValueError(f"{recipe.data} holds token ids. Name the tokenizer that made them with --tokenizer.")
         trained = None
         if self._accelerator.is_main_process:
             logger.info("Training a tokenizer of %d tokens.", config.vocab_size)
-            trained = train_tokenizer(self._split.training_sample(), config.vocab_size, recipe.tokenizer_characters)
+            sample = map(words_of, self._split.training_sample())
+            trained = train_tokenizer(sample, config.vocab_size, recipe.tokenizer_characters)
             if len(trained) < config.vocab_size:
                 logger.warning("The text gives only %d tokens, so that is the model's vocabulary.", len(trained))
         return from_all_processes(trained)[0]
 
     def _check_size(self) -> None:
-        tokens, extra = 0, len(self._encoder.opening + self._encoder.closing)
+        tokens = 0
         for text in self._split.training_sample():
-            tokens += len(self._encoder.encode([text])[0]) + extra
+            tokens += len(self._encoder.framed(text))
             if tokens > self._recipe.batch_tokens:
                 return
         raise ValueError(

@@ -1,6 +1,5 @@
-"""Finds the files behind `--data`: a file, a folder, a glob or a Hub data set."""
+"""Finds and fetches the files of a Hub data set."""
 
-import glob
 import logging
 import time
 from collections.abc import Callable
@@ -12,9 +11,9 @@ from huggingface_hub import HfFileSystem, hf_hub_download
 from huggingface_hub.errors import HfHubHTTPError
 from huggingface_hub.utils import httpx
 
-from ..text.documents import READERS
 from .lines import plain_suffix
 from .names import is_hub_id
+from .tables import DATA_SUFFIXES
 
 logger = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -22,12 +21,10 @@ T = TypeVar("T")
 RETRY_SECONDS = (1, 2, 4, 8, 16, 32, 60, 60, 60, 60)
 # Before anything has been read, a fault more likely means that there is no network at all.
 FIRST_CONTACT_RETRIES = 3
-# What a folder holds besides data.
-_NOT_DATA = ("readme", "license", "licence", "dataset_info", "dataset_infos", "state")
 
 
 def is_hub_dataset(source: str) -> bool:
-    return is_hub_id(source) and plain_suffix(Path(source)) not in READERS
+    return is_hub_id(source) and plain_suffix(Path(source)) not in DATA_SUFFIXES
 
 
 def _is_passing_fault(error: BaseException | None) -> bool:
@@ -57,34 +54,6 @@ def retrying(action: Callable[[], T], what: str, retries: int | None = None) -> 
             time.sleep(seconds)
 
 
-def local_files(source: str) -> list[Path]:
-    """In a fixed order. In a folder or a glob, files of other kinds are passed over with a warning."""
-    path = Path(source).expanduser()
-    if path.is_file():
-        found = [path]
-    else:
-        matches = [path] if path.is_dir() else [Path(match) for match in glob.glob(str(path), recursive=True)]
-        if not matches:
-            raise FileNotFoundError(f"{source} does not exist. Give a file, a folder, a glob or a Hub data set.")
-        found = sorted({file for match in matches for file in (_folder_files(match) if match.is_dir() else [match])})
-    files = [file for file in found if plain_suffix(file) in READERS]
-    if not files:
-        raise ValueError(f"{source} has no data file. Their names end in {', '.join(READERS)}, perhaps compressed.")
-    if others := sorted(set(found) - set(files)):
-        logger.warning("Passing over %d file(s) of no known data format, such as %s.", len(others), others[0])
-    return files
-
-
-def _folder_files(folder: Path) -> list[Path]:
-    return [
-        file
-        for file in folder.rglob("*")
-        if file.is_file()
-        and file.stem.lower() not in _NOT_DATA
-        and not any(part.startswith((".", "__MACOSX", "~$")) for part in file.relative_to(folder).parts)
-    ]
-
-
 def hub_files(repo_id: str, config: str | None, split: str) -> list[str]:
     """Addresses of a split's files, all at one revision of the data set."""
     try:
@@ -105,8 +74,8 @@ def hub_files(repo_id: str, config: str | None, split: str) -> list[str]:
 def download(repo_id: str, files: list[str], most_bytes: int) -> list[Path]:
     """Local copies of what `hub_files` lists, for data that cannot be streamed."""
     hub = HfFileSystem()
-    if unknown := [file for file in files if plain_suffix(Path(file)) not in READERS]:
-        raise ValueError(f"{repo_id} has files such as {Path(unknown[0]).name}. Use one in {', '.join(READERS)}.")
+    if unknown := [file for file in files if plain_suffix(Path(file)) not in DATA_SUFFIXES]:
+        raise ValueError(f"{repo_id} has files such as {Path(unknown[0]).name}. Use one in {', '.join(DATA_SUFFIXES)}.")
     if retrying(lambda: sum(hub.size(file) for file in files), repo_id) > most_bytes:
         raise ValueError(
             f"{repo_id} cannot be streamed, and is over the limit of {most_bytes // 10**9} GB for a download. "

@@ -1,0 +1,28 @@
+"""What training would read from a corpus."""
+
+from typing import Any
+
+from .corpus import Corpus
+from .kinds import words_of
+from .split import shuffled
+
+_MOST_CHARACTERS_READ = 2 * 10**8
+_FIRST_CHARACTERS = 500
+
+
+def summary(corpus: Corpus) -> dict[str, Any]:
+    """The counts of a large corpus are `estimated`, from blocks all over it. Token ids count as they are written."""
+    edges, rows, documents, characters = corpus.edges, 0, 0, 0
+    for block in shuffled(len(edges) - 1, 0):
+        texts = corpus.read(int(edges[block]), int(edges[block + 1]))
+        rows, documents = rows + len(texts), documents + sum(map(bool, texts))
+        if (characters := characters + sum(len(words_of(text)) for text in texts)) > _MOST_CHARACTERS_READ:
+            break
+    return {
+        "documents": documents * len(corpus) // rows,
+        "characters": characters * len(corpus) // rows,
+        "estimated": rows < len(corpus),
+        "first": words_of(next(iter(corpus), ""))[:_FIRST_CHARACTERS],
+        "files": list(corpus.files),
+        "skipped": [{"file": file, "reason": reason} for file, reason in corpus.skipped.items()],
+    }
