@@ -43,6 +43,17 @@ def test_a_stored_run_resumes_by_its_recipe_to_the_same_loss(stored_run):
     assert [row["loss"] for row in after] == pytest.approx([row["loss"] for row in before], rel=1e-3)
 
 
+def test_a_stored_run_resumes_on_the_documents_of_its_own_reader(tmp_path, monkeypatch):
+    shutil.unpack_archive(ROOT / "tests/stored/version-1/own-files.tar.xz", tmp_path / "run", filter="data")
+    shutil.move(tmp_path / "run/text", tmp_path)
+    monkeypatch.chdir(tmp_path)
+    recipe, unbroken = load_recipe("run/recipe.yaml"), load_file("text/final.safetensors")
+    train(recipe, "run")
+    torch.testing.assert_close(load_file("run/model.safetensors"), unbroken, rtol=0, atol=1e-5)
+    train(recipe, "afresh")
+    assert metrics("afresh")[0]["loss"] != metrics("run")[0]["loss"]
+
+
 def test_the_sudoku_model_that_was_included_gives_its_old_answers():
     outcome = runpy.run_path(ROOT / "tests/stored/included_model.py")["outcome"]
     assert outcome() == json.loads((ROOT / "tests/stored/version-1/sudoku-cpu.json").read_text())

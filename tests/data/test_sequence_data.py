@@ -127,11 +127,14 @@ def test_a_bad_row_is_refused_by_its_line(tmp_path, row, message):
         contents(write_lines(tmp_path / "d.jsonl", [{"prompt": "a", "answer": "b"}, row]))
 
 
-def test_what_cannot_be_labelled_sequences_is_refused(tmp_path, monkeypatch):
+def test_a_folder_gives_its_training_split(tmp_path):
     for name in ("train", "test"):
-        write_lines(tmp_path / f"{name}.jsonl", [{"prompt": "a", "answer": "b"}] * 3)
-    with pytest.raises(ValueError, match="mixes the splits test and train"):
-        contents(tmp_path)
+        write_lines(tmp_path / f"{name}.jsonl", [{"prompt": name, "answer": "b"}])
+    assert contents(tmp_path) == contents(tmp_path / "train.jsonl") != contents(tmp_path / "test.jsonl")
+
+
+def test_what_cannot_be_labelled_sequences_is_refused(tmp_path, monkeypatch):
+    write_lines(tmp_path / "train.jsonl", [{"prompt": "a", "answer": "b"}] * 3)
     (tmp_path / "plain.txt").write_text("a b\n")
     with pytest.raises(ValueError, match="plain text"):
         contents(tmp_path / "plain.txt")

@@ -1,6 +1,8 @@
 """Makes the fixtures in `version-1/`. Run it with commit 69702db installed, never with later code."""
 
+import contextlib
 import shutil
+import sys
 import tempfile
 from pathlib import Path
 
@@ -34,12 +36,26 @@ RUNS = {
         "max_calls": 24,
     },
 }
+# A folder that later readers take otherwise: it has blank lines, a test split, and a name that was passed over.
+RUNS["own-files"] = RUNS["demo"] | {"data": "text"}
+FILES = {
+    name: "".join(f"{name}, verse {number}\nof {number**3}\n\n" for number in range(400))
+    for name in ("train.txt", "test.txt", "state.txt")
+}
 
 if __name__ == "__main__":
-    for name, fields in RUNS.items():
-        with tempfile.TemporaryDirectory() as scratch:
-            run, kept = Path(scratch, "run"), Path(__file__).parent / "version-1" / name
-            train(load_recipe(name, **SHORT | fields), run)
+    stored = Path(__file__).absolute().parent / "version-1"
+    for name in sys.argv[1:] or RUNS:
+        with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+            run, kept = Path(scratch, "run"), stored / name
+            Path("text").mkdir()
+            for file_name, text in FILES.items():
+                Path("text", file_name).write_text(text)
+            train(load_recipe("demo" if name == "own-files" else name, **SHORT | RUNS[name]), run)
+            if name == "own-files":
+                (run / "recipe.yaml").write_text((run / "recipe.yaml").read_text().replace(f"{scratch}/", ""))
+                shutil.copytree("text", run / "text")
+                shutil.copy(run / "model.safetensors", run / "text/final.safetensors")
             ids = torch.arange(16).view(1, 4, 4) % 4 if name == "maze-cpu" else torch.arange(12)[None]
             output = AutoModel.from_pretrained(run / "checkpoints/step-000002")(ids)[0]
             # As a run that was killed after its first checkpoint.

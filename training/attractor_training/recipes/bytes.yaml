@@ -17,5 +17,5 @@ residual_penalty: 1.0
 train_solver_tol: 0
 train_solver_max_iter: 6
 
-learning_rate: 0.015
-muon_learning_rate: 0.015
+learning_rate: 0.03
+muon_learning_rate: 0.03

@@ -9,5 +9,5 @@ shuffle_tokens: 6_000_000
 eval_documents: 48
 mixed_precision: no
 
-learning_rate: 0.015
-muon_learning_rate: 0.015
+learning_rate: 0.03
+muon_learning_rate: 0.03
