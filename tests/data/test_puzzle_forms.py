@@ -45,6 +45,7 @@ WITH_ANSWERS = {
     "answer-first.txt": "".join(f"{answer} {question}\n" for question, answer in PAIRS),
     "grid-in-a-cell.csv": TABLE.map(in_rows).to_csv(index=False),
     "list-in-a-cell.csv": pd.DataFrame(ARRAYS.tolist(), columns=TABLE.columns).to_csv(index=False),
+    "from-a-chat.csv": f"```csv\n{TABLE.to_csv(index=False)}```\n",
     "break-in-a-note.csv": TABLE.assign(note='two\n"lines"').to_csv(index=False),
 }
 QUESTIONS_ONLY = {
@@ -117,7 +118,7 @@ def test_spaces_outside_a_walled_maze_are_no_cells(tmp_path):
         ("a.txt", "1..4.4..2..3..1.\n", "sudoku", "only 9 x 9 is supported"),
         ("a.txt", "1..4\n.4..\n2..3\n..1.\n", "sudoku", "only 9 x 9 is supported"),
         ("a.jsonl", json.dumps({"puzzle": QUESTIONS[0]}) + '\n{"note": "none"}', "sudoku", "line 2: no sudoku here"),
-        ("a.csv", f"puzzle,note\n{QUESTIONS[0]},a\n,b\n", "sudoku", "line 3"),
+        ("a.csv", f"puzzle,note\n{QUESTIONS[0]},a\n,b\n", "sudoku", "line 3: this row has no sudoku"),
         ("a.txt", "S" + "." * 300 + "\n" + "." * 300 + "G\n", "maze", "256"),
         ("a.txt", "." * 300_000, "maze", "longer than the limit"),
     ],

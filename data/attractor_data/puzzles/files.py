@@ -38,7 +38,7 @@ def _within_limit(lines: Lines, name: str) -> Iterator[tuple[int, str]]:
                 f"{name}, line {number}: longer than the limit of {MAX_PUZZLE_CHARACTERS:,} characters. "
                 "Put each puzzle on a line of its own."
             )
-        yield number, line.removesuffix("\n").replace("\xa0", " ")
+        yield number, "" if line.startswith("```") else line.removesuffix("\n").replace("\xa0", " ")
 
 
 def looks_like_puzzle(text: str) -> bool:

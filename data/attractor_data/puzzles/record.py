@@ -29,6 +29,8 @@ class Record(NamedTuple):
     answer: str = ""
 
     def parsed(self, puzzle: str) -> Puzzle:
+        if not self.question.strip():
+            raise ValueError(f"{self.place}: this row has no {puzzle}. Fill it in, or remove the row.")
         question = _grid(self.question, puzzle, self.place)
         drawn = None
         if puzzle == "maze" and (question == PATH).any():  # it comes with its answer

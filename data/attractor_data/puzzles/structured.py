@@ -71,7 +71,7 @@ def _holds_rows(value: Any) -> bool:
 
 def _symbol(cell: Any) -> str:
     if isinstance(cell, float):
-        cell = None if not math.isfinite(cell) else int(cell) if cell.is_integer() else cell
+        cell = None if math.isnan(cell) else int(cell) if cell.is_integer() else cell
     return "." if cell in (None, "") else str(cell)
 
 
