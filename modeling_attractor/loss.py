@@ -14,6 +14,10 @@ _ACCELERATOR_CHUNK_LOGITS = 2**26
 _MIN_CHUNK_ROWS = 512
 
 
+def chunk_rows(device_type: str, row_size: int) -> int:
+    return max(_MIN_CHUNK_ROWS, _CHUNK_LOGITS.get(device_type, _ACCELERATOR_CHUNK_LOGITS) // row_size)
+
+
 def summed_cross_entropy(hidden: Tensor, weight: Tensor, targets: Tensor) -> Tensor:
     """The loss of `hidden @ weight.T` (..., vocabulary), summed over the `targets` (...) that are not -100."""
     if not torch.is_grad_enabled():
@@ -40,8 +44,7 @@ class _ChunkedCrossEntropy(torch.autograd.Function):
         counted = (targets != IGNORE_INDEX)[:, None]
         targets = targets[:, None] * counted
         loss = hidden.new_zeros((), dtype=wide)
-        budget = _CHUNK_LOGITS.get(device, _ACCELERATOR_CHUNK_LOGITS)
-        size = max(_MIN_CHUNK_ROWS, budget // len(weight))
+        size = chunk_rows(device, len(weight))
 
         for first in range(0, len(hidden), size):
             rows = slice(first, first + size)
@@ -61,7 +64,7 @@ class _ChunkedCrossEntropy(torch.autograd.Function):
                 weight_grad.addmm_(logits_grad.T, hidden[rows] * scale)
             elif weight_grad is not None:
                 # In slices, or the product and its widened copy would each be as large as the whole weight.
-                scaled, step = (hidden[rows] * scale).to(narrow), max(1, budget // weight.shape[1])
+                scaled, step = (hidden[rows] * scale).to(narrow), chunk_rows(device, weight.shape[1])
                 for total_part, part in zip(weight_grad.split(step), logits_grad.T.split(step), strict=True):
                     total_part += part @ scaled
         ctx.save_for_backward(hidden_grad, weight_grad)

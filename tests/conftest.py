@@ -21,7 +21,7 @@ from transformers import AutoTokenizer
 from attractor_cli.main import main
 from attractor_training.recipes.files import load_recipe
 from attractor_training.train import train
-from fake_hub import FakeHub
+from fake_hub import FakeHub, redirect
 from helpers import SMALL_RUN, stories
 from modeling_attractor import AttractorForCausalLM
 
@@ -127,5 +127,7 @@ def attractor(capsys):
 @pytest.fixture
 def hub(tmp_path, monkeypatch):
     with FakeHub(Path(tmp_path, "hf-home")) as server:
-        server.redirect_this_process(monkeypatch)
+        for name, value in server.env.items():
+            monkeypatch.setenv(name, value)
+        redirect(monkeypatch, server.env)
         yield server

@@ -6,7 +6,8 @@ import json
 import re
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from urllib.parse import parse_qs, unquote, urlsplit
+from pathlib import Path
+from urllib.parse import parse_qs, quote, unquote, urlsplit
 
 import datasets
 import huggingface_hub
@@ -22,8 +23,10 @@ class FakeHub:
         self.repos = {}  # "owner/name" or "datasets/owner/name" -> {path: bytes}
         self.private = set()
         self.commits = []  # (repo, paths)
-        self.faults = []  # [pattern of "METHOD path", status or "drop", times]
+        self.faults = []  # [pattern of "METHOD path", status or "drop" or "cut", times, headers]
         self.bytes_served = 0
+        self.requests = []  # "METHOD path"
+        self.earlier = {}  # commit -> {path: bytes}
         self._server = ThreadingHTTPServer(("127.0.0.1", 0), type("Handler", (_Handler,), {"hub": self}))
         self.url = f"http://127.0.0.1:{self._server.server_port}"
 
@@ -41,31 +44,36 @@ class FakeHub:
             "HF_ENDPOINT": self.url,
             "HF_HOME": str(self.home),
             "HF_HUB_CACHE": str(self.home / "hub"),
+            "HF_DATASETS_CACHE": str(self.home / "datasets"),
             "HF_TOKEN": TOKEN,
+            "FAKE_HUB": "1",
         }
 
-    def redirect_this_process(self, monkeypatch):
-        """The clients read their settings once, at import."""
-        for name, value in self.env.items():
-            monkeypatch.setenv(name, value)
-        monkeypatch.setattr(constants, "ENDPOINT", self.url)
-        monkeypatch.setattr(
-            constants, "HUGGINGFACE_CO_URL_TEMPLATE", self.url + "/{repo_id}/resolve/{revision}/{filename}"
-        )
-        monkeypatch.setattr(constants, "HF_HUB_CACHE", str(self.home / "hub"))
-        monkeypatch.setattr(constants, "HF_TOKEN_PATH", str(self.home / "token"))
-        monkeypatch.setattr(huggingface_hub.hf_api.api, "endpoint", self.url)
-        monkeypatch.setattr(datasets.config, "HF_ENDPOINT", self.url)
-        HfFileSystem.clear_instance_cache()
-        monkeypatch.setattr(transformers.utils.hub, "_hf_api", None)
+    def fail(self, pattern, status, times=10**6, headers=None):
+        self.faults.append([pattern, status, times, headers])
 
-    def fail(self, pattern, status, times=10**6):
-        self.faults.append([pattern, status, times])
+    def replace(self, repo, files):
+        """A new commit. The one before can still be read."""
+        self.earlier[self.sha(repo)], self.repos[repo] = self.repos[repo], files
 
     def sha(self, repo):
         return hashlib.sha1(
             repr([(path, _oid(data)) for path, data in sorted(self.repos[repo].items())]).encode()
         ).hexdigest()
+
+
+def redirect(monkeypatch, env):
+    """To the hub that `env` names. The clients read their settings once, at import."""
+    url = env["HF_ENDPOINT"]
+    monkeypatch.setattr(constants, "ENDPOINT", url)
+    monkeypatch.setattr(constants, "HUGGINGFACE_CO_URL_TEMPLATE", url + "/{repo_id}/resolve/{revision}/{filename}")
+    monkeypatch.setattr(constants, "HF_HUB_CACHE", env["HF_HUB_CACHE"])
+    monkeypatch.setattr(constants, "HF_TOKEN_PATH", f"{env['HF_HOME']}/token")
+    monkeypatch.setattr(huggingface_hub.hf_api.api, "endpoint", url)
+    monkeypatch.setattr(datasets.config, "HF_ENDPOINT", url)
+    monkeypatch.setattr(datasets.config, "HF_DATASETS_CACHE", Path(env["HF_DATASETS_CACHE"]))
+    HfFileSystem.clear_instance_cache()
+    monkeypatch.setattr(transformers.utils.hub, "_hf_api", None)
 
 
 def _oid(data):
@@ -94,10 +102,14 @@ class _Handler(BaseHTTPRequestHandler):
     def handle_request(self):
         url = urlsplit(self.path)
         path, body = unquote(url.path), self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        self.hub.requests.append(f"{self.command} {path}")
         for fault in self.hub.faults:
             if fault[2] and re.search(fault[0], f"{self.command} {path}"):
                 fault[2] -= 1
-                return None if fault[1] == "drop" else self.reply({"error": "Injected fault."}, fault[1])
+                if fault[1] == "cut":
+                    return self.reply(b"PAR1", 206, {"Content-Length": 1000})
+                return None if fault[1] == "drop" else self.reply({"error": "Injected fault."}, fault[1], fault[3])
+        self.signed, path = path.startswith("/signed/"), path.removeprefix("/signed")
         if path == "/api/validate-yaml":
             return self.reply({})
         writes = re.search("/(create|preupload/main|commit/main)$", path)
@@ -105,14 +117,18 @@ class _Handler(BaseHTTPRequestHandler):
             return self.reply({"error": "Invalid credentials."}, 401)
         if path == "/api/repos/create":
             return self.create(json.loads(body))
-        match = re.fullmatch(r"/api/(models|datasets)/([^/]+/[^/]+)/?([^/]*)/?[^/]*/?(.*)", path) or re.fullmatch(
-            r"/(?:(datasets)/)?([^/]+/[^/]+)/(resolve)/[^/]+/(.+)", path
+        match = re.fullmatch(r"/api/(models|datasets)/([^/]+/[^/]+)/?([^/]*)/?([^/]*)/?(.*)", path) or re.fullmatch(
+            r"/(?:(datasets)/)?([^/]+/[^/]+)/(resolve)/([^/]+)/(.+)", path
         )
         repo = match and ("datasets/" * (match[1] == "datasets") + match[2])
         if repo not in self.hub.repos:
             return self.missing("RepoNotFound")
+        self.commit = match[4] if match[4] in self.hub.earlier else self.hub.sha(repo)
+        if match[4] not in ("", "main", self.commit):
+            return self.missing("RevisionNotFound")
+        self.files = self.hub.earlier.get(self.commit, self.hub.repos[repo])
         action = getattr(self, "on_" + (match[3] or "revision").replace("-", "_"), None)
-        return action(repo, match[4], body, parse_qs(url.query)) if action else self.missing("EntryNotFound")
+        return action(repo, match[5], body, parse_qs(url.query)) if action else self.missing("EntryNotFound")
 
     do_GET = do_HEAD = do_POST = handle_request
 
@@ -125,12 +141,12 @@ class _Handler(BaseHTTPRequestHandler):
         self.reply({"url": f"{self.hub.url}/{repo}"}, 409 if existed else 200)
 
     def on_revision(self, repo, *_):
-        siblings = [{"rfilename": path} for path in self.hub.repos[repo]]
+        siblings = [{"rfilename": path} for path in self.files]
         name = repo.removeprefix("datasets/")
-        self.reply({"id": name, "sha": self.hub.sha(repo), "private": repo in self.hub.private, "siblings": siblings})
+        self.reply({"id": name, "sha": self.commit, "private": repo in self.hub.private, "siblings": siblings})
 
     def entries(self, repo):
-        files = self.hub.repos[repo]
+        files = self.files
         folders = {path[:index] for path in files for index, character in enumerate(path) if character == "/"}
         listed = [{"type": "file", "path": path, "size": len(data), "oid": _oid(data)} for path, data in files.items()]
         return listed + [{"type": "directory", "path": path, "oid": _oid(path.encode())} for path in sorted(folders)]
@@ -148,10 +164,12 @@ class _Handler(BaseHTTPRequestHandler):
         self.reply([entry for entry in self.entries(repo) if entry["path"] in wanted])
 
     def on_resolve(self, repo, path, *_):
-        if path not in self.hub.repos[repo]:
-            return self.reply(b"", 404, {"X-Error-Code": "EntryNotFound", "X-Repo-Commit": self.hub.sha(repo)})
-        data = self.hub.repos[repo][path]
-        headers = {"ETag": f'"{_oid(data)}"', "X-Repo-Commit": self.hub.sha(repo)}
+        if path not in self.files:
+            return self.reply(b"", 404, {"X-Error-Code": "EntryNotFound", "X-Repo-Commit": self.commit})
+        data = self.files[path]
+        headers = {"ETag": f'"{_oid(data)}"', "X-Repo-Commit": self.commit}
+        if self.command == "GET" and path.endswith(".parquet") and not self.signed:  # large files lie in storage
+            return self.reply(b"", 302, {"Location": f"/signed/{repo}/resolve/{self.commit}/{quote(path)}"})
         if span := re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers.get("Range", "")):
             return self.reply(data[int(span[1]) : int(span[2]) + 1], 206, headers)
         return self.reply(data, 200, headers)

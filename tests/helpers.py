@@ -1,9 +1,10 @@
 import json
 import os
 import random
-import socket
+import shutil
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -85,6 +86,22 @@ def metrics(folder):
     return [json.loads(line) for line in Path(folder, "metrics.jsonl").read_text().splitlines()]
 
 
+def as_if_killed(folder):
+    """Takes a finished run back to its last checkpoint but one. Returns the weights that it had ended with."""
+    weights = Path(folder, "model.safetensors").read_bytes()
+    shutil.rmtree(max(Path(folder, "checkpoints").iterdir()))
+    for name in ("results.json", "model.safetensors"):
+        Path(folder, name).unlink()
+    return weights
+
+
+def wait_for_step(folder, step, processes):
+    deadline, log = time.monotonic() + 200, folder / "metrics.jsonl"
+    while not (log.exists() and log.read_text().count("\n") >= step):
+        assert time.monotonic() < deadline and processes[0].returncode is None, processes[0].communicate(1)
+        time.sleep(0.005)
+
+
 def snapshot(folder):
     return {file: (file.read_bytes(), file.stat().st_mtime_ns) for file in Path(folder).rglob("*") if file.is_file()}
 
@@ -95,40 +112,3 @@ def python(*arguments, env=None, cwd=None):
     done = subprocess.run(command, env=os.environ | (env or {}), cwd=cwd, capture_output=True, text=True, timeout=600)
     assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-6000:]
     return done.stdout
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
-
-
-def start_processes(count, *arguments):
-    """Starts a gloo group on loopback, as a launcher would."""
-    env = os.environ.copy()
-    if count > 1:
-        env |= {"WORLD_SIZE": str(count), "LOCAL_WORLD_SIZE": str(count), "MASTER_ADDR": "127.0.0.1"}
-        env |= {"MASTER_PORT": str(free_port()), "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-        env |= {"ACCELERATE_USE_CPU": "true"}
-    return [
-        subprocess.Popen(
-            [sys.executable, *map(str, arguments)],
-            env=env | ({"RANK": str(rank), "LOCAL_RANK": str(rank)} if count > 1 else {}),
-            stdout=subprocess.PIPE,
-            stderr=subprocess.PIPE,
-            text=True,
-        )
-        for rank in range(count)
-    ]
-
-
-def finish(processes, status=0):
-    """Returns the first one's standard output. A deadlock fails the test."""
-    try:
-        outputs = [process.communicate(timeout=300) for process in processes]
-    finally:
-        for process in processes:
-            process.kill()
-    for process, (_, errors) in zip(processes, outputs, strict=True):
-        assert process.returncode == status, errors[-6000:]
-    return outputs[0][0]

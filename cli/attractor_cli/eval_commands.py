@@ -105,9 +105,10 @@ def listing(results: dict[str, Any]) -> str:
 
 def opened_corpus(arguments: Namespace) -> Any:
     from attractor_data.text.corpus import open_corpus
+    from attractor_eval.processes import on_main_process
 
     options = (arguments.data_config, arguments.data_split, arguments.text_column, arguments.encoding)
-    return open_corpus(arguments.data, *options)
+    return open_corpus(arguments.data, *options, once=on_main_process)
 
 
 def _documents(arguments: Namespace, limit: int | None) -> Iterable[str]:

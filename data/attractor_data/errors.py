@@ -26,6 +26,12 @@ def require(module: str, extra: str) -> ModuleType:
         ) from error
 
 
+def is_out_of_memory(error: BaseException) -> bool:
+    """Only CUDA's allocator has a class for it. The others raise a RuntimeError."""
+    says_so = any(words in str(error).lower() for words in ("out of memory", "can't allocate memory"))
+    return isinstance(error, MemoryError) or (isinstance(error, RuntimeError) and says_so)
+
+
 def run_command(command: Callable[[], int | None]) -> int:
     """Returns the exit status. ATTRACTOR_TRACEBACK=1 lets errors through."""
     try:
@@ -39,8 +45,13 @@ def run_command(command: Callable[[], int | None]) -> int:
         # Whoever read our output has stopped, as `head` does. Python would complain again when it flushes.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-    except (ValueError, OSError, ModuleNotFoundError, FloatingPointError) as error:
-        if os.environ.get("ATTRACTOR_TRACEBACK"):
+    except (ValueError, OSError, ModuleNotFoundError, FloatingPointError, MemoryError, RuntimeError) as error:
+        out_of_memory = is_out_of_memory(error)
+        if os.environ.get("ATTRACTOR_TRACEBACK") or (isinstance(error, RuntimeError) and not out_of_memory):
             raise
-        print(f"error: {error}", file=sys.stderr)
+        if out_of_memory:
+            advice = getattr(error, "__notes__", ["Lower --batch_size, or shorten the input."])[0]
+            print(f"error: Out of memory ({'. '.join(str(error).split('. ')[:2])[:200]}). {advice}", file=sys.stderr)
+        else:
+            print(f"error: {error}", file=sys.stderr)
         return 1

@@ -1,6 +1,6 @@
 """Splits an evaluation between the processes of `accelerate launch`, and shows its progress."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 from torch import distributed
@@ -29,6 +29,24 @@ def from_all_processes(item: T) -> list[T]:
     if len(gathered) > 1:
         distributed.all_gather_object(gathered, item)
     return gathered
+
+
+def on_main_process(action: Callable[[], T]) -> T:
+    """Runs it there alone. Every process gets its result, or its refusal."""
+    if _rank_and_count()[1] == 1:
+        return action()
+    outcome: list[Any] = [None, None]
+    if is_main_process():
+        try:
+            outcome[0] = action()
+        except (ValueError, OSError) as error:
+            # Some libraries' errors cannot be pickled.
+            ours = type(error).__module__.startswith(("builtins", "attractor_"))
+            outcome[1] = error if ours else (OSError if isinstance(error, OSError) else ValueError)(str(error))
+    distributed.broadcast_object_list(outcome, src=0)
+    if outcome[1] is not None:
+        raise outcome[1]
+    return outcome[0]
 
 
 def summed_over_processes(totals: dict[str, float]) -> dict[str, float]:

@@ -13,7 +13,8 @@ from attractor_eval.core.scoring import prompts, read_rows
 from attractor_eval.core.suite import core
 from attractor_eval.core.tasks import CORE, CORE_EXTENDED
 from attractor_hub.loading import load_language_model
-from helpers import SHARED, finish, needs_shared, start_processes, stories
+from forks import finish, start_processes
+from helpers import SHARED, needs_shared, stories
 
 BUNDLE = SHARED / "data/core"
 TASKS = {task.label: task for task in CORE_EXTENDED}

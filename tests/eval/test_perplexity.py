@@ -9,7 +9,8 @@ from transformers import GPT2Config, GPT2LMHeadModel
 from attractor_data.text.corpus import open_corpus
 from attractor_data.text.split import Split
 from attractor_eval.perplexity import perplexity
-from helpers import finish, metrics, start_processes, stories
+from forks import finish, start_processes
+from helpers import metrics, stories
 
 DOCUMENTS = ["é", "A short one.", "<|eos|> is text", " ".join(stories(6)), *stories(4, seed=1)]
 

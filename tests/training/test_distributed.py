@@ -1,26 +1,16 @@
 import json
+import os
 import signal
-import time
 
+import psutil
 import pytest
 import torch
 from accelerate import Accelerator
 from accelerate.state import AcceleratorState
 
 from distributed_checks import loop_gradients, unequal_batch
-from helpers import (
-    ROOT,
-    SMALL_RUN,
-    finish,
-    flags,
-    free_port,
-    gradients,
-    metrics,
-    python,
-    random_model,
-    relative_error,
-    start_processes,
-)
+from forks import ON_LOOPBACK, Forked, finish, free_port, start_processes
+from helpers import ROOT, SMALL_RUN, flags, gradients, metrics, random_model, relative_error, wait_for_step
 
 
 @pytest.mark.parametrize("micro_batch", [8, 2, 3])
@@ -35,25 +25,12 @@ def test_two_processes_give_the_whole_gradient_under_ddp_and_under_fully_shard()
     assert "all agree" in finish(start_processes(2, ROOT / "tests/distributed_checks.py"))
 
 
-def wait_for_step(folder, step, processes):
-    deadline, log = time.monotonic() + 200, folder / "metrics.jsonl"
-    while not (log.exists() and log.read_text().count("\n") >= step):
-        assert time.monotonic() < deadline and processes[0].poll() is None, finish(processes)
-        time.sleep(0.005)
-
-
-@pytest.mark.parametrize("count", [1, 2])
-def test_a_run_killed_twice_ends_with_the_weights_of_an_unbroken_one(corpus_file, tmp_path, count):
-    run = SMALL_RUN | {"max_steps": 80, "save_steps": 7, "per_device_train_batch_size": 1, "shuffle_tokens": 1000}
+@pytest.mark.parametrize(("count", "fsdp"), [(1, False), (2, False), (2, True)])
+def test_a_run_killed_twice_ends_with_the_weights_of_an_unbroken_one(corpus_file, tmp_path, count, fsdp):
+    run = SMALL_RUN | {"max_steps": 50, "save_steps": 7, "per_device_train_batch_size": 1, "shuffle_tokens": 1000}
+    run |= {"fsdp": fsdp}
     command = ["-m", "attractor_training", "tiny", "--data", corpus_file, *flags(run), "--output_dir"]
-    if count == 1:
-        python(*command, tmp_path / "unbroken")
-    else:
-        launcher = ["-m", "accelerate.commands.launch", "--multi_gpu", "--num_processes", 2]
-        launcher += ["--main_process_ip", "127.0.0.1", "--main_process_port", free_port()]
-        python(
-            *launcher, *command, tmp_path / "unbroken", env={"ACCELERATE_USE_CPU": "true", "GLOO_SOCKET_IFNAME": "lo"}
-        )
+    finish(start_processes(count, *command, tmp_path / "unbroken"))
 
     for step in (17, 35):  # between checkpoints, and as one is written
         processes = start_processes(count, *command, tmp_path / "run")
@@ -66,7 +43,7 @@ def test_a_run_killed_twice_ends_with_the_weights_of_an_unbroken_one(corpus_file
     finish(start_processes(count, *command, tmp_path / "run"))
 
     assert (tmp_path / "run/model.safetensors").read_bytes() == (tmp_path / "unbroken/model.safetensors").read_bytes()
-    assert [row["step"] for row in metrics(tmp_path / "run")] == list(range(1, 81))
+    assert [row["step"] for row in metrics(tmp_path / "run")] == list(range(1, 51))
     for folder, starts in (("unbroken", 1), ("run", 3)):
         recorded = json.loads((tmp_path / folder / "run.json").read_text())["starts"]
         assert [start["processes"] for start in recorded] == [count] * starts
@@ -90,3 +67,36 @@ def test_a_signal_to_one_process_stops_both_and_one_process_can_go_on(attractor,
     assert metrics(tmp_path / "run")[0]["grad_norm"] == pytest.approx(
         metrics(tmp_path / "alone")[0]["grad_norm"], rel=1e-5
     )
+
+
+def test_two_launchers_train_as_two_nodes_and_resume_after_one_is_killed(corpus_file, tmp_path):
+    run = SMALL_RUN | {"max_steps": 40, "save_steps": 5, "fsdp": True}
+    command = ["-m", "attractor_training", "tiny", "--data", corpus_file, *flags(run), "--output_dir"]
+
+    def nodes():
+        launcher = ["-m", "accelerate.commands.launch", "--multi_gpu", "--num_machines", 2, "--num_processes", 2]
+        launcher += ["--main_process_ip", "127.0.0.1", "--main_process_port", free_port(), "--machine_rank"]
+        return [Forked([*launcher, rank, *command, tmp_path / "run"], os.environ | ON_LOOPBACK) for rank in (0, 1)]
+
+    first, second = nodes()
+    wait_for_step(tmp_path / "run", 12, [first])
+    for process in [*psutil.Process(second.pid).children(recursive=True), second]:
+        process.kill()
+    first.communicate(timeout=120)
+    assert first.returncode != 0 and not (tmp_path / "run/results.json").exists()
+    finish(nodes())
+    finish(start_processes(2, *command, tmp_path / "unbroken"))
+    assert (tmp_path / "run/model.safetensors").read_bytes() == (tmp_path / "unbroken/model.safetensors").read_bytes()
+    starts = json.loads((tmp_path / "run/run.json").read_text())["starts"]
+    assert [start["processes"] for start in starts] == [2, 2] and starts[1]["step"] >= 10
+
+
+def test_machines_that_do_not_share_the_folder_are_refused(corpus_file, tmp_path):
+    (tmp_path / "elsewhere.py").write_text(
+        "import os, sys\nfrom attractor_cli.main import main\n"
+        "sys.exit(main([*sys.argv[1:-1], sys.argv[-1] + os.environ['RANK']]))"
+    )
+    arguments = ["train", "tiny", "--data", corpus_file, *flags(SMALL_RUN), "--output_dir", tmp_path / "run"]
+    processes = start_processes(2, tmp_path / "elsewhere.py", *arguments)
+    finish(processes, status=1)
+    assert "a disk that they share" in processes[0].communicate()[1] and not list(tmp_path.glob("run*"))

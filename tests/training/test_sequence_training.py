@@ -13,7 +13,8 @@ from attractor_training.recipes.files import load_recipe, resolved
 from attractor_training.studies import reasoning
 from attractor_training.tasks.curriculum import Curriculum
 from attractor_training.train import train
-from helpers import WITHOUT_OUR_PACKAGES, finish, flags, metrics, python, start_processes
+from forks import finish, start_processes
+from helpers import WITHOUT_OUR_PACKAGES, flags, metrics, python
 
 SHORT = {"max_steps": 12, "hidden_size": 16, "batch_tokens": 60, "eval_lengths": "3,9", "eval_sequences": 8}
 SHORT |= {"curriculum_patience": 3, "max_length": 9}

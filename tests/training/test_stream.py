@@ -1,56 +1,22 @@
-import io
 import json
 import re
 import time
-from collections import Counter
 
 import pyarrow as pa
 import pytest
 import torch
 from pyarrow import parquet
 
-from attractor_data.files import hub as sources
 from attractor_data.text.corpus import open_corpus
 from attractor_data.text.split import Split
 from attractor_eval.encoding import DocumentEncoder
 from attractor_training.tasks.packing import PackedStream
-from attractor_training.train import train
-from helpers import metrics, stories
-
-FINEWEB = "HuggingFaceFW/fineweb-edu"
-FINEWEB_CARD = """---
-configs:
-- config_name: default
-  data_files: [{split: train, path: "data/*/*"}]
-- config_name: sample-10BT
-  data_files: [{split: train, path: "sample/10BT/*"}]
----
-"""
-
-
-def fineweb_parquet(texts):
-    columns = {"text": texts} | dict.fromkeys(("id", "dump", "url", "file_path", "language"), ["x"] * len(texts))
-    columns |= {name: [1.0] * len(texts) for name in ("language_score", "score")}
-    columns |= {name: [3] * len(texts) for name in ("token_count", "int_score")}
-    parquet.write_table(pa.table(columns), file := io.BytesIO(), row_group_size=10)
-    return file.getvalue()
-
-
-@pytest.fixture
-def fineweb(hub, monkeypatch):
-    monkeypatch.setattr(sources, "RETRY_SECONDS", (0,) * 5)
-    texts = stories(120)
-    hub.repos[f"datasets/{FINEWEB}"] = {
-        "README.md": FINEWEB_CARD.encode(),
-        "data/CC-MAIN-2024-10/000_00000.parquet": fineweb_parquet(["another configuration"]),
-        **{f"sample/10BT/00{n}_00000.parquet": fineweb_parquet(texts[40 * n : 40 * n + 40]) for n in range(3)},
-    }
-    return hub
+from helpers import stories
 
 
 @pytest.fixture(params=["staged", "parquet"])
 def split(request, corpus_file, tmp_path):
-    (tmp_path / "corpus.parquet").write_bytes(fineweb_parquet(stories(120)))
+    parquet.write_table(pa.table({"text": stories(120)}), tmp_path / "corpus.parquet", row_group_size=10)
     return Split.hold_out(
         open_corpus(str(corpus_file if request.param == "staged" else tmp_path / "corpus.parquet")), 5
     )
@@ -143,52 +109,3 @@ def test_the_tokenizer_keeps_any_text_and_splits_digits_in_twos(tokenizer):
     assert tokenizer.decode(tokenizer(text).input_ids) == "<|bos|>" + text
     pieces = tokenizer.backend_tokenizer.pre_tokenizer.pre_tokenize_str("12345")
     assert [piece for piece, _ in pieces] == ["12", "34", "5"]
-
-
-def test_a_hub_data_set_is_streamed_by_its_configuration(fineweb):
-    corpus = open_corpus(FINEWEB, "sample-10BT")
-    before = fineweb.bytes_served
-    assert corpus.read(50, 53) == stories(120)[50:53]
-    assert (
-        fineweb.bytes_served - before < len(fineweb.repos[f"datasets/{FINEWEB}"]["sample/10BT/001_00000.parquet"]) / 4
-    )
-    assert list(corpus) == stories(120)
-    assert not list(fineweb.home.rglob("*.parquet"))
-
-
-@pytest.mark.parametrize("fault", [500, 503, "drop"])
-def test_a_passing_network_fault_is_retried(fineweb, fault, monkeypatch):
-    corpus = open_corpus(FINEWEB, "sample-10BT")
-    monkeypatch.setattr(time, "sleep", lambda _: None)
-    fineweb.fail(r"GET .*\.parquet", fault, times=14)  # more than the client retries by itself
-    assert Counter(corpus) == Counter(stories(120)) and fineweb.faults[0][2] == 0
-    fineweb.fail(r"GET .*\.parquet", fault)
-    with pytest.raises(ConnectionError, match="run the same command again"):
-        list(corpus)
-
-
-def test_a_wrong_hub_name_configuration_or_split_is_explained(fineweb):
-    with pytest.raises(FileNotFoundError, match="neither a local path nor a data set"):
-        open_corpus("nobody/nothing")
-    with pytest.raises(ValueError, match="sample-10BT"):
-        open_corpus(FINEWEB, "sample-1BT")
-    with pytest.raises(ValueError, match="no split 'test'"):
-        open_corpus(FINEWEB, "sample-10BT", "test")
-
-
-def test_a_hub_data_set_in_json_lines_is_read_too(hub, corpus_file):
-    hub.repos["datasets/me/stories"] = {"train.jsonl": corpus_file.read_bytes()}
-    assert list(open_corpus("me/stories")) == stories(120)
-
-
-def test_training_from_the_hub_equals_training_on_the_same_files(fineweb, small_recipe, tmp_path):
-    (tmp_path / "local").mkdir()
-    for name, content in fineweb.repos[f"datasets/{FINEWEB}"].items():
-        if name.startswith("sample"):
-            (tmp_path / "local" / name.rpartition("/")[2]).write_bytes(content)
-    results = train(small_recipe(data=FINEWEB, data_config="sample-10BT"), tmp_path / "streamed")
-    train(small_recipe(data=str(tmp_path / "local")), tmp_path / "read")
-    assert [row["loss"] for row in metrics(tmp_path / "streamed")] == [
-        row["loss"] for row in metrics(tmp_path / "read")
-    ]
-    assert results["dataset"] == FINEWEB

@@ -8,7 +8,8 @@ import pytest
 
 from attractor_training.loop.steps import Loop
 from attractor_training.studies.designs import STUDIES
-from helpers import SMALL_BASELINE_RUN, finish, flags, metrics, snapshot, start_processes
+from forks import finish, start_processes
+from helpers import SMALL_BASELINE_RUN, flags, metrics, snapshot
 from puzzles import sudoku_texts
 
 

@@ -60,12 +60,14 @@ def run(arguments: argparse.Namespace, unparsed: list[str]) -> int:
     from .loop.hardware import keep_freed_memory
     from .recipes.files import load_recipe
     from .recipes.plan import describe
-    from .train import mixed_precision, train
+    from .train import check, mixed_precision, train
 
     recipe = load_recipe(arguments.recipe, **overrides)
     is_main = os.environ.get("RANK", "0") == "0"
     if arguments.dry_run:
-        described = describe(recipe, int(os.environ.get("WORLD_SIZE", 1)), mixed_precision(recipe))
+        processes = int(os.environ.get("WORLD_SIZE", 1))
+        check(recipe, processes)
+        described = describe(recipe, processes, mixed_precision(recipe))
         if is_main:
             print(described)
         return 0

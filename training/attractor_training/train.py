@@ -4,6 +4,7 @@ import logging
 import os
 import re
 from contextlib import ExitStack
+from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
@@ -12,21 +13,25 @@ import torch
 from accelerate import Accelerator, DistributedType, InitProcessGroupKwargs
 from accelerate.state import AcceleratorState
 
-from attractor_data.errors import require
+from attractor_data.errors import is_out_of_memory, require
 from attractor_data.files.atomic import atomic_folder
-from attractor_data.files.names import is_hub_id, public_name
+from attractor_data.files.hub import current_commit, is_hub_dataset
+from attractor_data.files.names import is_hub_id, public_name, without_revision
+from attractor_data.puzzles.sources import is_hub_source
 from attractor_data.text.corpus import READER_VERSION
-from attractor_eval.processes import from_all_processes
+from attractor_eval.processes import from_all_processes, on_main_process
 from attractor_hub.card import write_card
-from attractor_hub.loading import best_device
+from attractor_hub.licenses import license_identifier
 from attractor_hub.push import prepare_repository, push
 from attractor_hub.records import RESULTS, read_record, write_record
 
-from .loop.hardware import has_fast_bfloat16
+from .loop.hardware import has_fast_bfloat16, training_device
 from .loop.run_folder import RunFolder
+from .loop.sharding import check_group_size
 from .loop.steps import Loop, Progress
 from .loop.task import Task
 from .recipes.files import BUILT_IN_DATA, for_publication, resolved
+from .recipes.memory import device_gigabytes, fitted
 from .recipes.schema import GridRecipe, Recipe, SequenceRecipe, TextRecipe
 from .tasks.puzzles import PuzzleTask
 from .tasks.sequences import SequenceTask
@@ -46,25 +51,40 @@ def train(recipe: Recipe, output_dir: str | Path) -> dict[str, Any]:
         raise ValueError("This recipe names no data. Pass --data with a file, folder, glob or Hub data set.")
     folder = RunFolder(Path(output_dir))
     accelerator = make_accelerator(recipe, folder.path)
+    check(recipe, accelerator.num_processes)
     with ExitStack() as stack:
-        checkpoint, finished = None, False
-        if accelerator.is_main_process:
+
+        def claim() -> tuple[bool, Path | None, bool]:
             stack.enter_context(folder.claimed(recipe))
             if recipe.hub_model_id:
                 prepare_repository(recipe.hub_model_id, recipe.hub_private_repo)
             finished = folder.finished
-            checkpoint = None if finished else folder.checkpoints.newest_whole()
-        checkpoint, finished = from_all_processes((checkpoint, finished))[0]
-        if finished:
-            logger.info("The run in %s has finished already.", folder.path)
-        else:
+            return finished, None if finished else folder.checkpoints.newest_whole(), folder.reads_elsewhere(recipe)
+
+        finished, checkpoint, moved = on_main_process(claim)
+        if not all(from_all_processes(folder.is_visible())):
+            raise OSError(f"Not every machine sees the same {folder.path}. Put --output_dir on a disk that they share.")
+        if not finished:
             _run(recipe, accelerator, folder, checkpoint)
-        results = from_all_processes(read_record(folder.path / RESULTS) if accelerator.is_main_process else {})[0]
+        else:
+            if moved:
+                folder.check_data(recipe, _open_task(recipe, accelerator, folder, folder.path)[0].fingerprint)
+            logger.info("The run in %s has finished already.", folder.path)
+        results = on_main_process(lambda: read_record(folder.path / RESULTS))
         if accelerator.is_main_process:
             write_card(folder.path, folder.path.resolve().name)
             if recipe.hub_model_id:
                 logger.info("Published at %s", push(folder.path, recipe.hub_model_id, recipe.hub_private_repo))
     return results
+
+
+def check(recipe: Recipe, processes: int) -> None:
+    """What would otherwise be found only later. A stored recipe that has such a fault still loads."""
+    check_group_size(processes, recipe.fsdp_group_size)
+    if recipe.license:
+        license_identifier(recipe.license)
+    if recipe.fsdp and processes == 1:
+        logger.warning("There is one process, and so nothing to shard. Start several with `accelerate launch`.")
 
 
 def mixed_precision(recipe: Recipe) -> str:
@@ -77,11 +97,7 @@ def mixed_precision(recipe: Recipe) -> str:
         )
     if recipe.mixed_precision != "auto":
         return recipe.mixed_precision
-    return "bf16" if launched == "bf16" or has_fast_bfloat16(_device()) else "no"
-
-
-def _device() -> torch.device:
-    return torch.device("cpu") if os.environ.get("ACCELERATE_USE_CPU", "").lower() in ("1", "true") else best_device()
+    return "bf16" if launched == "bf16" or has_fast_bfloat16(training_device()) else "no"
 
 
 def make_accelerator(recipe: Recipe, output_dir: Path) -> Accelerator:
@@ -90,16 +106,17 @@ def make_accelerator(recipe: Recipe, output_dir: Path) -> Accelerator:
         require(name, name)
     AcceleratorState._reset_state()  # an earlier run in this process may have had another precision
     accelerator = Accelerator(
-        cpu=_device().type == "cpu",  # without it, processes on a CPU would each think they are alone
+        cpu=training_device().type == "cpu",  # without it, processes on a CPU would each think they are alone
         mixed_precision=mixed_precision(recipe),
         log_with=trackers or None,
         project_dir=output_dir,
         kwargs_handlers=[InitProcessGroupKwargs(timeout=_PATIENCE)],
     )
-    if accelerator.distributed_type in _SHARDED or accelerator.gradient_accumulation_steps != 1:
+    sharded = accelerator.distributed_type in _SHARDED or os.environ.get("ACCELERATE_USE_FSDP", "").lower() == "true"
+    if sharded or accelerator.gradient_accumulation_steps != 1:
         raise ValueError(
-            "This loop runs DDP and works out accumulation from batch_tokens. "
-            "Launch it without FSDP, DeepSpeed or --gradient_accumulation_steps."
+            "This loop shards by its own --fsdp, and works out accumulation from batch_tokens. "
+            "Launch it without Accelerate's FSDP, DeepSpeed or --gradient_accumulation_steps."
         )
     return accelerator
 
@@ -115,9 +132,23 @@ def make_task(
     return TextTask(recipe, accelerator, checkpoint, reader_version)
 
 
-def _run(recipe: Recipe, accelerator: Accelerator, folder: RunFolder, checkpoint: Path | None) -> None:
+def _open_task(
+    recipe: Recipe, accelerator: Accelerator, folder: RunFolder, checkpoint: Path | None
+) -> tuple[Task, str | None]:
+    """With the commit that it reads, if its data is on the Hub."""
+    data, revision = str(recipe.data), None
+    if data not in BUILT_IN_DATA and (is_hub_source if isinstance(recipe, GridRecipe) else is_hub_dataset)(data):
+        revision = on_main_process(lambda: folder.dataset_revision(recipe) or current_commit(data))
+        recipe = replace(recipe, data=f"{without_revision(data)[0]}@{revision}")
+    if isinstance(recipe, TextRecipe):
+        gigabytes = min(from_all_processes(device_gigabytes(recipe, accelerator.device)))
+        recipe = fitted(recipe, accelerator.num_processes, mixed_precision(recipe), gigabytes)
     torch.manual_seed(recipe.seed)
-    task = make_task(recipe, accelerator, checkpoint, from_all_processes(folder.reader_version)[0])
+    return make_task(recipe, accelerator, checkpoint, on_main_process(lambda: folder.reader_version)), revision
+
+
+def _run(recipe: Recipe, accelerator: Accelerator, folder: RunFolder, checkpoint: Path | None) -> None:
+    task, revision = _open_task(recipe, accelerator, folder, checkpoint)
     # Loaded weights lie in the file's mapping, aligned otherwise than new ones, and that changes how products round.
     for weight in task.model.parameters():
         weight.data = weight.data.clone()
@@ -127,28 +158,38 @@ def _run(recipe: Recipe, accelerator: Accelerator, folder: RunFolder, checkpoint
         compile_layers(task.model)
     loop = Loop(task, recipe, accelerator, folder, checkpoint)
     parameters, step = task.model.num_parameters(), loop.progress.step
-    if accelerator.is_main_process:
-        folder.begin(recipe, task.fingerprint, step, accelerator.num_processes, accelerator.device.type)
-        logger.info(
-            "%s parameters, %d process(es) on %s.",
-            f"{parameters:,}",
-            accelerator.num_processes,
-            accelerator.device.type,
-        )
-        if checkpoint:
-            logger.info("Resuming from step %d.", step)
+    processes, device = accelerator.num_processes, accelerator.device.type
+    on_main_process(lambda: folder.check_room(4 * parameters, loop.checkpoint_bytes(), loop.most_checkpoints()))
+    on_main_process(lambda: folder.begin(recipe, task.fingerprint, step, processes, device, revision))
+    logger.info("%s parameters, %d process(es) on %s.", f"{parameters:,}", processes, device)
+    if checkpoint:
+        logger.info("Resuming from step %d.", step)
     accelerator.init_trackers("logs" if recipe.report_to == "tensorboard" else "attractor", resolved(recipe))
     try:
         scores = loop.run()
+    except (MemoryError, RuntimeError) as error:
+        if is_out_of_memory(error):
+            error.add_note(_memory_advice(recipe))
+        raise
     finally:
         task.close()
         for tracker in accelerator.trackers:
             tracker.finish()
-    facts = task.facts()
-    if accelerator.is_main_process:
-        with atomic_folder(folder.path) as scratch:
-            task.save(scratch)
-        _write_results(folder.path, recipe, task, loop.progress, scores, facts)
+    facts = {"dataset_revision": revision} | task.facts()
+    with task.gathered():
+        if accelerator.is_main_process:
+            with atomic_folder(folder.path) as scratch:
+                task.save(scratch)
+            _write_results(folder.path, recipe, task, loop.progress, scores, facts)
+
+
+def _memory_advice(recipe: Recipe) -> str:
+    more = ["--activation_checkpointing"] * (not getattr(recipe, "activation_checkpointing", True))
+    more += ["--fsdp on several devices"] * (not recipe.fsdp)
+    return (
+        f"Run the same command with a lower --per_device_train_batch_size{''.join(f', or {each}' for each in more)}. "
+        "It resumes from the last checkpoint, with the same global batch."
+    )
 
 
 def compile_layers(model: torch.nn.Module, **options: Any) -> None:
@@ -166,7 +207,8 @@ def _write_results(
     folder: Path, recipe: Recipe, task: Task, progress: Progress, scores: dict[str, float], facts: dict[str, Any]
 ) -> None:
     assert recipe.data is not None
-    dataset = recipe.data if recipe.data not in BUILT_IN_DATA and is_hub_id(recipe.data) else None
+    source = without_revision(recipe.data)[0]
+    dataset = source if source not in BUILT_IN_DATA and is_hub_id(source) else None
     counts = {name: scores[name] for name in scores if isinstance(scores[name], int)}
     write_record(
         folder / RESULTS,
@@ -182,7 +224,7 @@ def _write_results(
         data_name=public_name(recipe.data),
         dataset=dataset,
         base_model=recipe.init_from if recipe.init_from and is_hub_id(recipe.init_from) else None,
-        license=recipe.license,
+        license=recipe.license and license_identifier(recipe.license),
         recipe=for_publication(recipe),
         **facts,
     )

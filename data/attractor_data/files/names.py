@@ -13,6 +13,13 @@ def is_hub_id(source: str) -> bool:
     return "/" not in source or not os.path.isdir(source.partition("/")[0])
 
 
+def without_revision(source: str) -> tuple[str, str | None]:
+    """Parts `owner/name@revision`. Anything else is returned whole."""
+    name, _, revision = source.partition("@")
+    is_pinned = revision and is_hub_id(name) and not os.path.lexists(source)
+    return (name, revision) if is_pinned else (source, None)
+
+
 def public_name(source: str) -> str:
     """A Hub name as it is, and of a local path the last part only."""
-    return source if is_hub_id(source) else Path(os.path.abspath(source)).name
+    return source if is_hub_id(without_revision(source)[0]) else Path(os.path.abspath(source)).name

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from ..files.folders import list_files
 from ..files.hub import FIRST_CONTACT_RETRIES, is_hub_dataset, retrying
 from ..files.json_files import json_values
 from ..files.lines import line_pieces, numbered_lines, plain_suffix
+from ..files.names import without_revision
 from ..files.tables import BINARY_SUFFIXES, DATA_SUFFIXES, JSON_SUFFIXES, table_rows
 from .files import at_least_one, records
 from .record import Puzzle, Record
@@ -24,7 +26,8 @@ _SUFFIXES = (*DATA_SUFFIXES, ".sdk", ".npy")
 
 
 def is_hub_source(source: str) -> bool:
-    return "/" in source and is_hub_dataset(source) and Path(source).suffix.lower() not in _SUFFIXES
+    name = without_revision(source)[0]
+    return "/" in name and is_hub_dataset(source) and Path(name).suffix.lower() not in _SUFFIXES
 
 
 def has_splits(source: str) -> bool:
@@ -80,15 +83,16 @@ def find_puzzles(source: str, split: str, encoding: str | None = None) -> Puzzle
         return PuzzleFile(Path(source), source, None, encoding, _folder_files(source, split))
     if not is_hub_source(source):
         return PuzzleFile(Path(source), source, None, encoding)
-    name = f"{split}.csv"
+    name, (repo_id, wanted) = f"{split}.csv", without_revision(source)
+    fetch = partial(hf_hub_download, repo_id, name, repo_type="dataset", revision=wanted)
     try:
-        path = Path(retrying(lambda: hf_hub_download(source, name, repo_type="dataset"), source, FIRST_CONTACT_RETRIES))
+        path = Path(retrying(fetch, source, FIRST_CONTACT_RETRIES))
     except HfHubHTTPError as error:
         raise FileNotFoundError(
             f"{source} is neither a local file nor a Hub data set with a {name}. Check the name and --data_split."
         ) from error
     revision = path.parts[-1 - len(Path(name).parts)]  # snapshots/REVISION/name
-    return PuzzleFile(path, f"{source}/{name}", revision, encoding)
+    return PuzzleFile(path, f"{repo_id}/{name}", revision, encoding)
 
 
 def _folder_files(source: str, split: str) -> tuple[Path, ...]:

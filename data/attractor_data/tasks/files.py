@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from ..files.columns import ChooseColumns, MissingColumn, find_column, listed
 from ..files.folders import list_files
-from ..files.hub import download, hub_files, is_hub_dataset
+from ..files.hub import Once, alone, download, hub_files, is_hub_dataset
 from ..files.lines import plain_suffix
 from ..files.tables import TABLE_SUFFIXES, table_rows
 
@@ -39,10 +39,11 @@ def read_sequences(
     config: str | None = None,
     split: str | None = None,
     encoding: str | None = None,
+    once: Once = alone,
 ) -> list[Row]:
     """`source` is a file, a folder, a glob or a Hub data set. All of it is held in memory."""
     rows, characters, choose = [], 0, partial(_choose, input_column, label_column)
-    for row in _rows(_files(source, config, split, choose, encoding), choose, encoding):
+    for row in _rows(_files(source, config, split, choose, encoding, once), choose, encoding):
         rows.append(row)
         characters += sum(map(len, row.prompt))
         if len(rows) > MAX_SEQUENCES or characters > MAX_CHARACTERS:
@@ -56,10 +57,10 @@ def read_sequences(
 
 
 def _files(
-    source: str, config: str | None, split: str | None, choose: ChooseColumns, encoding: str | None
+    source: str, config: str | None, split: str | None, choose: ChooseColumns, encoding: str | None, once: Once
 ) -> list[Path]:
     if is_hub_dataset(source):
-        return download(source, hub_files(source, config, split or "train"), _MAX_DOWNLOAD_BYTES)
+        return download(source, once(partial(hub_files, source, config, split or "train")), _MAX_DOWNLOAD_BYTES, once)
     if config:
         raise ValueError(f"data_config applies to Hub data sets, and {source} is none. Leave it out.")
     if Path(source).is_file() and plain_suffix(Path(source)) not in TABLE_SUFFIXES:

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .corpus import Corpus
+from ..files.hub import Once, alone
+from .blocks import Corpus
 from .kinds import shortened
 
 _VALIDATION_BLOCKS = 32
@@ -30,6 +31,16 @@ def _scattered_blocks(corpus: Corpus) -> Iterator[list[str]]:
         yield list(filter(None, corpus.read(int(edges[block]), int(edges[block + 1]))))
 
 
+def _chosen(corpus: Corpus, wanted: int) -> dict[bytes, str]:
+    chosen: dict[bytes, str] = {}
+    for block in _scattered_blocks(corpus):
+        share = min(-(-wanted // _VALIDATION_BLOCKS), wanted - len(chosen))
+        chosen |= {_digest(text): shortened(text, _MAX_VALIDATION_CHARACTERS) for text in block[:share]}
+        if len(chosen) == wanted:
+            break
+    return chosen
+
+
 @dataclass(frozen=True)
 class Split:
     """Validation documents are told by their content, so copies of them stay out of training too."""
@@ -39,16 +50,11 @@ class Split:
     _held_out: frozenset[bytes]
 
     @classmethod
-    def hold_out(cls, corpus: Corpus, documents: int) -> "Split":
+    def hold_out(cls, corpus: Corpus, documents: int, once: Once = alone) -> "Split":
         """At most a twentieth of the corpus, and the same ones whatever the run's seed."""
         wanted = min(documents, max(1, int(_MAX_VALIDATION_SHARE * len(corpus))))
-        chosen: dict[bytes, str] = {}
-        for block in _scattered_blocks(corpus):
-            share = min(-(-wanted // _VALIDATION_BLOCKS), wanted - len(chosen))
-            chosen |= {_digest(text): text for text in block[:share]}
-            if len(chosen) == wanted:
-                break
-        return cls(corpus, [shortened(text, _MAX_VALIDATION_CHARACTERS) for text in chosen.values()], frozenset(chosen))
+        chosen = once(lambda: _chosen(corpus, wanted))
+        return cls(corpus, list(chosen.values()), frozenset(chosen))
 
     @property
     def fingerprint(self) -> str:

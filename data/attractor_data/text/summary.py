@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .corpus import Corpus
+from .blocks import Corpus
 from .kinds import words_of
 from .split import shuffled
 

@@ -83,11 +83,17 @@ def _requests(tokens: list[list[int]], kind: str, context: int) -> list[tuple[No
     return requests
 
 
+def first_token(lm: Any, encoder: DocumentEncoder) -> int | None:
+    """BOS, but for the authors' checkpoints. Their tokenizer declares none, and their evaluator then takes token 1."""
+    is_ours = lm.model.config.model_type == "attractor"
+    return 1 if is_ours and lm.tokenizer.bos_token == "<|bos|>" and not encoder.opening else lm.prefix_token_id
+
+
 def count_correct(
     lm: Any, encoder: DocumentEncoder, task: CoreTask, rows: list[Row], indices: Sequence[int], seed: int
 ) -> int:
     """`lm` is lm-eval's `HFLM`, which sorts the requests by length and batches them."""
-    first = [] if lm.prefix_token_id is None else [lm.prefix_token_id]
+    first = [] if (token := first_token(lm, encoder)) is None else [token]
     by_row = [
         _requests([first + ids for ids in encoder.encode(prompts(rows, index, task, seed))], task.kind, lm.max_length)
         for index in indices

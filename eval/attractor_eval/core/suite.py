@@ -18,7 +18,7 @@ from ..encoding import DocumentEncoder
 from ..harness import harness_model
 from ..processes import from_all_processes, is_main_process, own_share, progress_bar
 from .bundle import default_cache, find_bundle
-from .scoring import Row, count_correct, read_rows
+from .scoring import Row, count_correct, first_token, read_rows
 from .tasks import CORE, CORE_EXTENDED, CoreTask
 
 logger = logging.getLogger(__name__)
@@ -97,6 +97,7 @@ def core(
         "core_extended": if_whole(CORE_EXTENDED),
         "missing": missing,
         "seeds": seeds,
+        "first_token": scorer.first_token,
     }
 
 
@@ -114,7 +115,10 @@ class _Scorer:
         identity = hashlib.sha256((model.config.to_json_string() + tokenizer.backend_tokenizer.to_str()).encode())
         for weight in model.parameters():
             identity.update(weight.detach().cpu().flatten().view(torch.uint8).numpy().data)
-        self._identity = [_SCORING_VERSION, identity.hexdigest(), self._lm.prefix_token_id, model.device.type]
+        self.first_token = first_token(self._lm, self._encoder)
+        if self.first_token != self._lm.prefix_token_id:
+            logger.warning("Each prompt opens with token 1 and not with BOS, as in the authors' evaluator.")
+        self._identity = [_SCORING_VERSION, identity.hexdigest(), self.first_token, model.device.type]
 
     def correct(self, task: CoreTask, rows: list[Row], count: int, seed: int) -> int:
         key = hashlib.sha256(json.dumps([self._identity, task, rows, count, seed]).encode()).hexdigest()[:32]

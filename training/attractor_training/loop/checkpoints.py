@@ -5,7 +5,8 @@ import io
 import logging
 import re
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +16,12 @@ from attractor_data.files.atomic import PARTIAL_PREFIX, atomic_folder
 from attractor_data.files.json_files import read_json
 from attractor_hub.records import read_record, write_record
 
+from .shard_files import save_shards
+
 logger = logging.getLogger(__name__)
 
 _STATE, _MANIFEST = "training_state.pt", "manifest.json"
+SHARDS = "optimizer"  # a folder, if the run is sharded
 
 
 def _checksum(path: Path) -> str:
@@ -37,22 +41,39 @@ class Checkpoints:
         found = [path for path in self.folder.glob("step-*") if re.fullmatch(r"step-\d+", path.name)]
         return sorted(found, key=lambda path: int(path.name.removeprefix("step-")))
 
-    def save(self, step: int, save_model: Callable[[Path], None], state: dict[str, Any], keep: int) -> None:
-        """Older checkpoints are removed only once the new one is on disk."""
-        # torch.save would turn a full disk into a RuntimeError that does not say so.
-        serialized = io.BytesIO()
-        torch.save(state, serialized)
+    def held_bytes(self) -> int:
+        return sum(file.stat().st_size for one in self._oldest_first() for file in one.rglob("*"))
+
+    @contextmanager
+    def _explained(self, step: int) -> Iterator[None]:
         try:
-            with atomic_folder(self.folder / f"step-{step:06d}") as folder:
-                save_model(folder)
-                (folder / _STATE).write_bytes(serialized.getbuffer())
-                checksums = {file.name: _checksum(file) for file in sorted(folder.iterdir()) if file.is_file()}
-                write_record(folder / _MANIFEST, sha256=checksums)
+            yield
         except OSError as error:
             raise OSError(
                 f"Could not save step {step} in {self.folder}: {error}. Earlier checkpoints are whole. "
                 "Free some space, then run the same command again."
             ) from error
+
+    def _waiting_shards(self, step: int) -> Path:
+        return self.folder / f"{PARTIAL_PREFIX}{SHARDS}-{step}"
+
+    def save_shards(self, step: int, tensors: dict[str, torch.Tensor]) -> None:
+        """On every process. They become part of the checkpoint when the first one calls `save`."""
+        with self._explained(step):
+            save_shards(tensors, self._waiting_shards(step))
+
+    def save(self, step: int, save_model: Callable[[Path], None], state: dict[str, Any], keep: int) -> None:
+        """Older checkpoints are removed only once the new one is on disk."""
+        # torch.save would turn a full disk into a RuntimeError that does not say so.
+        serialized = io.BytesIO()
+        torch.save(state, serialized)
+        with self._explained(step), atomic_folder(self.folder / f"step-{step:06d}") as folder:
+            save_model(folder)
+            (folder / _STATE).write_bytes(serialized.getbuffer())
+            if (shards := self._waiting_shards(step)).is_dir():
+                shards.rename(folder / SHARDS)
+            files = sorted(file for file in folder.rglob("*") if file.is_file())
+            write_record(folder / _MANIFEST, sha256={f.relative_to(folder).as_posix(): _checksum(f) for f in files})
         for old in self._oldest_first()[:-keep]:
             # Renamed first, so that a crash cannot leave half a checkpoint under a good name.
             shutil.rmtree(old.rename(old.with_name(PARTIAL_PREFIX + old.name)))

@@ -1,11 +1,18 @@
 """What this machine is fast at."""
 
 import ctypes
+import os
 import platform
 
 import torch
 
+from attractor_hub.loading import best_device
+
 _M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
+
+
+def training_device() -> torch.device:
+    return torch.device("cpu") if os.environ.get("ACCELERATE_USE_CPU", "").lower() in ("1", "true") else best_device()
 
 
 def has_fast_bfloat16(device: torch.device) -> bool:

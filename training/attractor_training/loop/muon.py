@@ -4,13 +4,14 @@
 """
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, distributed
 
 from .hardware import has_fast_bfloat16
+from .sharding import own_part, split_like, whole
 
 # Five steps of Polar Express (Amsel et al., 2025): x ← a x + b x³ + c x⁵ on the singular values.
 _POLAR_EXPRESS = (
@@ -34,27 +35,58 @@ def orthogonalize(matrices: Tensor) -> Tensor:
     return (x.mT if tall else x).to(matrices.dtype)
 
 
-class Muon(torch.optim.Optimizer):
-    """For matrices only. Those of one shape are orthogonalized together."""
+def _orthogonalized_in_turns(matrices: Iterable[Tensor], first_owner: int) -> Iterator[Tensor]:
+    """The processes own the matrices in turn. Each orthogonalizes its own, and all get every result."""
+    rank, processes = distributed.get_rank(), distributed.get_world_size()
+    own, count = [], 0
+    for count, matrix in enumerate(matrices, 1):
+        if (first_owner + count - 1) % processes == rank:
+            own.append(matrix)
+    results = iter(orthogonalize(torch.stack(own)) if own else ())
+    for index in range(count):
+        owner = (first_owner + index) % processes
+        result = next(results).contiguous() if owner == rank else matrix.new_empty(matrix.shape)
+        distributed.broadcast(result, src=owner)
+        yield result
 
-    def __init__(self, params: Iterable[Any], lr: float, momentum: float = 0.95, weight_decay: float = 0.0) -> None:
+
+class Muon(torch.optim.Optimizer):
+    """For matrices only, sharded or not. Those of one shape are orthogonalized together.
+
+    With `across_processes`, all processes must step together, and each orthogonalizes only its share of the matrices.
+    """
+
+    def __init__(
+        self,
+        params: Iterable[Any],
+        lr: float,
+        momentum: float = 0.95,
+        weight_decay: float = 0.0,
+        across_processes: bool = False,
+    ) -> None:
         super().__init__(params, {"lr": lr, "momentum": momentum, "weight_decay": weight_decay})
+        self._across_processes = across_processes
 
     @torch.no_grad()
     def step(self, closure: None = None) -> None:  # type: ignore[override]
+        first_owner = 0
         for group in self.param_groups:
             by_shape = defaultdict(list)
             for weight in group["params"]:
                 if weight.grad is not None:
                     by_shape[weight.shape].append(weight)
             for (rows, columns), weights in by_shape.items():
-                updates = orthogonalize(torch.stack([self._nesterov(w, group["momentum"]) for w in weights]))
+                matrices = (whole(self._nesterov(weight, group["momentum"])) for weight in weights)
+                if self._across_processes:
+                    updates: Iterable[Tensor] = _orthogonalized_in_turns(matrices, first_owner)
+                    first_owner += len(weights)
+                else:
+                    updates = orthogonalize(torch.stack(list(matrices)))
                 rate = group["lr"] * max(1, rows / columns) ** 0.5
                 for weight, update in zip(weights, updates, strict=True):
-                    update = self._level_neurons(weight, update)
+                    own, change = own_part(weight), own_part(split_like(self._level_neurons(weight, update), weight))
                     # Cautious: decay only where the update shrinks the weight anyway.
-                    update.addcmul_(weight, update * weight >= 0, value=group["weight_decay"])
-                    weight.sub_(update, alpha=rate)
+                    own.sub_(change.addcmul_(own, change * own >= 0, value=group["weight_decay"]), alpha=rate)
 
     def _nesterov(self, weight: Tensor, momentum: float) -> Tensor:
         assert weight.grad is not None

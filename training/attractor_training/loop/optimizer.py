@@ -4,12 +4,14 @@ from collections import defaultdict
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from ..recipes.schema import LanguageRecipe, Recipe
 from .muon import Muon
+from .sharding import split_like
 
 _MOMENTUM_START, _MOMENTUM_RAMP_STEPS = 0.85, 300
+_SHAPED_AS_WEIGHTS = ("exp_avg", "exp_avg_sq", "momentum")
 
 
 def trapezoid(step: int, steps: int, warmup_steps: int, cooldown_ratio: float) -> float:
@@ -47,7 +49,7 @@ def parameter_groups(model: nn.Module, recipe: Recipe) -> dict[str, list[dict[st
 class Optimizers:
     """Muon and AdamW as one. Their settings are a function of the step, so there is no scheduler to save."""
 
-    def __init__(self, model: nn.Module, recipe: Recipe) -> None:
+    def __init__(self, model: nn.Module, recipe: Recipe, across_processes: bool = False) -> None:
         self._recipe = recipe
         self.steps = recipe.steps  # the loop revises it where a run is measured in FLOPs
         groups = parameter_groups(model, recipe)
@@ -56,7 +58,7 @@ class Optimizers:
             "adamw": torch.optim.AdamW(groups["adamw"], betas=betas, eps=recipe.adam_epsilon, fused=True)
         }
         if groups["muon"]:
-            self._parts["muon"] = Muon(groups["muon"], lr=recipe.muon_learning_rate)
+            self._parts["muon"] = Muon(groups["muon"], lr=recipe.muon_learning_rate, across_processes=across_processes)
 
     def rate_share(self, finished_steps: int) -> float:
         return trapezoid(finished_steps, self.steps, self._recipe.warmup_steps, self._recipe.cooldown_ratio)
@@ -76,5 +78,34 @@ class Optimizers:
         return {kind: optimizer.state_dict() for kind, optimizer in self._parts.items()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Whole tensors are sharded as their weights are."""
         for kind, optimizer in self._parts.items():
-            optimizer.load_state_dict(state[kind])
+            placed = {
+                index: {name: self.placed(f"{kind}.{index}.{name}", tensor) for name, tensor in tensors.items()}
+                for index, tensors in state[kind]["state"].items()
+            }
+            optimizer.load_state_dict(state[kind] | {"state": placed})
+
+    def placed(self, key: str, tensor: Tensor) -> Tensor:
+        """`key` is as in `take_tensors`."""
+        kind, index, name = key.split(".")
+        weights = [weight for group in self._parts[kind].param_groups for weight in group["params"]]
+        return split_like(tensor, weights[int(index)]) if name in _SHAPED_AS_WEIGHTS else tensor
+
+
+def take_tensors(state: dict[str, Any]) -> dict[str, Tensor]:
+    """Takes them out of `Optimizers.state_dict()`, each under a flat key."""
+    return {
+        f"{kind}.{index}.{name}": tensor
+        for kind, part in state.items()
+        for index, tensors in part.pop("state").items()
+        for name, tensor in tensors.items()
+    }
+
+
+def put_tensors(state: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+    for part in state.values():
+        part["state"] = defaultdict(dict)
+    for key, tensor in tensors.items():
+        kind, index, name = key.split(".")
+        state[kind]["state"][int(index)][name] = tensor

@@ -6,6 +6,7 @@ import platform
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -17,12 +18,13 @@ from attractor_data.files.atomic import PARTIAL_PREFIX, write_text
 from attractor_data.text.corpus import READER_VERSION
 from attractor_hub.records import RESULTS, RUN, read_record, write_record
 
-from ..recipes.files import differences, load_recipe, resolved
+from ..recipes.files import BUILT_IN_DATA, differences, load_recipe, resolved
 from ..recipes.schema import Recipe
 from .checkpoints import Checkpoints
 
 RECIPE, METRICS = "recipe.yaml", "metrics.jsonl"
 _LOCK = ".lock"
+_SOURCE = ("data", "data_config")
 _LIBRARIES = ("modeling-attractor", "torch", "transformers", "accelerate", "datasets", "tokenizers", "numpy")
 
 
@@ -35,11 +37,42 @@ class RunFolder:
     def finished(self) -> bool:
         return (self.path / RESULTS).is_file()
 
+    def _record(self) -> dict[str, Any]:
+        """Empty until the run has begun."""
+        return read_record(self.path / RUN) if (self.path / RECIPE).is_file() else {}
+
     @property
     def reader_version(self) -> int:
         """A run reads its data as it did when it began."""
-        began = (self.path / RUN).is_file() and (self.path / RECIPE).is_file()
-        return read_record(self.path / RUN).get("reader_version", 1) if began else READER_VERSION
+        return run.get("reader_version", 1) if (run := self._record()) else READER_VERSION
+
+    def reads_elsewhere(self, recipe: Recipe) -> bool:
+        """Whether the run began with its data under another name. `check_data` then tells if it is the same."""
+        return bool(self._record()) and load_recipe(self.path / RECIPE).data != recipe.data
+
+    def dataset_revision(self, recipe: Recipe) -> str | None:
+        """The commit of the Hub data set that the run began with."""
+        return None if self.reads_elsewhere(recipe) else self._record().get("dataset_revision")
+
+    def check_data(self, recipe: Recipe, data_fingerprint: str) -> None:
+        if self._record().get("data_fingerprint", data_fingerprint) != data_fingerprint:
+            fault = "has changed since" if not self.reads_elsewhere(recipe) else "is not the data with which"
+            raise ValueError(
+                f"{recipe.data} {fault} the run in {self.path} began. Restore the data, or choose another --output_dir."
+            )
+
+    def check_room(self, model_bytes: int, checkpoint_bytes: int, checkpoints: int) -> None:
+        """`checkpoints` is the most that will exist at once."""
+        needed = max(0, checkpoints * checkpoint_bytes - self.checkpoints.held_bytes()) + model_bytes
+        if needed > (free := shutil.disk_usage(self.path).free):
+            raise OSError(
+                f"This run needs about {needed / 1e9:.3g} GB in {self.path}, and that disk has {free / 1e9:.3g} GB "
+                "free. Free some space, lower --save_total_limit, or choose another --output_dir."
+            )
+
+    def is_visible(self) -> bool:
+        """Whether this process sees the folder that the first one has claimed."""
+        return (self.path / _LOCK).exists()
 
     @contextmanager
     def claimed(self, recipe: Recipe) -> Iterator[None]:
@@ -69,7 +102,10 @@ class RunFolder:
         if not self.path.is_dir():
             raise FileExistsError(f"{self.path} is a file. Choose another --output_dir.")
         if (self.path / RUN).is_file() and (self.path / RECIPE).is_file():
-            if changed := differences(load_recipe(self.path / RECIPE), recipe):
+            saved = load_recipe(self.path / RECIPE)
+            source = {name: getattr(recipe, name) for name in _SOURCE if hasattr(recipe, name) and hasattr(saved, name)}
+            may_move = saved.data != recipe.data and not {saved.data, recipe.data} & set(BUILT_IN_DATA)
+            if changed := differences(replace(saved, **source) if may_move else saved, recipe):
                 raise ValueError(
                     f"{self.path} holds a run of a different recipe: {'; '.join(changed)}. Choose another "
                     f"--output_dir, or continue that run with {self.path / RECIPE} as the recipe."
@@ -79,18 +115,22 @@ class RunFolder:
         if any(not entry.name.startswith(ours) for entry in self.path.iterdir()):
             raise FileExistsError(f"{self.path} is not empty and holds no run to resume. Choose another --output_dir.")
 
-    def begin(self, recipe: Recipe, data_fingerprint: str, step: int, processes: int, device: str) -> None:
+    def begin(
+        self,
+        recipe: Recipe,
+        data_fingerprint: str,
+        step: int,
+        processes: int,
+        device: str,
+        dataset_revision: str | None = None,
+    ) -> None:
         """Records this start, and forgets what was logged after `step`: those steps will be taken again."""
-        run = read_record(self.path / RUN) if (self.path / RECIPE).is_file() else {}
-        if run.get("data_fingerprint", data_fingerprint) != data_fingerprint:
-            raise ValueError(
-                f"{recipe.data} has changed since the run in {self.path} began. "
-                "Restore the data, or choose another --output_dir."
-            )
+        self.check_data(recipe, data_fingerprint)
         versions = {"python": platform.python_version()} | {name: metadata.version(name) for name in _LIBRARIES}
         start = {"step": step, "processes": processes, "device": device, "versions": versions}
         data = {"data_fingerprint": data_fingerprint, "reader_version": self.reader_version}
-        write_record(self.path / RUN, **data, starts=[*run.get("starts", []), start])
+        starts = [*self._record().get("starts", []), start]
+        write_record(self.path / RUN, **data, dataset_revision=dataset_revision, starts=starts)
         write_text(self.path / RECIPE, yaml.safe_dump(resolved(recipe), sort_keys=False))
         write_text(self.path / METRICS, "".join(self._lines_up_to(step)))
 

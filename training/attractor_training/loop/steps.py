@@ -2,12 +2,9 @@
 
 import logging
 import math
-import signal
-import threading
 import time
 from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
@@ -16,12 +13,15 @@ from accelerate import Accelerator
 from torch import Tensor, nn
 
 from attractor_data.errors import TrainingInterrupted
-from attractor_eval.processes import from_all_processes, progress_bar
+from attractor_eval.processes import from_all_processes, on_main_process, progress_bar
 
 from ..recipes.schema import Recipe
-from .checkpoints import load_state
-from .optimizer import Optimizers
+from .checkpoints import SHARDS, load_state
+from .optimizer import Optimizers, put_tensors, take_tensors
 from .run_folder import RunFolder
+from .shard_files import load_shards
+from .sharding import is_sharded, own_part, plan_backward, shard, whole
+from .stopping import caught_signals
 from .task import Batch, Task
 
 logger = logging.getLogger(__name__)
@@ -48,14 +48,21 @@ class Progress:
 
 def accumulate_gradients(accelerator: Accelerator, model: nn.Module, task: Task, batch: Batch) -> dict[str, float]:
     """Leaves in `.grad` the gradient of the mean loss over all processes' items. Returns the step's totals."""
-    items = accelerator.reduce(torch.tensor(batch.items, device=accelerator.device), "sum")
-    sums: dict[str, Tensor] = defaultdict(lambda: torch.zeros((), device=accelerator.device))
-    for index, micro_batch in enumerate(batch.micro_batches, 1):
-        with nullcontext() if index == len(batch.micro_batches) else accelerator.no_sync(model):
-            loss, statistics = task.loss(model, micro_batch)
-            # DDP averages over processes, which may hold unequal numbers of items.
-            accelerator.backward(loss * (accelerator.num_processes / items.clamp_min(1)))
-        for name, value in {"loss": loss.detach(), **statistics}.items():
+    device, own = accelerator.device, len(batch.micro_batches)
+    counts = accelerator.gather(torch.tensor([[batch.items, own]], device=device))
+    items, sharded = counts[:, 0].sum(), is_sharded(model)
+    # Sharded layers are gathered for each micro-batch, so a process with fewer repeats its last, at no weight.
+    passes = int(counts[:, 1].max()) if sharded else own
+    sums: dict[str, Tensor] = defaultdict(lambda: torch.zeros((), device=device))
+    for index in range(1, passes + 1):
+        if sharded:
+            plan_backward(model, last=index == passes)
+        with nullcontext() if sharded or index == passes else accelerator.no_sync(model):
+            with accelerator.autocast() if sharded else nullcontext():
+                loss, statistics = task.loss(model, batch.micro_batches[min(index, own) - 1])
+            # Gradients are averaged over processes, which may hold unequal numbers of items.
+            accelerator.backward(loss * ((index <= own) * accelerator.num_processes / items.clamp_min(1)))
+        for name, value in ({"loss": loss.detach(), **statistics} if index <= own else {}).items():
             sums[name] += value.sum()
     for name, count in batch.totals.items():
         sums[name] += count
@@ -63,30 +70,24 @@ def accumulate_gradients(accelerator: Accelerator, model: nn.Module, task: Task,
     return {"items": int(items), **dict(zip(sums, totals, strict=True))}
 
 
-@contextmanager
-def _caught_signals() -> Iterator[list[int]]:
-    """Notes SIGTERM and Ctrl-C, so that the step can finish. A launcher may pass one on twice, so none aborts."""
-    caught: list[int] = []
-    numbers = (signal.SIGTERM, signal.SIGINT) if threading.current_thread() is threading.main_thread() else ()
-    before = {number: signal.signal(number, lambda received, _: caught.append(received)) for number in numbers}
-    try:
-        yield caught
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
-
-
 class Loop:
     def __init__(
         self, task: Task, recipe: Recipe, accelerator: Accelerator, folder: RunFolder, checkpoint: Path | None
     ) -> None:
         self.task, self.recipe, self.accelerator, self.folder = task, recipe, accelerator, folder
-        self.model = accelerator.prepare_model(task.model.train())
-        self.optimizers = Optimizers(task.model, recipe)
+        self.model: nn.Module = task.model.train()
+        if recipe.fsdp and accelerator.num_processes > 1:
+            # Not through Accelerate, whose plugin silently becomes DDP on a CPU and so could never be tested.
+            shard(self.model, accelerator.device, recipe.fsdp_group_size)
+        else:
+            self.model = accelerator.prepare_model(self.model)
+        self.optimizers = Optimizers(task.model, recipe, across_processes=accelerator.num_processes > 1)
         self.progress = Progress()
         state = load_state(checkpoint) if checkpoint else None
-        if state:
+        if checkpoint and state:
             self.progress = Progress(**state["progress"])
+            if (checkpoint / SHARDS).is_dir():
+                put_tensors(state["optimizers"], load_shards(checkpoint / SHARDS, self.optimizers.placed))
             self.optimizers.load_state_dict(state["optimizers"])
         self._stream_states = state["streams"] if state else None
 
@@ -95,9 +96,9 @@ class Loop:
         recipe, progress = self.recipe, self.progress
         self._settle_buckets()
         self.task.start(self._stream_states)
-        scores = None
+        scores, saved_at = None, time.monotonic()
         bar = progress_bar(total=self._steps(), initial=progress.step, desc="training", unit="step", mininterval=1)
-        with _caught_signals() as caught, bar:
+        with caught_signals() as caught, bar:
             while progress.step < self._steps():
                 metrics = self._step()
                 bar.total = self._steps()
@@ -113,14 +114,26 @@ class Loop:
                         f"The loss or gradient was not finite for {progress.skipped_in_a_row} steps in a row, up to "
                         f"step {progress.step}. None of them was applied. Start a new run with lower learning rates."
                     )
-                stop = self._agreed_signal(caught)
-                if stop or (self._due(recipe.save_steps) and not progress.skipped_in_a_row):
+                overdue = 0 < 60 * recipe.save_minutes <= time.monotonic() - saved_at
+                stop, overdue = self._agreed(caught[0] if caught else 0, overdue)
+                if stop or ((overdue or self._due(recipe.save_steps)) and not progress.skipped_in_a_row):
                     self._save_checkpoint()
+                    saved_at = time.monotonic()
                 if stop and progress.step < self._steps():
                     logger.warning("Stopped and saved at step %d. Run the same command to resume.", progress.step)
                     raise TrainingInterrupted(stop)
         self.check_weights()
         return scores or self._validate()
+
+    def checkpoint_bytes(self) -> int:
+        """At least: the weights, and one moment for each."""
+        return 8 * self.task.model.num_parameters()
+
+    def most_checkpoints(self) -> int:
+        """An old one goes only once the next is whole. A signal may always ask for one."""
+        recipe = self.recipe
+        planned = math.inf if recipe.save_minutes else self._steps() // (recipe.save_steps or math.inf)
+        return int(max(1, min(planned, recipe.save_total_limit + 1)))
 
     def _steps(self) -> int:
         return self.recipe.steps_in_view(self.progress.step, self.progress.flops, self.progress.step_flops)
@@ -131,7 +144,7 @@ class Loop:
         # Seeding each step afresh leaves no generator state for a checkpoint to carry.
         torch.manual_seed(hash((self.recipe.seed, progress.step, self.accelerator.process_index)))
         totals = accumulate_gradients(self.accelerator, self.model, self.task, self.task.next_batch())
-        norm = float(nn.utils.clip_grad_norm_(self.model.parameters(), self.recipe.max_grad_norm or math.inf))
+        norm = float(whole(nn.utils.clip_grad_norm_(self.model.parameters(), self.recipe.max_grad_norm or math.inf)))
         learning_rate = self.recipe.learning_rate * self.optimizers.rate_share(progress.step)
         if math.isfinite(totals["loss"]) and math.isfinite(norm):
             self.optimizers.step(progress.step)
@@ -168,7 +181,7 @@ class Loop:
 
         A pass that is thrown away gets that over with, so that a resumed run rounds as an unbroken one does.
         """
-        if self.accelerator.num_processes > 1:
+        if self.accelerator.num_processes > 1 and not is_sharded(self.model):
             self.task.start(self._stream_states)
             batch = self.task.next_batch()
             accumulate_gradients(
@@ -180,13 +193,14 @@ class Loop:
     def _due(self, interval: int) -> bool:
         return interval > 0 and self.progress.step % interval == 0
 
-    def _agreed_signal(self, caught: list[int]) -> int:
-        """A signal may reach only some processes, or reach them a step apart."""
-        own = torch.tensor([caught[0] if caught else 0], device=self.accelerator.device)
-        return int(self.accelerator.gather(own).max())
+    def _agreed(self, signal_number: int, overdue: bool) -> tuple[int, bool]:
+        """A signal may reach only some processes, or reach them a step apart. Their clocks differ too."""
+        own = torch.tensor([[signal_number, overdue]], device=self.accelerator.device)
+        signal_number, anyone_overdue = self.accelerator.gather(own).amax(dim=0).tolist()
+        return signal_number, bool(anyone_overdue)
 
     def _validate(self) -> dict[str, float]:
-        with self.accelerator.autocast():
+        with self.task.gathered(), self.accelerator.autocast():
             return self.task.validate()
 
     def _log(self, metrics: dict[str, float]) -> None:
@@ -195,7 +209,7 @@ class Loop:
             self.accelerator.log({name: value for name, value in metrics.items() if name != "step"}, self.progress.step)
 
     def check_weights(self) -> None:
-        if not all(weight.isfinite().all() for weight in self.model.parameters()):
+        if not all(from_all_processes(all(own_part(w).isfinite().all() for w in self.model.parameters()))):
             raise FloatingPointError(
                 f"The weights are not finite at step {self.progress.step}, so they were not saved. "
                 "Start a new run with lower learning rates."
@@ -203,8 +217,10 @@ class Loop:
 
     def _save_checkpoint(self) -> None:
         self.check_weights()
-        streams = from_all_processes(self.task.state())
-        if self.accelerator.is_main_process:
-            state = {"progress": asdict(self.progress), "optimizers": self.optimizers.state_dict(), "streams": streams}
-            self.folder.checkpoints.save(self.progress.step, self.task.save, state, self.recipe.save_total_limit)
-        self.accelerator.wait_for_everyone()
+        checkpoints, step, optimizers = self.folder.checkpoints, self.progress.step, self.optimizers.state_dict()
+        if is_sharded(self.model):
+            checkpoints.save_shards(step, take_tensors(optimizers))
+        with self.task.gathered():
+            streams = from_all_processes(self.task.state())
+            state = {"progress": asdict(self.progress), "optimizers": optimizers, "streams": streams}
+            on_main_process(lambda: checkpoints.save(step, self.task.save, state, self.recipe.save_total_limit))

@@ -1,7 +1,8 @@
 """What the training loop needs to know about the thing it trains."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from attractor_hub.loading import load_config
 
 from ..recipes.presets import CONFIG_CLASSES
 from ..recipes.schema import Recipe
+from .sharding import whole_model
 
 
 class Batch(NamedTuple):
@@ -59,6 +61,15 @@ class Task(ABC):
     @abstractmethod
     def save(self, folder: Path) -> None:
         """Writes what `from_pretrained` needs."""
+
+    @contextmanager
+    def gathered(self) -> Iterator[None]:
+        """Within this, `model` is whole. Every process enters it before `state`, `validate` or `save`."""
+        trained, self.model = self.model, whole_model(self.model)
+        try:
+            yield
+        finally:
+            self.model = trained
 
     def finish_step(self, step: int) -> None:  # noqa: B027
         """Called when `step` optimizer steps are done."""

@@ -6,6 +6,7 @@ train_tokens: 11_200_000_000
 batch_tokens: 524_288
 sequence_length: 2048
 per_device_train_batch_size: 32
+device_memory_gb: auto
 seed: 42
 
 learning_rate: 0.008

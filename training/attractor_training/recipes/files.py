@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 from transformers import PreTrainedConfig
 
-from attractor_data.files.names import is_hub_id, public_name
+from attractor_data.files.names import is_hub_id, public_name, without_revision
 from attractor_data.files.yaml_files import read_fields
 from attractor_data.tasks.generators import GENERATORS
 from attractor_data.text.corpus import PYTHON_REFERENCE
@@ -69,9 +69,11 @@ def _without_outdated(values: dict[str, Any], changes: dict[str, Any]) -> dict[s
     )
     if outdated and values.get("data") in GENERATORS:
         outdated += ["max_length", "eval_lengths"] * (changes["data"] not in GENERATORS)
+    outdated += ["fsdp_group_size"] if "fsdp" in changes and not _parse(changes["fsdp"], bool, "fsdp") else []
     outdated += ["vocab_size"] if changes.get("tokenizer") or changes.get("init_from") else []
     outdated += ["max_steps"] if "train_tokens" in changes or changes.get("train_flops") else []
     outdated += ["train_flops"] if changes.get("max_steps") else []
+    outdated += ["device_memory_gb"] if "per_device_train_batch_size" in changes else []
     return {name: value for name, value in values.items() if name not in outdated}
 
 
@@ -97,13 +99,13 @@ def load_recipe(source: str | Path, **overrides: Any) -> Recipe:
             subject = _SUBJECTS.get(CONFIG_CLASSES[preset], "sequences" if recipe_class is SequenceRecipe else "text")
             raise ValueError(f"{where} is not a field of a recipe for {subject}.{did_you_mean(str(name), kinds)}")
         parsed[name] = _parse(value, kinds[name], where)
-        if name in own and parsed[name] is not None:
+        if name in own and parsed[name] not in (None, "auto"):
             for each in parsed[name] if isinstance(parsed[name], tuple) else [parsed[name]]:
                 _check_range(each, own[name], where)
     for name in SOURCE_FIELDS:
         # Only a recipe for sequences has generators. To the others, `cups` is a path like any other.
         built_in = set(BUILT_IN_DATA) - (set() if recipe_class is SequenceRecipe else GENERATORS.keys())
-        if (value := parsed.get(name)) and value not in built_in and not is_hub_id(value):
+        if (value := parsed.get(name)) and value not in built_in and not is_hub_id(without_revision(value)[0]):
             parsed[name] = os.path.abspath(os.path.expanduser(value))
     model = {name: parsed.pop(name) for name in list(parsed) if name not in own}
     parsed["preset"] = preset
@@ -125,6 +127,8 @@ def _parse(value: Any, kind: Any, where: str) -> Any:
         if choice in options:
             return choice
         raise ValueError(f"{where} must be one of {', '.join(options)}, but is {value!r}.")
+    if Literal["auto"] in options and text.lower() == "auto":
+        return "auto"
     if type(None) in options and text.lower() in ("none", "null"):
         return None
     if tuple[int, ...] in options:
@@ -162,6 +166,8 @@ def _check_together(recipe: Recipe) -> None:
         raise ValueError("The vocabulary is the words of the data, so vocab_size cannot set it. Leave it out.")
     if recipe.encoding and recipe.data in BUILT_IN_DATA:
         raise ValueError(f"{recipe.data} is read from no file, and has no encoding. Leave out encoding.")
+    if recipe.fsdp_group_size and not recipe.fsdp:
+        raise ValueError("fsdp_group_size does nothing without --fsdp. Add it, or drop this.")
     if recipe.push_to_hub and not recipe.hub_model_id:
         raise ValueError("push_to_hub needs a repository. Add --hub_model_id owner/name.")
     if (recipe.hub_model_id or recipe.hub_private_repo) and not recipe.push_to_hub:

@@ -10,16 +10,14 @@ from attractor_hub.loading import load_tokenizer
 from modeling_attractor import AttractorForGridReasoning
 from modeling_attractor.configuration_decoder import DecoderConfig
 
-from ..loop.optimizer import parameter_groups
+from ..loop.hardware import training_device
 from ..tasks.language_kinds import kind_of
 from ..tasks.puzzles import grid_config
 from ..tasks.sequence_encoding import generator_tokenizer
 from ..tasks.sequences import sequence_config
-from ..tasks.text import batch_shape, model_config
+from ..tasks.text import batch_shape
+from .memory import device_gigabytes, estimate, fitted, weightless_model
 from .schema import GridRecipe, Recipe, SequenceRecipe, TextRecipe
-
-# Activations that one layer keeps for each token, in multiples of its width and of its MLP's width.
-_SAVED_WIDTHS, _SAVED_INNER_WIDTHS = 12, 2
 
 _PLAN = """\
 parameters    {parameters:,}
@@ -45,14 +43,6 @@ def token_flops(recipe: TextRecipe, config: DecoderConfig, length: int) -> float
     return kind.flops(length, kind.expected_means(recipe), kind.has_fixed_passes(recipe))
 
 
-def _activation_bytes(config: DecoderConfig, recipe: TextRecipe, half: bool) -> int:
-    """For one token."""
-    width, inner = config.hidden_size, config.intermediate_size or 0
-    # Under autocast the norms and the residual stream stay in float32, and the MLP does not.
-    layer = _SAVED_WIDTHS * width * (3 if half else 4) + _SAVED_INNER_WIDTHS * inner * (2 if half else 4)
-    return kind_of(config).activation_bytes(recipe, layer, 4 * width if recipe.activation_checkpointing else layer)
-
-
 def _layout(recipe: Recipe, rows: int, processes: int) -> dict[str, int]:
     own_rows = -(-rows // processes)
     micro_batch = min(own_rows, recipe.per_device_train_batch_size)
@@ -66,31 +56,18 @@ def _layout(recipe: Recipe, rows: int, processes: int) -> dict[str, int]:
 
 
 def plan(recipe: TextRecipe, processes: int = 1, mixed_precision: str = "bf16") -> dict[str, Any]:
-    config = model_config(recipe)
-    if recipe.tokenizer and not recipe.init_from and "vocab_size" not in recipe.model:
-        config.vocab_size = len(load_tokenizer(recipe.tokenizer))
-    rows, length = batch_shape(recipe, config, processes)
-    with torch.device("meta"):
-        model = AutoModelForCausalLM.from_config(config)
-    layout = _layout(recipe, rows, processes)
-    micro_batch, kind = layout["micro_batch"], kind_of(config)
-
-    # Each weight has itself and its gradient in float32, and one moment under Muon or two under AdamW.
-    state_bytes = sum(
-        weight.numel() * (12 if optimizer == "muon" else 16)
-        for optimizer, groups in parameter_groups(model, recipe).items()
-        for group in groups
-        for weight in group["params"]
-    )
-    activations = micro_batch * length * _activation_bytes(config, recipe, mixed_precision == "bf16")
+    recipe = fitted(recipe, processes, mixed_precision, device_gigabytes(recipe, training_device()))
+    model = weightless_model(recipe)
+    rows, length = batch_shape(recipe, model.config, processes)
+    layout, kind = _layout(recipe, rows, processes), kind_of(model.config)
     tokens = recipe.steps * recipe.batch_tokens
     return {
         "parameters": model.num_parameters(),
         "tokens": tokens,
         **layout,
         "assumed_iterations": kind.expected_passes(recipe)[0] if kind.iterated_layers else 0,
-        "flops": tokens * token_flops(recipe, config, length),
-        "memory_bytes": state_bytes + activations,
+        "flops": tokens * token_flops(recipe, model.config, length),
+        "memory_bytes": estimate(recipe, processes, mixed_precision).at(layout["micro_batch"]),
     }
 
 

@@ -42,9 +42,12 @@ class Recipe:
     per_device_train_batch_size: int = _field(32, "rows in a micro-batch; accumulation follows", least=1, free=True)
     mixed_precision: Literal["auto", "bf16", "no"] = _field("auto", "auto is bf16 where it is native", free=True)
     torch_compile: bool = _field(False, "compile each layer", free=True)
+    fsdp: bool = _field(False, "shard weights, gradients and optimizer state over the processes", free=True)
+    fsdp_group_size: int | None = _field(None, "shard within groups this large, such as a node", least=1, free=True)
 
     eval_steps: int = _field(500, "steps between validations; 0 validates at the end only", least=0, free=True)
     save_steps: int = _field(500, "steps between checkpoints; 0 saves only on a signal", least=0, free=True)
+    save_minutes: float = _field(0, "also save when this long has passed; 0 does not", least=0, free=True)
     save_total_limit: int = _field(2, "checkpoints to keep", least=1, free=True)
     max_skipped_steps: int = _field(10, "stop after this many non-finite steps in a row", least=1, free=True)
     report_to: Literal["none", "tensorboard", "wandb", "all"] = _field("none", "trackers to log to", free=True)
@@ -87,6 +90,9 @@ class TextRecipe(LanguageRecipe):
     shuffle_tokens: int = _field(0, "also shuffle rows within this many tokens; for long documents", least=0)
     train_solver_tol: float | None = _field(None, "replaces solver_tol in training steps", least=0)
     dataloader_num_workers: int = _field(4, "threads that read and tokenize, in each process", least=1, free=True)
+    device_memory_gb: float | Literal["auto"] = _field(
+        0, "shrink the micro-batch to fit this much; auto asks the device, and 0 never does", least=0, free=True
+    )
 
     @property
     def steps(self) -> int:

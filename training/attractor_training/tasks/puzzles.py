@@ -17,6 +17,7 @@ from attractor_hub.loading import load_config, load_weights
 from modeling_attractor import AttractorForGridReasoning, AttractorGridConfig, AttractorGridProcessor
 from modeling_attractor.grid_feedback import guess_noise, with_guess
 
+from ..loop.sharding import load_whole_weights, whole
 from ..loop.task import Batch, Task, configured
 from ..recipes.schema import GridRecipe
 from .flops import grid_flops
@@ -73,7 +74,7 @@ class PuzzleTask(Task):
             self._latents = torch.stack([saved[slot]["latents"] for slot in self._slots]).to(self._accelerator.device)
             for index, slot in enumerate(self._slots):
                 self._pairs[index, 0] = saved[slot].get("clues", self._pairs[index, 0])
-            self.model.load_state_dict(states[0]["weights"])  # the checkpoint's model is the average
+            load_whole_weights(self.model, states[0]["weights"])  # the checkpoint's model is the average
 
     def _row(self, turn: int) -> int:
         epoch, position = divmod(turn, len(self._split.training))
@@ -126,7 +127,10 @@ class PuzzleTask(Task):
 
     @torch.no_grad()
     def finish_step(self, step: int) -> None:
-        self._latents, halts, logits = (torch.cat(part) for part in zip(*self._results, strict=True))
+        # Any results past the slots are from passes that only kept other processes company.
+        self._latents, halts, logits = (
+            torch.cat(part)[: len(self._slots)] for part in zip(*self._results, strict=True)
+        )
         self._results = []
         if self.model.config.guess_temperature:
             self._guess(logits.cpu(), step)
@@ -139,7 +143,7 @@ class PuzzleTask(Task):
         # The average forgets faster at first, or a short run would save mostly its initial weights.
         decay = min(self._recipe.ema_decay, step / (step + 9))
         for average, weight in zip(self._average.parameters(), self.model.parameters(), strict=True):
-            average.lerp_(weight, 1 - decay)
+            average.lerp_(whole(weight), 1 - decay)
 
     def _guess(self, logits: Tensor, step: int) -> None:
         """Each puzzle gains the model's guess, as in `solve`. Most wrong ones are corrected: they teach no digits."""

@@ -12,6 +12,7 @@ from transformers import PreTrainedTokenizerFast
 from attractor_data.tasks.files import Row, read_sequences
 from attractor_data.tasks.generators import GENERATORS, generate
 from attractor_data.text.split import shuffled
+from attractor_eval.processes import on_main_process
 from attractor_eval.sequences import Labelled, by_length
 from modeling_attractor.loss import IGNORE_INDEX
 
@@ -72,6 +73,7 @@ class FileData:
             recipe.data_config,
             recipe.data_split,
             recipe.encoding,
+            on_main_process,
         )
         self.tokenizer = tokenizer or rows_tokenizer(rows, recipe.token_unit)
         sequences = list(map(SequenceEncoder(self.tokenizer).encode, rows))

@@ -14,14 +14,14 @@ from attractor_data.text.kinds import words_of
 from attractor_data.text.split import Split
 from attractor_eval.encoding import PLAIN_CHAT_TEMPLATE, DocumentEncoder
 from attractor_eval.perplexity import perplexity
-from attractor_eval.processes import from_all_processes, own_share
+from attractor_eval.processes import on_main_process, own_share
 from attractor_hub.loading import load_tokenizer
 from modeling_attractor.configuration_decoder import DecoderConfig
 from modeling_attractor.loss import IGNORE_INDEX
 
 from ..loop.task import Batch, Task, configured
 from ..recipes.schema import TextRecipe
-from .language_kinds import kind_of
+from .language_kinds import LanguageKind, kind_of
 from .language_models import SHAPE_FIELDS, TOKEN_MEANS, open_model
 from .packing import PackedStream, Place
 from .tokenizer import train_tokenizer
@@ -66,8 +66,8 @@ class TextTask(Task):
         config = model_config(recipe)
         self._rows, self._length = batch_shape(recipe, config, accelerator.num_processes)
         options = (recipe.data_config, recipe.data_split, recipe.text_column, recipe.encoding)
-        corpus = open_corpus(recipe.data, *options, reader_version)
-        self._split = Split.hold_out(corpus, recipe.eval_documents)
+        corpus = open_corpus(recipe.data, *options, reader_version, on_main_process)
+        self._split = Split.hold_out(corpus, recipe.eval_documents, on_main_process)
         self.fingerprint = self._split.fingerprint
 
         self.tokenizer = load_tokenizer(str(checkpoint)) if checkpoint else self._first_tokenizer(config)
@@ -76,10 +76,13 @@ class TextTask(Task):
         self._encoder = DocumentEncoder(self.tokenizer)
         self._encoder.check_token(corpus.largest_token or 0)
         if not checkpoint:
-            self._check_size()
+            on_main_process(self._check_size)
         self.model = open_model(recipe, config, self.tokenizer, checkpoint)
-        self._kind = kind_of(self.model.config)
         self._stream: PackedStream | None = None
+
+    @property
+    def _kind(self) -> LanguageKind:
+        return kind_of(self.model.config)
 
     def _first_tokenizer(self, config: DecoderConfig) -> PreTrainedTokenizerFast:
         recipe = self._recipe
@@ -87,14 +90,12 @@ class TextTask(Task):
             return load_tokenizer(source)
         if self._split.corpus.largest_token is not None:
             raise ValueError(f"{recipe.data} holds token ids. Name the tokenizer that made them with --tokenizer.")
-        trained = None
-        if self._accelerator.is_main_process:
-            logger.info("Training a tokenizer of %d tokens.", config.vocab_size)
-            sample = map(words_of, self._split.training_sample())
-            trained = train_tokenizer(sample, config.vocab_size, recipe.tokenizer_characters)
-            if len(trained) < config.vocab_size:
-                logger.warning("The text gives only %d tokens, so that is the model's vocabulary.", len(trained))
-        return from_all_processes(trained)[0]
+        logger.info("Training a tokenizer of %d tokens.", config.vocab_size)
+        sample = map(words_of, self._split.training_sample())
+        trained = on_main_process(lambda: train_tokenizer(sample, config.vocab_size, recipe.tokenizer_characters))
+        if len(trained) < config.vocab_size:
+            logger.warning("The text gives only %d tokens, so that is the model's vocabulary.", len(trained))
+        return trained
 
     def _check_size(self) -> None:
         tokens = 0
