@@ -14,8 +14,7 @@ from modeling_attractor import AttractorForCausalLM
 
 source, data_file, output_dir = sys.argv[1:]
 tokenizer = AutoTokenizer.from_pretrained(source)
-# No dropout: a map that changes from pass to pass has no fixed point.
-adapter = LoraConfig(task_type="CAUSAL_LM", r=8, lora_dropout=0.0, target_modules=r".*attractor.*_proj")
+adapter = LoraConfig(task_type="CAUSAL_LM", r=8, lora_dropout=0.05, target_modules=r".*attractor.*_proj")
 model = get_peft_model(AttractorForCausalLM.from_pretrained(source), adapter).train()
 optimizer = torch.optim.AdamW([weight for weight in model.parameters() if weight.requires_grad], lr=1e-2)
 collate = DataCollatorForLanguageModeling(tokenizer, mlm=False)

@@ -7,10 +7,17 @@ import sys
 
 import torch
 from datasets import load_dataset
-from transformers import AutoTokenizer
+from transformers import AutoTokenizer, Trainer
 from trl import SFTConfig, SFTTrainer
 
 from modeling_attractor import AttractorForCausalLM
+
+
+class WithTheModelsLoss(SFTTrainer):
+    """TRL's own loss would leave out any penalties that the model was trained with."""
+
+    compute_loss = Trainer.compute_loss
+
 
 source, data_file, output_dir = sys.argv[1:]
 model = AttractorForCausalLM.from_pretrained(source)
@@ -21,7 +28,7 @@ settings = SFTConfig(
     max_length=model.config.max_position_embeddings,
     bf16=torch.cuda.is_available(),
 )
-trainer = SFTTrainer(
+trainer = WithTheModelsLoss(
     model,
     settings,
     train_dataset=load_dataset("json", data_files=data_file, split="train"),

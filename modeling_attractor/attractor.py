@@ -1,5 +1,6 @@
 """The attractor: its map F, and the solve that refines a proposal to F's fixed point."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from transformers.cache_utils import Cache
 
+from .attention_kernels import takes_tables
 from .blocks import Round, plan_rounds, solve_in_rounds
 from .configuration_attractor import AttractorConfig
 from .gradients import (
@@ -16,13 +18,28 @@ from .gradients import (
     with_equilibrium_gradient,
     with_replayed_gradient,
 )
-from .layers import Block, KeyValueStore, Positions, at_least_float32
+from .layers import Block, Collected, KeyValueStore, Positions, at_least_float32
 from .masks import Band, document_starts, lowest_keys, real_tokens
+from .next_token import solve_next_token
+from .random_draws import SameDraws
 from .solve_cache import SolveCache
 from .solver import Running, Solution, SolverSettings, rounding_floor, solve
 
 # Picking out the running tokens costs copies and attention's causal shortcut. It pays below this share of a row.
 PICK_BELOW = 0.85
+_ANY_SHAPE_IS_FREE = ("cpu",)
+_ONE_PASS = SolverSettings(tol=0, max_iter=1)
+
+
+def picked_tokens(running: int, length: int, device: torch.device) -> int:
+    """An accelerator plans its kernels anew for every shape, so there a row of any length has five."""
+    if device.type in _ANY_SHAPE_IS_FREE:
+        return running
+    return next(count for eighths in (1, 2, 4, 6, 8) if (count := -(-length * eighths // 8)) >= running)
+
+
+def is_decoding(hidden: Tensor, cache: Cache | None) -> bool:
+    return cache is not None and hidden.shape[1] == 1 and not torch.is_grad_enabled()
 
 
 class AttractorLayer(Block):
@@ -35,7 +52,7 @@ class AttractorLayer(Block):
         self.mlp_gate = nn.Parameter(torch.zeros(config.hidden_size))
 
     def forward(
-        self, hidden: Tensor, positions: Positions, cache: KeyValueStore | None, attentions: list[Tensor] | None
+        self, hidden: Tensor, positions: Positions, cache: KeyValueStore | None, attentions: Collected | None
     ) -> Tensor:
         attended = self.self_attn(self.input_layernorm(hidden), positions, cache, attentions)
         hidden = hidden.addcmul(attended, self.attn_gate.to(hidden.dtype).sigmoid(), value=self.gate_max)
@@ -60,14 +77,14 @@ class Attractor(nn.Module):
         proposal: Tensor,
         positions: Positions,
         cache: SolveCache | None = None,
-        attentions: list[Tensor] | None = None,
+        attentions: Collected | None = None,
     ) -> Tensor:
         """F(y) = c + Δ(y + c), where c is the proposal and Δ the sum of the layers' gated branches."""
         if self.config.injection == "add":
             injected = point + proposal
         elif self.config.injection == "concat":
             dtype = self.layers[0].get_parameter("attn_gate").dtype
-            injected = self.inject_proj(torch.cat([point, proposal], dim=-1).to(dtype)).to(point.dtype)
+            injected = self.inject_proj(torch.cat([point, proposal], dim=-1).to(dtype)).to(point)
         elif self.config.gradient in ("unrolled", "truncated"):
             injected = point
         else:
@@ -76,6 +93,7 @@ class Attractor(nn.Module):
         hidden = injected
         for layer in self.layers:
             hidden = layer(hidden, positions, cache, attentions)
+        hidden = hidden.to(point.device)
         return hidden if self.config.injection == "none" else proposal + (hidden - injected)
 
     def forward(
@@ -85,7 +103,7 @@ class Attractor(nn.Module):
         slots: Tensor,
         cache: Cache | None,
         settings: SolverSettings,
-        attentions: list[Tensor] | None = None,
+        attentions: Collected | None = None,
         trace: bool = False,
         block_size: int = 0,
     ) -> tuple[Solution, Tensor | None]:
@@ -97,28 +115,40 @@ class Attractor(nn.Module):
         proposal = at_least_float32(proposal)
         real = real_tokens(positions.mask, slots)
         starts = document_starts(positions.mask, slots, real)
-        memory = SolveCache(cache, slots)
+        memory = SolveCache(cache, slots, differentiable=torch.is_grad_enabled())
+        draws = self._draws(proposal.device)
+        apply = self.map if draws is None else partial(draws, self.map)
         # With no cache to fill and no token that could stop early, passes have nothing to hand on.
         remembers = cache is not None or settings.tol > 0
 
         def one_pass(point: Tensor, running: Running | None) -> Tensor:
             if running is None:
-                return self.map(point, proposal, positions, memory if remembers else None)
-            if running.most >= PICK_BELOW * point.shape[1] or isinstance(positions.mask, Band):
-                return self.map(point, proposal, positions, memory.for_pass(slots, running.mask))
+                return apply(point, proposal, positions, memory if remembers else None)
+            running = running._replace(most=picked_tokens(running.most, point.shape[1], point.device))
+            # Picked tokens would meet other tokens' dropout masks.
+            if (
+                running.most >= PICK_BELOW * point.shape[1]
+                or isinstance(positions.mask, Band)
+                or (draws and draws.drew)
+            ):
+                return apply(point, proposal, positions, memory.for_pass(slots, running.mask))
             return self._map_running(point, proposal, positions, memory, running)
 
         def pure_pass(point: Tensor) -> Tensor:
-            return self.map(point, proposal, positions, memory.for_reading())
+            if rounds and draws and draws.drew:  # the masks were drawn block by block
+                return in_blocks(memory.for_replay(), point, _ONE_PASS).value
+            return apply(point, proposal, positions, memory.for_reading())
 
         start, gradient = self._start(proposal) if settings.max_iter else proposal, self.config.gradient_settings()
         rounds = []
         if settings.max_iter and 0 < block_size < proposal.shape[1]:
             rounds = plan_rounds(block_size, slots, lowest_keys(positions.mask, slots), real, starts)
-        in_blocks = partial(self._solve_in_blocks, rounds, proposal, positions, starts, floor)
-        if not rounds:
+        in_blocks = partial(self._solve_in_blocks, apply, rounds, proposal, positions, starts, floor)
+        if is_decoding(proposal, cache) and settings.max_iter and not trace:
+            solution = solve_next_token(lambda point: one_pass(point, None), start, settings, real, floor)
+        elif not rounds:
             pure = pure_pass if remembers else None
-            options: dict[str, Any] = {"real": real, "floor": floor, "trace": trace, "starts": starts}
+            options: dict[str, Any] = {"real": real, "floor": floor, "trace": trace, "starts": starts, "probe": True}
             solution = solve_with_gradient(one_pass, pure, start, settings, gradient, **options)
         elif differentiates_all(settings, gradient):
             solution = in_blocks(memory, start, settings, trace)
@@ -135,12 +165,20 @@ class Attractor(nn.Module):
         if settings.max_iter == 0:
             return solution, None
         if attentions is not None:
-            self.map(solution.point, proposal, positions, memory.for_reading(), attentions)
+            apply(solution.point, proposal, positions, memory.for_reading(), attentions)
         penalized = self.config.jacobian_penalty and self.training and torch.is_grad_enabled()
+        if penalized and not takes_tables(self.config):
+            raise ValueError("jacobian_penalty needs second derivatives. Load with attn_implementation='sdpa'.")
         return solution, jacobian_penalty(pure_pass, solution.point, real) if penalized else None
+
+    def _draws(self, device: torch.device) -> SameDraws | None:
+        if torch.compiler.is_compiling() or not any(module.training for module in self.modules()):
+            return None
+        return SameDraws({device, *(weight.device for weight in self.parameters())})
 
     def _solve_in_blocks(
         self,
+        apply: Callable[..., Tensor],
         rounds: list[Round],
         proposal: Tensor,
         positions: Positions,
@@ -153,15 +191,16 @@ class Attractor(nn.Module):
         look_back: int = 0,
     ) -> Solution:
         def solve_round(one: Round) -> Solution:
-            own_proposal, own_positions = proposal[:, one.tokens], positions.part(memory.slots, one.tokens, one.keys)
+            own_proposal = proposal[:, one.tokens]
+            own_positions = positions.part(memory.slots, one.tokens, one.keys, takes_tables(self.config))
             block = memory.for_block(one.tokens, one.members, one.keys)
 
             def one_pass(point: Tensor, running: Running | None) -> Tensor:
                 written = block if running is None else block.for_pass(block.slots, running.mask)
-                return self.map(point, own_proposal, own_positions, written)
+                return apply(point, own_proposal, own_positions, written)
 
             options: dict[str, Any] = {"floor": floor, "trace": trace, "starts": one.starts, "look_back": look_back}
-            return solve(one_pass, start[:, one.tokens], settings, real=one.members, **options)
+            return solve(one_pass, start[:, one.tokens], settings, real=one.members, probe=True, **options)
 
         return solve_in_rounds(solve_round, rounds, start, starts)
 

@@ -12,7 +12,7 @@ from transformers.cache_utils import Cache
 from transformers.modeling_layers import GradientCheckpointingLayer
 
 from .configuration_baseline import BaselineConfig
-from .layers import Block, Positions, RMSNorm, at_least_float32
+from .layers import Block, Collected, Positions, RMSNorm, at_least_float32
 
 _FIRST_DECAY = math.sqrt(1 / 5)
 
@@ -33,7 +33,7 @@ class BaselineLayer(Block, GradientCheckpointingLayer):
         tokens: Tensor | None,
         positions: Positions,
         cache: Any,
-        attentions: list[Tensor] | None,
+        attentions: Collected | None,
     ) -> Tensor:
         normed, added_values = self.input_layernorm(hidden), None
         if self.value_embed is not None:

@@ -4,11 +4,10 @@ from dataclasses import replace
 from numbers import Integral
 from typing import Any, Self
 
-from huggingface_hub.dataclasses import strict
-
 from .configuration_decoder import DecoderConfig
 from .configuration_solver import SolverConfig
 from .gradients import GradientSettings
+from .requirements import strict
 
 # Differences from the defaults, which are the paper's 140M model.
 PRESETS: dict[str, dict[str, Any]] = {
@@ -107,6 +106,8 @@ class AttractorConfig(SolverConfig, DecoderConfig):
             "AutoConfig": "configuration_attractor.AttractorConfig",
             "AutoModel": "modeling_attractor_lm.AttractorModel",
             "AutoModelForCausalLM": "modeling_attractor_lm.AttractorForCausalLM",
+            "AutoModelForSequenceClassification": "modeling_attractor_lm.AttractorForSequenceClassification",
+            "AutoModelForTokenClassification": "modeling_attractor_lm.AttractorForTokenClassification",
         }
 
     @classmethod

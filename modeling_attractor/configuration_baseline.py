@@ -2,9 +2,8 @@
 
 from typing import Any, Self
 
-from huggingface_hub.dataclasses import strict
-
 from .configuration_decoder import DecoderConfig
+from .requirements import strict
 
 # Width, heads and layers. The paper's appendix has no 1.3B model: that shape is our choice.
 _SHAPES = {

@@ -5,8 +5,7 @@ import difflib
 from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
-from huggingface_hub.dataclasses import strict
-from transformers import PreTrainedConfig
+from .requirements import PreTrainedConfig, strict
 
 FORMAT_VERSION = 1
 # transformers keeps any argument that it does not know. One that starts like this is a mistake, and must not vanish.

@@ -1,10 +1,12 @@
 """The fields that the language model shares with its baselines."""
 
+import sys
 from typing import Any
 
-from huggingface_hub.dataclasses import strict
-
 from .configuration_checked import CheckedConfig
+from .requirements import strict
+
+_LORA_TARGETS = ("q_proj", "k_proj", "v_proj", "o_proj", "up_proj", "down_proj")
 
 
 @strict
@@ -33,6 +35,13 @@ class DecoderConfig(CheckedConfig):
         if self.intermediate_size is None:
             self.intermediate_size = 4 * self.hidden_size
         super().__post_init__(**kwargs)
+
+    def to_dict(self) -> dict[str, Any]:
+        # PEFT calls this just before it looks up a model type's default targets. Importing it sooner takes seconds.
+        if (peft := sys.modules.get("peft.utils")) is not None:
+            defaults = getattr(peft, "TRANSFORMERS_MODELS_TO_LORA_TARGET_MODULES_MAPPING", {})
+            defaults.setdefault(self.model_type, list(_LORA_TARGETS))
+        return super().to_dict()
 
     @property
     def head_dim(self) -> int:

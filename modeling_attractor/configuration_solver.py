@@ -1,13 +1,23 @@
 """What the configurations of the language model and the grid model share: the solver and the gradient."""
 
-from huggingface_hub.dataclasses import strict
+from collections.abc import Iterable
 
-from .configuration_checked import CheckedConfig
+from .configuration_checked import SOLVER_PREFIXES, CheckedConfig, did_you_mean
 from .gradients import GradientSettings
+from .requirements import strict
 from .solver import SolverSettings
 
 SOLVER_ARGUMENTS = ("solver", "solver_tol", "solver_max_iter", "solver_min_iter")
 LANGUAGE_SOLVER_ARGUMENTS = (*SOLVER_ARGUMENTS, "solver_block_size")
+
+
+def refuse_misplaced(names: Iterable[str], config: CheckedConfig) -> None:
+    """Trainers pass extra arguments that a model has to ignore. A solver setting must not vanish among them."""
+    for name in names:
+        if name.startswith(SOLVER_PREFIXES) or name in ("gradient", "injection", "sliding_window"):
+            hint = did_you_mean(name, LANGUAGE_SOLVER_ARGUMENTS)
+            hint = f" Set it on the config: config.{name}." if hasattr(config, name) else hint
+            raise TypeError(f"{name!r} is not an argument of this model.{hint}")
 
 
 @strict

@@ -1,5 +1,7 @@
 """What the language model and its baselines do alike: initial weights, inputs, the cache, the head and the loss."""
 
+import warnings
+from collections import deque
 from typing import Any
 
 import torch
@@ -11,8 +13,9 @@ from transformers.cache_utils import Cache, DynamicCache
 from transformers.masking_utils import create_causal_mask, create_sliding_window_causal_mask
 from transformers.modeling_utils import slice_logits_to_keep
 
+from .attention_kernels import takes_tables
 from .configuration_decoder import DecoderConfig
-from .layers import Positions, RMSNorm, at_least_float32
+from .layers import Collected, Positions, RMSNorm, at_least_float32
 from .loss import IGNORE_INDEX, summed_cross_entropy
 from .masks import STRETCH, Band, Mask
 from .projection import project
@@ -25,7 +28,7 @@ class Decoder(PreTrainedModel):
     base_model_prefix = "model"
     supports_gradient_checkpointing = True
     _skip_keys_device_placement = ["cache"]
-    _supports_sdpa = True
+    _supports_sdpa = _supports_flex_attn = _supports_flash_attn = True
 
     def __init__(self, config: DecoderConfig) -> None:
         config.check()  # `from_pretrained` sets its overrides after the configuration has checked itself
@@ -39,9 +42,13 @@ class Decoder(PreTrainedModel):
             init.normal_(module.weight, std=std * float(module.output_scale))  # type: ignore[arg-type]
         elif isinstance(module, nn.Linear | nn.Embedding):
             weight = module.weight
+            if getattr(module, "bias", None) is not None:
+                init.zeros_(module.bias)
             if not weight.is_meta and not getattr(weight, "_is_hf_initialized", False):
-                # QR has no half-precision kernel.
-                matrix = torch.empty(weight.shape, dtype=torch.float32, device=weight.device)
+                # QR has no kernel for half precision, or for MPS.
+                matrix = torch.empty(
+                    weight.shape, dtype=torch.float32, device="cpu" if weight.is_mps else weight.device
+                )
                 init.copy_(weight, nn.init.orthogonal_(matrix, gain=std * max(weight.shape) ** 0.5))
 
     def _embed(self, input_ids: Tensor | None, inputs_embeds: Tensor | None) -> Tensor:
@@ -57,13 +64,13 @@ class Decoder(PreTrainedModel):
 
     def _collectors(
         self, hidden_states: bool | None, attentions: bool | None
-    ) -> tuple[list[Tensor] | None, list[Tensor] | None]:
-        """An empty list for each of the two that is asked for."""
+    ) -> tuple[Collected | None, Collected | None]:
+        """An empty one for each of the two that is asked for."""
         hidden_states = self.config.output_hidden_states if hidden_states is None else hidden_states
         attentions = self.config.output_attentions if attentions is None else attentions
         if attentions and self.config._attn_implementation != "eager":
             raise ValueError("Only eager attention returns its weights. Load with attn_implementation='eager'.")
-        return [] if hidden_states else None, [] if attentions else None
+        return deque() if hidden_states else None, deque() if attentions else None
 
     def _place(
         self, hidden: Tensor, attention_mask: Tensor | None, position_ids: Tensor | None, cache: Cache | None
@@ -72,6 +79,8 @@ class Decoder(PreTrainedModel):
         slots = torch.arange(hidden.shape[1], device=hidden.device)[None]
         if cache is not None:
             slots = slots + cache.get_seq_length()
+        if torch.compiler.is_exporting() and position_ids is not None and attention_mask is None and cache is None:
+            raise ValueError("An exported model cannot keep packed documents apart. Export it without position_ids.")
         mask = self._mask(hidden, attention_mask, position_ids, cache)
         position_ids = slots if position_ids is None else position_ids
         self._check_context(position_ids, cache)
@@ -81,25 +90,36 @@ class Decoder(PreTrainedModel):
         self, hidden: Tensor, attention_mask: Tensor | None, position_ids: Tensor | None, cache: Cache | None
     ) -> Mask:
         window, (batch, length) = self.config.sliding_window, hidden.shape[:2]
-        if window is None:
+        is_table = attention_mask is not None and (not isinstance(attention_mask, Tensor) or attention_mask.ndim != 2)
+        needs_table = is_table or (cache is not None and cache.is_compileable) or torch.compiler.is_exporting()
+        if not takes_tables(self.config):
+            if needs_table:
+                raise ValueError(
+                    f"Here {self.config._attn_implementation} takes neither a static cache nor a 4-D mask, and is not "
+                    "exported. Load the model with attn_implementation='sdpa'."
+                )
+        elif window is None:
             return create_causal_mask(self.config, hidden, attention_mask, cache, position_ids)
-        is_table = attention_mask is not None and attention_mask.ndim != 2
-        if length <= window + STRETCH or is_table or (cache is not None and cache.is_compileable):
+        elif needs_table or length <= window + STRETCH:
             return create_sliding_window_causal_mask(self.config, hidden, attention_mask, cache, position_ids)
         num_keys, forgotten = (length, 0) if cache is None else cache.get_mask_sizes(length, 0)
+        window = window or num_keys
         if attention_mask is not None:
             real_keys = attention_mask[:, forgotten:].to(hidden.device, torch.bool)
-            return Band.build(window, length, F.pad(real_keys, (0, num_keys - real_keys.shape[1])), None)
+            return Band.build(window, length, F.pad(real_keys, (0, num_keys - real_keys.shape[1])), True, None)
         # As in transformers, positions mark packed documents only where there is no mask and no cache.
         real_keys = torch.ones(batch, num_keys, dtype=torch.bool, device=hidden.device)
-        return Band.build(window, length, real_keys, position_ids if cache is None else None)
+        return Band.build(window, length, real_keys, False, position_ids if cache is None else None)
 
     def _check_context(self, position_ids: Tensor, cache: Cache | None) -> None:
-        context = self.config.max_position_embeddings
-        length = position_ids.shape[1]
+        if torch.compiler.is_exporting():
+            return
+        context, length = self.config.max_position_embeddings, position_ids.shape[1]
         num_keys = length if cache is None else sum(cache.get_mask_sizes(length, 0))
         # Padding and packing make rows longer than their positions. Reading those stalls the device, so it comes last.
-        if num_keys > context and (needed := int(position_ids.max()) + 1) > context:
+        if num_keys > context and length == 1 and torch.compiler.is_compiling():
+            torch._assert_async(position_ids.max() < context, "The sequence is past max_position_embeddings.")
+        elif num_keys > context and (needed := int(position_ids.max()) + 1) > context:
             raise ValueError(
                 f"The sequence has reached {needed} tokens, past the model's context of {context} "
                 "(max_position_embeddings). Shorten the input or lower max_new_tokens."
@@ -142,17 +162,17 @@ class DecoderForCausalLM(Decoder, GenerationMixin):
         logits = None if skip_logits else project(self.lm_head, slice_logits_to_keep(hidden, logits_to_keep))
         if targets is None:
             return logits, None
-        loss = self._summed_loss(hidden, logits if isinstance(logits_to_keep, int) else None, targets.to(hidden.device))
+        loss = self._summed_loss(hidden, logits if isinstance(logits_to_keep, int) else None, targets)
         return logits, loss / items.to(loss)
 
     def _summed_loss(self, hidden: Tensor, logits: Tensor | None, targets: Tensor) -> Tensor:
         if logits is None or logits.shape[:2] != targets.shape:
-            # An adapter or a quantized head is more than its weight.
-            if type(self.lm_head) is nn.Linear:
-                return summed_cross_entropy(hidden, self.lm_head.weight, targets)
+            # An adapter or a quantized head is more than its weight, and an offloaded one has none outside its call.
+            if type(self.lm_head) is nn.Linear and not (weight := self.lm_head.weight).is_meta:
+                return summed_cross_entropy(hidden.to(weight.device), weight, targets.to(weight.device))
             logits = self.lm_head(hidden)
         logits = at_least_float32(logits).flatten(0, 1)
-        return F.cross_entropy(logits, targets.flatten(), ignore_index=IGNORE_INDEX, reduction="sum")
+        return F.cross_entropy(logits, targets.flatten().to(logits.device), ignore_index=IGNORE_INDEX, reduction="sum")
 
     def _prepare_generation_config(
         self, generation_config: GenerationConfig | None, **kwargs: Any
@@ -160,4 +180,27 @@ class DecoderForCausalLM(Decoder, GenerationMixin):
         generation_config, model_kwargs = super()._prepare_generation_config(generation_config, **kwargs)
         if generation_config.max_new_tokens and generation_config.max_length == self.config.max_position_embeddings:
             generation_config.max_length = None  # it was only the default, and is no conflict to warn about
+        generation_config._prompt_mask = model_kwargs.get("attention_mask")
         return generation_config, model_kwargs
+
+    def _prepare_generated_length(self, generation_config: GenerationConfig, **kwargs: Any) -> GenerationConfig:
+        """Stops at the context, where going on would raise."""
+        mask = vars(generation_config).pop("_prompt_mask", None)
+        generation_config = super()._prepare_generated_length(generation_config=generation_config, **kwargs)
+        given, context = kwargs["input_ids_length"], self.config.max_position_embeddings
+        prompt, asked = max(given, kwargs["inputs_tensor"].shape[1]), generation_config.max_length - given
+        if prompt + asked > context + 1 and mask is not None:  # the last token is never fed back
+            prompt = int(mask.sum(dim=1).max())
+        if prompt <= context < prompt + asked - 1:
+            room = max(1, context - prompt)
+            warnings.warn(
+                f"The context of {context} tokens (max_position_embeddings) ends this after {room} new ones, "
+                f"and not {asked}.",
+                stacklevel=2,
+            )
+            generation_config.max_length, generation_config.max_new_tokens = given + room, room
+            generation_config.min_length = min(generation_config.min_length or 0, given + room)
+            generation_config.min_new_tokens = generation_config.min_new_tokens and min(
+                generation_config.min_new_tokens, room
+            )
+        return generation_config

@@ -11,6 +11,7 @@ the whole solve.
 """
 
 from collections.abc import Callable
+from contextvars import copy_context
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import count
@@ -59,12 +60,13 @@ def solve_with_gradient(
     floor: float = 0.0,
     trace: bool = False,
     starts: Tensor | None = None,
+    probe: bool = False,
 ) -> Solution:
     """`solve`, with a value that can be differentiated in whatever `fn` closes over.
 
     If `fn` remembers anything between passes, `pure_fn` is the same map without that memory. Otherwise it is None.
     """
-    run = partial(solve, real=real, floor=floor, starts=starts)
+    run = partial(solve, real=real, floor=floor, starts=starts, probe=probe)
     if differentiates_all(solver, gradient):
         return run(fn, start, solver, trace=trace)
     apply = pure_fn or (lambda point: fn(point, None))
@@ -178,6 +180,8 @@ class _Equilibrium(torch.autograd.Function):
     ) -> Tensor:
         ctx.save_for_backward(image, point)
         ctx.settings, ctx.floor, ctx.passes = settings, floor, passes
+        # On a GPU the backward pass has its own thread, which would not see the compiler's settings of this one.
+        ctx.variables = copy_context()
         return value.clone()
 
     @staticmethod
@@ -190,7 +194,8 @@ class _Equilibrium(torch.autograd.Function):
                 ctx.passes += 1
             return torch.autograd.grad(image, point, u, retain_graph=True, materialize_grads=True)[0]
 
-        return _adjoint(v, transposed_jacobian, ctx.settings, ctx.floor), None, None, None, None, None
+        u = ctx.variables.run(_adjoint, v, transposed_jacobian, ctx.settings, ctx.floor)
+        return u, None, None, None, None, None
 
 
 def _adjoint(

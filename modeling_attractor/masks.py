@@ -3,11 +3,14 @@
 `slots` (1, length) says where the tokens of a call sit among the keys.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
+from torch.nn.attention.flex_attention import BlockMask, create_block_mask
 from transformers.masking_utils import find_packed_sequence_indices
 
 # A band's queries are attended this many at a time.
@@ -22,27 +25,60 @@ def _least_from_here(values: Tensor) -> Tensor:
 class Band:
     """A sliding window over a long input, in time and memory that grow with the length, not with its square.
 
-    The queries are the last of the keys.
+    The queries are the last of the keys. With a window as long as the keys, it is any mask that flash attention has.
     """
 
     window: int
     lowest: Tensor  # (batch, length): the first key that each query sees
     real_keys: Tensor  # (batch, keys): False at padding
+    padded: bool  # whether it can be
+    documents: Tensor | None  # (batch, keys), if rows are packed: the number of each key's
 
     @classmethod
-    def build(cls, window: int, length: int, real_keys: Tensor, packed_positions: Tensor | None) -> "Band":
+    def build(cls, window: int, length: int, real_keys: Tensor, padded: bool, positions: Tensor | None) -> "Band":
+        """`positions` that restart mark packed documents."""
         batch, num_keys = real_keys.shape
         keys = torch.arange(num_keys, device=real_keys.device).expand(batch, -1)
         lowest = (keys[:, -length:] - window + 1).clamp_min(0)
-        if packed_positions is not None and (documents := find_packed_sequence_indices(packed_positions)) is not None:
+        documents = None if positions is None else find_packed_sequence_indices(positions.expand(batch, -1))
+        if documents is not None:
             lowest = torch.maximum(lowest, torch.searchsorted(documents, documents))
-        return cls(window, _least_from_here(keys.masked_fill(~real_keys, num_keys)).gather(1, lowest), real_keys)
+        lowest = _least_from_here(keys.masked_fill(~real_keys, num_keys)).gather(1, lowest)
+        return cls(window, lowest, real_keys, padded, documents)
+
+    def _changed(self, lowest: Tensor, for_keys: Callable[[Tensor], Tensor]) -> "Band":
+        documents = None if self.documents is None else for_keys(self.documents)
+        return Band(self.window, lowest, for_keys(self.real_keys), self.padded, documents)
+
+    def to(self, device: torch.device, non_blocking: bool = False) -> "Band":
+        """As Accelerate moves a layer's arguments."""
+        lowest = self.lowest.to(device)
+        return self if lowest is self.lowest else self._changed(lowest, lambda each: each.to(device))
+
+    def part(self, queries: slice, keys: slice) -> "Band":
+        return self._changed((self.lowest[:, queries] - keys.start).clamp_min(0), lambda each: each[:, keys])
+
+    @cached_property
+    def block_mask(self) -> BlockMask:
+        lowest, real_keys, past = self.lowest.contiguous(), self.real_keys.contiguous(), self.past
+
+        def sees(row: Tensor, _head: Tensor, query: Tensor, key: Tensor) -> Tensor:
+            return (key >= lowest[row, query]) & (key <= query + past) & real_keys[row, key]
+
+        return create_block_mask(sees, len(self), None, lowest.shape[1], real_keys.shape[1], device=lowest.device)
+
+    @cached_property
+    def document_edges(self) -> Tensor:
+        """With the rows laid end to end."""
+        assert self.documents is not None
+        opens = F.pad(self.documents.diff(dim=1), (1, 0), value=1)
+        return F.pad(opens.flatten(), (0, 1), value=1).nonzero()[:, 0].int()
 
     def __len__(self) -> int:
         return len(self.lowest)
 
     def __getitem__(self, rows: Tensor) -> "Band":
-        return Band(self.window, self.lowest[rows], self.real_keys[rows])
+        return self._changed(self.lowest[rows], lambda each: each[rows])
 
     @property
     def past(self) -> int:
@@ -82,7 +118,7 @@ def real_tokens(mask: Mask, slots: Tensor) -> Tensor | None:
         return None
     if isinstance(mask, Band):
         return mask.real_keys[:, mask.past :]
-    return _visible(mask[:, 0].take_along_dim(slots[..., None], dim=-1).squeeze(-1))
+    return _visible(mask[:, 0].gather(-1, slots[..., None].expand(mask.shape[0], -1, -1)).squeeze(-1))
 
 
 def lowest_keys(mask: Mask, slots: Tensor) -> Tensor:
@@ -99,7 +135,7 @@ def document_starts(mask: Mask, slots: Tensor, real: Tensor | None) -> Tensor | 
     packed the row, and never parts tokens that attention joins.
     """
     length = slots.shape[1]
-    if real is None or length == 1:
+    if real is None or torch.compiler.is_exporting() or length == 1:
         return None
     opens = _least_from_here(torch.where(real, lowest_keys(mask, slots), slots)) >= slots
     return (torch.arange(length, device=slots.device) * opens).cummax(dim=1).values

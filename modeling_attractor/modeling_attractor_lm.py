@@ -2,27 +2,31 @@
 
 import dataclasses
 import math
+import warnings
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from transformers import GenerationConfig
 from transformers import initialization as init
 from transformers.cache_utils import Cache
+from transformers.modeling_layers import GenericForSequenceClassification, GenericForTokenClassification
 from transformers.utils import can_return_tuple
 from transformers.utils.deprecation import deprecate_kwarg
 
-from .attractor import Attractor, AttractorLayer
+from .attractor import Attractor, AttractorLayer, is_decoding
 from .configuration_attractor import AttractorConfig
-from .configuration_checked import SOLVER_PREFIXES, did_you_mean
-from .configuration_solver import LANGUAGE_SOLVER_ARGUMENTS
-from .decoder import Decoder, DecoderForCausalLM
+from .configuration_solver import refuse_misplaced
+from .decoder import Decoder
+from .generation import SolverGeneration
 from .gradients import residual_penalty
-from .layers import BackboneLayer, Positions, RMSNorm
+from .layers import BackboneLayer, Collected, Positions, RMSNorm
 from .loss import IGNORE_INDEX
 from .outputs import AttractorCausalLMOutput, AttractorModelOutput, SolverReport
 from .solve_cache import check_cache
 from .solver import Solution, SolverSettings, solve
+from .stopping import relative_size
+
+_REPORTED = tuple(field.name for field in dataclasses.fields(SolverReport))
 
 
 class AttractorPreTrainedModel(Decoder):
@@ -74,9 +78,13 @@ class AttractorModel(AttractorPreTrainedModel):
         `hidden_states` are the embeddings, each backbone layer's output (the last is the proposal), and the
         normalized equilibrium. `attentions` are the backbone's, then the attractor's at the equilibrium.
         """
-        _refuse_misplaced(kwargs, self.config)
+        refuse_misplaced(kwargs, self.config)
+        if self.training and torch.is_grad_enabled() and not kwargs.get("adds_auxiliary_loss"):
+            self._warn_of_lost_terms()
         settings = self.config.solver_settings(solver, solver_tol, solver_max_iter, solver_min_iter)
         block_size = self.config.block_size(solver_block_size)
+        if torch.compiler.is_exporting() and self.attractor is not None and (settings.tol or block_size):
+            raise ValueError("An exported model makes a fixed number of passes. Set solver_tol=0, solver_block_size=0.")
         hidden = self._embed(input_ids, inputs_embeds)
         hidden_states, attentions = self._collectors(output_hidden_states, output_attentions)
         positions, slots = self._place(hidden, attention_mask, position_ids, cache)
@@ -91,7 +99,8 @@ class AttractorModel(AttractorPreTrainedModel):
                 hidden_states.append(hidden)
             hidden = layer(hidden, positions=positions, cache=cache, attentions=attentions)
         proposal = hidden
-        solution, penalty = self._refine(
+        is_one_graph = settings.tol == 0 and (is_decoding(proposal, cache) or torch.compiler.is_exporting())
+        solution, penalty = (self._refine if is_one_graph else self._refine_between_graphs)(
             proposal, positions, slots, cache, settings, attentions, output_solver_trace, block_size
         )
         last_hidden_state = self.norm(solution.value)
@@ -99,7 +108,7 @@ class AttractorModel(AttractorPreTrainedModel):
         if hidden_states is not None:
             hidden_states += [last_hidden_state] if self.attractor is None else [proposal, last_hidden_state]
         equilibrium = solution.value.detach()
-        moved = (equilibrium - proposal.detach().to(equilibrium.device)).norm(dim=-1)
+        moved = equilibrium - proposal.detach().to(equilibrium.device)
         trains_attractor = self.training and self.attractor is not None
         scores_proposal = trains_attractor and self.config.proposal_loss_weight
         return AttractorModelOutput(
@@ -111,7 +120,7 @@ class AttractorModel(AttractorPreTrainedModel):
             solver_residual=solution.residual,
             solver_converged=solution.converged,
             solver_at_floor=solution.at_floor,
-            solver_distance=moved / equilibrium.norm(dim=-1).clamp_min(1e-12),
+            solver_distance=relative_size(moved, equilibrium),
             solver_iterates=solution.iterates,
             solver_iterate_residuals=solution.iterate_residuals,
             adjoint_iterations=solution.adjoint_iterations,
@@ -120,8 +129,21 @@ class AttractorModel(AttractorPreTrainedModel):
             residual_penalty=residual_penalty(solution) if trains_attractor and self.config.residual_penalty else None,
         )
 
+    def _warn_of_lost_terms(self) -> None:
+        weights = ("proposal_loss_weight", "residual_penalty", "jacobian_penalty")
+        if self.attractor is not None and (lost := [name for name in weights if getattr(self.config, name)]):
+            warnings.warn(
+                f"This model trains with {' and '.join(lost)}, which only AttractorForCausalLM's own loss includes. "
+                "Pass it labels (in a subclass of TRL's SFTTrainer: compute_loss = transformers.Trainer.compute_loss), "
+                "or load it with those set to 0.",
+                stacklevel=2,
+            )
+
     # How long the loop runs depends on the data, which a graph cannot hold. Compiled layers inside it stay compiled.
     @torch.compiler.disable
+    def _refine_between_graphs(self, *arguments: Any) -> tuple[Solution, Tensor | None]:
+        return self._refine(*arguments)
+
     def _refine(
         self,
         proposal: Tensor,
@@ -129,7 +151,7 @@ class AttractorModel(AttractorPreTrainedModel):
         slots: Tensor,
         cache: Cache | None,
         settings: SolverSettings,
-        attentions: list[Tensor] | None,
+        attentions: Collected | None,
         trace: bool,
         block_size: int,
     ) -> tuple[Solution, Tensor | None]:
@@ -139,16 +161,7 @@ class AttractorModel(AttractorPreTrainedModel):
         return solve(lambda y, _: y, proposal, SolverSettings(max_iter=0), real=nothing_to_solve, trace=trace), None
 
 
-def _refuse_misplaced(kwargs: dict[str, Any], config: AttractorConfig) -> None:
-    """Trainers pass extra arguments that a model has to ignore. A solver setting must not vanish among them."""
-    for name in kwargs:
-        if name.startswith(SOLVER_PREFIXES) or name in ("gradient", "injection", "sliding_window"):
-            hint = did_you_mean(name, LANGUAGE_SOLVER_ARGUMENTS)
-            hint = f" Set it on the config: config.{name}." if hasattr(config, name) else hint
-            raise TypeError(f"{name!r} is not an argument of this model.{hint}")
-
-
-class AttractorForCausalLM(AttractorPreTrainedModel, DecoderForCausalLM):
+class AttractorForCausalLM(AttractorPreTrainedModel, SolverGeneration):
     def __init__(self, config: AttractorConfig) -> None:
         super().__init__(config)
         self.model = AttractorModel(config)
@@ -196,13 +209,14 @@ class AttractorForCausalLM(AttractorPreTrainedModel, DecoderForCausalLM):
             solver_max_iter=solver_max_iter,
             solver_min_iter=solver_min_iter,
             solver_block_size=solver_block_size,
+            adds_auxiliary_loss=targets is not None,
             return_dict=True,
             **kwargs,
         )
         logits, loss = self._decode(outputs.last_hidden_state, targets, items, logits_to_keep, skip_logits)
         auxiliary = None
-        if targets is not None and (terms := self._auxiliary_terms(outputs, targets.to(loss.device))):
-            auxiliary = sum(terms) / items.to(loss)
+        if targets is not None and (terms := self._auxiliary_terms(outputs, targets)):
+            auxiliary = sum(term.to(loss.device) for term in terms) / items.to(loss)
             loss = loss + auxiliary
         return AttractorCausalLMOutput(
             loss=loss,
@@ -211,11 +225,11 @@ class AttractorForCausalLM(AttractorPreTrainedModel, DecoderForCausalLM):
             hidden_states=outputs.hidden_states,
             attentions=outputs.attentions,
             auxiliary_loss=auxiliary,
-            **{field.name: getattr(outputs, field.name) for field in dataclasses.fields(SolverReport)},
+            **{name: getattr(outputs, name) for name in _REPORTED},
         )
 
     def _auxiliary_terms(self, outputs: AttractorModelOutput, targets: Tensor) -> list[Tensor]:
-        terms = []
+        terms, targets = [], targets.to(outputs.solver_iterations.device)  # type: ignore[union-attr]
         if outputs.jacobian_penalty is not None:
             terms.append(self.config.jacobian_penalty * (outputs.jacobian_penalty * (targets != IGNORE_INDEX)).sum())
         if outputs.residual_penalty is not None and outputs.solver_iterations is not None:
@@ -229,15 +243,24 @@ class AttractorForCausalLM(AttractorPreTrainedModel, DecoderForCausalLM):
             terms.append(self.config.proposal_loss_weight * self._summed_loss(outputs.proposal_state, None, targets))
         return terms
 
-    def _prepare_generation_config(
-        self, generation_config: GenerationConfig | None, **kwargs: Any
-    ) -> tuple[GenerationConfig, dict[str, Any]]:
-        """Hands on solver values from a `GenerationConfig`, which transformers would keep and never use."""
-        generation_config, model_kwargs = super()._prepare_generation_config(generation_config, **kwargs)
-        _refuse_misplaced(
-            {k: v for k, v in vars(generation_config).items() if k not in LANGUAGE_SOLVER_ARGUMENTS}, self.config
-        )
-        for name in LANGUAGE_SOLVER_ARGUMENTS:
-            if model_kwargs.get(name) is None and (value := getattr(generation_config, name, None)) is not None:
-                model_kwargs[name] = value
-        return generation_config, model_kwargs
+
+# The generic heads would build their model through AutoModel, which asks again whether to trust remote code.
+class AttractorForSequenceClassification(GenericForSequenceClassification, AttractorPreTrainedModel):
+    """Scores the equilibrium of each row's last token."""
+
+    def __init__(self, config: AttractorConfig) -> None:
+        AttractorPreTrainedModel.__init__(self, config)
+        self.model, self.num_labels = AttractorModel(config), config.num_labels
+        self.score = nn.Linear(config.hidden_size, config.num_labels, bias=False)
+        self.post_init()
+
+
+class AttractorForTokenClassification(GenericForTokenClassification, AttractorPreTrainedModel):
+    """Scores each token's equilibrium, which has seen only the tokens up to it."""
+
+    def __init__(self, config: AttractorConfig) -> None:
+        AttractorPreTrainedModel.__init__(self, config)
+        self.model, self.num_labels = AttractorModel(config), config.num_labels
+        self.dropout = nn.Dropout(getattr(config, "classifier_dropout", None) or 0.0)
+        self.score = nn.Linear(config.hidden_size, config.num_labels)
+        self.post_init()

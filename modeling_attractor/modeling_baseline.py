@@ -14,7 +14,7 @@ from .baseline_layers import BaselineLayer, DiagonalInjection, LaterSlots, noise
 from .configuration_baseline import BaselineConfig
 from .configuration_checked import SOLVER_PREFIXES
 from .decoder import Decoder, DecoderForCausalLM
-from .layers import Positions, RMSNorm
+from .layers import Collected, Positions, RMSNorm
 
 
 @dataclass
@@ -35,8 +35,8 @@ class _Call(NamedTuple):
     tokens: Tensor | None
     positions: Positions
     cache: Cache | None
-    hidden_states: list[Tensor] | None
-    attentions: list[Tensor] | None
+    hidden_states: Collected | None
+    attentions: Collected | None
 
     def run(self, layers: nn.ModuleList, hidden: Tensor, repeats: int = 0) -> Tensor:
         cache = None if self.cache is None else LaterSlots(self.cache, repeats)
@@ -129,16 +129,18 @@ class BaselineModel(BaselinePreTrainedModel):
         if self.training and call.cache is None:
             loops = torch.poisson(loops.float()).long().clamp_min(1)
         decay, injected = self.injection(prelude_output)
+        state = state.to(injected.device)
         for done, left in enumerate(range(int(loops.max()), 0, -1)):
             if left == self.config.num_backprop_loops:
                 torch.clear_autocast_cache()  # it holds weights that were cast without a graph
             with torch.set_grad_enabled(torch.is_grad_enabled() and left <= self.config.num_backprop_loops):
                 if (loops >= left).all():
-                    state = call.run(core, (decay * state + injected).to(state.dtype), done * len(core))
+                    image = call.run(core, (decay * state + injected).to(state.dtype), done * len(core))
+                    state = image.to(state.device)
                 else:
                     rows = (loops >= left).nonzero()[:, 0].to(state.device)
                     image = call.for_rows(rows).run(core, (decay * state[rows] + injected[rows]).to(state.dtype))
-                    state = state.index_copy(0, rows, image)
+                    state = state.index_copy(0, rows, image.to(state.device))
         return self.readout(state).to(state.dtype), loops.to(state.device)
 
 

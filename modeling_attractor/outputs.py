@@ -13,9 +13,9 @@ class SolverReport:
     Args:
         solver_iterations: Applications of the map. 0 at padding.
         solver_residual: `‖F(y) - y‖ / ‖y‖` at the last of them; infinite if there was none.
-        solver_converged: The residual is within the tolerance, or as small as rounding allows, and so it is for
-            all earlier tokens of the document in this call.
-        solver_at_floor: Rounding stopped the token short of the tolerance.
+        solver_converged: The residual is within the tolerance, or as small as rounding or quantization allows, and so
+            it is for all earlier tokens of the document in this call.
+        solver_at_floor: Such noise stopped the token short of the tolerance.
         solver_distance: From the proposal to the equilibrium, relative to the equilibrium's norm.
         solver_iterates: With `output_solver_trace=True`, (passes + 1, batch, length, width), before the final norm.
             Entry 0 is the start, and entry k is what a cap of k iterations gives.

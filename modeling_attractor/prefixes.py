@@ -21,7 +21,7 @@ def prefix_sum(values: Tensor, starts: Tensor | None) -> Tensor:
 
 def prefix_any(flags: Tensor, starts: Tensor | None) -> Tensor:
     """`flags` is (batch, length)."""
-    if flags.shape[1] == 1:
-        return flags
+    if starts is None:
+        return flags.cumsum(dim=1) > 0
     latest = torch.where(flags, torch.arange(flags.shape[1], device=flags.device), -1).cummax(dim=1).values
-    return latest >= (0 if starts is None else starts)
+    return latest >= starts

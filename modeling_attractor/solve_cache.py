@@ -4,6 +4,7 @@ A causal map's equilibrium at a position depends on earlier positions alone. So 
 of its last pass, in one slot a layer, and tokens that have stopped or were solved by an earlier call cost nothing more.
 """
 
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 
 import torch
@@ -31,6 +32,7 @@ class SolveCache:
     layers: dict[int, tuple[Tensor, Tensor]] = field(default_factory=dict)
     seen: slice | None = None  # in a block: the keys that it attends to
     reserved: int = 0  # in a block: the tokens of all blocks, which the first pass makes room for
+    differentiable: bool = False  # whether the call as a whole is, though its first passes are not
 
     def for_pass(self, slots: Tensor, running: Tensor) -> "SolveCache":
         return replace(self, slots=slots, running=running)
@@ -71,21 +73,26 @@ class SolveCache:
                 layer.keys, layer.values = _kept(layer.keys, keys, static), _kept(layer.values, values, static)
 
     def _append(self, keys: Tensor, values: Tensor, layer_idx: int) -> tuple[Tensor, Tensor]:
-        self.layers[layer_idx] = (keys, values) if self.cache is None else self.cache.update(keys, values, layer_idx)
+        if self.cache is not None:
+            # What the cache held before, such as a trained prefix, keeps its graph.
+            with torch.enable_grad() if self.differentiable else nullcontext():
+                keys, values = self.cache.update(keys, values, layer_idx)
+        self.layers[layer_idx] = keys, values
         return self.layers[layer_idx]
 
     def _overwrite(self, stored: Tensor, new: Tensor) -> Tensor:
         new = new.to(stored.dtype)
+        running = None if self.running is None else self.running.to(new.device)[:, None, :, None]
         if self.seen is not None:
             # A block's tokens are the last of the keys that it sees, and a slice is far cheaper than a scatter.
-            assert self.running is not None
+            assert running is not None
             own = slice(self.seen.stop - new.shape[2], self.seen.stop)
             stored = stored.clone() if torch.is_grad_enabled() else stored
-            stored[:, :, own] = torch.where(self.running[:, None, :, None], new, stored[:, :, own])
+            stored[:, :, own] = torch.where(running, new, stored[:, :, own])
             return stored
-        index = self.slots[:, None, :, None].expand_as(new)
-        if self.running is not None:
-            new = torch.where(self.running[:, None, :, None], new, stored.gather(2, index))
+        index = self.slots.to(new.device)[:, None, :, None].expand_as(new)
+        if running is not None:
+            new = torch.where(running, new, stored.gather(2, index))
         if self.read_only or torch.is_grad_enabled():
             return stored.scatter(2, index, new)
         return stored.scatter_(2, index, new)
@@ -110,12 +117,13 @@ def check_cache(cache: Cache, attractor_layer_idx: int, sliding: bool = False) -
             "The attractor rewrites its keys and values in place, which a quantized or offloaded cache "
             "does not allow. Use the default cache or cache_implementation='static'."
         )
-    complete = cache.get_seq_length(attractor_layer_idx) == cache.get_seq_length()
+    solved, seen = cache.get_seq_length(attractor_layer_idx), cache.get_seq_length()
+    complete = (solved.to(seen.device) if isinstance(solved, Tensor) and isinstance(seen, Tensor) else solved) == seen
     message = (
         "This cache holds tokens that skipped the attractor (solver_max_iter=0). "
         "Start a new cache, or go on with solver_max_iter=0."
     )
-    if isinstance(complete, Tensor) and complete.device.type != "cpu":
+    if isinstance(complete, Tensor) and (complete.is_cuda or torch.compiler.is_compiling()):
         torch._assert_async(complete, message)  # reading the answer would stall the device
     elif not complete:
         raise ValueError(message)

@@ -5,10 +5,12 @@ import shutil
 import subprocess
 import sys
 import time
+from collections import Counter
 from pathlib import Path
 
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from modeling_attractor import AttractorConfig, AttractorForCausalLM, BaselineConfig, BaselineForCausalLM
 
@@ -39,6 +41,21 @@ import sys
 for name in ("modeling_attractor", *(f"attractor_{part}" for part in ("data", "hub", "eval", "training", "cli"))):
     sys.modules[name] = None
 """
+
+
+class Operators(TorchDispatchMode):
+    """Counts what is dispatched, views aside, and of that what would make the host wait for a device."""
+
+    _WAITING = ("_local_scalar_dense", "nonzero", "masked_select", "equal", "unique", "_linalg_check_errors")
+
+    def __init__(self):
+        super().__init__()
+        self.counts, self.reads = Counter(), 0
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        self.counts[operation.__name__] += not (operation.is_view or "view" in operation.__name__)
+        self.reads += operation.__name__.startswith(self._WAITING)
+        return operation(*args, **kwargs or {})
 
 
 def stories(count, seed=0):

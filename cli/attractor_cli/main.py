@@ -8,6 +8,7 @@ from attractor_data.errors import run_command
 from attractor_training import command as training
 
 from . import (
+    check_command,
     data_command,
     demo_command,
     eval_commands,
@@ -34,6 +35,7 @@ def build_parser() -> argparse.ArgumentParser:
     puzzle_commands.add_commands(commands, kinds)
     show_commands.add_commands(commands)
     study_command.add_command(commands)
+    check_command.add_commands(commands)
     return parser
 
 

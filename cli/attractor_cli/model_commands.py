@@ -1,4 +1,4 @@
-"""`attractor generate`, `convert` and `push`."""
+"""`attractor generate`, `serve`, `convert` and `push`."""
 
 import sys
 from argparse import Namespace
@@ -6,7 +6,9 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-from .options import add_command, add_language_model, at_least, language_model
+from attractor_data.errors import require
+
+from .options import add_command, add_language_model, at_least, language_model, model_loader
 
 
 def add_commands(commands: Any) -> None:
@@ -18,6 +20,11 @@ def add_commands(commands: Any) -> None:
         "--temperature", type=at_least(0, float), metavar="T", help="default: 0.7, or greedy (0) for an answer"
     )
     parser.add_argument("--seed", type=at_least(0), default=0)
+
+    parser = add_command(commands, "serve", _serve, "answer the OpenAI protocol, on transformers' server")
+    add_language_model(parser)
+    parser.add_argument("--host", default="127.0.0.1", help="default: this machine only, as there is no password")
+    parser.add_argument("--port", type=at_least(0), default=8000, metavar="N", help="default: 8000; 0 takes a free one")
 
     parser = add_command(commands, "convert", _convert, "convert a checkpoint from the format of the paper's authors")
     parser.add_argument("source", help="a folder or a Hub repository")
@@ -41,6 +48,14 @@ def _generate(arguments: Namespace) -> None:
     print(text)
     if iterations:
         print(f"[{len(iterations)} tokens, {fmean(iterations):.1f} solver iterations each]", file=sys.stderr)
+
+
+def _serve(arguments: Namespace) -> None:
+    for module in ("fastapi", "openai", "uvicorn"):
+        require(module, "serve")
+    from attractor_hub.serving import serve
+
+    serve(arguments.model, model_loader(arguments), arguments.host, arguments.port)
 
 
 def _convert(arguments: Namespace) -> None:

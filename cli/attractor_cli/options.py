@@ -5,6 +5,7 @@ import json
 import math
 import os
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 SOLVER_FLAGS = ("solver", "solver_tol", "solver_max_iter", "solver_min_iter")
@@ -43,6 +44,7 @@ def add_encoding(parser: argparse.ArgumentParser) -> None:
 
 def add_language_model(parser: argparse.ArgumentParser, solver_flags: Sequence[str] = LANGUAGE_SOLVER_FLAGS) -> None:
     parser.add_argument("model", help="a folder or a Hub repository")
+    parser.add_argument("--tokenizer", metavar="T", help="if it has none: a tokenizer.json, a folder or a repository")
     add_device(parser)
     parser.add_argument("--dtype", default="float32", choices=("float32", "bfloat16", "float16"))
     parser.add_argument("--trust_remote_code", action="store_true", help="run the code of another kind of model")
@@ -80,12 +82,16 @@ def solver_overrides(arguments: argparse.Namespace) -> dict[str, Any]:
     return {name: value for name in LANGUAGE_SOLVER_FLAGS if (value := getattr(arguments, name, None)) is not None}
 
 
-def language_model(arguments: argparse.Namespace) -> tuple[Any, Any]:
+def model_loader(arguments: argparse.Namespace) -> Callable[..., tuple[Any, Any]]:
     from attractor_hub.loading import load_language_model
 
-    return load_language_model(
-        arguments.model, device(arguments), arguments.dtype, arguments.trust_remote_code, **solver_overrides(arguments)
-    )
+    options = {name: getattr(arguments, name) for name in ("dtype", "trust_remote_code")} | solver_overrides(arguments)
+    tokenizer = getattr(arguments, "tokenizer", None)
+    return partial(load_language_model, arguments.model, device=device(arguments), tokenizer=tokenizer, **options)
+
+
+def language_model(arguments: argparse.Namespace) -> tuple[Any, Any]:
+    return model_loader(arguments)()
 
 
 def as_json(content: Any) -> str:

@@ -5,13 +5,7 @@ from tokenizers import Tokenizer
 from transformers import PreTrainedTokenizerFast
 
 from attractor_data.text.kinds import Chat, Tokens
-
-# For a tokenizer that has none of its own.
-PLAIN_CHAT_TEMPLATE = (
-    "{{ bos_token or '' }}{% for message in messages %}{{ message.role }}: {{ message.content }}"
-    "{{ (eos_token or '') if message.role == 'assistant' else '\\n' }}{% endfor %}"
-    "{{ 'assistant:' if add_generation_prompt else '' }}"
-)
+from attractor_hub.chat import PLAIN_CHAT_TEMPLATE
 
 
 class DocumentEncoder:

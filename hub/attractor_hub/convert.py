@@ -32,13 +32,31 @@ def convert(source: str | Path, output_dir: str | Path, tokenizer: str | Path | 
     """Without `tokenizer`, takes the source's own, or else the released models' if the vocabulary is theirs."""
     source, output_dir = str(source), Path(output_dir)
     refuse_occupied(output_dir)
+    model, attached = translated(source, tokenizer)
+    with atomic_folder(output_dir) as folder:
+        model.save_pretrained(folder)
+        if attached is not None:
+            attached.save_pretrained(folder)
+        write_record(folder / CONVERSION, source=source if is_hub_id(source) else None)
+        write_card(folder, output_dir.resolve().name)
+    return output_dir
+
+
+def translated(
+    source: str, tokenizer: str | Path | None, needs_tokenizer: bool = False, **options: Any
+) -> tuple[AttractorForCausalLM, PreTrainedTokenizerFast | None]:
+    """In memory. `options` are for `from_pretrained`."""
     config_file = find_file(source, "config.json")
     if config_file is None:
         raise FileNotFoundError(f"{source} has no config.json. Give the folder that holds it and the weights.")
     fields = read_json(config_file)
     config = translate_config(fields)
     attached = _choose_tokenizer(source, tokenizer, fields)
-    if attached is not None:
+    if attached is None and needs_tokenizer:
+        raise FileNotFoundError(f"{source} has no tokenizer. Name the one that it was trained with as --tokenizer.")
+    if attached is None:
+        logger.warning("Converting without a tokenizer: the model will take token ids only. Pass --tokenizer for one.")
+    else:
         # Padding explains a few rows more than there are tokens, and nothing else does.
         if not min(fields["vocab_size"], config.vocab_size - 63) <= len(attached) <= config.vocab_size:
             raise ValueError(
@@ -49,14 +67,7 @@ def convert(source: str | Path, output_dir: str | Path, tokenizer: str | Path | 
         config.update(special_token_ids(attached))
 
     weights = translate_weights(_read_weights(source), config)
-    model = AttractorForCausalLM.from_pretrained(None, config=config, state_dict=weights)
-    with atomic_folder(output_dir) as folder:
-        model.save_pretrained(folder)
-        if attached is not None:
-            attached.save_pretrained(folder)
-        write_record(folder / CONVERSION, source=source if is_hub_id(source) else None)
-        write_card(folder, output_dir.resolve().name)
-    return output_dir
+    return AttractorForCausalLM.from_pretrained(None, config=config, state_dict=weights, **options), attached
 
 
 def _choose_tokenizer(source: str, given: str | Path | None, fields: dict[str, Any]) -> PreTrainedTokenizerFast | None:
@@ -71,7 +82,6 @@ def _choose_tokenizer(source: str, given: str | Path | None, fields: dict[str, A
         except OSError as error:
             if is_hub_id(source):
                 raise OSError(f"Could not fetch {RELEASED_TOKENIZER}. Pass a copy as --tokenizer. {error}") from error
-    logger.warning("Converting without a tokenizer: the model will take token ids only. Pass --tokenizer to add one.")
     return None
 
 

@@ -24,6 +24,8 @@ from attractor_data.old_names import moved_names
 from modeling_attractor import AttractorConfig, AttractorForGridReasoning, AttractorGridConfig, BaselineConfig
 from modeling_attractor.configuration_solver import LANGUAGE_SOLVER_ARGUMENTS
 
+from .chat import PLAIN_CHAT_TEMPLATE
+
 _MODELS = Path(__file__).with_name("models")
 SHIPPED_SUDOKU = _MODELS / "sudoku-cpu"
 SHIPPED_GRID_MODELS = {"sudoku": _MODELS / "sudoku-guessing", "maze": _MODELS / "maze-relaxation"}
@@ -43,12 +45,16 @@ def best_device() -> torch.device:
     return torch.accelerator.current_accelerator(check_available=True) or torch.device("cpu")
 
 
+def _is_the_authors(fields: dict[str, Any]) -> bool:
+    return "model_type" not in fields and "n_embd" in fields
+
+
 def load_config(source: str, trust_remote_code: bool = False, **overrides: Any) -> PreTrainedConfig:
     path = find_file(source, "config.json")
     if path is None:
         raise FileNotFoundError(f"{source} has no config.json. Give a saved model, or finish the run that writes it.")
     fields = read_json(path)
-    if "model_type" not in fields and "n_embd" in fields:
+    if _is_the_authors(fields):
         raise ValueError(f"{source} is in the format of the paper's authors. Run `attractor convert {source} DIR`.")
     try:
         for ours in (AttractorConfig, AttractorGridConfig, BaselineConfig):
@@ -81,21 +87,34 @@ def load_language_model(
     device: str | torch.device | None = None,
     dtype: str = "float32",
     trust_remote_code: bool = False,
+    tokenizer: str | None = None,
     **solver: Any,
 ) -> tuple[PreTrainedModel, PreTrainedTokenizerFast]:
-    """Any causal model with its tokenizer. `solver` values other than None override an Attractor model's."""
+    """Any causal model, or a checkpoint of the authors', with its own tokenizer or the one named.
+
+    `solver` values other than None override an Attractor model's.
+    """
     device = checked_device(device)
     overrides = {name: value for name, value in solver.items() if value is not None}
+    if (path := find_file(source, "config.json")) and _is_the_authors(read_json(path)):
+        from .convert import translated  # which needs this module
+
+        model, words = translated(source, tokenizer, needs_tokenizer=True, dtype=dtype)
+        model.config.update(overrides)
+        model.config.check()
+        return model.to(device), words
     config = load_config(source, trust_remote_code, **overrides)
     if isinstance(config, AttractorGridConfig):
         raise ValueError(
             f"{source} solves puzzles, and reads no text. Use `attractor solve` or `attractor eval puzzles`."
         )
-    tokenizer = load_tokenizer(source, trust_remote_code)
+    words = load_tokenizer(tokenizer or source, trust_remote_code)
+    if tokenizer and len(words) > (size := config.get_text_config().vocab_size):
+        raise ValueError(f"{tokenizer} has {len(words):,} tokens, and the model only {size:,}. Give its own tokenizer.")
     model = load_weights(AutoModelForCausalLM, source, config, dtype=dtype, trust_remote_code=trust_remote_code)
     if overrides:
         model.generation_config.update(**overrides)  # values saved there would win over the config's
-    return model.to(device), tokenizer
+    return model.to(device), words
 
 
 def load_grid_model(
@@ -129,8 +148,7 @@ def load_tokenizer(source: str, trust_remote_code: bool = False) -> PreTrainedTo
     if path := find_file(source, "tokenizer.json"):
         return _bare_tokenizer(path)
     raise FileNotFoundError(
-        f"{source} has no tokenizer. Save one there with `tokenizer.save_pretrained`, "
-        "or pass --tokenizer to `attractor convert`."
+        f"{source} has no tokenizer. Save one there with `tokenizer.save_pretrained`, or name one with --tokenizer."
     )
 
 
@@ -149,7 +167,9 @@ def _bare_tokenizer(path: Path) -> PreTrainedTokenizerFast:
     # Where there is only a BOS, the start of the next document is the end of this one.
     eos = first_known("<|eos|>", "</s>", "<|endoftext|>") or bos
     pad = first_known("<|pad|>", "<pad>") or eos
-    return PreTrainedTokenizerFast(tokenizer_object=backend, bos_token=bos, eos_token=eos, pad_token=pad)
+    return PreTrainedTokenizerFast(
+        tokenizer_object=backend, bos_token=bos, eos_token=eos, pad_token=pad, chat_template=PLAIN_CHAT_TEMPLATE
+    )
 
 
 def special_token_ids(tokenizer: PreTrainedTokenizerFast) -> dict[str, int | None]:

@@ -12,7 +12,7 @@ from attractor_eval.core.bundle import find_bundle
 from attractor_eval.core.scoring import prompts, read_rows
 from attractor_eval.core.suite import core
 from attractor_eval.core.tasks import CORE, CORE_EXTENDED
-from attractor_hub.loading import load_language_model
+from attractor_hub.loading import load_language_model, load_tokenizer
 from forks import finish, start_processes
 from helpers import SHARED, needs_shared, stories
 
@@ -211,3 +211,15 @@ def test_a_bad_archive_is_refused_and_leaves_nothing(tmp_path, content, message,
 def test_an_unknown_or_absent_task_is_an_error(attractor, trained_folder, bundle, tasks, message):
     result = attractor("eval", "core", trained_folder, "--data", bundle, "--tasks", tasks)
     assert result.status == 1 and message in result.err
+
+
+def test_prompts_open_with_token_1_for_a_tokenizer_like_the_authors(model, tokenizer, bundle, tmp_path):
+    """Their evaluator falls back to that where a tokenizer declares no BOS."""
+    bare = json.loads(tokenizer.backend_tokenizer.to_str()) | {"post_processor": None}
+    (tmp_path / "tokenizer.json").write_text(json.dumps(bare))
+    firsts = set()
+    model.register_forward_pre_hook(lambda _, given: firsts.update(given[0][:, 0].tolist()))
+    for words, first in ((tokenizer, 0), (load_tokenizer(str(tmp_path / "tokenizer.json")), 1)):
+        firsts.clear()
+        results = core(model, words, bundle, tasks=["winograd"], limit=2, cache_dir=tmp_path / "cache")
+        assert firsts == {results["first_token"]} == {first}

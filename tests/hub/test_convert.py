@@ -157,4 +157,15 @@ def test_loading_an_unconverted_folder_names_the_command(attractor, tmp_path, fi
     source = save(tmp_path / "a", SMALL, their_weights(SMALL), file)
     with pytest.raises(ValueError, match="attractor convert"):
         AttractorForCausalLM.from_pretrained(source)
-    assert "attractor convert" in attractor("generate", source, "Hello").err
+    assert "--tokenizer" in attractor("generate", source, "Hello").err
+
+
+def test_the_commands_take_an_unconverted_folder(attractor, tmp_path):
+    source, words = save(tmp_path / "a", SMALL, their_weights(SMALL)), tmp_path / "tokenizer.json"
+    words.write_text(bare_tokenizer(380))
+    (tmp_path / "text.txt").write_text("7")
+    converted = convert(source, tmp_path / "converted", words)
+    for before, after in ((["generate"], ["7"]), (["eval", "perplexity"], ["--data", tmp_path / "text.txt"])):
+        direct = attractor(*before, source, *after, "--tokenizer", words, "--solver_max_iter", 1)
+        assert direct.status == 0 and direct.out == attractor(*before, converted, *after, "--solver_max_iter", 1).out
+    assert sorted(file.name for file in source.iterdir()) == ["config.json", "model.pt"]

@@ -166,11 +166,40 @@ def test_a_pipelines_default_length_fits_a_short_context(trained_folder):
 
 
 @pytest.mark.parametrize("cache", [None, "static"])
-def test_generating_past_the_context_is_an_error(exact, tokens, cache):
+def test_generating_stops_at_the_context_with_a_warning(exact, tokens, cache):
     options = {"cache_implementation": cache, "solver_max_iter": 1}
     assert exact.generate(tokens, max_new_tokens=72, **options).shape[1] == 96
+    with pytest.warns(UserWarning, match="after 72 new ones, and not 80"):
+        assert exact.generate(tokens, max_new_tokens=80, min_new_tokens=80, **options).shape[1] == 96
+    padded = torch.nn.functional.pad(tokens, (10, 0), value=-1)
+    with pytest.warns(UserWarning, match="after 72 new ones"):
+        ids = exact.generate(padded.clamp_min(0), attention_mask=padded >= 0, max_new_tokens=500, **options)
+    assert ids.shape[1] == 106
     with pytest.raises(ValueError, match="past the model's context"):
-        exact.generate(tokens, max_new_tokens=80, **options)
+        exact.generate(tokens.repeat(1, 5), max_new_tokens=1, **options)
+
+
+@pytest.mark.parametrize(
+    "route", [{}, {"num_beams": 3, "num_return_sequences": 2}, {"prompt_lookup_num_tokens": 3}], ids=str
+)
+@torch.no_grad()
+def test_generate_reports_the_solve_behind_each_new_token(exact, tokens, route):
+    solver, prompt = {"solver": "picard", "solver_tol": 1e-2}, tokens[:1].repeat(1, 2)
+    output = exact.generate(prompt, max_new_tokens=10, return_dict_in_generate=True, **solver, **route)
+    assert output.solver_converged.shape == (len(output.sequences), 10) and output.solver_converged.all()
+    assert (output.solver_residual <= 1e-2).all() and (output.solver_iterations > 0).all()
+    # After one pass, a token's residual is the same however the text was cut into calls.
+    output = exact.generate(prompt, max_new_tokens=10, return_dict_in_generate=True, solver_max_iter=1, **route)
+    expected = exact(output.sequences, solver_max_iter=1).solver_residual[:, 47:-1]
+    torch.testing.assert_close(output.solver_residual, expected)
+
+
+def test_after_a_rows_end_no_iterations_are_reported(exact, tokens):
+    end = int(exact.generate(tokens, max_new_tokens=3)[0, -1])
+    output = exact.generate(tokens, max_new_tokens=6, eos_token_id=end, return_dict_in_generate=True)
+    for new, iterations in zip(output.sequences[:, 24:].tolist(), output.solver_iterations, strict=True):
+        assert (iterations > 0).sum() == (new.index(end) + 1 if end in new else len(new))
+    assert not output.solver_iterations.all()
 
 
 @pytest.mark.parametrize("static", [False, True])

@@ -146,13 +146,18 @@ def test_a_saved_folder_carries_code_that_loads_it_bit_exactly(tmp_path):
     model.save_pretrained(tmp_path / "model")
     torch.save({"weights": model.state_dict(), "ids": ids, "logits": model(ids).logits}, tmp_path / "expected.pt")
     script = """
-import torch
+import torch, transformers
 from transformers import AutoModel, AutoModelForCausalLM
 model, expected = AutoModelForCausalLM.from_pretrained("model", trust_remote_code=True), torch.load("expected.pt")
 assert type(model).__module__.startswith("transformers_modules")
 torch.testing.assert_close(model.state_dict(), expected["weights"], rtol=0, atol=0)
 assert torch.equal(model(expected["ids"]).logits, expected["logits"])
 base = AutoModel.from_pretrained("model", trust_remote_code=True)
+for task in ("Sequence", "Token"):
+    head = getattr(transformers, f"AutoModelFor{task}Classification").from_pretrained("model", trust_remote_code=True)
+    assert head(expected["ids"][:1]).logits.shape[-1] == 2
+import peft
+peft.get_peft_model(head, peft.LoraConfig())
 assert torch.equal(model.lm_head(base(expected["ids"]).last_hidden_state), expected["logits"])
 """
     python("-c", WITHOUT_OUR_PACKAGES + script, cwd=tmp_path, env={"HF_MODULES_CACHE": str(tmp_path / "modules")})

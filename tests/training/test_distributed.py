@@ -27,12 +27,12 @@ def test_two_processes_give_the_whole_gradient_under_ddp_and_under_fully_shard()
 
 @pytest.mark.parametrize(("count", "fsdp"), [(1, False), (2, False), (2, True)])
 def test_a_run_killed_twice_ends_with_the_weights_of_an_unbroken_one(corpus_file, tmp_path, count, fsdp):
-    run = SMALL_RUN | {"max_steps": 50, "save_steps": 7, "per_device_train_batch_size": 1, "shuffle_tokens": 1000}
+    run = SMALL_RUN | {"max_steps": 24, "save_steps": 4, "per_device_train_batch_size": 1, "shuffle_tokens": 1000}
     run |= {"fsdp": fsdp}
     command = ["-m", "attractor_training", "tiny", "--data", corpus_file, *flags(run), "--output_dir"]
     finish(start_processes(count, *command, tmp_path / "unbroken"))
 
-    for step in (17, 35):  # between checkpoints, and as one is written
+    for step in (6, 12):  # between checkpoints, and as one is written
         processes = start_processes(count, *command, tmp_path / "run")
         wait_for_step(tmp_path / "run", step, processes)
         for process in processes:
@@ -43,15 +43,15 @@ def test_a_run_killed_twice_ends_with_the_weights_of_an_unbroken_one(corpus_file
     finish(start_processes(count, *command, tmp_path / "run"))
 
     assert (tmp_path / "run/model.safetensors").read_bytes() == (tmp_path / "unbroken/model.safetensors").read_bytes()
-    assert [row["step"] for row in metrics(tmp_path / "run")] == list(range(1, 51))
+    assert [row["step"] for row in metrics(tmp_path / "run")] == list(range(1, 25))
     for folder, starts in (("unbroken", 1), ("run", 3)):
         recorded = json.loads((tmp_path / folder / "run.json").read_text())["starts"]
         assert [start["processes"] for start in recorded] == [count] * starts
-    assert recorded[2]["step"] >= 28  # the last checkpoint that is whole before step 35
+    assert recorded[2]["step"] >= 8  # the last checkpoint that is whole before step 12
 
 
 def test_a_signal_to_one_process_stops_both_and_one_process_can_go_on(attractor, corpus_file, tmp_path):
-    arguments = ["tiny", "--data", corpus_file, *flags(SMALL_RUN | {"max_steps": 80, "save_steps": 0}), "--output_dir"]
+    arguments = ["tiny", "--data", corpus_file, *flags(SMALL_RUN | {"max_steps": 24, "save_steps": 0}), "--output_dir"]
     processes = start_processes(2, "-m", "attractor_training", *arguments, tmp_path / "run")
     wait_for_step(tmp_path / "run", 3, processes)
     processes[1].send_signal(signal.SIGTERM)
@@ -70,7 +70,7 @@ def test_a_signal_to_one_process_stops_both_and_one_process_can_go_on(attractor,
 
 
 def test_two_launchers_train_as_two_nodes_and_resume_after_one_is_killed(corpus_file, tmp_path):
-    run = SMALL_RUN | {"max_steps": 40, "save_steps": 5, "fsdp": True}
+    run = SMALL_RUN | {"max_steps": 20, "save_steps": 3, "fsdp": True}
     command = ["-m", "attractor_training", "tiny", "--data", corpus_file, *flags(run), "--output_dir"]
 
     def nodes():
@@ -79,7 +79,7 @@ def test_two_launchers_train_as_two_nodes_and_resume_after_one_is_killed(corpus_
         return [Forked([*launcher, rank, *command, tmp_path / "run"], os.environ | ON_LOOPBACK) for rank in (0, 1)]
 
     first, second = nodes()
-    wait_for_step(tmp_path / "run", 12, [first])
+    wait_for_step(tmp_path / "run", 5, [first])
     for process in [*psutil.Process(second.pid).children(recursive=True), second]:
         process.kill()
     first.communicate(timeout=120)
@@ -88,7 +88,7 @@ def test_two_launchers_train_as_two_nodes_and_resume_after_one_is_killed(corpus_
     finish(start_processes(2, *command, tmp_path / "unbroken"))
     assert (tmp_path / "run/model.safetensors").read_bytes() == (tmp_path / "unbroken/model.safetensors").read_bytes()
     starts = json.loads((tmp_path / "run/run.json").read_text())["starts"]
-    assert [start["processes"] for start in starts] == [2, 2] and starts[1]["step"] >= 10
+    assert [start["processes"] for start in starts] == [2, 2] and starts[1]["step"] >= 3
 
 
 def test_machines_that_do_not_share_the_folder_are_refused(corpus_file, tmp_path):

@@ -12,6 +12,7 @@ from attractor_training.loop.steps import Loop
 from attractor_training.recipes.files import load_recipe, resolved
 from attractor_training.studies import reasoning
 from attractor_training.tasks.curriculum import Curriculum
+from attractor_training.tasks.sequence_encoding import generator_tokenizer
 from attractor_training.train import train
 from forks import finish, start_processes
 from helpers import WITHOUT_OUR_PACKAGES, flags, metrics, python
@@ -177,3 +178,11 @@ def test_the_study_tunes_every_system_alike_and_gives_each_our_flops(attractor, 
         assert runs[label]["flops"] >= runs["Attractor"]["flops"]
         assert f"| {label} | {100 * runs[label]['by_length']['4']['accuracy']:.1f} |" in result.out
     assert "cannot be set for a whole study" in attractor(*command, "--learning_rate", 1).err
+
+
+def test_as_a_chat_a_model_of_sequences_is_given_the_last_prompt_alone():
+    tokenizer = generator_tokenizer("cups")
+    chat = [{"role": role, "content": text} for role, text in (("user", "1"), ("assistant", "1"), ("user", "3 1-3"))]
+    assert tokenizer.apply_chat_template(chat, add_generation_prompt=True).input_ids == tokenizer("3 1-3").input_ids
+    answered = tokenizer.apply_chat_template([*chat, chat[1]], return_assistant_tokens_mask=True)
+    assert answered.input_ids == tokenizer("3 1-3 1").input_ids and answered.assistant_masks == [0, 0, 1]

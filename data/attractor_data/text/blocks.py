@@ -20,7 +20,6 @@ class Corpus(ABC):
     edges: np.ndarray
     files: Sequence[str] = ()
     skipped: Mapping[str, str] = MappingProxyType({})  # other files of the source, with the reason
-    has_chats = False
     largest_token: int | None = None  # if it holds token ids
 
     def __len__(self) -> int:

@@ -13,7 +13,7 @@ from filelock import FileLock
 
 from ..files.atomic import atomic_file
 from .blocks import Corpus, even_edges
-from .kinds import KINDS, Chat, Tokens
+from .kinds import KINDS, Tokens
 
 logger = logging.getLogger(__name__)
 
@@ -35,7 +35,7 @@ class FileCorpus(Corpus):
         index = json.loads(self._file.get_batch(self._file.num_record_batches - 1)["text"][0].as_py())
         self._batch_edges = np.array(index["edges"])
         self.name, self.edges = name, even_edges(index["edges"][-1])
-        self.has_chats, self.largest_token = index["has_chats"], index["largest_token"]
+        self.largest_token = index["largest_token"]
 
     def read(self, start: int, stop: int) -> list[str]:
         documents: list[str] = []
@@ -49,7 +49,7 @@ class FileCorpus(Corpus):
 
 def _write(path: Path, documents: Iterable[str]) -> None:
     """The last batch is an index of the others."""
-    edges, has_chats, largest_token = [0], False, None
+    edges, largest_token = [0], None
     with pa.ipc.new_file(str(path), _SCHEMA) as file:
 
         def write(texts: list[str]) -> None:
@@ -59,11 +59,10 @@ def _write(path: Path, documents: Iterable[str]) -> None:
         waiting, characters = [], 0
         for document in documents:
             waiting.append(document)
-            has_chats = has_chats or isinstance(document, Chat)
             if isinstance(document, Tokens):
                 largest_token = max(largest_token or 0, *document.ids)
             if (characters := characters + len(document)) >= _BATCH_CHARACTERS:
                 write(waiting)
                 waiting, characters = [], 0
         write(waiting)
-        write([json.dumps({"edges": edges, "has_chats": has_chats, "largest_token": largest_token})])
+        write([json.dumps({"edges": edges, "largest_token": largest_token})])

@@ -28,6 +28,10 @@ _SOURCE = ("data", "data_config")
 _LIBRARIES = ("modeling-attractor", "torch", "transformers", "accelerate", "datasets", "tokenizers", "numpy")
 
 
+def library_versions() -> dict[str, str]:
+    return {"python": platform.python_version()} | {name: metadata.version(name) for name in _LIBRARIES}
+
+
 class RunFolder:
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -126,8 +130,7 @@ class RunFolder:
     ) -> None:
         """Records this start, and forgets what was logged after `step`: those steps will be taken again."""
         self.check_data(recipe, data_fingerprint)
-        versions = {"python": platform.python_version()} | {name: metadata.version(name) for name in _LIBRARIES}
-        start = {"step": step, "processes": processes, "device": device, "versions": versions}
+        start = {"step": step, "processes": processes, "device": device, "versions": library_versions()}
         data = {"data_fingerprint": data_fingerprint, "reader_version": self.reader_version}
         starts = [*self._record().get("starts", []), start]
         write_record(self.path / RUN, **data, dataset_revision=dataset_revision, starts=starts)

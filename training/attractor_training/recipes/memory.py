@@ -19,7 +19,7 @@ from .schema import TextRecipe
 logger = logging.getLogger(__name__)
 
 # Activations that one layer keeps for each token, in multiples of its width and of its MLP's width.
-_SAVED_WIDTHS, _SAVED_INNER_WIDTHS = 12, 2
+_SAVED_WIDTHS, _SAVED_INNER_WIDTHS = 12, 1
 # The rest is left to the driver, to communication buffers and to fragmentation.
 _USABLE_SHARE = 0.85
 

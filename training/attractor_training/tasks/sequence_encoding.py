@@ -9,6 +9,7 @@ from attractor_data.tasks.files import Row
 from attractor_data.tasks.generators import GENERATORS, generate
 from attractor_eval.sampling import check_known
 from attractor_eval.sequences import Labelled
+from attractor_hub.chat import PROMPT_ONLY_TEMPLATE
 from modeling_attractor.loss import IGNORE_INDEX
 
 from .tokenizer import PAD
@@ -35,7 +36,13 @@ def word_tokenizer(
         backend.decoder = decoders.Fuse()
     else:
         backend.pre_tokenizer = pre_tokenizers.WhitespaceSplit()
-    return PreTrainedTokenizerFast(tokenizer_object=backend, pad_token=PAD, unk_token=UNKNOWN, padding_side="left")
+    return PreTrainedTokenizerFast(
+        tokenizer_object=backend,
+        pad_token=PAD,
+        unk_token=UNKNOWN,
+        padding_side="left",
+        chat_template=PROMPT_ONLY_TEMPLATE,
+    )
 
 
 def generator_tokenizer(name: str) -> PreTrainedTokenizerFast:

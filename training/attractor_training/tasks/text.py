@@ -12,9 +12,10 @@ from transformers import PreTrainedTokenizerFast
 from attractor_data.text.corpus import READER_VERSION, open_corpus
 from attractor_data.text.kinds import words_of
 from attractor_data.text.split import Split
-from attractor_eval.encoding import PLAIN_CHAT_TEMPLATE, DocumentEncoder
+from attractor_eval.encoding import DocumentEncoder
 from attractor_eval.perplexity import perplexity
 from attractor_eval.processes import on_main_process, own_share
+from attractor_hub.chat import PLAIN_CHAT_TEMPLATE
 from attractor_hub.loading import load_tokenizer
 from modeling_attractor.configuration_decoder import DecoderConfig
 from modeling_attractor.loss import IGNORE_INDEX
@@ -71,8 +72,7 @@ class TextTask(Task):
         self.fingerprint = self._split.fingerprint
 
         self.tokenizer = load_tokenizer(str(checkpoint)) if checkpoint else self._first_tokenizer(config)
-        if corpus.has_chats and not self.tokenizer.chat_template:
-            self.tokenizer.chat_template = PLAIN_CHAT_TEMPLATE
+        self.tokenizer.chat_template = self.tokenizer.chat_template or PLAIN_CHAT_TEMPLATE
         self._encoder = DocumentEncoder(self.tokenizer)
         self._encoder.check_token(corpus.largest_token or 0)
         if not checkpoint:

@@ -5,6 +5,8 @@ from collections.abc import Iterable, Iterator
 from tokenizers import Regex, Tokenizer, decoders, models, pre_tokenizers, processors, trainers
 from transformers import PreTrainedTokenizerFast
 
+from attractor_hub.chat import PLAIN_CHAT_TEMPLATE
+
 BOS, EOS, PAD = "<|bos|>", "<|eos|>", "<|pad|>"
 MIN_VOCAB_SIZE = 256 + 3
 
@@ -50,5 +52,10 @@ def train_tokenizer(documents: Iterable[str], vocab_size: int, characters: int) 
         single=f"{BOS} $A", pair=f"{BOS} $A $B", special_tokens=[(BOS, backend.token_to_id(BOS))]
     )
     return PreTrainedTokenizerFast(
-        tokenizer_object=backend, bos_token=BOS, eos_token=EOS, pad_token=PAD, padding_side="left"
+        tokenizer_object=backend,
+        bos_token=BOS,
+        eos_token=EOS,
+        pad_token=PAD,
+        padding_side="left",
+        chat_template=PLAIN_CHAT_TEMPLATE,
     )

@@ -1,0 +1,92 @@
+"""The norm and the squared ReLU. Each takes its gradient from its own output, which the next layer keeps anyway."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+_ZERO = torch.zeros((), device="cpu")
+
+
+def _is_eager() -> bool:
+    """A compiler fuses the plain formulas and chooses what to keep, and `torch.func` needs them."""
+    return not torch.compiler.is_compiling() and not torch._C._are_functorch_transforms_active()
+
+
+def squared_relu(hidden: Tensor) -> Tensor:
+    if hidden.requires_grad and _is_eager():
+        return _SquaredRelu.apply(hidden)
+    active = F.relu(hidden)
+    return active * active
+
+
+class _SquaredRelu(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, hidden: Tensor) -> Tensor:
+        squared = F.relu(hidden)
+        ctx.save_for_backward(squared.mul_(squared))
+        return squared
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Tensor:
+        (squared,) = ctx.saved_tensors
+        if torch.is_grad_enabled():  # for a second derivative, and the root has none at 0
+            return 2 * grad * torch.where(squared > 0, squared, 1).sqrt() * (squared > 0)
+        return squared.sqrt().mul_(grad).mul_(2)
+
+
+class Normalizer:
+    """RMS normalization over the last dimension. Accelerators have one kernel for it; on a CPU torch takes six."""
+
+    def __init__(self, width: int, eps: float) -> None:
+        self._width, self._eps = width, eps
+        self._least_size = torch.tensor((width * eps) ** 0.5, dtype=torch.float64, device="cpu")
+
+    def __call__(self, hidden: Tensor, weight: Tensor | None, dtype: torch.dtype) -> Tensor:
+        """`hidden` and `weight` are at least float32, and the result is of `dtype`."""
+        if not (hidden.is_cpu and _is_eager()):
+            return F.rms_norm(hidden, (self._width,), weight, self._eps).to(dtype)
+        if torch.is_grad_enabled():
+            unit, _, weighted = _Norm.apply(hidden, weight, self._least_size, dtype)
+            return unit if weight is None else weighted
+        unit, _ = _unit_and_size(hidden, self._least_size)
+        return (unit if weight is None else unit.mul_(weight)).to(dtype)
+
+
+def _unit_and_size(hidden: Tensor, least_size: Tensor) -> tuple[Tensor, Tensor]:
+    size = torch.linalg.vector_norm(hidden, dim=-1, keepdim=True).hypot_(least_size)
+    return _ZERO.addcdiv(hidden, size, value=hidden.shape[-1] ** 0.5), size
+
+
+class _Norm(torch.autograd.Function):
+    """What it keeps are outputs, so that its backward pass can be differentiated in turn."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, hidden: Tensor, weight: Tensor | None, least_size: Tensor, dtype: torch.dtype
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
+        unit, size = _unit_and_size(hidden, least_size)
+        weighted = None if weight is None else (unit * weight).to(dtype)
+        narrow = dtype == torch.float32 and torch.is_autocast_enabled("cpu")
+        unit = unit.to(torch.get_autocast_dtype("cpu") if narrow and weight is not None else dtype)
+        ctx.save_for_backward(unit, size, weight)
+        ctx.set_materialize_grads(False)
+        return unit, size, weighted
+
+    @staticmethod
+    def backward(
+        ctx: Any, unit_grad: Tensor | None, size_grad: Tensor | None, weighted_grad: Tensor | None
+    ) -> tuple[Tensor | None, ...]:
+        unit, size, weight = ctx.saved_tensors
+        unit, root_width, weight_grad = unit.to(size.dtype), unit.shape[-1] ** 0.5, None
+        if weighted_grad is None:
+            grad = torch.zeros_like(unit) if unit_grad is None else unit_grad.to(size.dtype)
+        else:
+            grad = weighted_grad * weight if unit_grad is None else unit_grad.addcmul(weighted_grad, weight)
+            if ctx.needs_input_grad[1]:
+                weight_grad = (weighted_grad * unit).flatten(0, -2).sum(0)
+        along = (grad * unit).mean(-1, keepdim=True)
+        if size_grad is not None:
+            along = along - size_grad * size / root_width**2
+        return grad.addcmul(unit, along, value=-1).mul_(root_width / size), weight_grad, None, None

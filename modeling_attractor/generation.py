@@ -1,0 +1,100 @@
+"""What the solver adds to `generate`: its arguments from a `GenerationConfig`, and its report on each new token."""
+
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from functools import wraps
+from typing import Any
+
+import torch
+from torch import Tensor
+from transformers import GenerationConfig, GenerationMixin
+from transformers.generation import GenerateBeamDecoderOnlyOutput, GenerateDecoderOnlyOutput
+
+from .configuration_solver import LANGUAGE_SOLVER_ARGUMENTS, refuse_misplaced
+from .decoder import DecoderForCausalLM
+
+# With their values at padding.
+_REPORTED = {"solver_iterations": 0, "solver_residual": 0.0, "solver_converged": True}
+
+
+@dataclass
+class GeneratedReport:
+    """Each is (sequences, new tokens): the solve whose result the token was chosen from."""
+
+    solver_iterations: Tensor | None = None
+    solver_residual: Tensor | None = None
+    solver_converged: Tensor | None = None
+
+
+@dataclass
+class AttractorGenerateOutput(GeneratedReport, GenerateDecoderOnlyOutput):
+    pass
+
+
+@dataclass
+class AttractorGenerateBeamOutput(GeneratedReport, GenerateBeamDecoderOnlyOutput):
+    pass
+
+
+_WITH_REPORT = {
+    GenerateDecoderOnlyOutput: AttractorGenerateOutput,
+    GenerateBeamDecoderOnlyOutput: AttractorGenerateBeamOutput,
+}
+
+
+@dataclass
+class _Call:
+    config: Any = None
+    prompt_length: int = 0
+    steps: list[list[Tensor]] = field(default_factory=list)
+
+    def report(self, output: Any) -> dict[str, Tensor]:
+        new = output.sequences[:, self.prompt_length :]
+        columns = [torch.cat(steps, dim=1).to(new.device)[:, : new.shape[1]] for steps in zip(*self.steps, strict=True)]
+        if (beams := output.get("beam_indices")) is not None:
+            columns, padding = [column.gather(0, beams.long().clamp_min(0)) for column in columns], beams < 0
+        else:
+            end_tokens = self.config._eos_token_tensor
+            ends = new < 0 if end_tokens is None else torch.isin(new, end_tokens.to(new.device))
+            padding = ends.cumsum(dim=1) > ends.long()
+        return {name: each.masked_fill(padding, _REPORTED[name]) for name, each in zip(_REPORTED, columns, strict=True)}
+
+
+_CALL: ContextVar[_Call | None] = ContextVar("call", default=None)  # not on the model, which threads may share
+
+
+class SolverGeneration(DecoderForCausalLM):
+    @wraps(GenerationMixin.generate)
+    def generate(self, *args: Any, **kwargs: Any) -> Any:
+        token = _CALL.set(call := _Call())
+        try:
+            output = super().generate(*args, **kwargs)
+        finally:
+            _CALL.reset(token)
+        if not call.steps or type(output) not in _WITH_REPORT:
+            return output
+        return _WITH_REPORT[type(output)](**output, **call.report(output))
+
+    def _prepare_generation_config(
+        self, generation_config: GenerationConfig | None, **kwargs: Any
+    ) -> tuple[GenerationConfig, dict[str, Any]]:
+        """Hands on solver values from a `GenerationConfig`, which transformers would keep and never use."""
+        generation_config, model_kwargs = super()._prepare_generation_config(generation_config, **kwargs)
+        refuse_misplaced(vars(generation_config).keys() - LANGUAGE_SOLVER_ARGUMENTS, self.config)
+        for name in LANGUAGE_SOLVER_ARGUMENTS:
+            if model_kwargs.get(name) is None and (value := getattr(generation_config, name, None)) is not None:
+                model_kwargs[name] = value
+        return generation_config, model_kwargs
+
+    def _prepare_generated_length(self, generation_config: GenerationConfig, **kwargs: Any) -> GenerationConfig:
+        if generation_config.return_dict_in_generate and (call := _CALL.get()):
+            call.config, call.prompt_length = generation_config, kwargs["input_ids_length"]
+        return super()._prepare_generated_length(generation_config, **kwargs)
+
+    def _update_model_kwargs_for_generation(self, outputs: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        if (call := _CALL.get()) and call.config is not None:
+            # Assisted generation scores several tokens at once, and says how many of them it keeps.
+            scored = outputs.logits.shape[1] if "num_new_tokens" in kwargs else 1
+            kept = kwargs.get("num_new_tokens", 1)
+            call.steps.append([outputs[name][:, -scored:][:, :kept].clone() for name in _REPORTED])
+        return super()._update_model_kwargs_for_generation(outputs, *args, **kwargs)

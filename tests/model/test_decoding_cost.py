@@ -1,0 +1,96 @@
+"""What a decoded token costs in operators, graphs and waits for the device. No clock is needed for these."""
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from transformers import CompileConfig, NanoChatConfig, NanoChatForCausalLM, StaticCache
+
+from helpers import Operators, random_model
+from modeling_attractor.activations import Normalizer, squared_relu
+from modeling_attractor.next_token import solve_next_token
+from modeling_attractor.solver import SolverSettings, solve
+
+
+@torch.no_grad()
+def decoding_step(model, **solver):
+    ids = torch.randint(40, (2, 9))
+    cache = model(ids, use_cache=True, **solver).cache
+    with Operators() as operators:
+        output = model(ids[:, :1], cache=cache, **solver)
+    return operators, output
+
+
+@pytest.mark.parametrize(("tolerance", "most"), [(0, 1.42), (1e-7, 1.5)])
+def test_operators_against_a_plain_transformer(tolerance, most):
+    ours = random_model(num_backbone_layers=7, solver_min_iter=6, gate_init=2.0, attractor_output_scale=1.0)
+    shape = {"hidden_size": 16, "num_attention_heads": 2, "intermediate_size": 16, "final_logit_softcapping": None}
+    plain = NanoChatForCausalLM(NanoChatConfig(vocab_size=40, num_hidden_layers=8, **shape)).eval()
+    operators, output = decoding_step(ours, solver_tol=tolerance, solver_max_iter=6)
+    assert (output.solver_iterations == 6).all()
+    assert operators.counts.total() <= most * decoding_step(plain)[0].counts.total()
+
+
+@pytest.mark.parametrize("tolerance", [0, 1e-2, 1e-5, 1e-12])
+def test_the_device_is_read_at_most_once_a_pass(model, monkeypatch, tolerance):
+    copies, to_host = [], torch.Tensor.cpu
+    monkeypatch.setattr(torch.Tensor, "cpu", lambda tensor: copies.append(1) or to_host(tensor))
+    operators, output = decoding_step(model, solver_tol=tolerance, solver_max_iter=20, solver_min_iter=1)
+    passes = int(output.solver_iterations.max()) if tolerance else 0
+    # What is read after the one copy is on the host already.
+    assert len(copies) == passes and operators.reads <= passes
+
+
+@torch.no_grad()
+def test_generate_compiles_a_static_step_as_one_graph_that_reads_nothing():
+    model, ids, graphs = random_model(solver_tol=0, solver_max_iter=3), torch.randint(1, 40, (2, 9)), []
+    mask = torch.ones_like(ids).triu()
+    expected = model.generate(ids, attention_mask=mask, max_new_tokens=8)
+    torch._dynamo.reset()
+    compiling = CompileConfig(fullgraph=True, backend=lambda graph, _: graphs.append(graph) or graph, mode=None)
+    compiling._compile_all_devices = True
+    cache = StaticCache(model.config, 200)  # longer than the context, which must not be checked on the host
+    actual = model.generate(ids, attention_mask=mask, max_new_tokens=8, cache=cache, compile_config=compiling)
+    assert torch.equal(actual, expected) and len(graphs) == 1
+    assert not {"item", "tolist", "cpu", "nonzero"} & {str(node.target) for node in graphs[0].graph.nodes}
+
+
+@given(
+    seed=st.integers(0, 10**6),
+    settings=st.builds(
+        SolverSettings,
+        method=st.sampled_from(["anderson", "picard"]),
+        tol=st.sampled_from([0, 1e-1, 1e-3, 1e-6]),
+        max_iter=st.integers(1, 20),
+        min_iter=st.integers(0, 4),
+        window=st.integers(1, 5),
+        beta=st.sampled_from([1.0, 0.7]),
+    ),
+    padded=st.booleans(),
+)
+def test_the_solver_for_one_token_is_the_general_one(seed, settings, padded):
+    torch.manual_seed(seed)
+    matrices = torch.randn(3, 12, 12, dtype=torch.float64) * torch.tensor([0.02, 0.1, 0.2])[:, None, None]
+    start, real = torch.randn(3, 1, 12, dtype=torch.float64), torch.tensor([[True], [not padded], [True]])
+
+    def apply(point, _running=None):
+        return start + (point @ matrices).tanh()
+
+    actual, expected = solve_next_token(apply, start, settings, real, 0), solve(apply, start, settings, real=real)
+    torch.testing.assert_close(actual[:4], expected[:4], rtol=0, atol=1e-9)
+    assert settings.tol == 0 or torch.equal(actual.converged, expected.converged)
+
+
+def test_the_lean_norm_and_activation_have_the_values_and_derivatives_of_the_plain_ones():
+    hidden, weight = (torch.randn(*shape, dtype=torch.float64, requires_grad=True) for shape in ((2, 3, 6), (6,)))
+    normalize = Normalizer(6, 0.1)
+    expected = torch.nn.functional.rms_norm(hidden, (6,), weight, 0.1)
+    torch.testing.assert_close(normalize(hidden, weight, torch.float64), expected)
+    torch.testing.assert_close(squared_relu(hidden), hidden.relu() ** 2)
+    for function in (
+        lambda x, w: normalize(x, w, x.dtype),
+        lambda x, w: normalize(x, None, x.dtype) * w,
+        lambda x, w: squared_relu(x) * w,
+    ):
+        assert torch.autograd.gradcheck(function, (hidden, weight))
+        assert torch.autograd.gradgradcheck(function, (hidden, weight))
