@@ -37,7 +37,7 @@ class LiveTensors(TorchDispatchMode):
 
         result = operation(*args, **kwargs or {})
         given = storages((args, kwargs))
-        for storage in storages(result):
+        for storage in [] if operation.is_view else storages(result):  # a weight's view would seem new
             if not any(storage is other for other in given):
                 self.live += storage.nbytes()
                 weakref.finalize(storage, self._free, storage.nbytes())

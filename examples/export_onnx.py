@@ -25,14 +25,15 @@ class Logits(torch.nn.Module):
 
 
 source, destination = sys.argv[1:]
-logits = Logits(AutoModelForCausalLM.from_pretrained(source)).eval()
-tokens = torch.randint(logits.model.config.vocab_size, (2, 8))
+model = AutoModelForCausalLM.from_pretrained(source)
+logits = Logits(model).eval()
+tokens = torch.randint(model.config.vocab_size, (2, 8))
 free = {0: torch.export.Dim.DYNAMIC, 1: torch.export.Dim.DYNAMIC}
 with torch.no_grad():
     program = torch.export.export(logits, (tokens, torch.ones_like(tokens)), dynamic_shapes=(free, free))
 torch.onnx.export(program, f=destination)
 
-tokens = torch.randint(logits.model.config.vocab_size, (3, 20))
+tokens = torch.randint(model.config.vocab_size, (3, 20))
 inputs = {"input_ids": tokens, "attention_mask": torch.ones_like(tokens)}
 (exported,) = onnxruntime.InferenceSession(destination).run(None, {name: x.numpy() for name, x in inputs.items()})
 print("largest difference from torch:", (torch.from_numpy(exported) - logits(**inputs)).abs().max().item())

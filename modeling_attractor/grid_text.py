@@ -41,8 +41,8 @@ def _sudoku_rows(text: str) -> list[str]:
         raise ValueError(f"A Sudoku has digits, and . or 0 for a blank, but this one has {other[0]!r}.")
     if len(cells) != 81:
         lost = " If a spreadsheet dropped leading zeros, save the column as text." * (text.isdigit() and len(text) < 81)
-        other = " Only 9 x 9 is supported." * (len(cells) in (16, 36, 144, 256, 625))
-        raise ValueError(f"A Sudoku has 81 cells, and this one has {len(cells)}.{other or lost}")
+        size = " Only 9 x 9 is supported." * (len(cells) in (16, 36, 144, 256, 625))
+        raise ValueError(f"A Sudoku has 81 cells, and this one has {len(cells)}.{size or lost}")
     seen: dict[tuple[str, str], str] = {}
     for index, digit in enumerate(cells):
         row, column = divmod(index, 9)

@@ -14,16 +14,25 @@ import pytest
 
 _CLEAN_ENVIRONMENT = dict(os.environ)
 _CONTEXT = multiprocessing.get_context("forkserver")
-_CONTEXT.set_forkserver_preload(["attractor_training.train", "attractor_cli.main", "pytest", "torch._dynamo"])
+# None of our packages, so that a process can do without them.
+_LIBRARIES = "pytest datasets accelerate torch._dynamo torch.distributed.checkpoint torch.distributed.fsdp"
+_LIBRARIES += " transformers.modeling_layers transformers.modeling_utils transformers.pipelines"
+_CONTEXT.set_forkserver_preload(_LIBRARIES.split())
 
 
-def _run(arguments, environment, folder):
+def _run(arguments, environment, cwd, folder):
     import datasets
+    from huggingface_hub import constants
+    from transformers import dynamic_module_utils
 
     from fake_hub import redirect
 
     os.environ.clear()
     os.environ.update(environment)
+    os.chdir(cwd)
+    # The libraries have read their settings already.
+    constants.HF_HUB_OFFLINE = "HF_HUB_OFFLINE" in environment
+    dynamic_module_utils.HF_MODULES_CACHE = str(Path(folder, "modules"))
     datasets.config.HF_DATASETS_CACHE = Path(environment["HF_DATASETS_CACHE"])
     datasets.config.USE_PARQUET_EXPORT = False
     if "FAKE_HUB" in environment:
@@ -33,6 +42,9 @@ def _run(arguments, environment, folder):
     if arguments[0] == "-m":
         sys.argv = arguments[1:]
         runpy.run_module(arguments[1], run_name="__main__")
+    elif arguments[0] == "-c":
+        sys.argv = ["-c", *arguments[2:]]
+        exec(arguments[1], {"__name__": "__main__"})
     else:
         sys.argv = arguments
         runpy.run_path(arguments[0], run_name="__main__")
@@ -41,11 +53,13 @@ def _run(arguments, environment, folder):
 class Forked:
     """`python *arguments`, with as much of `subprocess.Popen` as the tests use."""
 
-    def __init__(self, arguments, env):
+    def __init__(self, arguments, env, cwd=None):
         with mock.patch.dict(os.environ, _CLEAN_ENVIRONMENT, clear=True):
             forkserver.ensure_running()
         self._folder = tempfile.TemporaryDirectory()
-        self._process = _CONTEXT.Process(target=_run, args=(list(map(str, arguments)), env, self._folder.name))
+        self._process = _CONTEXT.Process(
+            target=_run, args=(list(map(str, arguments)), env, cwd or Path.cwd(), self._folder.name)
+        )
         self._process.start()
         self.kill, self.pid = self._process.kill, self._process.pid
 
@@ -71,16 +85,20 @@ def free_port():
 ON_LOOPBACK = {"ACCELERATE_USE_CPU": "true", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 
 
-def start_processes(count, *arguments, env=lambda rank: {}):
+def start_processes(count, *arguments):
     """Starts a gloo group on loopback, as a launcher would."""
     if count == 1:
-        return [Forked(arguments, os.environ | env(0))]
+        return [Forked(arguments, dict(os.environ))]
     group = {"WORLD_SIZE": str(count), "LOCAL_WORLD_SIZE": str(count), "MASTER_ADDR": "127.0.0.1"}
     group |= {"MASTER_PORT": str(free_port()), **ON_LOOPBACK}
     return [
-        Forked(arguments, os.environ | group | {"RANK": str(rank), "LOCAL_RANK": str(rank)} | env(rank))
-        for rank in range(count)
+        Forked(arguments, os.environ | group | {"RANK": str(rank), "LOCAL_RANK": str(rank)}) for rank in range(count)
     ]
+
+
+def python(*arguments, env=None, cwd=None):
+    """Runs a process to its successful end, and returns its standard output."""
+    return finish([Forked(arguments, os.environ | (env or {}), cwd)])
 
 
 def finish(processes, status=0):

@@ -1,5 +1,4 @@
 import json
-import os
 import random
 import shutil
 import subprocess
@@ -123,9 +122,9 @@ def snapshot(folder):
     return {file: (file.read_bytes(), file.stat().st_mtime_ns) for file in Path(folder).rglob("*") if file.is_file()}
 
 
-def python(*arguments, env=None, cwd=None):
-    """Runs a Python process to its successful end, and returns its standard output."""
+def fresh_python(*arguments, cwd=None):
+    """As `forks.python`, in an interpreter that has imported nothing."""
     command = [sys.executable, *map(str, arguments)]
-    done = subprocess.run(command, env=os.environ | (env or {}), cwd=cwd, capture_output=True, text=True, timeout=600)
+    done = subprocess.run(command, cwd=cwd, capture_output=True, text=True, timeout=600)
     assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-6000:]
     return done.stdout

@@ -5,7 +5,8 @@ import runpy
 import shutil
 
 from attractor_cli.main import build_parser
-from helpers import ROOT, python
+from forks import python
+from helpers import ROOT
 
 STORED = ROOT / "tests/stored"
 RELEASED = json.loads((STORED / "version-1/public-names.json").read_text())

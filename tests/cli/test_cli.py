@@ -5,7 +5,7 @@ import pytest
 
 from attractor_cli import demo_command
 from attractor_training.recipes import files as recipe_files
-from helpers import python
+from helpers import fresh_python
 
 
 def test_help_imports_no_heavy_library():
@@ -17,7 +17,7 @@ for arguments in (["--help"], ["train", "--help"], ["eval", "core", "--help"]):
         main(arguments)
 assert not {"torch", "transformers", "datasets", "numpy"} & sys.modules.keys()
 """
-    assert "--muon_learning_rate" in python("-c", script)
+    assert "--muon_learning_rate" in fresh_python("-c", script)
 
 
 def test_generate_continues_the_prompt_as_the_model_does(attractor, trained_folder, model, tokenizer):

@@ -7,7 +7,8 @@ import yaml
 
 from attractor_eval.lambada import lambada
 from attractor_eval.perplexity import perplexity
-from helpers import ROOT, python, stories
+from forks import python
+from helpers import ROOT, stories
 
 PASSAGES = stories(18)
 
@@ -44,7 +45,7 @@ def run_lm_eval(trained_folder, tmp_path_factory):
             *("--model_args", f"pretrained={trained_folder},trust_remote_code=True{model_args}"),
             *("--include_path", folder, "--metadata", json.dumps({"data_file": str(data)})),
             *("--log_samples", "--output_path", output),
-            env={"HF_MODULES_CACHE": str(folder / "modules"), "HF_HUB_OFFLINE": "1"},
+            env={"HF_HUB_OFFLINE": "1"},
         )
         report = json.loads(next(output.rglob("results_*.json")).read_text())
         for task in tasks.split(","):

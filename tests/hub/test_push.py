@@ -10,7 +10,8 @@ from huggingface_hub import ModelCard
 from attractor_hub.card import render_card
 from attractor_hub.records import record_evaluation
 from attractor_training.train import train
-from helpers import SMALL_RUN, WITHOUT_OUR_PACKAGES, flags, python, snapshot
+from forks import python
+from helpers import SMALL_RUN, WITHOUT_OUR_PACKAGES, flags, snapshot
 
 REPO = "me/model"
 

@@ -9,7 +9,8 @@ from transformers import AutoModelForCausalLM
 
 from attractor_training.recipes.files import load_recipe, resolved
 from attractor_training.recipes.plan import plan
-from helpers import SMALL_BASELINE_RUN, WITHOUT_OUR_PACKAGES, flags, gradients, python, random_baseline, relative_error
+from forks import python
+from helpers import SMALL_BASELINE_RUN, WITHOUT_OUR_PACKAGES, flags, gradients, random_baseline, relative_error
 from modeling_attractor import BaselineConfig, BaselineForCausalLM
 from modeling_attractor.baseline_layers import noise_by_position
 
@@ -169,5 +170,5 @@ import torch
 from transformers import AutoModelForCausalLM
 model = AutoModelForCausalLM.from_pretrained(sys.argv[1], trust_remote_code=True)
 print(model(torch.tensor([[1, 2, 3]])).logits.tolist())"""
-    printed = python("-c", script, tmp_path / "model", env={"HF_MODULES_CACHE": str(tmp_path / "modules")})
+    printed = python("-c", script, tmp_path / "model")
     torch.testing.assert_close(torch.tensor(json.loads(printed)), model(ids).logits)

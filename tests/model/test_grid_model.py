@@ -5,7 +5,8 @@ import pytest
 import torch
 from transformers import AutoModel, AutoProcessor
 
-from helpers import WITHOUT_OUR_PACKAGES, gradients, python, relative_error
+from forks import python
+from helpers import WITHOUT_OUR_PACKAGES, gradients, relative_error
 from modeling_attractor import AttractorForGridReasoning, AttractorGridConfig, AttractorGridProcessor
 from modeling_attractor.gradients import GRADIENTS
 from modeling_attractor.modeling_attractor_grid import stablemax_logits
@@ -194,5 +195,5 @@ model = AutoModel.from_pretrained("model", trust_remote_code=True)
 processor = AutoProcessor.from_pretrained("model", trust_remote_code=True)
 print(model(**processor({"".join(MAZE)!r})).logits.tolist())
 """
-    printed = python("-c", script, cwd=tmp_path, env={"HF_MODULES_CACHE": str(tmp_path / "modules")})
+    printed = python("-c", script, cwd=tmp_path)
     torch.testing.assert_close(torch.tensor(json.loads(printed)), expected)

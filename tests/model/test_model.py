@@ -5,7 +5,8 @@ import torch
 from torch.nn import functional as F
 from transformers import AutoModel, AutoModelForCausalLM
 
-from helpers import WITHOUT_OUR_PACKAGES, gradients, python, random_model, relative_error
+from forks import python
+from helpers import WITHOUT_OUR_PACKAGES, gradients, random_model, relative_error
 from modeling_attractor import AttractorConfig, AttractorForCausalLM, AttractorModel, loss
 
 
@@ -160,7 +161,7 @@ import peft
 peft.get_peft_model(head, peft.LoraConfig())
 assert torch.equal(model.lm_head(base(expected["ids"]).last_hidden_state), expected["logits"])
 """
-    python("-c", WITHOUT_OUR_PACKAGES + script, cwd=tmp_path, env={"HF_MODULES_CACHE": str(tmp_path / "modules")})
+    python("-c", WITHOUT_OUR_PACKAGES + script, cwd=tmp_path)
 
 
 @pytest.mark.parametrize(

@@ -16,8 +16,8 @@ from attractor_training.recipes.files import load_recipe
 from attractor_training.tasks.puzzle_data import load_split
 from attractor_training.tasks.puzzles import PuzzleTask
 from attractor_training.train import train
-from forks import finish, start_processes
-from helpers import WITHOUT_OUR_PACKAGES, flags, metrics, python
+from forks import finish, python, start_processes
+from helpers import WITHOUT_OUR_PACKAGES, flags, metrics
 from modeling_attractor import AttractorForGridReasoning
 from modeling_attractor.grid_text import as_text
 from puzzles import SMALL_NETWORK, sudoku_texts

@@ -14,8 +14,8 @@ from attractor_training.studies import reasoning
 from attractor_training.tasks.curriculum import Curriculum
 from attractor_training.tasks.sequence_encoding import generator_tokenizer
 from attractor_training.train import train
-from forks import finish, start_processes
-from helpers import WITHOUT_OUR_PACKAGES, flags, metrics, python
+from forks import finish, python, start_processes
+from helpers import WITHOUT_OUR_PACKAGES, flags, metrics
 
 SHORT = {"max_steps": 12, "hidden_size": 16, "batch_tokens": 60, "eval_lengths": "3,9", "eval_sequences": 8}
 SHORT |= {"curriculum_patience": 3, "max_length": 9}

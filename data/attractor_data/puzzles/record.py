@@ -11,8 +11,8 @@ from modeling_attractor.grid_text import GOAL, OPEN, PATH, START, parse
 from ..files.columns import find_column
 from .symbols import ROUNDED_NUMBER, maze_symbols, sudoku_symbols
 
-_QUESTION_COLUMNS = ("question", "questions", "puzzle", "puzzles", "quiz", "quizzes", "sudoku", "maze", "input")
-_QUESTION_COLUMNS += ("inputs", "mazes", "unsolved")
+_QUESTION_COLUMNS = ["question", "questions", "puzzle", "puzzles", "quiz", "quizzes", "sudoku", "maze", "input"]
+_QUESTION_COLUMNS += ["inputs", "mazes", "unsolved"]
 _ANSWER_COLUMNS = ("answer", "answers", "solution", "solutions", "label", "labels", "solved")
 
 

@@ -101,10 +101,10 @@ def _array(path: Path) -> np.ndarray:
 def array_records(path: Path, puzzle: str) -> Iterator[Record]:
     """In HRM's and TRM's arrays, 1 is a Sudoku's blank and 2 to 10 are its digits. Labels lie beside the inputs."""
     questions, labels = _array(path), path.with_name(path.name.replace("inputs", "labels"))
-    answers = _array(labels) if labels != path and labels.is_file() else []
+    answers: Any = _array(labels) if labels != path and labels.is_file() else []
     if len(answers) not in (0, len(questions)):
         raise ValueError(f"{labels} has {len(answers):,} rows for {len(questions):,} puzzles. Build the arrays again.")
     symbols = _HRM_MAZE if puzzle == "maze" else ".123456789" if 0 in questions[0] else "!.123456789"
-    by_id = dict(enumerate(symbols))
+    by_id: dict[float, str] = dict(enumerate(symbols))
     for number, rows in enumerate(zip_longest(questions, answers, fillvalue=np.empty(0)), 1):
         yield Record(f"{path}, row {number}", *("".join(by_id.get(n, "!") for n in row.tolist()) for row in rows))

@@ -45,7 +45,7 @@ def _short_lines(path: Path, encoding: str | None) -> Iterator[str]:
 
 
 def _gathered(lines: Iterable[str], characters: int) -> Iterator[str]:
-    gathered, size = [], 0
+    gathered, size = list[str](), 0
     for line in lines:
         first, *after_marks = line.split(END_OF_TEXT)
         if size >= characters and first.strip():

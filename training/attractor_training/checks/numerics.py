@@ -69,6 +69,7 @@ def cache(device: torch.device) -> float:
 def _reference_gradients(model: AttractorForCausalLM, tokens: Tensor) -> list[Tensor]:
     """Each mode is plain autograd through some passes of the map, so this needs no solver and no adjoint."""
     config, base = model.config, model.model
+    assert base.attractor is not None
     proposal = base.embed_tokens(tokens)
     positions, _ = base._place(proposal, None, None, None)
     for layer in base.layers:
