@@ -59,6 +59,7 @@ def test_one_commit_holds_the_model_and_nothing_else(hub, attractor, folder):
     expected = {
         "README.md",
         "config.json",
+        "chat_template.jinja",
         "generation_config.json",
         "model.safetensors",
         "tokenizer.json",

@@ -40,7 +40,8 @@ def sudoku_file(tmp_path):
 def test_the_papers_architecture_at_a_small_width_fits_a_handful_of_puzzles(tmp_path):
     shape = {"hidden_size": 48, "intermediate_size": 96, "num_attention_heads": 4, "solver_max_iter": 4}
     run = {"max_steps": 250, "batch_puzzles": 5, "warmup_steps": 10, "cooldown_ratio": 0.5, "learning_rate": 5e-3}
-    data = SMALL_MAZES | {"train_puzzles": 5, "eval_puzzles": 1}
+    run |= {"jacobian_penalty": 1e-3}  # at 50 times the recipe's rate, the loss does not settle without it
+    data = SMALL_MAZES | {"train_puzzles": 5, "eval_puzzles": 1, "maze_ties": "up down left right"}
     recipe = load_recipe("maze-7m", **shape, **run, **data, mixed_precision="no", max_grad_norm=1, ema_decay=0.9)
     train(recipe, tmp_path)
     questions, answers = load_split(recipe, "maze").training.long().unbind(1)
@@ -134,7 +135,7 @@ def test_the_papers_recipe_reads_its_data_from_the_hub_and_the_pushed_card_works
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["maze-cpu", "--data_split", "test"], "is for a Hub data set"),
+        (["maze-cpu", "--data_split", "test"], "is for a folder or a Hub data set"),
         (["maze-cpu", "--augment"], "one rule for ties"),
         (["maze-cpu", "--halting", "head"], "never learns"),
         (["maze-cpu", "--batch_tokens", 8], "not a field of a recipe for puzzles"),

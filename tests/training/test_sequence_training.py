@@ -84,7 +84,7 @@ def test_exact_match_asks_for_every_label_and_accuracy_for_the_last():
 
 def test_the_curriculum_lengthens_on_mastery_or_when_its_patience_ends():
     def lengths(accuracy, **fields):
-        curriculum, recipe = Curriculum(10), load_recipe("cups", **fields)
+        curriculum, recipe = Curriculum(10), load_recipe("cups", curriculum_accuracy=0.9, **fields)
         return [curriculum.advance(accuracy, recipe, 15) or curriculum.length for _ in range(25)]
 
     assert lengths(1.0) == [10] * 10 + [13] * 11 + [15] * 4  # 1 - 0.8¹¹ is the first above 0.9
