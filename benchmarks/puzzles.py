@@ -17,6 +17,7 @@ from attractor_hub.markdown import table
 from modeling_attractor.grid_text import GOAL, START
 
 _HEADER = ("", "Valid", "Exact", "Converged", "Converged, of the valid", "Mean calls", "Seconds")
+_UNROLLED_CALLS = 1024  # what a model cannot solve takes its whole budget
 
 
 def disguises(questions: list[Tensor], puzzle: str) -> dict[str, list[Tensor]]:
@@ -49,7 +50,8 @@ def plot(reports: dict[str, dict[str, Any]], path: str) -> None:
     budgets = sorted({budget for curve in curves.values() for budget in curve})
     with figure(path) as (axis,):
         for label, curve in curves.items():
-            shown = [budget for budget in budgets if budget >= min(curve)]
+            most = _UNROLLED_CALLS if label.startswith("Unrolled") else budgets[-1]
+            shown = [budget for budget in budgets if min(curve) <= budget <= most]
             axis.plot(shown, [100 * curve[min(budget, max(curve))] for budget in shown], ".-", label=label)
         axis.set_xscale("log", base=2)
         axis.xaxis.set_major_formatter("{x:,.0f}")
@@ -77,7 +79,8 @@ def main() -> None:
         "Stopped by the rules' check": measured(model, questions, answers, stop_when="solved"),
     }
     if arguments.unrolled:
-        unrolled = load_grid_model(arguments.unrolled, arguments.device, solver_tol=model.config.solver_tol)
+        budget = {"solver_tol": model.config.solver_tol, "max_calls": _UNROLLED_CALLS}
+        unrolled = load_grid_model(arguments.unrolled, arguments.device, **budget)
         reports["Unrolled, with the rules' check"] = measured(unrolled, questions, answers, stop_when="solved")
     if arguments.plot:
         plot(reports, arguments.plot)
