@@ -33,6 +33,9 @@ def _run(arguments, environment, cwd, folder):
     # The libraries have read their settings already.
     constants.HF_HUB_OFFLINE = "HF_HUB_OFFLINE" in environment
     dynamic_module_utils.HF_MODULES_CACHE = str(Path(folder, "modules"))
+    # The parent's path comes along, and its own folder of remote code would hide this one.
+    sys.path.insert(0, dynamic_module_utils.HF_MODULES_CACHE)
+    Path(folder, "modules").mkdir()
     datasets.config.HF_DATASETS_CACHE = Path(environment["HF_DATASETS_CACHE"])
     datasets.config.USE_PARQUET_EXPORT = False
     if "FAKE_HUB" in environment:
