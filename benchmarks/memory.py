@@ -68,6 +68,9 @@ def main() -> None:
 
     plain, solved = peak(baseline(arguments.device), (4, 1024)), peak(ours, (4, 1024), skip_logits=True)
     print(f"4 x 1,024 tokens: baseline {plain:.2f} GB, ours {solved:.2f} GB, ours ÷ baseline {solved / plain:.2f}")
+    ours.activation_checkpointing_enable()
+    print(f"ours with activation checkpointing: {peak(ours, (4, 1024), skip_logits=True):.2f} GB")
+    ours.activation_checkpointing_disable()
 
     curves = {}
     for mode in ("neumann", "unrolled"):

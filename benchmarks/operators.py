@@ -34,8 +34,9 @@ def main() -> None:
     plain, ours = counted(baseline(device)).total(), attractor(device)
     for name, solver in {
         "no tolerance": {},
-        "a tolerance": {"solver_tol": 1e-9},
-        "a tolerance, tested from the first pass": {"solver_tol": 1e-9, "solver_min_iter": 1},
+        "the preset's tolerance": {"solver_tol": 3e-4},
+        "a tolerance below rounding": {"solver_tol": 1e-9},
+        "the same, tested from the first pass": {"solver_tol": 1e-9, "solver_min_iter": 1},
     }.items():
         counts = counted(ours, **solver)
         print(f"6 passes, {name}: {counts.total()} ÷ {plain} = {counts.total() / plain:.2f}")

@@ -1,82 +1,100 @@
-"""Self-speculative decoding: draft from the proposal alone, then solve the drafted tokens in one pass.
+"""Deferred refinement on a trained model, and the same drafts replayed at 140m against the baseline."""
 
-The library does not offer it, because it has no clear win on our trained model. This measures it on yours.
-"""
-
-from collections import Counter
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
+from unittest.mock import patch
 
 import torch
-from transformers import DynamicCache
+from torch import Tensor
 
 from attractor_hub.loading import load_language_model
-from harness import arguments_parser, interleaved, ratio, timed
-from modeling_attractor.layers import Positions
+from decode import prompt_cache, report, seconds_a_token, unsliced
+from harness import arguments_parser, attractor, baseline, interleaved, ratio, timed
+from modeling_attractor.drafting import Drafter
 
 PROMPTS = ("The cell membrane", "In the nineteenth century,", "A market economy", "The force on an object")
-NEW_TOKENS = 64
+NEW_TOKENS = 32
+# A small model's greedy text repeats itself, which would flatter the drafts.
+GREEDY = {"do_sample": False, "repetition_penalty": 1.3}
 
 
-def greedy(model: Any, tokens: torch.Tensor, **solver: Any) -> torch.Tensor:
-    """A bare loop, so that the comparison does not credit drafting with skipping `generate`'s bookkeeping."""
-    cache, pending = DynamicCache(config=model.config), tokens
-    for _ in range(NEW_TOKENS):
-        pending = model(pending, cache=cache, logits_to_keep=1, **solver).logits.argmax(-1)
-        tokens = torch.cat([tokens, pending], dim=1)
-    return tokens
+class Round(NamedTuple):
+    allowed: int
+    drafted: int
+    accepted: int
 
 
-def speculative(model: Any, tokens: torch.Tensor, depth: int, counts: Counter[str], **solver: Any) -> torch.Tensor:
-    """The backbone runs once for each position: verification reuses the drafts' proposals."""
-    base, end = model.model, tokens.shape[1] + NEW_TOKENS
-    cache, pending = DynamicCache(config=model.config), tokens
-    while tokens.shape[1] < end:
-        solved, proposals, drafts = cache.get_seq_length(), [], []
-        for step in range(depth + 1):
-            output = base(pending, cache=cache, solver_max_iter=0, output_hidden_states=True)
-            proposals.append(output.hidden_states[-2])
-            if step < depth:
-                drafts.append(pending := model.lm_head(output.last_hidden_state[:, -1:]).argmax(-1))
-        keys = torch.arange(cache.get_seq_length(), device=model.device)
-        slots = keys[None, solved:]
-        positions = Positions.build(model.config, slots, (keys <= slots[..., None])[:, None], model.dtype)
-        solution, _ = base.attractor(
-            torch.cat(proposals, 1), positions, slots, cache, model.config.solver_settings(**solver)
-        )
-        verified = model.lm_head(base.norm(solution.value[:, -depth - 1 :])).argmax(-1)
-        accepted = int((verified[:, :-1] == torch.cat(drafts, 1)).cumprod(1).sum())
-        counts.update(accepted=accepted, judged=min(accepted + 1, depth))
-        cache.crop(accepted - depth)
-        tokens, pending = torch.cat([tokens, verified[:, : accepted + 1]], dim=1), verified[:, accepted : accepted + 1]
-    return tokens[:, :end]
+def recorded(action: Callable[[], Any]) -> tuple[Any, list[Round]]:
+    rounds, update = [], Drafter.update_candidate_strategy
+
+    def record(drafter: Drafter, input_ids: Tensor, scores: Tensor, matches: int) -> None:
+        if drafter.model_kwargs_overrides:  # not the prompt's
+            rounds.append(Round(drafter._allowed, scores.shape[1] - 1, int(matches)))
+        update(drafter, input_ids, scores, matches)
+
+    with patch.object(Drafter, "update_candidate_strategy", record):
+        return action(), rounds
 
 
-@torch.no_grad()
+def replayed(measure: Callable[[], float], rounds: list[Round]) -> float:
+    """Random weights cannot decide which drafts are right. Here the right token is always 0."""
+    left, choices = iter(rounds), list[int]()
+
+    def next_round(drafter: Drafter, *_: Any) -> None:
+        drafter._allowed, drafted, accepted = next(left, (0, 0, 0))
+        choices[:] = [1] * (drafted - accepted) + [0] * accepted
+
+    def choose(_drafter: Drafter, score: Tensor) -> Tensor | None:
+        return torch.full((1, 1), choices.pop(), device=score.device) if choices else None
+
+    with patch.multiple(Drafter, update_candidate_strategy=next_round, _choose=choose):
+        return measure()
+
+
+def on_the_trained_model(model: Any, prompts: list[Tensor], repeats: int) -> dict[int, list[Round]]:
+    """Returns the greedy rounds, by the passes of a draft."""
+
+    def decode(**options: Any) -> list[list[int]]:
+        torch.manual_seed(0)
+        return [model.generate(ids, max_new_tokens=NEW_TOKENS, **options)[0].tolist() for ids in prompts]
+
+    greedy_rounds = {}
+    for name, search in {"greedy": GREEDY, "sampled": {"do_sample": True}}.items():
+        plain = partial(decode, eos_token_id=None, **search)
+        for passes in (0, 1):
+            exit_layer = model.config.num_backbone_layers + passes * model.config.num_attractor_layers
+            drafting = partial(plain, assistant_early_exit=exit_layer)
+            texts, rounds = recorded(drafting)
+            times = interleaved({"plain": timed(plain, model.device), "drafts": timed(drafting, model.device)}, repeats)
+            drafted, accepted = sum(one.drafted for one in rounds), sum(one.accepted for one in rounds)
+            print(f"{name}, drafts of {passes} passes: {accepted} of {drafted} accepted", end=", ")
+            print(
+                f"{1 + accepted / len(rounds):.1f} tokens a solve, time ÷ plain {ratio(times['drafts'], times['plain'])}"
+            )
+            if search is GREEDY:
+                greedy_rounds[passes] = rounds
+                print(f"  {sum(a == b for a, b in zip(texts, plain(), strict=True))} of {len(texts)} texts identical")
+    return greedy_rounds
+
+
 def main() -> None:
     parser = arguments_parser(__doc__)
     parser.add_argument("model", help="a trained model")
     arguments = parser.parse_args()
+    torch.set_num_threads(1)
     model, tokenizer = load_language_model(arguments.model, arguments.device)
     prompts = [tokenizer(prompt, return_tensors="pt").input_ids.to(model.device) for prompt in PROMPTS]
+    rounds = on_the_trained_model(model, prompts, arguments.repeats)
 
-    def decode_all(decode: Any) -> list[list[int]]:
-        return [decode(model, prompt)[0].tolist() for prompt in prompts]
-
-    budgets: list[dict[str, Any]] = [{"solver_max_iter": 1}, {}]
-    for solver in budgets:
-        decoders = {"greedy": partial(greedy, **solver)}
-        counts = {depth: Counter[str]() for depth in (1, 2, 4)}
-        decoders |= {str(depth): partial(speculative, depth=depth, counts=counts[depth], **solver) for depth in counts}
-        outputs = {name: decode_all(decode) for name, decode in decoders.items()}
-        measures = {name: timed(partial(decode_all, decode), model.device) for name, decode in decoders.items()}
-        times = interleaved(measures, arguments.repeats, warm_up=False)
-        for depth, count in counts.items():
-            same = sum(a == b for a, b in zip(outputs[str(depth)], outputs["greedy"], strict=True))
-            print(
-                f"{solver or 'default solver'}, {depth} drafted: {count['accepted'] / count['judged']:.0%} accepted, "
-                f"{same} of {len(prompts)} texts identical, time ÷ greedy {ratio(times[str(depth)], times['greedy'])}"
-            )
+    ours, plain = attractor(arguments.device), baseline(arguments.device)
+    forced: dict[str, Any] = {"tokens": len(PROMPTS) * (NEW_TOKENS - 1), "sequence_bias": {(0,): 1e4}}
+    measures = {"baseline": seconds_a_token(plain, prompt_cache(plain, 512), **forced)}
+    cache = prompt_cache(ours, 512)
+    for passes, script in rounds.items():
+        measure = seconds_a_token(ours, cache, assistant_early_exit=ours.config.num_backbone_layers + passes, **forced)
+        measures[f"drafts of {passes} passes"] = unsliced(partial(replayed, measure, script))
+    report("The greedy drafts at 140m, 6 passes, one thread, 512-token prompt", measures, arguments.repeats)
 
 
 if __name__ == "__main__":

@@ -29,12 +29,13 @@ def uses_bfloat16(arguments: Namespace) -> bool:
 def main() -> None:
     parser = arguments_parser(__doc__)
     add_precision(parser)
-    parser.add_argument("--compile", action="store_true", help="compile our layers, as --torch_compile does")
+    parser.add_argument("--compile", action="store_true", help="compile both models' layers, as --torch_compile does")
     arguments = parser.parse_args()
     device, bfloat16 = arguments.device, uses_bfloat16(arguments)
     ours, plain = attractor(device), baseline(device)
     if arguments.compile:
         compile_layers(ours)
+        compile_layers(plain)
     tokens = torch.randint(ours.config.vocab_size, (2, 512), device=device)
     measures = {
         "baseline": timed(lambda: forward_and_backward(plain, tokens, bfloat16), device),

@@ -54,10 +54,17 @@ class AttractorLayer(Block):
     def forward(
         self, hidden: Tensor, positions: Positions, cache: KeyValueStore | None, attentions: Collected | None
     ) -> Tensor:
+        attn_gate, mlp_gate = self._gates(hidden, cache)
         attended = self.self_attn(self.input_layernorm(hidden), positions, cache, attentions)
-        hidden = hidden.addcmul(attended, self.attn_gate.to(hidden.dtype).sigmoid(), value=self.gate_max)
-        mixed = self.mlp(self.post_attention_layernorm(hidden))
-        return hidden.addcmul(mixed, self.mlp_gate.to(hidden.dtype).sigmoid(), value=self.gate_max)
+        hidden = hidden.addcmul(attended, attn_gate, value=self.gate_max)
+        return hidden.addcmul(self.mlp(self.post_attention_layernorm(hidden)), mlp_gate, value=self.gate_max)
+
+    def _gates(self, hidden: Tensor, cache: Any) -> list[Tensor]:
+        """A decoded token's passes share them."""
+        known = cache.gates if isinstance(cache, SolveCache) and is_decoding(hidden, cache.cache) else {}
+        if (index := self.self_attn.layer_idx) not in known:
+            known[index] = [gate.to(hidden.dtype).sigmoid() for gate in (self.attn_gate, self.mlp_gate)]
+        return known[index]
 
 
 class Attractor(nn.Module):
@@ -94,6 +101,8 @@ class Attractor(nn.Module):
         for layer in self.layers:
             hidden = layer(hidden, positions, cache, attentions)
         hidden = hidden.to(point.device)
+        if self.config.injection == "add":
+            return hidden - point
         return hidden if self.config.injection == "none" else proposal + (hidden - injected)
 
     def forward(

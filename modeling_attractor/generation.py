@@ -1,4 +1,4 @@
-"""What the solver adds to `generate`: its arguments from a `GenerationConfig`, and its report on each new token."""
+"""What the solver adds to `generate`: arguments from a `GenerationConfig`, a report on each new token, and drafts."""
 
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -12,6 +12,7 @@ from transformers.generation import GenerateBeamDecoderOnlyOutput, GenerateDecod
 
 from .configuration_solver import LANGUAGE_SOLVER_ARGUMENTS, refuse_misplaced
 from .decoder import DecoderForCausalLM
+from .drafting import Drafter
 
 # With their values at padding.
 _REPORTED = {"solver_iterations": 0, "solver_residual": 0.0, "solver_converged": True}
@@ -90,6 +91,11 @@ class SolverGeneration(DecoderForCausalLM):
         if generation_config.return_dict_in_generate and (call := _CALL.get()):
             call.config, call.prompt_length = generation_config, kwargs["input_ids_length"]
         return super()._prepare_generated_length(generation_config, **kwargs)
+
+    def _get_candidate_generator(self, generation_config: GenerationConfig, **kwargs: Any) -> Any:
+        if generation_config.assistant_early_exit is None:
+            return super()._get_candidate_generator(generation_config, **kwargs)
+        return Drafter(self, generation_config, kwargs["logits_processor"], kwargs["model_kwargs"]["cache"])
 
     def _update_model_kwargs_for_generation(self, outputs: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
         if (call := _CALL.get()) and call.config is not None:

@@ -42,9 +42,9 @@ class Positions(NamedTuple):
     def build(cls, config: PreTrainedConfig, position_ids: Tensor, mask: Mask, dtype: torch.dtype) -> "Positions":
         dtype = dtype if dtype == torch.float64 else torch.float32
         channels = torch.arange(0, config.head_dim, 2, dtype=dtype, device=position_ids.device)
-        angles = position_ids[:, :, None, None] * config.rope_theta ** (-channels / config.head_dim)
-        cos, sin = angles.cos(), angles.sin()
-        return cls(torch.cat([cos, cos], dim=-1), torch.cat([-sin, sin], dim=-1), mask)
+        speeds = config.rope_theta ** (channels / -config.head_dim)
+        angles = position_ids[:, :, None, None] * torch.cat([-speeds, speeds])
+        return cls(angles.cos(), angles.sin(), mask)
 
     def part(self, slots: Tensor, tokens: slice, keys: slice, as_table: bool = True) -> "Positions":
         """For some of the tokens, which are shown only some of the keys."""

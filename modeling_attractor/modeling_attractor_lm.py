@@ -94,11 +94,12 @@ class AttractorModel(AttractorPreTrainedModel):
             slots = slots - forgotten
         cache = self._prepare_cache(cache, use_cache)
 
-        for layer in self.layers:
+        drafted = kwargs.get("drafted")
+        for layer in self.layers if drafted is None else ():
             if hidden_states is not None:
                 hidden_states.append(hidden)
             hidden = layer(hidden, positions=positions, cache=cache, attentions=attentions)
-        proposal = hidden
+        proposal = hidden if drafted is None else drafted.fill(cache)
         is_one_graph = settings.tol == 0 and (is_decoding(proposal, cache) or torch.compiler.is_exporting())
         solution, penalty = (self._refine if is_one_graph else self._refine_between_graphs)(
             proposal, positions, slots, cache, settings, attentions, output_solver_trace, block_size

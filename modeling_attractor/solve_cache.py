@@ -33,6 +33,7 @@ class SolveCache:
     seen: slice | None = None  # in a block: the keys that it attends to
     reserved: int = 0  # in a block: the tokens of all blocks, which the first pass makes room for
     differentiable: bool = False  # whether the call as a whole is, though its first passes are not
+    gates: dict[int, list[Tensor]] = field(default_factory=dict)  # each layer's, which no pass changes
 
     def for_pass(self, slots: Tensor, running: Tensor) -> "SolveCache":
         return replace(self, slots=slots, running=running)
