@@ -8,7 +8,7 @@ demo: $(VENV)/.base
 	$(BIN)/attractor demo
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -69,9 +69,8 @@ def on_the_trained_model(model: Any, prompts: list[Tensor], repeats: int) -> dic
             times = interleaved({"plain": timed(plain, model.device), "drafts": timed(drafting, model.device)}, repeats)
             drafted, accepted = sum(one.drafted for one in rounds), sum(one.accepted for one in rounds)
             print(f"{name}, drafts of {passes} passes: {accepted} of {drafted} accepted", end=", ")
-            print(
-                f"{1 + accepted / len(rounds):.1f} tokens a solve, time ÷ plain {ratio(times['drafts'], times['plain'])}"
-            )
+            print(f"{1 + accepted / len(rounds):.1f} tokens a solve", end=", ")
+            print(f"time ÷ plain {ratio(times['drafts'], times['plain'])}")
             if search is GREEDY:
                 greedy_rounds[passes] = rounds
                 print(f"  {sum(a == b for a, b in zip(texts, plain(), strict=True))} of {len(texts)} texts identical")

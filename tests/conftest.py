@@ -7,6 +7,7 @@ os.environ["HF_HUB_DISABLE_XET"] = "1"
 os.environ["HF_HUB_DISABLE_PROGRESS_BARS"] = "1"
 os.environ["OMP_NUM_THREADS"] = "1"
 
+import gc
 import json
 from pathlib import Path
 from types import SimpleNamespace
@@ -19,6 +20,7 @@ from hypothesis import settings
 from transformers import AutoTokenizer
 
 from attractor_cli.main import main
+from attractor_training.loop.hardware import keep_freed_memory
 from attractor_training.recipes.files import load_recipe
 from attractor_training.train import train
 from fake_hub import FakeHub, redirect
@@ -35,6 +37,13 @@ def private_datasets_cache(tmp_path_factory):
     os.environ["HF_DATASETS_CACHE"] = str(cache)
     datasets.config.HF_DATASETS_CACHE = cache
     datasets.config.USE_PARQUET_EXPORT = False
+
+
+@pytest.fixture(scope="session", autouse=True)
+def quick_memory():
+    """The collector would walk the libraries' million objects again and again."""
+    gc.freeze()
+    keep_freed_memory()
 
 
 @pytest.fixture(autouse=True)

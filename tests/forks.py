@@ -1,5 +1,6 @@
 """Python processes forked from a server that has imported the libraries, which is most of a short run's time."""
 
+import gc
 import multiprocessing
 import os
 import runpy
@@ -21,6 +22,7 @@ _CONTEXT.set_forkserver_preload(_LIBRARIES.split())
 
 
 def _run(arguments, environment, cwd, folder):
+    gc.freeze()  # a collection would touch, and so copy, every page of the server's
     import datasets
     from huggingface_hub import constants
     from transformers import dynamic_module_utils

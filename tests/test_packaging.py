@@ -3,7 +3,8 @@ import subprocess
 import sys
 import zipfile
 
-from helpers import ROOT, fresh_python
+from forks import python
+from helpers import ROOT
 
 PACKAGES = {"modeling_attractor", *(f"attractor_{part}" for part in ("data", "hub", "eval", "training", "cli"))}
 
@@ -30,4 +31,4 @@ from attractor_cli.main import main
 assert main(["train", "demo", "--max_steps", "1", "--output_dir", "run"]) == main(["generate", "run", "The"]) == 0
 assert all("/site/" in "/" + sys.modules[name].__file__ for name in {PACKAGES})
 """
-    fresh_python("-c", script, cwd=tmp_path)
+    python("-c", script, cwd=tmp_path)

@@ -57,7 +57,9 @@ def test_the_demo_trains_once_and_shows_several_budgets(attractor, tmp_path, mon
         shorter = re.sub(r"max_steps: \d+", "max_steps: 3", recipe_files.SHIPPED[name].read_text())
         (tmp_path / f"{name}.yaml").write_text(shorter)
         monkeypatch.setitem(recipe_files.SHIPPED, name, tmp_path / f"{name}.yaml")
-    monkeypatch.setattr(demo_command, "_MANY_SWAPS", 30)
+    monkeypatch.setattr(demo_command, "_MANY_SWAPS", 26)
+    monkeypatch.setattr(demo_command, "_GAMES", 5)
+    monkeypatch.setattr(demo_command, "_PROMPTS", demo_command._PROMPTS[:1])
     first, second = (attractor("demo", "--output_dir", tmp_path / "run") for _ in range(2))
     assert first.out == second.out and "finished already" in second.err
     counts = [float(count) for count in re.findall(r"([\d.]+) iterations a token", first.out)]

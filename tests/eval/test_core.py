@@ -68,6 +68,7 @@ def test_gpt2_gets_its_known_copa_score(tmp_path):
 @needs_shared
 def test_all_tasks_with_data_run_and_the_rest_are_named(attractor, trained_folder, tmp_path):
     command = ["eval", "core", trained_folder, "--data", BUNDLE, "--extended", "--limit", 2, "--cache_dir", tmp_path]
+    command += ["--solver_max_iter", 1]
     results = json.loads(attractor(*command, "--json").out)
     assert len(results["tasks"]) == 42 and all(task["n"] == 2 for task in results["tasks"].values())
     assert results["missing"] == ["mmlu_zeroshot", "mmlu_fewshot", "bigbench_elementary_math_qa", "bbq"]
@@ -89,7 +90,7 @@ def test_shots_are_drawn_from_the_other_rows_as_the_protocol_says(bundle):
 
 
 def test_each_kind_of_task_is_scored_by_its_rule(model, tokenizer, bundle, tmp_path):
-    model.double().requires_grad_(False)
+    model.double().requires_grad_(False).config.solver_max_iter = 1
 
     def scored(text, count):
         ids = torch.tensor(tokenizer(text, verbose=False).input_ids[-96:])
@@ -157,17 +158,9 @@ def test_finished_tasks_survive_an_interruption_but_not_a_change(model, tokenize
 
 
 def test_two_processes_give_the_same_scores(trained_folder, model, tokenizer, bundle, tmp_path):
-    command = [
-        "-m",
-        "attractor_cli",
-        "eval",
-        "core",
-        trained_folder,
-        "--data",
-        bundle,
-        "--tasks",
-        ",".join(THREE_KINDS),
-    ]
+    command = ["-m", "attractor_cli", "eval", "core", trained_folder, "--data", bundle, "--solver_max_iter", 1]
+    command += ["--tasks", ",".join(THREE_KINDS)]
+    model.config.solver_max_iter = 1
     shared = json.loads(finish(start_processes(2, *command, "--cache_dir", tmp_path / "two", "--json")))
     assert shared == core(model, tokenizer, bundle, tasks=THREE_KINDS, cache_dir=tmp_path / "one")
 

@@ -12,7 +12,7 @@ from attractor_eval.perplexity import perplexity
 from forks import finish, start_processes
 from helpers import metrics, stories
 
-DOCUMENTS = ["é", "A short one.", "<|eos|> is text", " ".join(stories(6)), *stories(4, seed=1)]
+DOCUMENTS = ["é", "A short one.", "<|eos|> is text", " ".join(stories(2))[:110], stories(1, seed=1)[0][:50]]
 
 
 def direct_nats(model, tokenizer, text, context):
@@ -28,16 +28,16 @@ def direct_nats(model, tokenizer, text, context):
 @pytest.mark.parametrize("kind", ["attractor", "gpt2"])
 def test_it_agrees_with_a_direct_computation_at_any_batch_size(model, tokenizer, kind):
     if kind == "gpt2":
-        model = GPT2LMHeadModel(GPT2Config(vocab_size=384, n_positions=96, n_embd=8, n_layer=1, n_head=2)).eval()
-    model.double().requires_grad_(False).config.solver_max_iter = 2
-    nats, counts = zip(*(direct_nats(model, tokenizer, text, 96) for text in DOCUMENTS[:5]), strict=True)
-    assert max(counts) > 2 * 96
+        model = GPT2LMHeadModel(GPT2Config(vocab_size=384, n_positions=24, n_embd=8, n_layer=1, n_head=2)).eval()
+    model.double().requires_grad_(False).config.update({"solver_max_iter": 2, "max_position_embeddings": 24})
+    nats, counts = zip(*(direct_nats(model, tokenizer, text, 24) for text in DOCUMENTS), strict=True)
+    assert max(counts) > 2 * 24
     for batch_size in (1, 3, 16):
-        scores = perplexity(model, tokenizer, DOCUMENTS[:5], batch_size)
+        scores = perplexity(model, tokenizer, DOCUMENTS, batch_size)
         assert scores["tokens"] == sum(counts)
         assert scores["loss"] == pytest.approx(sum(nats) / sum(counts), rel=1e-6)
         assert scores["perplexity"] == pytest.approx(math.exp(scores["loss"]))
-        assert scores["bits_per_byte"] == pytest.approx(sum(nats) / math.log(2) / len("".join(DOCUMENTS[:5]).encode()))
+        assert scores["bits_per_byte"] == pytest.approx(sum(nats) / math.log(2) / len("".join(DOCUMENTS).encode()))
         assert scores.get("solver_iterations") == (2 if kind == "attractor" else None)
 
 

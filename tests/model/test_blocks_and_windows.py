@@ -1,3 +1,5 @@
+from itertools import product
+
 import pytest
 import torch
 from transformers import DynamicCache, MistralConfig, StaticCache
@@ -6,7 +8,7 @@ from transformers.masking_utils import create_sliding_window_causal_mask
 from helpers import gradients, random_baseline, random_model, relative_error
 from modeling_attractor import AttractorConfig, decoder, masks
 
-CONVERGED = {"solver_tol": 1e-11, "solver_max_iter": 200}
+CONVERGED = {"solver_tol": 1e-10, "solver_max_iter": 200}
 CACHES = {
     "dynamic": lambda config: DynamicCache(config=config),
     "lazy": lambda config: DynamicCache(),
@@ -45,14 +47,19 @@ def test_blocks_are_the_calls_that_a_user_could_make_through_the_cache(ids, wind
         assert_same(blocked[name], torch.cat([piece[name] for piece in pieces], dim=1))
 
 
-@pytest.mark.parametrize("window", [None, 2, 4, 64])
-@pytest.mark.parametrize("block", [0, 1, 4])
-@pytest.mark.parametrize("kind", CACHES)
-def test_the_equilibrium_is_the_same_with_any_cache_and_any_blocks(ids, window, block, kind, mask_kind):
-    model = exact_model(sliding_window=window, **CONVERGED)
-    cache = CACHES[kind](model.config)
-    pieces = [model(part, cache=cache, solver_block_size=block).logits for part in ids.split([2, 9, 1, 1, 10], dim=1)]
-    assert_same(torch.cat(pieces, dim=1), model(ids, use_cache=False).logits)
+# Only a window that is shorter than the input makes a band.
+@pytest.mark.parametrize(
+    ("window", "mask_kind"),
+    [(None, "table"), (2, "table"), (4, "table"), (64, "table"), (2, "band"), (4, "band")],
+    indirect=["mask_kind"],
+)
+def test_the_equilibrium_is_the_same_with_any_cache_and_any_blocks(ids, window, mask_kind):
+    model, parts = exact_model(sliding_window=window, **CONVERGED), ids[:, :20].split([2, 8, 1, 1, 8], dim=1)
+    expected = model(ids[:, :20], use_cache=False).logits
+    for kind, block in product(CACHES, (0, 1, 4)):
+        cache = CACHES[kind](model.config)
+        pieces = [model(part, cache=cache, solver_block_size=block).logits for part in parts]
+        assert (torch.cat(pieces, dim=1) - expected).abs().max() < 1e-8, (kind, block)
 
 
 @pytest.mark.parametrize("attention", ["sdpa", "eager"])

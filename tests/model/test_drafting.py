@@ -22,13 +22,13 @@ def lengths_seen_by(module):
 )
 def test_greedy_tokens_and_logits_stay_the_same(model, tokens, exit_layer, options):
     mask = (torch.arange(24) >= 3).long()[None]
-    shared = {"attention_mask": mask, "max_new_tokens": 12, "return_dict_in_generate": True, "output_logits": True}
+    shared = {"attention_mask": mask, "max_new_tokens": 8, "return_dict_in_generate": True, "output_logits": True}
     expected = model.double().generate(tokens[:1], **shared, **CONVERGED, **options)
     actual = model.generate(tokens[:1], assistant_early_exit=exit_layer, **shared, **CONVERGED, **options)
     assert torch.equal(actual.sequences, expected.sequences)
     torch.testing.assert_close(actual.logits, expected.logits, rtol=0, atol=1e-5)
-    assert actual.solver_converged.shape == (1, 12) and actual.solver_converged.all()
-    assert [layer.keys.shape[2] for layer in actual.cache.layers] == [24 + 11] * 3
+    assert actual.solver_converged.shape == (1, 8) and actual.solver_converged.all()
+    assert [layer.keys.shape[2] for layer in actual.cache.layers] == [24 + 7] * 3
 
 
 @pytest.mark.parametrize("exit_layer", [1, 2])

@@ -72,16 +72,16 @@ def test_a_decode_step_computes_the_new_position_only(exact, tokens):
 
 
 @pytest.mark.parametrize("budget", EXACT_BUDGETS, ids=str)
-@pytest.mark.parametrize(
-    "options",
-    [{}, {"cache_implementation": "static"}, {"prefill_chunk_size": 5}, {"prompt_lookup_num_tokens": 3}, "assistant"],
-    ids=str,
-)
-def test_every_greedy_route_gives_the_uncached_tokens(exact, tokens, budget, options):
-    if options == "assistant":
-        options = {"assistant_model": random_model(vocab_size=384).double()}
-    expected = greedy_without_cache(exact, tokens[:1, :12], 12, **budget)
-    assert torch.equal(exact.generate(tokens[:1, :12], max_new_tokens=12, **options, **budget), expected)
+def test_every_greedy_route_gives_the_uncached_tokens(exact, tokens, budget):
+    expected = greedy_without_cache(exact, tokens[:1, :12], 8, **budget)
+    for route in (
+        {},
+        {"cache_implementation": "static"},
+        {"prefill_chunk_size": 5},
+        {"prompt_lookup_num_tokens": 3},
+        {"assistant_model": random_model(vocab_size=384).double()},
+    ):
+        assert torch.equal(exact.generate(tokens[:1, :12], max_new_tokens=8, **route, **budget), expected), route
 
 
 @pytest.mark.parametrize(

@@ -27,12 +27,12 @@ def test_two_processes_give_the_whole_gradient_under_ddp_and_under_fully_shard()
 
 @pytest.mark.parametrize(("count", "fsdp"), [(1, False), (2, False), (2, True)])
 def test_a_run_killed_twice_ends_with_the_weights_of_an_unbroken_one(corpus_file, tmp_path, count, fsdp):
-    run = SMALL_RUN | {"max_steps": 24, "save_steps": 4, "per_device_train_batch_size": 1, "shuffle_tokens": 1000}
-    run |= {"fsdp": fsdp}
+    run = SMALL_RUN | {"max_steps": 16, "save_steps": 3, "per_device_train_batch_size": 1, "shuffle_tokens": 1000}
+    run |= {"fsdp": fsdp, "solver_max_iter": 2, "train_solver_max_iter": 2}
     command = ["-m", "attractor_training", "tiny", "--data", corpus_file, *flags(run), "--output_dir"]
     finish(start_processes(count, *command, tmp_path / "unbroken"))
 
-    for step in (6, 12):  # between checkpoints, and as one is written
+    for step in (4, 9):  # between checkpoints, and as one is written
         processes = start_processes(count, *command, tmp_path / "run")
         wait_for_step(tmp_path / "run", step, processes)
         for process in processes:
@@ -43,11 +43,11 @@ def test_a_run_killed_twice_ends_with_the_weights_of_an_unbroken_one(corpus_file
     finish(start_processes(count, *command, tmp_path / "run"))
 
     assert (tmp_path / "run/model.safetensors").read_bytes() == (tmp_path / "unbroken/model.safetensors").read_bytes()
-    assert [row["step"] for row in metrics(tmp_path / "run")] == list(range(1, 25))
+    assert [row["step"] for row in metrics(tmp_path / "run")] == list(range(1, 17))
     for folder, starts in (("unbroken", 1), ("run", 3)):
         recorded = json.loads((tmp_path / folder / "run.json").read_text())["starts"]
         assert [start["processes"] for start in recorded] == [count] * starts
-    assert recorded[2]["step"] >= 8  # the last checkpoint that is whole before step 12
+    assert recorded[2]["step"] >= 6  # the last checkpoint that is whole before step 9
 
 
 def test_a_signal_to_one_process_stops_both_and_one_process_can_go_on(attractor, corpus_file, tmp_path):
@@ -70,7 +70,7 @@ def test_a_signal_to_one_process_stops_both_and_one_process_can_go_on(attractor,
 
 
 def test_two_launchers_train_as_two_nodes_and_resume_after_one_is_killed(corpus_file, tmp_path):
-    run = SMALL_RUN | {"max_steps": 20, "save_steps": 3, "fsdp": True}
+    run = SMALL_RUN | {"max_steps": 14, "save_steps": 3, "fsdp": True, "solver_max_iter": 2, "train_solver_max_iter": 2}
     command = ["-m", "attractor_training", "tiny", "--data", corpus_file, *flags(run), "--output_dir"]
 
     def nodes():

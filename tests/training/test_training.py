@@ -218,7 +218,9 @@ def test_compiled_layers_train_like_eager_ones(small_recipe, tmp_path):
     options = {"gradient": "neumann", "max_steps": 3, "train_solver_tol": 0, "train_solver_max_iter": 3}
     train(small_recipe(**options), tmp_path / "eager")
     torch._dynamo.utils.counters.clear()
-    train(small_recipe(**options, torch_compile=True), tmp_path / "compiled")
+    # Finding the CPU's vector instructions, and their headers, would be most of the time spent in the C++ compiler.
+    with torch._inductor.config.patch({"cpp.vec_isa_ok": False, "compile_threads": 1}):
+        train(small_recipe(**options, torch_compile=True), tmp_path / "compiled")
     assert torch._dynamo.utils.counters["stats"]["unique_graphs"] >= 3
     assert not torch._dynamo.utils.counters["graph_break"]
     for name in ("loss", "grad_norm"):
