@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable
-from copy import deepcopy
 from statistics import median
 from typing import Any
 from unittest.mock import patch
 
 import torch
+from transformers import DynamicCache
 
 from harness import arguments_parser, attractor, baseline, clock, interleaved, ratio
 from modeling_attractor import projection
@@ -29,20 +29,18 @@ class Stopwatch:
         pass
 
 
-@torch.no_grad()
-def prompt_cache(model: Any, length: int) -> Any:
-    """Of all but the prompt's last token."""
-    prompt = torch.randint(model.config.vocab_size, (1, length - 1), device=model.device)
-    return model(prompt, use_cache=True, logits_to_keep=1).cache
+def seconds_a_token(model: Any, batch: int, length: int, tokens: int = 8, **options: Any) -> Callable[[], float]:
+    """After a prompt of `length` tokens, whose keys and values are random: the time does not depend on them."""
+    config, mask = model.config, torch.ones(batch, length, dtype=torch.long, device=model.device)
+    heads = config.num_attention_heads
+    past = torch.randn(batch, heads, length - 1, config.hidden_size // heads, device=model.device)
 
-
-def seconds_a_token(model: Any, cache: Any, batch: int = 1, tokens: int = 12, **options: Any) -> Callable[[], float]:
     def measure() -> float:
-        watch, own = Stopwatch(model.device), deepcopy(cache)
-        own.batch_repeat_interleave(batch)
-        mask = torch.ones(batch, own.get_seq_length() + 1, dtype=torch.long, device=model.device)
-        budget = {"max_new_tokens": tokens + 1, "eos_token_id": None}
-        model.generate(mask[:, -1:], attention_mask=mask, cache=own, streamer=watch, **budget, **options)
+        watch, cache = Stopwatch(model.device), DynamicCache(config=config)
+        for layer in range(config.num_hidden_layers):
+            cache.update(past, past, layer)
+        budget = {"max_new_tokens": tokens + 1, "eos_token_id": None, "pad_token_id": None}
+        model.generate(mask[:, -1:], attention_mask=mask, cache=cache, streamer=watch, **budget, **options)
         return (watch.times[-1] - watch.times[1]) / tokens
 
     return measure
@@ -59,17 +57,15 @@ def report(title: str, measures: dict[str, Callable[[], float]], repeats: int) -
 def main() -> None:
     arguments = arguments_parser(__doc__).parse_args()
     ours, plain = attractor(arguments.device, max_position_embeddings=4096), baseline(arguments.device)
-    lengths = {length for _, length in SHAPES}
-    caches = {(model, length): prompt_cache(model, length) for model in (ours, plain) for length in lengths}
     if arguments.device.type == "cpu":
-        measure = seconds_a_token(ours, caches[ours, 512])
+        measure = seconds_a_token(ours, 1, 512)
         measures = {"ours unsliced": unsliced(measure), "sliced": measure}
         report(f"{torch.get_num_threads()} threads", measures, arguments.repeats)
     torch.set_num_threads(1)
     for batch, length in SHAPES:
-        measures = {"baseline": seconds_a_token(plain, caches[plain, length], batch)}
+        measures = {"baseline": seconds_a_token(plain, batch, length)}
         for passes in (6, 1):
-            measure = seconds_a_token(ours, caches[ours, length], batch, solver_max_iter=passes)
+            measure = seconds_a_token(ours, batch, length, solver_max_iter=passes)
             measures[f"solver_max_iter={passes}"] = unsliced(measure)
         report(f"One thread, batch {batch}, {length}-token prompt", measures, arguments.repeats)
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from attractor_hub.loading import load_language_model
-from decode import prompt_cache, report, seconds_a_token, unsliced
+from decode import report, seconds_a_token, unsliced
 from harness import arguments_parser, attractor, baseline, interleaved, ratio, timed
 from modeling_attractor.drafting import Drafter
 
@@ -88,10 +88,9 @@ def main() -> None:
 
     ours, plain = attractor(arguments.device), baseline(arguments.device)
     forced: dict[str, Any] = {"tokens": len(PROMPTS) * (NEW_TOKENS - 1), "sequence_bias": {(0,): 1e4}}
-    measures = {"baseline": seconds_a_token(plain, prompt_cache(plain, 512), **forced)}
-    cache = prompt_cache(ours, 512)
+    measures = {"baseline": seconds_a_token(plain, 1, 512, **forced)}
     for passes, script in rounds.items():
-        measure = seconds_a_token(ours, cache, assistant_early_exit=ours.config.num_backbone_layers + passes, **forced)
+        measure = seconds_a_token(ours, 1, 512, assistant_early_exit=ours.config.num_backbone_layers + passes, **forced)
         measures[f"drafts of {passes} passes"] = unsliced(partial(replayed, measure, script))
     report("The greedy drafts at 140m, 6 passes, one thread, 512-token prompt", measures, arguments.repeats)
 

@@ -214,7 +214,9 @@ def test_tensorboard_is_off_unless_asked_for(unbroken, small_recipe, tmp_path):
 
 
 @pytest.mark.skipif(not shutil.which("g++"), reason="torch.compile needs a C++ compiler on a CPU")
-def test_compiled_layers_train_like_eager_ones(small_recipe, tmp_path):
+def test_compiled_layers_train_like_eager_ones(small_recipe, tmp_path, monkeypatch):
+    # Validation is traced too, but generating code for it would take as long again.
+    monkeypatch.setattr(TextTask, "validate", torch.compiler.set_stance(force_backend="eager")(TextTask.validate))
     options = {"gradient": "neumann", "max_steps": 3, "train_solver_tol": 0, "train_solver_max_iter": 3}
     train(small_recipe(**options), tmp_path / "eager")
     torch._dynamo.utils.counters.clear()
