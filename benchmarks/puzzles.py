@@ -79,7 +79,9 @@ def main() -> None:
         "Stopped by the rules' check": measured(model, questions, answers, stop_when="solved"),
     }
     if arguments.unrolled:
-        budget = {"solver_tol": model.config.solver_tol, "max_calls": _UNROLLED_CALLS}
+        # It makes all its passes, as in training. The tolerance only tells whether it came to rest.
+        budget = {"solver_tol": model.config.solver_tol, "solver_min_iter": _UNROLLED_CALLS}
+        budget |= {"max_calls": _UNROLLED_CALLS}
         unrolled = load_grid_model(arguments.unrolled, arguments.device, **budget)
         reports["Unrolled, with the rules' check"] = measured(unrolled, questions, answers, stop_when="solved")
     if arguments.plot:
