@@ -53,7 +53,8 @@ def test_a_stopped_study_resumes_to_the_same_figures(attractor, arguments, tmp_p
     def figures():
         return [(r["1"]["loss"], r["1"]["flops"]) for r in runs(tmp_path, "backward").values()]
 
-    attractor(*arguments("backward", "--seeds", 1))
+    command = arguments("backward", "--seeds", 1, "--solver_max_iter", 2, "--adjoint_max_iter", 3)
+    attractor(*command)
     expected, calls, step = figures(), [], Loop._step
     assert len(set(expected)) == 4
     shutil.rmtree(tmp_path / "out")
@@ -65,8 +66,8 @@ def test_a_stopped_study_resumes_to_the_same_figures(attractor, arguments, tmp_p
         return step(loop)
 
     with patch.object(Loop, "_step", failing_step):
-        assert attractor(*arguments("backward", "--seeds", 1)).status == 130
-        assert attractor(*arguments("backward", "--seeds", 1)).status == 0
+        assert attractor(*command).status == 130
+        assert attractor(*command).status == 0
     assert figures() == expected and len(calls) == 4 * 6 + 2  # the step that failed, and one since the checkpoint
 
 
@@ -86,7 +87,7 @@ def test_a_run_that_diverges_is_reported_and_the_rest_go_on(attractor, arguments
         return step(loop)
 
     with patch.object(Loop, "_step", diverging_step):
-        result = attractor(*arguments("injection", "--seeds", 1))
+        result = attractor(*arguments("injection", "--seeds", 1, "--solver_max_iter", 2))
     assert result.status == 0 and "| none | 0 (1 diverged) |" in result.out and "| add | 1 |" in result.out
 
 
