@@ -29,7 +29,7 @@ class Stopwatch:
         pass
 
 
-def seconds_a_token(model: Any, batch: int, length: int, tokens: int = 8, **options: Any) -> Callable[[], float]:
+def seconds_a_token(model: Any, batch: int, length: int, tokens: int = 4, **options: Any) -> Callable[[], float]:
     """After a prompt of `length` tokens, whose keys and values are random: the time does not depend on them."""
     config, mask = model.config, torch.ones(batch, length, dtype=torch.long, device=model.device)
     heads = config.num_attention_heads
@@ -55,7 +55,7 @@ def report(title: str, measures: dict[str, Callable[[], float]], repeats: int) -
 
 
 def main() -> None:
-    arguments = arguments_parser(__doc__).parse_args()
+    arguments = arguments_parser(__doc__, repeats=11).parse_args()
     ours, plain = attractor(arguments.device, max_position_embeddings=4096), baseline(arguments.device)
     if arguments.device.type == "cpu":
         measure = seconds_a_token(ours, 1, 512)

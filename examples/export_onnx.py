@@ -1,6 +1,6 @@
 """Exports a model at a fixed number of passes, for any length, and runs it with onnxruntime.
 
-python examples/export_onnx.py MODEL model.onnx
+python examples/export_onnx.py MODEL model.onnx [PASSES]
 """
 
 import sys
@@ -11,7 +11,8 @@ from transformers import AutoModelForCausalLM
 
 import modeling_attractor  # noqa: F401  (registers the model)
 
-PASSES = 6
+source, destination = sys.argv[1:3]
+passes = int(sys.argv[3]) if len(sys.argv) > 3 else 6
 
 
 class Logits(torch.nn.Module):
@@ -20,11 +21,10 @@ class Logits(torch.nn.Module):
         self.model = model
 
     def forward(self, input_ids: torch.Tensor, attention_mask: torch.Tensor) -> torch.Tensor:
-        fixed = {"solver_tol": 0, "solver_max_iter": PASSES, "solver_block_size": 0}
+        fixed = {"solver_tol": 0, "solver_max_iter": passes, "solver_block_size": 0}
         return self.model(input_ids, attention_mask, use_cache=False, **fixed).logits
 
 
-source, destination = sys.argv[1:]
 model = AutoModelForCausalLM.from_pretrained(source)
 logits = Logits(model).eval()
 tokens = torch.randint(model.config.vocab_size, (2, 8))

@@ -53,6 +53,7 @@ def test_blocks_are_the_calls_that_a_user_could_make_through_the_cache(ids, wind
     [(None, "table"), (2, "table"), (4, "table"), (64, "table"), (2, "band"), (4, "band")],
     indirect=["mask_kind"],
 )
+@torch.no_grad()
 def test_the_equilibrium_is_the_same_with_any_cache_and_any_blocks(ids, window, mask_kind):
     model, parts = exact_model(sliding_window=window, **CONVERGED), ids[:, :20].split([2, 8, 1, 1, 8], dim=1)
     expected = model(ids[:, :20], use_cache=False).logits

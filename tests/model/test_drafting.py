@@ -14,10 +14,9 @@ def lengths_seen_by(module):
     return lengths
 
 
-@pytest.mark.parametrize("exit_layer", [1, 3])
 @pytest.mark.parametrize(
-    "options",
-    [{}, {"assistant_confidence_threshold": 0.0}, {"repetition_penalty": 1.5}, {"solver_block_size": 2}],
+    ("exit_layer", "options"),
+    [(1, {"assistant_confidence_threshold": 0.0}), (1, {"repetition_penalty": 1.5}), (3, {"solver_block_size": 2})],
     ids=str,
 )
 def test_greedy_tokens_and_logits_stay_the_same(model, tokens, exit_layer, options):

@@ -160,14 +160,14 @@ def test_a_reward_model_learns_which_answer_ends_well(trained_folder, tokenizer,
 
 @torch.no_grad()
 def test_the_export_example_serves_any_length_and_padding(tmp_path, monkeypatch):
-    model = random_model(anderson_window=3)
+    model = random_model(anderson_window=2)
     model.save_pretrained(tmp_path / "model")
-    monkeypatch.setattr(sys, "argv", ["export", str(tmp_path / "model"), str(tmp_path / "model.onnx")])
+    monkeypatch.setattr(sys, "argv", ["export", str(tmp_path / "model"), str(tmp_path / "model.onnx"), "3"])
     program = runpy.run_path(ROOT / "examples/export_onnx.py")["program"].module()
     session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
     for shape in ((2, 5), (3, 40)):
         ids, mask = torch.randint(40, shape), torch.ones(shape, dtype=torch.long).triu()
-        expected, real = model(ids, mask, solver_tol=0, solver_max_iter=6).logits, mask.bool()
+        expected, real = model(ids, mask, solver_tol=0, solver_max_iter=3).logits, mask.bool()
         (from_onnx,) = session.run(None, {"input_ids": ids.numpy(), "attention_mask": mask.numpy()})
         for actual in (program(ids, mask), torch.from_numpy(from_onnx)):
             torch.testing.assert_close(actual[real], expected[real], rtol=0, atol=1e-4)

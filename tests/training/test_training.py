@@ -218,6 +218,7 @@ def test_compiled_layers_train_like_eager_ones(small_recipe, tmp_path, monkeypat
     # Validation is traced too, but generating code for it would take as long again.
     monkeypatch.setattr(TextTask, "validate", torch.compiler.set_stance(force_backend="eager")(TextTask.validate))
     options = {"gradient": "neumann", "max_steps": 3, "train_solver_tol": 0, "train_solver_max_iter": 3}
+    options |= {"num_backbone_layers": 0}  # an attractor's layer has every operation of the backbone's
     train(small_recipe(**options), tmp_path / "eager")
     torch._dynamo.utils.counters.clear()
     # Finding the CPU's vector instructions, and their headers, would be most of the time spent in the C++ compiler.
