@@ -15,6 +15,7 @@ from modeling_attractor.drafting import Drafter
 
 PROMPTS = ("The cell membrane", "In the nineteenth century,", "A market economy", "The force on an object")
 NEW_TOKENS = 32
+_REPLAYED_TOKENS = 2 * (NEW_TOKENS - 1)  # those of the first two prompts
 # A small model's greedy text repeats itself, which would flatter the drafts.
 GREEDY = {"do_sample": False, "repetition_penalty": 1.3}
 
@@ -87,7 +88,7 @@ def main() -> None:
     rounds = on_the_trained_model(model, prompts, arguments.repeats)
 
     ours, plain = attractor(arguments.device), baseline(arguments.device)
-    forced: dict[str, Any] = {"tokens": len(PROMPTS) * (NEW_TOKENS - 1), "sequence_bias": {(0,): 1e4}}
+    forced: dict[str, Any] = {"tokens": _REPLAYED_TOKENS, "sequence_bias": {(0,): 1e4}}
     measures = {"baseline": seconds_a_token(plain, 1, 512, **forced)}
     for passes, script in rounds.items():
         measure = seconds_a_token(ours, 1, 512, assistant_early_exit=ours.config.num_backbone_layers + passes, **forced)

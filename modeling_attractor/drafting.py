@@ -17,6 +17,9 @@ from transformers.generation.candidate_generator import CandidateGenerator
 from .configuration_attractor import AttractorConfig
 from .projection import project
 
+_FIRST_RUN = 4
+_LEAD_OF_A_PROPOSAL, _LEAD_AFTER_A_PASS = 0.2, 0.05  # the fastest on a tiny model trained with the proposal loss
+
 
 class Drafted(NamedTuple):
     """The backbone's work on the tokens of a call."""
@@ -51,7 +54,13 @@ class Drafter(CandidateGenerator):
             raise ValueError("assistant_early_exit cannot take drafts back from a static cache. Use the default one.")
         self._model, self._generation, self._processors = model, generation, processors
         self._passes = draft_passes(model.config, generation.assistant_early_exit)
-        self.num_drafting_tokens = self._allowed = generation.num_assistant_tokens
+        usual, asked = (
+            _LEAD_AFTER_A_PASS if self._passes else _LEAD_OF_A_PROPOSAL,
+            generation.assistant_confidence_threshold,
+        )
+        self._least_lead = usual if asked is None else asked
+        self.num_drafting_tokens = generation.num_assistant_tokens
+        self._allowed = min(_FIRST_RUN, self.num_drafting_tokens)
         self.model_kwargs_overrides: dict[str, Drafted] = {}
 
     def get_candidates(
@@ -83,7 +92,7 @@ class Drafter(CandidateGenerator):
 
     def update_candidate_strategy(self, input_ids: Tensor, scores: Tensor, num_matches: int) -> None:
         """A wrong draft wastes all that follow it, so runs grow only while they are accepted."""
-        allowed = self._allowed + 1 if num_matches == scores.shape[1] - 1 else self._allowed // 2
+        allowed = self._allowed + 2 if num_matches == scores.shape[1] - 1 else self._allowed // 2
         self._allowed = min(max(allowed, 1), self.num_drafting_tokens)
 
     def _forward(self, input_ids: Tensor, inputs: dict[str, Any], passes: int) -> Any:
@@ -98,7 +107,7 @@ class Drafter(CandidateGenerator):
             return torch.multinomial(score.softmax(dim=-1), 1)
         best = score.topk(2)
         lead = 1 - float(best.values.diff().exp())
-        return best.indices[:, :1] if lead >= self._generation.assistant_confidence_threshold else None
+        return best.indices[:, :1] if lead >= self._least_lead else None
 
 
 def _one_token_on(inputs: dict[str, Any]) -> dict[str, Any]:

@@ -80,7 +80,11 @@ class SolverGeneration(DecoderForCausalLM):
         self, generation_config: GenerationConfig | None, **kwargs: Any
     ) -> tuple[GenerationConfig, dict[str, Any]]:
         """Hands on solver values from a `GenerationConfig`, which transformers would keep and never use."""
+        sources = (kwargs, vars(generation_config) if generation_config else {}, vars(self.generation_config))
+        has_threshold = any(source.get("assistant_confidence_threshold") is not None for source in sources)
         generation_config, model_kwargs = super()._prepare_generation_config(generation_config, **kwargs)
+        if generation_config.assistant_early_exit is not None and not has_threshold:
+            generation_config.assistant_confidence_threshold = None  # transformers' default is for another measure
         refuse_misplaced(vars(generation_config).keys() - LANGUAGE_SOLVER_ARGUMENTS, self.config)
         for name in LANGUAGE_SOLVER_ARGUMENTS:
             if model_kwargs.get(name) is None and (value := getattr(generation_config, name, None)) is not None:

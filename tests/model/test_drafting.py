@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from torch.nn import functional as F
 
 from helpers import random_model
 
@@ -51,6 +52,15 @@ def test_a_close_call_is_solved_at_once(model, tokens):
     solves = lengths_seen_by(model.model.attractor)
     model.generate(tokens[:1], max_new_tokens=6, assistant_early_exit=1, assistant_confidence_threshold=1.0)
     assert set(solves[1:]) == {1}
+
+
+@pytest.mark.parametrize(("asked", "drafts"), [({}, True), ({"assistant_confidence_threshold": 0.4}, False)])
+def test_a_lead_of_three_tenths_is_enough_unless_more_is_asked(asked, drafts):
+    model = random_model()
+    solves, scores = lengths_seen_by(model.model.attractor), F.pad(torch.tensor([[1.0, 0.7]]), (3, 35)).log()
+    fixed = {"logits_processor": [lambda *_: scores], "max_new_tokens": 5, "assistant_early_exit": 1}
+    model.generate(torch.tensor([[3]]), **fixed, **asked)
+    assert (max(solves) > 1) == drafts
 
 
 def test_hidden_states_are_those_of_plain_decoding(model, tokens):
