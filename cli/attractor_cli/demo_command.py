@@ -1,14 +1,22 @@
 """`attractor demo`."""
 
+import os
+import shutil
+import subprocess
+import sys
 import textwrap
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from statistics import fmean
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from .options import add_command
 
 _SWAPS, _MANY_SWAPS, _GAMES = 24, 1000, 100
+_ONE_THREAD = {"OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
 _PROMPTS = ('The "for" statement', "When an exception is")
 _BUDGETS: dict[str, dict[str, Any]] = {
     "proposal only": {"solver_max_iter": 0},
@@ -30,11 +38,41 @@ def _demo(arguments: Namespace) -> None:
 
     keep_freed_memory()
     text_folder, cups_folder = arguments.output_dir, str(Path(arguments.output_dir, "cups"))
-    # In this order, because a run does not start in a folder that holds anything else.
-    text_scores = train(load_recipe("demo"), text_folder)["validation"]["metrics"]
+    with _cups_meanwhile(Path(cups_folder)):
+        text_scores = train(load_recipe("demo"), text_folder)["validation"]["metrics"]
     cups = train(load_recipe("cups", eval_lengths=[_SWAPS]), cups_folder)
     _show_cups(cups_folder, cups["validation"]["counts"]["trained_length"])
     _show_text(text_folder, text_scores["bits_per_byte"])
+
+
+@contextmanager
+def _cups_meanwhile(folder: Path) -> Iterator[None]:
+    """Models this small gain little from more threads, so a spare core trains cups. If that fails, nothing is left."""
+    import torch
+
+    from attractor_data.files.atomic import atomic_folder
+    from attractor_training.recipes.files import SHIPPED
+
+    if folder.exists() or (threads := torch.get_num_threads()) == 1:
+        yield
+        return
+    # Elsewhere at first, because the text model's run does not start in a folder that holds anything else.
+    with TemporaryDirectory() as scratch:
+        command = [sys.executable, "-m", "attractor_training", str(SHIPPED["cups"]), "--eval_lengths", str(_SWAPS)]
+        quiet: dict[str, Any] = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+        process = subprocess.Popen([*command, "--output_dir", scratch], env=os.environ | _ONE_THREAD, **quiet)
+        try:
+            torch.set_num_threads(threads - 1)
+            yield
+            print("Waiting for the cups model, which trains on another core.", file=sys.stderr)
+            process.communicate()
+        finally:
+            torch.set_num_threads(threads)
+            process.kill()
+            process.communicate()
+        if process.returncode == 0:
+            with atomic_folder(folder) as target:
+                shutil.copytree(scratch, target, dirs_exist_ok=True)
 
 
 def _show_cups(folder: str, trained_length: int) -> None:

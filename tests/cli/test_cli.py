@@ -1,10 +1,14 @@
 import re
+import shutil
 import sys
+from types import SimpleNamespace
 
 import pytest
+import torch
 
 from attractor_cli import demo_command
 from attractor_training.recipes import files as recipe_files
+from forks import Forked
 from helpers import fresh_python
 
 
@@ -60,8 +64,16 @@ def test_the_demo_trains_once_and_shows_several_budgets(attractor, tmp_path, mon
     monkeypatch.setattr(demo_command, "_MANY_SWAPS", 26)
     monkeypatch.setattr(demo_command, "_GAMES", 5)
     monkeypatch.setattr(demo_command, "_PROMPTS", demo_command._PROMPTS[:1])
-    first, second = (attractor("demo", "--output_dir", tmp_path / "run") for _ in range(2))
-    assert first.out == second.out and "finished already" in second.err
+    with monkeypatch.context() as two_cores:
+        two_cores.setattr(torch, "get_num_threads", lambda: 2)
+        two_cores.setattr(torch, "set_num_threads", lambda _: None)
+        forking = SimpleNamespace(Popen=lambda command, env, **_: Forked(command[1:], env), DEVNULL=None)
+        two_cores.setattr(demo_command, "subprocess", forking)
+        first = attractor("demo", "--output_dir", tmp_path / "run")
+    assert "cups has finished already" in first.err  # on the other core
+    shutil.rmtree(tmp_path / "run/cups")
+    second = attractor("demo", "--output_dir", tmp_path / "run")
+    assert first.out == second.out and "run has finished" in second.err and "cups has finished" not in second.err
     counts = [float(count) for count in re.findall(r"([\d.]+) iterations a token", first.out)]
     assert counts[:2] == [0, 1] and 1 < counts[2] < counts[3]
     assert re.search(
