@@ -17,7 +17,8 @@ PROMPTS = ("The cell membrane", "In the nineteenth century,", "A market economy"
 NEW_TOKENS = 32
 _REPLAYED_TOKENS = 2 * (NEW_TOKENS - 1)  # those of the first two prompts
 # A small model's greedy text repeats itself, which would flatter the drafts.
-GREEDY = {"do_sample": False, "repetition_penalty": 1.3}
+GREEDY: dict[str, Any] = {"do_sample": False, "repetition_penalty": 1.3}
+SAMPLED: dict[str, Any] = {"do_sample": True}
 
 
 class Round(NamedTuple):
@@ -61,7 +62,7 @@ def on_the_trained_model(model: Any, prompts: list[Tensor], repeats: int) -> dic
         return [model.generate(ids, max_new_tokens=NEW_TOKENS, **options)[0].tolist() for ids in prompts]
 
     greedy_rounds = {}
-    for name, search in {"greedy": GREEDY, "sampled": {"do_sample": True}}.items():
+    for name, search in {"greedy": GREEDY, "sampled": SAMPLED}.items():
         plain = partial(decode, eos_token_id=None, **search)
         for passes in (0, 1):
             exit_layer = model.config.num_backbone_layers + passes * model.config.num_attractor_layers
