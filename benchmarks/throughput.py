@@ -18,7 +18,7 @@ from attractor_training.tasks.packing import PackedStream
 from attractor_training.train import mixed_precision, train
 from harness import arguments_parser, timed
 
-STEPS, WARM_UP_STEPS = 30, 10
+STEPS, WARM_UP_STEPS = 100, 20
 
 
 def peak_flops(device: torch.device, dtype: torch.dtype, repeats: int) -> float:
