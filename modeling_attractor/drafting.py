@@ -54,10 +54,8 @@ class Drafter(CandidateGenerator):
             raise ValueError("assistant_early_exit cannot take drafts back from a static cache. Use the default one.")
         self._model, self._generation, self._processors = model, generation, processors
         self._passes = draft_passes(model.config, generation.assistant_early_exit)
-        usual, asked = (
-            _LEAD_AFTER_A_PASS if self._passes else _LEAD_OF_A_PROPOSAL,
-            generation.assistant_confidence_threshold,
-        )
+        usual = _LEAD_AFTER_A_PASS if self._passes else _LEAD_OF_A_PROPOSAL
+        asked = generation.assistant_confidence_threshold
         self._least_lead = usual if asked is None else asked
         self.num_drafting_tokens = generation.num_assistant_tokens
         self._allowed = min(_FIRST_RUN, self.num_drafting_tokens)
