@@ -1,12 +1,10 @@
 """The norm and the squared ReLU. Each takes its gradient from its own output, which the next layer keeps anyway."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
-
-_ZERO = torch.zeros((), device="cpu")
 
 
 def _is_eager() -> bool:
@@ -36,27 +34,39 @@ class _SquaredRelu(torch.autograd.Function):
         return squared.sqrt().mul_(grad).mul_(2)
 
 
+class _Constants(NamedTuple):
+    least_size: Tensor
+    zeros: Tensor  # a whole row: torch vectorizes a loop that repeats one operand, and not two
+
+
 class Normalizer:
     """RMS normalization over the last dimension. Accelerators have one kernel for it; on a CPU torch takes six."""
 
     def __init__(self, width: int, eps: float) -> None:
         self._width, self._eps = width, eps
-        self._least_size = torch.tensor((width * eps) ** 0.5, dtype=torch.float64, device="cpu")
+        self._constants = {
+            dtype: _Constants(
+                torch.tensor((width * eps) ** 0.5, dtype=dtype, device="cpu"),
+                torch.zeros(width, dtype=dtype, device="cpu"),
+            )
+            for dtype in (torch.float32, torch.float64)
+        }
 
     def __call__(self, hidden: Tensor, weight: Tensor | None, dtype: torch.dtype) -> Tensor:
         """`hidden` and `weight` are at least float32, and the result is of `dtype`."""
         if not (hidden.is_cpu and _is_eager()):
             return F.rms_norm(hidden, (self._width,), weight, self._eps).to(dtype)
-        if torch.is_grad_enabled():
-            unit, _, weighted = _Norm.apply(hidden, weight, self._least_size, dtype)
+        constants = self._constants[hidden.dtype]
+        if torch.is_grad_enabled() and (hidden.requires_grad or (weight is not None and weight.requires_grad)):
+            unit, _, weighted = _Norm.apply(hidden, weight, constants, dtype)
             return unit if weight is None else weighted
-        unit, _ = _unit_and_size(hidden, self._least_size)
+        unit, _ = _unit_and_size(hidden, constants)
         return (unit if weight is None else unit.mul_(weight)).to(dtype)
 
 
-def _unit_and_size(hidden: Tensor, least_size: Tensor) -> tuple[Tensor, Tensor]:
-    size = torch.linalg.vector_norm(hidden, dim=-1, keepdim=True).hypot_(least_size)
-    return _ZERO.addcdiv(hidden, size, value=hidden.shape[-1] ** 0.5), size
+def _unit_and_size(hidden: Tensor, constants: _Constants) -> tuple[Tensor, Tensor]:
+    size = torch.linalg.vector_norm(hidden, dim=-1, keepdim=True).hypot_(constants.least_size)
+    return constants.zeros.addcdiv(hidden, size, value=hidden.shape[-1] ** 0.5), size
 
 
 class _Norm(torch.autograd.Function):
@@ -64,9 +74,9 @@ class _Norm(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, hidden: Tensor, weight: Tensor | None, least_size: Tensor, dtype: torch.dtype
+        ctx: Any, hidden: Tensor, weight: Tensor | None, constants: _Constants, dtype: torch.dtype
     ) -> tuple[Tensor, Tensor, Tensor | None]:
-        unit, size = _unit_and_size(hidden, least_size)
+        unit, size = _unit_and_size(hidden, constants)
         weighted = None if weight is None else (unit * weight).to(dtype)
         narrow = dtype == torch.float32 and torch.is_autocast_enabled("cpu")
         unit = unit.to(torch.get_autocast_dtype("cpu") if narrow and weight is not None else dtype)

@@ -76,7 +76,7 @@ class TokenAnderson:
     def __init__(self, window: int, beta: float, like: Tensor) -> None:
         self.window, self.beta, self.count = window, beta, 0
         if window > 1:
-            self.steps, self.candidates = like.new_empty(2, len(like), window, like.shape[-1]).unbind()
+            self.history = like.new_empty(window, 2, *like.shape)
             self.gram, self.ones = like.new_empty(len(like), window, window), like.new_ones(len(like), window, 1)
             self.ridge = torch.eye(window, dtype=like.dtype, device=like.device) * _RIDGE
 
@@ -86,14 +86,14 @@ class TokenAnderson:
             return candidate
         newest, used = self.count % self.window, min(self.count + 1, self.window)
         self.count += 1
-        self.steps[:, newest : newest + 1] = step
-        self.candidates[:, newest : newest + 1] = candidate
-        row = (self.steps[:, :used] * step).sum(-1)
+        torch.stack([step, candidate], out=self.history[newest])
+        steps, candidates = self.history[:used, :, :, 0].permute(1, 2, 0, 3).unbind()  # (batch, used, width)
+        row = (steps * step).sum(-1)
         self.gram[:, newest, :used] = row
         if used == 1:
             return candidate
         self.gram[:, :used, newest] = row
         system = self.ridge[:used, :used].addcdiv(self.gram[:, :used, :used], row[:, newest, None, None])
         weights = solve_small(system, self.ones[:, :used])
-        mix = (weights / weights.sum(1, keepdim=True) * self.candidates[:, :used]).sum(1, keepdim=True)
+        mix = (weights / weights.sum(1, keepdim=True) * candidates).sum(1, keepdim=True)
         return torch.where(mix.isnan(), candidate, mix)

@@ -30,11 +30,12 @@ def eager_attention(
 
 def attend(module: Any, query: Tensor, key: Tensor, value: Tensor, mask: Mask, whole: bool) -> tuple[Tensor, Any]:
     """The output (batch, length, heads, head_dim) and, if `whole` and the kernel has them, the weights."""
-    kernel = ALL_ATTENTION_FUNCTIONS.get_interface(module.config._attn_implementation, eager_attention)
+    name = module.config._attn_implementation
+    kernel = ALL_ATTENTION_FUNCTIONS.get_interface(name, eager_attention)
     scaling = query.shape[-1] ** -0.5
     if not isinstance(mask, Band):
         return kernel(module, query, key, value, mask, scaling=scaling)
-    if module.config._attn_implementation == "flex_attention":
+    if name == "flex_attention":
         return kernel(module, query, key, value, mask.block_mask, scaling=scaling)
     if not takes_tables(module.config):
         padding = mask.real_keys if mask.padded else None

@@ -87,9 +87,10 @@ class Attractor(nn.Module):
         attentions: Collected | None = None,
     ) -> Tensor:
         """F(y) = c + Δ(y + c), where c is the proposal and Δ the sum of the layers' gated branches."""
-        if self.config.injection == "add":
+        injection = self.config.injection
+        if injection == "add":
             injected = point + proposal
-        elif self.config.injection == "concat":
+        elif injection == "concat":
             dtype = self.layers[0].get_parameter("attn_gate").dtype
             injected = self.inject_proj(torch.cat([point, proposal], dim=-1).to(dtype)).to(point)
         elif self.config.gradient in ("unrolled", "truncated"):
@@ -101,9 +102,9 @@ class Attractor(nn.Module):
         for layer in self.layers:
             hidden = layer(hidden, positions, cache, attentions)
         hidden = hidden.to(point.device)
-        if self.config.injection == "add":
+        if injection == "add":
             return hidden - point
-        return hidden if self.config.injection == "none" else proposal + (hidden - injected)
+        return hidden if injection == "none" else proposal + (hidden - injected)
 
     def forward(
         self,

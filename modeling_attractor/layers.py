@@ -125,7 +125,7 @@ class MLP(nn.Module):
         self.down_proj = nn.Linear(config.intermediate_size, config.hidden_size, bias=False)
 
     def forward(self, hidden: Tensor) -> Tensor:
-        return 0.5 * project(self.down_proj, squared_relu(project(self.up_proj, hidden)))
+        return project(self.down_proj, squared_relu(project(self.up_proj, hidden)), scale=0.5)
 
 
 class Block(nn.Module):

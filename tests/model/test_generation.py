@@ -220,7 +220,7 @@ def test_sliced_products_decode_the_same_logits_and_leave_hooked_layers_alone():
     calls = []
     model.model.layers[0].mlp.up_proj.register_forward_hook(lambda *_: calls.append(1))
     cache = model(ids[:, :-1]).cache
-    with patch("torch.bmm", wraps=torch.bmm) as sliced:
+    with patch("torch.baddbmm", wraps=torch.baddbmm) as sliced:
         decoded = model(ids[:, -1:], cache=cache).logits
     assert (sliced.call_count, len(calls)) == (11, 2)
     torch.testing.assert_close(decoded, model(ids).logits[:, -1:], atol=1e-4, rtol=0)
