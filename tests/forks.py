@@ -1,28 +1,61 @@
-"""Python processes forked from a server that has imported the libraries, which is most of a short run's time."""
+"""Python processes forked from a server that has done the imports, which are most of a short run's time."""
 
 import gc
+import logging
 import multiprocessing
 import os
 import runpy
+import signal
 import socket
 import sys
 import tempfile
-from multiprocessing import forkserver
+import time
 from pathlib import Path
-from unittest import mock
 
 import pytest
 
-_CLEAN_ENVIRONMENT = dict(os.environ)
-_CONTEXT = multiprocessing.get_context("forkserver")
-# None of our packages, so that a process can do without them.
-_LIBRARIES = "pytest datasets accelerate torch._dynamo torch.distributed.checkpoint torch.distributed.fsdp"
-_LIBRARIES += " transformers.modeling_layers transformers.modeling_utils transformers.pipelines"
-_CONTEXT.set_forkserver_preload(_LIBRARIES.split())
+
+class _Server:
+    """A copy of this process as it is now, so that no test's state reaches the processes that it forks."""
+
+    def __init__(self):
+        self._pipe, requests = multiprocessing.Pipe()
+        gc.freeze()  # a collection would touch, and so copy, every page
+        if os.fork() == 0:
+            self._pipe.close()
+            try:
+                self._serve(requests)
+            finally:
+                os._exit(0)
+        requests.close()
+
+    @staticmethod
+    def _serve(requests):
+        """Starts a process and answers with its number, or takes a number and answers with the exit code."""
+        processes = {}
+        while True:
+            if isinstance(request := requests.recv(), int):
+                requests.send(processes[request].exitcode)
+                continue
+            process = multiprocessing.get_context("fork").Process(target=_run, args=request)
+            process.start()
+            processes[process.pid] = process
+            requests.send(process.pid)
+
+    def ask(self, request):
+        self._pipe.send(request)
+        return self._pipe.recv()
+
+
+_SERVERS = {}
+
+
+def start_server(with_our_packages):
+    assert with_our_packages == ("modeling_attractor" in sys.modules)
+    _SERVERS[with_our_packages] = _Server()
 
 
 def _run(arguments, environment, cwd, folder):
-    gc.freeze()  # a collection would touch, and so copy, every page of the server's
     import datasets
     from huggingface_hub import constants
     from transformers import dynamic_module_utils
@@ -44,6 +77,9 @@ def _run(arguments, environment, cwd, folder):
         redirect(pytest.MonkeyPatch(), environment)
     for descriptor, name in ((1, "out"), (2, "err")):
         os.dup2(os.open(Path(folder, name), os.O_WRONLY | os.O_CREAT), descriptor)
+    # Away from pytest's capture.
+    sys.stdout, sys.stderr = (os.fdopen(descriptor, "w", buffering=1, closefd=False) for descriptor in (1, 2))
+    logging.root.handlers.clear()
     if arguments[0] == "-m":
         sys.argv = arguments[1:]
         runpy.run_module(arguments[1], run_name="__main__")
@@ -58,26 +94,26 @@ def _run(arguments, environment, cwd, folder):
 class Forked:
     """`python *arguments`, with as much of `subprocess.Popen` as the tests use."""
 
-    def __init__(self, arguments, env, cwd=None):
-        with mock.patch.dict(os.environ, _CLEAN_ENVIRONMENT, clear=True):
-            forkserver.ensure_running()
-        self._folder = tempfile.TemporaryDirectory()
-        self._process = _CONTEXT.Process(
-            target=_run, args=(list(map(str, arguments)), env, cwd or Path.cwd(), self._folder.name)
-        )
-        self._process.start()
-        self.kill, self.pid = self._process.kill, self._process.pid
+    def __init__(self, arguments, env, cwd=None, with_our_packages=True):
+        self._server, self._folder = _SERVERS[with_our_packages], tempfile.TemporaryDirectory()
+        self.pid = self._server.ask((list(map(str, arguments)), dict(env), cwd or Path.cwd(), self._folder.name))
 
     @property
     def returncode(self):
-        return self._process.exitcode
+        return self._server.ask(self.pid)
 
     def send_signal(self, number):
-        os.kill(self.pid, number)
+        if self.returncode is None:
+            os.kill(self.pid, number)
 
-    def communicate(self, timeout=None):
-        self._process.join(timeout)
-        assert self.returncode is not None, Path(self._folder.name, "err").read_text()[-3000:]
+    def kill(self):
+        self.send_signal(signal.SIGKILL)
+
+    def communicate(self, timeout=300):
+        deadline = time.monotonic() + timeout
+        while self.returncode is None:
+            assert time.monotonic() < deadline, Path(self._folder.name, "err").read_text()[-3000:]
+            time.sleep(0.03)
         return [Path(self._folder.name, name).read_text() for name in ("out", "err")]
 
 
@@ -102,14 +138,14 @@ def start_processes(count, *arguments):
 
 
 def python(*arguments, env=None, cwd=None):
-    """Runs a process to its successful end, and returns its standard output."""
-    return finish([Forked(arguments, os.environ | (env or {}), cwd)])
+    """Runs a process that has imported none of our packages to its successful end, and returns its output."""
+    return finish([Forked(arguments, os.environ | (env or {}), cwd, with_our_packages=False)])
 
 
 def finish(processes, status=0):
     """Returns the first one's standard output. A deadlock fails the test."""
     try:
-        outputs = [process.communicate(timeout=300) for process in processes]
+        outputs = [process.communicate() for process in processes]
     finally:
         for process in processes:
             process.kill()

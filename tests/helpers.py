@@ -115,7 +115,7 @@ def wait_for_step(folder, step, processes):
     deadline, log = time.monotonic() + 200, folder / "metrics.jsonl"
     while not (log.exists() and log.read_text().count("\n") >= step):
         assert time.monotonic() < deadline and processes[0].returncode is None, processes[0].communicate(1)
-        time.sleep(0.005)
+        time.sleep(0.01)
 
 
 def snapshot(folder):

@@ -1,6 +1,5 @@
 """The fixtures that all tests share."""
 
-import gc
 import json
 import os
 from pathlib import Path
@@ -23,6 +22,7 @@ from modeling_attractor import AttractorForCausalLM
 
 settings.register_profile("quick", max_examples=30, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
+keep_freed_memory()
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -31,13 +31,6 @@ def private_datasets_cache(tmp_path_factory):
     os.environ["HF_DATASETS_CACHE"] = str(cache)
     datasets.config.HF_DATASETS_CACHE = cache
     datasets.config.USE_PARQUET_EXPORT = False
-
-
-@pytest.fixture(scope="session", autouse=True)
-def quick_memory():
-    """The collector would walk the libraries' million objects again and again."""
-    gc.freeze()
-    keep_freed_memory()
 
 
 @pytest.fixture(autouse=True)

@@ -73,10 +73,15 @@ def test_two_launchers_train_as_two_nodes_and_resume_after_one_is_killed(corpus_
     run = SMALL_RUN | {"max_steps": 14, "save_steps": 3, "fsdp": True, "solver_max_iter": 2, "train_solver_max_iter": 2}
     command = ["-m", "attractor_training", "tiny", "--data", corpus_file, *flags(run), "--output_dir"]
 
+    # As its own child, each launcher forks this script. A new interpreter would take longer than the training.
+    (tmp_path / "train.py").write_text("import runpy\nrunpy.run_module('attractor_training', run_name='__main__')")
+    env = os.environ | ON_LOOPBACK | {"PET_RUN_PATH": "1", "PET_START_METHOD": "fork"}
+
     def nodes():
         launcher = ["-m", "accelerate.commands.launch", "--multi_gpu", "--num_machines", 2, "--num_processes", 2]
         launcher += ["--main_process_ip", "127.0.0.1", "--main_process_port", free_port(), "--machine_rank"]
-        return [Forked([*launcher, rank, *command, tmp_path / "run"], os.environ | ON_LOOPBACK) for rank in (0, 1)]
+        script = [tmp_path / "train.py", *command[2:], tmp_path / "run"]
+        return [Forked([*launcher, rank, *script], env) for rank in (0, 1)]
 
     first, second = nodes()
     wait_for_step(tmp_path / "run", 5, [first])
