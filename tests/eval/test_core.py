@@ -212,7 +212,7 @@ def test_prompts_open_with_token_1_for_a_tokenizer_like_the_authors(model, token
     (tmp_path / "tokenizer.json").write_text(json.dumps(bare))
     firsts = set()
     model.register_forward_pre_hook(lambda _, given: firsts.update(given[0][:, 0].tolist()))
-    for words, first in ((tokenizer, 0), (load_tokenizer(str(tmp_path / "tokenizer.json")), 1)):
+    for words, first in ((load_tokenizer(str(tmp_path / "tokenizer.json")), 1), (tokenizer, 0)):
         firsts.clear()
         results = core(model, words, bundle, tasks=["winograd"], limit=2, cache_dir=tmp_path / "cache")
-        assert firsts == {results["first_token"]} == {first}
+        assert firsts == {first} and results["first_token"] == first

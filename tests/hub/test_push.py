@@ -104,13 +104,19 @@ def test_training_pushes_at_its_end_with_no_local_path(hub, attractor, corpus_fi
 
 
 @pytest.mark.parametrize("exists", [False, True])
-def test_training_checks_the_credentials_before_its_first_step(hub, attractor, corpus_file, tmp_path, exists):
+@pytest.mark.parametrize("message", ["403", "hf auth login"])
+def test_training_checks_the_credentials_before_its_first_step(
+    hub, attractor, corpus_file, tmp_path, monkeypatch, exists, message
+):
     if exists:
         hub.repos[REPO] = {}
-    hub.fail("POST .*/(create|preupload)", 403)
+    if message == "403":
+        hub.fail("POST .*/(create|preupload)", 403)
+    else:
+        monkeypatch.delenv("HF_TOKEN")
     run = ["--data", corpus_file, *flags(SMALL_RUN), "--output_dir", tmp_path / "run"]
     result = attractor("train", "tiny", *run, "--push_to_hub", "--hub_model_id", REPO)
-    assert result.status == 1 and "403" in result.err and not (tmp_path / "run").exists()
+    assert result.status == 1 and message in result.err and not (tmp_path / "run").exists()
 
 
 def test_a_failed_push_after_training_is_made_good_by_the_same_command(hub, small_recipe, tmp_path):

@@ -19,8 +19,10 @@ def test_a_compiled_backward_pass_runs_in_another_thread(mode):
     model, ids = random_model(gradient=mode, solver_tol=0, solver_max_iter=3).train(), torch.randint(40, (2, 8))
     expected = copy.deepcopy(gradients(model, ids, labels=ids))
     model.zero_grad()
+    torch._dynamo.reset()
     compile_layers(model.model.attractor, backend="aot_eager")
-    with ThreadPoolExecutor(1) as thread:
+    # As with dynamic shapes. Compiled at its first call, the backward graph would see by itself that it is kept.
+    with torch._functorch.config.patch(force_non_lazy_backward_lowering=True), ThreadPoolExecutor(1) as thread:
         thread.submit(model(ids, labels=ids).loss.backward).result()
     assert relative_error({name: weight.grad for name, weight in model.named_parameters()}, expected) < 1e-3
 
@@ -37,7 +39,8 @@ def test_an_offloaded_part_changes_nothing(tmp_path, offloaded):
     )
     assert all(weight.is_meta for weight in model.get_submodule(offloaded).parameters())
     actual, expected = (each(ids, labels=ids, skip_logits=True, output_attentions=True) for each in (model, whole))
-    torch.testing.assert_close((actual.loss, actual.attentions), (expected.loss, expected.attentions))
+    torch.testing.assert_close(actual.loss, expected.loss)
+    torch.testing.assert_close(actual.attentions, expected.attentions)
     assert torch.equal(model.generate(ids, max_new_tokens=4), whole.generate(ids, max_new_tokens=4))
 
 

@@ -150,10 +150,22 @@ def test_a_run_through_expired_addresses_rate_limits_and_cuts_ends_as_a_clean_on
     assert (tmp_path / "rough/model.safetensors").read_bytes() == (tmp_path / "clean/model.safetensors").read_bytes()
 
 
+def test_an_expired_address_is_resolved_again(fineweb):
+    corpus = open_corpus(FINEWEB, "sample-10BT")
+    fineweb.fail("GET /signed/", 403, times=2)
+    assert list(corpus) == stories(120) and fineweb.faults[0][2] == 0
+
+
 def test_a_refusal_with_a_reason_is_not_retried(fineweb):
     fineweb.fail(r"GET .*000_00000\.parquet", 403, times=1, headers={"X-Error-Code": "GatedRepo"})
     with pytest.raises(OSError, match="gated"):
         open_corpus(FINEWEB, "sample-10BT")
+
+
+def test_an_earlier_revision_can_be_read(fineweb):
+    commit = fineweb.sha(repo := f"datasets/{FINEWEB}")
+    fineweb.replace(repo, fineweb.repos[repo] | {"sample/10BT/000_00000.parquet": fineweb_parquet(["new"])})
+    assert list(open_corpus(f"{FINEWEB}@{commit}", "sample-10BT")) == stories(120)
 
 
 def test_a_revision_can_be_named_and_a_run_resumes_on_its_own(fineweb, small_recipe, tmp_path):

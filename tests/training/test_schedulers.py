@@ -101,11 +101,14 @@ def test_a_run_resumes_on_the_same_data_at_another_path_and_on_no_other(small_re
     assert (run / "model.safetensors").read_bytes() == unbroken and load_recipe(run / "recipe.yaml").data == moved.data
 
 
-def test_a_bad_licence_and_a_full_disk_are_refused_before_training(small_recipe, tmp_path, monkeypatch):
+def test_a_bad_licence_is_refused_before_training(small_recipe, tmp_path):
     with pytest.raises(ValueError, match="Did you mean 'apache-2.0'"):
         train(small_recipe(license="apache2"), tmp_path / "run")
-    train(small_recipe(license="Apache 2.0"), tmp_path / "measured")
-    assert read_record(tmp_path / "measured/results.json")["license"] == "apache-2.0"
+    train(small_recipe(license="Apache 2.0", max_steps=1), tmp_path / "measured")
+    assert read_record(tmp_path / "measured/results.json")["license"] == "apache-2.0" and not (tmp_path / "run").exists()
+
+
+def test_a_full_disk_is_refused_before_training(small_recipe, tmp_path, monkeypatch):
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=100_000))
     with pytest.raises(OSError, match="needs about .* has 0.0001 GB free"):
         train(small_recipe(), tmp_path / "run")
