@@ -11,8 +11,8 @@ from .prefixes import prefix_any, prefix_sum
 # Near the floor, a token stops once this many passes in a row fail to cut its best residual by a quarter.
 _STALL_PASSES = 2
 _PROGRESS = 0.75
-# Quantization is noise that no dtype tells of. It is looked for at pass 8, 16, 32 and so on, if a token that waits for
-# no other has a small residual which four passes have not halved.
+# Quantization is noise that no dtype tells of. It is looked for at pass 8, 16, 24, 32, 48, 64, 96 and so on, if a token
+# that waits for no other has a small residual which four passes have not halved. One look may miss it.
 FIRST_PROBE, _PROBE_SPAN, _MOST_NOISE = 8, 4, 0.15
 
 
@@ -31,7 +31,8 @@ def relative_size(step: Tensor, point: Tensor) -> Tensor:
 
 
 def _is_probe_pass(count: int) -> bool:
-    return count >= FIRST_PROBE and count.bit_count() == 1
+    eighths, rest = divmod(count, FIRST_PROBE)
+    return not rest and (eighths // 3 if eighths % 3 == 0 else eighths).bit_count() == 1
 
 
 class Stopping:

@@ -188,6 +188,19 @@ def test_slow_progress_far_above_the_floor_is_not_taken_for_rounding():
     assert solution.iterations == 50 and not solution.converged
 
 
+def test_noise_that_the_first_looks_miss_is_found_by_a_later_one():
+    calls = []
+
+    def fn(y, _):
+        calls.append(1)
+        is_nudged = (y - y.round(decimals=1)).abs().max() > 1e-4
+        # It swings between 1 and 1.1, and is flat around both for the looks at passes 8 and 16.
+        return 1.1 - 0.1 * (y > 1.05) + 0.05 * (is_nudged and len(calls) > 24)
+
+    solution = solve(fn, torch.ones(1, 1, 4), SolverSettings("picard", 1e-6, 64), probe=True)
+    assert solution.at_floor and 24 < solution.iterations < 32
+
+
 def test_the_floor_follows_the_precision_of_the_products(monkeypatch):
     cpu, cuda = torch.device("cpu"), torch.device("cuda")
     with torch.autocast("cpu", torch.bfloat16):
