@@ -15,7 +15,7 @@ from typing import Any
 
 from .options import add_command
 
-_SWAPS, _MANY_SWAPS, _GAMES = 24, 1000, 100
+_SWAPS, _MANY_SWAPS, _GAMES = 24, 1000, 50
 _ONE_THREAD = {"OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
 _PROMPTS = ('The "for" statement', "When an exception is")
 _BUDGETS: dict[str, dict[str, Any]] = {
@@ -32,13 +32,13 @@ def add_commands(commands: Any) -> None:
 
 
 def _demo(arguments: Namespace) -> None:
-    from attractor_training.loop.hardware import keep_freed_memory
-    from attractor_training.recipes.files import load_recipe
-    from attractor_training.train import train
-
-    keep_freed_memory()
     text_folder, cups_folder = arguments.output_dir, str(Path(arguments.output_dir, "cups"))
-    with _cups_meanwhile(Path(cups_folder)):
+    with _cups_meanwhile(Path(cups_folder)):  # first, so that both processes do their imports at once
+        from attractor_training.loop.hardware import keep_freed_memory
+        from attractor_training.recipes.files import load_recipe
+        from attractor_training.train import train
+
+        keep_freed_memory()
         text_scores = train(load_recipe("demo"), text_folder)["validation"]["metrics"]
     cups = train(load_recipe("cups", eval_lengths=[_SWAPS]), cups_folder)
     _show_cups(cups_folder, cups["validation"]["counts"]["trained_length"])
@@ -51,14 +51,13 @@ def _cups_meanwhile(folder: Path) -> Iterator[None]:
     import torch
 
     from attractor_data.files.atomic import atomic_folder
-    from attractor_training.recipes.files import SHIPPED
 
     if folder.exists() or (threads := torch.get_num_threads()) == 1:
         yield
         return
     # Elsewhere at first, because the text model's run does not start in a folder that holds anything else.
     with TemporaryDirectory() as scratch:
-        command = [sys.executable, "-m", "attractor_training", str(SHIPPED["cups"]), "--eval_lengths", str(_SWAPS)]
+        command = [sys.executable, "-m", "attractor_training", "cups", "--eval_lengths", str(_SWAPS)]
         quiet: dict[str, Any] = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
         process = subprocess.Popen([*command, "--output_dir", scratch], env=os.environ | _ONE_THREAD, **quiet)
         try:

@@ -61,14 +61,17 @@ def test_the_demo_trains_once_and_shows_several_budgets(attractor, tmp_path, mon
         shorter = re.sub(r"max_steps: \d+", "max_steps: 3", recipe_files.SHIPPED[name].read_text())
         (tmp_path / f"{name}.yaml").write_text(shorter)
         monkeypatch.setitem(recipe_files.SHIPPED, name, tmp_path / f"{name}.yaml")
+
+    def forked(command, env, **_):
+        return Forked([tmp_path / "cups.yaml" if word == "cups" else word for word in command[1:]], env)
+
     monkeypatch.setattr(demo_command, "_MANY_SWAPS", 26)
     monkeypatch.setattr(demo_command, "_GAMES", 5)
     monkeypatch.setattr(demo_command, "_PROMPTS", demo_command._PROMPTS[:1])
     with monkeypatch.context() as two_cores:
         two_cores.setattr(torch, "get_num_threads", lambda: 2)
         two_cores.setattr(torch, "set_num_threads", lambda _: None)
-        forking = SimpleNamespace(Popen=lambda command, env, **_: Forked(command[1:], env), DEVNULL=None)
-        two_cores.setattr(demo_command, "subprocess", forking)
+        two_cores.setattr(demo_command, "subprocess", SimpleNamespace(Popen=forked, DEVNULL=None))
         first = attractor("demo", "--output_dir", tmp_path / "run")
     assert "cups has finished already" in first.err  # on the other core
     shutil.rmtree(tmp_path / "run/cups")
