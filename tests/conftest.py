@@ -33,6 +33,11 @@ def pytest_configure(config):
         config.pluginmanager.import_plugin("shared_fixtures")
 
 
+def pytest_collection_modifyitems(items):
+    """The long tests first, so that both workers end together."""
+    items.sort(key=lambda item: item.path.parent.name != "training")
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtestloop(session):
     if runs_tests(session.config):

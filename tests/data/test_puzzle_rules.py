@@ -43,7 +43,8 @@ def test_generated_mazes_are_seeded_and_have_their_walls_and_a_shortest_path(sid
         assert 0.28 * side**2 - 0.5 <= text.count("#") <= 0.45 * side**2 + 0.5
 
 
-def test_an_impossible_path_length_is_refused():
+def test_an_impossible_path_length_is_refused(monkeypatch):
+    monkeypatch.setattr("attractor_data.puzzles.generators._MAZE_CELLS_AT_ONCE", 90)
     with pytest.raises(ValueError, match="Lower maze_min_path"):
         next(mazes(0, 3, 10))
 

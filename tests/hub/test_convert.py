@@ -1,5 +1,6 @@
 import json
 import pickle
+from itertools import product
 
 import pytest
 import torch
@@ -53,16 +54,19 @@ def bare_tokenizer(size):
     return Tokenizer(models.WordLevel({name: index for index, name in enumerate(names)}, unk_token="0")).to_str()
 
 
-@pytest.mark.parametrize("file", ["model.pt", "pytorch_model.bin", "model.safetensors"])
-@pytest.mark.parametrize("prefix", ["module.", "_orig_mod.", "_forward_module.", "_forward_module.module._orig_mod."])
-@pytest.mark.parametrize("class_name", ["AttractorConfig", "EQLMConfig"])
-def test_every_naming_variant_gives_the_same_model(tmp_path, file, prefix, class_name):
+def test_every_naming_variant_gives_the_same_model(tmp_path):
     weights = their_weights(SMALL)
     plain = convert(save(tmp_path / "a", SMALL, weights), tmp_path / "plain")
-    renamed = {prefix + name: tensor for name, tensor in weights.items()}
-    variant = convert(save(tmp_path / "b", SMALL | {"_class_name": class_name}, renamed, file), tmp_path / "variant")
-    for name in ("model.safetensors", "config.json"):
-        assert (variant / name).read_bytes() == (plain / name).read_bytes()
+    for file, prefix, class_name in product(
+        ["model.pt", "pytorch_model.bin", "model.safetensors"],
+        ["module.", "_orig_mod.", "_forward_module.", "_forward_module.module._orig_mod."],
+        ["AttractorConfig", "EQLMConfig"],
+    ):
+        label, renamed = f"{file} {prefix} {class_name}", {prefix + name: tensor for name, tensor in weights.items()}
+        source = save(tmp_path / label, SMALL | {"_class_name": class_name}, renamed, file)
+        variant = convert(source, tmp_path / f"{label} converted")
+        for name in ("model.safetensors", "config.json"):
+            assert (variant / name).read_bytes() == (plain / name).read_bytes(), label
 
 
 def test_their_settings_carry_over(tmp_path):

@@ -152,7 +152,8 @@ def test_settings_that_cannot_apply_are_refused(attractor):
 )
 def test_a_baseline_trains_generates_and_is_scored_by_the_same_commands(attractor, corpus_file, tmp_path, recipe, card):
     run = tmp_path / "run"
-    options = SMALL_BASELINE_RUN | {"max_steps": 30} | ({} if "deq" in recipe else {"value_embeddings": True})
+    options = SMALL_BASELINE_RUN | {"max_steps": 30, "save_steps": 30}
+    options |= {"solver_max_iter": 4} if "deq" in recipe else {"value_embeddings": True}
     assert attractor("train", recipe, "--data", corpus_file, "--output_dir", run, *flags(options)).status == 0
     assert card in (text := (run / "README.md").read_text()) and "A baseline from" in text
     assert attractor("generate", run, "Story", "--max_new_tokens", 4).out.startswith("Story")

@@ -9,6 +9,10 @@ from helpers import gradients, random_baseline, random_model, relative_error
 from modeling_attractor import AttractorConfig, decoder, masks
 
 CONVERGED = {"solver_tol": 1e-10, "solver_max_iter": 200}
+# Weak gates take half the passes, and still move the logits by 100,000 times what the tests allow.
+SOON_CONVERGED = CONVERGED | {"gate_init": 0.02}
+# Only a window that is shorter than the input makes a band.
+WINDOWS = [(None, "table"), (4, "table"), (4, "band")]
 CACHES = {
     "dynamic": lambda config: DynamicCache(config=config),
     "lazy": lambda config: DynamicCache(),
@@ -37,7 +41,7 @@ def mask_kind(request, monkeypatch):
         monkeypatch.setattr(decoder, "STRETCH", 3)
 
 
-@pytest.mark.parametrize("window", [None, 4])
+@pytest.mark.parametrize(("window", "mask_kind"), WINDOWS, indirect=["mask_kind"])
 @pytest.mark.parametrize("budget", [{"solver_max_iter": 3}, {"solver_tol": 1e-2}], ids=str)
 def test_blocks_are_the_calls_that_a_user_could_make_through_the_cache(ids, window, budget, mask_kind):
     model, cache = exact_model(sliding_window=window), DynamicCache()
@@ -47,16 +51,14 @@ def test_blocks_are_the_calls_that_a_user_could_make_through_the_cache(ids, wind
         assert_same(blocked[name], torch.cat([piece[name] for piece in pieces], dim=1))
 
 
-# Only a window that is shorter than the input makes a band.
 @pytest.mark.parametrize(
-    ("window", "mask_kind"),
-    [(None, "table"), (2, "table"), (4, "table"), (64, "table"), (2, "band"), (4, "band")],
-    indirect=["mask_kind"],
+    ("window", "mask_kind"), [*WINDOWS, (2, "table"), (2, "band"), (64, "table")], indirect=["mask_kind"]
 )
-@torch.no_grad()
+@torch.inference_mode()
 def test_the_equilibrium_is_the_same_with_any_cache_and_any_blocks(ids, window, mask_kind):
-    model, parts = exact_model(sliding_window=window, **CONVERGED), ids[:, :20].split([2, 8, 1, 1, 8], dim=1)
+    model, parts = exact_model(sliding_window=window, **SOON_CONVERGED), ids[:, :20].split([2, 8, 1, 1, 8], dim=1)
     expected = model(ids[:, :20], use_cache=False).logits
+    assert (model(ids[:, :20], solver_max_iter=1).logits - expected).abs().max() > 1e-3
     for kind, block in product(CACHES, (0, 1, 4)):
         cache = CACHES[kind](model.config)
         pieces = [model(part, cache=cache, solver_block_size=block).logits for part in parts]
@@ -89,7 +91,7 @@ def test_with_a_window_neither_padding_nor_packing_changes_a_document(ids, block
     assert_same(model(ids[mask][None], position_ids=(mask.cumsum(1) - 1)[mask][None]).logits[0], alone)
 
 
-@pytest.mark.parametrize("window", [None, 4])
+@pytest.mark.parametrize(("window", "mask_kind"), WINDOWS, indirect=["mask_kind"])
 @pytest.mark.parametrize(
     "options",
     [
@@ -101,6 +103,7 @@ def test_with_a_window_neither_padding_nor_packing_changes_a_document(ids, block
     ],
     ids=str,
 )
+@torch.inference_mode()
 def test_generation_in_blocks_gives_the_tokens_of_whole_uncached_solves(window, options, mask_kind):
     model, ids = exact_model(sliding_window=window, **CONVERGED), torch.randint(4, (2, 11))
     rows = slice(1 if "prompt_lookup_num_tokens" in options else 0, None)

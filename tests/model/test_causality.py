@@ -23,7 +23,9 @@ BUDGETS = [
 def exact(model, request):
     """In float64, where rounding cannot tip a token over the tolerance a pass early."""
     model.set_attn_implementation(request.param)
-    return model.double().requires_grad_(False)
+    model.double()
+    with torch.inference_mode():
+        yield model
 
 
 def assert_same(actual, expected):

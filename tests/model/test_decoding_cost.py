@@ -21,7 +21,7 @@ def decoding_step(model, **solver):
     return operators, output
 
 
-@pytest.mark.parametrize(("tolerance", "most"), [(0, 1.42), (1e-7, 1.5)])
+@pytest.mark.parametrize(("tolerance", "most"), [(0, 1.37), (1e-7, 1.45)])
 def test_operators_against_a_plain_transformer(tolerance, most):
     ours = random_model(num_backbone_layers=7, solver_min_iter=6, gate_init=2.0, attractor_output_scale=1.0)
     shape = {"hidden_size": 16, "num_attention_heads": 2, "intermediate_size": 16, "final_logit_softcapping": None}

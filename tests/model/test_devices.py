@@ -75,7 +75,7 @@ def test_layers_may_lie_on_different_devices(fields, monkeypatch):
 
 @torch.no_grad()
 def test_on_an_accelerator_the_running_tokens_come_in_few_shapes(model, monkeypatch):
-    batches, lengths = torch.randint(384, (6, 2, 96)), set()
+    batches, lengths = torch.randint(384, (12, 2, 96)), set()
     model.model.attractor.layers[0].register_forward_pre_hook(lambda _, given: lengths.add(given[0].shape[1]))
     expected = [model(ids, solver_tol=1e-5).logits for ids in batches]
     assert len(lengths) > 5

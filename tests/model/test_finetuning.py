@@ -1,3 +1,4 @@
+import json
 import runpy
 import sys
 
@@ -13,15 +14,16 @@ from modeling_attractor import AttractorForCausalLM
 
 
 @pytest.mark.parametrize("example", ["finetune_trainer", "finetune_lora", "finetune_sft"])
-def test_the_example_lowers_the_loss_on_unseen_text(
-    example, trained_folder, model, tokenizer, corpus_file, tmp_path, monkeypatch
-):
+def test_the_example_lowers_the_loss_on_unseen_text(example, trained_folder, model, tokenizer, tmp_path, monkeypatch):
     from accelerate.state import AcceleratorState
 
+    corpus_file = tmp_path / "short.jsonl"
+    corpus_file.write_text("".join(json.dumps({"text": text[:60]}) + "\n" for text in stories(120)))
     AcceleratorState._reset_state(reset_partial_state=True)
     monkeypatch.setattr(sys, "argv", [example, str(trained_folder), str(corpus_file), str(tmp_path / "tuned")])
     runpy.run_path(str(ROOT / "examples" / f"{example}.py"))
-    unseen, tuned = stories(10, seed=1), AttractorForCausalLM.from_pretrained(tmp_path / "tuned")
+    unseen = [text[:60] for text in stories(10, seed=1)]
+    tuned = AttractorForCausalLM.from_pretrained(tmp_path / "tuned")
     assert perplexity(tuned, tokenizer, unseen)["loss"] < perplexity(model, tokenizer, unseen)["loss"] - 0.3
 
 

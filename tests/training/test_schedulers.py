@@ -105,7 +105,9 @@ def test_a_bad_licence_is_refused_before_training(small_recipe, tmp_path):
     with pytest.raises(ValueError, match="Did you mean 'apache-2.0'"):
         train(small_recipe(license="apache2"), tmp_path / "run")
     train(small_recipe(license="Apache 2.0", max_steps=1), tmp_path / "measured")
-    assert read_record(tmp_path / "measured/results.json")["license"] == "apache-2.0" and not (tmp_path / "run").exists()
+    assert (
+        read_record(tmp_path / "measured/results.json")["license"] == "apache-2.0" and not (tmp_path / "run").exists()
+    )
 
 
 def test_a_full_disk_is_refused_before_training(small_recipe, tmp_path, monkeypatch):

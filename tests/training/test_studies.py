@@ -15,7 +15,7 @@ from puzzles import sudoku_texts
 
 @pytest.fixture
 def arguments(corpus_file, tmp_path):
-    small = flags(SMALL_BASELINE_RUN)
+    small = flags(SMALL_BASELINE_RUN | {"save_steps": 0})
     return lambda name, *more: ["study", name, "--data", corpus_file, "--output_dir", tmp_path / "out", *small, *more]
 
 
@@ -53,7 +53,7 @@ def test_a_stopped_study_resumes_to_the_same_figures(attractor, arguments, tmp_p
     def figures():
         return [(r["1"]["loss"], r["1"]["flops"]) for r in runs(tmp_path, "backward").values()]
 
-    command = arguments("backward", "--seeds", 1, "--solver_max_iter", 2, "--adjoint_max_iter", 3)
+    command = arguments("backward", "--seeds", 1, "--solver_max_iter", 2, "--adjoint_max_iter", 3, "--save_steps", 2)
     attractor(*command)
     expected, calls, step = figures(), [], Loop._step
     assert len(set(expected)) == 4
@@ -87,7 +87,7 @@ def test_a_run_that_diverges_is_reported_and_the_rest_go_on(attractor, arguments
         return step(loop)
 
     with patch.object(Loop, "_step", diverging_step):
-        result = attractor(*arguments("injection", "--seeds", 1, "--solver_max_iter", 2))
+        result = attractor(*arguments("injection", "--seeds", 1, "--solver_max_iter", 2, "--max_steps", 2))
     assert result.status == 0 and "| none | 0 (1 diverged) |" in result.out and "| add | 1 |" in result.out
 
 
@@ -102,7 +102,7 @@ def test_the_grid_study_scores_the_test_files(attractor, tmp_path):
 
 
 def test_a_study_runs_on_two_processes(arguments):
-    printed = finish(start_processes(2, "-m", "attractor_cli", *arguments("scaling", "--seeds", 1)))
+    printed = finish(start_processes(2, "-m", "attractor_cli", *arguments("scaling", "--seeds", 1, "--max_steps", 2)))
     assert all(f"| {label} | 1 |" in printed for label in ("Transformer", "Parcae", "Attractor"))
 
 

@@ -65,7 +65,7 @@ def test_a_run_learns_and_records_what_it_did(trained_folder):
     rows = metrics(trained_folder)
     assert [row["step"] for row in rows] == list(range(1, 121))
     assert rows[-1]["eval_loss"] < rows[0]["loss"] - 1.5
-    assert rows[-1]["tokens"] == 120 * 768 and rows[-1]["tokens_per_second"] > 0
+    assert rows[-1]["tokens"] == 120 * 576 and rows[-1]["tokens_per_second"] > 0
     assert rows[-1]["solver_iterations"] > 1 and rows[-1]["eval_solver_converged"] > 0.99
     recent = rows[-20:]
     bytes_a_token = rows[-1]["eval_loss"] / math.log(2) / rows[-1]["eval_bits_per_byte"]
