@@ -46,15 +46,15 @@ class _ChunkedCrossEntropy(torch.autograd.Function):
         loss = hidden.new_zeros((), dtype=wide)
         size = chunk_rows(device, len(weight))
 
-        for first in range(0, len(hidden), size):
-            rows = slice(first, first + size)
+        def chunk_loss(rows: slice) -> Tensor:
+            """A function, so that its logits are freed before the next chunk's are made."""
             logits = (hidden[rows] @ weight.T).to(wide)
             logits -= logits.amax(dim=-1, keepdim=True)
             wanted = logits.gather(1, targets[rows])
             total = logits.exp_().sum(dim=-1, keepdim=True)
-            loss += ((total.log() - wanted) * counted[rows]).sum()
+            summed = ((total.log() - wanted) * counted[rows]).sum()
             if hidden_grad is None and weight_grad is None:
-                continue
+                return summed
             # softmax - one_hot, still times `total`: dividing the narrow factors instead saves a pass over the logits.
             logits_grad = logits.scatter_add_(1, targets[rows], -total).to(narrow)
             scale = counted[rows] / total
@@ -67,6 +67,10 @@ class _ChunkedCrossEntropy(torch.autograd.Function):
                 scaled, step = (hidden[rows] * scale).to(narrow), chunk_rows(device, weight.shape[1])
                 for total_part, part in zip(weight_grad.split(step), logits_grad.T.split(step), strict=True):
                     total_part += part @ scaled
+            return summed
+
+        for first in range(0, len(hidden), size):
+            loss += chunk_loss(slice(first, first + size))
         ctx.save_for_backward(hidden_grad, weight_grad)
         return loss
 
