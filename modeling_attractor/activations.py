@@ -31,7 +31,7 @@ class _SquaredRelu(torch.autograd.Function):
         (squared,) = ctx.saved_tensors
         if torch.is_grad_enabled():  # for a second derivative, and the root has none at 0
             return 2 * grad * torch.where(squared > 0, squared, 1).sqrt() * (squared > 0)
-        return squared.sqrt().mul_(grad).mul_(2)
+        return grad.div(squared.rsqrt()).mul_(2)  # on a CPU, `sqrt` is several times slower at 0
 
 
 class _Constants(NamedTuple):
