@@ -15,7 +15,7 @@ def _is_eager() -> bool:
 def squared_relu(hidden: Tensor) -> Tensor:
     if hidden.requires_grad and _is_eager():
         return _SquaredRelu.apply(hidden)
-    active = F.relu(hidden)
+    active = hidden.relu()
     return active * active
 
 
@@ -61,7 +61,8 @@ class Normalizer:
             unit, _, weighted = _Norm.apply(hidden, weight, constants, dtype)
             return unit if weight is None else weighted
         unit, _ = _unit_and_size(hidden, constants)
-        return (unit if weight is None else unit.mul_(weight)).to(dtype)
+        unit = unit if weight is None else unit.mul_(weight)
+        return unit if unit.dtype == dtype else unit.to(dtype)
 
 
 def _unit_and_size(hidden: Tensor, constants: _Constants) -> tuple[Tensor, Tensor]:

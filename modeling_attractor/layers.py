@@ -22,7 +22,7 @@ Collected = deque[Tensor]
 
 
 def at_least_float32(tensor: Tensor) -> Tensor:
-    return tensor if tensor.dtype == torch.float64 else tensor.float()
+    return tensor if tensor.dtype in (torch.float32, torch.float64) else tensor.float()
 
 
 class KeyValueStore(Protocol):
@@ -65,8 +65,10 @@ class RMSNorm(nn.Module):
         self._normalize = Normalizer(config.hidden_size, self.eps)
 
     def forward(self, hidden: Tensor) -> Tensor:
-        hidden = at_least_float32(hidden)
-        return self._normalize(hidden, self.weight.to(hidden.dtype), self.weight.dtype)
+        hidden, weight = at_least_float32(hidden), self.weight
+        return self._normalize(
+            hidden, weight if weight.dtype == hidden.dtype else weight.to(hidden.dtype), weight.dtype
+        )
 
 
 class Attention(nn.Module):
@@ -103,7 +105,7 @@ class Attention(nn.Module):
         value = project(self.v_proj, hidden)
         if added_values is not None:
             value = value + added_values.to(value.dtype)
-        value = value.unflatten(-1, (-1, self.head_dim)).transpose(1, 2)
+        value = torch.unflatten(value, -1, (-1, self.head_dim)).transpose(1, 2)
         if cache is not None:
             key, value = cache.update(key, value, self.layer_idx)
         output, weights = attend(self, query, key, value, positions.mask, whole=attentions is not None)
@@ -113,7 +115,7 @@ class Attention(nn.Module):
 
     def _place(self, projected: Tensor, positions: Positions) -> Tensor:
         """Rotary positions, then a norm without weights: (batch, heads, length, head_dim)."""
-        heads = positions.rotate(projected.unflatten(-1, (-1, self.head_dim)))
+        heads = positions.rotate(torch.unflatten(projected, -1, (-1, self.head_dim)))
         return self._normalize(heads, None, projected.dtype).transpose(1, 2)
 
 
