@@ -29,7 +29,7 @@ class Stopwatch:
         pass
 
 
-def seconds_a_token(model: Any, batch: int, length: int, tokens: int = 4, **options: Any) -> Callable[[], float]:
+def seconds_a_token(model: Any, batch: int, length: int, tokens: int = 1, **options: Any) -> Callable[[], float]:
     """After a prompt of `length` tokens, whose keys and values are random: the time does not depend on them."""
     config, mask = model.config, torch.ones(batch, length, dtype=torch.long, device=model.device)
     heads = config.num_attention_heads
@@ -49,25 +49,27 @@ def seconds_a_token(model: Any, batch: int, length: int, tokens: int = 4, **opti
 def report(title: str, measures: dict[str, Callable[[], float]], repeats: int) -> None:
     """Each against the first."""
     (first, reference), *others = interleaved(measures, repeats).items()
-    print(f"{title}: {first} {1000 * median(reference):.1f} ms a token")
+    print(f"{title}, {repeats} rounds: {first} {1000 * median(reference):.1f} ms a token")
     for name, seconds in others:
         print(f"  {name}: {ratio(seconds, reference)}", flush=True)
 
 
 def main() -> None:
-    arguments = arguments_parser(__doc__, repeats=11).parse_args()
+    # Many short turns: a shared machine's speed changes within a second.
+    arguments = arguments_parser(__doc__, repeats=121).parse_args()
     ours, plain = attractor(arguments.device, max_position_embeddings=4096), baseline(arguments.device)
     if arguments.device.type == "cpu":
         measure = seconds_a_token(ours, 1, 512)
         measures = {"ours unsliced": unsliced(measure), "sliced": measure}
-        report(f"{torch.get_num_threads()} threads", measures, arguments.repeats)
+        report(f"{torch.get_num_threads()} threads", measures, math.ceil(arguments.repeats / 4))
     torch.set_num_threads(1)
     for batch, length in SHAPES:
         measures = {"baseline": seconds_a_token(plain, batch, length)}
         for passes in (6, 1):
             measure = seconds_a_token(ours, batch, length, solver_max_iter=passes)
             measures[f"solver_max_iter={passes}"] = unsliced(measure)
-        report(f"One thread, batch {batch}, {length}-token prompt", measures, arguments.repeats)
+        rounds = math.ceil(arguments.repeats * 512 / (batch * length))
+        report(f"One thread, batch {batch}, {length}-token prompt", measures, rounds)
 
 
 if __name__ == "__main__":
