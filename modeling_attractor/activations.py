@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+_LEAST_WEIGHT = 1e-18
+
 
 def _is_eager() -> bool:
     """A compiler fuses the plain formulas and chooses what to keep, and `torch.func` needs them."""
@@ -31,7 +33,8 @@ class _SquaredRelu(torch.autograd.Function):
         (squared,) = ctx.saved_tensors
         if torch.is_grad_enabled():  # for a second derivative, and the root has none at 0
             return 2 * grad * torch.where(squared > 0, squared, 1).sqrt() * (squared > 0)
-        return grad.div(squared.rsqrt()).mul_(2)  # on a CPU, `sqrt` is several times slower at 0
+        inverse_root = squared.rsqrt()  # on a CPU, `sqrt` is several times slower at 0
+        return torch.div(grad, inverse_root, out=inverse_root).mul_(2)
 
 
 class _Constants(NamedTuple):
@@ -70,6 +73,10 @@ def _unit_and_size(hidden: Tensor, constants: _Constants) -> tuple[Tensor, Tenso
     return constants.zeros.addcdiv(hidden, size, value=hidden.shape[-1] ** 0.5), size
 
 
+def _divisible(weight: Tensor) -> Tensor:
+    return torch.where(weight.abs() < _LEAST_WEIGHT, _LEAST_WEIGHT, weight)
+
+
 class _Norm(torch.autograd.Function):
     """What it keeps are outputs, so that its backward pass can be differentiated in turn."""
 
@@ -78,10 +85,12 @@ class _Norm(torch.autograd.Function):
         ctx: Any, hidden: Tensor, weight: Tensor | None, constants: _Constants, dtype: torch.dtype
     ) -> tuple[Tensor, Tensor, Tensor | None]:
         unit, size = _unit_and_size(hidden, constants)
-        weighted = None if weight is None else (unit * weight).to(dtype)
+        weighted = None if weight is None else (unit * _divisible(weight)).to(dtype)
         narrow = dtype == torch.float32 and torch.is_autocast_enabled("cpu")
+        # At full precision the next layer keeps `weighted` itself, and dividing that gives `unit` back.
+        ctx.divides = weight is not None and dtype == hidden.dtype and not narrow
         unit = unit.to(torch.get_autocast_dtype("cpu") if narrow and weight is not None else dtype)
-        ctx.save_for_backward(unit, size, weight)
+        ctx.save_for_backward(weighted if ctx.divides else unit, size, weight)
         ctx.set_materialize_grads(False)
         return unit, size, weighted
 
@@ -89,8 +98,9 @@ class _Norm(torch.autograd.Function):
     def backward(
         ctx: Any, unit_grad: Tensor | None, size_grad: Tensor | None, weighted_grad: Tensor | None
     ) -> tuple[Tensor | None, ...]:
-        unit, size, weight = ctx.saved_tensors
-        unit, root_width, weight_grad = unit.to(size.dtype), unit.shape[-1] ** 0.5, None
+        kept, size, weight = ctx.saved_tensors
+        unit = kept / _divisible(weight) if ctx.divides else kept.to(size.dtype)
+        root_width, weight_grad = unit.shape[-1] ** 0.5, None
         if weighted_grad is None:
             grad = torch.zeros_like(unit) if unit_grad is None else unit_grad.to(size.dtype)
         else:

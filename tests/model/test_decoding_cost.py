@@ -81,6 +81,17 @@ def test_the_solver_for_one_token_is_the_general_one(seed, settings, padded):
     assert settings.tol == 0 or torch.equal(actual.converged, expected.converged)
 
 
+@pytest.mark.parametrize("small", [0.0, 1e-40, -1e-12])
+def test_a_norm_whose_weight_vanishes_has_the_plain_ones_gradient(small):
+    hidden, weight = torch.randn(2, 3, 6, requires_grad=True), torch.tensor([small, 1, -2] * 2, requires_grad=True)
+    lean, plain = (
+        Normalizer(6, 0.1)(hidden, weight, torch.float32),
+        torch.nn.functional.rms_norm(hidden, (6,), weight, 0.1),
+    )
+    pull = torch.randn_like(hidden)
+    torch.testing.assert_close(*(torch.autograd.grad(each, (hidden, weight), pull) for each in (lean, plain)))
+
+
 def test_the_lean_norm_and_activation_have_the_values_and_derivatives_of_the_plain_ones():
     hidden, weight = (torch.randn(*shape, dtype=torch.float64, requires_grad=True) for shape in ((2, 3, 6), (6,)))
     normalize = Normalizer(6, 0.1)
