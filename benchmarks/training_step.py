@@ -27,7 +27,7 @@ def uses_bfloat16(arguments: Namespace) -> bool:
 
 
 def main() -> None:
-    parser = arguments_parser(__doc__)
+    parser = arguments_parser(__doc__, repeats=31)  # on a shared machine, fewer leave the ratio unsettled
     add_precision(parser)
     parser.add_argument("--compile", action="store_true", help="compile both models' layers, as --torch_compile does")
     arguments = parser.parse_args()
