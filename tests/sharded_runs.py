@@ -41,6 +41,8 @@ for name, fields in runs.items():
             as_if_killed(shutil.copytree(folder / source, folder / name))
         distributed.barrier()
     seen.update(orthogonalized=0)
+    # Not by what this CPU has: in bfloat16, Muon magnifies a last bit's difference between two runs.
+    muon.has_fast_bfloat16 = lambda _, asked=fields["mixed_precision"]: asked == "bf16"
     train(load_recipe(fields.pop("recipe"), **fields), folder / name)
     (folder / f"{name}-{rank}.json").write_text(json.dumps(seen))
     distributed.barrier()

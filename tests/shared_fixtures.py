@@ -13,6 +13,7 @@ from hypothesis import settings
 from transformers import AutoTokenizer
 
 from attractor_cli.main import main
+from attractor_training.loop import muon
 from attractor_training.loop.hardware import keep_freed_memory
 from attractor_training.recipes.files import load_recipe
 from attractor_training.train import train
@@ -128,3 +129,9 @@ def hub(tmp_path, monkeypatch):
             monkeypatch.setenv(name, value)
         redirect(monkeypatch, server.env)
         yield server
+
+
+@pytest.fixture
+def float32_muon(monkeypatch):
+    """Where bfloat16 is native Muon iterates in it, which magnifies a last bit's difference between two runs."""
+    monkeypatch.setattr(muon, "has_fast_bfloat16", lambda _: False)

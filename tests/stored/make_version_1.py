@@ -11,6 +11,7 @@ from attractor_training.recipe_files import load_recipe
 from safetensors.torch import save_file
 from transformers import AutoModel
 
+from attractor_training import muon
 from attractor_training.train import train
 
 SHORT = {"max_steps": 4, "save_steps": 2, "mixed_precision": "no", "hidden_size": 4, "intermediate_size": 4}
@@ -44,6 +45,7 @@ FILES = {
 }
 
 if __name__ == "__main__":
+    muon.has_fast_bfloat16 = lambda _: False  # so that the weights do not depend on the CPU
     stored = Path(__file__).absolute().parent / "version-1"
     for name in sys.argv[1:] or RUNS:
         with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):

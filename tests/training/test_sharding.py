@@ -77,7 +77,7 @@ def test_it_runs_in_mixed_precision(runs):
 
 
 @pytest.mark.parametrize("kind", ["text", "grids"])
-def test_a_checkpoint_resumes_with_or_without_sharding(runs, kind, tmp_path):
+def test_a_checkpoint_resumes_with_or_without_sharding(runs, kind, tmp_path, float32_muon):
     unbroken = runs / f"{kind}-fsdp"
     assert len(list(unbroken.glob("checkpoints/step-000004/optimizer/*.safetensors"))) == 2
     assert (runs / f"{kind}-fsdp-fsdp/model.safetensors").read_bytes() == (unbroken / "model.safetensors").read_bytes()
