@@ -31,8 +31,8 @@ def relative_size(step: Tensor, point: Tensor) -> Tensor:
 
 
 def _is_probe_pass(count: int) -> bool:
-    eighths, rest = divmod(count, FIRST_PROBE)
-    return not rest and (eighths // 3 if eighths % 3 == 0 else eighths).bit_count() == 1
+    """Two series, each of which doubles."""
+    return any(count % first == 0 and (count // first).bit_count() == 1 for first in (FIRST_PROBE, 3 * FIRST_PROBE))
 
 
 class Stopping:

@@ -104,10 +104,9 @@ def test_a_run_resumes_on_the_same_data_at_another_path_and_on_no_other(small_re
 def test_a_bad_licence_is_refused_before_training(small_recipe, tmp_path):
     with pytest.raises(ValueError, match="Did you mean 'apache-2.0'"):
         train(small_recipe(license="apache2"), tmp_path / "run")
+    assert not (tmp_path / "run").exists()
     train(small_recipe(license="Apache 2.0", max_steps=1), tmp_path / "measured")
-    assert (
-        read_record(tmp_path / "measured/results.json")["license"] == "apache-2.0" and not (tmp_path / "run").exists()
-    )
+    assert read_record(tmp_path / "measured/results.json")["license"] == "apache-2.0"
 
 
 def test_a_full_disk_is_refused_before_training(small_recipe, tmp_path, monkeypatch):
