@@ -37,7 +37,8 @@ class LiveTensors(TorchDispatchMode):
 
         result = operation(*args, **kwargs or {})
         given = storages((args, kwargs))
-        for storage in [] if operation.is_view else storages(result):  # a weight's view would seem new
+        shares_memory = operation.is_view or operation is torch.ops.aten._lazy_clone.default  # but would seem new
+        for storage in [] if shares_memory else storages(result):
             if not any(storage is other for other in given):
                 self.live += storage.nbytes()
                 weakref.finalize(storage, self._free, storage.nbytes())

@@ -62,7 +62,8 @@ class Normalizer:
         constants = self._constants[hidden.dtype]
         if torch.is_grad_enabled() and (hidden.requires_grad or (weight is not None and weight.requires_grad)):
             unit, _, weighted = _Norm.apply(hidden, weight, constants, dtype)
-            return unit if weight is None else weighted
+            # `weighted` may be kept for the backward pass. This copy shares its memory until someone writes to it.
+            return unit if weight is None else torch._lazy_clone(weighted)
         unit, _ = _unit_and_size(hidden, constants)
         unit = unit if weight is None else unit.mul_(weight)
         return unit if unit.dtype == dtype else unit.to(dtype)

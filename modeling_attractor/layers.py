@@ -12,7 +12,7 @@ from .activations import Normalizer, squared_relu
 from .attention_kernels import attend, eager_attention  # noqa: F401  (released under this module)
 from .configuration_decoder import DecoderConfig
 from .masks import Band, Mask, mask_table
-from .projection import project
+from .projection import has_input_hooks, project
 
 # The released weights were trained with torch's default for float32.
 _QK_NORM_EPS = torch.finfo(torch.float32).eps
@@ -127,7 +127,10 @@ class MLP(nn.Module):
         self.down_proj = nn.Linear(config.intermediate_size, config.hidden_size, bias=False)
 
     def forward(self, hidden: Tensor) -> Tensor:
-        return project(self.down_proj, squared_relu(project(self.up_proj, hidden)), scale=0.5)
+        active = squared_relu(project(self.up_proj, hidden))
+        if active.requires_grad and has_input_hooks(self.down_proj):  # the backward pass needs it as it is now
+            active = active.clone()
+        return project(self.down_proj, active, scale=0.5)
 
 
 class Block(nn.Module):

@@ -23,6 +23,11 @@ def project(layer: nn.Module, hidden: Tensor, scale: float = 1.0) -> Tensor:
     return torch.addmm(rows[:, :1], rows, weight.t(), beta=0, alpha=scale).unsqueeze(1)  # beta=0 ignores the first
 
 
+def has_input_hooks(layer: nn.Module) -> bool:
+    """Whether a hook sees the input of this layer, or of one that an adapter wraps. It may write to it."""
+    return bool(_has_any_global_hook()) or any(part._forward_pre_hooks for part in layer.modules())
+
+
 def _sliced_product(weight: Tensor, hidden: Tensor, scale: float) -> Tensor:
     """Decoding is bound by reading the weights, which on some CPUs torch's matrix-vector product does with one core."""
     parts = math.gcd(len(weight), 4 * 2 ** (torch.get_num_threads() - 1).bit_length())

@@ -216,3 +216,18 @@ def test_the_proposals_loss_is_added_in_training_only():
     torch.testing.assert_close(
         *(torch.autograd.grad(x, weight) for x in (output.loss, solved.loss + proposed.loss / 4))
     )
+
+
+@pytest.mark.parametrize("name", ["norm", "layers.0.input_layernorm", "layers.0.mlp", "layers.0.mlp.down_proj"])
+def test_a_hook_may_steer_an_activation_in_place(ids, name):
+    def steered(add):
+        torch.manual_seed(0)
+        model = random_model(solver_tol=0, solver_max_iter=3)
+        part = model.model.get_submodule(name)
+        if name.endswith("norm"):
+            part.register_forward_hook(lambda _, given, output: add(output, 0.1))
+        else:
+            part.register_forward_pre_hook(lambda _, given: add(given[0], 0.1))
+        return gradients(model, ids, labels=ids)
+
+    torch.testing.assert_close(steered(torch.Tensor.add_), steered(torch.Tensor.add))
