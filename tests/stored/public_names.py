@@ -1,6 +1,6 @@
 """Prints the public names, parameters and flags of the installed code.
 
-`version-1/public-names.json` is its output with commit 69702db.
+`version-1/public-names.json` is its output with commit 69702db, and `53f0200/public-names.json` with that commit.
 """
 
 import argparse
@@ -9,8 +9,9 @@ import inspect
 import json
 import pkgutil
 from importlib import import_module
+from importlib.util import find_spec
 
-PACKAGES = ("modeling_attractor", "attractor_hub", "attractor_eval", "attractor_training", "attractor_cli")
+PACKAGES = ("modeling_attractor", *(f"attractor_{part}" for part in ("data", "hub", "eval", "training", "cli")))
 
 
 def parameters(thing):
@@ -49,12 +50,15 @@ def flags(parser):
             yield from (f"{name} {flag}" for name, inner in action.choices.items() for flag in flags(inner))
 
 
+def modules():
+    walks = (pkgutil.walk_packages(import_module(name).__path__, f"{name}.") for name in PACKAGES if find_spec(name))
+    return [module.name for walk in walks for module in walk if not module.name.endswith("__main__")]
+
+
 if __name__ == "__main__":
-    walks = (pkgutil.walk_packages(import_module(package).__path__, f"{package}.") for package in PACKAGES)
-    modules = [module.name for walk in walks for module in walk if not module.name.endswith("__main__")]
     names = {
         f"{module}:{name}": " ".join(parameters(found(module, name)))
-        for module in modules
+        for module in modules()
         for name in defined_names(import_module(module))
         if not name.startswith("_") and "._" not in name
     }
