@@ -26,7 +26,7 @@ def arguments_parser(description: str | None, repeats: int | None = 5) -> argpar
     return parser
 
 
-def _with_random_weights(model_class: Any, config: Any, device: torch.device) -> Any:
+def with_random_weights(model_class: Any, config: Any, device: torch.device) -> Any:
     """Skips the real initialization, which is slow and leaves the backbone's output projections at zero."""
     with torch.device("meta"):
         shapes = {name: weight.shape for name, weight in model_class(config).named_parameters()}
@@ -39,7 +39,7 @@ def _with_random_weights(model_class: Any, config: Any, device: torch.device) ->
 def attractor(device: torch.device, preset: str = "140m", **overrides: Any) -> AttractorForCausalLM:
     """With no tolerance, so that random weights do not decide how long a solve takes."""
     config = AttractorConfig.from_preset(preset, **{"solver_tol": 0, "solver_max_iter": 6} | overrides)
-    return _with_random_weights(AttractorForCausalLM, config, device)
+    return with_random_weights(AttractorForCausalLM, config, device)
 
 
 def baseline(device: torch.device, preset: str = "140m") -> NanoChatForCausalLM:
@@ -52,7 +52,7 @@ def baseline(device: torch.device, preset: str = "140m") -> NanoChatForCausalLM:
         final_logit_softcapping=None,
         eos_token_id=None,
     )
-    return _with_random_weights(NanoChatForCausalLM, config, device)
+    return with_random_weights(NanoChatForCausalLM, config, device)
 
 
 def clock(device: torch.device) -> float:

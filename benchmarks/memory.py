@@ -7,6 +7,7 @@ import weakref
 from contextlib import nullcontext
 from functools import partial
 from typing import Any
+from unittest.mock import patch
 
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
@@ -16,6 +17,7 @@ from torch.utils._pytree import tree_leaves
 from attractor_eval.pictures.figures import BLUE, ORANGE, figure
 from attractor_training.loop.counters import allocated_peak
 from harness import arguments_parser, attractor, baseline
+from modeling_attractor import lm_activations, lm_lean_activations
 from training_step import add_precision, forward_and_backward, uses_bfloat16
 
 ITERATIONS = (4, 16, 64)
@@ -58,6 +60,10 @@ def peak_gigabytes(model: Any, shape: tuple[int, int], bfloat16: bool, simulate:
         return (weights + tensors.peak) / 1e9
 
 
+def plain_norm(hidden: torch.Tensor, weight: torch.Tensor | None, _constants: Any, dtype: torch.dtype) -> torch.Tensor:
+    return torch.nn.functional.rms_norm(hidden, hidden.shape[-1:], weight).to(dtype)
+
+
 def main() -> None:
     parser = arguments_parser(__doc__, repeats=None)
     add_precision(parser)
@@ -69,6 +75,13 @@ def main() -> None:
 
     plain, solved = peak(baseline(arguments.device), (4, 1024)), peak(ours, (4, 1024), skip_logits=True)
     print(f"4 x 1,024 tokens: baseline {plain:.2f} GB, ours {solved:.2f} GB, ours ÷ baseline {solved / plain:.2f}")
+    plain_parts = {"squared ReLU": ("squared_relu", lambda x: x.relu().square()), "norm": ("normalized", plain_norm)}
+    for part, replacement in plain_parts.items():
+        with patch.object(lm_lean_activations, *replacement):
+            print(f"ours with torch's own {part}: {peak(ours, (4, 1024), skip_logits=True):.2f} GB")
+    with patch.object(lm_activations, "lean", None):
+        print(f"ours as a saved model's own code runs it: {peak(ours, (4, 1024), skip_logits=True):.2f} GB")
+    print(f"ours without the chunked loss: {peak(ours, (4, 1024)):.2f} GB")
     ours.activation_checkpointing_enable()
     print(f"ours with activation checkpointing: {peak(ours, (4, 1024), skip_logits=True):.2f} GB")
     ours.activation_checkpointing_disable()

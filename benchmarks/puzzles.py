@@ -16,7 +16,7 @@ from attractor_hub.loading import load_grid_model
 from attractor_hub.markdown import table
 from modeling_attractor.grid_text import GOAL, START
 
-_HEADER = ("", "Valid", "Exact", "Converged", "Converged, of the valid", "Mean calls", "Seconds")
+_HEADER = ("", "Valid", "Exact", "Converged", "By rounding", "Converged, of the valid", "Mean calls", "Seconds")
 _UNROLLED_CALLS = 1024  # what a model cannot solve takes its whole budget
 
 
@@ -40,7 +40,10 @@ def measured(model: Any, questions: list[Tensor], answers: list[Any], **settings
 
 
 def row(label: str, report: dict[str, Any]) -> tuple[str, ...]:
-    shares = (report.get(name) for name in ("accuracy", "exact_match", "solver_converged", "converged_of_valid"))
+    shares = (
+        report.get(name)
+        for name in ("accuracy", "exact_match", "solver_converged", "solver_at_floor", "converged_of_valid")
+    )
     cells = ("" if share is None else f"{share:.1%}" for share in shares)
     return label, *cells, f"{report['solver_iterations']:,.0f}", f"{report['seconds']:.0f}"
 

@@ -1,14 +1,16 @@
 """Time of a forward and backward pass at 6 iterations, against the baseline."""
 
 from argparse import ArgumentParser, Namespace
+from contextlib import nullcontext
 from statistics import median
 from typing import Any
 
 import torch
 
+from attractor_training.loop.description import compile_layers
 from attractor_training.loop.hardware import has_fast_bfloat16
-from attractor_training.train import compile_layers
 from harness import arguments_parser, attractor, baseline, interleaved, ratio, timed
+from modeling_attractor.common_private_switches import compiler_settings
 
 
 def forward_and_backward(model: Any, tokens: torch.Tensor, bfloat16: bool, **options: Any) -> None:
@@ -34,14 +36,15 @@ def main() -> None:
     device, bfloat16 = arguments.device, uses_bfloat16(arguments)
     ours, plain = attractor(device), baseline(device)
     if arguments.compile:
-        compile_layers(ours)
-        compile_layers(plain)
+        assert ours.model.attractor is not None
+        compile_layers([*ours.model.layers, *ours.model.attractor.layers, *plain.model.layers])
     tokens = torch.randint(ours.config.vocab_size, (2, 512), device=device)
     measures = {
         "baseline": timed(lambda: forward_and_backward(plain, tokens, bfloat16), device),
         "ours": timed(lambda: forward_and_backward(ours, tokens, bfloat16, skip_logits=True), device),
     }
-    times = interleaved(measures, arguments.repeats)
+    with compiler_settings() if arguments.compile else nullcontext():
+        times = interleaved(measures, arguments.repeats)
     print(f"2 x 512 tokens, {'bfloat16 autocast' if bfloat16 else 'float32'}")
     print(f"baseline {median(times['baseline']):.2f} s, ours {median(times['ours']):.2f} s")
     print(f"ours ÷ baseline: {ratio(times['ours'], times['baseline'])}")

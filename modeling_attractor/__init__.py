@@ -9,9 +9,13 @@ from transformers import (
     AutoProcessor,
 )
 
+from . import common_old_names, lm_activations, lm_lean_activations
+from .common_extensions import BLOCKS, LOSSES
 from .configuration_attractor import AttractorConfig
 from .configuration_attractor_grid import AttractorGridConfig
 from .configuration_baseline import BaselineConfig
+from .lm_attractor import AttractorLayer
+from .lm_layers import AttractorAttention
 from .modeling_attractor_grid import AttractorForGridReasoning
 from .modeling_attractor_lm import (
     AttractorForCausalLM,
@@ -21,8 +25,13 @@ from .modeling_attractor_lm import (
 )
 from .modeling_baseline import BaselineForCausalLM, BaselineModel
 from .processing_attractor_grid import AttractorGridProcessor
+from .solver_layer import fixed_point
+from .solver_rules import SOLVERS, Solver
+
+register_solver, register_block, register_loss = SOLVERS.register, BLOCKS.register, LOSSES.register
 
 __all__ = [
+    "AttractorAttention",
     "AttractorConfig",
     "AttractorForCausalLM",
     "AttractorForGridReasoning",
@@ -30,11 +39,20 @@ __all__ = [
     "AttractorForTokenClassification",
     "AttractorGridConfig",
     "AttractorGridProcessor",
+    "AttractorLayer",
     "AttractorModel",
     "BaselineConfig",
     "BaselineForCausalLM",
     "BaselineModel",
+    "Solver",
+    "fixed_point",
+    "register_block",
+    "register_loss",
+    "register_solver",
 ]
+
+common_old_names.install()
+lm_activations.lean = lm_lean_activations
 
 AutoConfig.register(AttractorConfig.model_type, AttractorConfig)
 AutoModel.register(AttractorConfig, AttractorModel)

@@ -2,7 +2,7 @@
 
 import math
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -12,7 +12,7 @@ from transformers.cache_utils import Cache
 from transformers.modeling_layers import GradientCheckpointingLayer
 
 from .configuration_baseline import BaselineConfig
-from .layers import Block, Collected, Positions, RMSNorm, at_least_float32
+from .lm_layers import MLP_SCALE, Block, Context, RMSNorm, at_least_float32
 
 _FIRST_DECAY = math.sqrt(1 / 5)
 
@@ -26,21 +26,13 @@ class BaselineLayer(Block, GradientCheckpointingLayer):
             self.value_gate = nn.Linear(config.value_gate_channels, config.num_attention_heads, bias=False)
             self.value_gate.output_scale = 0.0  # type: ignore[assignment]
 
-    def forward(
-        self,
-        hidden: Tensor,
-        *,
-        tokens: Tensor | None,
-        positions: Positions,
-        cache: Any,
-        attentions: Collected | None,
-    ) -> Tensor:
+    def forward(self, hidden: Tensor, context: Context, tokens: Tensor | None) -> Tensor:
         normed, added_values = self.input_layernorm(hidden), None
         if self.value_embed is not None:
             gates = 2 * self.value_gate(normed[..., : self.value_gate.in_features]).sigmoid()
             added_values = (self.value_embed(tokens).view(*gates.shape, -1) * gates[..., None]).flatten(2)
-        hidden = hidden + self.self_attn(normed, positions, cache, attentions, added_values)
-        return hidden + self.mlp(self.post_attention_layernorm(hidden))
+        hidden = hidden + self.self_attn(normed, context, added_values)
+        return hidden.add(self.mlp(self.post_attention_layernorm(hidden)), alpha=MLP_SCALE)
 
 
 class DiagonalInjection(nn.Module):

@@ -1,13 +1,12 @@
 """The language model's configuration and its presets."""
 
 from dataclasses import replace
-from numbers import Integral
 from typing import Any, Self
 
-from .configuration_decoder import DecoderConfig
+from .common_config import strict
 from .configuration_solver import SolverConfig
-from .gradients import GradientSettings
-from .requirements import strict
+from .lm_decoder_config import FULL, SLIDING, DecoderConfig
+from .solver_settings import GradientSettings, check_count
 
 # Differences from the defaults, which are the paper's 140M model.
 PRESETS: dict[str, dict[str, Any]] = {
@@ -70,6 +69,12 @@ class AttractorConfig(SolverConfig, DecoderConfig):
         gate_init, gate_max: The attractor's branches are scaled by `gate_max · sigmoid(·)`, starting at `gate_init`.
         attractor_output_scale: Scales the initial output projections of the attractor.
         proposal_loss_weight: Weight in the training loss of the proposal's own cross-entropy.
+        extra_losses: Names given to `register_loss`, each with its weight in the training loss.
+        attractor_block: A name given to `register_block`, for the attractor's layers. None is `AttractorLayer`.
+        layer_types: For each layer, the backbone's first: `"full_attention"` or `"sliding_attention"`. By default all
+            slide if there is a `sliding_window`.
+        no_rope_layers: For each layer, 1 if it has rotary positions and 0 if it has none, as in SmolLM3 and Llama 4.
+        q_norm_weight: Gives the normalized queries a learned scale, `q_norm.weight`, as in Qwen3.
     """
 
     model_type = "attractor"
@@ -94,6 +99,11 @@ class AttractorConfig(SolverConfig, DecoderConfig):
     gate_max: float | int = 0.75
     attractor_output_scale: float | int = 1.0
     proposal_loss_weight: float | int = 0.0
+    extra_losses: dict[str, float | int] | None = None
+    attractor_block: str | None = None
+    layer_types: list[str] | None = None
+    no_rope_layers: list[int] | None = None
+    q_norm_weight: bool = False
 
     def __post_init__(self, **kwargs: Any) -> None:
         if "n_embd" in kwargs:
@@ -120,11 +130,16 @@ class AttractorConfig(SolverConfig, DecoderConfig):
         """One cache slot for each layer, however often the attractor's are applied."""
         return self.num_backbone_layers + self.num_attractor_layers
 
+    def type_of_layers(self) -> list[str]:
+        return self.layer_types or super().type_of_layers()
+
+    def uses_rope(self, layer_idx: int) -> bool:
+        return not self.no_rope_layers or bool(self.no_rope_layers[layer_idx])
+
     def block_size(self, solver_block_size: int | None = None) -> int:
         """This configuration's, or one call's. 0 is no blocks."""
         size = self.solver_block_size if solver_block_size is None else solver_block_size
-        if size is not None and (isinstance(size, bool) or not isinstance(size, Integral) or size < 0):
-            raise ValueError(f"solver_block_size must be a whole number, or 0 for no blocks, but is {size!r}.")
+        check_count("solver_block_size", 0 if size is None else size, 0)
         return size or 0
 
     def gradient_settings(self) -> GradientSettings:
@@ -145,3 +160,14 @@ class AttractorConfig(SolverConfig, DecoderConfig):
             raise ValueError(f"gate_init ({self.gate_init}) must not exceed gate_max ({self.gate_max}).")
         if self.injection == "none" and self.solver_init != "proposal":
             raise ValueError("With injection='none' the input reaches the attractor only by solver_init='proposal'.")
+        if (self.attractor_block or self.extra_losses) and not self.num_attractor_layers:
+            raise ValueError("attractor_block and extra_losses need an attractor. Raise num_attractor_layers.")
+        for name, allowed in (("layer_types", (FULL, SLIDING)), ("no_rope_layers", (0, 1))):
+            given = getattr(self, name)
+            if given is not None and (len(given) != self.num_hidden_layers or set(given) - set(allowed)):
+                raise ValueError(
+                    f"{name} needs {allowed[0]} or {allowed[1]} for each of {self.num_backbone_layers} backbone and "
+                    f"then {self.num_attractor_layers} attractor layers, but is {given}."
+                )
+        if self.layer_types and (SLIDING in self.layer_types) != (self.sliding_window is not None):
+            raise ValueError(f"Set sliding_window if layer_types has {SLIDING}, and only then.")

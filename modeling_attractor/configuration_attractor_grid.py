@@ -2,9 +2,9 @@
 
 from typing import Any, Self
 
+from .common_config import strict
 from .configuration_solver import SolverConfig
 from .grid_text import SYMBOLS, check_puzzle
-from .requirements import strict
 
 SOLVE_SETTINGS = ("max_calls", "noise", "sharpness", "restart_steps", "stop_when", "guess_temperature")
 

@@ -2,8 +2,8 @@
 
 from typing import Any, Self
 
-from .configuration_decoder import DecoderConfig
-from .requirements import strict
+from .common_config import strict
+from .lm_decoder_config import DecoderConfig
 
 # Width, heads and layers. The paper's appendix has no 1.3B model: that shape is our choice.
 _SHAPES = {

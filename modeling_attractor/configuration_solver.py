@@ -1,11 +1,11 @@
 """What the configurations of the language model and the grid model share: the solver and the gradient."""
 
 from collections.abc import Iterable
+from typing import Any
 
-from .configuration_checked import SOLVER_PREFIXES, CheckedConfig, did_you_mean
-from .gradients import GradientSettings
-from .requirements import strict
-from .solver import SolverSettings
+from .common_config import SOLVER_PREFIXES, CheckedConfig, strict
+from .common_extensions import did_you_mean
+from .solver_settings import GradientSettings, SolverChoice, SolverSettings
 
 SOLVER_ARGUMENTS = ("solver", "solver_tol", "solver_max_iter", "solver_min_iter")
 LANGUAGE_SOLVER_ARGUMENTS = (*SOLVER_ARGUMENTS, "solver_block_size")
@@ -14,7 +14,7 @@ LANGUAGE_SOLVER_ARGUMENTS = (*SOLVER_ARGUMENTS, "solver_block_size")
 def refuse_misplaced(names: Iterable[str], config: CheckedConfig) -> None:
     """Trainers pass extra arguments that a model has to ignore. A solver setting must not vanish among them."""
     for name in names:
-        if name.startswith(SOLVER_PREFIXES) or name in ("gradient", "injection", "sliding_window"):
+        if name.startswith(SOLVER_PREFIXES) or name in ("gradient", "injection", "sliding_window", "extra_losses"):
             hint = did_you_mean(name, LANGUAGE_SOLVER_ARGUMENTS)
             hint = f" Set it on the config: config.{name}." if hasattr(config, name) else hint
             raise TypeError(f"{name!r} is not an argument of this model.{hint}")
@@ -25,7 +25,7 @@ class SolverConfig(CheckedConfig):
     """The defaults are those of the paper's 140M model.
 
     Args:
-        solver: `"anderson"` or `"picard"` (plain iteration).
+        solver: `"anderson"`, `"picard"` (plain iteration), `"broyden"`, or a name given to `register_solver`.
         solver_tol: A token or puzzle stops when `‖F(y) - y‖ / ‖y‖` is within this. 0 runs `solver_max_iter` passes.
         solver_max_iter: Most applications of the map in one solve.
         solver_min_iter: Fewest applications of the map, unless `solver_max_iter` is lower.
@@ -58,9 +58,14 @@ class SolverConfig(CheckedConfig):
     jacobian_penalty: float | int = 0.0
     residual_penalty: float | int = 0.0
 
+    @classmethod
+    def from_dict(cls, config_dict: dict[str, Any], **kwargs: Any) -> Any:
+        """Overrides come after the first check, which a saved solver that is not registered here would fail."""
+        return super().from_dict(config_dict | ({"solver": kwargs["solver"]} if "solver" in kwargs else {}), **kwargs)
+
     def solver_settings(
         self,
-        solver: str | None = None,
+        solver: SolverChoice | None = None,
         solver_tol: float | None = None,
         solver_max_iter: int | None = None,
         solver_min_iter: int | None = None,

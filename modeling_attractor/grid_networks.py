@@ -9,7 +9,7 @@ from torch.nn import functional as F
 
 from .configuration_attractor_grid import AttractorGridConfig
 from .grid_relaxation import RelaxationNetwork
-from .layers import Positions, at_least_float32
+from .lm_layers import at_least_float32, rotary_table, rotate
 
 # The local networks clamp their state rather than normalize it, so that its channels can add up evidence.
 _STATE_BOUND = 5.0
@@ -30,9 +30,9 @@ class AttentionLayer(nn.Module):
         self.gate_up_proj = nn.Linear(width, 2 * config.intermediate_size, bias=False)
         self.down_proj = BranchOutput(config.intermediate_size, width, bias=False)
 
-    def forward(self, hidden: Tensor, positions: Positions, sharpness: float) -> Tensor:
+    def forward(self, hidden: Tensor, cos: Tensor, sin: Tensor, sharpness: float) -> Tensor:
         query, key, value = self.qkv_proj(hidden).unflatten(-1, (3, -1, self.head_dim)).unbind(2)
-        query, key = (positions.rotate(heads).to(value.dtype).transpose(1, 2) for heads in (query, key))
+        query, key = (rotate(heads, cos, sin).to(value.dtype).transpose(1, 2) for heads in (query, key))
         attended = F.scaled_dot_product_attention(
             query, key, value.transpose(1, 2), scale=sharpness * self.head_dim**-0.5
         )
@@ -137,11 +137,11 @@ class CellNetwork(nn.Module):
                 raise ValueError("The local maze network has no softmax to sharpen. Leave sharpness at 1.")
             return apply
         cells = torch.arange(like.shape[1] * like.shape[2], device=like.device)[None]
-        positions = Positions.build(self.config, cells, None, like.dtype)
-        return lambda latent: apply(latent.flatten(1, 2), positions, sharpness).view_as(latent)
+        cos, sin = rotary_table(self.config, cells, like.dtype)
+        return lambda latent: apply(latent.flatten(1, 2), cos, sin, sharpness).view_as(latent)
 
     @staticmethod
-    def _apply_layers(layers: nn.ModuleList, dtype: torch.dtype, hidden: Tensor, *context: Positions | float) -> Tensor:
+    def _apply_layers(layers: nn.ModuleList, dtype: torch.dtype, hidden: Tensor, *context: Tensor | float) -> Tensor:
         hidden = hidden.to(dtype)
         for layer in layers:
             hidden = layer(hidden, *context)

@@ -17,8 +17,9 @@ from transformers import initialization as init
 
 from .configuration_attractor_grid import AttractorGridConfig
 from .grid_text import GOAL, START
-from .layers import at_least_float32
-from .solver import Solution, SolverSettings, solve
+from .lm_layers import at_least_float32
+from .solver import Solution, iterate
+from .solver_settings import SolverSettings
 
 _OUT_OF_REACH = -1e9
 # A cost above this is infinite. Otherwise training would make a wall only as dear as the longest detour that it saw.
@@ -53,11 +54,11 @@ class Relaxation(nn.Module):
         costs = (at_least_float32(table).exp() for table in (self.source_log_costs, self.gate_log_costs))
         source, gate = (F.embedding(input_ids, torch.where(cost > _MOST_COST, _OUT_OF_REACH, -cost)) for cost in costs)
 
-        def relax(point: Tensor, _running: object) -> Tensor:
+        def relax(point: Tensor) -> Tensor:
             best = reduce(torch.maximum, _neighbours(point.view_as(source), _OUT_OF_REACH))
             return torch.maximum(source, best + gate).view_as(point)
 
-        return solve(relax, source.flatten(1)[:, None], SolverSettings("picard", _EXACT, max_iter))
+        return iterate(relax, source.flatten(1)[:, None], SolverSettings("picard", _EXACT, max_iter))
 
 
 class Flow(nn.Module):

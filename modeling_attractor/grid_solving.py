@@ -26,6 +26,7 @@ class GridSolution(ModelOutput):
         solver_residual, solver_converged: Of the step that gave that answer.
         step_answers: (steps, batch, height, width): `answers` after each supervision step.
         step_iterations: (steps, batch): `iterations` after each of them.
+        solver_at_floor: Converged only as far as rounding allows, short of the tolerance.
     """
 
     answers: Tensor | None = None
@@ -35,6 +36,7 @@ class GridSolution(ModelOutput):
     solver_converged: Tensor | None = None
     step_answers: Tensor | None = None
     step_iterations: Tensor | None = None
+    solver_at_floor: Tensor | None = None
 
 
 def take_steps(
@@ -82,4 +84,5 @@ def take_steps(
         converged &= relaxation.converged[:, 0]
     step_answers, step_iterations = (torch.stack(part) for part in zip(*history, strict=True))
     solved = obeys_rules(input_ids, answers, config.puzzle)
-    return GridSolution(answers, solved, iterations, residual, converged, step_answers, step_iterations)
+    at_floor = converged & (residual > config.solver_tol)
+    return GridSolution(answers, solved, iterations, residual, converged, step_answers, step_iterations, at_floor)

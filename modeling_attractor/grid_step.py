@@ -1,7 +1,6 @@
 """One supervision step of the grid model: from a state to the fixed point of its latents."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -10,12 +9,16 @@ import torch
 from torch import Tensor
 
 from .configuration_attractor_grid import AttractorGridConfig
-from .gradients import jacobian_penalty, residual_penalty, solve_with_gradient
-from .solver import SolverSettings, solve
+from .solver import jacobian_penalty, residual_penalty, solve
+from .solver_settings import GradientSettings, SolverSettings
 
 Network = Callable[[Tensor], Tensor]
 
-_ONE_PASS = SolverSettings("picard", tol=0, max_iter=1)
+_AT_EQUILIBRIUM = ("one_step", "neumann", "implicit")
+
+
+def _plain_passes(count: int) -> SolverSettings:
+    return SolverSettings("picard", tol=0, max_iter=count)
 
 
 class Settled(NamedTuple):
@@ -52,79 +55,59 @@ class GridStep(NamedTuple):
 
     def _alternate(self, x: Tensor, z: Tensor, y: Tensor) -> Settled:
         """Only the last cycle is differentiated, unless the gradient is unrolled or truncated further back."""
-        start, passes = (z, y), torch.zeros(len(x), dtype=torch.long, device=x.device)
+        passes = torch.zeros(len(x), dtype=torch.long, device=x.device)
         for later_cycles in reversed(range(self.config.latent_cycles)):
             later_passes = later_cycles * (self.solver.max_iter + self.config.phantom_steps)
-            differentiated = not later_cycles or self._reaches(later_passes)
-            if differentiated:
-                z, y = _credit(z, start[0]), _credit(y, start[1])
-            with _gradient_if(differentiated):
-                settled = self._settle(partial(self._update_latent, y, x), z, later_passes)
-                z, passes = settled.value, passes + settled.passes
-                y = self.answer_network(y + z).to(y.dtype)
+            settled = self._settle(partial(self._update_latent, y, x), z, later_passes)
+            z, passes = settled.value, passes + settled.passes
+            update = partial(self._update_answer, z)
+            y = solve(update, y.flatten(1)[:, None], _plain_passes(1), self._reach(later_passes)).value.view_as(y)
         return settled._replace(value=torch.stack([z, y], dim=1), passes=passes)
 
     def _update_latent(self, y: Tensor, x: Tensor, z: Tensor) -> Tensor:
         return self.network(z + y + x)
 
-    def _reaches(self, later_passes: int) -> bool:
-        """Whether backpropagation through the passes goes back to one that has so many after it."""
-        mode = self.config.gradient
-        return mode == "unrolled" or (mode == "truncated" and later_passes < self.config.truncated_steps)
+    def _update_answer(self, z: Tensor, y: Tensor) -> Tensor:
+        return self.answer_network(y.view_as(z) + z).reshape_as(y)
 
-    def _settle(self, fn: Callable[[Tensor], Tensor], start: Tensor, later_passes: int = 0) -> Settled:
+    def _reach(self, later_passes: int) -> GradientSettings:
+        """For passes that have so many after them. Those out of reach count as the identity, so the start learns."""
+        gradient = self.config.gradient_settings()
+        if gradient.mode == "unrolled":
+            return gradient
+        steps = {"truncated": gradient.truncated_steps, "phantom": gradient.phantom_steps}.get(gradient.mode, 1)
+        return replace(gradient, mode="truncated", truncated_steps=max(0, steps - later_passes), credit_start=True)
+
+    def _settle(self, fn: Network, start: Tensor, later_passes: int = 0) -> Settled:
         """Solves, then takes `phantom_steps` damped passes.
 
         A puzzle is often far from converged when a step ends. So those passes are part of the result in every
         gradient mode, and the phantom gradient belongs to the very state that the loss is taken at.
         """
-        gradient = self.config.gradient_settings()
-        damping = gradient.phantom_damping
+        steps, damping = self.config.phantom_steps, self.config.phantom_damping
 
-        def whole(point: Tensor, _running: object = None) -> Tensor:
+        def whole(point: Tensor) -> Tensor:
             image = fn(point.view_as(start)).reshape_as(point).to(point.dtype)
             if self.residual_observer is not None:
                 self.residual_observer(((image - point).norm(dim=-1) / point.norm(dim=-1))[:, 0])
             return image
 
-        def damped(point: Tensor, _running: object = None) -> Tensor:
+        def damped(point: Tensor) -> Tensor:
             return whole(point) if damping == 1 else torch.lerp(point, whole(point), damping)
 
         first = start.flatten(1)[:, None]  # each puzzle is one system
-        after_solve = later_passes + gradient.phantom_steps
-        with _gradient_if(self._reaches(after_solve)):
-            steps = max(1, gradient.truncated_steps - after_solve)
-            in_solve = replace(gradient, truncated_steps=steps, credit_start=True)
-            solution = solve_with_gradient(whole, None, first, self.solver, in_solve, floor=self.floor)
-        point = solution.value
-        for after in range(after_solve - 1, later_passes, -1):
-            with _gradient_if(gradient.mode == "phantom" or self._reaches(after)):
-                point = damped(_credit(point, first))
-        point = _credit(point, first)
-        if gradient.mode in ("unrolled", "truncated", "phantom"):
-            last = solve(damped, point, _ONE_PASS)
-        else:
+        solution = solve(whole, first, self.solver, self._reach(later_passes + steps), floor=self.floor)
+        if self.config.gradient in _AT_EQUILIBRIUM and not later_passes:
+            last = solve(
+                damped, solution.value, _plain_passes(steps), self.config.gradient_settings(), floor=self.floor
+            )
             # A true equilibrium does not depend on its start. DDP still expects a gradient for it.
-            last = solve_with_gradient(damped, None, point, _ONE_PASS, gradient, floor=self.floor)
             last = last._replace(value=last.value + 0 * first)
+        else:
+            last = solve(damped, solution.value, _plain_passes(steps), self._reach(later_passes))
 
-        penalty = jacobian_penalty(whole, last.point)[:, 0] if self.penalized and torch.is_grad_enabled() else None
-        passes = solution.iterations[:, 0] + gradient.phantom_steps
+        penalized = self.penalized and not later_passes and torch.is_grad_enabled()
+        penalty = jacobian_penalty(whole, last.point)[:, 0] if penalized else None
         squared = residual_penalty(last)[:, 0] / damping**2 if self.config.residual_penalty else None
+        passes = solution.iterations[:, 0] + steps
         return Settled(last.value.view_as(start), passes, last.residual[:, 0] / damping, penalty, squared)
-
-
-@contextmanager
-def _gradient_if(wanted: bool) -> Iterator[None]:
-    with torch.set_grad_enabled(torch.is_grad_enabled() and wanted):
-        yield
-    if not wanted:
-        # Autocast would otherwise hand weights that it cast without a graph to a pass that needs one.
-        torch.clear_autocast_cache()
-
-
-def _credit(value: Tensor, start: Tensor) -> Tensor:
-    """Where the way from `start` is not differentiated, it counts as the identity: that is how the start learns."""
-    if value.requires_grad or not (start.requires_grad and torch.is_grad_enabled()):
-        return value
-    return value + (start - start.detach())

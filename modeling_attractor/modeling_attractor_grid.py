@@ -13,16 +13,17 @@ from transformers import PreTrainedModel
 from transformers import initialization as init
 from transformers.utils import ModelOutput, can_return_tuple
 
+from .common_extensions import did_you_mean
 from .configuration_attractor_grid import SOLVE_SETTINGS, AttractorGridConfig
-from .configuration_checked import did_you_mean
 from .configuration_solver import SOLVER_ARGUMENTS
 from .grid_networks import BranchOutput, build_network
 from .grid_relaxation import Flow, Relaxation, RelaxationNetwork
 from .grid_solving import GridSolution, take_steps
 from .grid_step import GridStep, Network
-from .layers import at_least_float32
+from .lm_layers import at_least_float32
 from .processing_attractor_grid import AttractorGridProcessor  # noqa: F401  (so that its file is saved with a model)
-from .solver import rounding_floor
+from .solver_settings import SolverChoice
+from .solver_stopping import rounding_floor
 
 
 @dataclass
@@ -36,6 +37,7 @@ class GridOutput(ModelOutput):
         solver_iterations: Applications of the network.
         solver_residual: `‖F(s) - s‖ / ‖s‖` in the last pass.
         solver_converged: That residual is within the tolerance, or as small as rounding allows.
+        solver_at_floor: It is the second of those, and not the first.
     """
 
     loss: Tensor | None = None
@@ -45,6 +47,7 @@ class GridOutput(ModelOutput):
     solver_iterations: Tensor | None = None
     solver_residual: Tensor | None = None
     solver_converged: Tensor | None = None
+    solver_at_floor: Tensor | None = None
 
 
 def stablemax_logits(logits: Tensor) -> Tensor:
@@ -93,7 +96,7 @@ class AttractorForGridReasoning(PreTrainedModel):
         num_items_in_batch: int | Tensor | None = None,
         sharpness: float = 1.0,
         observer: Callable[[Tensor], None] | None = None,
-        solver: str | None = None,
+        solver: SolverChoice | None = None,
         solver_tol: float | None = None,
         solver_max_iter: int | None = None,
         solver_min_iter: int | None = None,
@@ -152,6 +155,7 @@ class AttractorForGridReasoning(PreTrainedModel):
             solver_iterations=config.step_calls(settled.passes),
             solver_residual=settled.residual,
             solver_converged=settled.residual <= max(settings.tol, floor),
+            solver_at_floor=(settled.residual <= floor) & (settled.residual > settings.tol),
         )
 
     def _networks(self, input_ids: Tensor, sharpness: float, relaxed: Tensor | None) -> tuple[Tensor, Network, Network]:
@@ -208,8 +212,8 @@ class AttractorForGridReasoning(PreTrainedModel):
         if unknown := sorted(settings.keys() - (known := {*SOLVE_SETTINGS, *SOLVER_ARGUMENTS})):
             raise TypeError(f"{unknown[0]!r} is not an argument of solve.{did_you_mean(unknown[0], known)}")
         config = copy.copy(self.config)
-        config.update({name: value for name, value in settings.items() if value is not None})
-        solver = {name: getattr(config, name) for name in SOLVER_ARGUMENTS}
+        config.update({name: value for name, value in settings.items() if value is not None and name != "solver"})
+        solver = {name: getattr(config, name) for name in SOLVER_ARGUMENTS} | {"solver": settings.get("solver")}
         config.check()
         config.check_budget()
 

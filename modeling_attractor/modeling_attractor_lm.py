@@ -1,30 +1,30 @@
 """The Attractor language model: backbone, then solver, then the tied unembedding."""
 
 import dataclasses
-import math
 import warnings
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from transformers import initialization as init
+from transformers import GenerationConfig
 from transformers.cache_utils import Cache
 from transformers.modeling_layers import GenericForSequenceClassification, GenericForTokenClassification
 from transformers.utils import can_return_tuple
 from transformers.utils.deprecation import deprecate_kwarg
 
-from .attractor import Attractor, AttractorLayer, is_decoding
+from .common_extensions import LOSSES
 from .configuration_attractor import AttractorConfig
 from .configuration_solver import refuse_misplaced
-from .decoder import Decoder
-from .generation import SolverGeneration
-from .gradients import residual_penalty
-from .layers import BackboneLayer, Collected, Positions, RMSNorm
-from .loss import IGNORE_INDEX
-from .outputs import AttractorCausalLMOutput, AttractorModelOutput, SolverReport
-from .solve_cache import check_cache
-from .solver import Solution, SolverSettings, solve
-from .stopping import relative_size
+from .lm_attractor import Attractor
+from .lm_cache import check_cache
+from .lm_decoder import Decoder, DecoderForCausalLM
+from .lm_generation import SolverGeneration
+from .lm_layers import BackboneLayer, Context, RMSNorm
+from .lm_loss import IGNORE_INDEX
+from .lm_outputs import AttractorCausalLMOutput, AttractorModelOutput, SolverReport
+from .solver import Solution, iterate, residual_penalty
+from .solver_settings import SolverChoice, SolverSettings
+from .solver_stopping import relative_size
 
 _REPORTED = tuple(field.name for field in dataclasses.fields(SolverReport))
 
@@ -32,13 +32,6 @@ _REPORTED = tuple(field.name for field in dataclasses.fields(SolverReport))
 class AttractorPreTrainedModel(Decoder):
     config: AttractorConfig
     _no_split_modules = ["BackboneLayer", "Attractor"]
-
-    def _init_weights(self, module: nn.Module) -> None:
-        super()._init_weights(module)
-        if isinstance(module, AttractorLayer):
-            share = min(self.config.gate_init / self.config.gate_max, 1 - 1e-6)
-            for gate in (module.attn_gate, module.mlp_gate):
-                init.constant_(gate, math.log(share / (1 - share)))
 
 
 class AttractorModel(AttractorPreTrainedModel):
@@ -48,7 +41,8 @@ class AttractorModel(AttractorPreTrainedModel):
         super().__init__(config)
         self.embed_tokens = nn.Embedding(config.vocab_size, config.hidden_size)
         self.layers = nn.ModuleList(BackboneLayer(config, index) for index in range(config.num_backbone_layers))
-        self.attractor = Attractor(config) if config.num_attractor_layers else None
+        looped = range(config.num_backbone_layers, config.num_hidden_layers)
+        self.attractor = Attractor(config, looped) if looped else None
         self.norm = RMSNorm(config)
         self.gradient_checkpointing = False
         self.post_init()
@@ -66,7 +60,7 @@ class AttractorModel(AttractorPreTrainedModel):
         output_attentions: bool | None = None,
         output_hidden_states: bool | None = None,
         output_solver_trace: bool = False,
-        solver: str | None = None,
+        solver: SolverChoice | None = None,
         solver_tol: float | None = None,
         solver_max_iter: int | None = None,
         solver_min_iter: int | None = None,
@@ -86,37 +80,33 @@ class AttractorModel(AttractorPreTrainedModel):
         if torch.compiler.is_exporting() and self.attractor is not None and (settings.tol or block_size):
             raise ValueError("An exported model makes a fixed number of passes. Set solver_tol=0, solver_block_size=0.")
         hidden = self._embed(input_ids, inputs_embeds)
-        hidden_states, attentions = self._collectors(output_hidden_states, output_attentions)
-        positions, slots = self._place(hidden, attention_mask, position_ids, cache)
-        if cache is not None and self.attractor is not None and settings.max_iter:
-            check_cache(cache, self.config.num_backbone_layers, self.config.sliding_window is not None)
-        if cache is not None and (forgotten := cache.get_mask_sizes(hidden.shape[1], 0)[1]):
-            slots = slots - forgotten
-        cache = self._prepare_cache(cache, use_cache)
+        if cache is not None and self.attractor is not None:
+            check_cache(cache, self.config, self.attractor.layer_indices, solves=settings.max_iter > 0)
+        wanted = {"use_cache": use_cache, "attentions": output_attentions, "hidden_states": output_hidden_states}
+        context, hidden_states = self._open(hidden, attention_mask, position_ids, cache, **wanted)
 
         drafted = kwargs.get("drafted")
         for layer in self.layers if drafted is None else ():
             if hidden_states is not None:
                 hidden_states.append(hidden)
-            hidden = layer(hidden, positions=positions, cache=cache, attentions=attentions)
+            hidden = layer(hidden, context)
         proposal = hidden if drafted is None else drafted.fill(cache)
-        is_one_graph = settings.tol == 0 and (is_decoding(proposal, cache) or torch.compiler.is_exporting())
-        solution, penalty = (self._refine if is_one_graph else self._refine_between_graphs)(
-            proposal, positions, slots, cache, settings, attentions, output_solver_trace, block_size
-        )
+        is_decoding = context.cache is not None and proposal.shape[1] == 1 and not torch.is_grad_enabled()
+        is_one_graph = settings.tol == 0 and (is_decoding or torch.compiler.is_exporting())
+        refine = self._refine if is_one_graph else self._refine_between_graphs
+        solution = refine(proposal, context, settings, block_size, output_solver_trace)
         last_hidden_state = self.norm(solution.value)
 
         if hidden_states is not None:
             hidden_states += [last_hidden_state] if self.attractor is None else [proposal, last_hidden_state]
         equilibrium = solution.value.detach()
         moved = equilibrium - proposal.detach().to(equilibrium.device)
-        trains_attractor = self.training and self.attractor is not None
-        scores_proposal = trains_attractor and self.config.proposal_loss_weight
+        config, trains = self.config, self.training and self.attractor is not None
         return AttractorModelOutput(
             last_hidden_state=last_hidden_state,
-            cache=cache,
+            cache=context.cache,
             hidden_states=None if hidden_states is None else tuple(hidden_states),
-            attentions=None if attentions is None else tuple(attentions),
+            attentions=None if context.attentions is None else tuple(context.attentions),
             solver_iterations=solution.iterations,
             solver_residual=solution.residual,
             solver_converged=solution.converged,
@@ -125,50 +115,46 @@ class AttractorModel(AttractorPreTrainedModel):
             solver_iterates=solution.iterates,
             solver_iterate_residuals=solution.iterate_residuals,
             adjoint_iterations=solution.adjoint_iterations,
-            jacobian_penalty=penalty,
-            proposal_state=self.norm(proposal) if scores_proposal else None,
-            residual_penalty=residual_penalty(solution) if trains_attractor and self.config.residual_penalty else None,
+            jacobian_penalty=solution.jacobian_penalty,
+            proposal_state=self.norm(proposal) if trains and config.proposal_loss_weight else None,
+            residual_penalty=residual_penalty(solution) if trains and config.residual_penalty else None,
+            **{"proposal": proposal, "equilibrium": solution.value} if trains and config.extra_losses else {},
         )
 
     def _warn_of_lost_terms(self) -> None:
-        weights = ("proposal_loss_weight", "residual_penalty", "jacobian_penalty")
+        weights = ("proposal_loss_weight", "residual_penalty", "jacobian_penalty", "extra_losses")
         if self.attractor is not None and (lost := [name for name in weights if getattr(self.config, name)]):
             warnings.warn(
                 f"This model trains with {' and '.join(lost)}, which only AttractorForCausalLM's own loss includes. "
                 "Pass it labels (in a subclass of TRL's SFTTrainer: compute_loss = transformers.Trainer.compute_loss), "
-                "or load it with those set to 0.",
+                "or load it with those turned off.",
                 stacklevel=2,
             )
 
     # How long the loop runs depends on the data, which a graph cannot hold. Compiled layers inside it stay compiled.
     @torch.compiler.disable
-    def _refine_between_graphs(self, *arguments: Any) -> tuple[Solution, Tensor | None]:
+    def _refine_between_graphs(self, *arguments: Any) -> Solution:
         return self._refine(*arguments)
 
     def _refine(
-        self,
-        proposal: Tensor,
-        positions: Positions,
-        slots: Tensor,
-        cache: Cache | None,
-        settings: SolverSettings,
-        attentions: Collected | None,
-        trace: bool,
-        block_size: int,
-    ) -> tuple[Solution, Tensor | None]:
+        self, proposal: Tensor, context: Context, settings: SolverSettings, block_size: int, trace: bool
+    ) -> Solution:
         if self.attractor is not None:
-            return self.attractor(proposal, positions, slots, cache, settings, attentions, trace, block_size)
-        nothing_to_solve = torch.zeros_like(slots, dtype=torch.bool, device=proposal.device)
-        return solve(lambda y, _: y, proposal, SolverSettings(max_iter=0), real=nothing_to_solve, trace=trace), None
+            return self.attractor(proposal, context, settings, block_size, trace)
+        nothing_to_solve = proposal.new_zeros((1, 1), dtype=torch.bool)
+        return iterate(lambda y: y, proposal, SolverSettings(max_iter=0), real=nothing_to_solve, trace=trace)
 
 
-class AttractorForCausalLM(AttractorPreTrainedModel, SolverGeneration):
+class AttractorForCausalLM(AttractorPreTrainedModel, DecoderForCausalLM, SolverGeneration):
+    generation_config: GenerationConfig
+
     def __init__(self, config: AttractorConfig) -> None:
         super().__init__(config)
         self.model = AttractorModel(config)
         self.lm_head = nn.Linear(config.hidden_size, config.vocab_size, bias=False)
-        # With this flag, loading drops the solver values that a user saved in generation_config.json.
-        self.generation_config._from_model_config = False
+        # Loading drops a user's solver values from one that is marked as made from the model's configuration.
+        fields = self.generation_config.to_diff_dict()
+        self.generation_config = GenerationConfig(**{name: fields[name] for name in fields if name[0] != "_"})
         self.post_init()
 
     @can_return_tuple
@@ -184,7 +170,7 @@ class AttractorForCausalLM(AttractorPreTrainedModel, SolverGeneration):
         use_cache: bool | None = None,
         logits_to_keep: int | Tensor = 0,
         skip_logits: bool = False,
-        solver: str | None = None,
+        solver: SolverChoice | None = None,
         solver_tol: float | None = None,
         solver_max_iter: int | None = None,
         solver_min_iter: int | None = None,
@@ -242,6 +228,11 @@ class AttractorForCausalLM(AttractorPreTrainedModel, SolverGeneration):
             terms.append(self.config.residual_penalty * (means * labelled.sum(1)).sum())
         if outputs.proposal_state is not None:
             terms.append(self.config.proposal_loss_weight * self._summed_loss(outputs.proposal_state, None, targets))
+        for name, weight in (self.config.extra_losses or {}).items() if outputs.equilibrium is not None else ():
+            losses = LOSSES[name](self, outputs, targets)
+            if (shape := getattr(losses, "shape", None)) != targets.shape:
+                raise ValueError(f"The loss {name!r} must return one value a token, {targets.shape}, and not {shape}.")
+            terms.append(weight * losses.where(targets != IGNORE_INDEX, 0).sum())
         return terms
 
 

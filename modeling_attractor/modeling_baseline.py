@@ -11,10 +11,10 @@ from transformers.utils import can_return_tuple
 from transformers.utils.deprecation import deprecate_kwarg
 
 from .baseline_layers import BaselineLayer, DiagonalInjection, LaterSlots, noise_by_position
+from .common_config import SOLVER_PREFIXES
 from .configuration_baseline import BaselineConfig
-from .configuration_checked import SOLVER_PREFIXES
-from .decoder import Decoder, DecoderForCausalLM
-from .layers import Collected, Positions, RMSNorm
+from .lm_decoder import Decoder, DecoderForCausalLM
+from .lm_layers import Collected, Context, RMSNorm
 
 
 @dataclass
@@ -33,36 +33,30 @@ class _Call(NamedTuple):
     """What all layers share in one forward pass."""
 
     tokens: Tensor | None
-    positions: Positions
-    cache: Cache | None
+    context: Context
     hidden_states: Collected | None
-    attentions: Collected | None
 
     def run(self, layers: nn.ModuleList, hidden: Tensor, repeats: int = 0) -> Tensor:
-        cache = None if self.cache is None else LaterSlots(self.cache, repeats)
+        cache = self.context.cache
+        context = self.context._replace(cache=None if cache is None else LaterSlots(cache, repeats))
         for layer in layers:
             if self.hidden_states is not None:
                 self.hidden_states.append(hidden)
-            hidden = layer(
-                hidden, tokens=self.tokens, positions=self.positions, cache=cache, attentions=self.attentions
-            )
+            hidden = layer(hidden, context, self.tokens)
         return hidden
 
     def for_rows(self, rows: Tensor) -> "_Call":
         def pick(per_row: Any) -> Any:
             return per_row if per_row is None or len(per_row) == 1 else per_row[rows]
 
-        return self._replace(tokens=pick(self.tokens), positions=Positions(*map(pick, self.positions)))
+        masks = {kind: mask._replace(form=pick(mask.form)) for kind, mask in self.context.masks.items()}
+        context = self.context._replace(cos=pick(self.context.cos), sin=pick(self.context.sin), masks=masks)
+        return self._replace(tokens=pick(self.tokens), context=context)
 
 
 class BaselinePreTrainedModel(Decoder):
     config: BaselineConfig
     _no_split_modules = ["BaselineLayer", "DiagonalInjection"]
-
-    def _init_weights(self, module: nn.Module) -> None:
-        super()._init_weights(module)
-        if isinstance(module, DiagonalInjection):
-            module.reset_parameters()
 
 
 class BaselineModel(BaselinePreTrainedModel):
@@ -98,22 +92,24 @@ class BaselineModel(BaselinePreTrainedModel):
         hidden = self._embed(input_ids, inputs_embeds)
         if input_ids is None and config.value_embeddings:
             raise ValueError("Value embeddings are looked up by token. Pass input_ids in place of inputs_embeds.")
-        positions, slots = self._place(hidden, attention_mask, position_ids, cache)
-        cache = self._prepare_cache(cache, use_cache)
-        call = _Call(input_ids, positions, cache, *self._collectors(output_hidden_states, output_attentions))
+        if position_ids is None and config.num_core_layers:
+            numbers = torch.arange(hidden.shape[1], device=hidden.device)[None]
+            numbers = numbers if cache is None else numbers + cache.get_seq_length()
+        wanted = {"use_cache": use_cache, "attentions": output_attentions, "hidden_states": output_hidden_states}
+        call = _Call(input_ids, *self._open(hidden, attention_mask, position_ids, cache, **wanted))
 
         first, last = config.num_prelude_layers, config.num_prelude_layers + config.num_core_layers
         hidden, loops = call.run(self.layers[:first], hidden), None
         if config.num_core_layers:
-            start = self._start(hidden, slots if position_ids is None else position_ids)
+            start = self._start(hidden, numbers if position_ids is None else position_ids)
             hidden, loops = self._loop(call, self.layers[first:last], hidden, start)
         repeats = config.num_hidden_layers - config.num_distinct_layers
         hidden = self.norm(call.run(self.layers[last:], hidden, repeats))
         return BaselineModelOutput(
             last_hidden_state=hidden,
-            cache=cache,
+            cache=call.context.cache,
             hidden_states=None if call.hidden_states is None else (*call.hidden_states, hidden),
-            attentions=None if call.attentions is None else tuple(call.attentions),
+            attentions=None if call.context.attentions is None else tuple(call.context.attentions),
             loops=loops,
         )
 
@@ -126,7 +122,7 @@ class BaselineModel(BaselinePreTrainedModel):
     def _loop(self, call: _Call, core: nn.ModuleList, prelude_output: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         """Rows with fewer loops join later, so that the last loops, which are differentiated, are everyone's."""
         loops = torch.full((len(state),), self.config.num_loops, device="cpu")
-        if self.training and call.cache is None:
+        if self.training and call.context.cache is None:
             loops = torch.poisson(loops.float()).long().clamp_min(1)
         decay, injected = self.injection(prelude_output)
         state = state.to(injected.device)

@@ -1,58 +1,34 @@
-"""Finds y = F(y) by plain iteration or by prefix Anderson acceleration, stopping token by token.
+"""Finds y = F(y), and gives it a gradient. Every model's solve, and `fixed_point`, comes through here.
 
-States are (batch, length, width). Nothing a position does depends on a later position or on another row, so a causal
-map gives a causal solve. A token stops only once all earlier tokens of its document have: until then its residual may
-be small by accident, and its input is still changing.
+States are (batch, length, width), and each position has its own residual. Nothing that it does depends on a later
+position or on another row, so a causal map gives a causal solve. A row that is one system is one position.
 
-To solve each row as one system, pass it as a single position: (batch, 1, everything).
+With v = ∂L/∂y* and J = ∂F/∂y, the gradient is uᵀ ∂F/∂θ, where u is
+
+    one_step    v
+    neumann     v + Jᵀv
+    implicit    the solution of u = v + Jᵀu
+
+`phantom` instead differentiates a few damped steps taken from y*, `truncated` the solve's last passes, and `unrolled`
+the whole solve. The mode changes the backward pass only, never the value.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import copy_context
+from dataclasses import replace
 from functools import partial
-from numbers import Integral, Real
-from typing import NamedTuple
+from itertools import count
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from .anderson import PrefixAnderson
-from .stopping import Running, Stopping, relative_size
+from .solver_settings import GradientSettings, SolverSettings
+from .solver_stopping import Stopping, relative_size, roughness
 
-SOLVERS = ("anderson", "picard")
-
-_LARGEST_NUDGE = 3e-3
-
-
-@dataclass(frozen=True)
-class SolverSettings:
-    """`max_iter` counts applications of the map and wins over `min_iter`; `tol=0` runs exactly `max_iter`."""
-
-    method: str = "anderson"
-    tol: float = 3e-4
-    max_iter: int = 64
-    min_iter: int = 0
-    window: int = 5
-    beta: float = 1.0
-
-    def __post_init__(self) -> None:
-        if self.method not in SOLVERS:
-            raise ValueError(f"Unknown solver {self.method!r}. Choose 'anderson' or 'picard'.")
-        for name, count, least in (
-            ("solver_max_iter", self.max_iter, 0),
-            ("solver_min_iter", self.min_iter, 0),
-            ("anderson_window", self.window, 1),
-        ):
-            if isinstance(count, bool) or not isinstance(count, Integral) or count < least:
-                raise ValueError(f"{name} must be a whole number, {least} or more, but is {count!r}.")
-        if not isinstance(self.tol, Real) or not 0 <= self.tol < float("inf"):
-            raise ValueError(f"solver_tol must be a finite number, 0 or more, but is {self.tol!r}.")
-        if not 0 < self.beta <= 1:
-            raise ValueError(f"anderson_beta must be above 0 and at most 1, but is {self.beta!r}.")
-
-
-Map = Callable[[Tensor, Running | None], Tensor]
-"""F. Its second argument is None when every token is to be computed."""
+Map = Callable[[Tensor], Tensor]
 
 
 class Solution(NamedTuple):
@@ -67,69 +43,57 @@ class Solution(NamedTuple):
     adjoint_iterations: Tensor | None = None  # (): with an implicit gradient, 0 until the backward pass fills it in
     earlier_point: Tensor | None = None  # with `look_back`: the y that each token's last so many passes began from
     last_pass: tuple[Tensor, Tensor] | None = None  # y and F(y) with their graph, where `point` and `value` have none
+    jacobian_penalty: Tensor | None = None  # (batch, length), if the caller added it
 
 
-def rounding_floor(dtype: torch.dtype, device: torch.device) -> float:
-    """The relative residual below which a stall is put down to rounding, for a map with weights of `dtype`."""
-    if dtype != torch.float64 and torch.is_autocast_enabled(device.type):
-        dtype = torch.get_autocast_dtype(device.type)
-    elif dtype == torch.float32 and device.type == "cuda" and torch.backends.cuda.matmul.fp32_precision == "tf32":
-        dtype = torch.float16  # the same ten bits of mantissa
-    # Half precision rounds only its results; wider types also gather error along each sum.
-    return torch.finfo(dtype).eps * (2 if dtype.itemsize == 2 else 16)
+Search = Callable[..., Solution]
 
 
-def solve(
+def iterate(
     fn: Map,
     start: Tensor,
     settings: SolverSettings,
     *,
     real: Tensor | None = None,
-    floor: float = 0.0,
-    trace: bool = False,
     starts: Tensor | None = None,
-    look_back: int = 0,
+    floor: float = 0.0,
     probe: bool = False,
+    trace: bool = False,
+    look_back: int = 0,
 ) -> Solution:
-    """Iterates `fn` from `start`. Failure is reported in `converged`, never raised.
+    """The loop. Failure is reported in `converged`, never raised.
 
-    `real` (batch, length) is False at padding, which is left as it is. `floor` comes from `rounding_floor`; with
-    `probe`, a solve that is stuck above it may call `fn` twice more to measure its noise.
-    In a packed row, `starts` (batch, length) gives each token the index of its document's first.
-    The host waits for the device at most once a pass, and never when the tolerance is 0.
+    `real` (batch, length) is False at padding, which is left as it is. In a packed row, `starts` gives each token the
+    index of its document's first. `floor` comes from `rounding_floor`; with `probe`, a solve that is stuck above it
+    may call `fn` twice more to measure its noise.
     """
     point = value = start.to(torch.promote_types(start.dtype, torch.float32))
-    running = torch.ones_like(point[..., 0], dtype=torch.bool) if real is None else real.expand(point.shape[:2])
-    stopping = Stopping(settings.tol, settings.min_iter, settings.max_iter, running, floor, starts)
-    residual = torch.zeros_like(point[..., 0]).masked_fill(running, torch.inf)
-    anderson = PrefixAnderson(settings.window, settings.beta, starts) if settings.method == "anderson" else None
-    iterates, residuals = [value], [residual]
-    # Until a token can stop there is nothing to freeze, and the passes need no masking.
-    subset: Running | None = None
-    masked = real is not None
+    real = None if real is None else real.expand(point.shape[:2])
+    rule, stopping = settings.new_rule(starts), Stopping(settings, real, starts, floor)
+    iterates = [value]
+    residuals: list[Tensor] = []
     recent = [point] * look_back  # a ring: pass n began from entry (n - 1) % look_back
 
-    for count in range(1, settings.max_iter + 1):
-        image = fn(point, subset).to(point.dtype)
-        value = torch.where(running[..., None], image, value) if masked else image
+    def if_running(new: Tensor, old: Tensor) -> Tensor:
+        return new if stopping.running is None else torch.where(stopping.running[..., None], new, old)
+
+    if not settings.max_iter:
+        residual = torch.full_like(point[..., 0], torch.inf)
+        residual = residual if real is None else residual.where(real, 0)
+    for passes in range(1, settings.max_iter + 1):
+        value = if_running(fn(point).to(point.dtype), value)
         step = value - point
-        if settings.tol > 0 or trace or count == settings.max_iter:
+        if settings.tol > 0 or trace or passes == settings.max_iter:
             residual = relative_size(step, point)
-        if look_back:
-            turn = (count - 1) % look_back
-            recent[turn] = torch.where(running[..., None], point, recent[turn])
         if trace:
-            iterates.append(value)
-            residuals.append(residual)
-
+            iterates, residuals = [*iterates, value], [*residuals, residual]
+        if look_back:
+            recent[(passes - 1) % look_back] = if_running(point, recent[(passes - 1) % look_back])
         if settings.tol > 0:
-            subset = stopping.update(residual, partial(roughness, fn, point, value) if probe else None)
-            running, masked = stopping.running, masked or subset is not None
-        if count == settings.max_iter or (subset is not None and subset.most == 0):
+            stopping.update(residual, partial(roughness, fn, point, value) if probe else None)
+        if stopping.done or passes == settings.max_iter:
             break
-
-        proposed = value if anderson is None else anderson.next_point(point, value, step)
-        point = torch.where(running[..., None], proposed, point) if masked else proposed
+        point = if_running(rule(point, value, step), point)
 
     iterations, converged, at_floor = stopping.outcome(residual)
     solution = Solution(value, point, iterations, residual, converged, at_floor)
@@ -137,14 +101,188 @@ def solve(
         turns = ((iterations - look_back).clamp_min(0) % look_back)[None, ..., None]
         solution = solution._replace(earlier_point=torch.stack(recent).take_along_dim(turns, dim=0)[0])
     if trace:
-        return solution._replace(iterates=torch.stack(iterates).detach(), iterate_residuals=torch.stack(residuals)[1:])
+        traced = torch.stack([residual, *residuals])[1:]  # which can be none
+        solution = solution._replace(iterates=torch.stack(iterates).detach(), iterate_residuals=traced)
     return solution
 
 
-def roughness(fn: Map, point: Tensor, value: Tensor, running: Running) -> tuple[Tensor, Tensor]:
-    """The relative sizes of a nudge, and of F's second difference over it. If F is smooth, the second is far less."""
-    step = (value - point).detach()
-    shrink = (_LARGEST_NUDGE / relative_size(step, point)).clamp_max(1)
-    nudge = torch.where(running.mask.to(point.device)[..., None], step * shrink[..., None], 0)
-    bend = fn(point + nudge, running).detach() + fn(point - nudge, running).detach() - 2 * value
-    return relative_size(nudge, point), relative_size(bend, point)
+def solve(
+    fn: Map,
+    start: Tensor,
+    settings: SolverSettings,
+    gradient: GradientSettings,
+    search: Search | None = None,
+    **options: Any,
+) -> Solution:
+    """`iterate` with these `options`, and a value that can be differentiated in whatever `fn` uses.
+
+    A caller that finds the point in its own way, such as block by block, gives that as `search(start, settings)`.
+    """
+    # Without a tolerance the last passes are known beforehand. They get their graph at once, and need not run twice.
+    known = search is None and settings.tol == 0
+    foreseen = (lambda fn: iterate(fn, start.detach(), settings, **options)) if known else None
+    search = search or partial(iterate, fn, **options)
+    steps = {"truncated": gradient.truncated_steps, "unrolled": settings.max_iter}.get(gradient.mode, 0)
+    if steps >= settings.max_iter or not torch.is_grad_enabled():
+        return search(start, settings)
+    if gradient.mode == "truncated":
+        return _through_last_passes(fn, start, settings, gradient, search, foreseen)
+
+    # The other modes need only the equilibrium, and one pass from it with a graph.
+    recorded: list[Tensor] = []
+
+    def record(point: Tensor) -> Tensor:
+        point = point.detach().requires_grad_(gradient.mode in ("neumann", "implicit"))
+        recorded[:] = point, fn(point)
+        return recorded[1]
+
+    with _no_graph():
+        solution = (
+            foreseen(_graph_from(settings.max_iter - 1, fn, record)) if foreseen else search(start.detach(), settings)
+        )
+    if not foreseen:  # where a row has overflowed, even a gradient of 0 would come back as NaN to the shared weights
+        record(torch.where(solution.residual.isfinite()[..., None], solution.point, start))
+    return _through_equilibrium(fn, solution, recorded[0], recorded[1], gradient, options.get("floor", 0.0))
+
+
+def _through_equilibrium(
+    fn: Map, solution: Solution, point: Tensor, image: Tensor, gradient: GradientSettings, floor: float
+) -> Solution:
+    last_pass = point.detach(), image
+    if gradient.mode == "phantom":
+        image = torch.lerp(point, image, gradient.phantom_damping)
+        for _ in range(gradient.phantom_steps - 1):
+            image = torch.lerp(image, fn(image), gradient.phantom_damping)
+    passes = point.new_zeros((), dtype=torch.long) if gradient.mode == "implicit" else None
+    adjoint = partial(_adjoint, gradient, floor, passes)
+    value = _Equilibrium.apply(_first_order_only(image), point, solution.value, adjoint)
+    return solution._replace(value=value, adjoint_iterations=passes, last_pass=last_pass)
+
+
+def _through_last_passes(
+    fn: Map,
+    start: Tensor,
+    settings: SolverSettings,
+    gradient: GradientSettings,
+    search: Search,
+    foreseen: Search | None,
+) -> Solution:
+    steps, credit = gradient.truncated_steps, gradient.credit_start
+    if foreseen and steps:
+        first_pass = (lambda point: fn(_with_gradient_of(point, start))) if credit else fn
+        solution = foreseen(_graph_from(settings.max_iter - steps, fn, first_pass))
+        point = _with_gradient_of(solution.point, start) if credit and steps == 1 else solution.point
+        return solution._replace(value=_first_order_only(solution.value), point=point)
+    with _no_graph():
+        solution = search(start.detach(), settings, look_back=steps)
+    if solution.earlier_point is None:  # no steps
+        return solution._replace(value=_with_gradient_of(solution.value, _first_order_only(start)))
+    # Every token goes back by its own passes. The batch's last ones would leave those that stopped sooner with no
+    # gradient, and make a row's gradient depend on its neighbours.
+    first = _with_gradient_of(solution.earlier_point, start * ((solution.iterations <= steps)[..., None] | credit))
+    replay = search(first, replace(settings, max_iter=steps))
+    value = _with_gradient_of(solution.value, _first_order_only(replay.value))
+    return solution._replace(value=value, last_pass=(replay.point, replay.value), earlier_point=None)
+
+
+@contextmanager
+def _no_graph() -> Iterator[None]:
+    with torch.no_grad():
+        yield
+    torch.clear_autocast_cache()  # it would hand weights that it cast without a graph to a pass that needs one
+
+
+def _graph_from(first: int, fn: Map, first_pass: Map) -> Map:
+    """`fn`, with a graph from its call number `first` on. `first_pass` stands in for that call."""
+    calls = count()
+
+    def apply(point: Tensor) -> Tensor:
+        if (call := next(calls)) == first:
+            torch.clear_autocast_cache()
+        with torch.set_grad_enabled(call >= first):
+            return (first_pass if call == first else fn)(point)
+
+    return apply
+
+
+def _with_gradient_of(value: Tensor, source: Tensor) -> Tensor:
+    return value + (source - source.detach())
+
+
+def _first_order_only(value: Tensor) -> Tensor:
+    """A gradient that skips passes does not know how it moves with them, so its own derivative would be wrong."""
+
+    def refuse(_: Tensor) -> None:
+        raise RuntimeError("A second derivative through this solve would be wrong. Use gradient='unrolled'.")
+
+    def mark(grad: Tensor | None) -> Tensor | None:
+        if grad is not None and torch.is_grad_enabled():
+            (grad := grad + link).register_hook(refuse)
+        return grad
+
+    if value.requires_grad:
+        # 0, but autograd finds all that `value` depends on behind it, and so cannot pass it by.
+        link, value = value[:0].sum(), value.view_as(value)
+        value.register_hook(mark)
+    return value
+
+
+class _Equilibrium(torch.autograd.Function):
+    """The method itself, and no trick for speed: it has the solver's value, and sends u back through F(point)."""
+
+    @staticmethod
+    def forward(ctx: Any, image: Tensor, point: Tensor, value: Tensor, adjoint: Callable[..., Tensor]) -> Tensor:
+        ctx.save_for_backward(image, point)
+        # On a GPU the backward pass has its own thread, which would not see the compiler's settings of this one.
+        ctx.adjoint = partial(copy_context().run, adjoint)
+        return value.clone()
+
+    @staticmethod
+    def backward(ctx: Any, v: Tensor) -> tuple[Tensor | None, ...]:
+        with torch.no_grad():
+            u = ctx.adjoint(v, *ctx.saved_tensors)
+        return _with_gradient_of(u.detach(), v) if v.requires_grad else u, None, None, None
+
+
+def _adjoint(
+    settings: GradientSettings, floor: float, passes: Tensor | None, v: Tensor, image: Tensor, point: Tensor
+) -> Tensor:
+    def transposed_jacobian(u: Tensor) -> Tensor:
+        if passes is not None:
+            passes.add_(1)
+        return torch.autograd.grad(image, point, u, retain_graph=True, materialize_grads=True)[0]
+
+    if settings.mode == "neumann":
+        correction = transposed_jacobian(v)
+        if settings.clip is not None:
+            limit = settings.clip * v.norm(dim=(1, 2), keepdim=True)
+            correction = correction * (limit / correction.norm(dim=(1, 2), keepdim=True).clamp_min(1e-30)).clamp_max(1)
+        return v + correction
+    if settings.mode == "implicit":
+        # The adjoint flows from later tokens to earlier ones, so each row is one system. It is linear: solving at
+        # unit norm keeps a small or scaled loss clear of underflow.
+        scale = v.norm(dim=(1, 2), keepdim=True).clamp_min(1e-30)
+        rows = (v / scale).flatten(1)[:, None]
+
+        def adjoint_map(u: Tensor) -> Tensor:
+            return rows + transposed_jacobian(u.view_as(v)).reshape_as(u)
+
+        return iterate(adjoint_map, rows, settings.adjoint, floor=floor).value.view_as(v) * scale
+    return v
+
+
+def jacobian_penalty(fn: Map, point: Tensor, real: Tensor | None = None) -> Tensor:
+    """(batch, length). Its mean is Hutchinson's estimate of ‖J‖² (Frobenius) per element of the state."""
+    point = point.detach().requires_grad_()
+    with sdpa_kernel(SDPBackend.MATH):  # the fused attention kernels have no second derivative
+        image = fn(point)
+    probe = torch.randn_like(image) if real is None else torch.randn_like(image) * real[..., None]
+    return torch.autograd.grad(image, point, probe, create_graph=True)[0].square().mean(-1)
+
+
+def residual_penalty(solution: Solution) -> Tensor:
+    """(batch, length): ‖F(y) - y‖² / ‖y‖² in each token's last pass, with a graph."""
+    point, image = solution.last_pass or (solution.point, solution.value)
+    point_size, image_size = point.square().sum(-1), image.square().sum(-1)
+    # From a start at zero the ratio would be infinite.
+    return (image - point).square().sum(-1) / torch.where(point_size > 0, point_size, image_size).clamp_min(1e-24)

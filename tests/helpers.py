@@ -86,6 +86,10 @@ def _perturbed(model):
     return model.eval()
 
 
+def all_blocks(model):
+    return [module for module in model.modules() if type(module).__name__.endswith("Layer")]
+
+
 def gradients(model, *args, **kwargs):
     model.zero_grad()
     model(*args, **kwargs).loss.backward()

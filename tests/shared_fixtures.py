@@ -19,7 +19,8 @@ from attractor_training.recipes.files import load_recipe
 from attractor_training.train import train
 from fake_hub import FakeHub, redirect
 from helpers import SMALL_RUN, stories
-from modeling_attractor import AttractorForCausalLM
+from modeling_attractor import AttractorForCausalLM, solver_stopping
+from modeling_attractor.common_private_switches import compiler_settings
 
 settings.register_profile("quick", max_examples=30, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
@@ -135,3 +136,20 @@ def hub(tmp_path, monkeypatch):
 def float32_muon(monkeypatch):
     """Where bfloat16 is native Muon iterates in it, which magnifies a last bit's difference between two runs."""
     monkeypatch.setattr(muon, "has_fast_bfloat16", lambda _: False)
+
+
+@pytest.fixture
+def compiler():
+    """Fresh, and set as for a run."""
+    torch._dynamo.reset()
+    torch._dynamo.utils.counters.clear()
+    with compiler_settings():
+        yield
+
+
+@pytest.fixture
+def host_copies(monkeypatch):
+    """The tensors that the solver brings to the host, which on a CPU no operator shows."""
+    copies, on_host = [], solver_stopping._on_host
+    monkeypatch.setattr(solver_stopping, "_on_host", lambda tensor: copies.append(tensor) or on_host(tensor))
+    return copies

@@ -15,24 +15,30 @@ from attractor_training.recipes.files import load_recipe
 from attractor_training.train import train
 from helpers import ROOT, metrics
 
+FIRST = [f"version-1/{name}" for name in ("demo", "parcae-tiny", "maze-cpu")]
+LATEST = [f"53f0200/{name}" for name in ("cups", "parcae-cups", "sudoku-guessing")]
 
-@pytest.fixture(params=["demo", "parcae-tiny", "maze-cpu"])
+
+@pytest.fixture(params=FIRST + LATEST)
 def stored_run(request, tmp_path):
-    shutil.unpack_archive(ROOT / f"tests/stored/version-1/{request.param}.tar.xz", tmp_path / "run", filter="data")
+    shutil.unpack_archive(ROOT / f"tests/stored/{request.param}.tar.xz", tmp_path / "run", filter="data")
     return tmp_path / "run"
 
 
-def test_a_stored_model_gives_its_old_output(stored_run):
+def test_a_stored_model_gives_its_old_output(stored_run, request):
     model, expected = (
         AutoModel.from_pretrained(stored_run / "checkpoints/step-000002"),
         load_file(stored_run / "expected.safetensors"),
     )
     torch.testing.assert_close(model(expected["input_ids"])[0], expected["output"], rtol=0, atol=1e-4)
-    for name in ("sliding_window", "solver_block_size", "residual_penalty"):
+    newer = ["layer_types", "no_rope_layers", "q_norm_weight", "attractor_block", "extra_losses"]
+    if request.node.callspec.params["stored_run"] in FIRST:
+        newer += ["sliding_window", "solver_block_size", "residual_penalty"]
+    for name in newer:
         assert not getattr(model.config, name, None)
 
 
-def test_a_stored_run_resumes_by_its_recipe_to_the_same_loss(stored_run):
+def test_a_stored_run_resumes_by_its_recipe_to_the_same_loss(stored_run, float32_muon):
     recipe, before = load_recipe(stored_run / "recipe.yaml"), metrics(stored_run)
     made_with = read_record(stored_run / RUN)["starts"][0]["versions"]["python"]
     if recipe.data == "python-reference" and made_with != platform.python_version():
@@ -57,3 +63,10 @@ def test_a_stored_run_resumes_on_the_documents_of_its_own_reader(tmp_path, monke
 def test_the_sudoku_model_that_was_included_gives_its_old_answers():
     outcome = runpy.run_path(ROOT / "tests/stored/included_model.py")["outcome"]
     assert outcome() == json.loads((ROOT / "tests/stored/version-1/sudoku-cpu.json").read_text())
+
+
+@pytest.mark.parametrize("name", ["tiny", "cups", "sudoku-guessing"])
+def test_seeded_losses_are_those_of_the_latest_release(name, float32_muon):
+    """They are the same to the bit on the CPU that made them. Another one rounds otherwise."""
+    expected = json.loads((ROOT / "tests/stored/53f0200/seeded-losses.json").read_text())[name]
+    assert runpy.run_path(ROOT / "tests/stored/seeded_losses.py")["losses"](name) == pytest.approx(expected, rel=1e-3)

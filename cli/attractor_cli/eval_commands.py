@@ -179,7 +179,7 @@ def _sweep(arguments: Namespace) -> None:
     from attractor_eval.pictures.figures import check_plot_path
     from attractor_eval.pictures.plots import plot_sweep
     from attractor_eval.processes import is_main_process
-    from attractor_eval.sweep import TOLERANCES, sweep
+    from attractor_eval.sweep import TOLERANCES, flags, sweep
 
     if arguments.plot:
         check_plot_path(arguments.plot)
@@ -187,20 +187,23 @@ def _sweep(arguments: Namespace) -> None:
     tolerances = arguments.tolerances or TOLERANCES
     results = sweep(*language_model(arguments), documents, arguments.caps, tolerances, arguments.batch_size, True)
 
-    def flags(row: dict[str, Any]) -> str:
-        return " ".join(f"--{name} {value:g}" for name, value in row["setting"].items())
-
     columns = {
         "perplexity": ".2f",
         "bits_per_byte": ".4f",
         "solver_iterations": ".2f",
         "solver_converged": ".1%",
+        "solver_at_floor": ".1%",
         "seconds": ".2f",
     }
     rows = [["setting", *(name.removeprefix("solver_") for name in columns)]]
     for row in (*results["caps"], *results["tolerances"], results["converged"]):
         rows.append([flags(row), *(format(row[name], style) for name, style in columns.items())])
-    verdict = f"Cheapest within 1% of the converged perplexity (last row): {flags(results['cheapest'])}"
-    report(arguments, results, f"{as_table(rows)}\n\n{verdict}")
+    closing = [
+        "at_floor is the part of converged that only rounding stopped, short of the tolerance.",
+        f"Cheapest within 1% of the converged perplexity (last row): {flags(results['cheapest'])}",
+        f"Spectral radius of the map at the solution: {results['spectral_radius']:.2f}",
+        results["verdict"],
+    ]
+    report(arguments, results, "\n".join([as_table(rows), "", *closing]))
     if arguments.plot and is_main_process():
         plot_sweep(results, arguments.plot)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from importlib import metadata
 
 from attractor_data.errors import run_command
+from attractor_hub.extensions import import_extensions
 from attractor_training import command as training
 
 from . import (
@@ -47,4 +48,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return run_command(lambda: run_with_recipe_flags(arguments, unparsed))
     if unparsed:
         parser.error(f"unrecognized arguments: {' '.join(unparsed)}")
-    return run_command(lambda: arguments.run(arguments))
+    return run_command(lambda: _run(arguments))
+
+
+def _run(arguments: argparse.Namespace) -> int | None:
+    import_extensions(getattr(arguments, "extension", ()))
+    return arguments.run(arguments)

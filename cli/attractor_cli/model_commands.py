@@ -7,6 +7,7 @@ from statistics import fmean
 from typing import Any
 
 from attractor_data.errors import require
+from attractor_hub.extensions import add_extension
 
 from .options import add_command, add_language_model, at_least, language_model, model_loader
 
@@ -36,6 +37,7 @@ def add_commands(commands: Any) -> None:
     parser.add_argument("repo_id", help="owner/name")
     parser.add_argument("--private", action="store_true", help="create the repository private")
     parser.add_argument("--dry_run", action="store_true", help="list the files, and upload nothing")
+    add_extension(parser)
 
 
 def _generate(arguments: Namespace) -> None:

@@ -8,6 +8,8 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+from attractor_hub.extensions import add_extension
+
 SOLVER_FLAGS = ("solver", "solver_tol", "solver_max_iter", "solver_min_iter")
 LANGUAGE_SOLVER_FLAGS = (*SOLVER_FLAGS, "solver_block_size")
 
@@ -53,7 +55,7 @@ def add_language_model(parser: argparse.ArgumentParser, solver_flags: Sequence[s
 
 def add_solver(parser: argparse.ArgumentParser, solver_flags: Sequence[str] = SOLVER_FLAGS) -> None:
     solver: dict[str, dict[str, Any]] = {
-        "solver": {"choices": ("anderson", "picard"), "help": "picard is plain iteration"},
+        "solver": {"metavar": "NAME", "help": "anderson, picard (plain iteration), broyden, or your own"},
         "solver_tol": {"type": at_least(0, float), "metavar": "X", "help": "0 runs every pass up to the cap"},
         "solver_max_iter": {"type": at_least(0), "metavar": "N", "help": "the cap on passes; 0 skips the solve"},
         "solver_min_iter": {"type": at_least(0), "metavar": "N", "help": "the fewest passes"},
@@ -61,6 +63,7 @@ def add_solver(parser: argparse.ArgumentParser, solver_flags: Sequence[str] = SO
     }
     for name in solver_flags:
         parser.add_argument(f"--{name}", **solver[name])
+    add_extension(parser)
 
 
 def device(arguments: argparse.Namespace) -> Any:

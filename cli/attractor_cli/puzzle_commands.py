@@ -119,7 +119,8 @@ def _in_terminal(number: int, one: Any, puzzle: str) -> str:
     from attractor_eval.pictures.grids import drawn
 
     verdict = "solved: keeps the clues and obeys the rules" if one.solved else "UNSOLVED: this answer is not valid"
-    rest = f"{'converged' if one.converged else 'not converged'}, residual {one.residual:.2g}"
+    state = "converged as far as rounding allows" if one.at_floor else "converged" if one.converged else "not converged"
+    rest = f"{state}, residual {one.residual:.2g}"
     return f"Puzzle {number}, {one.iterations} iterations, {verdict} ({rest})\n{drawn(one.answer, puzzle)}\n\n"
 
 

@@ -14,6 +14,7 @@ _COLUMNS = {
     "exact_match": "{:.1%}",
     "solver_iterations": "{:.1f}",
     "solver_converged": "{:.1%}",
+    "solver_at_floor": "{:.1%}",
 }
 
 

@@ -3,6 +3,7 @@
 from argparse import Namespace, RawDescriptionHelpFormatter
 from typing import Any
 
+from attractor_hub.extensions import add_extension, import_extensions
 from attractor_training.command import flag_values
 from attractor_training.studies.designs import STUDIES
 
@@ -25,6 +26,7 @@ def add_command(commands: Any) -> None:
     parser.add_argument("--seeds", nargs="+", type=at_least(0), default=[1, 2, 3], metavar="N", help="default: 1 2 3")
     parser.add_argument("--test_data", nargs="+", default=[], metavar="SOURCE", help="grids: puzzles to score on")
     parser.add_argument("--dry_run", action="store_true", help="print what each run would take, and stop")
+    add_extension(parser)
 
 
 def run(arguments: Namespace, unparsed: list[str]) -> int:
@@ -32,6 +34,7 @@ def run(arguments: Namespace, unparsed: list[str]) -> int:
     from attractor_training.loop.hardware import keep_freed_memory
     from attractor_training.studies.run import describe_study, run_study
 
+    import_extensions(arguments.extension)
     if arguments.dry_run:
         print(describe_study(arguments.study, arguments.size, overrides))
         return 0

@@ -1,91 +1,31 @@
-"""Keeps every released import path working. This is the lowest package, so that all the others can use it."""
+"""Looks old paths up in `modeling_attractor.common_old_names`, but only once one is asked for: that imports torch."""
 
 import sys
 from collections.abc import Callable, Sequence
 from importlib import import_module
-from importlib.abc import Loader, MetaPathFinder
+from importlib.abc import MetaPathFinder
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-# A released module, and the modules that hold its names now.
-MOVED = {
-    "attractor_eval.core": ["attractor_eval.core.suite"],
-    "attractor_eval.core_bundle": ["attractor_eval.core.bundle"],
-    "attractor_eval.core_scoring": ["attractor_eval.core.scoring"],
-    "attractor_eval.core_tasks": ["attractor_eval.core.tasks"],
-    "attractor_eval.figures": ["attractor_eval.pictures.figures"],
-    "attractor_eval.plots": ["attractor_eval.pictures.plots"],
-    "attractor_eval.puzzle_metric": ["attractor_eval.puzzles.puzzle_metric"],
-    "attractor_eval.puzzle_views": ["attractor_eval.pictures.grids"],
-    "attractor_eval.puzzles": ["attractor_eval.puzzles.attempts"],
-    "attractor_eval.shading": ["attractor_eval.pictures.shading"],
-    "attractor_hub.atomic": ["attractor_data.files.atomic"],
-    "attractor_hub.errors": ["attractor_data.errors"],
-    "attractor_hub.loading": ["attractor_data.files.names"],
-    "attractor_hub.text_files": ["attractor_data.files.lines", "attractor_data.files.json_files"],
-    "attractor_training.checkpoints": ["attractor_training.loop.checkpoints"],
-    "attractor_training.corpus": ["attractor_data.text.corpus"],
-    "attractor_training.counters": ["attractor_training.loop.counters"],
-    "attractor_training.documents": [
-        "attractor_data.text.documents",
-        "attractor_data.text.plain",
-        "attractor_data.text.version_1",
-    ],
-    "attractor_training.flops": ["attractor_training.tasks.flops"],
-    "attractor_training.hardware": ["attractor_training.loop.hardware"],
-    "attractor_training.loop": ["attractor_training.loop.steps"],
-    "attractor_training.muon": ["attractor_training.loop.muon"],
-    "attractor_training.optimizer": ["attractor_training.loop.optimizer"],
-    "attractor_training.packing": ["attractor_training.tasks.packing"],
-    "attractor_training.plan": ["attractor_training.recipes.plan", "attractor_training.tasks.language_kinds"],
-    "attractor_training.presets": ["attractor_training.recipes.presets"],
-    "attractor_training.puzzle_data": ["attractor_training.tasks.puzzle_data", "attractor_data.puzzles.sources"],
-    "attractor_training.puzzle_files": [
-        "attractor_data.puzzles.files",
-        "attractor_data.puzzles.record",
-        "attractor_data.puzzles.sources",
-        "attractor_data.puzzles.table_lines",
-    ],
-    "attractor_training.puzzle_generators": ["attractor_data.puzzles.generators"],
-    "attractor_training.puzzle_task": ["attractor_training.tasks.puzzles"],
-    "attractor_training.recipe": ["attractor_training.recipes.schema"],
-    "attractor_training.recipe_files": ["attractor_training.recipes.files"],
-    "attractor_training.run_folder": ["attractor_training.loop.run_folder"],
-    "attractor_training.sources": ["attractor_data.files.hub", "attractor_data.text.version_1"],
-    "attractor_training.split": ["attractor_data.text.split"],
-    "attractor_training.task": ["attractor_training.loop.task"],
-    "attractor_training.text_task": ["attractor_training.tasks.text", "attractor_training.tasks.language_kinds"],
-    "attractor_training.tokenizer": ["attractor_training.tasks.tokenizer"],
-}
+_TABLE = "modeling_attractor.common_old_names"
 
 
 def moved_names(old: str) -> Callable[[str], Any]:
     """The `__getattr__` of a module that has lost names to others."""
 
     def find(name: str) -> Any:
-        if not name.startswith("__"):
-            for home in map(import_module, MOVED[old]):
-                if name in vars(home):
-                    return getattr(home, name)
-        raise AttributeError(f"module {old!r} has no attribute {name!r}")
+        if name.startswith("__"):
+            raise AttributeError(f"module {old!r} has no attribute {name!r}")
+        return import_module(_TABLE).moved_name(old, name)
 
     return find
 
 
-class _OldModules(MetaPathFinder, Loader):
-    """It is asked last, and so only about modules that have no file."""
-
+class _OldModules(MetaPathFinder):
     def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
-        return ModuleSpec(name, self) if name in MOVED else None
-
-    def exec_module(self, module: ModuleType) -> None:
-        homes = [import_module(home) for home in MOVED[module.__name__]]
-        if len(homes) == 1:
-            sys.modules[module.__name__] = homes[0]
-            return
-        for home in reversed(homes):
-            vars(module).update({name: value for name, value in vars(home).items() if not name.startswith("__")})
+        return import_module(_TABLE).OldModules().find_spec(name, path) if name.startswith("attractor_") else None
 
 
 sys.meta_path.append(_OldModules())
+__getattr__ = moved_names(__name__)

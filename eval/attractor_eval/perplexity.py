@@ -11,7 +11,7 @@ from torch.nn import functional as F
 from torch.nn.utils.rnn import pad_sequence
 from transformers import PreTrainedModel, PreTrainedTokenizerFast
 
-from modeling_attractor.loss import IGNORE_INDEX
+from modeling_attractor.lm_loss import IGNORE_INDEX
 
 from .encoding import DocumentEncoder
 from .processes import own_share, progress_bar, summed_over_processes

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 from transformers import PreTrainedConfig, PreTrainedModel
 
-from modeling_attractor.loss import IGNORE_INDEX
+from modeling_attractor.lm_loss import IGNORE_INDEX
 
 from .perplexity import has_solver
 from .processes import own_share, summed_over_processes
 
 # Keeps a batch of very long sequences within memory: its tokens, and its logits.
 _BATCH_TOKENS, _BATCH_LOGITS = 2**18, 2**26
-_TOKEN_MEANS = ("solver_iterations", "solver_converged")
+_TOKEN_MEANS = ("solver_iterations", "solver_converged", "solver_at_floor")
 
 
 class Labelled(NamedTuple):

@@ -5,7 +5,7 @@ from attractor_data.offers import lazily
 _HOMES = {
     "load_language_model": "loading",
     "load_grid_model": "loading",
-    "load_tokenizer": "loading",
+    "load_tokenizer": "sources",
     "write_card": "card",
     "convert": "",
     "push": "",

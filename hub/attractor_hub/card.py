@@ -11,7 +11,7 @@ from huggingface_hub import EvalResult, ModelCardData
 from attractor_data.files.atomic import write_text
 from attractor_data.files.json_files import read_json
 
-from .card_sections import SECTIONS, Sections
+from .card_sections import SECTIONS, Sections, own_parts
 from .markdown import fenced, plain, table
 from .records import CONVERSION, EVALUATIONS, RESULTS, read_record
 
@@ -56,6 +56,7 @@ def render_card(folder: Path, name: str) -> str:
         f"{'A baseline from' if kind.is_baseline else 'An Attractor Model, after'} {_PAPER}. {kind.summary}",
         _origin(conversion),
         "## Use\n\nThe model code is included. It needs torch, and transformers 5.27 or later.",
+        *own_parts(config),
         fenced("python", kind.snippet),
         _solver(config, kind),
         _scores(evaluations),

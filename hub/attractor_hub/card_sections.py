@@ -4,6 +4,9 @@ import json
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from modeling_attractor.solver_rules import SOLVERS
+
+from .markdown import plain
 from .records import RESULTS, read_record
 
 _SOLVER_TRADES = {
@@ -28,6 +31,18 @@ class Sections(NamedTuple):
     trades: dict[str, str]
     limits: list[str]
     is_baseline: bool
+
+
+def own_parts(config: dict[str, Any]) -> list[str]:
+    """What a model needs that is not among its files."""
+    solver = config.get("solver")
+    parts = {"solver": None if solver in SOLVERS.built_in else solver, "block": config.get("attractor_block")}
+    return [
+        f"It uses its author's own {kind}, {plain(name)}, which is not included. Install modeling-attractor, and "
+        f"import the file that calls `register_{kind}` before loading it."
+        for kind, name in parts.items()
+        if name
+    ]
 
 
 def _example_prompt(folder: Path) -> str | None:

@@ -18,8 +18,8 @@ from modeling_attractor import AttractorForCausalLM
 
 from .authors_format import translate_config, translate_weights
 from .card import write_card
-from .loading import find_file, load_tokenizer, special_token_ids
 from .records import CONVERSION, write_record
+from .sources import find_file, load_tokenizer, special_token_ids
 
 logger = logging.getLogger(__name__)
 

@@ -1,44 +1,30 @@
 """Opens models and tokenizers from a folder or the Hub, with errors that say what to do."""
 
-import json
 from pathlib import Path
 from typing import Any
 
 import torch
 from huggingface_hub.errors import StrictDataclassError
 from safetensors import SafetensorError
-from tokenizers import Tokenizer
 from transformers import (
     AutoConfig,
     AutoModelForCausalLM,
-    AutoTokenizer,
     PreTrainedConfig,
     PreTrainedModel,
     PreTrainedTokenizerFast,
 )
-from transformers.utils import cached_file
 
 from attractor_data.files.json_files import read_json
-from attractor_data.files.names import is_hub_id
 from attractor_data.old_names import moved_names
 from modeling_attractor import AttractorConfig, AttractorForGridReasoning, AttractorGridConfig, BaselineConfig
 from modeling_attractor.configuration_solver import LANGUAGE_SOLVER_ARGUMENTS
 
-from .chat import PLAIN_CHAT_TEMPLATE
+from .convert import translated
+from .sources import find_file, load_tokenizer
 
 _MODELS = Path(__file__).with_name("models")
 SHIPPED_SUDOKU = _MODELS / "sudoku-cpu"
 SHIPPED_GRID_MODELS = {"sudoku": _MODELS / "sudoku-guessing", "maze": _MODELS / "maze-relaxation"}
-
-
-def find_file(source: str, name: str) -> Path | None:
-    """A file of a folder or of a Hub repository, downloaded if need be. None if there is no such file."""
-    if is_hub_id(source):
-        found = cached_file(source, name, _raise_exceptions_for_missing_entries=False)
-        return None if found is None else Path(found)
-    if not Path(source).is_dir():
-        raise FileNotFoundError(f"{source} is not a folder. Give a folder, or a Hub repository as owner/name.")
-    return path if (path := Path(source, name)).is_file() else None
 
 
 def best_device() -> torch.device:
@@ -97,8 +83,6 @@ def load_language_model(
     device = checked_device(device)
     overrides = {name: value for name, value in solver.items() if value is not None}
     if (path := find_file(source, "config.json")) and _is_the_authors(read_json(path)):
-        from .convert import translated  # which needs this module
-
         model, words = translated(source, tokenizer, needs_tokenizer=True, dtype=dtype)
         model.config.update(overrides)
         model.config.check()
@@ -137,44 +121,6 @@ def checked_device(device: str | torch.device | None) -> torch.device:
         return best_device() if device is None else torch.empty(0, device=device).device
     except (RuntimeError, AssertionError) as error:
         raise ValueError(f"Cannot use the device {device!r} ({error}). Try {str(best_device())!r}.") from error
-
-
-def load_tokenizer(source: str, trust_remote_code: bool = False) -> PreTrainedTokenizerFast:
-    """From a saved tokenizer, or from a bare tokenizer.json: the file itself, or its folder or repository."""
-    if Path(source).is_file():
-        return _bare_tokenizer(Path(source))
-    if find_file(source, "tokenizer_config.json"):
-        return AutoTokenizer.from_pretrained(source, trust_remote_code=trust_remote_code)
-    if path := find_file(source, "tokenizer.json"):
-        return _bare_tokenizer(path)
-    raise FileNotFoundError(
-        f"{source} has no tokenizer. Save one there with `tokenizer.save_pretrained`, or name one with --tokenizer."
-    )
-
-
-def _bare_tokenizer(path: Path) -> PreTrainedTokenizerFast:
-    """Names the special tokens that the file has. It encodes as the file does, so no BOS is added."""
-    content = json.dumps(read_json(path))
-    try:
-        backend = Tokenizer.from_str(content)
-    except Exception as error:  # tokenizers raises nothing more specific
-        raise ValueError(f"{path} is not a tokenizer.json ({error}).") from error
-
-    def first_known(*tokens: str) -> str | None:
-        return next((token for token in tokens if backend.token_to_id(token) is not None), None)
-
-    bos = first_known("<|bos|>", "<s>", "<|endoftext|>")
-    # Where there is only a BOS, the start of the next document is the end of this one.
-    eos = first_known("<|eos|>", "</s>", "<|endoftext|>") or bos
-    pad = first_known("<|pad|>", "<pad>") or eos
-    return PreTrainedTokenizerFast(
-        tokenizer_object=backend, bos_token=bos, eos_token=eos, pad_token=pad, chat_template=PLAIN_CHAT_TEMPLATE
-    )
-
-
-def special_token_ids(tokenizer: PreTrainedTokenizerFast) -> dict[str, int | None]:
-    """The fields that a model's configuration shares with its tokenizer."""
-    return {name: getattr(tokenizer, name) for name in ("bos_token_id", "eos_token_id", "pad_token_id")}
 
 
 __getattr__ = moved_names(__name__)

@@ -10,9 +10,8 @@ import torch
 from attractor_training.checks import numerics, report, runs
 from attractor_training.loop.optimizer import Optimizers
 from forks import finish, start_processes
-from modeling_attractor import anderson, gradients
-from modeling_attractor.attractor import Attractor
-from modeling_attractor.solve_cache import SolveCache
+from modeling_attractor import lm_cache, solver, solver_rules
+from modeling_attractor.lm_attractor import Attractor
 
 
 @pytest.fixture
@@ -36,15 +35,15 @@ def after(monkeypatch, owner, name, change):
     monkeypatch.setattr(owner, name, lambda *args, **kwargs: change(original(*args, **kwargs)))
 
 
-def wrong_compiler(model, **_):
-    model.model.layers[0].register_forward_hook(lambda _module, _given, output: 1.01 * output)
+def wrong_compiler(layers, **_):
+    layers[0].register_forward_hook(lambda _module, _given, output: 1.01 * output)
 
 
 FAULTS = {
-    "causality": lambda m, _: m.setattr(anderson, "prefix_sum", lambda x, _: x.sum(1, keepdim=True).expand_as(x)),
-    "cache": lambda m, _: after(m, SolveCache, "_overwrite", lambda stored: stored * 1.01),
-    "gradient_neumann": lambda m, _: m.setattr(gradients, "_adjoint", lambda v, *_: v),
-    "gradient_implicit": lambda m, _: after(m, gradients, "_adjoint", lambda u: u * torch.nan),
+    "causality": lambda m, _: m.setattr(solver_rules, "prefix_sum", lambda x, _: x.sum(1, keepdim=True).expand_as(x)),
+    "cache": lambda m, _: after(m, lm_cache, "_overwritten", lambda stored: stored * 1.01),
+    "gradient_neumann": lambda m, _: m.setattr(solver, "_adjoint", lambda *given: given[3]),
+    "gradient_implicit": lambda m, _: after(m, solver, "_adjoint", lambda u: u * torch.nan),
     "mixed_precision": lambda m, _: after(m, Attractor, "map", lambda y: y + torch.is_autocast_enabled("cpu")),
     "compile": lambda m, _: m.setattr(numerics, "compile_layers", wrong_compiler),
     "resume": lambda m, _: m.setattr(Optimizers, "load_state_dict", lambda *_: None),

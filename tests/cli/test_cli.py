@@ -47,7 +47,7 @@ def test_sampling_follows_the_seed(attractor, trained_folder):
         (["The " * 200], "past the model's context"),
         (["The", "--max_new_tokens", 500], "past the model's context"),
         (["The", "--solver_max_iter", -1], "0 or more"),
-        (["The", "--solver", "newton"], "invalid choice"),
+        (["The", "--solver", "newton"], "Unknown solver"),
         (["The", "--solver_toll", 1], "unrecognized arguments"),
     ],
 )

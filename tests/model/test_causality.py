@@ -4,8 +4,6 @@ import pytest
 import torch
 from torch.nn import functional as F
 
-from modeling_attractor import attractor
-
 BUDGETS = [
     {"solver_max_iter": 0},
     {"solver_max_iter": 1},
@@ -14,6 +12,7 @@ BUDGETS = [
     {"solver_tol": 3e-2},
     {"solver_tol": 3e-4},
     {"solver_tol": 1e-2, "solver": "picard"},
+    {"solver_tol": 1e-3, "solver": "broyden"},
     {"solver_block_size": 5, "solver_max_iter": 3},
     {"solver_block_size": 4, "solver_tol": 1e-2},
 ]
@@ -59,11 +58,6 @@ class TestLogitsAreUnchangedBy:
     def test_other_rows(self, exact, tokens, budget):
         assert_same(exact(tokens, **budget).logits[1:2], exact(tokens[1:2], **budget).logits)
 
-    def test_leaving_stopped_tokens_out_of_a_pass(self, exact, tokens, budget, monkeypatch):
-        picked = exact(tokens, **budget).logits
-        monkeypatch.setattr(attractor, "PICK_BELOW", 0)
-        assert_same(picked, exact(tokens, **budget).logits)
-
 
 def test_in_float32_fixed_iterations_are_causal_to_rounding(model, tokens):
     whole, start = (model(ids, solver_tol=0, solver_max_iter=6).logits for ids in (tokens, tokens[:1, :10]))
@@ -90,13 +84,3 @@ def test_in_float32_packing_moves_no_logit_by_more_than_rounding(model, tokens, 
     budget = {"solver_tol": 0, "solver_max_iter": cap}
     packed = model(tokens.reshape(1, -1), position_ids=torch.arange(24).repeat(3)[None], **budget).logits
     torch.testing.assert_close(packed.view(3, 24, -1), model(tokens, **budget).logits, rtol=0, atol=3e-4)
-
-
-def test_stopped_tokens_cost_no_more_mlp_work(model, tokens):
-    rows = []
-    model.model.attractor.layers[0].mlp.register_forward_pre_hook(lambda _, inputs: rows.append(inputs[0].shape[1]))
-    with torch.no_grad():
-        positions = torch.arange(4).repeat(6)[None]  # short documents, which stop at different times
-        iterations = model(tokens[:1], position_ids=positions, solver_tol=1e-3).solver_iterations
-    assert rows[0] == 24
-    assert rows[-1] == (iterations == iterations.max()).sum() < 20

@@ -3,14 +3,10 @@
 import pytest
 import torch
 
-from attractor_training.train import compile_layers
-from helpers import gradients, relative_error
+from attractor_training.loop.description import compile_layers
+from helpers import all_blocks, gradients, relative_error
 
-
-@pytest.fixture(autouse=True)
-def fresh_compiler():
-    torch._dynamo.reset()
-    torch._dynamo.utils.counters.clear()
+pytestmark = pytest.mark.usefixtures("compiler")
 
 
 def test_the_whole_model_compiles(model, tokens):
@@ -24,7 +20,7 @@ def test_the_whole_model_compiles(model, tokens):
 def test_compiled_layers_serve_an_adaptive_solve_and_its_adjoint_without_recompiling_for_ever(model, tokens):
     model.double().train().config.gradient = "implicit"
     expected = gradients(model, tokens, labels=tokens)
-    compile_layers(model, backend="aot_eager", fullgraph=True)
+    compile_layers(all_blocks(model), backend="aot_eager", fullgraph=True)
     assert relative_error(gradients(model, tokens, labels=tokens), expected) < 1e-9
     for _ in range(4):
         model(torch.randint_like(tokens, 384))

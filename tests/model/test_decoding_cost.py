@@ -2,20 +2,17 @@
 
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 from transformers import CompileConfig, NanoChatConfig, NanoChatForCausalLM, StaticCache
 
 from helpers import Operators, random_model
-from modeling_attractor.activations import Normalizer, squared_relu
-from modeling_attractor.next_token import solve_next_token
-from modeling_attractor.solver import SolverSettings, solve
+from modeling_attractor.lm_activations import Normalizer, squared_relu
 
 
 @torch.no_grad()
-def decoding_step(model, **solver):
+def decoding_step(model, after_the_prompt=tuple, **solver):
     ids = torch.randint(40, (2, 9))
     cache = model(ids, use_cache=True, **solver).cache
+    after_the_prompt()
     with Operators() as operators:
         output = model(ids[:, :1], cache=cache, **solver)
     return operators, output
@@ -32,13 +29,10 @@ def test_operators_against_a_plain_transformer(tolerance, most):
 
 
 @pytest.mark.parametrize("tolerance", [0, 1e-2, 1e-5, 1e-12])
-def test_the_device_is_read_at_most_once_a_pass(model, monkeypatch, tolerance):
-    copies, to_host = [], torch.Tensor.cpu
-    monkeypatch.setattr(torch.Tensor, "cpu", lambda tensor: copies.append(1) or to_host(tensor))
-    operators, output = decoding_step(model, solver_tol=tolerance, solver_max_iter=20, solver_min_iter=1)
-    passes = int(output.solver_iterations.max()) if tolerance else 0
-    # What is read after the one copy is on the host already.
-    assert len(copies) == passes and operators.reads <= passes
+def test_the_device_is_read_at_most_once_a_pass(model, host_copies, tolerance):
+    solver = {"solver_tol": tolerance, "solver_max_iter": 20, "solver_min_iter": 1}
+    operators, output = decoding_step(model, host_copies.clear, **solver)
+    assert len(host_copies) == (int(output.solver_iterations.max()) if tolerance else 0) and not operators.reads
 
 
 @torch.no_grad()
@@ -53,32 +47,6 @@ def test_generate_compiles_a_static_step_as_one_graph_that_reads_nothing():
     actual = model.generate(ids, attention_mask=mask, max_new_tokens=8, cache=cache, compile_config=compiling)
     assert torch.equal(actual, expected) and len(graphs) == 1
     assert not {"item", "tolist", "cpu", "nonzero"} & {str(node.target) for node in graphs[0].graph.nodes}
-
-
-@given(
-    seed=st.integers(0, 10**6),
-    settings=st.builds(
-        SolverSettings,
-        method=st.sampled_from(["anderson", "picard"]),
-        tol=st.sampled_from([0, 1e-1, 1e-3, 1e-6]),
-        max_iter=st.integers(1, 20),
-        min_iter=st.integers(0, 4),
-        window=st.integers(1, 5),
-        beta=st.sampled_from([1.0, 0.7]),
-    ),
-    padded=st.booleans(),
-)
-def test_the_solver_for_one_token_is_the_general_one(seed, settings, padded):
-    torch.manual_seed(seed)
-    matrices = torch.randn(3, 12, 12, dtype=torch.float64) * torch.tensor([0.02, 0.1, 0.2])[:, None, None]
-    start, real = torch.randn(3, 1, 12, dtype=torch.float64), torch.tensor([[True], [not padded], [True]])
-
-    def apply(point, _running=None):
-        return start + (point @ matrices).tanh()
-
-    actual, expected = solve_next_token(apply, start, settings, real, 0), solve(apply, start, settings, real=real)
-    torch.testing.assert_close(actual[:4], expected[:4], rtol=0, atol=1e-9)
-    assert settings.tol == 0 or torch.equal(actual.converged, expected.converged)
 
 
 @pytest.mark.parametrize("small", [0.0, 1e-40, -1e-12])

@@ -9,18 +9,17 @@ from accelerate import dispatch_model
 from accelerate.hooks import AlignDevicesHook, add_hook_to_module
 from torch._subclasses.fake_tensor import FakeTensorMode
 
-from attractor_training.train import compile_layers
+from attractor_training.loop.description import compile_layers
 from helpers import Operators, gradients, random_baseline, random_model, relative_error
-from modeling_attractor import AttractorForCausalLM, anderson, attractor
+from modeling_attractor import AttractorForCausalLM, solver_rules
 
 
 @pytest.mark.parametrize("mode", ["neumann", "implicit"])
-def test_a_compiled_backward_pass_runs_in_another_thread(mode):
+def test_a_compiled_backward_pass_runs_in_another_thread(mode, compiler):
     model, ids = random_model(gradient=mode, solver_tol=0, solver_max_iter=3).train(), torch.randint(40, (2, 8))
     expected = copy.deepcopy(gradients(model, ids, labels=ids))
     model.zero_grad()
-    torch._dynamo.reset()
-    compile_layers(model.model.attractor, backend="aot_eager")
+    compile_layers(model.model.attractor.layers, backend="aot_eager")
     # As with dynamic shapes. Compiled at its first call, the backward graph would see by itself that it is kept.
     with torch._functorch.config.patch(force_non_lazy_backward_lowering=True), ThreadPoolExecutor(1) as thread:
         thread.submit(model(ids, labels=ids).loss.backward).result()
@@ -74,18 +73,6 @@ def test_layers_may_lie_on_different_devices(fields, monkeypatch):
 
 
 @torch.no_grad()
-def test_on_an_accelerator_the_running_tokens_come_in_few_shapes(model, monkeypatch):
-    batches, lengths = torch.randint(384, (12, 2, 96)), set()
-    model.model.attractor.layers[0].register_forward_pre_hook(lambda _, given: lengths.add(given[0].shape[1]))
-    expected = [model(ids, solver_tol=1e-5).logits for ids in batches]
-    assert len(lengths) > 5
-    lengths.clear()
-    monkeypatch.setattr(attractor, "_ANY_SHAPE_IS_FREE", ())
-    torch.testing.assert_close([model(ids, solver_tol=1e-5).logits for ids in batches], expected, rtol=0, atol=1e-3)
-    assert {96} < lengths <= {12, 24, 48, 72, 96}
-
-
-@torch.no_grad()
 def test_for_mps_the_mixing_weights_come_without_linalg(monkeypatch):
     model, ids = random_model(solver_tol=0, solver_max_iter=8).double(), torch.randint(40, (2, 8))
 
@@ -93,7 +80,7 @@ def test_for_mps_the_mixing_weights_come_without_linalg(monkeypatch):
         return model(ids).logits, model(ids[:, :1], cache=model(ids).cache).logits
 
     expected = logits()
-    monkeypatch.setattr(anderson, "_WITHOUT_BATCHED_SOLVE", ("cpu",))
+    monkeypatch.setattr(solver_rules, "_WITHOUT_BATCHED_SOLVE", ("cpu",))
     with Operators() as operators:
         torch.testing.assert_close(logits(), expected, rtol=0, atol=1e-9)
     assert not [name for name in operators.counts if "solve" in name or "assert_async" in name]

@@ -215,12 +215,12 @@ def test_a_cache_that_cannot_be_rewritten_is_refused(exact, tokens):
 
 
 @torch.no_grad()
-def test_sliced_products_decode_the_same_logits_and_leave_hooked_layers_alone():
+def test_sliced_products_decode_the_same_logits_and_still_call_hooks():
     model, ids = random_model(hidden_size=512, solver_tol=0, solver_max_iter=1), torch.randint(40, (1, 5))
     calls = []
     model.model.layers[0].mlp.up_proj.register_forward_hook(lambda *_: calls.append(1))
     cache = model(ids[:, :-1]).cache
-    with patch("torch.baddbmm", wraps=torch.baddbmm) as sliced:
+    with patch("torch.bmm", wraps=torch.bmm) as sliced:
         decoded = model(ids[:, -1:], cache=cache).logits
-    assert (sliced.call_count, len(calls)) == (11, 2)
+    assert (sliced.call_count, len(calls)) == (12, 2)
     torch.testing.assert_close(decoded, model(ids).logits[:, -1:], atol=1e-4, rtol=0)

@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from helpers import gradients, random_model, relative_error
-from modeling_attractor.gradients import GRADIENTS, GradientSettings, jacobian_penalty, solve_with_gradient
-from modeling_attractor.solver import SolverSettings
+from modeling_attractor.solver import jacobian_penalty, solve
+from modeling_attractor.solver_settings import GRADIENTS, GradientSettings, SolverSettings
 
 TIGHT = {"solver_tol": 1e-13, "adjoint_tol": 1e-13, "adjoint_max_iter": 100}
 
@@ -61,10 +61,10 @@ def test_each_mode_gives_its_formula_on_a_linear_map(seed, tol, damping):
         bias = torch.randn(1, 1, 4, dtype=torch.float64, requires_grad=True)
         settings = GradientSettings(mode, SolverSettings(tol=1e-12), phantom_damping=damping)
 
-        def fn(y, _, bias=bias):
+        def fn(y, bias=bias):
             return bias + y @ jacobian.T
 
-        solution = solve_with_gradient(fn, None, torch.zeros_like(bias), SolverSettings("picard", tol, 50), settings)
+        solution = solve(fn, torch.zeros_like(bias), SolverSettings("picard", tol, 50), settings)
         (solution.value.flatten() @ v).backward()
         torch.testing.assert_close(bias.grad.flatten(), u, rtol=0, atol=1e-8, msg=mode)
 
@@ -72,7 +72,7 @@ def test_each_mode_gives_its_formula_on_a_linear_map(seed, tol, damping):
 def test_the_clip_limits_the_neumann_term_row_by_row():
     bias, rates = torch.ones(2, 1, 3, requires_grad=True), torch.tensor([0.8, 0.1]).view(2, 1, 1)
     settings = GradientSettings("neumann", clip=0.25)
-    solve_with_gradient(lambda y, _: bias + rates * y, None, bias, SolverSettings(), settings).value.sum().backward()
+    solve(lambda y: bias + rates * y, bias, SolverSettings(), settings).value.sum().backward()
     torch.testing.assert_close(bias.grad[:, 0, 0], torch.tensor([1.25, 1.1]))
 
 

@@ -7,7 +7,7 @@ from transformers import AutoModel, AutoModelForCausalLM
 
 from forks import python
 from helpers import WITHOUT_OUR_PACKAGES, gradients, random_model, relative_error
-from modeling_attractor import AttractorConfig, AttractorForCausalLM, AttractorModel, loss
+from modeling_attractor import AttractorConfig, AttractorForCausalLM, AttractorModel, lm_loss
 
 
 @pytest.mark.parametrize(
@@ -107,8 +107,8 @@ def test_the_loss_is_next_token_cross_entropy_over_num_items(model, tokens):
 
 @pytest.mark.parametrize("autocast", [False, True])
 def test_the_chunked_loss_has_the_value_and_gradient_of_the_whole_one(model, tokens, autocast, monkeypatch):
-    monkeypatch.setattr(loss, "_MIN_CHUNK_ROWS", 7)
-    monkeypatch.setattr(loss, "_CHUNK_LOGITS", {"cpu": 1})
+    monkeypatch.setattr(lm_loss, "_MIN_CHUNK_ROWS", 7)
+    monkeypatch.setattr(lm_loss, "_CHUNK_LOGITS", {"cpu": 1})
     batch = {"input_ids": tokens, "labels": tokens.masked_fill(torch.rand(tokens.shape) < 0.3, -100)}
     with torch.autocast("cpu", torch.bfloat16, enabled=autocast):
         chunked = model(**batch, skip_logits=True)
@@ -145,7 +145,11 @@ def test_saving_and_loading_is_bit_exact(tmp_path, variant):
 def test_a_saved_folder_carries_code_that_loads_it_bit_exactly(tmp_path):
     model, ids = random_model(), torch.randint(40, (2, 9))
     model.save_pretrained(tmp_path / "model")
-    torch.save({"weights": model.state_dict(), "ids": ids, "logits": model(ids).logits}, tmp_path / "expected.pt")
+    slopes = gradients(model, ids, labels=ids)
+    torch.save(
+        {"weights": model.state_dict(), "ids": ids, "logits": model(ids).logits, "slopes": slopes},
+        tmp_path / "expected.pt",
+    )
     script = """
 import torch, transformers
 from transformers import AutoModel, AutoModelForCausalLM
@@ -153,6 +157,8 @@ model, expected = AutoModelForCausalLM.from_pretrained("model", trust_remote_cod
 assert type(model).__module__.startswith("transformers_modules")
 torch.testing.assert_close(model.state_dict(), expected["weights"], rtol=0, atol=0)
 assert torch.equal(model(expected["ids"]).logits, expected["logits"])
+model(expected["ids"], labels=expected["ids"]).loss.backward()
+torch.testing.assert_close({name: weight.grad for name, weight in model.named_parameters()}, expected["slopes"])
 base = AutoModel.from_pretrained("model", trust_remote_code=True)
 for task in ("Sequence", "Token"):
     head = getattr(transformers, f"AutoModelFor{task}Classification").from_pretrained("model", trust_remote_code=True)

@@ -178,5 +178,5 @@ def test_the_export_example_serves_any_length_and_padding(tmp_path, monkeypatch)
 def test_an_old_transformers_is_told_which_version_is_needed(monkeypatch):
     monkeypatch.setattr(sys.modules["transformers"], "__version__", "4.57.1")
     with pytest.raises(ImportError, match="need transformers 5.27 or later, and this is 4.57.1"):
-        runpy.run_path(ROOT / "modeling_attractor/requirements.py")
+        runpy.run_path(ROOT / "modeling_attractor/common_config.py")
     assert '"transformers>=5.27,' in (ROOT / "pyproject.toml").read_text()

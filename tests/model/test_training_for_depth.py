@@ -5,10 +5,10 @@ import torch
 from transformers import Trainer, TrainingArguments
 
 from attractor_training.loop.counters import allocated_peak
-from attractor_training.train import compile_layers
-from helpers import gradients, random_model, relative_error
-from modeling_attractor.gradients import GRADIENTS
-from modeling_attractor.layers import Positions
+from attractor_training.loop.description import compile_layers
+from helpers import all_blocks, gradients, random_model, relative_error
+from modeling_attractor.lm_layers import Context
+from modeling_attractor.solver_settings import GRADIENTS
 from puzzles import random_grid_model
 
 DEEP = {"gradient": "truncated", "truncated_steps": 3, "residual_penalty": 0.7}
@@ -51,10 +51,10 @@ def test_the_loss_and_gradient_are_those_of_the_last_passes_written_out(ids, use
     actual = gradients(model, ids, shift_labels=ids, use_cache=use_cache)
     model.zero_grad()
     proposal = value = model(ids, output_hidden_states=True).hidden_states[-2]
-    positions = Positions.build(model.config, torch.arange(9)[None], None, torch.float64)
+    context = Context.build(model.config, proposal, None, None, None)
     for index in range(5):
         point = value.detach() if index == 2 else value
-        value = model.model.attractor.map(point, proposal, positions)
+        value = model.model.attractor.map(point, proposal, context)
     loss = torch.nn.functional.cross_entropy(model.lm_head(model.model.norm(value)).mT, ids)
     loss = loss + 0.7 * ((value - point).square().sum(-1) / point.square().sum(-1)).mean()
     loss.backward()
@@ -145,11 +145,10 @@ def deep_model_and_batch(kind):
 
 
 @pytest.mark.parametrize("kind", ["text", "grid"])
-def test_compiled_layers_give_the_same_gradient(kind):
-    torch._dynamo.reset()
+def test_compiled_layers_give_the_same_gradient(kind, compiler):
     model, ids = deep_model_and_batch(kind)
     expected = gradients(model, ids, labels=ids)
-    compile_layers(model, backend="aot_eager", fullgraph=True)
+    compile_layers(all_blocks(model), backend="aot_eager", fullgraph=True)
     assert relative_error(gradients(model, ids, labels=ids), expected) < 1e-9
 
 

@@ -4,7 +4,7 @@ import torch
 from attractor_training.loop.counters import allocated_peak, counted_flops
 from attractor_training.tasks.flops import attractor_flops, baseline_flops, grid_flops
 from helpers import random_baseline, random_model
-from modeling_attractor.gradients import GRADIENTS
+from modeling_attractor.solver_settings import GRADIENTS
 from puzzles import random_grid_model
 
 # The counter sees attention's masked half too, which is the causal half of twice the length.
@@ -30,14 +30,16 @@ def test_an_attractor_models_count_is_torchs(mode, extras):
     solver = {"solver": "picard", "solver_tol": 0, "solver_max_iter": 4}
     counted, output = counted_pass(model, ids, labels=ids, skip_logits=True, **solver)
     adjoint = int(output.adjoint_iterations) if mode == "implicit" else 0
-    assert ids.numel() * attractor_flops(model.config, 2 * LENGTH, 4, adjoint, reuses_last_pass=True) == counted
+    assert (
+        ids.numel() * attractor_flops(model.model.attractor, 2 * LENGTH, 4, adjoint, reuses_last_pass=True) == counted
+    )
 
 
 def test_a_solve_that_stops_is_counted_by_the_iterations_it_ran():
     model, ids = random_model(gradient="one_step", solver_tol=1e-4), torch.randint(40, (1, 1))
     counted, output = counted_pass(model, ids, shift_labels=ids)
     assert 1 < (iterations := int(output.solver_iterations)) < model.config.solver_max_iter
-    assert attractor_flops(model.config, 2, iterations, 0, reuses_last_pass=False) == counted
+    assert attractor_flops(model.model.attractor, 2, iterations, 0, reuses_last_pass=False) == counted
 
 
 @pytest.mark.parametrize("name", ["transformer", "parcae"])

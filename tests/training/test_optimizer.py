@@ -5,7 +5,12 @@ from attractor_training.loop import muon
 from attractor_training.loop.muon import Muon, orthogonalize
 from attractor_training.loop.optimizer import Optimizers, parameter_groups, trapezoid
 from attractor_training.recipes.files import load_recipe
+from attractor_training.tasks.language_kinds import kind_of
 from helpers import gradients, random_model
+
+
+def described(model, recipe):
+    return kind_of(model.config).describe(model, load_recipe(recipe), flops=None)
 
 
 @pytest.mark.parametrize("shape", [(16, 64), (64, 16)])
@@ -49,7 +54,7 @@ def test_the_papers_recipe_gives_muon_the_backbones_matrices_only():
     names = {weight: name for name, weight in model.named_parameters()}
     settings = {
         names[weight]: (kind, group["peak_lr"], group["weight_decay"])
-        for kind, groups in parameter_groups(model, load_recipe("770m")).items()
+        for kind, groups in parameter_groups(model, described(model, "770m"), load_recipe("770m")).items()
         for group in groups
         for weight in group["params"]
     }
@@ -65,7 +70,7 @@ def test_the_papers_recipe_gives_muon_the_backbones_matrices_only():
 )
 def test_muons_settings_move_over_the_run(step, rate, momentum, decay):
     model, ids = random_model(), torch.randint(40, (1, 4))
-    optimizers = Optimizers(model, load_recipe("140m", max_steps=1000))
+    optimizers = Optimizers(model, described(model, "140m"), load_recipe("140m", max_steps=1000))
     gradients(model, ids, labels=ids)
     optimizers.step(step)
     (group,) = optimizers.state_dict()["muon"]["param_groups"]

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 
 import pytest
 import torch
+from accelerate import Accelerator
 from filelock import FileLock
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from transformers import AutoTokenizer
@@ -18,6 +19,7 @@ from attractor_training.tasks.text import TextTask
 from attractor_training.train import train
 from helpers import SMALL_RUN, flags, metrics, snapshot
 from modeling_attractor import AttractorForCausalLM
+from modeling_attractor.common_private_switches import own_accelerator_state
 
 
 def weights(folder):
@@ -229,3 +231,16 @@ def test_compiled_layers_train_like_eager_ones(small_recipe, tmp_path, monkeypat
     for name in ("loss", "grad_norm"):
         expected = [row[name] for row in metrics(tmp_path / "eager")]
         assert [row[name] for row in metrics(tmp_path / "compiled")] == pytest.approx(expected, rel=1e-3)
+
+
+def test_a_run_leaves_accelerate_and_the_compiler_as_it_found_them(small_recipe, tmp_path, monkeypatch):
+    def settings():
+        return torch._functorch.config.donated_buffer, torch._dynamo.config.recompile_limit
+
+    during, before = [], settings()
+    monkeypatch.setattr(torch.nn.Module, "compile", lambda _: during.append(settings()))
+    with own_accelerator_state():
+        users = Accelerator(cpu=True, mixed_precision="bf16", gradient_accumulation_steps=3)
+        train(small_recipe(max_steps=1, torch_compile=True), tmp_path / "run")
+        assert (users.mixed_precision, users.gradient_accumulation_steps) == ("bf16", 3)
+    assert settings() == before and during == [(False, 32)] * 2

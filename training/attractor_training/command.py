@@ -8,17 +8,20 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from attractor_hub.extensions import add_extension, import_extensions
+
 from .recipes.schema import GridRecipe, SequenceRecipe, TextRecipe
 
 _FIELDS = {field.name: field for kind in (TextRecipe, SequenceRecipe, GridRecipe) for field in dataclasses.fields(kind)}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    shipped = sorted(file.stem for file in Path(__file__).with_name("recipes").glob("*.yaml"))
+    shipped = sorted(file.stem for file in Path(__file__).with_name("recipes").glob("*/*.yaml"))
     parser.allow_abbrev = False
     parser.add_argument("recipe", help=f"a YAML file, or one of {', '.join(shipped)}")
     parser.add_argument("--output_dir", metavar="DIR", help="where the run is saved; the same command resumes it")
     parser.add_argument("--dry_run", action="store_true", help="print what the run would take, and stop")
+    add_extension(parser)
     fields = parser.add_argument_group(
         "recipe fields",
         "Each overrides the recipe, and so does any field of the model's configuration: --gradient phantom.",
@@ -62,6 +65,7 @@ def run(arguments: argparse.Namespace, unparsed: list[str]) -> int:
     from .recipes.plan import describe
     from .train import check, mixed_precision, train
 
+    import_extensions(arguments.extension)
     recipe = load_recipe(arguments.recipe, **overrides)
     is_main = os.environ.get("RANK", "0") == "0"
     if arguments.dry_run:

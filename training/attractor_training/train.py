@@ -2,8 +2,8 @@
 
 import logging
 import os
-import re
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
@@ -11,12 +11,12 @@ from typing import Any
 
 import torch
 from accelerate import Accelerator, DistributedType, InitProcessGroupKwargs
-from accelerate.state import AcceleratorState
 
 from attractor_data.errors import is_out_of_memory, require
 from attractor_data.files.atomic import atomic_folder
 from attractor_data.files.hub import current_commit, is_hub_dataset
 from attractor_data.files.names import is_hub_id, public_name, without_revision
+from attractor_data.old_names import moved_names
 from attractor_data.puzzles.sources import is_hub_source
 from attractor_data.text.corpus import READER_VERSION
 from attractor_eval.processes import from_all_processes, on_main_process
@@ -24,6 +24,7 @@ from attractor_hub.card import write_card
 from attractor_hub.licenses import license_identifier
 from attractor_hub.push import prepare_repository, push
 from attractor_hub.records import RESULTS, read_record, write_record
+from modeling_attractor.common_private_switches import compiler_settings, own_accelerator_state
 
 from .loop.hardware import has_fast_bfloat16, training_device
 from .loop.run_folder import RunFolder
@@ -41,7 +42,6 @@ logger = logging.getLogger(__name__)
 
 # The other processes wait this long while the first one trains the tokenizer or writes a checkpoint.
 _PATIENCE = timedelta(hours=2)
-_COMPILED_FORMS = 32
 _SHARDED = (DistributedType.FSDP, DistributedType.DEEPSPEED, DistributedType.MEGATRON_LM)
 
 
@@ -50,9 +50,11 @@ def train(recipe: Recipe, output_dir: str | Path) -> dict[str, Any]:
     if recipe.data is None:
         raise ValueError("This recipe names no data. Pass --data with a file, folder, glob or Hub data set.")
     folder = RunFolder(Path(output_dir))
-    accelerator = make_accelerator(recipe, folder.path)
-    check(recipe, accelerator.num_processes)
     with ExitStack() as stack:
+        accelerator = stack.enter_context(accelerator_for(recipe, folder.path))
+        check(recipe, accelerator.num_processes)
+        if recipe.torch_compile:
+            stack.enter_context(compiler_settings())
 
         def claim() -> tuple[bool, Path | None, bool]:
             stack.enter_context(folder.claimed(recipe))
@@ -100,25 +102,26 @@ def mixed_precision(recipe: Recipe) -> str:
     return "bf16" if launched == "bf16" or has_fast_bfloat16(training_device()) else "no"
 
 
-def make_accelerator(recipe: Recipe, output_dir: Path) -> Accelerator:
+@contextmanager
+def accelerator_for(recipe: Recipe, output_dir: Path) -> Iterator[Accelerator]:
     trackers = [name for name in ("tensorboard", "wandb") if recipe.report_to in (name, "all")]
     for name in trackers:
         require(name, name)
-    AcceleratorState._reset_state()  # an earlier run in this process may have had another precision
-    accelerator = Accelerator(
-        cpu=training_device().type == "cpu",  # without it, processes on a CPU would each think they are alone
-        mixed_precision=mixed_precision(recipe),
-        log_with=trackers or None,
-        project_dir=output_dir,
-        kwargs_handlers=[InitProcessGroupKwargs(timeout=_PATIENCE)],
-    )
-    sharded = accelerator.distributed_type in _SHARDED or os.environ.get("ACCELERATE_USE_FSDP", "").lower() == "true"
-    if sharded or accelerator.gradient_accumulation_steps != 1:
-        raise ValueError(
-            "This loop shards by its own --fsdp, and works out accumulation from batch_tokens. "
-            "Launch it without Accelerate's FSDP, DeepSpeed or --gradient_accumulation_steps."
+    with own_accelerator_state():
+        accelerator = Accelerator(
+            cpu=training_device().type == "cpu",  # without it, processes on a CPU would each think they are alone
+            mixed_precision=mixed_precision(recipe),
+            log_with=trackers or None,
+            project_dir=output_dir,
+            kwargs_handlers=[InitProcessGroupKwargs(timeout=_PATIENCE)],
         )
-    return accelerator
+        asked_to_shard = os.environ.get("ACCELERATE_USE_FSDP", "").lower() == "true"
+        if accelerator.distributed_type in _SHARDED or asked_to_shard or accelerator.gradient_accumulation_steps != 1:
+            raise ValueError(
+                "This loop shards by its own --fsdp, and works out accumulation from batch_tokens. "
+                "Launch it without Accelerate's FSDP, DeepSpeed or --gradient_accumulation_steps."
+            )
+        yield accelerator
 
 
 def make_task(
@@ -152,10 +155,8 @@ def _run(recipe: Recipe, accelerator: Accelerator, folder: RunFolder, checkpoint
     # Loaded weights lie in the file's mapping, aligned otherwise than new ones, and that changes how products round.
     for weight in task.model.parameters():
         weight.data = weight.data.clone()
-    if recipe.torch_compile:
-        if getattr(task.model.config, "jacobian_penalty", 0):
-            raise ValueError("jacobian_penalty needs second derivatives, which torch_compile lacks. Turn one off.")
-        compile_layers(task.model)
+    if recipe.torch_compile and getattr(task.model.config, "jacobian_penalty", False):
+        raise ValueError("jacobian_penalty needs second derivatives, which torch_compile lacks. Turn one off.")
     loop = Loop(task, recipe, accelerator, folder, checkpoint)
     parameters, step = task.model.num_parameters(), loop.progress.step
     processes, device = accelerator.num_processes, accelerator.device.type
@@ -192,17 +193,6 @@ def _memory_advice(recipe: Recipe) -> str:
     )
 
 
-def compile_layers(model: torch.nn.Module, **options: Any) -> None:
-    """Layers of one kind share their compiled code, and the solver's loop around them stays in Python."""
-    # The adjoint runs backward through one graph several times, so that graph must keep its buffers.
-    torch._functorch.config.donated_buffer = False
-    # A solve meets each layer in several forms: first pass, later passes, some tokens only, and with gradients.
-    torch._dynamo.config.recompile_limit = max(torch._dynamo.config.recompile_limit, _COMPILED_FORMS)
-    for name, module in model.named_modules():
-        if re.search(r"layers\.\d+$", name):
-            module.compile(**options)
-
-
 def _write_results(
     folder: Path, recipe: Recipe, task: Task, progress: Progress, scores: dict[str, float], facts: dict[str, Any]
 ) -> None:
@@ -228,3 +218,6 @@ def _write_results(
         recipe=for_publication(recipe),
         **facts,
     )
+
+
+__getattr__ = moved_names(__name__)

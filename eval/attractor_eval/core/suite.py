@@ -12,7 +12,7 @@ import torch
 from transformers import PreTrainedModel, PreTrainedTokenizerFast
 
 from attractor_hub.records import read_record, write_record
-from modeling_attractor.configuration_checked import did_you_mean
+from modeling_attractor.common_extensions import did_you_mean
 
 from ..encoding import DocumentEncoder
 from ..harness import harness_model

@@ -17,7 +17,7 @@ from modeling_attractor.grid_text import as_text
 from ..processes import from_all_processes, own_share, progress_bar
 
 
-class Attempt(NamedTuple):
+class _Fields(NamedTuple):
     question: Tensor  # (height, width)
     answer: Tensor
     solved: bool
@@ -26,6 +26,10 @@ class Attempt(NamedTuple):
     converged: bool
     step_answers: Tensor  # (steps, height, width)
     step_iterations: list[int]
+
+
+class Attempt(_Fields):
+    at_floor = False  # converged only as far as rounding allows. Not a field, which would break unpacking.
 
 
 def attempt(
@@ -62,7 +66,7 @@ def attempts_as_they_come(
 
 def _attempt(question: Tensor, solution: dict[str, Tensor], row: int) -> Attempt:
     calls = solution["step_iterations"][:, row].unique_consecutive().tolist()
-    return Attempt(
+    found = Attempt(
         question=question,
         answer=solution["answers"][row].clone(),
         solved=bool(solution["solved"][row]),
@@ -72,6 +76,8 @@ def _attempt(question: Tensor, solution: dict[str, Tensor], row: int) -> Attempt
         step_answers=solution["step_answers"][: len(calls), row].clone(),
         step_iterations=calls,
     )
+    found.at_floor = bool(solution["solver_at_floor"][row])
+    return found
 
 
 def _solved_within(one: Attempt, budgets: list[int], puzzle: str) -> list[bool]:
@@ -99,5 +105,6 @@ def puzzle_report(attempts: Sequence[Attempt], references: Sequence[Tensor | Non
         "solver_iterations": fmean(one.iterations for one in attempts),
         "solver_residual": median(one.residual for one in attempts),
         "solver_converged": fmean(one.converged for one in attempts),
+        "solver_at_floor": fmean(one.at_floor for one in attempts),
         "accuracy_by_iterations": dict(zip(budgets, map(fmean, solved), strict=True)),
     }

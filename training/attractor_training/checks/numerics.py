@@ -10,8 +10,10 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from modeling_attractor import AttractorConfig, AttractorForCausalLM
+from modeling_attractor.common_private_switches import compiler_settings
+from modeling_attractor.lm_layers import Context
 
-from ..train import compile_layers
+from ..loop.description import compile_layers
 
 _PASSES = 24
 _FIXED = {"solver": "picard", "solver_tol": 0, "solver_max_iter": _PASSES}
@@ -71,10 +73,10 @@ def _reference_gradients(model: AttractorForCausalLM, tokens: Tensor) -> list[Te
     config, base = model.config, model.model
     assert base.attractor is not None
     proposal = base.embed_tokens(tokens)
-    positions, _ = base._place(proposal, None, None, None)
+    context = Context.build(config, proposal, None, None, None)
     for layer in base.layers:
-        proposal = layer(proposal, positions=positions, cache=None, attentions=None)
-    apply = partial(base.attractor.map, proposal=proposal, positions=positions)
+        proposal = layer(proposal, context)
+    apply = partial(base.attractor.map, proposal=proposal, context=context)
     point = proposal
     for _ in range(_PASSES):
         point = apply(point)
@@ -105,5 +107,8 @@ def compiled(device: torch.device) -> float:
     """On a CPU the graphs are traced, but no code is generated: that alone takes minutes."""
     model, tokens = _model_and_tokens(device, solver_tol=0, solver_max_iter=4)
     expected = _own_gradients(model, tokens)
-    compile_layers(model, backend="aot_eager" if device.type == "cpu" else "inductor")
-    return _worst(_own_gradients(model, tokens), expected)
+    assert model.model.attractor is not None
+    layers = [*model.model.layers, *model.model.attractor.layers]
+    compile_layers(layers, backend="aot_eager" if device.type == "cpu" else "inductor")
+    with compiler_settings():
+        return _worst(_own_gradients(model, tokens), expected)

@@ -7,6 +7,7 @@ import platform
 import torch
 
 from attractor_hub.loading import best_device
+from modeling_attractor.common_private_switches import cpu_has_bfloat16
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
 
@@ -20,7 +21,7 @@ def has_fast_bfloat16(device: torch.device) -> bool:
     if device.type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
     if device.type == "cpu":
-        return torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported()
+        return cpu_has_bfloat16()
     return device.type in ("xpu", "hpu", "xla")
 
 

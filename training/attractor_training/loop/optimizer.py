@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..recipes.schema import LanguageRecipe, Recipe
+from ..recipes.schema import Recipe
+from .description import ModelDescription
 from .muon import Muon
 from .sharding import split_like
 
@@ -21,24 +22,19 @@ def trapezoid(step: int, steps: int, warmup_steps: int, cooldown_ratio: float) -
     return min(1.0, warming, cooling)
 
 
-def parameter_groups(model: nn.Module, recipe: Recipe) -> dict[str, list[dict[str, Any]]]:
-    """For "muon", the layers' matrices; for "adamw", the rest. The attractor has its own rate, decay and choice."""
-    matrices = {
-        f"{name}.weight"
-        for name, module in model.named_modules()
-        if isinstance(module, nn.Linear) and "layers." in name
-    }
+def parameter_groups(model: nn.Module, parts: ModelDescription, recipe: Recipe) -> dict[str, list[dict[str, Any]]]:
+    """For "muon", the blocks' matrices; for "adamw", the rest. The attractor has its own rate, decay and choice."""
+    matrices = {part.weight for block in parts.blocks for part in block.modules() if isinstance(part, nn.Linear)}
+    attractor = set() if parts.attractor is None else set(parts.attractor.parameters())
     members = defaultdict(list)
-    for name, weight in model.named_parameters():
-        in_attractor, is_matrix = "attractor." in name, name in matrices
+    for weight in model.parameters():
+        in_attractor, is_matrix = weight in attractor, weight in matrices
         muon = is_matrix and (not in_attractor or recipe.attractor_optimizer == "muon")
         rate = recipe.muon_learning_rate if muon else recipe.learning_rate
         rate *= recipe.attractor_lr_scale if in_attractor else 1
         decay = recipe.weight_decay if weight.ndim > 1 else 0.0
         if is_matrix:
-            decay = recipe.attractor_weight_decay
-        if is_matrix and not in_attractor and isinstance(recipe, LanguageRecipe):
-            decay = recipe.muon_weight_decay
+            decay = recipe.attractor_weight_decay if in_attractor else parts.matrix_decay
         members["muon" if muon else "adamw", rate, decay].append(weight)
     groups = defaultdict(list)
     for (kind, rate, decay), weights in members.items():
@@ -49,10 +45,12 @@ def parameter_groups(model: nn.Module, recipe: Recipe) -> dict[str, list[dict[st
 class Optimizers:
     """Muon and AdamW as one. Their settings are a function of the step, so there is no scheduler to save."""
 
-    def __init__(self, model: nn.Module, recipe: Recipe, across_processes: bool = False) -> None:
+    def __init__(
+        self, model: nn.Module, parts: ModelDescription, recipe: Recipe, across_processes: bool = False
+    ) -> None:
         self._recipe = recipe
         self.steps = recipe.steps  # the loop revises it where a run is measured in FLOPs
-        groups = parameter_groups(model, recipe)
+        groups = parameter_groups(model, parts, recipe)
         betas = (recipe.adam_beta1, recipe.adam_beta2)
         self._parts: dict[str, torch.optim.Optimizer] = {
             "adamw": torch.optim.AdamW(groups["adamw"], betas=betas, eps=recipe.adam_epsilon, fused=True)

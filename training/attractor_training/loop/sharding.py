@@ -4,7 +4,7 @@ Whatever makes something whole is a collective: every process must call it, in t
 """
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
@@ -24,14 +24,7 @@ def check_group_size(processes: int, group_size: int | None) -> None:
         raise ValueError(f"fsdp_group_size is {group_size}, which does not divide the {processes} process(es).")
 
 
-def layers_run_once(model: nn.Module) -> list[nn.Module]:
-    """Only these can be gathered one by one. Processes that loop unequally often would wait for each other for ever."""
-    layers = list(getattr(model.base_model, "layers", []))
-    first = getattr(model.config, "num_prelude_layers", 0)
-    return layers[:first] + layers[first + getattr(model.config, "num_core_layers", 0) :]
-
-
-def shard(model: nn.Module, device: torch.device, group_size: int | None = None) -> None:
+def shard(model: nn.Module, run_once: Sequence[nn.Module], device: torch.device, group_size: int | None = None) -> None:
     """Each group of neighbouring processes shares one copy. By default they are all one group."""
     processes = distributed.get_world_size()
     if group_size in (None, processes):
@@ -42,7 +35,7 @@ def shard(model: nn.Module, device: torch.device, group_size: int | None = None)
         distributed.broadcast(tensor, src=0)
     without = {id(weight): nn.Parameter(weight.to("meta"), weight.requires_grad) for weight in model.parameters()}
     _WEIGHTLESS[model] = copy.deepcopy(model, without)
-    for layer in layers_run_once(model):
+    for layer in run_once:
         fully_shard(layer, mesh=mesh)
     fully_shard(model, mesh=mesh, reshard_after_forward=False)
 

@@ -17,6 +17,7 @@ from attractor_eval.processes import from_all_processes, on_main_process, progre
 
 from ..recipes.schema import Recipe
 from .checkpoints import SHARDS, load_state
+from .description import compile_layers
 from .optimizer import Optimizers, put_tensors, take_tensors
 from .run_folder import RunFolder
 from .shard_files import load_shards
@@ -76,12 +77,15 @@ class Loop:
     ) -> None:
         self.task, self.recipe, self.accelerator, self.folder = task, recipe, accelerator, folder
         self.model: nn.Module = task.model.train()
+        self.description = parts = task.describe()
+        if recipe.torch_compile:
+            compile_layers(parts.blocks)
         if recipe.fsdp and accelerator.num_processes > 1:
             # Not through Accelerate, whose plugin silently becomes DDP on a CPU and so could never be tested.
-            shard(self.model, accelerator.device, recipe.fsdp_group_size)
+            shard(self.model, parts.run_once, accelerator.device, recipe.fsdp_group_size)
         else:
             self.model = accelerator.prepare_model(self.model)
-        self.optimizers = Optimizers(task.model, recipe, across_processes=accelerator.num_processes > 1)
+        self.optimizers = Optimizers(task.model, parts, recipe, across_processes=accelerator.num_processes > 1)
         self.progress = Progress()
         state = load_state(checkpoint) if checkpoint else None
         if checkpoint and state:
@@ -161,7 +165,7 @@ class Loop:
         progress.items += int(totals["items"])
         progress.seconds += seconds
         metrics = self.task.metrics(totals)
-        progress.step_flops = totals["items"] * self.task.flops(metrics)
+        progress.step_flops = totals["items"] * self.description.flops(metrics)
         progress.flops += progress.step_flops
         self.task.observe(metrics)
         return {

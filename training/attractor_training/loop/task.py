@@ -13,6 +13,7 @@ from attractor_hub.loading import load_config
 
 from ..recipes.presets import CONFIG_CLASSES
 from ..recipes.schema import Recipe
+from .description import ModelDescription
 from .sharding import whole_model
 
 
@@ -31,6 +32,9 @@ class Task(ABC):
     item_name: str  # plural
     fingerprint: str  # tells one body of data from another
     validation_name: str | None = None  # if validation is not on a held-out part of the data
+
+    @abstractmethod
+    def describe(self) -> ModelDescription: ...
 
     @abstractmethod
     def start(self, states: list[Any] | None) -> None:

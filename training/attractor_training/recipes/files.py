@@ -14,13 +14,14 @@ from attractor_data.files.yaml_files import read_fields
 from attractor_data.tasks.generators import GENERATORS
 from attractor_data.text.corpus import PYTHON_REFERENCE
 from modeling_attractor import AttractorGridConfig, BaselineConfig
-from modeling_attractor.configuration_checked import did_you_mean
+from modeling_attractor.common_extensions import did_you_mean
+from modeling_attractor.solver_rules import SOLVERS
 
 from ..tasks.puzzle_data import GENERATED
 from .presets import CONFIG_CLASSES
 from .schema import FORMAT_VERSION, GridRecipe, Recipe, SequenceRecipe, TextRecipe
 
-SHIPPED = {file.stem: file for file in sorted(Path(__file__).parent.glob("*.yaml"))}
+SHIPPED = {file.stem: file for file in sorted(Path(__file__).parent.glob("*/*.yaml"), key=lambda file: file.name)}
 SOURCE_FIELDS = ("data", "tokenizer", "init_from")
 BUILT_IN_DATA = (PYTHON_REFERENCE, GENERATED, *GENERATORS)
 _SUBJECTS = {AttractorGridConfig: "puzzles", BaselineConfig: "a baseline"}
@@ -107,6 +108,8 @@ def load_recipe(source: str | Path, **overrides: Any) -> Recipe:
         built_in = set(BUILT_IN_DATA) - (set() if recipe_class is SequenceRecipe else GENERATORS.keys())
         if (value := parsed.get(name)) and value not in built_in and not is_hub_id(without_revision(value)[0]):
             parsed[name] = os.path.abspath(os.path.expanduser(value))
+    if (solver := parsed.get("train_solver", "").strip().lower()) in SOLVERS.built_in:
+        parsed["train_solver"] = solver
     model = {name: parsed.pop(name) for name in list(parsed) if name not in own}
     parsed["preset"] = preset
     recipe = recipe_class(**parsed, model=model)
@@ -131,11 +134,20 @@ def _parse(value: Any, kind: Any, where: str) -> Any:
         return "auto"
     if type(None) in options and text.lower() in ("none", "null"):
         return None
-    if tuple[int, ...] in options:
-        items = value if isinstance(value, list | tuple) else text.replace(",", " ").split()
-        if not items or any(isinstance(item, list | dict) for item in items):
-            raise ValueError(f"{where} must be a list of whole numbers, such as 24,48.")
-        return tuple(_parse(item, int, where) for item in items)
+    for container in (tuple[int, ...], list[int], list[str]):
+        if container in options:
+            items = value if isinstance(value, list | tuple) else text.strip("[]").replace(",", " ").split()
+            item_kind = typing.get_args(container)[0]
+            if not items or any(isinstance(item, list | dict) for item in items):
+                such = "whole numbers, such as 24,48" if item_kind is int else "names, with commas between them"
+                raise ValueError(f"{where} must be a list of {such}.")
+            return container(_parse(item, item_kind, where) for item in items)
+    if dict[str, float | int] in options:
+        pairs = [pair.split("=") for pair in text.split(",")]
+        if not isinstance(value, dict) and any(len(pair) != 2 for pair in pairs):
+            raise ValueError(f"{where} must give each name a weight, as in mine=0.1,other=2, but is {value!r}.")
+        named = value.items() if isinstance(value, dict) else pairs
+        return {str(name).strip(): _parse(weight, float, f"{where}: {name}") for name, weight in named}
     if bool in options:
         if text.lower() in ("true", "yes", "1", "false", "no", "0"):
             return text.lower() in ("true", "yes", "1")

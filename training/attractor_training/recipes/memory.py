@@ -7,11 +7,10 @@ from typing import NamedTuple
 import torch
 from transformers import AutoModelForCausalLM, PreTrainedModel
 
-from attractor_hub.loading import load_tokenizer
-from modeling_attractor.loss import chunk_rows
+from attractor_hub.sources import load_tokenizer
+from modeling_attractor.lm_loss import chunk_rows
 
 from ..loop.optimizer import parameter_groups
-from ..loop.sharding import layers_run_once
 from ..tasks.language_kinds import kind_of
 from ..tasks.text import batch_shape, model_config
 from .schema import TextRecipe
@@ -43,15 +42,17 @@ def weightless_model(recipe: TextRecipe) -> PreTrainedModel:
 def estimate(recipe: TextRecipe, processes: int, mixed_precision: str) -> Memory:
     model, half = weightless_model(recipe), mixed_precision == "bf16"
     config, parameters = model.config, model.num_parameters()
+    kind = kind_of(config)
+    parts = kind.describe(model, recipe, kind.flops)
     # Each weight has itself and its gradient in float32, and one moment under Muon or two under AdamW.
     state = sum(
         weight.numel() * (12 if optimizer == "muon" else 16)
-        for optimizer, groups in parameter_groups(model, recipe).items()
+        for optimizer, groups in parameter_groups(model, parts, recipe).items()
         for group in groups
         for weight in group["params"]
     )
     if recipe.fsdp and processes > 1:
-        layers = [sum(weight.numel() for weight in layer.parameters()) for layer in layers_run_once(model)]
+        layers = [sum(weight.numel() for weight in layer.parameters()) for layer in parts.run_once]
         gathered = parameters - sum(layers) + 2 * max(layers, default=0)
         state = state // (recipe.fsdp_group_size or processes) + 8 * gathered
     elif processes > 1:
@@ -61,7 +62,7 @@ def estimate(recipe: TextRecipe, processes: int, mixed_precision: str) -> Memory
     width, inner = config.hidden_size, config.intermediate_size
     # Under autocast the norms and the residual stream stay in float32, and the MLP does not.
     layer = _SAVED_WIDTHS * width * (3 if half else 4) + _SAVED_INNER_WIDTHS * inner * (2 if half else 4)
-    token = kind_of(config).activation_bytes(recipe, layer, 4 * width if recipe.activation_checkpointing else layer)
+    token = kind.activation_bytes(recipe, layer, 4 * width if recipe.activation_checkpointing else layer)
     return Memory(state + 2 * half * parameters + output_layer, token * batch_shape(recipe, config, processes)[1])
 
 

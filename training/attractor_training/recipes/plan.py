@@ -6,9 +6,9 @@ import torch
 from transformers import AutoModelForCausalLM
 
 from attractor_data.tasks.generators import GENERATORS
-from attractor_hub.loading import load_tokenizer
+from attractor_hub.sources import load_tokenizer
 from modeling_attractor import AttractorForGridReasoning
-from modeling_attractor.configuration_decoder import DecoderConfig
+from modeling_attractor.lm_decoder_config import DecoderConfig
 
 from ..loop.hardware import training_device
 from ..tasks.language_kinds import kind_of

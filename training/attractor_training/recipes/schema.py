@@ -116,7 +116,7 @@ class SequenceRecipe(LanguageRecipe):
     max_length: int | None = _field(None, "sequences: the longest to train on; by default all of a file", least=1)
     curriculum_accuracy: float = _field(0.9, "sequences: lengthen at this accuracy", least=0, below=1)
     curriculum_patience: int = _field(0, "sequences: lengthen anyway after this many steps; 0 never does", least=0)
-    train_solver: Literal["picard", "anderson"] = _field("picard", "sequences: replaces solver in training steps")
+    train_solver: str = _field("picard", "sequences: replaces solver in training steps")
     extra_passes: int = _field(6, "sequences: training takes a pass a token, and up to this many more", least=0)
     train_flops: float | None = _field(None, "sequences: train until these are spent, in place of max_steps", least=1)
 

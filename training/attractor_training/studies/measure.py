@@ -21,7 +21,7 @@ from ..loop.counters import allocated_peak, counted_flops
 from ..loop.run_folder import METRICS
 from ..loop.task import Task
 from ..recipes.schema import Recipe, TextRecipe
-from ..train import make_accelerator, make_task
+from ..train import accelerator_for, make_task
 
 MEASUREMENTS = "measurements.json"
 _COUNTED_ROWS = 4  # unfused attention needs much memory
@@ -32,7 +32,8 @@ _CURVES = ("step", "flops", "loss", "accuracy", "solver_iterations", "solver_dis
 def measure(recipe: Recipe, folder: Path) -> dict[str, Any]:
     """Every process calls it. What needs the model is kept in the folder, and measured once."""
     if not from_all_processes((folder / MEASUREMENTS).is_file())[0]:
-        probed = _probe(recipe, folder)
+        with accelerator_for(recipe, folder) as accelerator:
+            probed = _probe(recipe, folder, accelerator)
         if is_main_process():
             write_record(folder / MEASUREMENTS, **probed)
     return from_all_processes(_summary(folder) if is_main_process() else {})[0]
@@ -42,7 +43,8 @@ def score_puzzles(recipe: Recipe, folder: Path, source: str) -> None:
     """Records the accuracy on a file, or on a Hub data set's test split, unless that is recorded already."""
     if from_all_processes(f"{public_name(source)}, accuracy" in _recorded_scores(folder))[0]:
         return
-    model = load_grid_model(str(folder), make_accelerator(recipe, folder).device)
+    with accelerator_for(recipe, folder) as accelerator:
+        model = load_grid_model(str(folder), accelerator.device)
     puzzle = model.config.puzzle
     questions, answers = zip(*(record.parsed(puzzle) for record in open_records(source, puzzle, "test")), strict=True)
     report = puzzle_report(attempt(model, questions, recipe.per_device_train_batch_size, True), answers, puzzle)
@@ -78,10 +80,9 @@ def _summary(folder: Path) -> dict[str, Any]:
     }
 
 
-def _probe(recipe: Recipe, folder: Path) -> dict[str, Any]:
+def _probe(recipe: Recipe, folder: Path, accelerator: Accelerator) -> dict[str, Any]:
     if isinstance(recipe, TextRecipe):
         recipe = dataclasses.replace(recipe, shuffle_tokens=0)  # any rows will do
-    accelerator = make_accelerator(recipe, folder)
     task = make_task(recipe, accelerator, folder)
     model = task.model.to(accelerator.device).train()
     task.start(None)

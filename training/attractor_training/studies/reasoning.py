@@ -18,7 +18,7 @@ from ..recipes.files import load_recipe, resolved
 from ..recipes.plan import describe
 from ..recipes.schema import Recipe
 from ..tasks.sequence_encoding import SequenceEncoder
-from ..train import make_accelerator, mixed_precision, train
+from ..train import accelerator_for, mixed_precision, train
 from .designs import OURS, REASONING_TASKS, Variant, check_overrides, reasoning_systems
 from .measure import MEASUREMENTS
 from .reasoning_report import write_reasoning_report
@@ -131,7 +131,8 @@ def _tested(system: System, output_dir: Path, setting: Setting, seed: int, flops
         return None
     folder = system.folder(output_dir, setting, seed)
     if not from_all_processes((folder / MEASUREMENTS).is_file())[0]:
-        measured = _test(folder, system.task, make_accelerator(system.recipe(setting, seed, flops), folder).device)
+        with accelerator_for(system.recipe(setting, seed, flops), folder) as accelerator:
+            measured = _test(folder, system.task, accelerator.device)
         if is_main_process():
             write_record(folder / MEASUREMENTS, **measured)
     return from_all_processes(_summary(folder) if is_main_process() else {})[0]

@@ -34,6 +34,7 @@ _QUALITY = (
     Column("Held-out accuracy", "accuracy", "{:.1%}".format, spread=True),
     Column("Iterations", "solver_iterations", "{:.1f}".format),
     Column("Converged", "solver_converged", "{:.1%}".format),
+    Column("By rounding", "solver_at_floor", "{:.1%}".format),
 )
 _COST = (
     Column("Parameters", "parameters", "{:,.0f}".format),

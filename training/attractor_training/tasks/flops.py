@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 from torch import nn
 
-from modeling_attractor import AttractorConfig, AttractorForGridReasoning, BaselineConfig
-from modeling_attractor.configuration_decoder import DecoderConfig
+from modeling_attractor import AttractorForGridReasoning, BaselineConfig
 from modeling_attractor.configuration_solver import SolverConfig
 from modeling_attractor.grid_relaxation import RelaxationNetwork
+from modeling_attractor.lm_attractor import Attractor
+from modeling_attractor.lm_decoder_config import SLIDING, DecoderConfig
+from modeling_attractor.lm_layers import AttractorAttention
 
 
 class _Pass(NamedTuple):
@@ -35,22 +37,31 @@ class _Pass(NamedTuple):
         return adjoint + (self.forward + 3 * self.to_inputs + self.backward if config.jacobian_penalty else 0)
 
 
-def _layer(config: DecoderConfig, length: int) -> _Pass:
+def _layer(config: DecoderConfig, length: int, layer_idx: int = 0) -> _Pass:
     """For one token. Attention counts its causal half, and with a window no more than that."""
-    width, keys = config.hidden_size, min(length / 2, config.sliding_window or length)
+    window = config.sliding_window if config.type_of_layers()[layer_idx] == SLIDING else None
+    width, keys = config.hidden_size, min(length / 2, window or length)
     return _Pass(2 * (4 * width * width + 2 * width * (config.intermediate_size or 0)), 4 * keys * width)
 
 
+def _matrix_weights(model: nn.Module) -> int:
+    return sum(module.weight.numel() for module in model.modules() if isinstance(module, nn.Linear))
+
+
 def attractor_flops(
-    config: AttractorConfig, length: int, iterations: float, adjoint_iterations: float, reuses_last_pass: bool
+    attractor: Attractor, length: int, iterations: float, adjoint_iterations: float, reuses_last_pass: bool
 ) -> float:
-    """For one token. A token that has stopped counts nothing, though a pass may carry it along."""
-    layer, head = _layer(config, length), 6 * config.hidden_size * config.vocab_size
-    backbone = config.num_backbone_layers * 3 * layer.forward + head
+    """For one token. A token that has stopped counts nothing, though a pass carries it along.
+
+    Of a user's own block, this sees each `nn.Linear` and our attention.
+    """
+    config = attractor.config
+    head = 6 * config.hidden_size * config.vocab_size
+    backbone = sum(3 * _layer(config, length, index).forward for index in range(config.num_backbone_layers)) + head
     if not config.num_attractor_layers:
         return backbone
-    weights, attention = (config.num_attractor_layers * part for part in layer)
-    one = _Pass(weights + 4 * config.hidden_size**2 * (config.injection == "concat"), attention)
+    attending = [module.layer_idx for module in attractor.modules() if isinstance(module, AttractorAttention)]
+    one = _Pass(2 * _matrix_weights(attractor), sum(_layer(config, length, index).attention for index in attending))
     if config.gradient == "unrolled":
         solve = iterations * (one.forward + one.backward)
     elif config.gradient == "truncated":
@@ -77,8 +88,8 @@ def grid_flops(model: AttractorForGridReasoning, cells: int, calls: float) -> fl
     config, network = model.config, model.attractor
     sites = 9 * cells if (config.network, config.puzzle) == ("local", "sudoku") else cells
     if isinstance(network, RelaxationNetwork):  # its passes multiply no matrices
-        return 6 * cells * sum(module.weight.numel() for module in network.modules() if isinstance(module, nn.Linear))
-    weights = sum(module.weight.numel() for module in network.layers.modules() if isinstance(module, nn.Linear))
+        return 6 * cells * _matrix_weights(network)
+    weights = _matrix_weights(network.layers)
     attention = 4 * cells * config.hidden_size * config.num_hidden_layers * (config.network == "attention")
     call = _Pass(2 * sites * weights, sites * attention)
     calls_in_map = 2 if config.fixed_point == "joint" else 1

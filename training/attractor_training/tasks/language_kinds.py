@@ -1,16 +1,21 @@
 """Where training and its plan differ between an Attractor model and a baseline."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from attractor_eval.perplexity import SOLVER_STATISTICS, solver_totals
 from modeling_attractor import AttractorConfig, BaselineConfig
-from modeling_attractor.configuration_decoder import DecoderConfig
-from modeling_attractor.solver import SolverSettings
+from modeling_attractor.common_extensions import LOSSES
+from modeling_attractor.lm_attractor import Attractor
+from modeling_attractor.lm_decoder_config import DecoderConfig
+from modeling_attractor.solver_settings import SolverSettings
 
-from ..recipes.schema import TextRecipe
+from ..loop.description import ModelDescription
+from ..recipes.schema import LanguageRecipe, TextRecipe
 from .flops import attractor_flops, baseline_flops
 
 # Stands in for a count that only training reveals. The paper measures 8.4 at 60M.
@@ -23,6 +28,9 @@ def training_solver(recipe: TextRecipe, config: AttractorConfig) -> SolverSettin
 
 class LanguageKind(ABC):
     iterated_layers: int
+
+    @abstractmethod
+    def describe(self, model: Any, recipe: LanguageRecipe, flops: Callable[..., float]) -> ModelDescription: ...
 
     @abstractmethod
     def token_totals(self, output: Any, counted: Tensor) -> dict[str, Tensor]:
@@ -54,11 +62,21 @@ class LanguageKind(ABC):
 class _Attractor(LanguageKind):
     def __init__(self, config: AttractorConfig) -> None:
         self.config, self.iterated_layers = config, config.num_attractor_layers
+        with torch.device("meta"):
+            self._weightless = Attractor(config, range(config.num_backbone_layers, config.num_hidden_layers))
+        for name in config.extra_losses or ():
+            LOSSES[name]  # an unknown one is refused before any work is done
+
+    def describe(self, model: Any, recipe: LanguageRecipe, flops: Callable[..., float]) -> ModelDescription:
+        backbone, attractor = list(model.model.layers), model.model.attractor
+        looped = [] if attractor is None else attractor.layers
+        return ModelDescription([*backbone, *looped], backbone, attractor, recipe.muon_weight_decay, flops)
 
     def token_totals(self, output: Any, counted: Tensor) -> dict[str, Tensor]:
         totals = dict(zip(SOLVER_STATISTICS, solver_totals(output, counted), strict=True))
         if output.auxiliary_loss is not None:
             totals["loss"] = (output.loss - output.auxiliary_loss).detach()  # so that recipes can be compared
+            totals["auxiliary_loss"] = output.auxiliary_loss.detach()
         if output.adjoint_iterations is not None:
             # A view, so that it shows what the backward pass will count.
             totals["adjoint_iterations"] = output.adjoint_iterations.expand(int(counted.sum()))
@@ -66,7 +84,7 @@ class _Attractor(LanguageKind):
 
     def flops(self, length: int, means: dict[str, float], fixed_passes: bool) -> float:
         adjoint = means.get("adjoint_iterations", 0)
-        return attractor_flops(self.config, length, means["solver_iterations"], adjoint, fixed_passes)
+        return attractor_flops(self._weightless, length, means["solver_iterations"], adjoint, fixed_passes)
 
     def expected_means(self, recipe: TextRecipe) -> dict[str, float]:
         passes = self.expected_passes(recipe)[0]
@@ -96,6 +114,11 @@ class _Attractor(LanguageKind):
 class _Baseline(LanguageKind):
     def __init__(self, config: BaselineConfig) -> None:
         self.config, self.iterated_layers = config, config.num_core_layers
+
+    def describe(self, model: Any, recipe: LanguageRecipe, flops: Callable[..., float]) -> ModelDescription:
+        layers, first = list(model.model.layers), self.config.num_prelude_layers
+        run_once = layers[:first] + layers[first + self.iterated_layers :]
+        return ModelDescription(layers, run_once, None, recipe.muon_weight_decay, flops)
 
     def token_totals(self, output: Any, counted: Tensor) -> dict[str, Tensor]:
         if output.loops is None:

@@ -5,15 +5,23 @@ from pathlib import Path
 from transformers import AutoModelForCausalLM, PreTrainedModel, PreTrainedTokenizerFast
 
 from attractor_eval.perplexity import SOLVER_STATISTICS
-from attractor_hub.loading import load_config, load_weights, special_token_ids
-from modeling_attractor.configuration_decoder import DecoderConfig
+from attractor_hub.loading import load_config, load_weights
+from attractor_hub.sources import special_token_ids
+from modeling_attractor.lm_decoder_config import DecoderConfig
 
 from ..recipes.schema import LanguageRecipe
 
 SHAPE_FIELDS = (
     *("vocab_size", "hidden_size", "intermediate_size", "num_attention_heads", "num_backbone_layers"),
     *("num_attractor_layers", "tie_word_embeddings", "injection", "gate_init", "attractor_output_scale"),
-    *("num_prelude_layers", "num_core_layers", "num_coda_layers", "value_embeddings"),
+    *(
+        "num_prelude_layers",
+        "num_core_layers",
+        "num_coda_layers",
+        "value_embeddings",
+        "attractor_block",
+        "q_norm_weight",
+    ),
 )
 TOKEN_MEANS = (*SOLVER_STATISTICS, "adjoint_iterations", "loops", "backprop_loops")
 
@@ -43,3 +51,8 @@ def _fit_to_tokenizer(recipe: LanguageRecipe, config: DecoderConfig, tokenizer: 
         raise ValueError(f"The tokenizer has {tokens:,} tokens, more than the model's {config.vocab_size:,}.")
     config.update(special_token_ids(tokenizer))
     tokenizer.model_max_length = config.max_position_embeddings
+
+
+def auxiliary_mean(totals: dict[str, float]) -> dict[str, float]:
+    """In the unit of `loss`, which leaves it out."""
+    return {"auxiliary_loss": totals["auxiliary_loss"] / max(1, totals["items"])} if "auxiliary_loss" in totals else {}

@@ -17,6 +17,7 @@ from attractor_hub.loading import load_config, load_weights
 from modeling_attractor import AttractorForGridReasoning, AttractorGridConfig, AttractorGridProcessor
 from modeling_attractor.grid_feedback import guess_noise, with_guess
 
+from ..loop.description import ModelDescription
 from ..loop.sharding import load_whole_weights, whole
 from ..loop.task import Batch, Task, configured
 from ..recipes.schema import GridRecipe
@@ -27,7 +28,14 @@ _SHAPE_FIELDS = (
     *("puzzle", "network", "hidden_size", "intermediate_size", "num_attention_heads", "num_hidden_layers"),
     *("separate_answer_network", "relaxation_channels", "attractor_output_scale"),
 )
-_STATISTICS = ("accuracy", "cell_accuracy", "solver_iterations", "solver_residual", "solver_converged")
+_STATISTICS = (
+    "accuracy",
+    "cell_accuracy",
+    "solver_iterations",
+    "solver_residual",
+    "solver_converged",
+    "solver_at_floor",
+)
 
 
 def grid_config(recipe: GridRecipe) -> AttractorGridConfig:
@@ -60,6 +68,12 @@ class PuzzleTask(Task):
         self._average = copy.deepcopy(self.model).eval().requires_grad_(False).to(accelerator.device)
         self._slots = own_share(range(recipe.batch_puzzles))
         self._epoch_order = lru_cache(maxsize=64)(lambda epoch: shuffled(len(self._split.training), recipe.seed, epoch))
+
+    def describe(self) -> ModelDescription:
+        """All of the network is the attractor, so no block runs once."""
+        network = self.model.attractor
+        blocks = [] if self.model.config.network == "relaxation" else [*network.layers, *network.answer_layers]
+        return ModelDescription(blocks, [], network, self._recipe.attractor_weight_decay, self.flops)
 
     def start(self, states: list[Any] | None) -> None:
         saved = {slot: held for state in states or [] for slot, held in state["slots"].items()}

@@ -14,7 +14,7 @@ from attractor_data.tasks.generators import GENERATORS, generate
 from attractor_data.text.split import shuffled
 from attractor_eval.processes import on_main_process
 from attractor_eval.sequences import Labelled, by_length
-from modeling_attractor.loss import IGNORE_INDEX
+from modeling_attractor.lm_loss import IGNORE_INDEX
 
 from ..recipes.schema import SequenceRecipe
 from .sequence_encoding import SequenceEncoder, generator_tokenizer, rows_tokenizer

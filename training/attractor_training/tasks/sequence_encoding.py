@@ -10,7 +10,7 @@ from attractor_data.tasks.generators import GENERATORS, generate
 from attractor_eval.sampling import check_known
 from attractor_eval.sequences import Labelled
 from attractor_hub.chat import PROMPT_ONLY_TEMPLATE
-from modeling_attractor.loss import IGNORE_INDEX
+from modeling_attractor.lm_loss import IGNORE_INDEX
 
 from .tokenizer import PAD
 

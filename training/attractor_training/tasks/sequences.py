@@ -13,15 +13,16 @@ from torch import Tensor, nn
 from attractor_data.tasks.generators import GENERATORS
 from attractor_eval.processes import own_share
 from attractor_eval.sequences import check_fits, padded, right_answers, sequence_report
-from attractor_hub.loading import load_tokenizer
-from modeling_attractor.configuration_decoder import DecoderConfig
-from modeling_attractor.loss import IGNORE_INDEX
+from attractor_hub.sources import load_tokenizer
+from modeling_attractor.lm_decoder_config import DecoderConfig
+from modeling_attractor.lm_loss import IGNORE_INDEX
 
+from ..loop.description import ModelDescription
 from ..loop.task import Batch, Task, configured
 from ..recipes.schema import SequenceRecipe
 from .curriculum import Curriculum
 from .language_kinds import kind_of
-from .language_models import SHAPE_FIELDS, TOKEN_MEANS, open_model
+from .language_models import SHAPE_FIELDS, TOKEN_MEANS, auxiliary_mean, open_model
 from .sequence_data import open_sequences
 
 logger = logging.getLogger(__name__)
@@ -45,6 +46,9 @@ def sequence_config(recipe: SequenceRecipe) -> DecoderConfig:
         )
     if _solves(config) and config.solver_max_iter == 0:
         raise ValueError("With solver_max_iter=0 the attractor would never run. Set num_attractor_layers=0 instead.")
+    if _solves(config):
+        config.solver_settings(recipe.train_solver)
+    kind_of(config)  # refuses a block or a loss that is not registered
     return config
 
 
@@ -65,10 +69,14 @@ class SequenceTask(Task):
         self.tokenizer, self.fingerprint = data.tokenizer, data.fingerprint
         self._check_sizes(config)
         self.model = open_model(recipe, config, self.tokenizer, checkpoint)
+        self._kind = kind_of(self.model.config)
         generation = self.model.generation_config
         generation.update(max_new_tokens=1, max_length=None, do_sample=False)
         # A token that is never a label is never an answer, however little the model has solved.
         generation.suppress_tokens = sorted(set(range(self.model.config.vocab_size)) - set(data.answers)) or None
+
+    def describe(self) -> ModelDescription:
+        return self._kind.describe(self.model, self._recipe, self.flops)
 
     def _check_sizes(self, config: DecoderConfig) -> None:
         check_fits(
@@ -105,20 +113,21 @@ class SequenceTask(Task):
         last_right, all_right = right_answers(output.logits, labels)
         every_token = torch.ones_like(labels, dtype=torch.bool)
         counts = {"accuracy": last_right, "exact_match": all_right, "rows": every_token[:, 0], "tokens": every_token}
-        return output.loss, counts | kind_of(self.model.config).token_totals(output, every_token)
+        return output.loss, counts | self._kind.token_totals(output, every_token)
 
     def metrics(self, totals: dict[str, float]) -> dict[str, float]:
         return {
             "length": self._curriculum.length,
             **{name: totals[name] / totals["rows"] for name in ("accuracy", "exact_match")},
             **{name: totals[name] / totals["tokens"] for name in TOKEN_MEANS if name in totals},
+            **auxiliary_mean(totals),
             "row_tokens": totals["tokens"] / totals["rows"],
             "tokens_a_label": totals["tokens"] / totals["items"],
         }
 
     def flops(self, metrics: dict[str, float], masked_too: bool = False) -> float:
         length = round(metrics["row_tokens"]) * (2 if masked_too else 1)
-        return metrics["tokens_a_label"] * kind_of(self.model.config).flops(length, metrics, fixed_passes=True)
+        return metrics["tokens_a_label"] * self._kind.flops(length, metrics, fixed_passes=True)
 
     def observe(self, metrics: dict[str, float]) -> None:
         self._step += 1

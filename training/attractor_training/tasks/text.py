@@ -2,6 +2,7 @@
 
 import logging
 import math
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -16,14 +17,15 @@ from attractor_eval.encoding import DocumentEncoder
 from attractor_eval.perplexity import perplexity
 from attractor_eval.processes import on_main_process, own_share
 from attractor_hub.chat import PLAIN_CHAT_TEMPLATE
-from attractor_hub.loading import load_tokenizer
-from modeling_attractor.configuration_decoder import DecoderConfig
-from modeling_attractor.loss import IGNORE_INDEX
+from attractor_hub.sources import load_tokenizer
+from modeling_attractor.lm_decoder_config import DecoderConfig
+from modeling_attractor.lm_loss import IGNORE_INDEX
 
+from ..loop.description import ModelDescription
 from ..loop.task import Batch, Task, configured
 from ..recipes.schema import TextRecipe
 from .language_kinds import LanguageKind, kind_of
-from .language_models import SHAPE_FIELDS, TOKEN_MEANS, open_model
+from .language_models import SHAPE_FIELDS, TOKEN_MEANS, auxiliary_mean, open_model
 from .packing import PackedStream, Place
 from .tokenizer import train_tokenizer
 
@@ -80,9 +82,12 @@ class TextTask(Task):
         self.model = open_model(recipe, config, self.tokenizer, checkpoint)
         self._stream: PackedStream | None = None
 
-    @property
+    @cached_property
     def _kind(self) -> LanguageKind:
         return kind_of(self.model.config)
+
+    def describe(self) -> ModelDescription:
+        return self._kind.describe(self.model, self._recipe, self.flops)
 
     def _first_tokenizer(self, config: DecoderConfig) -> PreTrainedTokenizerFast:
         recipe = self._recipe
@@ -142,7 +147,7 @@ class TextTask(Task):
 
     def metrics(self, totals: dict[str, float]) -> dict[str, float]:
         means = {name: total / totals["items"] for name, total in totals.items() if name in TOKEN_MEANS}
-        return {"bits_per_byte": totals["loss"] / math.log(2) / totals["bytes"], **means}
+        return {"bits_per_byte": totals["loss"] / math.log(2) / totals["bytes"], **means, **auxiliary_mean(totals)}
 
     def flops(self, metrics: dict[str, float], masked_too: bool = False) -> float:
         length = self._length * (2 if masked_too else 1)

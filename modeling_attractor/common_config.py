@@ -1,21 +1,28 @@
 """A configuration that has a format version and presets, and refuses impossible values by name."""
 
 import dataclasses
-import difflib
 from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
-from .requirements import PreTrainedConfig, strict
+import transformers
+from packaging.version import Version
+
+# Loading a saved model runs this first, so that an old transformers gets this message and no obscure one.
+_OLDEST_TRANSFORMERS = "5.27"
+if Version(transformers.__version__).release < Version(_OLDEST_TRANSFORMERS).release:
+    raise ImportError(
+        f"Attractor models need transformers {_OLDEST_TRANSFORMERS} or later, and this is {transformers.__version__}. "
+        f'Run: pip install --upgrade "transformers>={_OLDEST_TRANSFORMERS}"'
+    )
+
+from huggingface_hub.dataclasses import strict as strict  # noqa: E402
+from transformers import PreTrainedConfig  # noqa: E402
+
+from .common_extensions import did_you_mean  # noqa: E402
 
 FORMAT_VERSION = 1
 # transformers keeps any argument that it does not know. One that starts like this is a mistake, and must not vanish.
 SOLVER_PREFIXES = ("solver", "anderson", "adjoint", "phantom", "truncated", "residual_pen")
-
-
-def did_you_mean(name: str, known: Iterable[str]) -> str:
-    """A sentence to append to an error, or nothing if no name is close."""
-    close = difflib.get_close_matches(name, list(known), n=1)
-    return f" Did you mean {close[0]!r}?" if close else ""
 
 
 @strict

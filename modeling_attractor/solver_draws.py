@@ -18,14 +18,14 @@ class SameDraws:
     def _states(self) -> list[Tensor]:
         return [torch.get_rng_state(), *(torch.get_device_module(on).get_rng_state(on) for on in self._devices)]
 
-    def __call__(self, function: Callable[..., Tensor], *arguments: Any) -> Tensor:
+    def __call__(self, function: Callable[..., Any], *arguments: Any, **named: Any) -> Any:
         if not self._start:
             self._start = self._states()
-            result = function(*arguments)
+            result = function(*arguments, **named)
             self.drew = [state.tolist() for state in self._start] != [state.tolist() for state in self._states()]
             return result
         if self.drew:
             torch.set_rng_state(self._start[0])
             for device, state in zip(self._devices, self._start[1:], strict=True):
                 torch.get_device_module(device).set_rng_state(state, device)
-        return function(*arguments)
+        return function(*arguments, **named)

@@ -14,8 +14,7 @@ from transformers import GenerationConfig, LogitsProcessorList
 from transformers.cache_utils import Cache
 from transformers.generation.candidate_generator import CandidateGenerator
 
-from .configuration_attractor import AttractorConfig
-from .projection import project
+from .lm_projection import project
 
 _FIRST_RUN = 4
 _LEAD_OF_A_PROPOSAL, _LEAD_AFTER_A_PASS = 0.2, 0.05  # the fastest on a tiny model trained with the proposal loss
@@ -32,7 +31,7 @@ class Drafted(NamedTuple):
         return self.proposal
 
 
-def draft_passes(config: AttractorConfig, exit_layer: int) -> int:
+def draft_passes(config: Any, exit_layer: int) -> int:
     """Layers are counted as if the loop were written out."""
     backbone, each_pass = config.num_backbone_layers, config.num_attractor_layers
     if not (backbone and each_pass):

@@ -4,16 +4,43 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional as F
 from transformers import PreTrainedConfig
+from transformers.masking_utils import create_causal_mask, create_sliding_window_causal_mask
 from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS
 
-from .masks import Band, Mask
+from .lm_masks import STRETCH, Band
 
 
 def takes_tables(config: PreTrainedConfig) -> bool:
     """Flex and flash attention are always given a `Band`."""
     name = config._attn_implementation or ""
     return name != "flex_attention" and "flash" not in name
+
+
+def build_mask(
+    config: PreTrainedConfig, window: int | None, layer_idx: int, hidden: Tensor, given: Any, positions: Any, cache: Any
+) -> Tensor | Band | None:
+    """For the layers of this one's type, from the caller's `attention_mask` and `position_ids`."""
+    batch, length = hidden.shape[:2]
+    is_table = given is not None and (not isinstance(given, Tensor) or given.ndim != 2)
+    needs_table = is_table or (cache is not None and cache.is_compileable) or torch.compiler.is_exporting()
+    if not takes_tables(config):
+        if needs_table:
+            raise ValueError(
+                f"Here {config._attn_implementation} takes neither a static cache nor a 4-D mask, and is not "
+                "exported. Load the model with attn_implementation='sdpa'."
+            )
+    elif window is None or needs_table or length <= window + STRETCH:
+        create = create_causal_mask if window is None else create_sliding_window_causal_mask
+        return create(config, hidden, given, cache, positions, layer_idx=layer_idx)
+    num_keys, forgotten = (length, 0) if cache is None else cache.get_mask_sizes(length, layer_idx)
+    if given is not None:
+        real_keys = given[:, forgotten:].to(hidden.device, torch.bool)
+        return Band.build(window or num_keys, length, F.pad(real_keys, (0, num_keys - real_keys.shape[1])), True, None)
+    # As in transformers, positions mark packed documents only where there is no mask and no cache.
+    real_keys = torch.ones(batch, num_keys, dtype=torch.bool, device=hidden.device)
+    return Band.build(window or num_keys, length, real_keys, False, positions if cache is None else None)
 
 
 def eager_attention(
@@ -28,7 +55,7 @@ def eager_attention(
     return (weights @ value).transpose(1, 2), weights
 
 
-def attend(module: Any, query: Tensor, key: Tensor, value: Tensor, mask: Mask, whole: bool) -> tuple[Tensor, Any]:
+def attend(module: Any, query: Tensor, key: Tensor, value: Tensor, mask: Any, whole: bool) -> tuple[Tensor, Any]:
     """The output (batch, length, heads, head_dim) and, if `whole` and the kernel has them, the weights."""
     name = module.config._attn_implementation
     kernel = ALL_ATTENTION_FUNCTIONS.get_interface(name, eager_attention)
@@ -39,7 +66,7 @@ def attend(module: Any, query: Tensor, key: Tensor, value: Tensor, mask: Mask, w
         return kernel(module, query, key, value, mask.block_mask, scaling=scaling)
     if not takes_tables(module.config):
         padding = mask.real_keys if mask.padded else None
-        return kernel(module, query, key, value, padding, scaling=scaling, **_flash_arguments(module.config, mask))
+        return kernel(module, query, key, value, padding, scaling=scaling, **_flash_arguments(mask))
     if whole:
         table = mask.table(slice(0, query.shape[2]), slice(0, key.shape[2]))
         return kernel(module, query, key, value, table, scaling=scaling)
@@ -47,8 +74,8 @@ def attend(module: Any, query: Tensor, key: Tensor, value: Tensor, mask: Mask, w
     return torch.cat([kernel(module, *part, scaling=scaling)[0] for part in parts], dim=1), None
 
 
-def _flash_arguments(config: PreTrainedConfig, band: Band) -> dict[str, Any]:
-    arguments = {"sliding_window": config.sliding_window}
+def _flash_arguments(band: Band) -> dict[str, Any]:
+    arguments: dict[str, Any] = {"sliding_window": band.window if band.window < band.real_keys.shape[1] else None}
     if band.documents is None:
         return arguments
     if band.past:

@@ -1,5 +1,10 @@
-"""What the solver adds to `generate`: arguments from a `GenerationConfig`, a report on each new token, and drafts."""
+"""What our models add to `generate`: a stop at the context, the solver's arguments and report, and drafts.
 
+transformers has no public way to any of these. The four methods with an underscore are those that it leaves to
+subclasses; nothing here calls one but through `super`.
+"""
+
+import warnings
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import wraps
@@ -11,11 +16,11 @@ from transformers import GenerationConfig, GenerationMixin
 from transformers.generation import GenerateBeamDecoderOnlyOutput, GenerateDecoderOnlyOutput
 
 from .configuration_solver import LANGUAGE_SOLVER_ARGUMENTS, refuse_misplaced
-from .decoder import DecoderForCausalLM
-from .drafting import Drafter
+from .lm_drafting import Drafter
+from .lm_layers import Context
 
 # With their values at padding.
-_REPORTED = {"solver_iterations": 0, "solver_residual": 0.0, "solver_converged": True}
+_REPORTED = {"solver_iterations": 0, "solver_residual": 0.0, "solver_converged": True, "solver_at_floor": False}
 
 
 @dataclass
@@ -25,6 +30,7 @@ class GeneratedReport:
     solver_iterations: Tensor | None = None
     solver_residual: Tensor | None = None
     solver_converged: Tensor | None = None
+    solver_at_floor: Tensor | None = None
 
 
 @dataclass
@@ -55,8 +61,8 @@ class _Call:
         if (beams := output.get("beam_indices")) is not None:
             columns, padding = [column.gather(0, beams.long().clamp_min(0)) for column in columns], beams < 0
         else:
-            end_tokens = self.config._eos_token_tensor
-            ends = new < 0 if end_tokens is None else torch.isin(new, end_tokens.to(new.device))
+            end_tokens = self.config.eos_token_id
+            ends = new < 0 if end_tokens is None else torch.isin(new, torch.as_tensor(end_tokens, device=new.device))
             padding = ends.cumsum(dim=1) > ends.long()
         return {name: each.masked_fill(padding, _REPORTED[name]) for name, each in zip(_REPORTED, columns, strict=True)}
 
@@ -64,7 +70,48 @@ class _Call:
 _CALL: ContextVar[_Call | None] = ContextVar("call", default=None)  # not on the model, which threads may share
 
 
-class SolverGeneration(DecoderForCausalLM):
+class GenerationInContext(GenerationMixin):
+    @staticmethod
+    def create_masks_for_generate(
+        config: Any, inputs_embeds: Tensor, attention_mask: Any, cache: Any, position_ids: Any = None, **_: Any
+    ) -> dict[str, Any]:
+        """For a static cache. transformers' own cannot read `layer_types=None`."""
+        masks = Context.build(config, inputs_embeds, attention_mask, position_ids, cache).masks
+        return {kind: mask.form for kind, mask in masks.items()}
+
+    def _prepare_generation_config(
+        self, generation_config: GenerationConfig | None, **kwargs: Any
+    ) -> tuple[GenerationConfig, dict[str, Any]]:
+        generation_config, model_kwargs = super()._prepare_generation_config(generation_config, **kwargs)
+        if generation_config.max_new_tokens and generation_config.max_length == self.config.max_position_embeddings:
+            generation_config.max_length = None  # it was only the default, and is no conflict to warn about
+        generation_config.prompt_mask = model_kwargs.get("attention_mask")
+        return generation_config, model_kwargs
+
+    def _prepare_generated_length(self, generation_config: GenerationConfig, **kwargs: Any) -> GenerationConfig:
+        """Stops at the context, where going on would raise."""
+        mask = vars(generation_config).pop("prompt_mask", None)
+        generation_config = super()._prepare_generated_length(generation_config=generation_config, **kwargs)
+        given, context = kwargs["input_ids_length"], self.config.max_position_embeddings
+        prompt, asked = max(given, kwargs["inputs_tensor"].shape[1]), generation_config.max_length - given
+        if prompt + asked > context + 1 and mask is not None:  # the last token is never fed back
+            prompt = int(mask.sum(dim=1).max())
+        if prompt <= context < prompt + asked - 1:
+            room = max(1, context - prompt)
+            warnings.warn(
+                f"The context of {context} tokens (max_position_embeddings) ends this after {room} new ones, "
+                f"and not {asked}.",
+                stacklevel=2,
+            )
+            generation_config.max_length, generation_config.max_new_tokens = given + room, room
+            generation_config.min_length = min(generation_config.min_length or 0, given + room)
+            generation_config.min_new_tokens = generation_config.min_new_tokens and min(
+                generation_config.min_new_tokens, room
+            )
+        return generation_config
+
+
+class SolverGeneration(GenerationInContext):
     @wraps(GenerationMixin.generate)
     def generate(self, *args: Any, **kwargs: Any) -> Any:
         token = _CALL.set(call := _Call())

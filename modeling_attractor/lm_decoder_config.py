@@ -1,19 +1,17 @@
 """The fields that the language model shares with its baselines."""
 
-import sys
 from typing import Any
 
-from .configuration_checked import CheckedConfig
-from .requirements import strict
+from .common_config import CheckedConfig, strict
 
-_LORA_TARGETS = ("q_proj", "k_proj", "v_proj", "o_proj", "up_proj", "down_proj")
+FULL, SLIDING = "full_attention", "sliding_attention"
 
 
 @strict
 class DecoderConfig(CheckedConfig):
     """`intermediate_size`, the width inside the MLPs, is four times `hidden_size` if it is not given.
 
-    With a `sliding_window`, a token attends to that many tokens in every layer, itself included.
+    With a `sliding_window`, a token attends to that many tokens, itself included.
     """
 
     vocab_size: int = 32768
@@ -36,12 +34,12 @@ class DecoderConfig(CheckedConfig):
             self.intermediate_size = 4 * self.hidden_size
         super().__post_init__(**kwargs)
 
-    def to_dict(self) -> dict[str, Any]:
-        # PEFT calls this just before it looks up a model type's default targets. Importing it sooner takes seconds.
-        if (peft := sys.modules.get("peft.utils")) is not None:
-            defaults = getattr(peft, "TRANSFORMERS_MODELS_TO_LORA_TARGET_MODULES_MAPPING", {})
-            defaults.setdefault(self.model_type, list(_LORA_TARGETS))
-        return super().to_dict()
+    def type_of_layers(self) -> list[str]:
+        """For each slot of the cache."""
+        return [FULL if self.sliding_window is None else SLIDING] * self.num_hidden_layers
+
+    def uses_rope(self, layer_idx: int) -> bool:
+        return True
 
     @property
     def head_dim(self) -> int:

@@ -1,24 +1,28 @@
-"""The norm and the squared ReLU. Each takes its gradient from its own output, which the next layer keeps anyway."""
+"""Gradients for the norm and the squared ReLU that are taken from their outputs, which the next layer keeps anyway.
 
-from typing import Any, NamedTuple
+A hook may write to those outputs, so they are handed on as copies. Only a private name of torch makes such a copy
+free, and so this file does not travel: importing the package installs it. `benchmarks/memory.py` measures each gain.
+"""
+
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from .common_private_switches import copy_on_write
+from .lm_activations import NormConstants, unit_and_size
+
 _LEAST_WEIGHT = 1e-18
 
 
-def _is_eager() -> bool:
-    """A compiler fuses the plain formulas and chooses what to keep, and `torch.func` needs them."""
-    return not torch.compiler.is_compiling() and not torch._C._are_functorch_transforms_active()
-
-
 def squared_relu(hidden: Tensor) -> Tensor:
-    if hidden.requires_grad and _is_eager():
-        return _SquaredRelu.apply(hidden)
-    active = hidden.relu()
-    return active * active
+    return copy_on_write(_SquaredRelu.apply(hidden))
+
+
+def normalized(hidden: Tensor, weight: Tensor | None, constants: NormConstants, dtype: torch.dtype) -> Tensor:
+    unit, _, weighted = _Norm.apply(hidden, weight, constants, dtype)
+    return unit if weight is None else copy_on_write(weighted)
 
 
 class _SquaredRelu(torch.autograd.Function):
@@ -37,43 +41,6 @@ class _SquaredRelu(torch.autograd.Function):
         return torch.div(grad, inverse_root, out=inverse_root).mul_(2)
 
 
-class _Constants(NamedTuple):
-    least_size: Tensor
-    zeros: Tensor  # a whole row: torch vectorizes a loop that repeats one operand, and not two
-
-
-class Normalizer:
-    """RMS normalization over the last dimension. Accelerators have one kernel for it; on a CPU torch takes six."""
-
-    def __init__(self, width: int, eps: float) -> None:
-        self._width, self._eps = width, eps
-        self._constants = {
-            dtype: _Constants(
-                torch.tensor((width * eps) ** 0.5, dtype=dtype, device="cpu"),
-                torch.zeros(width, dtype=dtype, device="cpu"),
-            )
-            for dtype in (torch.float32, torch.float64)
-        }
-
-    def __call__(self, hidden: Tensor, weight: Tensor | None, dtype: torch.dtype) -> Tensor:
-        """`hidden` and `weight` are at least float32, and the result is of `dtype`."""
-        if not (hidden.is_cpu and _is_eager()):
-            return F.rms_norm(hidden, (self._width,), weight, self._eps).to(dtype)
-        constants = self._constants[hidden.dtype]
-        if torch.is_grad_enabled() and (hidden.requires_grad or (weight is not None and weight.requires_grad)):
-            unit, _, weighted = _Norm.apply(hidden, weight, constants, dtype)
-            # `weighted` may be kept for the backward pass. This copy shares its memory until someone writes to it.
-            return unit if weight is None else torch._lazy_clone(weighted)
-        unit, _ = _unit_and_size(hidden, constants)
-        unit = unit if weight is None else unit.mul_(weight)
-        return unit if unit.dtype == dtype else unit.to(dtype)
-
-
-def _unit_and_size(hidden: Tensor, constants: _Constants) -> tuple[Tensor, Tensor]:
-    size = torch.linalg.vector_norm(hidden, dim=-1, keepdim=True).hypot_(constants.least_size)
-    return constants.zeros.addcdiv(hidden, size, value=hidden.shape[-1] ** 0.5), size
-
-
 def _divisible(weight: Tensor) -> Tensor:
     return torch.where(weight.abs() < _LEAST_WEIGHT, _LEAST_WEIGHT, weight)
 
@@ -83,9 +50,9 @@ class _Norm(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, hidden: Tensor, weight: Tensor | None, constants: _Constants, dtype: torch.dtype
+        ctx: Any, hidden: Tensor, weight: Tensor | None, constants: NormConstants, dtype: torch.dtype
     ) -> tuple[Tensor, Tensor, Tensor | None]:
-        unit, size = _unit_and_size(hidden, constants)
+        unit, size = unit_and_size(hidden, constants)
         weighted = None if weight is None else (unit * _divisible(weight)).to(dtype)
         narrow = dtype == torch.float32 and torch.is_autocast_enabled("cpu")
         # At full precision the next layer keeps `weighted` itself, and dividing that gives `unit` back.

@@ -1,11 +1,9 @@
-"""Who attends to whom: a window that needs no table of all pairs, and what the solver reads off any mask.
-
-`slots` (1, length) says where the tokens of a call sit among the keys.
-"""
+"""Who attends to whom: a window that needs no table of all pairs, and what the solver reads off any mask."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -97,45 +95,46 @@ class Band:
             yield slice(first, end), slice(max(0, self.past + first - self.window + 1), self.past + end)
 
 
-Mask = Tensor | Band | None
-"""A table (batch or 1, 1, length, keys), of booleans or of terms for the scores; a band; or plain causal attention."""
+class Mask(NamedTuple):
+    """What the tokens of a call see in one type of layer."""
+
+    # A table (batch or 1, 1, length, keys), of booleans or of terms for the scores; a band; or plain causal attention.
+    form: Tensor | Band | None
+    slots: Tensor  # (1, length): where they sit among the keys
+
+    def part(self, queries: slice, keys: slice, as_table: bool) -> "Mask":
+        """For some of the tokens, which are shown only some of the keys."""
+        form, slots = self.form, self.slots[:, queries]
+        if isinstance(form, Band):
+            return Mask(form.table(queries, keys) if as_table else form.part(queries, keys), slots)
+        if form is None:
+            return Mask((torch.arange(keys.start, keys.stop, device=slots.device) <= slots[..., None])[:, None], slots)
+        return Mask(form[:, :, queries, keys], slots)
+
+    def real_tokens(self) -> Tensor | None:
+        """(batch or 1, length), False at padding: a token is real if it may attend to itself."""
+        if not isinstance(form := self.form, Tensor):
+            return None if form is None else form.real_keys[:, form.past :]
+        return _visible(form[:, 0].gather(-1, self.slots[..., None].expand(form.shape[0], -1, -1)).squeeze(-1))
+
+    def lowest_keys(self) -> Tensor:
+        """(batch or 1, length): the first key that each real token sees."""
+        if not isinstance(form := self.form, Tensor):
+            return torch.zeros_like(self.slots) if form is None else form.lowest
+        return _visible(form[:, 0]).max(dim=-1).indices
+
+    def document_starts(self, real: Tensor | None) -> Tensor | None:
+        """(batch or 1, length): the index of each token's document's first real token. None for one whole document.
+
+        A document starts where no token from there on looks further back. Read off the mask, that is true of whatever
+        packed the row, and never parts tokens that attention joins.
+        """
+        length = self.slots.shape[1]
+        if real is None or torch.compiler.is_exporting() or length == 1:
+            return None
+        opens = _least_from_here(torch.where(real, self.lowest_keys(), self.slots)) >= self.slots
+        return (torch.arange(length, device=real.device) * opens).cummax(dim=1).values
 
 
 def _visible(table: Tensor) -> Tensor:
     return table if table.dtype == torch.bool else table > -1e4
-
-
-def mask_table(mask: Mask, slots: Tensor, queries: slice, keys: slice) -> Tensor:
-    """(batch or 1, 1, queries, keys)."""
-    if mask is None:
-        return (torch.arange(keys.start, keys.stop, device=slots.device) <= slots[:, queries, None])[:, None]
-    return mask.table(queries, keys) if isinstance(mask, Band) else mask[:, :, queries, keys]
-
-
-def real_tokens(mask: Mask, slots: Tensor) -> Tensor | None:
-    """(batch or 1, length), False at padding: a token is real if it may attend to itself."""
-    if mask is None:
-        return None
-    if isinstance(mask, Band):
-        return mask.real_keys[:, mask.past :]
-    return _visible(mask[:, 0].gather(-1, slots[..., None].expand(mask.shape[0], -1, -1)).squeeze(-1))
-
-
-def lowest_keys(mask: Mask, slots: Tensor) -> Tensor:
-    """(batch or 1, length): the first key that each real token sees."""
-    if mask is None:
-        return torch.zeros_like(slots)
-    return mask.lowest if isinstance(mask, Band) else _visible(mask[:, 0]).max(dim=-1).indices
-
-
-def document_starts(mask: Mask, slots: Tensor, real: Tensor | None) -> Tensor | None:
-    """(batch or 1, length): the index of each token's document's first real token. None for one whole document.
-
-    A document starts where no token from there on looks further back. Read off the mask, that is true of whatever
-    packed the row, and never parts tokens that attention joins.
-    """
-    length = slots.shape[1]
-    if real is None or torch.compiler.is_exporting() or length == 1:
-        return None
-    opens = _least_from_here(torch.where(real, lowest_keys(mask, slots), slots)) >= slots
-    return (torch.arange(length, device=slots.device) * opens).cummax(dim=1).values

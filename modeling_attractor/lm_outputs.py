@@ -40,15 +40,18 @@ class AttractorModelOutput(SolverReport, BaseModelOutputWithPast):
     Args:
         jacobian_penalty, residual_penalty: (batch, length).
         proposal_state: (batch, length, width): the proposal, through the final norm.
+        proposal, equilibrium: (batch, length, width), before the final norm, for `extra_losses`.
     """
 
     jacobian_penalty: Tensor | None = None
     proposal_state: Tensor | None = None
     residual_penalty: Tensor | None = None
+    proposal: Tensor | None = None
+    equilibrium: Tensor | None = None
 
 
 @dataclass
 class AttractorCausalLMOutput(SolverReport, CausalLMOutputWithPast):
-    """`auxiliary_loss` is the part of a training `loss` that the penalties and the proposal's loss make up."""
+    """`auxiliary_loss` is the part of a training `loss` that is not the labels' cross-entropy."""
 
     auxiliary_loss: Tensor | None = None

@@ -1,0 +1,61 @@
+"""Finds a model's files in a folder or on the Hub, and opens its tokenizer."""
+
+import json
+from pathlib import Path
+
+from tokenizers import Tokenizer
+from transformers import AutoTokenizer, PreTrainedTokenizerFast
+from transformers.utils import cached_file
+
+from attractor_data.files.json_files import read_json
+from attractor_data.files.names import is_hub_id
+
+from .chat import PLAIN_CHAT_TEMPLATE
+
+
+def find_file(source: str, name: str) -> Path | None:
+    """A file of a folder or of a Hub repository, downloaded if need be. None if there is no such file."""
+    if is_hub_id(source):
+        found = cached_file(source, name, _raise_exceptions_for_missing_entries=False)
+        return None if found is None else Path(found)
+    if not Path(source).is_dir():
+        raise FileNotFoundError(f"{source} is not a folder. Give a folder, or a Hub repository as owner/name.")
+    return path if (path := Path(source, name)).is_file() else None
+
+
+def load_tokenizer(source: str, trust_remote_code: bool = False) -> PreTrainedTokenizerFast:
+    """From a saved tokenizer, or from a bare tokenizer.json: the file itself, or its folder or repository."""
+    if Path(source).is_file():
+        return _bare_tokenizer(Path(source))
+    if find_file(source, "tokenizer_config.json"):
+        return AutoTokenizer.from_pretrained(source, trust_remote_code=trust_remote_code)
+    if path := find_file(source, "tokenizer.json"):
+        return _bare_tokenizer(path)
+    raise FileNotFoundError(
+        f"{source} has no tokenizer. Save one there with `tokenizer.save_pretrained`, or name one with --tokenizer."
+    )
+
+
+def _bare_tokenizer(path: Path) -> PreTrainedTokenizerFast:
+    """Names the special tokens that the file has. It encodes as the file does, so no BOS is added."""
+    content = json.dumps(read_json(path))
+    try:
+        backend = Tokenizer.from_str(content)
+    except Exception as error:  # tokenizers raises nothing more specific
+        raise ValueError(f"{path} is not a tokenizer.json ({error}).") from error
+
+    def first_known(*tokens: str) -> str | None:
+        return next((token for token in tokens if backend.token_to_id(token) is not None), None)
+
+    bos = first_known("<|bos|>", "<s>", "<|endoftext|>")
+    # Where there is only a BOS, the start of the next document is the end of this one.
+    eos = first_known("<|eos|>", "</s>", "<|endoftext|>") or bos
+    pad = first_known("<|pad|>", "<pad>") or eos
+    return PreTrainedTokenizerFast(
+        tokenizer_object=backend, bos_token=bos, eos_token=eos, pad_token=pad, chat_template=PLAIN_CHAT_TEMPLATE
+    )
+
+
+def special_token_ids(tokenizer: PreTrainedTokenizerFast) -> dict[str, int | None]:
+    """The fields that a model's configuration shares with its tokenizer."""
+    return {name: getattr(tokenizer, name) for name in ("bos_token_id", "eos_token_id", "pad_token_id")}

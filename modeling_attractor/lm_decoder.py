@@ -1,0 +1,146 @@
+"""What the language model and its baselines do alike: initial weights, inputs, the cache, the head and the loss."""
+
+from collections import deque
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+from transformers import GenerationMixin, PreTrainedModel
+from transformers import initialization as init
+from transformers.cache_utils import Cache, DynamicCache
+from transformers.modeling_utils import slice_logits_to_keep
+
+from .lm_decoder_config import DecoderConfig
+from .lm_generation import GenerationInContext
+from .lm_layers import Collected, Context, at_least_float32
+from .lm_loss import IGNORE_INDEX, summed_cross_entropy
+from .lm_projection import project
+
+# What a pipeline asks for unless the model names a length. A context no longer than this could never hold it.
+_PIPELINE_NEW_TOKENS = 256
+_LORA_TARGETS = ("q_proj", "k_proj", "v_proj", "o_proj", "up_proj", "down_proj")
+
+
+def name_lora_targets(model_type: str) -> None:
+    """PEFT finds a model's default targets only in this table of its own."""
+    try:
+        from peft.utils import TRANSFORMERS_MODELS_TO_LORA_TARGET_MODULES_MAPPING as defaults
+    except ImportError:
+        return
+    defaults.setdefault(model_type, list(_LORA_TARGETS))
+
+
+class Decoder(PreTrainedModel):
+    base_model_prefix = "model"
+    supports_gradient_checkpointing = True
+    _skip_keys_device_placement = ["cache"]
+    _supports_sdpa = _supports_flex_attn = _supports_flash_attn = True
+
+    def __init__(self, config: DecoderConfig) -> None:
+        config.check()  # `from_pretrained` sets its overrides after the configuration has checked itself
+        super().__init__(config)
+        name_lora_targets(config.model_type)
+
+    def _init_weights(self, module: nn.Module) -> None:
+        std = self.config.init_std
+        if isinstance(module, nn.Linear | nn.Embedding):
+            weight = module.weight
+            if getattr(module, "bias", None) is not None:
+                init.zeros_(module.bias)
+            if (scale := getattr(module, "output_scale", None)) is not None:
+                init.normal_(weight, std=std * scale)
+            elif not weight.is_meta:
+                # QR has no kernel for half precision, or for MPS.
+                matrix = torch.empty_like(weight, dtype=torch.float32, device="cpu" if weight.is_mps else None)
+                init.copy_(weight, nn.init.orthogonal_(matrix, gain=std * max(weight.shape) ** 0.5))
+        elif callable(reset := getattr(module, "reset_parameters", None)):
+            reset()
+
+    def _embed(self, input_ids: Tensor | None, inputs_embeds: Tensor | None) -> Tensor:
+        given = inputs_embeds if input_ids is None else input_ids
+        if given is None or (input_ids is not None and inputs_embeds is not None):
+            raise ValueError("Pass exactly one of input_ids and inputs_embeds.")
+        if given.numel() == 0:
+            raise ValueError("The input is empty. Pass a prompt of at least one token.")
+        hidden = given if input_ids is None else self.embed_tokens(input_ids)
+        if hidden.ndim != 3:
+            raise ValueError(f"The input must start with (batch, length), but has shape {tuple(given.shape)}.")
+        return hidden
+
+    def _open(
+        self, hidden: Tensor, attention_mask: Any, position_ids: Tensor | None, cache: Cache | None, **wanted: Any
+    ) -> tuple[Context, Collected | None]:
+        """The layers' context, and a collector of hidden states. `wanted` are `forward`'s three switches."""
+        config = self.config
+        defaults = {"hidden_states": config.output_hidden_states, "attentions": config.output_attentions}
+        defaults["use_cache"] = config.use_cache and not self.training
+        wanted = {name: defaults[name] if value is None else value for name, value in wanted.items()}
+        if wanted["attentions"] and config._attn_implementation != "eager":
+            raise ValueError("Only eager attention returns its weights. Load with attn_implementation='eager'.")
+        if torch.compiler.is_exporting() and position_ids is not None and attention_mask is None and cache is None:
+            raise ValueError("An exported model cannot keep packed documents apart. Export it without position_ids.")
+        context = Context.build(config, hidden, attention_mask, position_ids, cache)
+        self._check_context(hidden.shape[1], position_ids, cache)
+        if self.gradient_checkpointing and self.training and torch.is_grad_enabled():
+            if cache is not None:
+                raise ValueError("Activation checkpointing cannot train through a cache. Drop one of the two.")
+        elif cache is None and wanted["use_cache"]:
+            cache = DynamicCache(config=config)
+        context = context._replace(cache=cache, attentions=deque() if wanted["attentions"] else None)
+        return context, deque() if wanted["hidden_states"] else None
+
+    def _check_context(self, length: int, position_ids: Tensor | None, cache: Cache | None) -> None:
+        # A graph cannot raise. `generate` stops at the context by itself.
+        if torch.compiler.is_exporting() or (length == 1 and torch.compiler.is_compiling()):
+            return
+        context = self.config.max_position_embeddings
+        # Padding and packing make rows longer than their positions. Reading those stalls the device, so it comes last.
+        if (length if cache is None else sum(cache.get_mask_sizes(length, 0))) > context:
+            past = 0 if cache is None else cache.get_seq_length()
+            if (needed := int(past + length if position_ids is None else position_ids.max() + 1)) > context:
+                raise ValueError(
+                    f"The sequence has reached {needed} tokens, past the model's context of {context} "
+                    "(max_position_embeddings). Shorten the input or lower max_new_tokens."
+                )
+
+
+class DecoderForCausalLM(Decoder, GenerationInContext, GenerationMixin):
+    """A subclass adds `model` and `lm_head`."""
+
+    _tied_weights_keys = {"lm_head.weight": "model.embed_tokens.weight"}
+
+    def __init__(self, config: DecoderConfig) -> None:
+        super().__init__(config)
+        if config.max_position_embeddings <= _PIPELINE_NEW_TOKENS:
+            self.generation_config.max_length = config.max_position_embeddings
+
+    def _targets(self, labels: Tensor | None, kwargs: dict[str, Any], skip_logits: bool) -> tuple[Any, Any]:
+        """The next tokens and what to divide their summed loss by, or None twice. Takes its own out of `kwargs`."""
+        targets, items = kwargs.pop("shift_labels", None), kwargs.pop("num_items_in_batch", None)
+        if targets is None and labels is not None:
+            targets = F.pad(labels[..., 1:], (0, 1), value=IGNORE_INDEX)
+        if targets is not None:
+            return targets, torch.as_tensor((targets != IGNORE_INDEX).sum() if items is None else items).clamp_min(1)
+        if skip_logits:
+            raise ValueError("skip_logits=True leaves only the loss, so it needs labels.")
+        return None, None
+
+    def _decode(
+        self, hidden: Tensor, targets: Tensor | None, items: Tensor, logits_to_keep: int | Tensor, skip_logits: bool
+    ) -> tuple[Tensor | None, Any]:
+        """The logits and the loss. Either may be None."""
+        logits = None if skip_logits else project(self.lm_head, slice_logits_to_keep(hidden, logits_to_keep))
+        if targets is None:
+            return logits, None
+        loss = self._summed_loss(hidden, logits if isinstance(logits_to_keep, int) else None, targets)
+        return logits, loss / items.to(loss)
+
+    def _summed_loss(self, hidden: Tensor, logits: Tensor | None, targets: Tensor) -> Tensor:
+        if logits is None or logits.shape[:2] != targets.shape:
+            # An adapter or a quantized head is more than its weight, and an offloaded one has none outside its call.
+            if type(self.lm_head) is nn.Linear and not (weight := self.lm_head.weight).is_meta:
+                return summed_cross_entropy(hidden.to(weight.device), weight, targets.to(weight.device))
+            logits = self.lm_head(hidden)
+        logits = at_least_float32(logits).flatten(0, 1)
+        return F.cross_entropy(logits, targets.flatten().to(logits.device), ignore_index=IGNORE_INDEX, reduction="sum")

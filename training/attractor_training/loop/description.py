@@ -1,0 +1,22 @@
+"""All that the loop knows of a model. Its task says it."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from torch import nn
+
+
+class ModelDescription(NamedTuple):
+    # Each is compiled alone. The weights of their `nn.Linear`s are the matrices, which Muon can take.
+    blocks: Sequence[nn.Module]
+    # The blocks that can be sharded one by one. Processes that loop unequally often would wait for each other for ever.
+    run_once: Sequence[nn.Module]
+    attractor: nn.Module | None  # its weights have a rate, a decay and an optimizer of their own
+    matrix_decay: float  # of the matrices outside it
+    flops: Callable[[dict[str, float]], float]  # for one item of a step with these metrics
+
+
+def compile_layers(layers: Sequence[nn.Module], **options: Any) -> None:
+    """Run them within `compiler_settings`. Those of one kind share code, and the solver's loop stays in Python."""
+    for layer in layers:
+        layer.compile(**options)
