@@ -12,10 +12,12 @@ from transformers import (
 from . import common_old_names, lm_activations, lm_lean_activations
 from .common_extensions import BLOCKS, LOSSES
 from .configuration_attractor import AttractorConfig
+from .configuration_attractor_graft import GraftConfig
 from .configuration_attractor_grid import AttractorGridConfig
 from .configuration_baseline import BaselineConfig
 from .lm_attractor import AttractorLayer
 from .lm_layers import AttractorAttention
+from .modeling_attractor_graft import GraftForCausalLM, GraftModel
 from .modeling_attractor_grid import AttractorForGridReasoning
 from .modeling_attractor_lm import (
     AttractorForCausalLM,
@@ -59,6 +61,9 @@ AutoModel.register(AttractorConfig, AttractorModel)
 AutoModelForCausalLM.register(AttractorConfig, AttractorForCausalLM)
 AutoModelForSequenceClassification.register(AttractorConfig, AttractorForSequenceClassification)
 AutoModelForTokenClassification.register(AttractorConfig, AttractorForTokenClassification)
+AutoConfig.register(GraftConfig.model_type, GraftConfig)
+AutoModel.register(GraftConfig, GraftModel)
+AutoModelForCausalLM.register(GraftConfig, GraftForCausalLM)
 AutoConfig.register(AttractorGridConfig.model_type, AttractorGridConfig)
 AutoModel.register(AttractorGridConfig, AttractorForGridReasoning)
 AutoProcessor.register(AttractorGridConfig, AttractorGridProcessor)
@@ -72,6 +77,7 @@ AttractorModel.register_for_auto_class("AutoModel")
 AttractorForCausalLM.register_for_auto_class("AutoModelForCausalLM")
 AttractorForSequenceClassification.register_for_auto_class("AutoModelForSequenceClassification")
 AttractorForTokenClassification.register_for_auto_class("AutoModelForTokenClassification")
+GraftModel.register_for_auto_class("AutoModel")
 AttractorGridConfig.register_for_auto_class()
 AttractorForGridReasoning.register_for_auto_class("AutoModel")
 AttractorGridProcessor.register_for_auto_class()

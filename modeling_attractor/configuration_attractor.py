@@ -154,7 +154,7 @@ class AttractorConfig(SolverConfig, DecoderConfig):
         self._check_not_negative("proposal_loss_weight")
         self._check_choice("injection", ("add", "concat", "none"))
         self._check_choice("solver_init", ("proposal", "zero", "gaussian"))
-        if self.num_hidden_layers == 0:
+        if self.num_hidden_layers == 0 and self.get_text_config() is self:
             raise ValueError("The model has no layers. Raise num_backbone_layers or num_attractor_layers.")
         if self.gate_init > self.gate_max:
             raise ValueError(f"gate_init ({self.gate_init}) must not exceed gate_max ({self.gate_max}).")

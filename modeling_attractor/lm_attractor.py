@@ -86,7 +86,7 @@ class Attractor(nn.Module):
             hidden = layer(hidden, context)
         hidden = hidden.to(point.device)
         if injection == "add":
-            return hidden - point
+            return hidden - point  # the layers return y + c + Δ
         return hidden if injection == "none" else proposal + (hidden - injected)
 
     def forward(
@@ -101,6 +101,7 @@ class Attractor(nn.Module):
             return iterate(lambda point: point, proposal, settings, real=real, trace=trace)
         options: dict[str, Any] = {"floor": rounding_floor(self.dtype, proposal.device), "probe": True, "trace": trace}
         rounds = plan_rounds(block_size, context, real, starts) if 0 < block_size < proposal.shape[1] else []
+        # Mostly there are no rounds, no dropout and no cache, and `fn` is just the map with this proposal and context.
         memory, draws = SolveCache(self.config, context), self._draws(proposal.device)
         apply = self.map if draws is None else partial(draws, self.map)
         whole = context._replace(

@@ -64,12 +64,15 @@ def _kept(held: Tensor, solved: Tensor, static: bool) -> Tensor:
     return held.copy_(solved[:, :, -more:]) if static else solved[:, :, -more:].clone()
 
 
-def check_cache(cache: Any, config: DecoderConfig, layer_indices: range, solves: bool) -> None:
-    """Refuses a cache that a solve would get wrong. Call it before any layer has appended the new tokens."""
+def check_cache(cache: Any, config: DecoderConfig, solves: bool, first: int = 0) -> None:
+    """Refuses a cache that a solve would get wrong. Call it before any layer has appended the new tokens.
+
+    The slots of `config`'s layers begin at `first`.
+    """
     if not solves:
         cache.may_lack_solves = True
         return
-    kinds = [*map(type, cache.layers), cache.layer_class_to_replicate or caches.DynamicLayer]
+    kinds = [*map(type, cache.layers[first:]), cache.layer_class_to_replicate or caches.DynamicLayer]
     pairs = zip(kinds, config.type_of_layers(), strict=False)
     if any(kind in _SLIDING_LAYERS and needed != SLIDING for kind, needed in pairs):
         raise ValueError("A sliding cache forgets tokens that this model attends to. Set sliding_window, or drop it.")
@@ -78,7 +81,7 @@ def check_cache(cache: Any, config: DecoderConfig, layer_indices: range, solves:
             "The attractor rewrites its keys and values in place, which a quantized or offloaded cache "
             "does not allow. Use the default cache or cache_implementation='static'."
         )
-    solved, seen = cache.get_seq_length(layer_indices[0]), cache.get_seq_length()
+    solved, seen = cache.get_seq_length(first + config.num_hidden_layers - 1), cache.get_seq_length()
     # A static cache counts on its device, which reading would stall. So it is read only where there is a doubt.
     if getattr(cache, "may_lack_solves", False) or not (isinstance(solved, Tensor) or isinstance(seen, Tensor)):
         if int(solved) != int(seen):

@@ -19,20 +19,32 @@ from .lm_projection import project
 
 # What a pipeline asks for unless the model names a length. A context no longer than this could never hold it.
 _PIPELINE_NEW_TOKENS = 256
-_LORA_TARGETS = ("q_proj", "k_proj", "v_proj", "o_proj", "up_proj", "down_proj")
 
 
-def name_lora_targets(model_type: str) -> None:
+def name_lora_targets(model_type: str, targets: str | list[str]) -> None:
     """PEFT finds a model's default targets only in this table of its own."""
     try:
         from peft.utils import TRANSFORMERS_MODELS_TO_LORA_TARGET_MODULES_MAPPING as defaults
     except ImportError:
         return
-    defaults.setdefault(model_type, list(_LORA_TARGETS))
+    defaults.setdefault(model_type, targets)
+
+
+def check_input(input_ids: Tensor | None, inputs_embeds: Tensor | None) -> Tensor:
+    """Returns the one that is given."""
+    given = inputs_embeds if input_ids is None else input_ids
+    if given is None or (input_ids is not None and inputs_embeds is not None):
+        raise ValueError("Pass exactly one of input_ids and inputs_embeds.")
+    if given.numel() == 0:
+        raise ValueError("The input is empty. Pass a prompt of at least one token.")
+    if given.ndim != (3 if input_ids is None else 2):
+        raise ValueError(f"The input must start with (batch, length), but has shape {tuple(given.shape)}.")
+    return given
 
 
 class Decoder(PreTrainedModel):
     base_model_prefix = "model"
+    lora_targets: str | list[str] = ["q_proj", "k_proj", "v_proj", "o_proj", "up_proj", "down_proj"]
     supports_gradient_checkpointing = True
     _skip_keys_device_placement = ["cache"]
     _supports_sdpa = _supports_flex_attn = _supports_flash_attn = True
@@ -40,7 +52,7 @@ class Decoder(PreTrainedModel):
     def __init__(self, config: DecoderConfig) -> None:
         config.check()  # `from_pretrained` sets its overrides after the configuration has checked itself
         super().__init__(config)
-        name_lora_targets(config.model_type)
+        name_lora_targets(config.model_type, self.lora_targets)
 
     def _init_weights(self, module: nn.Module) -> None:
         std = self.config.init_std
@@ -58,15 +70,8 @@ class Decoder(PreTrainedModel):
             reset()
 
     def _embed(self, input_ids: Tensor | None, inputs_embeds: Tensor | None) -> Tensor:
-        given = inputs_embeds if input_ids is None else input_ids
-        if given is None or (input_ids is not None and inputs_embeds is not None):
-            raise ValueError("Pass exactly one of input_ids and inputs_embeds.")
-        if given.numel() == 0:
-            raise ValueError("The input is empty. Pass a prompt of at least one token.")
-        hidden = given if input_ids is None else self.embed_tokens(input_ids)
-        if hidden.ndim != 3:
-            raise ValueError(f"The input must start with (batch, length), but has shape {tuple(given.shape)}.")
-        return hidden
+        check_input(input_ids, inputs_embeds)
+        return self.embed_tokens(input_ids) if inputs_embeds is None else inputs_embeds
 
     def _open(
         self, hidden: Tensor, attention_mask: Any, position_ids: Tensor | None, cache: Cache | None, **wanted: Any
@@ -130,17 +135,23 @@ class DecoderForCausalLM(Decoder, GenerationInContext, GenerationMixin):
         self, hidden: Tensor, targets: Tensor | None, items: Tensor, logits_to_keep: int | Tensor, skip_logits: bool
     ) -> tuple[Tensor | None, Any]:
         """The logits and the loss. Either may be None."""
-        logits = None if skip_logits else project(self.lm_head, slice_logits_to_keep(hidden, logits_to_keep))
+        logits = None if skip_logits else self._logits(slice_logits_to_keep(hidden, logits_to_keep))
         if targets is None:
             return logits, None
         loss = self._summed_loss(hidden, logits if isinstance(logits_to_keep, int) else None, targets)
         return logits, loss / items.to(loss)
 
+    def _logits(self, hidden: Tensor) -> Tensor:
+        return project(self.lm_head, hidden)
+
+    def _chunked_loss(self, hidden: Tensor, targets: Tensor) -> Tensor:
+        return summed_cross_entropy(hidden, self.lm_head.weight, targets)
+
     def _summed_loss(self, hidden: Tensor, logits: Tensor | None, targets: Tensor) -> Tensor:
         if logits is None or logits.shape[:2] != targets.shape:
             # An adapter or a quantized head is more than its weight, and an offloaded one has none outside its call.
             if type(self.lm_head) is nn.Linear and not (weight := self.lm_head.weight).is_meta:
-                return summed_cross_entropy(hidden.to(weight.device), weight, targets.to(weight.device))
-            logits = self.lm_head(hidden)
+                return self._chunked_loss(hidden.to(weight.device), targets.to(weight.device))
+            logits = self._logits(hidden)
         logits = at_least_float32(logits).flatten(0, 1)
         return F.cross_entropy(logits, targets.flatten().to(logits.device), ignore_index=IGNORE_INDEX, reduction="sum")

@@ -34,8 +34,8 @@ class Drafted(NamedTuple):
 def draft_passes(config: Any, exit_layer: int) -> int:
     """Layers are counted as if the loop were written out."""
     backbone, each_pass = config.num_backbone_layers, config.num_attractor_layers
-    if not (backbone and each_pass):
-        raise ValueError("assistant_early_exit needs a model with both a backbone and an attractor. Leave it out.")
+    if not (backbone and each_pass) or config.get_text_config() is not config:
+        raise ValueError("assistant_early_exit needs an attractor on a backbone of our own. Leave it out.")
     passes, rest = divmod(exit_layer - backbone, each_pass)
     if passes < 0 or rest:
         raise ValueError(

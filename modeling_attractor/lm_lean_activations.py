@@ -26,6 +26,8 @@ def normalized(hidden: Tensor, weight: Tensor | None, constants: NormConstants, 
 
 
 class _SquaredRelu(torch.autograd.Function):
+    """Without it, a step at `140m` needs 1.13 times the memory in bfloat16, and 1.28 in float32."""
+
     @staticmethod
     def forward(ctx: Any, hidden: Tensor) -> Tensor:
         squared = F.relu(hidden)
@@ -46,7 +48,10 @@ def _divisible(weight: Tensor) -> Tensor:
 
 
 class _Norm(torch.autograd.Function):
-    """What it keeps are outputs, so that its backward pass can be differentiated in turn."""
+    """Without it, a step at `140m` needs 1.36 times the memory on a CPU.
+
+    What it keeps are outputs, so that its backward pass can be differentiated in turn.
+    """
 
     @staticmethod
     def forward(

@@ -2,7 +2,9 @@
 
 import dataclasses
 import warnings
-from typing import Any
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -19,7 +21,7 @@ from .lm_attractor import Attractor
 from .lm_cache import check_cache
 from .lm_decoder import Decoder, DecoderForCausalLM
 from .lm_generation import SolverGeneration
-from .lm_layers import BackboneLayer, Context, RMSNorm
+from .lm_layers import BackboneLayer, Collected, Context, RMSNorm
 from .lm_loss import IGNORE_INDEX
 from .lm_outputs import AttractorCausalLMOutput, AttractorModelOutput, SolverReport
 from .solver import Solution, iterate, residual_penalty
@@ -27,11 +29,41 @@ from .solver_settings import SolverChoice, SolverSettings
 from .solver_stopping import relative_size
 
 _REPORTED = tuple(field.name for field in dataclasses.fields(SolverReport))
+_GRAFT_CLASSES = {"AttractorModel": "GraftModel", "AttractorForCausalLM": "GraftForCausalLM"}
+
+
+class Proposal(NamedTuple):
+    """What a backbone hands to the attractor."""
+
+    value: Tensor  # (batch, length, width)
+    context: Context
+    cache: Cache | None  # the whole model's
+    hidden_states: Collected | None  # up to the backbone's last
+    read: Callable[[Tensor], Tensor]  # from a state of the attractor to what the output layer takes
 
 
 class AttractorPreTrainedModel(Decoder):
     config: AttractorConfig
     _no_split_modules = ["BackboneLayer", "Attractor"]
+
+    @classmethod
+    def from_pretrained(cls, pretrained_model_name_or_path: Any, *args: Any, **kwargs: Any) -> Any:
+        source, kind = pretrained_model_name_or_path, getattr(kwargs.get("config"), "model_type", None)
+        if source is not None and kind is None:
+            kind = cls.config_class.get_config_dict(source, **kwargs)[0].get("model_type")
+        if kind in (None, cls.config_class.model_type):
+            return super().from_pretrained(source, *args, **kwargs)
+        if kind == "attractor_graft" and (other := _GRAFT_CLASSES.get(cls.__name__)):
+            return getattr(_installed("modeling_attractor_graft"), other).from_pretrained(source, *args, **kwargs)
+        raise ValueError(
+            f"{source} holds a {kind} model, which {cls.__name__} cannot load. To put an attractor on a pretrained "
+            "language model, use AttractorForCausalLM.from_backbone."
+        )
+
+
+def _installed(module: str) -> Any:
+    """By name, so that it does not travel with a model that has no use for it."""
+    return import_module(f"modeling_attractor.{module}")
 
 
 class AttractorModel(AttractorPreTrainedModel):
@@ -79,33 +111,23 @@ class AttractorModel(AttractorPreTrainedModel):
         block_size = self.config.block_size(solver_block_size)
         if torch.compiler.is_exporting() and self.attractor is not None and (settings.tol or block_size):
             raise ValueError("An exported model makes a fixed number of passes. Set solver_tol=0, solver_block_size=0.")
-        hidden = self._embed(input_ids, inputs_embeds)
-        if cache is not None and self.attractor is not None:
-            check_cache(cache, self.config, self.attractor.layer_indices, solves=settings.max_iter > 0)
         wanted = {"use_cache": use_cache, "attentions": output_attentions, "hidden_states": output_hidden_states}
-        context, hidden_states = self._open(hidden, attention_mask, position_ids, cache, **wanted)
-
-        drafted = kwargs.get("drafted")
-        for layer in self.layers if drafted is None else ():
-            if hidden_states is not None:
-                hidden_states.append(hidden)
-            hidden = layer(hidden, context)
-        proposal = hidden if drafted is None else drafted.fill(cache)
+        inputs = (input_ids, inputs_embeds, attention_mask, position_ids, cache)
+        proposal, context, cache, hidden_states, read = self._propose(*inputs, settings.max_iter > 0, wanted, kwargs)
+        # Only a fixed number of passes can be compiled or exported with the rest.
         is_decoding = context.cache is not None and proposal.shape[1] == 1 and not torch.is_grad_enabled()
         is_one_graph = settings.tol == 0 and (is_decoding or torch.compiler.is_exporting())
         refine = self._refine if is_one_graph else self._refine_between_graphs
         solution = refine(proposal, context, settings, block_size, output_solver_trace)
-        last_hidden_state = self.norm(solution.value)
+        last_hidden_state = read(solution.value)
 
-        if hidden_states is not None:
-            hidden_states += [last_hidden_state] if self.attractor is None else [proposal, last_hidden_state]
         equilibrium = solution.value.detach()
         moved = equilibrium - proposal.detach().to(equilibrium.device)
         config, trains = self.config, self.training and self.attractor is not None
         return AttractorModelOutput(
             last_hidden_state=last_hidden_state,
-            cache=context.cache,
-            hidden_states=None if hidden_states is None else tuple(hidden_states),
+            cache=cache,
+            hidden_states=None if hidden_states is None else (*hidden_states, last_hidden_state),
             attentions=None if context.attentions is None else tuple(context.attentions),
             solver_iterations=solution.iterations,
             solver_residual=solution.residual,
@@ -116,10 +138,34 @@ class AttractorModel(AttractorPreTrainedModel):
             solver_iterate_residuals=solution.iterate_residuals,
             adjoint_iterations=solution.adjoint_iterations,
             jacobian_penalty=solution.jacobian_penalty,
-            proposal_state=self.norm(proposal) if trains and config.proposal_loss_weight else None,
+            proposal_state=read(proposal) if trains and config.proposal_loss_weight else None,
             residual_penalty=residual_penalty(solution) if trains and config.residual_penalty else None,
             **{"proposal": proposal, "equilibrium": solution.value} if trains and config.extra_losses else {},
         )
+
+    def _propose(
+        self,
+        input_ids: Any,
+        inputs_embeds: Any,
+        mask: Any,
+        position_ids: Any,
+        cache: Any,
+        solves: bool,
+        wanted: Any,
+        kwargs: Any,
+    ) -> Proposal:
+        hidden, drafted = self._embed(input_ids, inputs_embeds), kwargs.get("drafted")  # if so, the backbone has run
+        if cache is not None and self.attractor is not None:
+            check_cache(cache, self.config, solves)
+        context, hidden_states = self._open(hidden, mask, position_ids, cache, **wanted)
+        for layer in self.layers if drafted is None else ():
+            if hidden_states is not None:
+                hidden_states.append(hidden)
+            hidden = layer(hidden, context)
+        if hidden_states is not None and self.attractor is not None:
+            hidden_states.append(hidden)
+        proposal = hidden if drafted is None else drafted.fill(cache)
+        return Proposal(proposal, context, context.cache, hidden_states, self.norm)
 
     def _warn_of_lost_terms(self) -> None:
         weights = ("proposal_loss_weight", "residual_penalty", "jacobian_penalty", "extra_losses")
@@ -152,10 +198,22 @@ class AttractorForCausalLM(AttractorPreTrainedModel, DecoderForCausalLM, SolverG
         super().__init__(config)
         self.model = AttractorModel(config)
         self.lm_head = nn.Linear(config.hidden_size, config.vocab_size, bias=False)
-        # Loading drops a user's solver values from one that is marked as made from the model's configuration.
-        fields = self.generation_config.to_diff_dict()
-        self.generation_config = GenerationConfig(**{name: fields[name] for name in fields if name[0] != "_"})
+        self._generate_as(self.generation_config)
         self.post_init()
+
+    @staticmethod
+    def from_backbone(backbone: Any, **settings: Any) -> "AttractorForCausalLM":
+        """Puts an attractor on a pretrained causal model: a Hub name, a folder, or a loaded model.
+
+        It starts as that model exactly. `settings` are fields of `GraftConfig`, such as `hidden_size` or `solver_tol`,
+        and for a name or a folder also `from_pretrained`'s `dtype`, `revision`, `trust_remote_code` and the like.
+        """
+        return _installed("graft_backbone").graft(backbone, **settings)
+
+    def _generate_as(self, other: GenerationConfig) -> None:
+        """Loading drops a user's solver values from one that is marked as made from the model's configuration."""
+        fields = other.to_diff_dict()
+        self.generation_config = GenerationConfig(**{name: fields[name] for name in fields if name[0] != "_"})
 
     @can_return_tuple
     @deprecate_kwarg("past_key_values", "5.40.0", new_name="cache")

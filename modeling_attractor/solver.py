@@ -41,6 +41,7 @@ class Solution(NamedTuple):
     iterates: Tensor | None = None  # (passes + 1, batch, length, width): the start, then `value` after each pass
     iterate_residuals: Tensor | None = None  # (passes, batch, length): `residual` after each pass
     adjoint_iterations: Tensor | None = None  # (): with an implicit gradient, 0 until the backward pass fills it in
+    adjoint_converged: Tensor | None = None  # (batch,): likewise False until then
     earlier_point: Tensor | None = None  # with `look_back`: the y that each token's last so many passes began from
     last_pass: tuple[Tensor, Tensor] | None = None  # y and F(y) with their graph, where `point` and `value` have none
     jacobian_penalty: Tensor | None = None  # (batch, length), if the caller added it
@@ -93,7 +94,9 @@ def iterate(
             stopping.update(residual, partial(roughness, fn, point, value) if probe else None)
         if stopping.done or passes == settings.max_iter:
             break
-        point = if_running(rule(point, value, step), point)
+        if getattr(proposed := rule(point, value, step), "shape", None) != point.shape:
+            raise ValueError(f"A solver must return the next point, a tensor of the shape {tuple(point.shape)}.")
+        point = if_running(proposed, point)
 
     iterations, converged, at_floor = stopping.outcome(residual)
     solution = Solution(value, point, iterations, residual, converged, at_floor)
@@ -124,7 +127,7 @@ def solve(
     search = search or partial(iterate, fn, **options)
     steps = {"truncated": gradient.truncated_steps, "unrolled": settings.max_iter}.get(gradient.mode, 0)
     if steps >= settings.max_iter or not torch.is_grad_enabled():
-        return search(start, settings)
+        return search(start, settings)  # autograd follows every pass, or none
     if gradient.mode == "truncated":
         return _through_last_passes(fn, start, settings, gradient, search, foreseen)
 
@@ -153,10 +156,12 @@ def _through_equilibrium(
         image = torch.lerp(point, image, gradient.phantom_damping)
         for _ in range(gradient.phantom_steps - 1):
             image = torch.lerp(image, fn(image), gradient.phantom_damping)
-    passes = point.new_zeros((), dtype=torch.long) if gradient.mode == "implicit" else None
-    adjoint = partial(_adjoint, gradient, floor, passes)
+    if gradient.mode == "implicit":
+        passes, converged = point.new_zeros((), dtype=torch.long), point.new_zeros(len(point), dtype=torch.bool)
+        solution = solution._replace(adjoint_iterations=passes, adjoint_converged=converged)
+    adjoint = partial(_adjoint, gradient, floor, (solution.adjoint_iterations, solution.adjoint_converged))
     value = _Equilibrium.apply(_first_order_only(image), point, solution.value, adjoint)
-    return solution._replace(value=value, adjoint_iterations=passes, last_pass=last_pass)
+    return solution._replace(value=value, last_pass=last_pass)
 
 
 def _through_last_passes(
@@ -245,11 +250,9 @@ class _Equilibrium(torch.autograd.Function):
 
 
 def _adjoint(
-    settings: GradientSettings, floor: float, passes: Tensor | None, v: Tensor, image: Tensor, point: Tensor
+    settings: GradientSettings, floor: float, report: tuple[Any, Any], v: Tensor, image: Tensor, point: Tensor
 ) -> Tensor:
     def transposed_jacobian(u: Tensor) -> Tensor:
-        if passes is not None:
-            passes.add_(1)
         return torch.autograd.grad(image, point, u, retain_graph=True, materialize_grads=True)[0]
 
     if settings.mode == "neumann":
@@ -267,7 +270,10 @@ def _adjoint(
         def adjoint_map(u: Tensor) -> Tensor:
             return rows + transposed_jacobian(u.view_as(v)).reshape_as(u)
 
-        return iterate(adjoint_map, rows, settings.adjoint, floor=floor).value.view_as(v) * scale
+        found = iterate(adjoint_map, rows, settings.adjoint, floor=floor)
+        report[0].add_(found.iterations.max())
+        report[1].copy_(found.converged[:, 0])
+        return found.value.view_as(v) * scale
     return v
 
 

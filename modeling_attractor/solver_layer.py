@@ -17,6 +17,7 @@ State = Tensor | tuple[Tensor, ...] | list[Tensor]
 
 # A floor below this is single or double precision. There a user's map may well do better than ours, so it gets none.
 _HALF_PRECISION_FLOOR = 1e-4
+_LEAST_ADJOINT_CAP = 64  # a good start shortens the forward solve, and not the backward one
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class FixedPoint:
         converged: The residual is within `tol`.
         at_floor: Half precision stopped the solve short of `tol`.
         adjoint_iterations: With `gradient="implicit"`, one number: the passes of the backward solve, once it has run.
+        adjoint_converged: Likewise, (batch,): whether that solve converged. Where not, the gradient is inexact.
     """
 
     value: Any
@@ -39,6 +41,7 @@ class FixedPoint:
     converged: Tensor
     at_floor: Tensor
     adjoint_iterations: Tensor | None
+    adjoint_converged: Tensor | None
 
 
 class _Packing:
@@ -47,7 +50,7 @@ class _Packing:
     def __init__(self, start: State, causal: bool) -> None:
         self._start, self.parts, kept = start, _parts(start), 2 if causal else 1
         if not self.parts or not all(isinstance(part, Tensor) and part.is_floating_point() for part in self.parts):
-            raise ValueError("start must be a floating-point tensor, or a tuple of them.")
+            raise ValueError("start must be a real floating-point tensor, or a tuple of them.")
         self.rows = self.parts[0].shape[:kept]
         if any(part.ndim < kept or part.shape[:kept] != self.rows for part in self.parts):
             first = "(batch, length)" if causal else "the batch"
@@ -107,7 +110,8 @@ def fixed_point(
             `"unrolled"`, which alone has a second derivative.
         causal: The second dimension is time, and in `fn` no token depends on a later one. Then none does in the solve
             either, and each has its own diagnostics.
-        adjoint_tol, adjoint_max_iter: The budget of the `"implicit"` backward solve. By default `tol` and `max_iter`.
+        adjoint_tol, adjoint_max_iter: The budget of the `"implicit"` backward solve. By default `tol`, and `max_iter`
+            or 64 if that is more.
 
     `SolverConfig` explains the other arguments.
     """
@@ -116,7 +120,7 @@ def fixed_point(
         settings,
         method="broyden" if solver == "broyden" else "anderson",
         tol=tol if adjoint_tol is None else adjoint_tol,
-        max_iter=max_iter if adjoint_max_iter is None else adjoint_max_iter,
+        max_iter=max(max_iter, _LEAST_ADJOINT_CAP) if adjoint_max_iter is None else adjoint_max_iter,
         prefix="adjoint_",
     )
     backward = GradientSettings(gradient, adjoint, None, phantom_steps, phantom_damping, truncated_steps)
@@ -138,7 +142,9 @@ def fixed_point(
         seen = packing.pack(packing.unpack(found.point.detach()))
         return found._replace(residual=relative_size(last_image.pop() - seen, seen))
 
-    solution = solve(apply, packing.pack(start), settings, backward, search if tol and max_iter else None, floor=floor)
+    # With a search of ours, the graph is made once it is known which rows have overflowed.
+    own_search = search if max_iter and (tol or gradient != "truncated") else None
+    solution = solve(apply, packing.pack(start), settings, backward, own_search, floor=floor)
     point, residual = solution.point, solution.residual
     # Dividing by a norm that has overflowed would give 0.
     residual = residual.where(point.detach().norm(dim=-1) < torch.inf, torch.inf)
@@ -151,4 +157,6 @@ def fixed_point(
     iterations, residual, converged, at_floor = (
         each.reshape(packing.rows) for each in (solution.iterations, residual, converged, solution.at_floor & ~within)
     )
-    return FixedPoint(state, iterations, residual, converged, at_floor, solution.adjoint_iterations)
+    return FixedPoint(
+        state, iterations, residual, converged, at_floor, solution.adjoint_iterations, solution.adjoint_converged
+    )

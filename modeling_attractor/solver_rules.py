@@ -31,7 +31,7 @@ def prefix_sum(values: Tensor, starts: Tensor | None) -> Tensor:
 class Solver:
     """An update rule with a memory. One is made for each solve. This one is plain iteration."""
 
-    def __init__(self, window: int, beta: float, starts: Tensor | None) -> None:
+    def __init__(self, window: int = 5, beta: float = 1.0, starts: Tensor | None = None) -> None:
         self.window, self.beta, self._starts = window, beta, starts
         self.reset()
 

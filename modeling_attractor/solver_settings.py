@@ -46,7 +46,7 @@ class SolverSettings:
         if isinstance(rule, type) and issubclass(rule, Solver):
             return rule(self.window, self.beta, starts)
         if isinstance(rule, type | Solver) or not callable(rule):
-            raise ValueError(f"A solver is a name, a function or a subclass of Solver, and {rule!r} is none of them.")
+            raise ValueError(f"A solver is a name, a function or a subclass of Solver itself, and not {rule!r}.")
         return rule
 
 

@@ -61,7 +61,9 @@ def test_a_flat_package_has_no_import_circle(package):
 
 def test_each_model_file_names_its_family():
     names = {file.stem for file in folder_of("modeling_attractor").glob("*.py")}
-    unnamed = {name for name in names if not {"solver", "lm", "baseline", "grid", "common"} & set(name.split("_"))}
+    unnamed = {
+        name for name in names if not {"solver", "lm", "baseline", "grid", "graft", "common"} & set(name.split("_"))
+    }
     assert unnamed == {"__init__", "configuration_attractor"}
 
 

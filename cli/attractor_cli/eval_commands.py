@@ -200,7 +200,7 @@ def _sweep(arguments: Namespace) -> None:
         rows.append([flags(row), *(format(row[name], style) for name, style in columns.items())])
     closing = [
         "at_floor is the part of converged that only rounding stopped, short of the tolerance.",
-        f"Cheapest within 1% of the converged perplexity (last row): {flags(results['cheapest'])}",
+        f"Cheapest within 1% of the last row's perplexity: {flags(results['cheapest'])}",
         f"Spectral radius of the map at the solution: {results['spectral_radius']:.2f}",
         results["verdict"],
     ]

@@ -27,7 +27,7 @@ class _Window(NamedTuple):
 
 
 def has_solver(model: PreTrainedModel) -> bool:
-    return model.config.model_type == "attractor"
+    return model.config.model_type in ("attractor", "attractor_graft")
 
 
 def require_solver(model: PreTrainedModel) -> None:
@@ -70,7 +70,7 @@ def _score(model: PreTrainedModel, windows: list[_Window], solver: dict[str, Any
     inputs = padded([window.tokens[:-1] for window in windows], -1)
     targets = padded([[IGNORE_INDEX] * (len(t) - 1 - scored) + t[-scored:] for t, scored in windows], IGNORE_INDEX)
     batch = {"input_ids": inputs.clamp_min(0), "attention_mask": inputs >= 0, "use_cache": False}
-    if model.config.model_type not in ("attractor", "attractor_baseline"):
+    if not has_solver(model) and model.config.model_type != "attractor_baseline":
         logits = model(**batch).logits
         losses = [
             F.cross_entropy(row.float(), wanted, reduction="sum") for row, wanted in zip(logits, targets, strict=True)

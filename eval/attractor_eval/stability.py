@@ -11,8 +11,6 @@ import torch
 from torch import Tensor
 from transformers import PreTrainedModel
 
-from modeling_attractor.lm_layers import Context
-
 _KRYLOV_STEPS = 48
 
 
@@ -34,11 +32,11 @@ def token_radii(model: PreTrainedModel, input_ids: Tensor, **solver: Any) -> Ten
 
 
 def _token_radii(base: Any, input_ids: Tensor, solver: dict[str, Any]) -> Tensor:
-    with torch.no_grad():
-        solved = base(input_ids, use_cache=False, output_hidden_states=True, output_solver_trace=True, **solver)
-    point = solved.solver_iterates[-1].clone().requires_grad_()
-    proposal, everything = solved.hidden_states[-2].to(point), slice(0, input_ids.shape[1])
-    context = Context.build(base.config, proposal, None, None, None)
+    given: list[Any] = []
+    with torch.no_grad(), base.attractor.register_forward_pre_hook(lambda _, arguments: given.extend(arguments)):
+        solved = base(input_ids, use_cache=False, output_solver_trace=True, **solver)
+    point, everything = solved.solver_iterates[-1].clone().requires_grad_(), slice(0, input_ids.shape[1])
+    proposal, context = given[0].to(point), given[1]
     own = torch.eye(input_ids.shape[1], dtype=torch.bool, device=point.device)
     for kind, mask in context.masks.items():
         table: Any = mask.part(everything, everything, as_table=True).form

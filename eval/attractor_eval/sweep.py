@@ -32,7 +32,8 @@ def sweep(
     """Scores the documents at each cap (with the model's tolerance) and at each tolerance (with its cap).
 
     Every row has a `setting`, `seconds` and the keys of `perplexity`. `cheapest` is the row with the fewest mean
-    iterations among those within 1% of the `converged` perplexity. The default caps double from 1 until they no
+    iterations among those within 1% of the `converged` perplexity, and `as_saved` has the model's own settings.
+    The default caps double from 1 until they no
     longer hold any token back. `spectral_radius` is the largest over the first 128 tokens of the first 8 documents,
     and `verdict` is one sentence with advice.
     """
@@ -40,7 +41,7 @@ def sweep(
     limit = model.config.solver_max_iter
     all_caps = [0, *(2**n for n in range(limit.bit_length()))] if caps is None else caps
     bar = progress_bar(
-        show=progress, total=len(all_caps) + len(tolerances) + 1, desc="sweep", unit="setting", leave=False
+        show=progress, total=len(all_caps) + len(tolerances) + 2, desc="sweep", unit="setting", leave=False
     )
 
     def measure(**setting: Any) -> dict[str, Any]:
@@ -58,10 +59,16 @@ def sweep(
                 break
         # The model's own minimum would hide what a loose tolerance saves.
         by_tolerance = [measure(solver_tol=tolerance, solver_min_iter=1) for tolerance in tolerances]
-        converged = measure(**CONVERGED)
+        as_saved, converged = measure(), measure(**CONVERGED)
     close = [row for row in by_cap + by_tolerance if row["perplexity"] <= _CLOSE_ENOUGH * converged["perplexity"]]
     cheapest = min([*close, converged], key=lambda row: row["solver_iterations"])
-    rows = {"caps": by_cap, "tolerances": by_tolerance, "converged": converged, "cheapest": cheapest}
+    rows = {
+        "caps": by_cap,
+        "tolerances": by_tolerance,
+        "as_saved": as_saved,
+        "converged": converged,
+        "cheapest": cheapest,
+    }
     results = {**rows, "spectral_radius": _spectral_radius(model, tokenizer, documents)}
     return results | {"verdict": _verdict(results)}
 
@@ -91,6 +98,8 @@ def _verdict(results: dict[str, Any]) -> str:
         if radius < 1:
             return f"{failure}, though the map contracts: raise --solver_max_iter, or set a --solver_block_size."
         return f"{failure}, because the map does not contract: run it with {flags(results['cheapest'])}, or {_RETRAIN}."
+    if (share := results["as_saved"]["solver_converged"]) < _NEARLY_ALL:
+        return f"It converges, but within the model's own cap only {share:.0%} of tokens do: raise --solver_max_iter."
     if radius >= 1:
         return f"The solve ends at a point that plain iteration would leave: keep this solver, or {_RETRAIN}."
     return f"The map contracts and the solve converges: run it with {flags(results['cheapest'])} to spend the least."

@@ -93,7 +93,10 @@ _IN_LAYER = {
 
 def translate_config(theirs: dict[str, Any]) -> AttractorConfig:
     if "model_type" in theirs:
-        raise ValueError("This is a transformers model already (it has a model_type). Load it with from_pretrained.")
+        is_ours = str(theirs["model_type"]).startswith("attractor")
+        advice = "put an attractor on it with from_backbone, or `attractor train pretrained --backbone`"
+        advice = "load it with from_pretrained" if is_ours else advice
+        raise ValueError(f"This is a transformers model already (it has a model_type): {advice}.")
     fields = {name: value for name, value in theirs.items() if name not in _IRRELEVANT}
     if isinstance(fields.get("rope_settings"), dict):
         fields |= {f"rope_settings.{name}": value for name, value in fields.pop("rope_settings").items()}

@@ -51,11 +51,11 @@ def render_card(folder: Path, name: str) -> str:
     evaluations = [results["validation"], *evaluations] if results else evaluations
     kind = SECTIONS[config["model_type"]](folder, config, name)
     sections = [
-        f"---\n{_metadata(name, kind.task, results, conversion, evaluations)}\n---",
+        f"---\n{_metadata(name, kind.task, config, results, conversion, evaluations)}\n---",
         f"# {plain(name)}",
         f"{'A baseline from' if kind.is_baseline else 'An Attractor Model, after'} {_PAPER}. {kind.summary}",
         _origin(conversion),
-        "## Use\n\nThe model code is included. It needs torch, and transformers 5.27 or later.",
+        f"## Use\n\n{kind.needs}",
         *own_parts(config),
         fenced("python", kind.snippet),
         _solver(config, kind),
@@ -71,7 +71,12 @@ def render_card(folder: Path, name: str) -> str:
 
 
 def _metadata(
-    name: str, task: str, results: dict[str, Any], conversion: dict[str, Any], evaluations: list[dict[str, Any]]
+    name: str,
+    task: str,
+    config: dict[str, Any],
+    results: dict[str, Any],
+    conversion: dict[str, Any],
+    evaluations: list[dict[str, Any]],
 ) -> str:
     scores = [
         EvalResult(
@@ -85,13 +90,14 @@ def _metadata(
         for evaluation in evaluations
         for metric, value in evaluation["metrics"].items()
     ]
+    backbone = config["backbone_name"] if config.get("backbone_revision") else None  # a folder has none
     return ModelCardData(
         library_name="transformers",
         pipeline_tag=task,
         tags=["attractor", "fixed-point", "custom_code"],
-        license=results.get("license"),
+        **({"license": results["license"]} if results.get("license") else config.get("backbone_license") or {}),
         datasets=[results["dataset"]] if results.get("dataset") else None,
-        base_model=results.get("base_model") or conversion.get("source"),
+        base_model=results.get("base_model") or conversion.get("source") or backbone,
         model_name=name if scores else None,
         eval_results=scores or None,
     ).to_yaml()

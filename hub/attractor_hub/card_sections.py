@@ -4,10 +4,12 @@ import json
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from attractor_data.files.names import public_name
 from modeling_attractor.solver_rules import SOLVERS
 
 from .markdown import plain
 from .records import RESULTS, read_record
+from .trained_weights import TRAINED_RECORD
 
 _SOLVER_TRADES = {
     "solver": "`anderson` mixes past iterates to converge in fewer passes; `picard` is plain iteration.",
@@ -31,6 +33,7 @@ class Sections(NamedTuple):
     trades: dict[str, str]
     limits: list[str]
     is_baseline: bool
+    needs: str = "The model code is included. It needs torch, and transformers 5.27 or later."
 
 
 def own_parts(config: dict[str, Any]) -> list[str]:
@@ -101,6 +104,27 @@ def _language_sections(folder: Path, config: dict[str, Any], name: str) -> Secti
     )
 
 
+def _graft_sections(folder: Path, config: dict[str, Any], name: str) -> Sections:
+    sections = _language_sections(folder, config | {"num_backbone_layers": 1}, name)
+    backbone = plain(public_name(config["backbone_name"])) if config.get("backbone_name") else "a pretrained model"
+    terms = config.get("backbone_license") or {}
+    licence = plain(terms.get("license_name") or terms["license"]) if "license" in terms else "not recorded here"
+    added = "an attractor, which refines its last hidden state to a fixed point,"
+    sections = sections._replace(
+        summary=f"It is {backbone} with {added if config['num_attractor_layers'] else 'no attractor,'} and has that "
+        f"model's abilities and faults. The backbone's licence is {licence}, and applies to this model too."
+    )
+    if not (folder / TRAINED_RECORD).is_file():
+        return sections
+    snippet = f"""from attractor_hub import load_language_model
+
+model, tokenizer = load_language_model({json.dumps(name, ensure_ascii=False)})
+prompt = tokenizer("The", return_tensors="pt").to(model.device)
+print(tokenizer.decode(model.generate(**prompt, max_new_tokens=20)[0]))"""
+    needs = "Only the trained weights are here. Loading needs modeling-attractor, and fetches the backbone."
+    return sections._replace(snippet=snippet, needs=needs, takers="`load_language_model`, `generate` and `forward` all")
+
+
 def _baseline_sections(folder: Path, config: dict[str, Any], name: str) -> Sections:
     looped = config["num_core_layers"]
     return Sections(
@@ -146,4 +170,9 @@ print(processor.decode(solution.answers[0]), solution.solved[0].item())""",
     )
 
 
-SECTIONS = {"attractor": _language_sections, "attractor_baseline": _baseline_sections, "attractor_grid": _grid_sections}
+SECTIONS = {
+    "attractor": _language_sections,
+    "attractor_graft": _graft_sections,
+    "attractor_baseline": _baseline_sections,
+    "attractor_grid": _grid_sections,
+}

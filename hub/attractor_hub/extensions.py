@@ -19,6 +19,7 @@ def import_extensions(sources: Sequence[str]) -> None:
         if not path.is_file() and (path.suffix == ".py" or not all(map(str.isidentifier, source.split(".")))):
             raise FileNotFoundError(f"--extension {source} is no file. Give a Python file, or an installed module.")
         try:
+            sys.path.append(str(path.parent))  # as for a script, or for `python -c`
             _import_file(path) if path.is_file() else import_module(source)
         except Exception as error:  # the user's code may raise anything
             lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
@@ -27,10 +28,9 @@ def import_extensions(sources: Sequence[str]) -> None:
 
 
 def _import_file(path: Path) -> None:
-    # Under a name of our own, so that a `random.py` hides nothing. As for a script, its neighbours can be imported.
+    # Under a name of our own, so that a `random.py` hides nothing.
     spec = util.spec_from_file_location(f"_attractor_extension_{path.stem}", path)
     if spec is None or spec.loader is None:
         raise ImportError("its name must end in .py")
-    sys.path.append(str(path.parent))
     sys.modules[spec.name] = module = util.module_from_spec(spec)
     spec.loader.exec_module(module)

@@ -15,12 +15,15 @@ from transformers import (
 )
 
 from attractor_data.files.json_files import read_json
+from attractor_data.files.names import without_revision
 from attractor_data.old_names import moved_names
 from modeling_attractor import AttractorConfig, AttractorForGridReasoning, AttractorGridConfig, BaselineConfig
+from modeling_attractor.configuration_attractor_graft import GraftConfig
 from modeling_attractor.configuration_solver import LANGUAGE_SOLVER_ARGUMENTS
 
 from .convert import translated
 from .sources import find_file, load_tokenizer
+from .trained_weights import TRAINED_RECORD, load_trained, merge_lora
 
 _MODELS = Path(__file__).with_name("models")
 SHIPPED_SUDOKU = _MODELS / "sudoku-cpu"
@@ -36,6 +39,8 @@ def _is_the_authors(fields: dict[str, Any]) -> bool:
 
 
 def load_config(source: str, trust_remote_code: bool = False, **overrides: Any) -> PreTrainedConfig:
+    if without_revision(source)[1]:
+        raise ValueError(f"{source} names a revision, which only --data and --backbone take. Leave it out.")
     path = find_file(source, "config.json")
     if path is None:
         raise FileNotFoundError(f"{source} has no config.json. Give a saved model, or finish the run that writes it.")
@@ -43,7 +48,7 @@ def load_config(source: str, trust_remote_code: bool = False, **overrides: Any) 
     if _is_the_authors(fields):
         raise ValueError(f"{source} is in the format of the paper's authors. Run `attractor convert {source} DIR`.")
     try:
-        for ours in (AttractorConfig, AttractorGridConfig, BaselineConfig):
+        for ours in (AttractorConfig, GraftConfig, AttractorGridConfig, BaselineConfig):
             if fields.get("model_type") == ours.model_type:
                 if ours is BaselineConfig and (misplaced := [n for n in overrides if n in LANGUAGE_SOLVER_ARGUMENTS]):
                     raise ValueError(f"{source} is a baseline, with no solver. Leave out {', '.join(misplaced)}.")
@@ -92,10 +97,15 @@ def load_language_model(
         raise ValueError(
             f"{source} solves puzzles, and reads no text. Use `attractor solve` or `attractor eval puzzles`."
         )
-    words = load_tokenizer(tokenizer or source, trust_remote_code)
+    words = load_tokenizer(tokenizer or source, trust_remote_code, None if tokenizer else config)
     if tokenizer and len(words) > (size := config.get_text_config().vocab_size):
         raise ValueError(f"{tokenizer} has {len(words):,} tokens, and the model only {size:,}. Give its own tokenizer.")
-    model = load_weights(AutoModelForCausalLM, source, config, dtype=dtype, trust_remote_code=trust_remote_code)
+    options: dict[str, Any] = {"dtype": dtype, "trust_remote_code": trust_remote_code}
+    if isinstance(config, GraftConfig) and find_file(source, TRAINED_RECORD):
+        merge_lora(model := load_trained(source, config, **options))
+        model.requires_grad_(True)  # as any loaded model
+    else:
+        model = load_weights(AutoModelForCausalLM, source, config, **options)
     if overrides:
         model.generation_config.update(**overrides)  # values saved there would win over the config's
     return model.to(device), words

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,6 +17,7 @@ from attractor_data.files.json_files import read_json
 
 from .card import CARD, edited_card, is_untouched, render_card
 from .loading import load_config
+from .trained_weights import TRAINED_RECORD, TRAINED_WEIGHTS
 
 logger = logging.getLogger(__name__)
 
@@ -45,11 +47,20 @@ def files_to_publish(folder: str | Path, repo_id: str) -> dict[str, Path | bytes
     config = load_config(str(folder))
     if not config.model_type.startswith("attractor"):
         raise ValueError(f"{folder} holds a {config.model_type} model. Publish it with `hf upload`.")
-    names = ["config.json", *_weight_files(folder), *_code_files(folder)]
+    is_local = os.path.isabs(getattr(config, "backbone_name", None) or "")
+    if not (folder / TRAINED_RECORD).is_file():
+        names = ["config.json", *_weight_files(folder), *_code_files(folder)]
+    elif is_local:
+        raise ValueError(
+            f"{folder} lacks its backbone, a folder here: load it with load_language_model, and save that."
+        )
+    else:
+        names = ["config.json", TRAINED_RECORD, TRAINED_WEIGHTS]
+    private = (*_PATH_FIELDS, "backbone_name") if is_local else _PATH_FIELDS
     names += [name for name in _OPTIONAL_FILES if (folder / name).is_file()]
     files: dict[str, Path | bytes] = {name: folder / name for name in names}
     for name in files.keys() & _JSON_WITH_PATHS:
-        fields = {key: value for key, value in read_json(folder / name).items() if key not in _PATH_FIELDS}
+        fields = {key: value for key, value in read_json(folder / name).items() if key not in private}
         files[name] = (json.dumps(fields, indent=2) + "\n").encode()
     files[CARD] = edited_card(folder) or render_card(folder, repo_id).encode()
     return files

@@ -2,33 +2,41 @@
 
 import json
 from pathlib import Path
+from typing import Any
 
 from tokenizers import Tokenizer
 from transformers import AutoTokenizer, PreTrainedTokenizerFast
 from transformers.utils import cached_file
 
 from attractor_data.files.json_files import read_json
-from attractor_data.files.names import is_hub_id
+from attractor_data.files.names import is_hub_id, without_revision
 
 from .chat import PLAIN_CHAT_TEMPLATE
 
 
 def find_file(source: str, name: str) -> Path | None:
     """A file of a folder or of a Hub repository, downloaded if need be. None if there is no such file."""
-    if is_hub_id(source):
-        found = cached_file(source, name, _raise_exceptions_for_missing_entries=False)
+    repository, revision = without_revision(source)
+    if is_hub_id(repository):
+        found = cached_file(repository, name, revision=revision, _raise_exceptions_for_missing_entries=False)
         return None if found is None else Path(found)
     if not Path(source).is_dir():
         raise FileNotFoundError(f"{source} is not a folder. Give a folder, or a Hub repository as owner/name.")
     return path if (path := Path(source, name)).is_file() else None
 
 
-def load_tokenizer(source: str, trust_remote_code: bool = False) -> PreTrainedTokenizerFast:
-    """From a saved tokenizer, or from a bare tokenizer.json: the file itself, or its folder or repository."""
+def load_tokenizer(source: str, trust_remote_code: bool = False, config: Any = None) -> PreTrainedTokenizerFast:
+    """From a saved tokenizer, or from a bare tokenizer.json: the file itself, or its folder or repository.
+
+    With its model's `config`, that is not read again.
+    """
     if Path(source).is_file():
         return _bare_tokenizer(Path(source))
     if find_file(source, "tokenizer_config.json"):
-        return AutoTokenizer.from_pretrained(source, trust_remote_code=trust_remote_code)
+        name, revision = without_revision(source)
+        return AutoTokenizer.from_pretrained(
+            name, revision=revision, config=config, trust_remote_code=trust_remote_code
+        )
     if path := find_file(source, "tokenizer.json"):
         return _bare_tokenizer(path)
     raise FileNotFoundError(

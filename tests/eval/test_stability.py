@@ -37,6 +37,7 @@ def test_past_its_steps_the_estimate_is_close_and_nothing_has_a_radius_of_zero()
         (float("nan"), 0, float("inf"), "worse"),
         (305, 0.17, 1.4, "Only 17% of tokens converge in 128 passes, because the map does not contract"),
         (305, 0.5, 0.9, "raise --solver_max_iter"),
+        (301, 1, 0.9, "within the model's own cap only 2% of tokens do"),
         (300, 1, 1.4, "plain iteration would leave"),
         (300, 1, 0.4, "contracts and the solve converges: run it with --solver_max_iter 2"),
     ],
@@ -44,6 +45,7 @@ def test_past_its_steps_the_estimate_is_close_and_nothing_has_a_radius_of_zero()
 def test_the_verdict_names_the_cause(solved, share, radius, words):
     capped = {"setting": {"solver_max_iter": 2}, "perplexity": 304}
     results = {"caps": [capped], "tolerances": [], "cheapest": capped, "spectral_radius": radius}
+    results["as_saved"] = {"solver_converged": 0.02 if solved == 301 else 1}
     assert words in _verdict(results | {"converged": {"perplexity": solved, "solver_converged": share}})
 
 

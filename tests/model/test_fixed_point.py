@@ -107,12 +107,13 @@ def test_a_row_and_its_gradient_are_the_same_beside_a_nan_a_constant_and_a_runaw
 
 
 @pytest.mark.parametrize("gradient", ["implicit", "neumann", "one_step", "phantom"])
-def test_a_runaway_row_that_the_loss_leaves_out_spoils_no_shared_weight(gradient):
+@pytest.mark.parametrize("tol", [0, 1e-4])
+def test_a_runaway_row_that_the_loss_leaves_out_spoils_no_shared_weight(gradient, tol):
     weight = torch.tensor(0.1, requires_grad=True)
 
     def slope(start):
-        solution = fixed_point(lambda y: 1 + weight * y * y, start, "picard", gradient=gradient)
-        return torch.autograd.grad(solution.value[solution.converged].sum(), weight)[0]
+        solution = fixed_point(lambda y: 1 + weight * y * y, start, "picard", tol, gradient=gradient)
+        return torch.autograd.grad(solution.value[solution.residual < 1].sum(), weight)[0]
 
     torch.testing.assert_close(slope(torch.tensor([1.0, 30.0])), slope(torch.tensor([1.0])))
 
@@ -136,6 +137,9 @@ def test_the_backward_solve_has_its_own_budget():
     solution = fixed_point(lambda y: bias + y / 2, bias, **TIGHT, **budget)
     solution.value.backward()
     assert solution.converged and solution.adjoint_iterations == 2 and bias.grad == 1 + 1 / 2 + 1 / 4
+    assert not solution.adjoint_converged
+    warm = fixed_point(lambda y: bias + y / 2, solution.value.detach(), max_iter=1)
+    assert torch.autograd.grad(warm.value, bias)[0].item() == pytest.approx(2, rel=1e-3) and warm.adjoint_converged
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
@@ -213,6 +217,7 @@ def test_torch_func_differentiates_an_unrolled_solve():
         ({"start": torch.ones(2), "causal": True}, r"must begin with \(batch, length\)"),
         ({"solver": "newton"}, "Choose from anderson, picard, broyden"),
         ({"solver": dict}, "a name, a function or a subclass of Solver"),
+        ({"solver": lambda point, image, step: image[0]}, r"must return the next point.*\(2, 1, 3\)"),
         ({"gradient": "exact"}, "Unknown gradient"),
         ({"max_iter": -1}, "^max_iter must be"),
         ({"adjoint_tol": -1}, "^adjoint_tol must be"),

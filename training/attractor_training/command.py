@@ -10,9 +10,11 @@ from typing import Any
 
 from attractor_hub.extensions import add_extension, import_extensions
 
-from .recipes.schema import GridRecipe, SequenceRecipe, TextRecipe
+from .recipes.schema import GridRecipe, PretrainedRecipe, SequenceRecipe
 
-_FIELDS = {field.name: field for kind in (TextRecipe, SequenceRecipe, GridRecipe) for field in dataclasses.fields(kind)}
+_FIELDS = {
+    field.name: field for kind in (PretrainedRecipe, SequenceRecipe, GridRecipe) for field in dataclasses.fields(kind)
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

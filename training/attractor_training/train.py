@@ -33,7 +33,8 @@ from .loop.steps import Loop, Progress
 from .loop.task import Task
 from .recipes.files import BUILT_IN_DATA, for_publication, resolved
 from .recipes.memory import device_gigabytes, fitted
-from .recipes.schema import GridRecipe, Recipe, SequenceRecipe, TextRecipe
+from .recipes.schema import GridRecipe, PretrainedRecipe, Recipe, SequenceRecipe, TextRecipe
+from .tasks.pretrained import PretrainedTask
 from .tasks.puzzles import PuzzleTask
 from .tasks.sequences import SequenceTask
 from .tasks.text import TextTask
@@ -132,7 +133,9 @@ def make_task(
     if isinstance(recipe, SequenceRecipe):
         return SequenceTask(recipe, accelerator, checkpoint)
     assert isinstance(recipe, TextRecipe)
-    return TextTask(recipe, accelerator, checkpoint, reader_version)
+    return (PretrainedTask if isinstance(recipe, PretrainedRecipe) else TextTask)(
+        recipe, accelerator, checkpoint, reader_version
+    )
 
 
 def _open_task(
@@ -160,7 +163,7 @@ def _run(recipe: Recipe, accelerator: Accelerator, folder: RunFolder, checkpoint
     loop = Loop(task, recipe, accelerator, folder, checkpoint)
     parameters, step = task.model.num_parameters(), loop.progress.step
     processes, device = accelerator.num_processes, accelerator.device.type
-    on_main_process(lambda: folder.check_room(4 * parameters, loop.checkpoint_bytes(), loop.most_checkpoints()))
+    on_main_process(lambda: folder.check_room(task.saved_bytes(), loop.checkpoint_bytes(), loop.most_checkpoints()))
     on_main_process(lambda: folder.begin(recipe, task.fingerprint, step, processes, device, revision))
     logger.info("%s parameters, %d process(es) on %s.", f"{parameters:,}", processes, device)
     if checkpoint:

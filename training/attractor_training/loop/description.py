@@ -14,6 +14,7 @@ class ModelDescription(NamedTuple):
     attractor: nn.Module | None  # its weights have a rate, a decay and an optimizer of their own
     matrix_decay: float  # of the matrices outside it
     flops: Callable[[dict[str, float]], float]  # for one item of a step with these metrics
+    pretrained_rate: float | None = None  # if given, AdamW takes all outside the attractor, at this rate
 
 
 def compile_layers(layers: Sequence[nn.Module], **options: Any) -> None:

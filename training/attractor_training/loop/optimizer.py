@@ -27,7 +27,7 @@ def parameter_groups(model: nn.Module, parts: ModelDescription, recipe: Recipe) 
     matrices = {part.weight for block in parts.blocks for part in block.modules() if isinstance(part, nn.Linear)}
     attractor = set() if parts.attractor is None else set(parts.attractor.parameters())
     members = defaultdict(list)
-    for weight in model.parameters():
+    for weight in (weight for weight in model.parameters() if weight.requires_grad):
         in_attractor, is_matrix = weight in attractor, weight in matrices
         muon = is_matrix and (not in_attractor or recipe.attractor_optimizer == "muon")
         rate = recipe.muon_learning_rate if muon else recipe.learning_rate
@@ -35,6 +35,8 @@ def parameter_groups(model: nn.Module, parts: ModelDescription, recipe: Recipe) 
         decay = recipe.weight_decay if weight.ndim > 1 else 0.0
         if is_matrix:
             decay = recipe.attractor_weight_decay if in_attractor else parts.matrix_decay
+        if parts.pretrained_rate is not None and not in_attractor:
+            muon, rate = False, parts.pretrained_rate
         members["muon" if muon else "adamw", rate, decay].append(weight)
     groups = defaultdict(list)
     for (kind, rate, decay), weights in members.items():

@@ -78,4 +78,6 @@ def whole_model(model: Model) -> Model:
         return model
     weightless = _WEIGHTLESS[model]
     pairs = zip(weightless.parameters(), model.parameters(), strict=True)
-    return copy.deepcopy(weightless, {id(empty): nn.Parameter(whole(weight)) for empty, weight in pairs})
+    return copy.deepcopy(
+        weightless, {id(empty): nn.Parameter(whole(weight), weight.requires_grad) for empty, weight in pairs}
+    )

@@ -130,8 +130,8 @@ class Loop:
         return scores or self._validate()
 
     def checkpoint_bytes(self) -> int:
-        """At least: the weights, and one moment for each."""
-        return 8 * self.task.model.num_parameters()
+        """At least: the trained weights, and one moment for each."""
+        return 8 * self.task.model.num_parameters(only_trainable=True)
 
     def most_checkpoints(self) -> int:
         """An old one goes only once the next is whole. A signal may always ask for one."""
@@ -227,4 +227,6 @@ class Loop:
         with self.task.gathered():
             streams = from_all_processes(self.task.state())
             state = {"progress": asdict(self.progress), "optimizers": optimizers, "streams": streams}
-            on_main_process(lambda: checkpoints.save(step, self.task.save, state, self.recipe.save_total_limit))
+            on_main_process(
+                lambda: checkpoints.save(step, self.task.save_checkpoint, state, self.recipe.save_total_limit)
+            )

@@ -66,6 +66,14 @@ class Task(ABC):
     def save(self, folder: Path) -> None:
         """Writes what `from_pretrained` needs."""
 
+    def saved_bytes(self) -> int:
+        """About what `save` writes."""
+        return sum(weight.nbytes for weight in self.model.parameters())
+
+    def save_checkpoint(self, folder: Path) -> None:
+        """Writes what a task that is given this folder needs of the model."""
+        self.save(folder)
+
     @contextmanager
     def gathered(self) -> Iterator[None]:
         """Within this, `model` is whole. Every process enters it before `state`, `validate` or `save`."""
@@ -95,7 +103,12 @@ def configured(recipe: Recipe, shape_fields: Sequence[str]) -> Any:
     if not recipe.init_from:
         return config_class.from_preset(recipe.preset, **recipe.model)
     saved = load_config(recipe.init_from)
-    if not isinstance(saved, config_class):
+    if not saved.model_type.startswith("attractor"):
+        raise ValueError(
+            f"{recipe.init_from} holds a {saved.model_type} model, and --init_from takes one of ours. To put an "
+            f"attractor on it, run `attractor train pretrained --backbone {recipe.init_from}`."
+        )
+    if type(saved) is not config_class:
         raise ValueError(f"{recipe.init_from} holds no model of the kind that this recipe trains. Choose another.")
     if clash := [n for n in shape_fields if n in recipe.model and recipe.model[n] != getattr(saved, n)]:
         raise ValueError(f"{', '.join(clash)} cannot change in the model that init_from names. Leave it out.")

@@ -15,17 +15,28 @@ from attractor_data.tasks.generators import GENERATORS
 from attractor_data.text.corpus import PYTHON_REFERENCE
 from modeling_attractor import AttractorGridConfig, BaselineConfig
 from modeling_attractor.common_extensions import did_you_mean
+from modeling_attractor.configuration_attractor_graft import FOUND, SHAPED_BY_THE_BACKBONE, GraftConfig
 from modeling_attractor.solver_rules import SOLVERS
 
 from ..tasks.puzzle_data import GENERATED
 from .presets import CONFIG_CLASSES
-from .schema import FORMAT_VERSION, GridRecipe, Recipe, SequenceRecipe, TextRecipe
+from .schema import FORMAT_VERSION, GridRecipe, PretrainedRecipe, Recipe, SequenceRecipe, TextRecipe
 
 SHIPPED = {file.stem: file for file in sorted(Path(__file__).parent.glob("*/*.yaml"), key=lambda file: file.name)}
-SOURCE_FIELDS = ("data", "tokenizer", "init_from")
+SOURCE_FIELDS = ("data", "tokenizer", "init_from", "backbone")
 BUILT_IN_DATA = (PYTHON_REFERENCE, GENERATED, *GENERATORS)
-_SUBJECTS = {AttractorGridConfig: "puzzles", BaselineConfig: "a baseline"}
-_NOT_FOR_BASELINES = ("attractor_", "train_solver", "extra_passes")
+_SUBJECTS = {AttractorGridConfig: "puzzles", BaselineConfig: "a baseline", GraftConfig: "a pretrained model"}
+_NOT_FOR = {
+    BaselineConfig: ("attractor_", "train_solver", "extra_passes"),
+    GraftConfig: ("init_from", "tokenizer_characters", "muon_weight_decay"),
+}
+_ELSEWHERE = {"backbone": " Use the recipe pretrained.", "init_from": " Name the model with --backbone."}
+# The fields that mean nothing with each way to train a backbone.
+UNUSED_WHEN = {
+    "lora": (),
+    "frozen": ("lora_rank", "lora_alpha", "backbone_learning_rate", "activation_checkpointing"),
+    "full": ("lora_rank", "lora_alpha", "save_only_trained"),
+}
 # These follow from the tokenizer or are no choice at all.
 _NOT_IN_RECIPES = ("format_version", "use_cache", "bos_token_id", "eos_token_id", "pad_token_id")
 
@@ -33,17 +44,20 @@ _NOT_IN_RECIPES = ("format_version", "use_cache", "bos_token_id", "eos_token_id"
 def _recipe_class(preset: str, names_task: bool) -> type[Recipe]:
     if CONFIG_CLASSES[preset] is AttractorGridConfig:
         return GridRecipe
+    if CONFIG_CLASSES[preset] is GraftConfig:
+        return PretrainedRecipe
     return SequenceRecipe if names_task else TextRecipe
 
 
 def _model_fields(preset: str) -> dict[str, Any]:
     left_out = {field.name for field in dataclasses.fields(PreTrainedConfig)} | set(_NOT_IN_RECIPES)
+    left_out |= set(FOUND if CONFIG_CLASSES[preset] is GraftConfig else ())
     fields = dataclasses.fields(CONFIG_CLASSES[preset])
     return {field.name: field.type for field in fields if field.name not in left_out}
 
 
 def _own_fields(recipe_class: type[Recipe], preset: str) -> dict[str, dataclasses.Field]:
-    left_out = ("model", *(_NOT_FOR_BASELINES if CONFIG_CLASSES[preset] is BaselineConfig else ()))
+    left_out = ("model", *_NOT_FOR.get(CONFIG_CLASSES[preset], ()))
     return {f.name: f for f in dataclasses.fields(recipe_class) if not f.name.startswith(left_out)}
 
 
@@ -98,7 +112,8 @@ def load_recipe(source: str | Path, **overrides: Any) -> Recipe:
         where = f"--{name}" if name in overrides else f"{path}: {name}"
         if name not in kinds:
             subject = _SUBJECTS.get(CONFIG_CLASSES[preset], "sequences" if recipe_class is SequenceRecipe else "text")
-            raise ValueError(f"{where} is not a field of a recipe for {subject}.{did_you_mean(str(name), kinds)}")
+            hint = _ELSEWHERE.get(name) or did_you_mean(str(name), kinds)
+            raise ValueError(f"{where} is not a field of a recipe for {subject}.{hint}")
         parsed[name] = _parse(value, kinds[name], where)
         if name in own and parsed[name] not in (None, "auto"):
             for each in parsed[name] if isinstance(parsed[name], tuple) else [parsed[name]]:
@@ -176,6 +191,12 @@ def _check_range(value: Any, field: dataclasses.Field, where: str) -> None:
 def _check_together(recipe: Recipe) -> None:
     if isinstance(recipe, SequenceRecipe) and "vocab_size" in recipe.model and not recipe.tokenizer:
         raise ValueError("The vocabulary is the words of the data, so vocab_size cannot set it. Leave it out.")
+    if isinstance(recipe, PretrainedRecipe):
+        for name in UNUSED_WHEN[recipe.backbone_training]:
+            if getattr(recipe, name) != getattr(PretrainedRecipe, name):
+                raise ValueError(f"{name} does nothing with backbone_training={recipe.backbone_training}. Drop it.")
+        if recipe.push_to_hub and recipe.save_only_trained and os.path.isabs(recipe.backbone or ""):
+            raise ValueError("Nobody else could load it without its backbone, a folder here. Drop save_only_trained.")
     if recipe.encoding and recipe.data in BUILT_IN_DATA:
         raise ValueError(f"{recipe.data} is read from no file, and has no encoding. Leave out encoding.")
     if recipe.fsdp_group_size and not recipe.fsdp:
@@ -190,10 +211,13 @@ def resolved(recipe: Recipe) -> dict[str, Any]:
     """Every field with its value, the preset's included, so that a later release's defaults cannot change it."""
     values, model = {name: getattr(recipe, name) for name in _own_fields(type(recipe), recipe.preset)}, recipe.model
     values = {name: list(value) if isinstance(value, tuple) else value for name, value in values.items()}
-    if not recipe.init_from:
+    if isinstance(recipe, PretrainedRecipe):
+        fields = [name for name in _model_fields(recipe.preset) if name not in SHAPED_BY_THE_BACKBONE]
+        model = {name: getattr(GraftConfig, name) for name in fields} | model
+    elif not recipe.init_from:
         config = CONFIG_CLASSES[recipe.preset].from_preset(recipe.preset, **model)
         from_tokenizer = ["vocab_size"] if values.get("tokenizer") or isinstance(recipe, SequenceRecipe) else []
-        fields = _model_fields(recipe.preset)
+        fields = list(_model_fields(recipe.preset))
         model = {name: getattr(config, name) for name in fields if name not in from_tokenizer} | model
     return {"format_version": FORMAT_VERSION, **values, **model}
 

@@ -11,9 +11,10 @@ from attractor_hub.sources import load_tokenizer
 from modeling_attractor.lm_loss import chunk_rows
 
 from ..loop.optimizer import parameter_groups
+from ..tasks.grafts import weightless_graft
 from ..tasks.language_kinds import kind_of
 from ..tasks.text import batch_shape, model_config
-from .schema import TextRecipe
+from .schema import PretrainedRecipe, TextRecipe
 
 logger = logging.getLogger(__name__)
 
@@ -33,6 +34,8 @@ class Memory(NamedTuple):
 
 def weightless_model(recipe: TextRecipe) -> PreTrainedModel:
     config = model_config(recipe)
+    if isinstance(recipe, PretrainedRecipe):
+        return weightless_graft(recipe, config)
     if recipe.tokenizer and not recipe.init_from and "vocab_size" not in recipe.model:
         config.vocab_size = len(load_tokenizer(recipe.tokenizer))
     with torch.device("meta"):
@@ -41,8 +44,8 @@ def weightless_model(recipe: TextRecipe) -> PreTrainedModel:
 
 def estimate(recipe: TextRecipe, processes: int, mixed_precision: str) -> Memory:
     model, half = weightless_model(recipe), mixed_precision == "bf16"
-    config, parameters = model.config, model.num_parameters()
-    kind = kind_of(config)
+    config, parameters = model.config, model.num_parameters(only_trainable=True)
+    kind = kind_of(config, recipe)
     parts = kind.describe(model, recipe, kind.flops)
     # Each weight has itself and its gradient in float32, and one moment under Muon or two under AdamW.
     state = sum(
@@ -51,13 +54,17 @@ def estimate(recipe: TextRecipe, processes: int, mixed_precision: str) -> Memory
         for group in groups
         for weight in group["params"]
     )
+    state += sum(weight.nbytes for weight in model.parameters() if not weight.requires_grad)
     if recipe.fsdp and processes > 1:
         layers = [sum(weight.numel() for weight in layer.parameters()) for layer in parts.run_once]
-        gathered = parameters - sum(layers) + 2 * max(layers, default=0)
+        gathered = model.num_parameters() - sum(layers) + 2 * max(layers, default=0)
         state = state // (recipe.fsdp_group_size or processes) + 8 * gathered
     elif processes > 1:
         state += 4 * parameters  # DDP's buckets
-    output_layer = config.vocab_size * (4 * config.hidden_size + 8 * chunk_rows("cuda", config.vocab_size))
+    head = model.lm_head.weight
+    output_layer = 4 * head.numel() * head.requires_grad + config.vocab_size * (
+        8 * chunk_rows("cuda", config.vocab_size)
+    )
 
     width, inner = config.hidden_size, config.intermediate_size
     # Under autocast the norms and the residual stream stay in float32, and the MLP does not.

@@ -17,10 +17,10 @@ from ..tasks.sequence_encoding import generator_tokenizer
 from ..tasks.sequences import sequence_config
 from ..tasks.text import batch_shape
 from .memory import device_gigabytes, estimate, fitted, weightless_model
-from .schema import GridRecipe, Recipe, SequenceRecipe, TextRecipe
+from .schema import GridRecipe, PretrainedRecipe, Recipe, SequenceRecipe, TextRecipe
 
 _PLAN = """\
-parameters    {parameters:,}
+parameters    {parameters:,}{shares}
 tokens        {tokens:,}
 steps         {steps:,}
 batch         {processes} process(es) x {micro_batch} rows x {accumulation_steps} accumulated
@@ -39,7 +39,7 @@ lengths       {lengths}"""
 
 
 def token_flops(recipe: TextRecipe, config: DecoderConfig, length: int) -> float:
-    kind = kind_of(config)
+    kind = kind_of(config, recipe)
     return kind.flops(length, kind.expected_means(recipe), kind.has_fixed_passes(recipe))
 
 
@@ -59,10 +59,11 @@ def plan(recipe: TextRecipe, processes: int = 1, mixed_precision: str = "bf16") 
     recipe = fitted(recipe, processes, mixed_precision, device_gigabytes(recipe, training_device()))
     model = weightless_model(recipe)
     rows, length = batch_shape(recipe, model.config, processes)
-    layout, kind = _layout(recipe, rows, processes), kind_of(model.config)
+    layout, kind = _layout(recipe, rows, processes), kind_of(model.config, recipe)
     tokens = recipe.steps * recipe.batch_tokens
     return {
         "parameters": model.num_parameters(),
+        "trained_parameters": model.num_parameters(only_trainable=True),
         "tokens": tokens,
         **layout,
         "assumed_iterations": kind.expected_passes(recipe)[0] if kind.iterated_layers else 0,
@@ -92,7 +93,9 @@ def _describe_sequences(recipe: SequenceRecipe, processes: int, _mixed_precision
 
 def _describe_text(recipe: TextRecipe, processes: int, mixed_precision: str) -> str:
     figures = plan(recipe, processes, mixed_precision)
-    return _PLAN.format(**figures, gigabytes=figures["memory_bytes"] / 1e9, precision=mixed_precision)
+    trained, frozen = figures["trained_parameters"], figures["parameters"] - figures["trained_parameters"]
+    shares = f": {trained:,} trained and {frozen:,} frozen" if isinstance(recipe, PretrainedRecipe) else ""
+    return _PLAN.format(**figures, shares=shares, gigabytes=figures["memory_bytes"] / 1e9, precision=mixed_precision)
 
 
 def _describe_grids(recipe: GridRecipe, processes: int, _mixed_precision: str) -> str:
@@ -105,6 +108,7 @@ def _describe_grids(recipe: GridRecipe, processes: int, _mixed_precision: str) -
 
 _DESCRIPTIONS: dict[type, Any] = {
     TextRecipe: _describe_text,
+    PretrainedRecipe: _describe_text,
     SequenceRecipe: _describe_sequences,
     GridRecipe: _describe_grids,
 }

@@ -4,6 +4,7 @@ from typing import Any
 
 from modeling_attractor import AttractorConfig, AttractorGridConfig, BaselineConfig
 from modeling_attractor.configuration_attractor import PRESETS
+from modeling_attractor.configuration_attractor_graft import GraftConfig
 from modeling_attractor.configuration_attractor_grid import GRID_PRESETS
 from modeling_attractor.configuration_baseline import BASELINE_PRESETS
 
@@ -11,4 +12,5 @@ CONFIG_CLASSES: dict[str, Any] = (
     dict.fromkeys(PRESETS, AttractorConfig)
     | dict.fromkeys(BASELINE_PRESETS, BaselineConfig)
     | dict.fromkeys(GRID_PRESETS, AttractorGridConfig)
+    | {"pretrained": GraftConfig}
 )

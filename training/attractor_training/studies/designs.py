@@ -17,6 +17,7 @@ class Variant:
     recipe: str
     fields: dict[str, Any] = field(default_factory=dict)
     flops_of: str | None = None
+    backbone_of: str | None = None  # it is no run, but that later row's model at 0 iterations
 
 
 class Design(NamedTuple):
@@ -77,6 +78,18 @@ def _bytes(_size: str) -> list[Variant]:
     ]
 
 
+def _pretrained(_size: str) -> list[Variant]:
+    small, frozen = {"save_only_trained": True}, {"backbone_training": "frozen"}
+    once = {"solver_max_iter": 1, "solver_tol": 0.0, "gradient": "unrolled"}
+    return [
+        Variant("The backbone", "pretrained", small | frozen, backbone_of="Attractor"),
+        Variant("One plain new layer", "pretrained", small | frozen | once),
+        Variant("Attractor", "pretrained", small | frozen),
+        Variant("LoRA", "pretrained", small | {"num_attractor_layers": 0}),
+        Variant("LoRA and attractor", "pretrained", small),
+    ]
+
+
 def reasoning_systems(task: str) -> list[Variant]:
     rivals = [
         Variant("Transformer", f"transformer-{task}"),
@@ -102,5 +115,8 @@ STUDIES = {
     "init": _ablation("solver_init", "zero", "gaussian", "proposal"),
     "grids": Design("against a Transformer, HRM and TRM", ("tiny", "sudoku", "maze"), _grids),
     "tuned": Design("the tiny recipe against an equally tuned Transformer", ("tiny",), _tuned),
+    "pretrained": Design(
+        "what to add to a pretrained --backbone: a layer, an attractor or LoRA", ("tiny",), _pretrained
+    ),
     "bytes": Design("text as bytes, trained for depth, against a Transformer", ("tiny",), _bytes),
 }

@@ -96,6 +96,7 @@ def _probe(recipe: Recipe, folder: Path, accelerator: Accelerator) -> dict[str, 
     weights = sum(weight.nbytes for weight in model.parameters())
     return {
         "vocab_size": model.config.vocab_size,
+        **({"trained_parameters": trained} if (trained := model.num_parameters(True)) < model.num_parameters() else {}),
         "parameters_without_embeddings": model.num_parameters() - embeddings,
         "peak_bytes": weights + allocated_peak(lambda: _pass(task, accelerator, micro_batch), accelerator.device),
         "counter_ratio": _counter_ratio(task, accelerator, micro_batch),

@@ -38,6 +38,7 @@ _QUALITY = (
 )
 _COST = (
     Column("Parameters", "parameters", "{:,.0f}".format),
+    Column("Trained", "trained_parameters", "{:,.0f}".format),
     Column("Without embeddings", "parameters_without_embeddings", "{:,.0f}".format),
     Column("Steps", "steps", "{:,.0f}".format),
     Column("Training FLOPs", "flops", "{:.2e}".format),
@@ -58,7 +59,7 @@ def write_report(stem: Path, title: str, results: Results) -> str:
     text = "\n\n".join([f"# {title}", *tables, "Means over seeds, ± their standard deviation."]) + "\n"
     write_text(Path(f"{stem}.md"), text)
     if any(finished.values()):
-        _plot(Path(f"{stem}.png"), {label: runs for label, runs in finished.items() if runs})
+        _plot(Path(f"{stem}.png"), {label: runs for label, runs in finished.items() if runs and "curves" in runs[0]})
     return text
 
 

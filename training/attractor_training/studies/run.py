@@ -12,7 +12,7 @@ from attractor_data.puzzles.sources import open_records
 from attractor_eval.pictures.figures import check_plot_path
 from attractor_eval.processes import is_main_process
 
-from ..recipes.files import load_recipe, resolved
+from ..recipes.files import UNUSED_WHEN, load_recipe, resolved
 from ..recipes.plan import describe, token_flops
 from ..recipes.schema import GridRecipe, Recipe, TextRecipe
 from ..tasks.puzzles import grid_config
@@ -32,6 +32,7 @@ class Row(NamedTuple):
     folder: str  # named after what is trained, so that studies share their runs
     recipe: Recipe
     flops_of: str | None
+    backbone_of: str | None
 
 
 def _check_names(name: str, sizes: Sequence[str]) -> None:
@@ -53,10 +54,18 @@ def _row(variant: Variant, prefix: str, overrides: dict[str, Any]) -> Row:
     check_overrides(overrides, *variant.fields)
     usual = resolved(load_recipe(variant.recipe))
     changes = [f"{name}={value}" for name, value in variant.fields.items() if usual[name] != value]
+    if variant.fields.get("backbone_training") == "frozen":  # those are for the study's other rows
+        overrides = {name: value for name, value in overrides.items() if name not in UNUSED_WHEN["frozen"]}
     recipe = load_recipe(variant.recipe, **overrides | variant.fields)
     plan = describe(recipe, int(os.environ.get("WORLD_SIZE", 1)), mixed_precision(recipe))
     folder = ",".join([variant.recipe, *changes, *["same-flops"] * bool(variant.flops_of)])
-    return Row(prefix + variant.label, plan, folder, recipe, variant.flops_of and prefix + variant.flops_of)
+    return Row(
+        prefix + variant.label,
+        plan,
+        folder,
+        recipe,
+        *(other and prefix + other for other in (variant.flops_of, variant.backbone_of)),
+    )
 
 
 def describe_study(name: str, sizes: Sequence[str], overrides: dict[str, Any]) -> str:
@@ -67,6 +76,7 @@ def describe_study(name: str, sizes: Sequence[str], overrides: dict[str, Any]) -
     return "\n\n".join(
         f"{row.label} ({row.folder})\n" + (f"as many FLOPs as {row.flops_of}" if row.flops_of else row.plan)
         for row in _rows(name, sizes, overrides)
+        if not row.backbone_of
     )
 
 
@@ -93,7 +103,11 @@ def run_study(
     _check_test_data(rows, test_data)
     results: dict[str, dict[int, dict[str, Any] | None]] = {row.label: {} for row in rows}
     for seed in seeds:
-        for row in rows:
+        for row in sorted(rows, key=lambda row: bool(row.backbone_of)):
+            if row.backbone_of:
+                if run := results[row.backbone_of][seed]:
+                    results[row.label][seed] = {"loss": run["loss_at_0"], "recorded": {}}
+                continue
             logger.info("%s, seed %d", row.label, seed)
             recipe = dataclasses.replace(row.recipe, seed=seed)
             if row.flops_of:

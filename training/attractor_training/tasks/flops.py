@@ -1,6 +1,6 @@
 """Matrix-product FLOPs of a forward and backward pass, from the iterations that were run."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import nn
 
@@ -60,6 +60,14 @@ def attractor_flops(
     backbone = sum(3 * _layer(config, length, index).forward for index in range(config.num_backbone_layers)) + head
     if not config.num_attractor_layers:
         return backbone
+    solve = solve_flops(attractor, length, iterations, adjoint_iterations, reuses_last_pass)
+    return backbone + solve + head * (config.proposal_loss_weight > 0)
+
+
+def solve_flops(
+    attractor: Attractor, length: int, iterations: float, adjoint_iterations: float, reuses_last_pass: bool
+) -> float:
+    config = attractor.config
     attending = [module.layer_idx for module in attractor.modules() if isinstance(module, AttractorAttention)]
     one = _Pass(2 * _matrix_weights(attractor), sum(_layer(config, length, index).attention for index in attending))
     if config.gradient == "unrolled":
@@ -70,7 +78,25 @@ def attractor_flops(
     else:
         recorded = config.phantom_steps if config.gradient == "phantom" else 1
         solve = (iterations + recorded - reuses_last_pass) * one.forward + recorded * one.backward
-    return backbone + solve + one.extras(config, adjoint_iterations) + head * (config.proposal_loss_weight > 0)
+    return solve + one.extras(config, adjoint_iterations)
+
+
+def graft_flops(model: Any, length: int) -> float:
+    """For one token, all but the solve. Every expert of a mixture counts, and a backbone's window does not."""
+    config, text, backbone = model.config, model.config.get_text_config(), model.model.backbone
+    tables = {module.weight for module in backbone.modules() if isinstance(module, nn.Embedding)}
+    matrices = [weight for weight in backbone.parameters() if weight.ndim > 1 and weight not in tables]
+    is_reached = any(weight.requires_grad for weight in matrices)
+    attention = 2 * length * text.hidden_size * text.num_hidden_layers * (3 if is_reached else 1)
+    body = sum(2 * weight.numel() * (1 + is_reached + weight.requires_grad) for weight in matrices) + attention
+    head = (
+        2
+        * (weight := model.lm_head.weight).numel()
+        * (2 + weight.requires_grad)
+        * (1 + (config.proposal_loss_weight > 0))
+    )
+    once = sum(6 * _matrix_weights(part) for part in model.added_parts() if part is not model.model.attractor)
+    return body + head + once + sum(3 * _layer(config, length, n).attention for n in range(config.num_prelude_layers))
 
 
 def baseline_flops(config: BaselineConfig, length: int, loops: float, backprop_loops: float) -> float:

@@ -2,10 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from copy import deepcopy
+from functools import cached_property
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from transformers.modeling_layers import GradientCheckpointingLayer
 
 from attractor_eval.perplexity import SOLVER_STATISTICS, solver_totals
 from modeling_attractor import AttractorConfig, BaselineConfig
@@ -15,8 +18,9 @@ from modeling_attractor.lm_decoder_config import DecoderConfig
 from modeling_attractor.solver_settings import SolverSettings
 
 from ..loop.description import ModelDescription
-from ..recipes.schema import LanguageRecipe, TextRecipe
-from .flops import attractor_flops, baseline_flops
+from ..recipes.schema import LanguageRecipe, PretrainedRecipe, TextRecipe
+from .flops import attractor_flops, baseline_flops, graft_flops, solve_flops
+from .grafts import weightless_graft
 
 # Stands in for a count that only training reveals. The paper measures 8.4 at 60M.
 ASSUMED_ITERATIONS = 8
@@ -111,6 +115,35 @@ class _Attractor(LanguageKind):
             )
 
 
+class _Graft(_Attractor):
+    def __init__(self, config: Any, recipe: PretrainedRecipe) -> None:
+        super().__init__(config)
+        self._recipe = recipe
+
+    @cached_property
+    def _model(self) -> Any:
+        return weightless_graft(self._recipe, deepcopy(self.config))
+
+    def describe(self, model: Any, recipe: LanguageRecipe, flops: Callable[..., float]) -> ModelDescription:
+        base = model.model
+        once = [module for module in base.modules() if isinstance(module, GradientCheckpointingLayer)]
+        looped = [] if base.attractor is None else base.attractor.layers
+        added = nn.ModuleList(model.added_parts())
+        return ModelDescription([*once, *looped], once, added, recipe.weight_decay, flops, self._recipe.backbone_rate)
+
+    def flops(self, length: int, means: dict[str, float], fixed_passes: bool) -> float:
+        passes = means["solver_iterations"], means.get("adjoint_iterations", 0)
+        return graft_flops(self._model, length) + solve_flops(self._weightless, length, *passes, fixed_passes)
+
+    def activation_bytes(self, recipe: TextRecipe, layer: int, plain_layer: int) -> int:
+        text = self.config.get_text_config()
+        # A gated MLP keeps three tensors of its inner width. A frozen layer keeps nothing, but has them for a moment.
+        theirs = 4 * (12 * text.hidden_size + 3 * (getattr(text, "intermediate_size", None) or 2 * text.hidden_size))
+        kept = 4 * text.hidden_size if recipe.activation_checkpointing else theirs
+        backbone = theirs + (self._recipe.backbone_training != "frozen") * text.num_hidden_layers * kept
+        return backbone + super().activation_bytes(recipe, layer, plain_layer)
+
+
 class _Baseline(LanguageKind):
     def __init__(self, config: BaselineConfig) -> None:
         self.config, self.iterated_layers = config, config.num_core_layers
@@ -143,5 +176,7 @@ class _Baseline(LanguageKind):
 _KINDS: dict[str, Any] = {AttractorConfig.model_type: _Attractor, BaselineConfig.model_type: _Baseline}
 
 
-def kind_of(config: DecoderConfig) -> LanguageKind:
+def kind_of(config: DecoderConfig, recipe: LanguageRecipe | None = None) -> LanguageKind:
+    if isinstance(recipe, PretrainedRecipe):
+        return _Graft(config, recipe)
     return _KINDS[config.model_type](config)

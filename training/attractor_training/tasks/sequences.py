@@ -70,6 +70,10 @@ class SequenceTask(Task):
         self._check_sizes(config)
         self.model = open_model(recipe, config, self.tokenizer, checkpoint)
         self._kind = kind_of(self.model.config)
+        if (solver := recipe.model.get("solver", recipe.train_solver)) not in (recipe.train_solver, "anderson"):
+            logger.info(
+                "Training steps use %s. To take them with %s too, set train_solver.", recipe.train_solver, solver
+            )
         generation = self.model.generation_config
         generation.update(max_new_tokens=1, max_length=None, do_sample=False)
         # A token that is never a label is never an answer, however little the model has solved.

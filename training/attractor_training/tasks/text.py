@@ -8,7 +8,7 @@ from typing import Any
 
 from accelerate import Accelerator
 from torch import Tensor, nn
-from transformers import PreTrainedTokenizerFast
+from transformers import PreTrainedModel, PreTrainedTokenizerFast
 
 from attractor_data.text.corpus import READER_VERSION, open_corpus
 from attractor_data.text.kinds import words_of
@@ -23,7 +23,8 @@ from modeling_attractor.lm_loss import IGNORE_INDEX
 
 from ..loop.description import ModelDescription
 from ..loop.task import Batch, Task, configured
-from ..recipes.schema import TextRecipe
+from ..recipes.schema import PretrainedRecipe, TextRecipe
+from .grafts import planned_config
 from .language_kinds import LanguageKind, kind_of
 from .language_models import SHAPE_FIELDS, TOKEN_MEANS, auxiliary_mean, open_model
 from .packing import PackedStream, Place
@@ -34,8 +35,8 @@ logger = logging.getLogger(__name__)
 
 def model_config(recipe: TextRecipe) -> DecoderConfig:
     """Before the tokenizer has had its say on the vocabulary."""
-    config = configured(recipe, SHAPE_FIELDS)
-    kind_of(config).check(recipe)
+    config = planned_config(recipe) if isinstance(recipe, PretrainedRecipe) else configured(recipe, SHAPE_FIELDS)
+    kind_of(config, recipe).check(recipe)
     return config
 
 
@@ -79,15 +80,18 @@ class TextTask(Task):
         self._encoder.check_token(corpus.largest_token or 0)
         if not checkpoint:
             on_main_process(self._check_size)
-        self.model = open_model(recipe, config, self.tokenizer, checkpoint)
+        self.model = self._open_model(config, checkpoint)
         self._stream: PackedStream | None = None
 
     @cached_property
     def _kind(self) -> LanguageKind:
-        return kind_of(self.model.config)
+        return kind_of(self.model.config, self._recipe)
 
     def describe(self) -> ModelDescription:
         return self._kind.describe(self.model, self._recipe, self.flops)
+
+    def _open_model(self, config: DecoderConfig, checkpoint: Path | None) -> PreTrainedModel:
+        return open_model(self._recipe, config, self.tokenizer, checkpoint)
 
     def _first_tokenizer(self, config: DecoderConfig) -> PreTrainedTokenizerFast:
         recipe = self._recipe

@@ -1,0 +1,95 @@
+"""An attractor on a pretrained model, stored without that model: only what was trained, and where the rest is."""
+
+import hashlib
+from pathlib import Path
+from typing import Any
+
+import torch
+from safetensors import SafetensorError
+from safetensors.torch import load_file, save_file
+from transformers import GenerationConfig
+
+from attractor_data.files.names import is_hub_id
+from modeling_attractor.configuration_attractor_graft import GraftConfig
+from modeling_attractor.graft_backbone import load_backbone, on_backbone
+from modeling_attractor.modeling_attractor_graft import GraftForCausalLM
+
+from .records import read_record, write_record
+from .sources import find_file
+
+TRAINED_WEIGHTS, TRAINED_RECORD = "trained.safetensors", "trained.json"
+
+
+def add_lora(model: GraftForCausalLM, lora: dict[str, Any]) -> None:
+    """On every linear layer of the backbone. `lora` has the rank `r` and `lora_alpha`."""
+    from peft import LoraConfig, inject_adapter_in_model
+    from transformers.pytorch_utils import Conv1D
+
+    backbone = model.model.backbone
+    transposed = any(isinstance(module, Conv1D) for module in backbone.modules())
+    settings = {"r": lora["r"], "lora_alpha": lora["lora_alpha"], "fan_in_fan_out": transposed}
+    inject_adapter_in_model(LoraConfig(target_modules="all-linear", **settings), backbone)
+    for name, weight in backbone.named_parameters():
+        if "lora_" in name:  # half precision would lose small updates
+            weight.data = weight.data.float()
+
+
+def merge_lora(model: GraftForCausalLM) -> None:
+    from peft.tuners.lora import LoraLayer
+
+    for name, module in reversed(list(model.named_modules())):
+        if isinstance(module, LoraLayer):
+            module.merge()
+            model.set_submodule(name, module.base_layer)
+    if hasattr(model.model.backbone, "peft_config"):
+        del model.model.backbone.peft_config
+
+
+def is_added(name: str) -> bool:
+    return "attractor" in name or "lora_" in name
+
+
+def backbone_digest(config: GraftConfig) -> str | None:
+    """Of a folder's files. On the Hub, the revision does this job."""
+    if config.backbone_revision:
+        return None
+    folder, digest = Path(config.backbone_name or ""), hashlib.sha256()
+    for path in [folder / "config.json", *(sorted(folder.glob("*.safetensors")) or sorted(folder.glob("*.bin")))]:
+        with path.open("rb") as file:
+            digest.update(hashlib.file_digest(file, "sha256").digest())
+    return digest.hexdigest()
+
+
+def save_trained(model: GraftForCausalLM, folder: Path, lora: dict[str, Any] | None, digest: str | None) -> None:
+    weights = {name: weight.detach().cpu().contiguous() for name, weight in model.named_parameters() if is_added(name)}
+    save_file(weights, folder / TRAINED_WEIGHTS)
+    write_record(folder / TRAINED_RECORD, lora=lora, backbone_sha256=digest)
+    model.config.save_pretrained(folder)
+    model.generation_config.save_pretrained(folder)
+
+
+def load_trained(source: str, config: GraftConfig, **options: Any) -> GraftForCausalLM:
+    """With its adapter apart. `options` are for loading the backbone."""
+    paths = [find_file(source, name) for name in (TRAINED_RECORD, TRAINED_WEIGHTS)]
+    if paths[0] is None or paths[1] is None:
+        raise FileNotFoundError(f"{source} lacks {TRAINED_RECORD} or {TRAINED_WEIGHTS}. Copy or download it again.")
+    record, name = read_record(paths[0]), str(config.backbone_name)
+    if not is_hub_id(name) and not Path(name, "config.json").is_file():
+        raise FileNotFoundError(f"{source} needs its backbone, which is no longer at {name}: put it back there.")
+    if record["backbone_sha256"] != backbone_digest(config):
+        raise ValueError(f"The backbone at {name} has changed since {source} was trained on it: restore it.")
+    with torch.random.fork_rng(devices=[]):  # the first weights are about to be replaced
+        model = on_backbone(config, load_backbone(config, **options))
+        if record["lora"]:
+            add_lora(model, record["lora"])
+    try:
+        weights = load_file(paths[1])
+    except SafetensorError as error:
+        raise ValueError(f"The weights in {source} are damaged ({error}). Copy or download them again.") from error
+    shapes = {name: weight.shape for name, weight in model.named_parameters() if is_added(name)}
+    if shapes != {name: weight.shape for name, weight in weights.items()}:
+        raise ValueError(f"The weights in {source} do not fit the configuration.")
+    model.load_state_dict(weights, strict=False)
+    if find_file(source, "generation_config.json"):
+        model.generation_config = GenerationConfig.from_pretrained(source)
+    return model.eval()

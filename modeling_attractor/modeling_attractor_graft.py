@@ -1,0 +1,230 @@
+"""An attractor on a pretrained model. transformers' own class runs the backbone, up to its final norm.
+
+    h = the backbone's last hidden state        c = h / rms(h)        y* = the attractor's fixed point, from c
+    logits = the backbone's own final norm and output layer, of h + rms(h) · (y* - c)
+
+A pretrained model's states are far from unit size, hence the scaling. While the attractor moves nothing, that is h.
+"""
+
+import inspect
+from collections import deque
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedConfig, PreTrainedModel
+from transformers import cache_utils as caches
+
+from .configuration_attractor_graft import GraftConfig
+from .lm_attractor import Attractor
+from .lm_cache import check_cache
+from .lm_decoder import check_input
+from .lm_decoder_config import SLIDING
+from .lm_layers import BackboneLayer, at_least_float32
+from .lm_loss import summed_cross_entropy
+from .modeling_attractor_lm import AttractorForCausalLM, AttractorModel, AttractorPreTrainedModel, Proposal
+from .modeling_baseline import BaselineForCausalLM
+
+_OUR_BACKBONES = {"attractor": AttractorForCausalLM, "attractor_baseline": BaselineForCausalLM}
+
+
+def new_backbone(config: GraftConfig, trust_remote_code: bool = False) -> PreTrainedModel:
+    """The whole causal model, untrained."""
+    inner: Any = config.backbone_config
+    if inner is None:
+        raise ValueError("This configuration has no backbone. Make the model with AttractorForCausalLM.from_backbone.")
+    if inner.model_type in _OUR_BACKBONES:
+        return _OUR_BACKBONES[inner.model_type](inner)
+    if type(inner) is not PreTrainedConfig and type(inner).__module__.startswith("transformers."):
+        return AutoModelForCausalLM.from_config(inner, trust_remote_code=False)
+    if type(inner) is PreTrainedConfig:
+        if not trust_remote_code:
+            raise ValueError(f"The backbone {config.backbone_name} has code of its own: to run it, trust_remote_code.")
+        theirs = AutoConfig.from_pretrained(
+            config.backbone_name, revision=config.backbone_revision, trust_remote_code=True
+        )
+        inner = config.backbone_config = type(theirs)(**inner.to_dict())
+    inner.name_or_path = config.backbone_name
+    # Its configuration's code has run, and so was trusted.
+    return AutoModelForCausalLM.from_config(inner, trust_remote_code=True, code_revision=config.backbone_revision)
+
+
+def _size(hidden: Tensor) -> Tensor:
+    return at_least_float32(hidden).square().mean(-1, keepdim=True).add(1e-20).sqrt()
+
+
+class GraftPreTrainedModel(AttractorPreTrainedModel):
+    config: GraftConfig
+    lora_targets = "all-linear"
+    _keep_in_fp32_modules_strict = ["attractor"]
+
+    @classmethod
+    def from_pretrained(cls, pretrained_model_name_or_path: Any, *args: Any, **kwargs: Any) -> Any:
+        source = Path(pretrained_model_name_or_path or "")
+        if (source / "trained.json").is_file() and not kwargs.get("state_dict"):
+            raise OSError(f"{source} holds only what was trained. Open it with attractor_hub.load_language_model.")
+        trusts = bool(kwargs.pop("trust_remote_code", False))
+        return super().from_pretrained(pretrained_model_name_or_path, *args, trusts_backbone=trusts, **kwargs)
+
+
+class GraftModel(GraftPreTrainedModel, AttractorModel):
+    norm: Any
+
+    def __init__(self, config: GraftConfig, whole: Any = None, trusts_backbone: bool = False) -> None:
+        AttractorPreTrainedModel.__init__(self, config)
+        self.take(new_backbone(config, trusts_backbone) if whole is None else whole)
+        if config.is_projected:
+            width, reads = config.backbone_width or 0, len(config.attractor_reads or [-1])
+            self.attractor_input = nn.Linear(reads * width, config.hidden_size, bias=False)
+            self.attractor_output = nn.Linear(config.hidden_size, width, bias=False)
+            self.attractor_output.output_scale = 0.0  # type: ignore[assignment]
+        self.attractor_prelude = nn.ModuleList(BackboneLayer(config, n) for n in range(config.num_prelude_layers))
+        looped = range(config.num_prelude_layers, config.num_hidden_layers)
+        self.attractor = Attractor(config, looped) if looped else None
+        self.gradient_checkpointing = False
+        self.post_init()
+
+    def take(self, whole: PreTrainedModel) -> None:
+        """Takes that model apart: its base model then ends before the final norm, which is ours to call."""
+        self.backbone, name = whole.base_model, self.config.backbone_norm
+        self.norm = self.backbone.get_submodule(name) if name else nn.Identity()
+        if name:
+            self.backbone.set_submodule(name, nn.Identity())
+        self._takes_positions = "position_ids" in inspect.signature(self.backbone.forward).parameters
+
+    def get_input_embeddings(self) -> nn.Module:
+        return self.backbone.get_input_embeddings()
+
+    def set_input_embeddings(self, value: nn.Module) -> None:
+        self.backbone.set_input_embeddings(value)
+
+    def _propose(
+        self,
+        input_ids: Any,
+        inputs_embeds: Any,
+        mask: Any,
+        position_ids: Any,
+        cache: Any,
+        solves: bool,
+        wanted: Any,
+        kwargs: Any,
+    ) -> Proposal:
+        config, given = self.config, check_input(input_ids, inputs_embeds)
+        keeps = config.use_cache and not self.training if wanted["use_cache"] is None else wanted["use_cache"]
+        if cache is None and keeps and not (self.gradient_checkpointing and self.training):
+            cache = caches.DynamicCache(config=config)
+        own_slots = None if cache is None else self._own_slots(cache, solves)
+        dtype = torch.float32 if self.attractor is None else self.attractor.dtype
+        shape = given.new_empty(*given.shape[:2], 0, dtype=dtype)
+        context, hidden_states = self._open(shape, mask, position_ids, own_slots, **wanted | {"use_cache": False})
+
+        outputs = self.backbone(
+            **{"input_ids": input_ids} if inputs_embeds is None else {"inputs_embeds": inputs_embeds},
+            **{"position_ids": position_ids} if self._takes_positions else {},
+            attention_mask=mask,
+            cache=cache,
+            use_cache=cache is not None,
+            output_hidden_states=hidden_states is not None or config.attractor_reads is not None,
+            output_attentions=context.attentions is not None,
+        )
+        if context.attentions is not None:
+            context.attentions.extend(outputs.attentions)
+        last = outputs.last_hidden_state
+        size = _size(last)
+        if config.is_projected:
+            states = [outputs.hidden_states[n] for n in config.attractor_reads] if config.attractor_reads else [last]
+            joined = torch.cat([(state / _size(state)).to(last.device) for state in states], dim=-1)
+            proposal = self.attractor_input(joined.to(dtype)).to(dtype)
+            for layer in self.attractor_prelude:
+                proposal = layer(proposal, context)
+            proposal = at_least_float32(proposal)
+        else:
+            proposal = last / size
+
+        def read(state: Tensor) -> Tensor:
+            moved = state - proposal.to(state.device)
+            moved = self.attractor_output(moved.to(dtype)) if config.is_projected else moved
+            return self.norm(last.addcmul(moved.to(last.device), size).to(last.dtype))
+
+        return Proposal(proposal, context, cache, None if hidden_states is None else deque(outputs.hidden_states), read)
+
+    def _own_slots(self, cache: caches.Cache, solves: bool) -> caches.Cache | None:
+        """A cache of the slots that follow the backbone's. They are added if they are not there yet."""
+        if self.attractor is None:
+            return None
+        config, first = self.config, self.config.get_text_config(decoder=True).num_hidden_layers
+        while len(cache.layers) < first:
+            cache.layers.append((cache.layer_class_to_replicate or caches.DynamicLayer)())
+        for kind in config.type_of_layers()[len(cache.layers) - first :]:
+            window = {"sliding_window": config.sliding_window} if kind == SLIDING else {}
+            if lengths := [each.max_cache_len for each in cache.layers if isinstance(each, caches.StaticLayer)]:
+                length = _static_length(cache, lengths, config)
+                cache.layers.append(
+                    (caches.StaticSlidingWindowLayer if window else caches.StaticLayer)(length, **window)
+                )
+            else:
+                cache.layers.append((caches.DynamicSlidingWindowLayer if window else caches.DynamicLayer)(**window))
+        check_cache(cache, config, solves, first)
+        return caches.Cache(layers=cache.layers[first:])
+
+
+def _static_length(cache: caches.Cache, lengths: list[int], config: GraftConfig) -> int:
+    """A sliding layer knows only its window. If the backbone has no other, the attractor's must hold the context."""
+    windows = [layer.max_cache_len for layer in cache.layers if getattr(layer, "is_sliding", False)]
+    is_cut = len(windows) == len(lengths) and max(lengths) == getattr(config.get_text_config(), "sliding_window", None)
+    return config.max_position_embeddings if is_cut else max(lengths)
+
+
+class GraftForCausalLM(GraftPreTrainedModel, AttractorForCausalLM):
+    def __init__(self, config: GraftConfig, whole: Any = None, trusts_backbone: bool = False) -> None:
+        whole = new_backbone(config, trusts_backbone) if whole is None else whole
+        AttractorPreTrainedModel.__init__(self, config)
+        self.model, self.lm_head = GraftModel(config, whole), whole.get_output_embeddings()
+        table = next(name for name, module in self.named_modules() if module is self.get_input_embeddings())
+        self._tied_weights_keys = {"lm_head.weight": f"{table}.weight"}
+        self._generate_as(self.generation_config)
+        self.post_init()
+
+    @classmethod
+    def around(cls, config: GraftConfig, whole: PreTrainedModel) -> "GraftForCausalLM":
+        """A new attractor on that model, which is taken apart."""
+        config.backbone_config = whole.config
+        with torch.device("meta"):  # a stand-in, so that nothing of the real one is initialized again
+            stand_in = type(whole)(whole.config)
+        model = cls(config, stand_in).to_beside(whole.get_output_embeddings())
+        model.model.take(whole)
+        model.lm_head = whole.get_output_embeddings()
+        model._generate_as(whole.generation_config)
+        return model
+
+    def to_beside(self, head: nn.Module) -> "GraftForCausalLM":
+        weight = next(head.parameters())
+        for part in self.added_parts():
+            part.to("cpu" if weight.is_meta else weight.device, torch.promote_types(weight.dtype, torch.float32))
+        return self
+
+    def added_parts(self) -> list[nn.Module]:
+        return [module for name, module in self.model.named_children() if "attractor" in name]
+
+    def get_input_embeddings(self) -> nn.Module:
+        return self.model.get_input_embeddings()
+
+    def set_input_embeddings(self, value: nn.Module) -> None:
+        self.model.set_input_embeddings(value)
+
+    @staticmethod
+    def create_masks_for_generate(attention_mask: Any = None, **_: Any) -> Any:  # type: ignore[override]
+        """The backbone and the attractor each make their own."""
+        return attention_mask
+
+    def _logits(self, hidden: Tensor) -> Tensor:
+        logits, scale, cap = super()._logits(hidden), self.config.logit_scale, self.config.logit_softcap
+        logits = logits if scale == 1 else logits * scale
+        return logits if cap is None else (logits / cap).tanh() * cap
+
+    def _chunked_loss(self, hidden: Tensor, targets: Tensor) -> Tensor:
+        head, scale, cap = self.lm_head, self.config.logit_scale, self.config.logit_softcap
+        return summed_cross_entropy(
+            hidden * scale, head.weight, targets, None if head.bias is None else head.bias * scale, cap
+        )

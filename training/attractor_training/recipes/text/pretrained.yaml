@@ -1,0 +1,20 @@
+# An attractor on a pretrained model. Bring both with --backbone and --data. Minutes on two CPU cores at 135M parameters.
+preset: pretrained
+train_tokens: 16_384
+batch_tokens: 512
+sequence_length: 256
+shuffle_tokens: 1_000_000
+per_device_train_batch_size: 4
+eval_documents: 32
+eval_steps: 0
+save_steps: 16
+dataloader_num_workers: 1
+
+learning_rate: 0.002
+adam_beta1: 0.9
+adam_epsilon: 1.0e-8
+muon_learning_rate: 0.002
+attractor_optimizer: muon
+attractor_lr_scale: 1.0
+attractor_weight_decay: 0
+warmup_steps: 3

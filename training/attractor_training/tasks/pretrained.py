@@ -1,0 +1,65 @@
+"""Next-token prediction for an attractor on a pretrained model."""
+
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor, nn
+from transformers import PreTrainedModel, PreTrainedTokenizerFast
+
+from attractor_data.text.kinds import shortened
+from attractor_eval.perplexity import perplexity
+from attractor_hub.sources import load_tokenizer
+from attractor_hub.trained_weights import backbone_digest, is_added, merge_lora, save_trained
+
+from ..recipes.schema import PretrainedRecipe
+from .grafts import lora_of, open_graft, own_dtype
+from .text import TextTask
+
+
+class PretrainedTask(TextTask):
+    _recipe: PretrainedRecipe
+
+    def _first_tokenizer(self, config: Any) -> PreTrainedTokenizerFast:
+        pinned = f"@{config.backbone_revision}" if config.backbone_revision else ""
+        tokenizer = load_tokenizer(
+            self._recipe.tokenizer or config.backbone_name + pinned, self._recipe.trust_remote_code
+        )
+        if len(tokenizer) > config.vocab_size:
+            raise ValueError(f"The tokenizer has {len(tokenizer):,} tokens, and the backbone {config.vocab_size:,}.")
+        return tokenizer
+
+    def _open_model(self, config: Any, checkpoint: Path | None) -> PreTrainedModel:
+        self._own_dtype, self._trains_all = own_dtype(config), self._recipe.backbone_training == "full"
+        model = open_graft(self._recipe, config, checkpoint)
+        self._digest = None if self._trains_all else backbone_digest(model.config)
+        return model
+
+    def loss(self, model: nn.Module, micro_batch: dict[str, Any]) -> tuple[Tensor, dict[str, Tensor]]:
+        if self._recipe.backbone_training == "frozen":  # its dropout would only be noise
+            self.model.model.backbone.eval()
+        return super().loss(model, micro_batch)
+
+    def validate(self) -> dict[str, float]:
+        documents = [shortened(text, self._recipe.eval_characters) for text in self._split.validation]
+        return perplexity(self.model, self.tokenizer, documents, self._recipe.per_device_train_batch_size)
+
+    def saved_bytes(self) -> int:
+        trained = self.model.num_parameters(only_trainable=True)
+        frozen = 0 if self._recipe.save_only_trained else self.model.num_parameters() - trained
+        return 4 * trained + self._own_dtype.itemsize * frozen
+
+    def save_checkpoint(self, folder: Path) -> None:
+        if self._trains_all:
+            return super().save(folder)
+        save_trained(self.model, folder, lora_of(self._recipe), self._digest)
+        self.tokenizer.save_pretrained(folder)
+
+    def save(self, folder: Path) -> None:
+        """The run is over, so the model may change."""
+        if self._trains_all or self._recipe.save_only_trained:
+            return self.save_checkpoint(folder)
+        merge_lora(self.model)
+        for name, weight in self.model.named_parameters():
+            weight.data = weight.data if is_added(name) else weight.data.to(self._own_dtype)
+        self.model.config.backbone_config.dtype = self._own_dtype
+        super().save(folder)
