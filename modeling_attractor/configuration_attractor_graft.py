@@ -12,7 +12,7 @@ from .configuration_baseline import BaselineConfig
 FOUND = (
     *("vocab_size", "max_position_embeddings", "tie_word_embeddings", "num_backbone_layers"),
     *("backbone_config", "backbone_name", "backbone_revision", "backbone_license", "backbone_norm", "backbone_width"),
-    *("logit_scale", "logit_softcap"),
+    *("backbone_norm_stays", "logit_scale", "logit_softcap"),
 )
 # It also gives these their defaults.
 SHAPED_BY_THE_BACKBONE = ("hidden_size", "intermediate_size", "num_attention_heads", "attractor_output_scale")
@@ -33,6 +33,8 @@ class GraftConfig(AttractorConfig):
         backbone_name, backbone_revision: Where the backbone came from.
         backbone_license: The licence fields of its model card.
         backbone_norm: The name of its final norm, within its base model.
+        backbone_norm_stays: It uses that norm earlier too, so its last state comes normalized. Twice does no harm to a
+            norm without weights.
         logit_scale, logit_softcap: What it does to its output layer's result: `cap · tanh(scale · x / cap)`.
     """
 
@@ -54,6 +56,7 @@ class GraftConfig(AttractorConfig):
     backbone_revision: str | None = None
     backbone_license: dict[str, str] | None = None
     backbone_norm: str | None = None
+    backbone_norm_stays: bool = False
     backbone_width: int | None = None
     logit_scale: float | int = 1.0
     logit_softcap: float | int | None = None

@@ -16,6 +16,7 @@ _HUGE = 1e6
 
 class LastSteps(NamedTuple):
     backbone_norm: str
+    backbone_norm_stays: bool
     logit_scale: float
     logit_softcap: float | None
 
@@ -49,14 +50,15 @@ def last_steps(model: PreTrainedModel) -> LastSteps:
     # The final norm is the last module to change the state, on the way to the output layer.
     changes = [(module, result) for module, given, result in calls if module is not head and _changes(given, result)]
     norm, normed = changes[-1] if changes else (base, calls[-1][2])
-    if any(norm.children()) or sum(module is norm for module, _, _ in calls) != 1:
+    is_reused = sum(module is norm for module, _, _ in calls) > 1
+    if any(norm.children()) or (is_reused and list(norm.parameters())):
         raise Unfit("does not end in a norm that we can call by itself")
     name = next(name for name, module in base.named_modules() if module is norm)
     scale, cap = _after(model, head)
     before, normed = head_inputs[0].flatten().float(), normed.flatten().float().to(head_inputs[0].device)
     if before.shape == normed.shape and not torch.equal(before, normed):
         scale *= float(before @ normed / (normed @ normed))
-    return LastSteps(name, float(f"{scale:.7g}"), cap)
+    return LastSteps(name, is_reused, float(f"{scale:.7g}"), cap)
 
 
 def _changes(given: Any, result: Any) -> bool:

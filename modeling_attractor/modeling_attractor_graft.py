@@ -89,7 +89,7 @@ class GraftModel(GraftPreTrainedModel, AttractorModel):
         """Takes that model apart: its base model then ends before the final norm, which is ours to call."""
         self.backbone, name = whole.base_model, self.config.backbone_norm
         self.norm = self.backbone.get_submodule(name) if name else nn.Identity()
-        if name:
+        if name and not self.config.backbone_norm_stays:
             self.backbone.set_submodule(name, nn.Identity())
         self._takes_positions = "position_ids" in inspect.signature(self.backbone.forward).parameters
 

@@ -22,6 +22,7 @@ FAMILIES = {
     "gpt2": {},
     "gpt_neox": {"intermediate_size": 48},
     "granite": GROUPED | {"logits_scaling": 6.0},
+    "nanochat": GROUPED,  # one norm for the embeddings and the end
     "lfm2": GROUPED | {"layer_types": ["conv", "full_attention"]},  # a cache that holds more than keys and values
 }
 OURS = {

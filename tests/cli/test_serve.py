@@ -8,12 +8,13 @@ import time
 import urllib.error
 import urllib.request
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 
 import openai
 import pytest
 import torch
 
+from backbones import tiny_backbone, working_graft
 from forks import Forked, free_port
 from helpers import stories
 
@@ -28,8 +29,8 @@ def status_of(url, body=None):
         return error.code
 
 
-@pytest.fixture
-def server(trained_folder):
+@contextmanager
+def serving(trained_folder):
     port = free_port()
     process = Forked(
         ["-m", "attractor_cli", "serve", trained_folder, "--port", port, "--solver_max_iter", 0], dict(os.environ)
@@ -47,6 +48,28 @@ def server(trained_folder):
         if process.returncode is None:
             process.send_signal(signal.SIGINT)
         process.communicate(60)
+
+
+@pytest.fixture
+def server(trained_folder):
+    with serving(trained_folder) as address:
+        yield address
+
+
+def test_it_serves_an_attractor_on_a_pretrained_model(tokenizer, tmp_path):
+    model = working_graft(tiny_backbone("qwen3", vocab_size=len(tokenizer)), 0.3)
+    model.save_pretrained(tmp_path)
+    tokenizer.save_pretrained(tmp_path)
+    prompt, texts = tokenizer("The for", return_tensors="pt"), set()
+    with serving(tmp_path) as address:
+        direct = openai.DefaultHttpxClient(trust_env=False)
+        client = openai.OpenAI(base_url=f"{address}/v1", api_key="none", http_client=direct)
+        for solver in ({"solver_max_iter": 0}, {"solver_max_iter": 4}):
+            asked = {"prompt": "The for", "max_tokens": 6, "temperature": 0, "extra_body": solver}
+            texts.add(text := client.completions.create(model=str(tmp_path), **asked).choices[0].text)
+            new = model.generate(**prompt, max_new_tokens=6, **solver)[0, prompt.input_ids.shape[1] :]
+            assert text == tokenizer.decode(new, skip_special_tokens=True)
+    assert len(texts) == 2
 
 
 def test_it_answers_as_generate_does_and_outlives_bad_requests(server, model, tokenizer):

@@ -7,13 +7,23 @@ import pytest
 import torch
 from peft import LoraConfig, get_peft_model
 from torch.nn import functional as F
-from transformers import AutoModel, AutoModelForCausalLM, AutoTokenizer, DynamicCache, T5Config, pipeline
+from transformers import (
+    AutoModel,
+    AutoModelForCausalLM,
+    AutoTokenizer,
+    DynamicCache,
+    T5Config,
+    Trainer,
+    TrainingArguments,
+    pipeline,
+)
 from transformers import T5ForConditionalGeneration as T5
 
 from backbones import FAMILIES, OURS, tiny_backbone, working_graft
 from forks import python
 from helpers import WITHOUT_OUR_PACKAGES, gradients, relative_error
 from modeling_attractor import AttractorForCausalLM
+from modeling_attractor.common_private_switches import own_accelerator_state
 
 ALL = [*FAMILIES, *OURS]
 REAL = ["HuggingFaceTB/SmolLM2-135M", "openai-community/gpt2", "EleutherAI/pythia-70m"]
@@ -70,7 +80,9 @@ class TestEveryFamily:
         backbone = tiny_backbone(family)
         assert_starts_as(from_backbone(backbone, **settings), backbone, ids)
         model = working_graft(backbone, 0.15 if settings else 0.05, **settings)
-        assert torch.equal(model(ids, solver_max_iter=0).logits, backbone(ids).logits) or family == "granite"
+        # Those two multiply where the backbone divides, and normalize twice.
+        rounding = 1e-5 if family in ("granite", "nanochat") else 0
+        assert_near(model(ids, solver_max_iter=0).logits, backbone(ids).logits, rounding)
         assert_is_a_causal_model(model, ids)
         assert_loads_exactly(model, ids, tmp_path)
 
@@ -182,6 +194,22 @@ def test_pipelines_and_peft_take_it(tokenizer, tmp_path):
     slopes = gradients(adapted, **prompt, labels=prompt.input_ids)
     reached = {name.split(".")[3] for name, slope in slopes.items() if slope.any()}
     assert reached == {"backbone", "attractor"} and adapted.generate(**prompt, **options).shape[1] > 4
+
+
+def test_trainer_takes_the_whole_batchs_step_with_checkpointing(ids, tmp_path):
+    model = working_graft(tiny_backbone("llama"), solver_tol=0, solver_max_iter=3).train()
+    expected = {
+        name: weight - slope
+        for (name, slope), weight in zip(gradients(model, ids, labels=ids).items(), model.parameters(), strict=True)
+    }
+    model.zero_grad()
+    model.activation_checkpointing_enable()
+    step = {"max_steps": 1, "optim": "sgd", "learning_rate": 1.0, "max_grad_norm": 0, "save_strategy": "no"}
+    batch = {"per_device_train_batch_size": 1, "gradient_accumulation_steps": 2}
+    with own_accelerator_state():
+        arguments = TrainingArguments(tmp_path, use_cpu=True, disable_tqdm=True, **step, **batch)
+        Trainer(model, arguments, train_dataset=[{"input_ids": row, "labels": row} for row in ids]).train()
+    torch.testing.assert_close(dict(model.named_parameters()), expected)
 
 
 @pytest.mark.parametrize("family", ["mixtral", "our transformer"])

@@ -105,7 +105,7 @@ class PretrainedRecipe(TextRecipe):
 
     backbone: str | None = _field(None, "pretrained: the model, as a folder or a Hub name, which may end in @revision")
     backbone_training: Literal["lora", "frozen", "full"] = _field("lora", "pretrained: lora, frozen or full")
-    backbone_learning_rate: float | None = _field(None, "pretrained: by default 0.001 for lora, 3e-5 for full", least=0)
+    backbone_learning_rate: float | None = _field(None, "pretrained: by default 0.002 for lora, 3e-5 for full", least=0)
     lora_rank: int = _field(16, "pretrained: LoRA's rank", least=1)
     lora_alpha: int = _field(32, "pretrained: LoRA's update is scaled by this, over the rank", least=1)
     eval_characters: int = _field(1000, "pretrained: how much of each held-out document is scored", least=1)
@@ -114,7 +114,7 @@ class PretrainedRecipe(TextRecipe):
 
     @property
     def backbone_rate(self) -> float:
-        usual = 1e-3 if self.backbone_training == "lora" else 3e-5
+        usual = 2e-3 if self.backbone_training == "lora" else 3e-5
         return usual if self.backbone_learning_rate is None else self.backbone_learning_rate
 
 

@@ -79,7 +79,7 @@ def _bytes(_size: str) -> list[Variant]:
 
 
 def _pretrained(_size: str) -> list[Variant]:
-    small, frozen = {"save_only_trained": True}, {"backbone_training": "frozen"}
+    small, frozen = {"save_only_trained": True}, {"backbone_training": "frozen", "muon_learning_rate": 0.007}
     once = {"solver_max_iter": 1, "solver_tol": 0.0, "gradient": "unrolled"}
     return [
         Variant("The backbone", "pretrained", small | frozen, backbone_of="Attractor"),

@@ -13,7 +13,7 @@ dataloader_num_workers: 1
 learning_rate: 0.002
 adam_beta1: 0.9
 adam_epsilon: 1.0e-8
-muon_learning_rate: 0.002
+muon_learning_rate: 0.003  # with a frozen backbone, 0.007 is better
 attractor_optimizer: muon
 attractor_lr_scale: 1.0
 attractor_weight_decay: 0
