@@ -5,7 +5,7 @@ import dataclasses
 import os
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from huggingface_hub import metadata_load
@@ -17,7 +17,7 @@ from transformers.utils import cached_file
 from .common_extensions import did_you_mean
 from .configuration_attractor_graft import FOUND, GraftConfig
 from .graft_probe import Unfit, check_graft, last_steps, probe_tokens
-from .modeling_attractor_graft import GraftForCausalLM
+from .modeling_attractor_graft import GraftForCausalLM, check_trusted
 
 _FETCHING = ("revision", "token", "cache_dir", "local_files_only")
 _LOADING = (*_FETCHING, "dtype", "device_map", "attn_implementation", "quantization_config", "trust_remote_code")
@@ -62,8 +62,8 @@ def graft_config(name: str, settings: dict[str, Any], **options: Any) -> GraftCo
     is_remote = fields.get("model_type") not in CONFIG_MAPPING
     if is_remote and "AutoModelForCausalLM" not in fields.get("auto_map", {}):
         raise ValueError(f"{name} is no kind of causal language model that this version of transformers knows.")
-    if is_remote and not options.get("trust_remote_code"):
-        raise ValueError(f"{name} has code of its own, which runs only if you give trust_remote_code.")
+    if is_remote:
+        check_trusted(name, options.get("trust_remote_code"))
     inner = AutoConfig.from_pretrained(name, trust_remote_code=is_remote, **fetching)
     _check_kind(inner, name)
     return _shaped(inner, settings, _origin(name, **fetching))
@@ -71,9 +71,10 @@ def graft_config(name: str, settings: dict[str, Any], **options: Any) -> GraftCo
 
 def load_backbone(config: GraftConfig, **options: Any) -> PreTrainedModel:
     """The one that `config` names. Remote code runs only where transformers has no class, and the caller trusts it."""
-    name, inner = config.backbone_name, config.get_text_config()
-    trusted = bool(options.get("trust_remote_code")) and inner.model_type not in CONFIG_MAPPING
-    options |= {"revision": config.backbone_revision, "trust_remote_code": trusted}
+    name, inner = config.backbone_name, cast(PreTrainedConfig, config.backbone_config)
+    if is_remote := inner.model_type not in CONFIG_MAPPING:
+        check_trusted(name, options.get("trust_remote_code"))
+    options |= {"revision": config.backbone_revision, "trust_remote_code": is_remote}
     try:
         model, report = AutoModelForCausalLM.from_pretrained(name, output_loading_info=True, **options)
     except OSError as error:
@@ -109,9 +110,8 @@ def _check_kind(inner: PreTrainedConfig, name: str) -> None:
         raise ValueError(f"{name} is an encoder-decoder, and a backbone must be a decoder alone.")
     if kind in modeling_auto.MODEL_FOR_MASKED_LM_MAPPING_NAMES and not getattr(inner, "is_decoder", False):
         raise ValueError(f"{name} is an encoder, and a backbone must be a causal language model.")
-    if type(inner) not in modeling_auto.MODEL_FOR_CAUSAL_LM_MAPPING and "AutoModelForCausalLM" not in getattr(
-        inner, "auto_map", {}
-    ):
+    brings_its_class = "AutoModelForCausalLM" in getattr(inner, "auto_map", {})
+    if type(inner) not in modeling_auto.MODEL_FOR_CAUSAL_LM_MAPPING and not brings_its_class:
         raise ValueError(f"{name} is a {kind} model, and a backbone must be a causal language model.")
 
 

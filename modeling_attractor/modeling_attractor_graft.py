@@ -36,18 +36,20 @@ def new_backbone(config: GraftConfig, trust_remote_code: bool = False) -> PreTra
         raise ValueError("This configuration has no backbone. Make the model with AttractorForCausalLM.from_backbone.")
     if inner.model_type in _OUR_BACKBONES:
         return _OUR_BACKBONES[inner.model_type](inner)
-    if type(inner) is not PreTrainedConfig and type(inner).__module__.startswith("transformers."):
+    if type(inner) is PreTrainedConfig:  # as `known_config` leaves one that needs remote code
+        check_trusted(config.backbone_name, trust_remote_code)
+        source = {"revision": config.backbone_revision, "trust_remote_code": True}
+        inner = type(AutoConfig.from_pretrained(config.backbone_name, **source))(**inner.to_dict())
+    if not type(inner).__module__.startswith("transformers_modules."):
         return AutoModelForCausalLM.from_config(inner, trust_remote_code=False)
-    if type(inner) is PreTrainedConfig:
-        if not trust_remote_code:
-            raise ValueError(f"The backbone {config.backbone_name} has code of its own: to run it, trust_remote_code.")
-        theirs = AutoConfig.from_pretrained(
-            config.backbone_name, revision=config.backbone_revision, trust_remote_code=True
-        )
-        inner = config.backbone_config = type(theirs)(**inner.to_dict())
-    inner.name_or_path = config.backbone_name
     # Its configuration's code has run, and so was trusted.
+    config.backbone_config, inner.name_or_path = inner, config.backbone_name
     return AutoModelForCausalLM.from_config(inner, trust_remote_code=True, code_revision=config.backbone_revision)
+
+
+def check_trusted(name: str | None, trust_remote_code: bool | None) -> None:
+    if not trust_remote_code:
+        raise ValueError(f"The backbone {name} has code of its own, which runs only if you give trust_remote_code.")
 
 
 def _size(hidden: Tensor) -> Tensor:
@@ -157,23 +159,20 @@ class GraftModel(GraftPreTrainedModel, AttractorModel):
         while len(cache.layers) < first:
             cache.layers.append((cache.layer_class_to_replicate or caches.DynamicLayer)())
         for kind in config.type_of_layers()[len(cache.layers) - first :]:
-            window = {"sliding_window": config.sliding_window} if kind == SLIDING else {}
-            if lengths := [each.max_cache_len for each in cache.layers if isinstance(each, caches.StaticLayer)]:
-                length = _static_length(cache, lengths, config)
-                cache.layers.append(
-                    (caches.StaticSlidingWindowLayer if window else caches.StaticLayer)(length, **window)
-                )
-            else:
-                cache.layers.append((caches.DynamicSlidingWindowLayer if window else caches.DynamicLayer)(**window))
+            cache.layers.append(_new_slot(cache, config, kind == SLIDING))
         check_cache(cache, config, solves, first)
         return caches.Cache(layers=cache.layers[first:])
 
 
-def _static_length(cache: caches.Cache, lengths: list[int], config: GraftConfig) -> int:
-    """A sliding layer knows only its window. If the backbone has no other, the attractor's must hold the context."""
-    windows = [layer.max_cache_len for layer in cache.layers if getattr(layer, "is_sliding", False)]
-    is_cut = len(windows) == len(lengths) and max(lengths) == getattr(config.get_text_config(), "sliding_window", None)
-    return config.max_position_embeddings if is_cut else max(lengths)
+def _new_slot(cache: caches.Cache, config: GraftConfig, slides: bool) -> Any:
+    """Static if the backbone's are."""
+    if not (static := [layer for layer in cache.layers if isinstance(layer, caches.StaticLayer)]):
+        return caches.DynamicSlidingWindowLayer(config.sliding_window) if slides else caches.DynamicLayer()
+    length = max(layer.max_cache_len for layer in static)
+    # A sliding layer knows only its window. If the backbone has no other, ours must hold the whole context.
+    if length == getattr(config.get_text_config(), "sliding_window", None) and all(each.is_sliding for each in static):
+        length = config.max_position_embeddings
+    return caches.StaticSlidingWindowLayer(length, config.sliding_window) if slides else caches.StaticLayer(length)
 
 
 class GraftForCausalLM(GraftPreTrainedModel, AttractorForCausalLM):
@@ -192,17 +191,13 @@ class GraftForCausalLM(GraftPreTrainedModel, AttractorForCausalLM):
         config.backbone_config = whole.config
         with torch.device("meta"):  # a stand-in, so that nothing of the real one is initialized again
             stand_in = type(whole)(whole.config)
-        model = cls(config, stand_in).to_beside(whole.get_output_embeddings())
+        model, head = cls(config, stand_in), whole.get_output_embeddings()
         model.model.take(whole)
-        model.lm_head = whole.get_output_embeddings()
+        model.lm_head, like = head, head.weight
+        for part in model.added_parts():
+            part.to("cpu" if like.is_meta else like.device, torch.promote_types(like.dtype, torch.float32))
         model._generate_as(whole.generation_config)
         return model
-
-    def to_beside(self, head: nn.Module) -> "GraftForCausalLM":
-        weight = next(head.parameters())
-        for part in self.added_parts():
-            part.to("cpu" if weight.is_meta else weight.device, torch.promote_types(weight.dtype, torch.float32))
-        return self
 
     def added_parts(self) -> list[nn.Module]:
         return [module for name, module in self.model.named_children() if "attractor" in name]

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from transformers import GenerationConfig
+from transformers import GenerationConfig, PreTrainedConfig
 from transformers.cache_utils import Cache
 from transformers.modeling_layers import GenericForSequenceClassification, GenericForTokenClassification
 from transformers.utils import can_return_tuple
@@ -48,12 +48,16 @@ class AttractorPreTrainedModel(Decoder):
 
     @classmethod
     def from_pretrained(cls, pretrained_model_name_or_path: Any, *args: Any, **kwargs: Any) -> Any:
-        source, kind = pretrained_model_name_or_path, getattr(kwargs.get("config"), "model_type", None)
-        if source is not None and kind is None:
-            kind = cls.config_class.get_config_dict(source, **kwargs)[0].get("model_type")
-        if kind in (None, cls.config_class.model_type):
+        source, given = pretrained_model_name_or_path, kwargs.get("config")
+        if isinstance(given, PreTrainedConfig):
+            fields = vars(given) | {"model_type": given.model_type}
+        else:
+            fields = cls.config_class.get_config_dict(given or source, **kwargs)[0]
+        kind = fields.get("model_type")
+        is_other_graft = kind == "attractor_graft" != cls.config_class.model_type
+        if kind is None or ("num_backbone_layers" in fields and not is_other_graft):
             return super().from_pretrained(source, *args, **kwargs)
-        if kind == "attractor_graft" and (other := _GRAFT_CLASSES.get(cls.__name__)):
+        if is_other_graft and (other := _GRAFT_CLASSES.get(cls.__name__)):
             return getattr(_installed("modeling_attractor_graft"), other).from_pretrained(source, *args, **kwargs)
         raise ValueError(
             f"{source} holds a {kind} model, which {cls.__name__} cannot load. To put an attractor on a pretrained "

@@ -30,7 +30,7 @@ def add_lora(model: GraftForCausalLM, lora: dict[str, Any]) -> None:
     settings = {"r": lora["r"], "lora_alpha": lora["lora_alpha"], "fan_in_fan_out": transposed}
     inject_adapter_in_model(LoraConfig(target_modules="all-linear", **settings), backbone)
     for name, weight in backbone.named_parameters():
-        if "lora_" in name:  # half precision would lose small updates
+        if is_added(name):  # half precision would lose small updates
             weight.data = weight.data.float()
 
 
@@ -46,7 +46,7 @@ def merge_lora(model: GraftForCausalLM) -> None:
 
 
 def is_added(name: str) -> bool:
-    return "attractor" in name or "lora_" in name
+    return name.startswith("model.attractor") or ".lora_A." in name or ".lora_B." in name
 
 
 def backbone_digest(config: GraftConfig) -> str | None:

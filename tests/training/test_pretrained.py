@@ -5,6 +5,8 @@ import re
 
 import pytest
 import torch
+from huggingface_hub.errors import GatedRepoError
+from huggingface_hub.utils import httpx
 from safetensors.torch import load_file
 from transformers import AutoModelForCausalLM
 
@@ -113,6 +115,25 @@ def test_two_processes_sharded_or_not_agree_with_one_and_resume_after_a_kill(rec
         torch.testing.assert_close(logits(run), logits(tmp_path / "one"), rtol=0, atol=1e-3)
 
 
+AS_ON_A_GPU = """
+import sys
+from attractor_cli.main import main
+from attractor_training.tasks import grafts
+grafts.has_fast_bfloat16 = lambda _: True
+sys.exit(main(sys.argv[1:]))
+"""
+
+
+@pytest.mark.parametrize("mode", ["lora", "frozen"])
+def test_a_half_precision_backbone_is_sharded_with_what_is_trained(tokenizer, corpus_file, tmp_path, mode):
+    backbone, run = save_backbone(tmp_path / "half", tokenizer, dtype=torch.bfloat16), tmp_path / "run"
+    fields = {"backbone": backbone, "data": corpus_file, "backbone_training": mode, "mixed_precision": "bf16"}
+    given = flags(SHORT | fields | {"fsdp": True, "output_dir": run})
+    finish(start_processes(2, "-c", AS_ON_A_GPU, "train", "pretrained", *given))
+    assert not torch.equal(logits(run), logits(run, solver_max_iter=0))
+    assert torch.equal(logits(run, solver_max_iter=0), logits(backbone)) == (mode == "frozen")
+
+
 def test_one_of_our_own_transformers_is_a_backbone(small_recipe, recipe, tmp_path):
     train(small_recipe(num_attractor_layers=0, shuffle_tokens=0, max_steps=2), tmp_path / "ours")
     train(recipe(backbone=tmp_path / "ours", backbone_training="frozen"), tmp_path / "run")
@@ -151,6 +172,19 @@ def test_from_the_hub_and_back_with_its_revision(recipe, backbone, hub, tmp_path
     assert json.loads((tmp_path / "run/config.json").read_text())["backbone_revision"] == commit
     assert "base_model: them/backbone" in (tmp_path / "run/README.md").read_text()
     assert torch.equal(logits("me/small"), logits(tmp_path / "run"))
+
+
+def test_a_gated_or_missing_backbone_is_one_sentence(attractor, hub, monkeypatch):
+    done = attractor("train", "pretrained", "--backbone", "them/absent", "--dry_run")
+    assert done.status == 1 and re.fullmatch("error: Found no model at them/absent.*\n", done.err)
+    answer = httpx.Response(403, request=httpx.Request("HEAD", "http://127.0.0.1/them/gated"))
+
+    def refuse(*_, **__):
+        raise GatedRepoError("Access is restricted.", response=answer)
+
+    monkeypatch.setattr("transformers.utils.hub.hf_hub_download", refuse)
+    done = attractor("train", "pretrained", "--backbone", "them/gated", "--dry_run")
+    assert done.status == 1 and re.fullmatch("error: them/gated is gated.*\n", done.err)
 
 
 @pytest.mark.parametrize("mode", MODES)
