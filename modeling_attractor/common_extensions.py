@@ -4,6 +4,7 @@ their code: whoever wants it imports it.
 
 import difflib
 from collections.abc import Callable, Iterable
+from importlib import import_module
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -13,6 +14,11 @@ def did_you_mean(name: str, known: Iterable[str]) -> str:
     """A sentence to append to an error, or nothing if no name is close."""
     close = difflib.get_close_matches(name, list(known), n=1)
     return f" Did you mean {close[0]!r}?" if close else ""
+
+
+def installed(module: str) -> Any:
+    """A module of our package, by name, so that it does not travel with a model that has no use for it."""
+    return import_module(f"modeling_attractor.{module}")
 
 
 class Registry:

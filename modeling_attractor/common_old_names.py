@@ -65,6 +65,7 @@ MOVED = {
     "modeling_attractor.attention_kernels": ["modeling_attractor.lm_kernels"],
     "modeling_attractor.attractor": ["modeling_attractor.lm_attractor"],
     "modeling_attractor.blocks": ["modeling_attractor.lm_blockwise"],
+    "modeling_attractor.configuration_attractor": ["modeling_attractor.lm_presets"],
     "modeling_attractor.configuration_checked": [
         "modeling_attractor.common_config",
         "modeling_attractor.common_extensions",

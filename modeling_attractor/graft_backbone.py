@@ -25,10 +25,19 @@ _NO_LIMIT = 2**20  # the context of a model that names none
 _PROJECTED_OUTPUT_SCALE = 0.1  # the way back is what starts at zero there
 
 
-def graft(backbone: Any, **settings: Any) -> GraftForCausalLM:
+def graft(backbone: Any, seed: int = 0, **settings: Any) -> GraftForCausalLM:
+    with torch.random.fork_rng(devices=[]):  # the attractor is made on the CPU
+        torch.default_generator.manual_seed(seed)
+        return _graft(backbone, settings)
+
+
+def _graft(backbone: Any, settings: dict[str, Any]) -> GraftForCausalLM:
     options = {name: settings.pop(name) for name in _LOADING if name in settings}
     if isinstance(backbone, str | os.PathLike):
-        config = graft_config(os.fspath(backbone), settings, **options)
+        source = os.fspath(backbone)
+        if "@" in source and "revision" not in options and not os.path.exists(source):
+            source, _, options["revision"] = source.partition("@")
+        config = graft_config(source, settings, **options)
         config._attn_implementation = options.get("attn_implementation")
         return on_backbone(config, load_backbone(config, **options))
     if not isinstance(backbone, PreTrainedModel):
@@ -133,8 +142,10 @@ def _shaped(inner: PreTrainedConfig, settings: dict[str, Any], origin: dict[str,
     for name in settings.keys() - known:
         hint = " Layers that run once are num_prelude_layers." if name == "num_backbone_layers" else None
         raise ValueError(
-            f"{name!r} is not a setting of from_backbone.{hint or did_you_mean(name, [*known, *_LOADING])}"
+            f"{name!r} is not a setting of from_backbone.{hint or did_you_mean(name, [*known, *_LOADING, 'seed'])}"
         )
+    if isinstance(reads := settings.get("attractor_reads"), int | tuple | range):
+        settings = settings | {"attractor_reads": [reads] if isinstance(reads, int) else list(reads)}
     text = inner.get_text_config(decoder=True)
     width = settings.get("hidden_size", text.hidden_size)
     heads = getattr(text, "num_attention_heads", None)

@@ -1,7 +1,7 @@
 """What the language model and its baselines do alike: initial weights, inputs, the cache, the head and the loss."""
 
 from collections import deque
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -30,16 +30,28 @@ def name_lora_targets(model_type: str, targets: str | list[str]) -> None:
     defaults.setdefault(model_type, targets)
 
 
-def check_input(input_ids: Tensor | None, inputs_embeds: Tensor | None) -> Tensor:
-    """Returns the one that is given."""
-    given = inputs_embeds if input_ids is None else input_ids
-    if given is None or (input_ids is not None and inputs_embeds is not None):
-        raise ValueError("Pass exactly one of input_ids and inputs_embeds.")
-    if given.numel() == 0:
-        raise ValueError("The input is empty. Pass a prompt of at least one token.")
-    if given.ndim != (3 if input_ids is None else 2):
-        raise ValueError(f"The input must start with (batch, length), but has shape {tuple(given.shape)}.")
-    return given
+class Inputs(NamedTuple):
+    """The arguments that every `forward` here shares."""
+
+    input_ids: Tensor | None
+    attention_mask: Any
+    position_ids: Tensor | None
+    cache: Cache | None
+    inputs_embeds: Tensor | None
+    use_cache: bool | None
+    output_attentions: bool | None
+    output_hidden_states: bool | None
+
+    def given(self) -> Tensor:
+        """The token ids or the embeddings."""
+        given = self.inputs_embeds if self.input_ids is None else self.input_ids
+        if given is None or (self.input_ids is not None and self.inputs_embeds is not None):
+            raise ValueError("Pass exactly one of input_ids and inputs_embeds.")
+        if given.numel() == 0:
+            raise ValueError("The input is empty. Pass a prompt of at least one token.")
+        if given.ndim != (3 if self.input_ids is None else 2):
+            raise ValueError(f"The input must start with (batch, length), but has shape {tuple(given.shape)}.")
+        return given
 
 
 class Decoder(PreTrainedModel):
@@ -69,31 +81,30 @@ class Decoder(PreTrainedModel):
         elif callable(reset := getattr(module, "reset_parameters", None)):
             reset()
 
-    def _embed(self, input_ids: Tensor | None, inputs_embeds: Tensor | None) -> Tensor:
-        check_input(input_ids, inputs_embeds)
-        return self.embed_tokens(input_ids) if inputs_embeds is None else inputs_embeds
+    def _embed(self, inputs: Inputs) -> Tensor:
+        return inputs.given() if inputs.input_ids is None else self.embed_tokens(inputs.given())
 
-    def _open(
-        self, hidden: Tensor, attention_mask: Any, position_ids: Tensor | None, cache: Cache | None, **wanted: Any
-    ) -> tuple[Context, Collected | None]:
-        """The layers' context, and a collector of hidden states. `wanted` are `forward`'s three switches."""
-        config = self.config
-        defaults = {"hidden_states": config.output_hidden_states, "attentions": config.output_attentions}
-        defaults["use_cache"] = config.use_cache and not self.training
-        wanted = {name: defaults[name] if value is None else value for name, value in wanted.items()}
-        if wanted["attentions"] and config._attn_implementation != "eager":
+    def _open(self, hidden: Tensor, inputs: Inputs) -> tuple[Context, Collected | None]:
+        """The layers' context, and a collector of hidden states if they are wanted."""
+        config, (_, mask, position_ids, cache, _, _, attentions, hidden_states) = self.config, inputs
+        attentions = config.output_attentions if attentions is None else attentions
+        hidden_states = config.output_hidden_states if hidden_states is None else hidden_states
+        if attentions and config._attn_implementation != "eager":
             raise ValueError("Only eager attention returns its weights. Load with attn_implementation='eager'.")
-        if torch.compiler.is_exporting() and position_ids is not None and attention_mask is None and cache is None:
+        if torch.compiler.is_exporting() and position_ids is not None and mask is None and cache is None:
             raise ValueError("An exported model cannot keep packed documents apart. Export it without position_ids.")
-        context = Context.build(config, hidden, attention_mask, position_ids, cache)
+        context = Context.build(config, hidden, mask, position_ids, cache)
         self._check_context(hidden.shape[1], position_ids, cache)
+        context = context._replace(cache=self._cache_for(inputs), attentions=deque() if attentions else None)
+        return context, deque() if hidden_states else None
+
+    def _cache_for(self, inputs: Inputs) -> Cache | None:
         if self.gradient_checkpointing and self.training and torch.is_grad_enabled():
-            if cache is not None:
+            if inputs.cache is not None:
                 raise ValueError("Activation checkpointing cannot train through a cache. Drop one of the two.")
-        elif cache is None and wanted["use_cache"]:
-            cache = DynamicCache(config=config)
-        context = context._replace(cache=cache, attentions=deque() if wanted["attentions"] else None)
-        return context, deque() if wanted["hidden_states"] else None
+            return None
+        wanted = self.config.use_cache and not self.training if inputs.use_cache is None else inputs.use_cache
+        return DynamicCache(config=self.config) if inputs.cache is None and wanted else inputs.cache
 
     def _check_context(self, length: int, position_ids: Tensor | None, cache: Cache | None) -> None:
         # A graph cannot raise. `generate` stops at the context by itself.

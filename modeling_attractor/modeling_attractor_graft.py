@@ -7,6 +7,7 @@ A pretrained model's states are far from unit size, hence the scaling. While the
 """
 
 import inspect
+import warnings
 from collections import deque
 from pathlib import Path
 from typing import Any
@@ -19,12 +20,13 @@ from transformers import cache_utils as caches
 from .configuration_attractor_graft import GraftConfig
 from .lm_attractor import Attractor
 from .lm_cache import check_cache
-from .lm_decoder import check_input
+from .lm_decoder import Inputs
 from .lm_decoder_config import SLIDING
 from .lm_layers import BackboneLayer, at_least_float32
 from .lm_loss import summed_cross_entropy
 from .modeling_attractor_lm import AttractorForCausalLM, AttractorModel, AttractorPreTrainedModel, Proposal
 from .modeling_baseline import BaselineForCausalLM
+from .solver_settings import SolverSettings
 
 _OUR_BACKBONES = {"attractor": AttractorForCausalLM, "attractor_baseline": BaselineForCausalLM}
 
@@ -72,6 +74,7 @@ class GraftPreTrainedModel(AttractorPreTrainedModel):
 
 class GraftModel(GraftPreTrainedModel, AttractorModel):
     norm: Any
+    _is_untrained = False  # `from_backbone` has made it, and no training step has run
 
     def __init__(self, config: GraftConfig, whole: Any = None, trusts_backbone: bool = False) -> None:
         AttractorPreTrainedModel.__init__(self, config)
@@ -101,30 +104,19 @@ class GraftModel(GraftPreTrainedModel, AttractorModel):
     def set_input_embeddings(self, value: nn.Module) -> None:
         self.backbone.set_input_embeddings(value)
 
-    def _propose(
-        self,
-        input_ids: Any,
-        inputs_embeds: Any,
-        mask: Any,
-        position_ids: Any,
-        cache: Any,
-        solves: bool,
-        wanted: Any,
-        kwargs: Any,
-    ) -> Proposal:
-        config, given = self.config, check_input(input_ids, inputs_embeds)
-        keeps = config.use_cache and not self.training if wanted["use_cache"] is None else wanted["use_cache"]
-        if cache is None and keeps and not (self.gradient_checkpointing and self.training):
-            cache = caches.DynamicCache(config=config)
-        own_slots = None if cache is None else self._own_slots(cache, solves)
+    def _propose(self, inputs: Inputs, settings: SolverSettings, drafted: Any) -> Proposal:
+        config, given, cache = self.config, inputs.given(), self._cache_for(inputs)
+        if self._is_untrained and self.training and torch.is_grad_enabled() and not torch.compiler.is_compiling():
+            self._warn_if_stuck()
+        own_slots = None if cache is None else self._own_slots(cache, solves=settings.max_iter > 0)
         dtype = torch.float32 if self.attractor is None else self.attractor.dtype
         shape = given.new_empty(*given.shape[:2], 0, dtype=dtype)
-        context, hidden_states = self._open(shape, mask, position_ids, own_slots, **wanted | {"use_cache": False})
+        context, hidden_states = self._open(shape, inputs._replace(cache=own_slots, use_cache=False))
 
         outputs = self.backbone(
-            **{"input_ids": input_ids} if inputs_embeds is None else {"inputs_embeds": inputs_embeds},
-            **{"position_ids": position_ids} if self._takes_positions else {},
-            attention_mask=mask,
+            **{"inputs_embeds" if inputs.input_ids is None else "input_ids": given},
+            **{"position_ids": inputs.position_ids} if self._takes_positions else {},
+            attention_mask=inputs.attention_mask,
             cache=cache,
             use_cache=cache is not None,
             output_hidden_states=hidden_states is not None or config.attractor_reads is not None,
@@ -150,6 +142,19 @@ class GraftModel(GraftPreTrainedModel, AttractorModel):
             return self.norm(last.addcmul(moved.to(last.device), size).to(last.dtype))
 
         return Proposal(proposal, context, cache, None if hidden_states is None else deque(outputs.hidden_states), read)
+
+    def _warn_if_stuck(self) -> None:
+        """Behind outputs that are zero and stay so, nothing gets a gradient."""
+        self._is_untrained = False
+        outputs = [name for name, module in self.named_modules() if getattr(module, "output_scale", None) == 0]
+        outputs = [name.removesuffix(".base_layer") for name in outputs if name.startswith("attractor")]  # PEFT's
+        weights = [weight for name in outputs for weight in self.get_submodule(name).parameters()]
+        if weights and not any(weight.requires_grad or weight.any() for weight in weights):
+            warnings.warn(
+                "The attractor starts at zero and its outputs are frozen, so it cannot learn. Unfreeze the weights "
+                'with "attractor" in their names, or give LoraConfig modules_to_save=["attractor"].',
+                stacklevel=2,
+            )
 
     def _own_slots(self, cache: caches.Cache, solves: bool) -> caches.Cache | None:
         """A cache of the slots that follow the backbone's. They are added if they are not there yet."""
@@ -197,6 +202,7 @@ class GraftForCausalLM(GraftPreTrainedModel, AttractorForCausalLM):
         for part in model.added_parts():
             part.to("cpu" if like.is_meta else like.device, torch.promote_types(like.dtype, torch.float32))
         model._generate_as(whole.generation_config)
+        model.model._is_untrained = True
         return model
 
     def added_parts(self) -> list[nn.Module]:

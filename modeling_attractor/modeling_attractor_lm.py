@@ -3,7 +3,6 @@
 import dataclasses
 import warnings
 from collections.abc import Callable
-from importlib import import_module
 from typing import Any, NamedTuple
 
 import torch
@@ -14,12 +13,12 @@ from transformers.modeling_layers import GenericForSequenceClassification, Gener
 from transformers.utils import can_return_tuple
 from transformers.utils.deprecation import deprecate_kwarg
 
-from .common_extensions import LOSSES
+from .common_extensions import LOSSES, installed
 from .configuration_attractor import AttractorConfig
 from .configuration_solver import refuse_misplaced
 from .lm_attractor import Attractor
 from .lm_cache import check_cache
-from .lm_decoder import Decoder, DecoderForCausalLM
+from .lm_decoder import Decoder, DecoderForCausalLM, Inputs
 from .lm_generation import SolverGeneration
 from .lm_layers import BackboneLayer, Collected, Context, RMSNorm
 from .lm_loss import IGNORE_INDEX
@@ -58,16 +57,11 @@ class AttractorPreTrainedModel(Decoder):
         if kind is None or ("num_backbone_layers" in fields and not is_other_graft):
             return super().from_pretrained(source, *args, **kwargs)
         if is_other_graft and (other := _GRAFT_CLASSES.get(cls.__name__)):
-            return getattr(_installed("modeling_attractor_graft"), other).from_pretrained(source, *args, **kwargs)
+            return getattr(installed("modeling_attractor_graft"), other).from_pretrained(source, *args, **kwargs)
         raise ValueError(
             f"{source} holds a {kind} model, which {cls.__name__} cannot load. To put an attractor on a pretrained "
             "language model, use AttractorForCausalLM.from_backbone."
         )
-
-
-def _installed(module: str) -> Any:
-    """By name, so that it does not travel with a model that has no use for it."""
-    return import_module(f"modeling_attractor.{module}")
 
 
 class AttractorModel(AttractorPreTrainedModel):
@@ -115,9 +109,9 @@ class AttractorModel(AttractorPreTrainedModel):
         block_size = self.config.block_size(solver_block_size)
         if torch.compiler.is_exporting() and self.attractor is not None and (settings.tol or block_size):
             raise ValueError("An exported model makes a fixed number of passes. Set solver_tol=0, solver_block_size=0.")
-        wanted = {"use_cache": use_cache, "attentions": output_attentions, "hidden_states": output_hidden_states}
-        inputs = (input_ids, inputs_embeds, attention_mask, position_ids, cache)
-        proposal, context, cache, hidden_states, read = self._propose(*inputs, settings.max_iter > 0, wanted, kwargs)
+        wanted = output_attentions, output_hidden_states
+        inputs = Inputs(input_ids, attention_mask, position_ids, cache, inputs_embeds, use_cache, *wanted)
+        proposal, context, cache, hidden_states, read = self._propose(inputs, settings, kwargs.get("drafted"))
         # Only a fixed number of passes can be compiled or exported with the rest.
         is_decoding = context.cache is not None and proposal.shape[1] == 1 and not torch.is_grad_enabled()
         is_one_graph = settings.tol == 0 and (is_decoding or torch.compiler.is_exporting())
@@ -147,28 +141,19 @@ class AttractorModel(AttractorPreTrainedModel):
             **{"proposal": proposal, "equilibrium": solution.value} if trains and config.extra_losses else {},
         )
 
-    def _propose(
-        self,
-        input_ids: Any,
-        inputs_embeds: Any,
-        mask: Any,
-        position_ids: Any,
-        cache: Any,
-        solves: bool,
-        wanted: Any,
-        kwargs: Any,
-    ) -> Proposal:
-        hidden, drafted = self._embed(input_ids, inputs_embeds), kwargs.get("drafted")  # if so, the backbone has run
-        if cache is not None and self.attractor is not None:
-            check_cache(cache, self.config, solves)
-        context, hidden_states = self._open(hidden, mask, position_ids, cache, **wanted)
+    def _propose(self, inputs: Inputs, settings: SolverSettings, drafted: Any) -> Proposal:
+        """With `drafted`, the backbone has run already."""
+        hidden = self._embed(inputs)
+        if inputs.cache is not None and self.attractor is not None:
+            check_cache(inputs.cache, self.config, solves=settings.max_iter > 0)
+        context, hidden_states = self._open(hidden, inputs)
         for layer in self.layers if drafted is None else ():
             if hidden_states is not None:
                 hidden_states.append(hidden)
             hidden = layer(hidden, context)
         if hidden_states is not None and self.attractor is not None:
             hidden_states.append(hidden)
-        proposal = hidden if drafted is None else drafted.fill(cache)
+        proposal = hidden if drafted is None else drafted.fill(inputs.cache)
         return Proposal(proposal, context, context.cache, hidden_states, self.norm)
 
     def _warn_of_lost_terms(self) -> None:
@@ -211,8 +196,9 @@ class AttractorForCausalLM(AttractorPreTrainedModel, DecoderForCausalLM, SolverG
 
         It starts as that model exactly. `settings` are fields of `GraftConfig`, such as `hidden_size` or `solver_tol`,
         and for a name or a folder also `from_pretrained`'s `dtype`, `revision`, `trust_remote_code` and the like.
+        The first weights follow from `seed` (0) alone, so that an adapter trained on them fits the next call's too.
         """
-        return _installed("graft_backbone").graft(backbone, **settings)
+        return installed("graft_backbone").graft(backbone, **settings)
 
     def _generate_as(self, other: GenerationConfig) -> None:
         """Loading drops a user's solver values from one that is marked as made from the model's configuration."""
@@ -246,22 +232,10 @@ class AttractorForCausalLM(AttractorPreTrainedModel, DecoderForCausalLM, SolverG
         in chunks and no logits are returned, which saves most of the memory of the output layer.
         """
         targets, items = self._targets(labels, kwargs, skip_logits)
-        outputs = self.model(
-            input_ids=input_ids,
-            attention_mask=attention_mask,
-            position_ids=position_ids,
-            cache=cache,
-            inputs_embeds=inputs_embeds,
-            use_cache=use_cache,
-            solver=solver,
-            solver_tol=solver_tol,
-            solver_max_iter=solver_max_iter,
-            solver_min_iter=solver_min_iter,
-            solver_block_size=solver_block_size,
-            adds_auxiliary_loss=targets is not None,
-            return_dict=True,
-            **kwargs,
-        )
+        kwargs |= {"solver": solver, "solver_tol": solver_tol, "solver_block_size": solver_block_size}
+        kwargs |= {"solver_max_iter": solver_max_iter, "solver_min_iter": solver_min_iter}
+        kwargs |= {"adds_auxiliary_loss": targets is not None, "return_dict": True}
+        outputs = self.model(input_ids, attention_mask, position_ids, cache, inputs_embeds, use_cache, **kwargs)
         logits, loss = self._decode(outputs.last_hidden_state, targets, items, logits_to_keep, skip_logits)
         auxiliary = None
         if targets is not None and (terms := self._auxiliary_terms(outputs, targets)):

@@ -13,7 +13,7 @@ from transformers.utils.deprecation import deprecate_kwarg
 from .baseline_layers import BaselineLayer, DiagonalInjection, LaterSlots, noise_by_position
 from .common_config import SOLVER_PREFIXES
 from .configuration_baseline import BaselineConfig
-from .lm_decoder import Decoder, DecoderForCausalLM
+from .lm_decoder import Decoder, DecoderForCausalLM, Inputs
 from .lm_layers import Collected, Context, RMSNorm
 
 
@@ -89,14 +89,15 @@ class BaselineModel(BaselinePreTrainedModel):
         config = self.config
         if misplaced := [name for name in kwargs if name.startswith((*SOLVER_PREFIXES, "num_loops", "sliding_window"))]:
             raise TypeError(f"{misplaced[0]!r} is not an argument of a baseline. Parcae's depth is config.num_loops.")
-        hidden = self._embed(input_ids, inputs_embeds)
+        wanted = output_attentions, output_hidden_states
+        inputs = Inputs(input_ids, attention_mask, position_ids, cache, inputs_embeds, use_cache, *wanted)
+        hidden = self._embed(inputs)
         if input_ids is None and config.value_embeddings:
             raise ValueError("Value embeddings are looked up by token. Pass input_ids in place of inputs_embeds.")
         if position_ids is None and config.num_core_layers:
             numbers = torch.arange(hidden.shape[1], device=hidden.device)[None]
             numbers = numbers if cache is None else numbers + cache.get_seq_length()
-        wanted = {"use_cache": use_cache, "attentions": output_attentions, "hidden_states": output_hidden_states}
-        call = _Call(input_ids, *self._open(hidden, attention_mask, position_ids, cache, **wanted))
+        call = _Call(input_ids, *self._open(hidden, inputs))
 
         first, last = config.num_prelude_layers, config.num_prelude_layers + config.num_core_layers
         hidden, loops = call.run(self.layers[:first], hidden), None

@@ -36,6 +36,7 @@ def test_a_package_imports_none_above_it_and_nothing_by_an_old_path(package):
     above, found = LOWEST_FIRST[LOWEST_FIRST.index(package) + 1 :], list(imports(folder_of(package)))
     assert found and not [(file, name) for file, name in found if name.partition(".")[0] in above]
     remaining = ("attractor_hub.loading", "attractor_training.train", "attractor_data.old_names")
+    remaining += ("modeling_attractor.configuration_attractor",)
     assert not [(file, name) for file, name in found if name in MOVED and name not in remaining]
 
 
@@ -73,6 +74,12 @@ _init_weights _attn_implementation _no_split_modules _tied_weights_keys _skip_ke
 _supports_flex_attn _supports_flash_attn
 _prepare_generation_config _prepare_generated_length _get_candidate_generator _update_model_kwargs_for_generation
 """
+
+
+def test_a_saved_language_model_carries_less_code_than_at_53f0200(tmp_path):
+    random_model().save_pretrained(tmp_path)
+    lengths = [len(file.read_text().splitlines()) for file in tmp_path.glob("*.py")]
+    assert 10 < len(lengths) < 26 and sum(lengths) < 2915, (len(lengths), sum(lengths))
 
 
 def test_code_that_travels_uses_no_private_name_of_a_library(tmp_path):

@@ -72,6 +72,7 @@ def _push(arguments: Namespace) -> None:
     if not arguments.dry_run:
         print(f"Published at {push(arguments.dir, arguments.repo_id, arguments.private)}")
         return
+    files = files_to_publish(arguments.dir, arguments.repo_id)
     print(f"Would upload to {arguments.repo_id}{' (private)' * arguments.private}:")
-    for name, content in sorted(files_to_publish(arguments.dir, arguments.repo_id).items()):
+    for name, content in sorted(files.items()):
         print(f"{content.stat().st_size if isinstance(content, Path) else len(content):>15,}  {name}")

@@ -19,6 +19,11 @@ _BLOCKS = "Tokens solved at a time, each block with the whole cap. 0 solves all 
 _STOPS = {"solved": "as soon as that check passes", "converged": "at its fixed point, with no checker"}
 _GUESSES = "After each step, a digit that the model draws at this temperature becomes a clue. 0 draws none."
 _PRIOR = "Its relaxation is a strong prior and not the paper's network, so its scores do not compare with the paper's."
+_BACKBONE_TRAINING = {
+    "lora": ", which was adapted with LoRA",
+    "frozen": ", which was left as it is",
+    "full": ", all of whose weights were trained further",
+}
 _EXAMPLES = {
     "sudoku": "5.1.6.2..2.....157.9...2...1...9.7..........6....2.53..28.1..........31.6..7.3.9.",
     "maze": "S #  \n  # #\n#    \n  ## \n    G",
@@ -108,11 +113,14 @@ def _graft_sections(folder: Path, config: dict[str, Any], name: str) -> Sections
     sections = _language_sections(folder, config | {"num_backbone_layers": 1}, name)
     backbone = plain(public_name(config["backbone_name"])) if config.get("backbone_name") else "a pretrained model"
     terms = config.get("backbone_license") or {}
-    licence = plain(terms.get("license_name") or terms["license"]) if "license" in terms else "not recorded here"
-    added = "an attractor, which refines its last hidden state to a fixed point,"
+    licence = "Its licence applies to this model too, and is not recorded here."
+    if "license" in terms:
+        licence = f"Its licence, {plain(terms.get('license_name') or terms['license'])}, applies to this model too."
+    added = "an attractor, which refines its last hidden state to a fixed point"
+    training = read_record(folder / RESULTS).get("recipe", {}).get("backbone_training")
     sections = sections._replace(
-        summary=f"It is {backbone} with {added if config['num_attractor_layers'] else 'no attractor,'} and has that "
-        f"model's abilities and faults. The backbone's licence is {licence}, and applies to this model too."
+        summary=f"It is {backbone} with {added if config['num_attractor_layers'] else 'no attractor'}. It has the "
+        f"abilities and faults of that backbone{_BACKBONE_TRAINING.get(training, '')}. {licence}"
     )
     if not (folder / TRAINED_RECORD).is_file():
         return sections

@@ -42,6 +42,8 @@ def load_config(source: str, trust_remote_code: bool = False, **overrides: Any) 
     if without_revision(source)[1]:
         raise ValueError(f"{source} names a revision, which only --data and --backbone take. Leave it out.")
     path = find_file(source, "config.json")
+    if path is None and (saved := sorted(Path(source).glob("checkpoints/step-*"))):
+        raise FileNotFoundError(f"The run in {source} has not finished. Resume it, or give its checkpoint {saved[-1]}.")
     if path is None:
         raise FileNotFoundError(f"{source} has no config.json. Give a saved model, or finish the run that writes it.")
     fields = read_json(path)

@@ -52,7 +52,8 @@ def files_to_publish(folder: str | Path, repo_id: str) -> dict[str, Path | bytes
         names = ["config.json", *_weight_files(folder), *_code_files(folder)]
     elif is_local:
         raise ValueError(
-            f"{folder} lacks its backbone, a folder here: load it with load_language_model, and save that."
+            f"{folder} lacks its backbone, which is a local folder that nobody else can fetch. Load it with "
+            "attractor_hub.load_language_model, save the whole model and its tokenizer, and push those."
         )
     else:
         names = ["config.json", TRAINED_RECORD, TRAINED_WEIGHTS]

@@ -5,7 +5,7 @@ import json
 
 import pytest
 import torch
-from peft import LoraConfig, get_peft_model
+from peft import LoraConfig, PeftModel, get_peft_model
 from torch.nn import functional as F
 from transformers import (
     AutoModel,
@@ -110,7 +110,7 @@ def test_a_real_model(name, tmp_path):
         pytest.skip(f"needs to download {name}")
     ids = AutoTokenizer.from_pretrained(name)("The river runs down to the sea, and so " * 3, return_tensors="pt")
     ids = ids.input_ids[:, :20].view(2, 10)
-    model = from_backbone(name, dtype="float32")
+    model = from_backbone(f"{name}@main", dtype="float32")
     assert (model.config.backbone_name, len(model.config.backbone_revision)) == (name, 40)
     assert model.config.backbone_license["license"] in ("apache-2.0", "mit")
     assert_starts_as(model, backbone, ids)
@@ -194,6 +194,32 @@ def test_pipelines_and_peft_take_it(tokenizer, tmp_path):
     slopes = gradients(adapted, **prompt, labels=prompt.input_ids)
     reached = {name.split(".")[3] for name, slope in slopes.items() if slope.any()}
     assert reached == {"backbone", "attractor"} and adapted.generate(**prompt, **options).shape[1] > 4
+
+
+@pytest.mark.parametrize("lora", [{}, {"target_modules": ["q_proj", "v_proj"], "modules_to_save": ["attractor"]}])
+@pytest.mark.filterwarnings("error:The attractor starts at zero")
+def test_an_adapter_fits_the_next_model_from_the_same_backbone(lora, ids, tmp_path):
+    backbone = tiny_backbone("llama")
+    adapted = get_peft_model(from_backbone(backbone), LoraConfig(task_type="CAUSAL_LM", **lora)).train()
+    optimizer = torch.optim.AdamW([weight for weight in adapted.parameters() if weight.requires_grad], 1e-2)
+    for _ in range(3):
+        adapted(ids, labels=ids).loss.backward()
+        optimizer.step()
+    adapted.eval().save_pretrained(tmp_path)
+    expected = adapted(ids).logits
+    assert not torch.allclose(expected, adapted(ids, solver_max_iter=0).logits, atol=1e-3)
+    for seed in (0, 1):
+        found = PeftModel.from_pretrained(from_backbone(backbone, seed=seed), tmp_path)(ids).logits
+        assert torch.equal(found, expected) == (seed == 0 or bool(lora))
+
+
+@pytest.mark.parametrize("settings", [{}, {"attractor_reads": 1}])
+def test_an_attractor_that_cannot_learn_is_warned_of(settings, ids):
+    model = from_backbone(tiny_backbone("llama"), **settings)
+    adapted = get_peft_model(model, LoraConfig(target_modules=["q_proj", "v_proj"])).train()
+    with pytest.warns(UserWarning, match="cannot learn"):
+        slopes = gradients(adapted, ids, labels=ids)
+    assert not any(slope.any() for name, slope in slopes.items() if "attractor" in name)
 
 
 def test_trainer_takes_the_whole_batchs_step_with_checkpointing(ids, tmp_path):

@@ -10,6 +10,8 @@ from huggingface_hub.utils import httpx
 from safetensors.torch import load_file
 from transformers import AutoModelForCausalLM
 
+from attractor_data.text.corpus import open_corpus
+from attractor_data.text.split import Split
 from attractor_eval.perplexity import perplexity
 from attractor_hub import load_language_model
 from attractor_hub.push import files_to_publish
@@ -76,7 +78,7 @@ def test_the_small_folder_is_the_merged_model(recipe, tokenizer, tmp_path, famil
     assert all("lora_" in name or "attractor" in name for name in load_file(tmp_path / "small/trained.safetensors"))
     assert "load_language_model" in (tmp_path / "small/README.md").read_text()
     with pytest.raises(OSError, match="load_language_model"):
-        AutoModelForCausalLM.from_pretrained(tmp_path / "small")
+        AutoModelForCausalLM.from_pretrained(tmp_path / "small", trust_remote_code=family == "gpt2")
 
 
 @pytest.mark.parametrize("native", [False, True])
@@ -152,6 +154,18 @@ def test_the_commands_and_lm_eval_take_the_result(recipe, attractor, corpus_file
     assert found == pytest.approx(logits(run)[0].log_softmax(-1)[[0, 1], [4, 5]].sum().item(), abs=1e-4)
 
 
+def test_a_run_says_where_it_began_and_its_card_only_what_applied(recipe, backbone, attractor, corpus_file, tmp_path):
+    fields = {"backbone": backbone, "data": corpus_file, "backbone_training": "frozen", "output_dir": tmp_path / "run"}
+    done = attractor("train", "pretrained", *flags(SHORT | fields))
+    held_out = Split.hold_out(open_corpus(str(corpus_file)), 2).validation
+    assert f"Before training: loss {perplexity(*load_language_model(str(backbone)), held_out)['loss']:.4g}." in done.err
+    card = (tmp_path / "run/README.md").read_text()
+    assert "left as it is" in card and "lora_rank" not in card and "train_tokens" not in card
+    (tmp_path / "run/config.json").unlink()
+    checkpoint = re.search(r"give its checkpoint (.*)\.\n", attractor("generate", tmp_path / "run", "A").err)[1]
+    assert attractor("generate", checkpoint, "A", "--max_new_tokens", 1).status == 0
+
+
 def test_what_is_published_has_the_backbones_licence_and_no_path(recipe, tmp_path):
     train(recipe(max_steps=1), tmp_path / "run")
     files = files_to_publish(tmp_path / "run", "me/model")
@@ -220,6 +234,8 @@ def test_the_study_has_its_five_rows(attractor, backbone, corpus_file, tmp_path)
         ("train pretrained --dry_run", "Name the pretrained model with --backbone"),
         ("train pretrained --backbone {0}/absent --dry_run", "Found no model"),
         ("train pretrained --init_from {0} --dry_run", "Name the model with --backbone"),
+        ("train pretrained --model {0} --dry_run", "Name the model with --backbone"),
+        ("train pretrained --backbone {0} --attractor_reads 0 -1", "join a list with commas"),
         ("train tiny --backbone {0} --dry_run", "Use the recipe pretrained"),
         ("train tiny --init_from {0} --dry_run", "holds a llama model.*--backbone"),
         ("convert {0} {0}/converted", "from_backbone.*--backbone"),

@@ -15,6 +15,7 @@ from .recipes.schema import GridRecipe, PretrainedRecipe, SequenceRecipe
 _FIELDS = {
     field.name: field for kind in (PretrainedRecipe, SequenceRecipe, GridRecipe) for field in dataclasses.fields(kind)
 }
+_KINDS = {"pretrained": "a pretrained model", "sequences": "labelled sequences", "puzzles": "puzzles"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,12 +29,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "recipe fields",
         "Each overrides the recipe, and so does any field of the model's configuration: --gradient phantom.",
     )
+    groups = {kind: parser.add_argument_group(f"recipe fields for {title}") for kind, title in _KINDS.items()}
     for field in _FIELDS.values():
         if field.metadata:
             switch: dict[str, Any] = {"nargs": "?", "const": "true"} if field.type is bool else {}
-            fields.add_argument(
-                f"--{field.name}", metavar="V", default=argparse.SUPPRESS, help=field.metadata["help"], **switch
-            )
+            kind, _, rest = field.metadata["help"].partition(": ")
+            group, meaning = (groups[kind], rest) if kind in groups else (fields, field.metadata["help"])
+            group.add_argument(f"--{field.name}", metavar="V", default=argparse.SUPPRESS, help=meaning, **switch)
 
 
 def flag_values(unparsed: list[str]) -> dict[str, str]:
@@ -42,7 +44,10 @@ def flag_values(unparsed: list[str]) -> dict[str, str]:
     while words:
         flag, has_value, value = words.pop(0).partition("=")
         if not flag.startswith("--"):
-            raise ValueError(f"Unexpected argument {flag!r}. Name the recipe first, and put a glob in quotes.")
+            raise ValueError(
+                f"Unexpected argument {flag!r}. "
+                "Name the recipe first, put a glob in quotes, and join a list with commas."
+            )
         if not has_value:
             value = words.pop(0) if words and not words[0].startswith("--") else "true"
         overrides[flag.removeprefix("--").replace("-", "_")] = value

@@ -165,7 +165,9 @@ def _run(recipe: Recipe, accelerator: Accelerator, folder: RunFolder, checkpoint
     processes, device = accelerator.num_processes, accelerator.device.type
     on_main_process(lambda: folder.check_room(task.saved_bytes(), loop.checkpoint_bytes(), loop.most_checkpoints()))
     on_main_process(lambda: folder.begin(recipe, task.fingerprint, step, processes, device, revision))
-    logger.info("%s parameters, %d process(es) on %s.", f"{parameters:,}", processes, device)
+    trained = task.model.num_parameters(only_trainable=True)
+    share = f" ({trained:,} trained)" if trained < parameters else ""
+    logger.info("%s parameters%s, %d process(es) on %s.", f"{parameters:,}", share, processes, device)
     if checkpoint:
         logger.info("Resuming from step %d.", step)
     accelerator.init_trackers("logs" if recipe.report_to == "tensorboard" else "attractor", resolved(recipe))

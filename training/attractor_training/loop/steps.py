@@ -98,6 +98,8 @@ class Loop:
     def run(self) -> dict[str, float]:
         """Trains to the recipe's last step, and returns the validation scores there."""
         recipe, progress = self.recipe, self.progress
+        if self.task.starts_trained and not progress.step:
+            logger.info("Before training: loss %.4g.", self._validate()["loss"])
         self._settle_buckets()
         self.task.start(self._stream_states)
         scores, saved_at = None, time.monotonic()

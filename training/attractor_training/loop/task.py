@@ -32,6 +32,7 @@ class Task(ABC):
     item_name: str  # plural
     fingerprint: str  # tells one body of data from another
     validation_name: str | None = None  # if validation is not on a held-out part of the data
+    starts_trained = False  # so that its scores before the first step are worth showing
 
     @abstractmethod
     def describe(self) -> ModelDescription: ...

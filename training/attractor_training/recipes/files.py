@@ -30,7 +30,11 @@ _NOT_FOR = {
     BaselineConfig: ("attractor_", "train_solver", "extra_passes"),
     GraftConfig: ("init_from", "tokenizer_characters", "muon_weight_decay"),
 }
-_ELSEWHERE = {"backbone": " Use the recipe pretrained.", "init_from": " Name the model with --backbone."}
+_ELSEWHERE = {
+    "backbone": " Use the recipe pretrained.",
+    "init_from": " Name the model with --backbone. One that has an attractor already trains on with Trainer or PEFT.",
+    **dict.fromkeys(("model", "model_name_or_path"), " Name the model with --backbone, or ours with --init_from."),
+}
 # The fields that mean nothing with each way to train a backbone.
 UNUSED_WHEN = {
     "lora": (),
@@ -233,5 +237,9 @@ def differences(saved: Recipe, given: Recipe) -> list[str]:
 def for_publication(recipe: Recipe) -> dict[str, Any]:
     """The resolved recipe without local paths, and without the fields that do not affect the result."""
     free = {field.name for field in dataclasses.fields(recipe) if field.metadata.get("free")}
-    values = {name: value for name, value in resolved(recipe).items() if name not in free and value is not None}
+    values, unused = resolved(recipe), free | ({"train_tokens"} if recipe.max_steps else set())
+    if isinstance(recipe, PretrainedRecipe):
+        values["backbone_learning_rate"] = recipe.backbone_rate
+        unused |= set(UNUSED_WHEN[recipe.backbone_training])
+    values = {name: value for name, value in values.items() if name not in unused and value is not None}
     return values | {name: public_name(values[name]) for name in SOURCE_FIELDS if name in values}

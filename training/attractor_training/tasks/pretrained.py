@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor, nn
 from transformers import PreTrainedModel, PreTrainedTokenizerFast
+from transformers.dynamic_module_utils import custom_object_save
 
 from attractor_data.text.kinds import shortened
 from attractor_eval.perplexity import perplexity
@@ -18,6 +19,7 @@ from .text import TextTask
 
 class PretrainedTask(TextTask):
     _recipe: PretrainedRecipe
+    starts_trained = True
 
     def _first_tokenizer(self, config: Any) -> PreTrainedTokenizerFast:
         pinned = f"@{config.backbone_revision}" if config.backbone_revision else ""
@@ -56,6 +58,8 @@ class PretrainedTask(TextTask):
 
     def save(self, folder: Path) -> None:
         """The run is over, so the model may change."""
+        if self._recipe.save_only_trained:  # so that `from_pretrained` can say how to open it
+            custom_object_save(self.model, folder)
         if self._trains_all or self._recipe.save_only_trained:
             return self.save_checkpoint(folder)
         merge_lora(self.model)

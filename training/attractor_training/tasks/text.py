@@ -12,6 +12,7 @@ from transformers import PreTrainedModel, PreTrainedTokenizerFast
 
 from attractor_data.text.corpus import READER_VERSION, open_corpus
 from attractor_data.text.kinds import words_of
+from attractor_data.text.plain import TEXT_DOCUMENT_CHARACTERS
 from attractor_data.text.split import Split
 from attractor_eval.encoding import DocumentEncoder
 from attractor_eval.perplexity import perplexity
@@ -112,10 +113,13 @@ class TextTask(Task):
             tokens += len(self._encoder.framed(text))
             if tokens > self._recipe.batch_tokens:
                 return
+        advice = "Add text, or lower --batch_tokens and --sequence_length."
+        if not tokens:
+            advice = f"Add text: a plain file makes a document of each {TEXT_DOCUMENT_CHARACTERS:,} characters."
         raise ValueError(
             f"{self._recipe.data} is too small: with {len(self._split.validation)} of its {len(self._split.corpus)} "
             f"document(s) held out, {tokens:,} tokens are left, and one batch needs {self._recipe.batch_tokens:,}. "
-            "Add text, or lower --batch_tokens and --sequence_length."
+            + advice
         )
 
     def start(self, states: list[Any] | None) -> None:
