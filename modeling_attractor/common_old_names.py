@@ -11,6 +11,11 @@ from typing import Any
 
 # A released module of any of our packages, and the modules that hold its names now.
 MOVED = {
+    "attractor_data.text.documents": [
+        "attractor_data.text.cells",
+        "attractor_data.text.parquet_corpus",
+        "attractor_data.text.version_2",
+    ],
     "attractor_eval.core": ["attractor_eval.core.suite"],
     "attractor_eval.core_bundle": ["attractor_eval.core.bundle"],
     "attractor_eval.core_scoring": ["attractor_eval.core.scoring"],
@@ -30,8 +35,11 @@ MOVED = {
     "attractor_training.counters": ["attractor_training.loop.counters"],
     "attractor_training.documents": [
         "attractor_data.text.documents",
+        "attractor_data.text.cells",
+        "attractor_data.text.parquet_corpus",
         "attractor_data.text.plain",
         "attractor_data.text.version_1",
+        "attractor_data.text.version_2",
     ],
     "attractor_training.flops": ["attractor_training.tasks.flops"],
     "attractor_training.hardware": ["attractor_training.loop.hardware"],

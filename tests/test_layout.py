@@ -36,7 +36,7 @@ def test_a_package_imports_none_above_it_and_nothing_by_an_old_path(package):
     above, found = LOWEST_FIRST[LOWEST_FIRST.index(package) + 1 :], list(imports(folder_of(package)))
     assert found and not [(file, name) for file, name in found if name.partition(".")[0] in above]
     remaining = ("attractor_hub.loading", "attractor_training.train", "attractor_data.old_names")
-    remaining += ("modeling_attractor.configuration_attractor",)
+    remaining += ("modeling_attractor.configuration_attractor", "attractor_data.text.documents")
     assert not [(file, name) for file, name in found if name in MOVED and name not in remaining]
 
 

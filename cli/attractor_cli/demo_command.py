@@ -83,7 +83,7 @@ def _show_cups(folder: str, trained_length: int) -> None:
     model, tokenizer = load_language_model(folder)
     games = {n: SequenceEncoder(tokenizer).generated("cups", n, _GAMES, "test 0") for n in (_SWAPS, _MANY_SWAPS)}
 
-    def answer(game: Any, **budget: int) -> str:
+    def answer(game: Any, **budget: Any) -> str:
         return sample(model, tokenizer, tokenizer.decode(game.tokens), **budget).text.split()[-1]
 
     def place(game: Any) -> str:

@@ -1,5 +1,6 @@
-"""`attractor eval perplexity`, `lambada`, `core` and `sweep`."""
+"""`attractor eval perplexity`, `answers`, `lambada`, `core` and `sweep`."""
 
+import json
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterable
 from itertools import islice
@@ -19,12 +20,22 @@ from .options import (
 
 SOURCE_HELP = "a file, folder, glob or Hub data set"
 _SWEEP_DOCUMENTS = 100
+_NOTED = ("limit", "train_on", "special_tokens", "max_new_tokens")
 
 
 def add_commands(kinds: Any) -> None:
     parser = add_command(kinds, "perplexity", _perplexity, "loss, perplexity and bits per byte over whole documents")
     _add_text(parser)
+    add_train_on(parser, "all")
+    add_special_tokens(parser)
     _add_shared(parser, limit="score the first N documents only")
+
+    parser = add_command(kinds, "answers", _answers, "the share of questions whose greedy answer is the reference")
+    _add_text(parser)
+    add_special_tokens(parser)
+    parser.add_argument("--max_new_tokens", type=at_least(1), metavar="N", help="default: 256, or twice the longest")
+    parser.add_argument("--predictions", metavar="FILE", help="also write each answer to this new JSON Lines file")
+    _add_shared(parser, limit="answer the first N questions only")
 
     parser = add_command(kinds, "lambada", _lambada, "accuracy and perplexity on LAMBADA")
     parser.add_argument("--data", metavar="FILE", help="a local JSON Lines copy (default: from the Hub)")
@@ -60,7 +71,20 @@ def add_text_options(parser: ArgumentParser) -> None:
     parser.add_argument("--data_config", metavar="NAME", help="the Hub data set's configuration")
     parser.add_argument("--data_split", metavar="NAME", default="train", help="of a folder or a Hub data set")
     parser.add_argument("--text_column", metavar="NAME", default="text")
+    parser.add_argument("--input_column", metavar="NAME", help="of questions, if its name is unusual")
+    parser.add_argument("--label_column", metavar="NAME", help="of their answers")
     add_encoding(parser)
+
+
+def add_train_on(parser: ArgumentParser, usual: str) -> None:
+    parser.add_argument(
+        "--train_on", choices=("answers", "all"), help=f"what counts in a conversation (default: {usual})"
+    )
+
+
+def add_special_tokens(parser: ArgumentParser) -> None:
+    meaning = "parse reads <|im_start|> and the like as those tokens (default: text)"
+    parser.add_argument("--special_tokens", choices=("text", "parse"), help=meaning)
 
 
 def _add_shared(parser: ArgumentParser, limit: str, record: bool = True) -> None:
@@ -92,7 +116,8 @@ def report(arguments: Namespace, results: dict[str, Any], text: str, name: str =
         return
     print(as_json(results) if arguments.json else text)
     if getattr(arguments, "record", False):
-        notes = solver_overrides(arguments) | ({"limit": arguments.limit} if arguments.limit else {})
+        given = {name: getattr(arguments, name, None) for name in _NOTED}
+        notes = solver_overrides(arguments) | {name: value for name, value in given.items() if value}
         notes |= {"dtype": dtype} if (dtype := getattr(arguments, "dtype", "float32")) != "float32" else {}
         record_evaluation(Path(arguments.model), ", ".join([name, *(f"{k}={v}" for k, v in notes.items())]), scores)
 
@@ -103,12 +128,13 @@ def listing(results: dict[str, Any]) -> str:
     )
 
 
-def opened_corpus(arguments: Namespace) -> Any:
+def opened_corpus(arguments: Namespace, end_token: int | None = None) -> Any:
     from attractor_data.text.corpus import open_corpus
     from attractor_eval.processes import on_main_process
 
     options = (arguments.data_config, arguments.data_split, arguments.text_column, arguments.encoding)
-    return open_corpus(arguments.data, *options, once=on_main_process)
+    columns = {"input_column": arguments.input_column, "label_column": arguments.label_column}
+    return open_corpus(arguments.data, *options, once=on_main_process, end_token=end_token, **columns)
 
 
 def _documents(arguments: Namespace, limit: int | None) -> Iterable[str]:
@@ -122,9 +148,29 @@ def _perplexity(arguments: Namespace) -> None:
 
     check_recordable(arguments)
     documents = _documents(arguments, arguments.limit)
-    results = perplexity(*language_model(arguments), documents, arguments.batch_size, progress=True)
+    reading = (arguments.train_on or "all", arguments.special_tokens or "text")
+    results = perplexity(*language_model(arguments), documents, arguments.batch_size, True, *reading)
     scores = {name: results[name] for name in ("loss", "perplexity", "bits_per_byte")}
     report(arguments, results, listing(results), public_name(arguments.data), **scores)
+
+
+def _answers(arguments: Namespace) -> None:
+    from attractor_data.files.atomic import write_text
+    from attractor_data.files.names import public_name
+    from attractor_eval.answers import answers
+    from attractor_eval.processes import is_main_process
+
+    check_recordable(arguments)
+    if (path := arguments.predictions and Path(arguments.predictions)) and (path.exists() or not path.parent.is_dir()):
+        raise FileExistsError(f"{path} exists already, or its folder does not. Choose another --predictions.")
+    documents = _documents(arguments, arguments.limit)
+    options = {"max_new_tokens": arguments.max_new_tokens, "special_tokens": arguments.special_tokens or "text"}
+    model, tokenizer = language_model(arguments)
+    results = answers(model, tokenizer, documents, arguments.batch_size, progress=True, **options)
+    lines = [json.dumps(each, ensure_ascii=False) + "\n" for each in results.pop("predictions")]
+    if path and is_main_process():
+        write_text(path, "".join(lines))
+    report(arguments, results, listing(results), public_name(arguments.data), exact_match=results["exact_match"])
 
 
 def _lambada(arguments: Namespace) -> None:

@@ -18,6 +18,7 @@ from . import (
     sequence_command,
     show_commands,
     study_command,
+    writing_commands,
 )
 
 
@@ -28,6 +29,7 @@ def build_parser() -> argparse.ArgumentParser:
     training.add_arguments(commands.add_parser("train", help="train a model by a recipe"))
     data_command.add_commands(commands)
     demo_command.add_commands(commands)
+    writing_commands.add_commands(commands)
     model_commands.add_commands(commands)
     evaluation = commands.add_parser("eval", help="score a model")
     kinds = evaluation.add_subparsers(dest="kind", required=True, metavar="KIND")

@@ -1,27 +1,16 @@
-"""`attractor generate`, `serve`, `convert` and `push`."""
+"""`attractor serve`, `convert` and `push`."""
 
-import sys
 from argparse import Namespace
 from pathlib import Path
-from statistics import fmean
 from typing import Any
 
 from attractor_data.errors import require
 from attractor_hub.extensions import add_extension
 
-from .options import add_command, add_language_model, at_least, language_model, model_loader
+from .options import add_command, add_language_model, at_least, model_loader
 
 
 def add_commands(commands: Any) -> None:
-    parser = add_command(commands, "generate", _generate, "continue a prompt")
-    add_language_model(parser)
-    parser.add_argument("prompt")
-    parser.add_argument("--max_new_tokens", type=at_least(1), metavar="N", help="default: 100, what fits, or an answer")
-    parser.add_argument(
-        "--temperature", type=at_least(0, float), metavar="T", help="default: 0.7, or greedy (0) for an answer"
-    )
-    parser.add_argument("--seed", type=at_least(0), default=0)
-
     parser = add_command(commands, "serve", _serve, "answer the OpenAI protocol, on transformers' server")
     add_language_model(parser)
     parser.add_argument("--host", default="127.0.0.1", help="default: this machine only, as there is no password")
@@ -38,18 +27,6 @@ def add_commands(commands: Any) -> None:
     parser.add_argument("--private", action="store_true", help="create the repository private")
     parser.add_argument("--dry_run", action="store_true", help="list the files, and upload nothing")
     add_extension(parser)
-
-
-def _generate(arguments: Namespace) -> None:
-    from attractor_eval.sampling import sample
-
-    model, tokenizer = language_model(arguments)
-    text, iterations = sample(
-        model, tokenizer, arguments.prompt, arguments.max_new_tokens, arguments.temperature, arguments.seed
-    )
-    print(text)
-    if iterations:
-        print(f"[{len(iterations)} tokens, {fmean(iterations):.1f} solver iterations each]", file=sys.stderr)
 
 
 def _serve(arguments: Namespace) -> None:

@@ -1,9 +1,10 @@
-"""Perplexity, LAMBADA, CORE, labelled sequences, puzzles, solver sweeps and plots."""
+"""Perplexity, answers, LAMBADA, CORE, labelled sequences, puzzles, solver sweeps and plots."""
 
 from attractor_data.offers import lazily
 
 _HOMES = {
     "perplexity": "",
+    "answers": "",
     "lambada": "",
     "core": "",
     "sweep": "",

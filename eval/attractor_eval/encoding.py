@@ -1,49 +1,103 @@
 """Turns documents into tokens, the same way for training and for evaluation."""
 
-from jinja2 import TemplateError
-from tokenizers import Tokenizer
+import json
+import logging
+from bisect import bisect_left, bisect_right
+from functools import cached_property
+from itertools import compress, takewhile
+from operator import eq
+from typing import Any, NamedTuple
+
+from tokenizers import Encoding, Tokenizer, normalizers
 from transformers import PreTrainedTokenizerFast
 
-from attractor_data.text.kinds import Chat, Tokens
-from attractor_hub.chat import PLAIN_CHAT_TEMPLATE
+from attractor_data.text.kinds import Chat, Completion, Conversation, Example, LabelledTokens, Tokens
+
+from .templates import ChatTemplate, Messages, Tools, special_marks
+
+logger = logging.getLogger(__name__)
+
+_BREAK = "\ufdd0"  # a non-character. Within a special mark it keeps that from matching, and is then removed.
+_PADDING_RUN = 3
+
+
+class Encoded(NamedTuple):
+    ids: list[int]
+    scored: list[bool]  # whether each is predicted
+
+    def start(self, length: int | None) -> "Encoded":
+        return Encoded(self.ids[:length], self.scored[:length])
 
 
 class DocumentEncoder:
-    """Encodes text as text: `<|eos|>` typed in a document is no special token. Safe to share between threads."""
+    """Safe to share between threads.
 
-    def __init__(self, tokenizer: PreTrainedTokenizerFast) -> None:
+    `train_on="answers"` scores only those of a conversation. `<|eos|>` typed in a document is text, unless
+    `special_tokens` is "parse"; with "text" that is pointed out.
+    """
+
+    def __init__(
+        self, tokenizer: PreTrainedTokenizerFast, train_on: str = "all", special_tokens: str | None = None
+    ) -> None:
         if not hasattr(tokenizer, "backend_tokenizer"):
             raise ValueError("This needs a tokenizer that has a tokenizer.json. Convert yours to a fast tokenizer.")
-        self._tokenizer, self._vocab_size = tokenizer, len(tokenizer)
-        self._backend, self._chat_backend = (Tokenizer.from_str(tokenizer.backend_tokenizer.to_str()) for _ in range(2))
-        for backend in (self._backend, self._chat_backend):
-            backend.no_truncation()
-            backend.no_padding()
-        self._backend.encode_special_tokens = True
+        if train_on not in ("answers", "all") or special_tokens not in ("text", "parse", None):
+            raise ValueError("train_on must be answers or all, and special_tokens must be text or parse.")
+        self._tokenizer, self._vocab_size, self.template = tokenizer, len(tokenizer), ChatTemplate(tokenizer)
+        self.train_on, self._special_tokens, self._marks = train_on, special_tokens, special_marks(tokenizer)
+        self._backend, self._chat_backend = (_unlimited(tokenizer.backend_tokenizer.to_str()) for _ in range(2))
+        self._backend.encode_special_tokens = special_tokens != "parse"
         bos, eos = tokenizer.bos_token_id, tokenizer.eos_token_id
         # Training opens a document with BOS exactly when the tokenizer opens a prompt with it.
         self.opening: list[int] = [bos] if tokenizer("a").input_ids[:1] == [bos] else []
         self.closing: list[int] = [] if eos is None else [eos]
         # What a document's first token follows in training, and so is predicted from.
         self.boundary: list[int] = self.opening or self.closing
+        self.warned: set[str] = set()  # each kind of warning is given once
 
     def encode(self, texts: list[str]) -> list[list[int]]:
-        """Without an opening token, and text without any special ones. Other threads run meanwhile."""
-        plain = [text for text in texts if not isinstance(text, Chat | Tokens)]
+        """Without an opening token, and text without a closing one. Other threads run meanwhile."""
+        plain = [text for text in texts if not isinstance(text, Example | Tokens)]
+        self._note_marks(*plain)
         encodings = iter(self._backend.encode_batch_fast(plain, add_special_tokens=False))
-        return [self._unopened(text) if isinstance(text, Chat | Tokens) else next(encodings).ids for text in texts]
+        rows = [self.example(text).ids if isinstance(text, Example | Tokens) else next(encodings).ids for text in texts]
+        return list(map(self._unopened, rows))
 
     def framed(self, text: str) -> list[int]:
-        """As training packs it. Token ids stay as they are, and a template may have closed a chat already."""
+        """As a packed stream has it. Token ids stay as they are, and a text may have closed itself."""
         if isinstance(text, Tokens):
             return self._given_ids(text)
-        (ids,) = self.encode([text])
-        return self.opening + ids + ([] if isinstance(text, Chat) and ids[-1:] == self.closing else self.closing)
+        if isinstance(text, Chat):  # only in a run that an earlier release began
+            ids = self._unopened(self._in_template(self.template.text(text.messages)).ids)
+        else:
+            (ids,) = self.encode([text])
+        return self.opening + ids + ([] if ids[-1:] == self.closing else self.closing)
+
+    def example(self, text: str) -> Encoded:
+        """The whole of a document, as training sees it."""
+        if isinstance(text, LabelledTokens):
+            ids, scored = self._given_ids(text), text.scored
+        elif isinstance(text, Conversation):
+            ids, scored = self._chat(text) if isinstance(text, Chat) else self._completion(text)
+        else:
+            return Encoded(ids := self.framed(text), [True] * len(ids))
+        return Encoded(ids, [False, *scored[1:]])  # nothing comes before the first
+
+    def prompt(self, messages: Messages, tools: Tools = None) -> list[int]:
+        """The tokens that an assistant's turn follows."""
+        return self._in_template(self.template.text(self._defused(messages), self._defused(tools), is_prompt=True)).ids
+
+    def plain_prompt(self, text: str) -> list[int]:
+        return self.opening + self.encode([text])[0]
+
+    def decode(self, ids: list[int]) -> str:
+        return self._backend.decode(ids, skip_special_tokens=False)
 
     def text_bytes(self, text: str) -> int:
-        if isinstance(text, Chat | Tokens):
-            text = self._backend.decode(self._given_ids(text))
-        return len(text.encode())
+        return self.scored_bytes(self.example(text)) if isinstance(text, Example | Tokens) else len(text.encode())
+
+    def scored_bytes(self, encoded: Encoded) -> int:
+        return len(self._backend.decode(list(compress(*encoded))).encode())
 
     def check_token(self, largest: int) -> None:
         if largest >= self._vocab_size:
@@ -52,17 +106,91 @@ class DocumentEncoder:
                 "Use the tokenizer that made the ids."
             )
 
-    def _given_ids(self, text: Chat | Tokens) -> list[int]:
-        if isinstance(text, Tokens):
-            self.check_token(max(ids := text.ids))
-            return ids
-        template = None if self._tokenizer.chat_template else PLAIN_CHAT_TEMPLATE
-        try:
-            rendered = self._tokenizer.apply_chat_template(text.messages, chat_template=template, tokenize=False)
-        except TemplateError as error:
-            raise ValueError(f"The chat template refuses {text[:80]} ({error}). Fix or remove that row.") from None
-        return self._chat_backend.encode(rendered, add_special_tokens=False).ids
+    def _given_ids(self, text: Tokens) -> list[int]:
+        self.check_token(max(ids := text.ids, default=0))
+        runs = [[token] * _PADDING_RUN for token in (self._tokenizer.pad_token_id, *self.closing)]
+        if not isinstance(text, LabelledTokens) and (ids[:_PADDING_RUN] in runs or ids[-_PADDING_RUN:] in runs):
+            self._warn("padding", "Rows of token ids look padded, and all is scored. Add attention_mask or labels.")
+        return ids
 
-    def _unopened(self, text: Chat | Tokens) -> list[int]:
-        ids = self._given_ids(text)
+    def _unopened(self, ids: list[int]) -> list[int]:
         return ids[1:] if ids[:1] == self.boundary else ids
+
+    def _completion(self, text: Completion) -> Encoded:
+        prompt, completion = text.parts
+        ids = self.framed(prompt + completion.removesuffix(self._tokenizer.eos_token or ""))
+        return self._after(self.plain_prompt(prompt), ids)
+
+    def _after(self, prompt: list[int], ids: list[int]) -> Encoded:
+        """A token that joins the prompt's end to the completion's start belongs to the completion."""
+        first = shared_length(prompt, ids) if self.train_on == "answers" else 0
+        return Encoded(ids, [index >= first for index in range(len(ids))])
+
+    def _chat(self, chat: Chat) -> Encoded:
+        messages, tools, prompt_turns = chat.parts
+        turns, given_tools = self._defused([messages, tools])
+        text = self.template.text(turns, given_tools)
+        for kind in self.template.dropped(turns, given_tools, text):
+            self._warn(kind, f"The chat template drops {kind}, so the model will not see that. Use one that keeps it.")
+        encoding = self._in_template(text)
+        if prompt_turns or self.train_on == "all":
+            ids, scored = self._after(self.prompt(messages[:prompt_turns], tools) if prompt_turns else [], encoding.ids)
+        else:
+            ids, scored = encoding.ids, [False] * len(encoding)
+            starts, ends = zip(*encoding.offsets, strict=True) if ids else ((), ())
+            for start, end in self.template.answers(turns, given_tools, text):
+                first, last = bisect_right(ends, start), bisect_left(starts, end)
+                scored[first:last] = [True] * (last - first)
+        if self.template.end_of_turn is None and messages[-1]["role"] == "assistant" and ids[-1:] != self.closing:
+            return Encoded(ids + self.closing, scored + [any(scored)] * len(self.closing))  # or it would never stop
+        return Encoded(ids, scored)
+
+    def _defused(self, value: Any) -> Any:
+        """The template's own marks are special tokens, and those in the turns must stay text."""
+        if isinstance(value, dict):
+            return {key: self._defused(each) for key, each in value.items()}
+        if isinstance(value, list):
+            return list(map(self._defused, value))
+        if not isinstance(value, str) or self._special_tokens == "parse":
+            return value
+        self._note_marks(value)
+        return self._marks.sub(lambda mark: mark[0][0] + _BREAK + mark[0][1:], value)
+
+    def _in_template(self, text: str) -> Encoding:
+        return (self._defusing_backend if _BREAK in text else self._chat_backend).encode(text, add_special_tokens=False)
+
+    @cached_property
+    def _defusing_backend(self) -> Tokenizer:
+        stored = json.loads(self._chat_backend.to_str())
+        for token in stored["added_tokens"]:
+            token["normalized"] &= not token["special"]  # or it would be matched once the break is gone
+        backend = _unlimited(json.dumps(stored))
+        backend.normalizer = normalizers.Sequence(
+            [normalizers.Replace(_BREAK, ""), *filter(None, [backend.normalizer])]
+        )
+        return backend
+
+    def _note_marks(self, *texts: str) -> None:
+        is_watched = self._special_tokens == "text" and "marks" not in self.warned
+        if is_watched and (mark := next(filter(None, map(self._marks.search, texts)), None)):
+            self._warn(
+                "marks",
+                f"The data holds {mark[0]!r}, one of the tokenizer's special tokens, and it is spelt out as text. "
+                "To read it as that token, pass --special_tokens parse.",
+            )
+
+    def _warn(self, kind: str, message: str) -> None:
+        if kind not in self.warned:
+            self.warned.add(kind)
+            logger.warning("%s", message)
+
+
+def shared_length(one: list[int], other: list[int]) -> int:
+    return sum(takewhile(bool, map(eq, one, other)))
+
+
+def _unlimited(stored: str) -> Tokenizer:
+    backend = Tokenizer.from_str(stored)
+    backend.no_truncation()
+    backend.no_padding()
+    return backend

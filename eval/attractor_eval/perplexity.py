@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sized
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import torch
@@ -11,9 +12,10 @@ from torch.nn import functional as F
 from torch.nn.utils.rnn import pad_sequence
 from transformers import PreTrainedModel, PreTrainedTokenizerFast
 
+from attractor_data.text.kinds import Conversation, LabelledTokens
 from modeling_attractor.lm_loss import IGNORE_INDEX
 
-from .encoding import DocumentEncoder
+from .encoding import DocumentEncoder, Encoded
 from .processes import own_share, progress_bar, summed_over_processes
 
 # Sorted by length together. More would pad less and hold more text in memory.
@@ -23,7 +25,11 @@ SOLVER_STATISTICS = ("solver_iterations", "solver_converged", "solver_at_floor",
 
 class _Window(NamedTuple):
     tokens: list[int]
-    scored: int  # how many of the last tokens are predicted
+    targets: list[int]  # what follows each, or -100
+
+    @property
+    def scored(self) -> int:
+        return len(self.targets) - self.targets.count(IGNORE_INDEX)
 
 
 def has_solver(model: PreTrainedModel) -> bool:
@@ -35,16 +41,45 @@ def require_solver(model: PreTrainedModel) -> None:
         raise ValueError("This needs an Attractor language model with a solver, and this model has none.")
 
 
+def check_solver_arguments(model: PreTrainedModel, solver: dict[str, Any]) -> None:
+    if solver and not has_solver(model):
+        raise ValueError(f"This model has no solver, so {', '.join(solver)} cannot apply to it.")
+
+
+@contextmanager
+def evaluating(model: PreTrainedModel) -> Iterator[None]:
+    was_training = model.training
+    model.eval()
+    try:
+        yield
+    finally:
+        model.train(was_training)
+
+
 def context_length(model: PreTrainedModel) -> int:
     context = getattr(model.config.get_text_config(), "max_position_embeddings", None)
     return context or 2048  # lm-eval's choice for models without a limit
 
 
-def _windows(tokens: list[int], context: int) -> Iterator[_Window]:
-    """Predicts every token but the first once. The last window reaches back to fill the context, as lm-eval's does."""
+def _windows(encoded: Encoded, context: int) -> Iterator[_Window]:
+    """Predicts each scored token once. The last window reaches back to fill the context, as lm-eval's does."""
+    tokens, scored = encoded
     for first in range(1, len(tokens), context):
         end = min(first + context, len(tokens))
-        yield _Window(tokens[max(0, end - context - 1) : end], end - first)
+        start = max(0, end - context - 1)
+        if any(scored[first:end]):
+            targets = [tokens[at] if at >= first and scored[at] else IGNORE_INDEX for at in range(start + 1, end)]
+            yield _Window(tokens[start : end - 1], targets)
+
+
+def _encoded(encoder: DocumentEncoder, texts: list[str]) -> Iterator[tuple[Encoded, int]]:
+    """Each with the bytes of what is scored."""
+    in_part = LabelledTokens | Conversation if encoder.train_on == "answers" else LabelledTokens
+    for example in (encoder.example(text) for text in texts if isinstance(text, in_part)):
+        yield example, encoder.scored_bytes(example)
+    whole = [text for text in texts if not isinstance(text, in_part)]
+    for text, ids in zip(whole, encoder.encode(whole), strict=True):
+        yield Encoded(ids := encoder.boundary + ids, [True] * len(ids)), encoder.text_bytes(text)
 
 
 def _chunks(documents: Iterable[str]) -> Iterator[list[str]]:
@@ -67,8 +102,8 @@ def _score(model: PreTrainedModel, windows: list[_Window], solver: dict[str, Any
     def padded(rows: list[list[int]], filler: int) -> Tensor:
         return pad_sequence([torch.tensor(row) for row in rows], True, filler).to(model.device)
 
-    inputs = padded([window.tokens[:-1] for window in windows], -1)
-    targets = padded([[IGNORE_INDEX] * (len(t) - 1 - scored) + t[-scored:] for t, scored in windows], IGNORE_INDEX)
+    inputs = padded([window.tokens for window in windows], -1)
+    targets = padded([window.targets for window in windows], IGNORE_INDEX)
     batch = {"input_ids": inputs.clamp_min(0), "attention_mask": inputs >= 0, "use_cache": False}
     if not has_solver(model) and model.config.model_type != "attractor_baseline":
         logits = model(**batch).logits
@@ -90,32 +125,31 @@ def perplexity(
     documents: Iterable[str],
     batch_size: int = 8,
     progress: bool = False,
+    train_on: str = "all",
+    special_tokens: str | None = None,
     **solver: Any,
 ) -> dict[str, float]:
     """Scores each document's own tokens, from a BOS (or else EOS) that is not scored itself.
 
+    Of token ids with labels, only those are scored, and with `train_on="answers"` only those of a conversation.
     Returns `loss` (nats a token), `perplexity`, `bits_per_byte`, `tokens`, `documents` and, for an Attractor model,
     the means of `SOLVER_STATISTICS`. In a process group, every process passes the same documents and takes a share.
     """
-    if solver and not has_solver(model):
-        raise ValueError(f"This model has no solver, so {', '.join(solver)} cannot apply to it.")
-    encoder, context = DocumentEncoder(tokenizer), context_length(model)
+    check_solver_arguments(model, solver)
+    encoder, context = DocumentEncoder(tokenizer, train_on, special_tokens), context_length(model)
     totals: Any = Counter()
-    was_training = model.training
-    model.eval()
     total = len(documents) if isinstance(documents, Sized) else None
-    with progress_bar(show=progress, total=total, desc="perplexity", unit="doc", leave=False) as bar:
+    with evaluating(model), progress_bar(show=progress, total=total, desc="perplexity", unit="doc", leave=False) as bar:
         for chunk in _chunks(documents):
-            texts = list(own_share(chunk))
-            windows = [w for ids in encoder.encode(texts) for w in _windows(encoder.boundary + ids, context)]
+            encoded = list(_encoded(encoder, list(own_share(chunk))))
+            windows = [window for each, _ in encoded for window in _windows(each, context)]
             windows.sort(key=lambda window: -len(window.tokens))
-            totals.update(documents=len(texts), bytes=sum(map(encoder.text_bytes, texts)))
+            totals.update(documents=len(encoded), bytes=sum(count for _, count in encoded))
             done = bar.n
             for first in range(0, len(windows), batch_size):
                 batch = windows[first : first + batch_size]
                 totals.update(_score(model, batch, solver), tokens=sum(window.scored for window in batch))
                 bar.update(done + len(chunk) * (first + len(batch)) // len(windows) - bar.n)
-    model.train(was_training)
 
     totals = summed_over_processes(totals)
     if not totals.get("tokens"):
@@ -124,7 +158,7 @@ def perplexity(
     return {
         "loss": loss,
         "perplexity": torch.tensor(loss, dtype=torch.float64).exp().item(),  # overflows to inf, where math.exp raises
-        "bits_per_byte": totals["nats"] / math.log(2) / totals["bytes"],
+        "bits_per_byte": totals["nats"] / math.log(2) / max(1, totals["bytes"]),
         "tokens": totals["tokens"],
         "documents": totals["documents"],
         **{name: totals[name] / totals["tokens"] for name in SOLVER_STATISTICS if name in totals},

@@ -63,11 +63,14 @@ def _text_snippet(folder: Path, name: str, settings: str = "") -> str:
     call = f'"The", max_new_tokens=20{settings}'
     if prompt := _example_prompt(folder):
         call = f"{json.dumps(prompt, ensure_ascii=False)}, return_full_text=False"
+    said = ""
+    if read_record(folder / RESULTS).get("chats"):
+        call, said = f'[{{"role": "user", "content": "Hello"}}], max_new_tokens=20{settings}', '[-1]["content"]'
     if (folder / "tokenizer_config.json").is_file():
         return f"""from transformers import pipeline
 
 generator = pipeline("text-generation", model={quoted}, trust_remote_code=True)
-print(generator({call})[0]["generated_text"])"""
+print(generator({call})[0]["generated_text"]{said})"""
     return f"""import torch
 from transformers import AutoModelForCausalLM
 

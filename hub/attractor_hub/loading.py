@@ -5,7 +5,6 @@ from typing import Any
 
 import torch
 from huggingface_hub.errors import StrictDataclassError
-from safetensors import SafetensorError
 from transformers import (
     AutoConfig,
     AutoModelForCausalLM,
@@ -22,8 +21,9 @@ from modeling_attractor.configuration_attractor_graft import GraftConfig
 from modeling_attractor.configuration_solver import LANGUAGE_SOLVER_ARGUMENTS
 
 from .convert import translated
-from .sources import find_file, load_tokenizer
-from .trained_weights import TRAINED_RECORD, load_trained, merge_lora
+from .sources import find_file, for_continuing, load_tokenizer
+from .trained_weights import load_graft
+from .weights import load_weights
 
 _MODELS = Path(__file__).with_name("models")
 SHIPPED_SUDOKU = _MODELS / "sudoku-cpu"
@@ -62,19 +62,6 @@ def load_config(source: str, trust_remote_code: bool = False, **overrides: Any) 
         raise ValueError(f"{path}: {error}") from error
 
 
-def load_weights(model_class: Any, source: str, config: PreTrainedConfig, **options: Any) -> PreTrainedModel:
-    """`from_pretrained`, but it refuses to make up weights that are missing or of another shape."""
-    try:
-        model, report = model_class.from_pretrained(
-            source, config=config, output_loading_info=True, ignore_mismatched_sizes=True, **options
-        )
-    except SafetensorError as error:
-        raise ValueError(f"The weights in {source} are damaged ({error}). Copy or download them again.") from error
-    if unfit := sorted({*report["missing_keys"], *(key for key, *_ in report["mismatched_keys"])}):
-        raise ValueError(f"The weights in {source} do not fit the configuration: {', '.join(unfit[:3])}.")
-    return model
-
-
 def load_language_model(
     source: str,
     device: str | torch.device | None = None,
@@ -103,14 +90,14 @@ def load_language_model(
     if tokenizer and len(words) > (size := config.get_text_config().vocab_size):
         raise ValueError(f"{tokenizer} has {len(words):,} tokens, and the model only {size:,}. Give its own tokenizer.")
     options: dict[str, Any] = {"dtype": dtype, "trust_remote_code": trust_remote_code}
-    if isinstance(config, GraftConfig) and find_file(source, TRAINED_RECORD):
-        merge_lora(model := load_trained(source, config, **options))
-        model.requires_grad_(True)  # as any loaded model
+    if isinstance(config, GraftConfig):
+        model = load_graft(source, config, **options)
     else:
         model = load_weights(AutoModelForCausalLM, source, config, **options)
     if overrides:
         model.generation_config.update(**overrides)  # values saved there would win over the config's
-    return model.to(device), words
+    gives_labels = model.generation_config.max_new_tokens == 1  # and so has learned its prompts with any closing token
+    return model.to(device), words if gives_labels else for_continuing(words)
 
 
 def load_grid_model(

@@ -50,7 +50,7 @@ def files_to_publish(folder: str | Path, repo_id: str) -> dict[str, Path | bytes
     is_local = os.path.isabs(getattr(config, "backbone_name", None) or "")
     if not (folder / TRAINED_RECORD).is_file():
         names = ["config.json", *_weight_files(folder), *_code_files(folder)]
-    elif is_local:
+    elif is_local or os.path.isabs(read_json(folder / TRAINED_RECORD).get("base") or ""):
         raise ValueError(
             f"{folder} lacks its backbone, which is a local folder that nobody else can fetch. Load it with "
             "attractor_hub.load_language_model, save the whole model and its tokenizer, and push those."

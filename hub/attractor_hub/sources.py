@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from tokenizers import Tokenizer
+from tokenizers import Tokenizer, processors
 from transformers import AutoTokenizer, PreTrainedTokenizerFast
 from transformers.utils import cached_file
 
@@ -61,6 +61,23 @@ def _bare_tokenizer(path: Path) -> PreTrainedTokenizerFast:
     pad = first_known("<|pad|>", "<pad>") or eos
     return PreTrainedTokenizerFast(
         tokenizer_object=backend, bos_token=bos, eos_token=eos, pad_token=pad, chat_template=PLAIN_CHAT_TEMPLATE
+    )
+
+
+def for_continuing(tokenizer: PreTrainedTokenizerFast) -> PreTrainedTokenizerFast:
+    """T5's and BERT's close every text, and so every prompt. This one does not, and has that token as its EOS."""
+    bare, closed = (tokenizer("a", add_special_tokens=added).input_ids for added in (False, True))
+    if not bare or closed[-len(bare) :] == bare or not hasattr(tokenizer, "backend_tokenizer"):
+        return tokenizer
+    backend = Tokenizer.from_str(tokenizer.backend_tokenizer.to_str())
+    opening = [(tokenizer.bos_token, closed[0])] if closed[0] == tokenizer.bos_token_id else []
+    backend.post_processor = processors.TemplateProcessing([*dict(opening), "$A"], special_tokens=opening)
+    # Of no model's own class, which would put the closing token back when it is loaded.
+    return PreTrainedTokenizerFast(
+        tokenizer_object=backend,
+        **{"eos_token": tokenizer.convert_ids_to_tokens(closed[-1])} | tokenizer.special_tokens_map,
+        chat_template=tokenizer.chat_template,
+        model_max_length=tokenizer.model_max_length,
     )
 
 

@@ -16,6 +16,7 @@ from modeling_attractor.modeling_attractor_graft import GraftForCausalLM
 
 from .records import read_record, write_record
 from .sources import find_file
+from .weights import load_weights
 
 TRAINED_WEIGHTS, TRAINED_RECORD = "trained.safetensors", "trained.json"
 
@@ -49,23 +50,36 @@ def is_added(name: str) -> bool:
     return name.startswith("model.attractor") or ".lora_A." in name or ".lora_B." in name
 
 
-def backbone_digest(config: GraftConfig) -> str | None:
-    """Of a folder's files. On the Hub, the revision does this job."""
-    if config.backbone_revision:
+def backbone_digest(config: GraftConfig, base: str | None = None) -> str | None:
+    """Of the files of the backbone, or of the `base` that stands in for it. For the Hub's, the revision does this."""
+    if config.backbone_revision and not base:
         return None
-    folder, digest = Path(config.backbone_name or ""), hashlib.sha256()
-    for path in [folder / "config.json", *(sorted(folder.glob("*.safetensors")) or sorted(folder.glob("*.bin")))]:
+    saved = find_file(base or config.backbone_name or "", "config.json")
+    assert saved is not None
+    folder, digest = saved.parent, hashlib.sha256()
+    for path in [saved, *(sorted(folder.glob("*.safetensors")) or sorted(folder.glob("*.bin")))]:
         with path.open("rb") as file:
             digest.update(hashlib.file_digest(file, "sha256").digest())
     return digest.hexdigest()
 
 
-def save_trained(model: GraftForCausalLM, folder: Path, lora: dict[str, Any] | None, digest: str | None) -> None:
+def save_trained(
+    model: GraftForCausalLM, folder: Path, lora: dict[str, Any] | None, digest: str | None, base: str | None = None
+) -> None:
+    """`base` is the saved model that the run began with, if that had an attractor already."""
     weights = {name: weight.detach().cpu().contiguous() for name, weight in model.named_parameters() if is_added(name)}
     save_file(weights, folder / TRAINED_WEIGHTS)
-    write_record(folder / TRAINED_RECORD, lora=lora, backbone_sha256=digest)
+    write_record(folder / TRAINED_RECORD, lora=lora, backbone_sha256=digest, base=base)
     model.config.save_pretrained(folder)
     model.generation_config.save_pretrained(folder)
+
+
+def load_graft(source: str, config: GraftConfig, **options: Any) -> GraftForCausalLM:
+    """However it was stored, with any adapter merged in."""
+    if not find_file(source, TRAINED_RECORD):
+        return load_weights(GraftForCausalLM, source, config, **options)
+    merge_lora(model := load_trained(source, config, **options))
+    return model.requires_grad_(True)  # as any loaded model
 
 
 def load_trained(source: str, config: GraftConfig, **options: Any) -> GraftForCausalLM:
@@ -73,13 +87,14 @@ def load_trained(source: str, config: GraftConfig, **options: Any) -> GraftForCa
     paths = [find_file(source, name) for name in (TRAINED_RECORD, TRAINED_WEIGHTS)]
     if paths[0] is None or paths[1] is None:
         raise FileNotFoundError(f"{source} lacks {TRAINED_RECORD} or {TRAINED_WEIGHTS}. Copy or download it again.")
-    record, name = read_record(paths[0]), str(config.backbone_name)
+    base = (record := read_record(paths[0])).get("base")
+    name = base or str(config.backbone_name)
     if not is_hub_id(name) and not Path(name, "config.json").is_file():
         raise FileNotFoundError(f"{source} needs its backbone, which is no longer at {name}: put it back there.")
-    if record["backbone_sha256"] != backbone_digest(config):
-        raise ValueError(f"The backbone at {name} has changed since {source} was trained on it: restore it.")
     with torch.random.fork_rng(devices=[]):  # the first weights are about to be replaced
-        model = on_backbone(config, load_backbone(config, **options))
+        model = load_graft(base, config, **options) if base else on_backbone(config, load_backbone(config, **options))
+        if record["backbone_sha256"] != backbone_digest(config, base):
+            raise ValueError(f"The backbone at {name} has changed since {source} was trained on it: restore it.")
         if record["lora"]:
             add_lora(model, record["lora"])
     try:

@@ -233,7 +233,7 @@ def test_the_study_has_its_five_rows(attractor, backbone, corpus_file, tmp_path)
     [
         ("train pretrained --dry_run", "Name the pretrained model with --backbone"),
         ("train pretrained --backbone {0}/absent --dry_run", "Found no model"),
-        ("train pretrained --init_from {0} --dry_run", "Name the model with --backbone"),
+        ("train pretrained --init_from {0} --dry_run", "holds a llama model.*--backbone"),
         ("train pretrained --model {0} --dry_run", "Name the model with --backbone"),
         ("train pretrained --backbone {0} --attractor_reads 0 -1", "join a list with commas"),
         ("train tiny --backbone {0} --dry_run", "Use the recipe pretrained"),

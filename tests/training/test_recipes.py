@@ -48,8 +48,8 @@ def test_the_papers_recipes_hold_its_appendix(column, name):
 
 
 @pytest.mark.parametrize("name", SHIPPED)
-def test_a_resolved_recipe_reads_back_as_itself(name, tmp_path):
-    values = resolved(load_recipe(name))
+def test_a_resolved_recipe_reads_back_as_itself(name, tmp_path, trained_folder):
+    values = resolved(load_recipe(name, **{"init_from": trained_folder} if name == "finetune" else {}))
     (tmp_path / "r.yaml").write_text(yaml.safe_dump(values))
     assert resolved(load_recipe(tmp_path / "r.yaml")) == values
 

@@ -8,6 +8,7 @@ import pytest
 
 from attractor_training.loop.steps import Loop
 from attractor_training.studies.designs import STUDIES
+from backbones import tiny_backbone
 from forks import finish, start_processes
 from helpers import SMALL_BASELINE_RUN, flags, metrics, snapshot
 from puzzles import sudoku_texts
@@ -107,8 +108,10 @@ def test_a_study_runs_on_two_processes(arguments):
 
 
 @pytest.mark.parametrize("name", STUDIES)
-def test_every_size_of_every_study_can_be_planned(attractor, name):
-    result = attractor("study", name, "--size", *STUDIES[name].sizes, "--dry_run")
+def test_every_size_of_every_study_can_be_planned(attractor, name, tmp_path):
+    tiny_backbone("llama").save_pretrained(tmp_path)
+    backbone = ["--backbone", tmp_path] * (name == "pretrained")
+    result = attractor("study", name, "--size", *STUDIES[name].sizes, *backbone, "--dry_run")
     assert result.status == 0 and result.out.count("parameters") >= 2 * len(STUDIES[name].sizes)
 
 

@@ -131,7 +131,7 @@ def make_task(
     if isinstance(recipe, GridRecipe):
         return PuzzleTask(recipe, accelerator, checkpoint)
     if isinstance(recipe, SequenceRecipe):
-        return SequenceTask(recipe, accelerator, checkpoint)
+        return SequenceTask(recipe, accelerator, checkpoint, reader_version)
     assert isinstance(recipe, TextRecipe)
     return (PretrainedTask if isinstance(recipe, PretrainedRecipe) else TextTask)(
         recipe, accelerator, checkpoint, reader_version
@@ -160,7 +160,7 @@ def _run(recipe: Recipe, accelerator: Accelerator, folder: RunFolder, checkpoint
         weight.data = weight.data.clone()
     if recipe.torch_compile and getattr(task.model.config, "jacobian_penalty", False):
         raise ValueError("jacobian_penalty needs second derivatives, which torch_compile lacks. Turn one off.")
-    loop = Loop(task, recipe, accelerator, folder, checkpoint)
+    loop = Loop(task, replace(recipe, max_steps=task.steps or recipe.max_steps), accelerator, folder, checkpoint)
     parameters, step = task.model.num_parameters(), loop.progress.step
     processes, device = accelerator.num_processes, accelerator.device.type
     on_main_process(lambda: folder.check_room(task.saved_bytes(), loop.checkpoint_bytes(), loop.most_checkpoints()))

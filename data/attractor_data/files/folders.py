@@ -33,9 +33,13 @@ def list_files(
     split: str | None = None,
     look_inside: Callable[[Path], object] = id,
     or_the_only_one: bool = False,
+    last_resort: Collection[str] = (),
 ) -> Listing:
-    """`split` is by default the training split, or the only one. `look_inside` raises `MissingColumn` for metadata."""
-    path = Path(source).expanduser()
+    """`split` is by default the training split, or the only one. `look_inside` raises `MissingColumn` for metadata.
+
+    Files that end in a `last_resort` are taken only where there are no others.
+    """
+    path, suffixes = Path(source).expanduser(), (*suffixes, *last_resort)
     if path.is_file():
         if split is not None:
             raise ValueError(f"data_split picks from a folder or a Hub data set, and {source} is a file. Leave it out.")
@@ -52,6 +56,9 @@ def list_files(
     found = sorted(file for match in matches for file in _walk(match, seen, skipped))
     skipped |= {file: "no known data format" for file in found if plain_suffix(file) not in suffixes}
     skipped |= _not_data([file for file in found if file not in skipped], look_inside)
+    lesser = [file for file in found if file not in skipped and plain_suffix(file) in last_resort]
+    if any(file not in skipped and file not in lesser for file in found):
+        skipped |= dict.fromkeys(lesser, "beside data of another kind: name it by itself to read it")
     skipped |= _of_other_splits([file for file in found if file not in skipped], root, split, source, or_the_only_one)
     if not (files := [file for file in found if file not in skipped]):
         raise _no_data(source, suffixes)

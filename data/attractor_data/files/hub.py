@@ -14,7 +14,7 @@ from huggingface_hub.utils import httpx, parse_ratelimit_headers
 
 from .lines import plain_suffix
 from .names import is_hub_id, without_revision
-from .tables import DATA_SUFFIXES
+from .tables import DATA_SUFFIXES, TOKEN_SUFFIX
 
 logger = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -34,7 +34,7 @@ def alone(action: Callable[[], T]) -> T:
 
 def is_hub_dataset(source: str) -> bool:
     name = without_revision(source)[0]
-    return is_hub_id(name) and plain_suffix(Path(name)) not in DATA_SUFFIXES
+    return is_hub_id(name) and plain_suffix(Path(name)) not in (*DATA_SUFFIXES, TOKEN_SUFFIX)
 
 
 def _seconds_asked_for(error: BaseException | None) -> float | None:

@@ -16,12 +16,15 @@ from ..files.folders import list_files
 from ..files.hub import Once, alone, download, hub_files, is_hub_dataset
 from ..files.lines import plain_suffix
 from ..files.tables import TABLE_SUFFIXES, table_rows
+from ..text.corpus import READER_VERSION
+from ..text.forms import parts_among
+from ..text.rows import Notes, warn_of
 
 INPUT_COLUMNS = ("prompt", "tokens", "question", "input", "text")
 LABEL_COLUMNS = ("answer", "labels", "completion", "label", "output", "target", "tags")
 # Under these names, a cell's text is one label for each token. Under the others it is one answer.
 _PER_TOKEN_COLUMNS = ("labels", "tags")
-_NO_LABEL = ("", "_", "-100")
+_NO_LABEL = ("", "_", "-100", "null")  # readers before the third took the last for a label, and no instruction
 MAX_SEQUENCES, MAX_CHARACTERS = 2_000_000, 200_000_000
 _MAX_DOWNLOAD_BYTES = 10**9
 
@@ -40,10 +43,13 @@ def read_sequences(
     split: str | None = None,
     encoding: str | None = None,
     once: Once = alone,
+    reader_version: int = READER_VERSION,
 ) -> list[Row]:
     """`source` is a file, a folder, a glob or a Hub data set. All of it is held in memory."""
-    rows, characters, choose = [], 0, partial(_choose, input_column, label_column)
-    for row in _rows(_files(source, config, split, choose, encoding, once), choose, encoding):
+    rows, characters, is_old, notes = [], 0, reader_version < 3, Notes()
+    choose = partial(_choose, input_column, label_column, is_old)
+    files = _files(source, config, split, partial(choose, Notes()), encoding, once)
+    for row in _rows(files, partial(choose, notes), encoding, _NO_LABEL[:-1] if is_old else _NO_LABEL):
         rows.append(row)
         characters += sum(map(len, row.prompt))
         if len(rows) > MAX_SEQUENCES or characters > MAX_CHARACTERS:
@@ -51,6 +57,7 @@ def read_sequences(
                 f"{source} is over the limit of {MAX_SEQUENCES:,} sequences or {MAX_CHARACTERS:,} characters. "
                 "Use a part of it."
             )
+    warn_of(notes.lines())
     if not rows:
         raise ValueError(f"{source} holds no sequences. Give rows with prompt and answer, or with tokens and labels.")
     return rows
@@ -68,8 +75,15 @@ def _files(
     return list_files(source, TABLE_SUFFIXES, split, lambda file: next(table_rows(file, choose, encoding), None)).files
 
 
-def _choose(input_column: str | None, label_column: str | None, place: str, names: list[str]) -> list[str]:
+def _choose(
+    input_column: str | None, label_column: str | None, is_old: bool, notes: Notes, place: str, names: list[str]
+) -> list[str]:
+    """Those of the input, then the label's."""
     chosen = []
+    instruction = None if is_old or input_column else find_column(names, "instruction")
+    if instruction is not None and instruction.strip().lower() != (label_column or "").strip().lower():
+        is_alone = all(find_column(names, column) is None for column in INPUT_COLUMNS)
+        chosen, input_column = ([], instruction) if is_alone else ([instruction], None)
     for given, usual, flag in ((input_column, INPUT_COLUMNS, "input"), (label_column, LABEL_COLUMNS, "label")):
         wanted = [given] if given else usual
         found = [name for column in wanted if (name := find_column(names, column)) is not None]
@@ -79,20 +93,24 @@ def _choose(input_column: str | None, label_column: str | None, place: str, name
                 f"{place}: the {flag} column {problem}. It has {listed(names)}. Name it with --{flag}_column."
             )
         chosen += found
-    if chosen[0] == chosen[1]:
-        raise ValueError(f"{place}: {chosen[0]!r} cannot be both the input and the label. Name two columns.")
+    notes.unused(place or "The header", parts_among([name for name in names if name not in chosen]), is_text=False)
+    if chosen[-2] == chosen[-1]:
+        raise ValueError(f"{place}: {chosen[-1]!r} cannot be both the input and the label. Name two columns.")
     return chosen
 
 
-def _rows(files: list[Path], choose: ChooseColumns, encoding: str | None) -> Iterator[Row]:
+def _rows(files: list[Path], choose: ChooseColumns, encoding: str | None, no_label: tuple[str, ...]) -> Iterator[Row]:
     for file in files:
         for place, cells in table_rows(file, choose, encoding):
-            (_, prompt), (column, labels) = cells.items()
+            *before, (_, prompt), (column, labels) = cells.items()
+            instruction = _text(before[0][1], place) if before else ""
             if isinstance(labels, list) or column.strip().lower() in _PER_TOKEN_COLUMNS:
-                row = _labelled_tokens(place, _items(prompt, place), _items(labels, place))
+                tokens, labels = _items(prompt, place), _items(labels, place)
+                row = _labelled_tokens(place, tokens, [None if each.lower() in no_label else each for each in labels])
+                row = Row(place, [*instruction.split(), *row.prompt], [None] * len(instruction.split()) + row.labels)
             else:
                 prompt = " ".join(_items(prompt, place)) if isinstance(prompt, list) else _text(prompt, place)
-                row = Row(place, prompt, [_text(labels, place) or None])
+                row = Row(place, "\n\n".join(filter(None, [instruction, prompt])), [_text(labels, place) or None])
             if row.prompt and any(row.labels):
                 yield row
             elif row.prompt or any(row.labels):
@@ -101,7 +119,7 @@ def _rows(files: list[Path], choose: ChooseColumns, encoding: str | None) -> Ite
                 )
 
 
-def _labelled_tokens(place: str, tokens: list[str], labels: list[str]) -> Row:
+def _labelled_tokens(place: str, tokens: list[str], labels: list[str | None]) -> Row:
     if len(tokens) != len(labels):
         raise ValueError(
             f"{place}: {len(tokens)} tokens and {len(labels)} labels. Give a label for each token, with _ for none. "
@@ -109,7 +127,7 @@ def _labelled_tokens(place: str, tokens: list[str], labels: list[str]) -> Row:
         )
     if odd := [token for token in tokens if len(token.split()) != 1]:
         raise ValueError(f"{place}: the token {odd[0][:40]!r} is empty or holds white space. Replace that.")
-    return Row(place, tokens, [None if label in _NO_LABEL else label for label in labels])
+    return Row(place, tokens, labels)
 
 
 def _items(cell: Any, place: str) -> list[str]:

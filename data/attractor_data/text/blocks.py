@@ -21,6 +21,8 @@ class Corpus(ABC):
     files: Sequence[str] = ()
     skipped: Mapping[str, str] = MappingProxyType({})  # other files of the source, with the reason
     largest_token: int | None = None  # if it holds token ids
+    examples: int = 0  # how many of its documents are an `Example`
+    notes: Sequence[str] = ()  # of what reading left out
 
     def __len__(self) -> int:
         return int(self.edges[-1])

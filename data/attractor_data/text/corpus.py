@@ -1,7 +1,7 @@
 """Opens a source of text as a `Corpus`.
 
-Parquet is read where it lies, so a Hub data set is streamed. Other formats cannot be entered
-in the middle: they are checked once and staged in the `datasets` cache, on disk.
+Parquet text and token files are read where they lie, so a Hub data set is streamed. Other formats cannot be entered in
+the middle: they are checked once and staged in the `datasets` cache, on disk.
 """
 
 import hashlib
@@ -10,7 +10,6 @@ import pydoc_data.topics
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import partial
-from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,15 +18,19 @@ import datasets
 from ..files.folders import Listing, list_files
 from ..files.hub import Once, alone, download, hub_files, is_hub_dataset
 from ..files.lines import plain_suffix
-from ..files.tables import BINARY_SUFFIXES, DATA_SUFFIXES
-from . import version_1
+from ..files.tables import BINARY_SUFFIXES, DATA_SUFFIXES, TABLE_SUFFIXES, TOKEN_SUFFIX
+from . import version_1, version_2
 from .blocks import Corpus, even_edges
-from .documents import NotPlainText, read_documents
-from .parquet_corpus import ParquetCorpus
+from .documents import file_documents
+from .forms import TOKEN_COLUMN, TURN_COLUMNS, Columns, form_of
+from .parquet_corpus import NotPlainText, ParquetCorpus
 from .plain import TEXT_DOCUMENT_CHARACTERS
+from .rows import Notes, warn_of
 from .staging import FileCorpus
+from .token_files import TokenFiles
+from .turns import holds_turns
 
-READER_VERSION = 2  # raise it when the readers change what they yield
+READER_VERSION = 3  # raise it when the readers change what they yield
 PYTHON_REFERENCE = "python-reference"
 MAX_STAGED_DOWNLOAD_BYTES = 20 * 10**9
 
@@ -52,11 +55,19 @@ def open_corpus(
     encoding: str | None = None,
     reader_version: int = READER_VERSION,
     once: Once = alone,
+    input_column: str | None = None,
+    label_column: str | None = None,
+    end_token: int | None = None,
 ) -> Corpus:
-    """`source` is a file, a folder, a glob, a Hub data set, or "python-reference" for the text that Python ships."""
+    """`source` is a file, a folder, a glob, a Hub data set, or "python-reference" for the text that Python ships.
+
+    `input_column` and `label_column` name questions and their answers. Files of token ids are cut after `end_token`.
+    """
+    if column != "text" and (input_column or label_column):
+        raise ValueError("text_column names whole documents, and input_column and label_column pairs. Drop one.")
     if reader_version > READER_VERSION:
         raise ValueError(f"This run reads its data by version {reader_version}. Upgrade modeling-attractor.")
-    reader = _Reader(column, encoding, reader_version)
+    reader = _Reader(Columns(column, input_column, label_column), encoding, reader_version)
     if source != PYTHON_REFERENCE and is_hub_dataset(source):
         corpus = _open_hub(source, once(partial(hub_files, source, config, split)), reader, once)
     elif config is not None:
@@ -64,35 +75,63 @@ def open_corpus(
     elif source == PYTHON_REFERENCE:
         if split != "train" or encoding:
             raise ValueError(f"{source} has no splits and no encoding. Leave out data_split and encoding.")
+        reader.check_options_are_used(source, [])
         corpus = StagedCorpus(source, datasets.Dataset.from_dict({"text": _python_reference()}))
     else:
         files, skipped = reader.listing(source, split)
-        corpus = _open_local(source, files, reader)
+        corpus = _open_local(source, files, reader, end_token)
         corpus.files, corpus.skipped = list(map(str, files)), {str(file): why for file, why in skipped.items()}
+    warn_of(corpus.notes)
     if not len(corpus):
         raise ValueError(f"{source} holds no text. Check the path and --text_column.")
     return corpus
 
 
 class _Reader(NamedTuple):
-    column: str
+    columns: Columns
     encoding: str | None
     version: int
 
     def listing(self, source: str, split: str) -> Listing:
         if self.version == 1:
             return Listing(version_1.local_files(source), {})
-        wanted = None if split == "train" else split
-        return list_files(source, DATA_SUFFIXES, wanted, lambda file: next(self.documents(file), None))
 
-    def documents(self, file: Path) -> Iterator[str]:
+        def look_inside(file: Path) -> object:
+            return plain_suffix(file) == TOKEN_SUFFIX or next(self.documents(file, Notes()), None)
+
+        wanted, last_resort = None if split == "train" else split, [TOKEN_SUFFIX] * (self.version > 2)
+        return list_files(source, DATA_SUFFIXES, wanted, look_inside, last_resort=last_resort)
+
+    def documents(self, file: Path, notes: Notes) -> Iterator[str]:
         if self.version == 1:
-            return version_1.documents(file, self.column)
-        return read_documents(file, self.column, self.encoding)
+            return version_1.documents(file, self.columns.text)
+        if self.version == 2 and plain_suffix(file) in TABLE_SUFFIXES:
+            return filter(None, version_2.table_documents(file, self.columns.text, self.encoding))
+        return file_documents(file, self.columns, self.encoding, notes)
 
-    def check_encoding_is_used(self, name: str, files: Sequence[str | Path]) -> None:
-        if self.encoding and all(plain_suffix(Path(file)) in BINARY_SUFFIXES for file in files):
-            raise ValueError(f"{name} is parquet or Arrow, which is always UTF-8. Leave out --encoding.")
+    def text_column(self, place: str, names: list[str]) -> list[str]:
+        if self.version < 3:
+            return version_2.choose_column(self.columns.text, place, names)
+        if (form := form_of(self.columns, place, names)).whole in ("", TOKEN_COLUMN, *TURN_COLUMNS):
+            raise NotPlainText(place)
+        return [form.parts["whole"]]
+
+    def in_place(self, name: str, files: list[str]) -> ParquetCorpus:
+        corpus = ParquetCorpus(name, files, self.text_column)
+        if self.version > 2:
+            if self.columns.text != "text" and holds_turns(next(iter(corpus), None)):
+                raise NotPlainText(name)
+            (notes := Notes()).unused(name, form_of(self.columns, name, corpus.column_names).unused, is_text=True)
+            corpus.notes = notes.lines()
+        return corpus
+
+    def check_options_are_used(self, name: str, files: Sequence[str | Path]) -> None:
+        suffixes = {plain_suffix(Path(file)) for file in files}
+        if self.encoding and suffixes <= {*BINARY_SUFFIXES, TOKEN_SUFFIX}:
+            kind = "token ids" if TOKEN_SUFFIX in suffixes else "parquet or Arrow, which is always UTF-8"
+            raise ValueError(f"{name} is {kind}. Leave out --encoding.")
+        if (self.columns.input or self.columns.label) and suffixes.isdisjoint(TABLE_SUFFIXES):
+            raise ValueError(f"{name} is no table, and has no columns. Leave out --input_column and --label_column.")
 
 
 def _python_reference() -> list[str]:
@@ -107,25 +146,29 @@ def _python_reference() -> list[str]:
 
 
 def _open_hub(name: str, files: list[str], reader: _Reader, once: Once) -> Corpus:
-    reader.check_encoding_is_used(name, files)
+    reader.check_options_are_used(name, files)
     corpus: Corpus | None = None
     if all(file.endswith(".parquet") for file in files):
         with suppress(NotPlainText):
-            corpus = once(partial(ParquetCorpus, name, files, reader.column))
+            corpus = once(partial(reader.in_place, name, files))
     if corpus is None:
         corpus = _open_local(name, download(name, files, MAX_STAGED_DOWNLOAD_BYTES, once), reader)
     corpus.files = files
     return corpus
 
 
-def _open_local(name: str, files: list[Path], reader: _Reader) -> Corpus:
-    reader.check_encoding_is_used(name, files)
+def _open_local(name: str, files: list[Path], reader: _Reader, end_token: int | None = None) -> Corpus:
+    reader.check_options_are_used(name, files)
+    if plain_suffix(files[0]) == TOKEN_SUFFIX:
+        return TokenFiles(name, files, end_token)
     if parquet_files := [str(file) for file in files if file.suffix.lower() == ".parquet"]:
         with suppress(NotPlainText):
-            in_place = ParquetCorpus(name, parquet_files, reader.column)
+            in_place = reader.in_place(name, parquet_files)
             if len(parquet_files) == len(files) and in_place.largest_row_group_bytes <= _MAX_LOCAL_ROW_GROUP_BYTES:
                 return in_place
 
     stamps = [(str(file.resolve()), file.stat().st_size, file.stat().st_mtime_ns) for file in files]
     fingerprint = hashlib.sha256(json.dumps([reader, stamps]).encode()).hexdigest()[:32]
-    return FileCorpus(name, fingerprint, lambda: chain.from_iterable(map(reader.documents, files)))
+    return FileCorpus(
+        name, fingerprint, lambda notes: (each for file in files for each in reader.documents(file, notes))
+    )

@@ -8,20 +8,35 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import parquet
 
+from ..files.columns import ChooseColumns
 from ..files.hub import retrying
 from ..files.remote import RemoteFile, address_and_size
 from .blocks import Corpus
-from .documents import clean, parquet_column
+from .cells import clean
 
 _MAX_BLOCK_BYTES = 2**23  # training holds one block for each row of the batch
 _KEPT_FOOTERS = 256
 
 
+class NotPlainText(ValueError):
+    """The rows are more than a text each, and have to be staged."""
+
+
+def parquet_column(file: parquet.ParquetFile, name: str, choose: ChooseColumns) -> str:
+    (found,) = choose(name, file.schema_arrow.names)
+    kind = file.schema_arrow.field(found).type
+    texts = (pa.string(), pa.large_string(), pa.string_view())
+    if (kind.value_type if pa.types.is_dictionary(kind) else kind) not in texts:
+        error = NotPlainText if pa.types.is_nested(kind) else ValueError
+        raise error(f"{name}: column {found!r} holds {kind}, not text. Name the right one with --text_column.")
+    return found
+
+
 class ParquetCorpus(Corpus):
     """It can be pickled, so that one process opens it for all."""
 
-    def __init__(self, name: str, files: list[str], column: str) -> None:
-        self.name, self._column = name, column
+    def __init__(self, name: str, files: list[str], choose: ChooseColumns) -> None:
+        self.name, self._choose = name, choose
         self._remote = {f: retrying(partial(address_and_size, f), f) for f in files if f.startswith("hf://")}
         self._footers: dict[str, tuple[parquet.FileMetaData, str]] = {}
         with ThreadPoolExecutor(8) as pool:
@@ -30,6 +45,7 @@ class ParquetCorpus(Corpus):
             (file, index) for file, layout in zip(files, layouts, strict=True) for index in range(len(layout))
         ]
         rows, sizes = np.array([group for layout in layouts for group in layout], dtype=np.int64).reshape(-1, 2).T
+        self.column_names = self._footer(files[0])[0].schema.to_arrow_schema().names
         self._group_edges = np.append(0, rows.cumsum())
         self.largest_row_group_bytes = int(sizes.max(initial=0))
         parts = sizes // _MAX_BLOCK_BYTES + 1
@@ -43,7 +59,7 @@ class ParquetCorpus(Corpus):
         def read() -> tuple[parquet.FileMetaData, str]:
             with self._open(file) as handle:
                 opened = parquet.ParquetFile(handle)
-                return opened.metadata, parquet_column(opened, file, self._column)
+                return opened.metadata, parquet_column(opened, file, self._choose)
 
         try:
             footer = self._footers.get(file) or retrying(read, file)

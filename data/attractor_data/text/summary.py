@@ -3,7 +3,7 @@
 from typing import Any
 
 from .blocks import Corpus
-from .kinds import words_of
+from .kinds import Conversation, words_of
 from .split import shuffled
 
 _MOST_CHARACTERS_READ = 2 * 10**8
@@ -12,14 +12,16 @@ _FIRST_CHARACTERS = 500
 
 def summary(corpus: Corpus) -> dict[str, Any]:
     """The counts of a large corpus are `estimated`, from blocks all over it. Token ids count as they are written."""
-    edges, rows, documents, characters = corpus.edges, 0, 0, 0
+    edges, rows, documents, conversations, characters = corpus.edges, 0, 0, 0, 0
     for block in shuffled(len(edges) - 1, 0):
         texts = corpus.read(int(edges[block]), int(edges[block + 1]))
         rows, documents = rows + len(texts), documents + sum(map(bool, texts))
+        conversations += sum(isinstance(text, Conversation) for text in texts)
         if (characters := characters + sum(len(words_of(text)) for text in texts)) > _MOST_CHARACTERS_READ:
             break
     return {
         "documents": documents * len(corpus) // rows,
+        **({"conversations": conversations * len(corpus) // rows} if conversations else {}),
         "characters": characters * len(corpus) // rows,
         "estimated": rows < len(corpus),
         "first": words_of(next(iter(corpus), ""))[:_FIRST_CHARACTERS],

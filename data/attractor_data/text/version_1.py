@@ -11,7 +11,8 @@ from ..files.encodings import UNICODE_OR_WESTERN
 from ..files.json_files import json_lines
 from ..files.lines import numbered_lines, plain_suffix
 from ..files.tables import CSV_SUFFIXES, JSON_SUFFIXES, table_rows
-from .documents import cell_text, choose_column, clean
+from .cells import cell_text, clean
+from .version_2 import choose_column
 
 _NOT_DATA = ("readme", "license", "licence", "dataset_info", "dataset_infos", "state")
 _DOCUMENT_CHARACTERS = 4000

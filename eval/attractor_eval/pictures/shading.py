@@ -26,22 +26,27 @@ def token_iterations(model: PreTrainedModel, tokenizer: PreTrainedTokenizerFast,
     return [(text[start:end], by_end[end]) for start, end in zip([0, *by_end], by_end, strict=False)]
 
 
+def harmless(text: str) -> str:
+    """A control character must not reach the terminal as a command."""
+    return "".join("\ufffd" if unicodedata.category(c) == "Cc" and c not in "\n\t" else c for c in text)
+
+
+def _style(count: int, fewest: int, most: int) -> str:
+    share = min(1, max(0, count - fewest) / max(1, most - fewest))
+    red, green, blue = (round(low + share * (high - low)) for low, high in zip(_FEWEST, _MOST, strict=True))
+    return f"rgb(0,0,0) on rgb({red},{green},{blue})"
+
+
+def shaded_piece(piece: str, count: int, fewest: int, most: int, color: bool) -> Text:
+    """Without `color`, its count follows it in brackets."""
+    return Text(harmless(piece), _style(count, fewest, most)) if color else Text(f"{harmless(piece)}[{count}]")
+
+
 def shade(pieces: list[tuple[str, int]], color: bool = True) -> Text:
-    """Without `color`, each count follows its piece in brackets."""
     counts = sorted({count for _, count in pieces})
-
-    def style(count: int) -> str:
-        share = (count - counts[0]) / max(1, counts[-1] - counts[0])
-        red, green, blue = (round(low + share * (high - low)) for low, high in zip(_FEWEST, _MOST, strict=True))
-        return f"rgb(0,0,0) on rgb({red},{green},{blue})"
-
-    shaded = Text()
-    for piece, count in pieces:
-        # A control character in the text must not reach the terminal as a command.
-        piece = "".join("\ufffd" if unicodedata.category(c) == "Cc" and c not in "\n\t" else c for c in piece)
-        shaded.append(piece, style(count)) if color else shaded.append(f"{piece}[{count}]")
+    shaded = Text.assemble(*(shaded_piece(*piece, counts[0], counts[-1], color) for piece in pieces))
     if color:
         shaded.append("\n\niterations: ")
         for count in counts:
-            shaded.append(f" {count} ", style(count))
+            shaded.append(f" {count} ", _style(count, counts[0], counts[-1]))
     return shaded

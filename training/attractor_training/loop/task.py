@@ -33,6 +33,7 @@ class Task(ABC):
     fingerprint: str  # tells one body of data from another
     validation_name: str | None = None  # if validation is not on a held-out part of the data
     starts_trained = False  # so that its scores before the first step are worth showing
+    steps: int | None = None  # of the run, where the size of the data decides that
 
     @abstractmethod
     def describe(self) -> ModelDescription: ...
@@ -110,7 +111,10 @@ def configured(recipe: Recipe, shape_fields: Sequence[str]) -> Any:
             f"attractor on it, run `attractor train pretrained --backbone {recipe.init_from}`."
         )
     if type(saved) is not config_class:
-        raise ValueError(f"{recipe.init_from} holds no model of the kind that this recipe trains. Choose another.")
+        raise ValueError(
+            f"{recipe.init_from} holds no model of the kind that this recipe trains. Choose another; `finetune` takes "
+            "any of our language models."
+        )
     if clash := [n for n in shape_fields if n in recipe.model and recipe.model[n] != getattr(saved, n)]:
         raise ValueError(f"{', '.join(clash)} cannot change in the model that init_from names. Leave it out.")
     return load_config(recipe.init_from, **recipe.model)

@@ -1,11 +1,9 @@
 """Reads a recipe from YAML and flags, and writes one back with nothing left to defaults."""
 
 import dataclasses
-import math
 import os
-import typing
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from transformers import PreTrainedConfig
 
@@ -18,9 +16,12 @@ from modeling_attractor.common_extensions import did_you_mean
 from modeling_attractor.configuration_attractor_graft import FOUND, SHAPED_BY_THE_BACKBONE, GraftConfig
 from modeling_attractor.solver_rules import SOLVERS
 
+from ..tasks.language_models import SHAPE_FIELDS
 from ..tasks.puzzle_data import GENERATED
-from .presets import CONFIG_CLASSES
-from .schema import FORMAT_VERSION, GridRecipe, PretrainedRecipe, Recipe, SequenceRecipe, TextRecipe
+from ..tasks.puzzles import GRID_SHAPE_FIELDS
+from .presets import CONFIG_CLASSES, SAVED, saved_model
+from .schema import FINE_TUNING_LENGTH, FORMAT_VERSION, GridRecipe, PretrainedRecipe, Recipe, SequenceRecipe, TextRecipe
+from .values import check_range, parse_value
 
 SHIPPED = {file.stem: file for file in sorted(Path(__file__).parent.glob("*/*.yaml"), key=lambda file: file.name)}
 SOURCE_FIELDS = ("data", "tokenizer", "init_from", "backbone")
@@ -28,11 +29,10 @@ BUILT_IN_DATA = (PYTHON_REFERENCE, GENERATED, *GENERATORS)
 _SUBJECTS = {AttractorGridConfig: "puzzles", BaselineConfig: "a baseline", GraftConfig: "a pretrained model"}
 _NOT_FOR = {
     BaselineConfig: ("attractor_", "train_solver", "extra_passes"),
-    GraftConfig: ("init_from", "tokenizer_characters", "muon_weight_decay"),
+    GraftConfig: ("tokenizer_characters", "muon_weight_decay"),
 }
 _ELSEWHERE = {
     "backbone": " Use the recipe pretrained.",
-    "init_from": " Name the model with --backbone. One that has an attractor already trains on with Trainer or PEFT.",
     **dict.fromkeys(("model", "model_name_or_path"), " Name the model with --backbone, or ours with --init_from."),
 }
 # The fields that mean nothing with each way to train a backbone.
@@ -41,6 +41,9 @@ UNUSED_WHEN = {
     "frozen": ("lora_rank", "lora_alpha", "backbone_learning_rate", "activation_checkpointing"),
     "full": ("lora_rank", "lora_alpha", "save_only_trained"),
 }
+# A saved model has these, and a shipped recipe's give way to them.
+_OF_THE_WEIGHTS = {*SHAPE_FIELDS, *GRID_SHAPE_FIELDS, "rope_theta"}
+_EPOCHS = ("num_train_epochs", "conversation_epochs")
 # These follow from the tokenizer or are no choice at all.
 _NOT_IN_RECIPES = ("format_version", "use_cache", "bos_token_id", "eos_token_id", "pad_token_id")
 
@@ -65,18 +68,20 @@ def _own_fields(recipe_class: type[Recipe], preset: str) -> dict[str, dataclasse
     return {f.name: f for f in dataclasses.fields(recipe_class) if not f.name.startswith(left_out)}
 
 
-def _read_values(path: Path) -> dict[str, Any]:
-    """A file's fields, on top of those of the shipped recipe that it `extends`."""
+def _read_values(path: Path, later: dict[str, Any]) -> dict[str, Any]:
+    """A file's fields, on top of those of the shipped recipe that it `extends`. `later` will go on top of both."""
     values = read_fields(path)
     if (version := values.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
         raise ValueError(
             f"{path} has format {version}, and this code reads {FORMAT_VERSION}. Upgrade modeling-attractor."
         )
+    if later.get("init_from") and path in SHIPPED.values():
+        values = {name: value for name, value in values.items() if name not in _OF_THE_WEIGHTS}
     if "extends" not in values:
         return values
     if (base := str(values.pop("extends")).strip().lower()) not in SHIPPED:
         raise ValueError(f"{path}: extends must name a shipped recipe, but is {base!r}.{did_you_mean(base, SHIPPED)}")
-    return _without_outdated(_read_values(SHIPPED[base]), values) | values
+    return _without_outdated(_read_values(SHIPPED[base], values | later), values) | values
 
 
 def _without_outdated(values: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
@@ -88,12 +93,32 @@ def _without_outdated(values: dict[str, Any], changes: dict[str, Any]) -> dict[s
     )
     if outdated and values.get("data") in GENERATORS:
         outdated += ["max_length", "eval_lengths"] * (changes["data"] not in GENERATORS)
-    outdated += ["fsdp_group_size"] if "fsdp" in changes and not _parse(changes["fsdp"], bool, "fsdp") else []
+    outdated += ["fsdp_group_size"] if "fsdp" in changes and not parse_value(changes["fsdp"], bool, "fsdp") else []
     outdated += ["vocab_size"] if changes.get("tokenizer") or changes.get("init_from") else []
     outdated += ["max_steps"] if "train_tokens" in changes or changes.get("train_flops") else []
+    outdated += _EPOCHS if "train_tokens" in changes or changes.get("max_steps") else ()
+    outdated += ["max_steps", *_EPOCHS] if changes.get("num_train_epochs") else []
+    outdated += ["conversation_length"] if changes.get("sequence_length") else []
     outdated += ["train_flops"] if changes.get("max_steps") else []
     outdated += ["device_memory_gb"] if "per_device_train_batch_size" in changes else []
     return {name: value for name, value in values.items() if name not in outdated}
+
+
+def _for_saved_model(values: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
+    """`values` with the preset of the kind that init_from names, and rows that fit its context."""
+    if not (source := (values | overrides).get("init_from")):
+        raise ValueError("This recipe trains a saved model further. Name it with --init_from.")
+    preset, context = saved_model(os.path.expanduser(str(source)))
+    if CONFIG_CLASSES[preset] is GraftConfig:  # LoRA wants other rates
+        usual = read_fields(SHIPPED["finetune"])
+        own = {name: value for name, value in values.items() if value != usual.get(name) or name == "num_train_epochs"}
+        values = _without_outdated(_without_outdated(read_fields(SHIPPED["pretrained"]), own) | own, overrides)
+    not_for = _NOT_FOR.get(CONFIG_CLASSES[preset], ()) if CONFIG_CLASSES[preset] is BaselineConfig else ()
+    values = {name: value for name, value in values.items() if not name.startswith(not_for)}
+    wanted = (values | overrides).get("sequence_length") or min(context, FINE_TUNING_LENGTH)
+    length = max(1, parse_value(wanted, int, "sequence_length"))
+    rows = max(1, parse_value(values.get("batch_tokens", TextRecipe.batch_tokens), int, "batch_tokens") // length)
+    return values | {"preset": preset, "sequence_length": wanted, "batch_tokens": rows * length}
 
 
 def load_recipe(source: str | Path, **overrides: Any) -> Recipe:
@@ -102,9 +127,13 @@ def load_recipe(source: str | Path, **overrides: Any) -> Recipe:
     if not path.is_file():
         hint = did_you_mean(str(source), SHIPPED)
         raise FileNotFoundError(f"{source} is neither a file nor a shipped recipe ({', '.join(SHIPPED)}).{hint}")
-    values = _without_outdated(_read_values(path), overrides)
+    values = _without_outdated(_read_values(path, overrides), overrides)
     if overrides.get("init_from") and "preset" in overrides:
         raise ValueError("init_from takes the model's shape from the saved model. Leave out preset.")
+    if "train_tokens" in overrides and overrides.get("num_train_epochs"):
+        raise ValueError("num_train_epochs and train_tokens both give the run's length. Keep one.")
+    if (values | overrides).get("preset") == SAVED:
+        values = _for_saved_model(values, overrides)
 
     if (preset := str((values | overrides).get("preset", Recipe.preset)).strip().lower()) not in CONFIG_CLASSES:
         raise ValueError(f"Unknown preset {preset!r}. Choose from {', '.join(CONFIG_CLASSES)}.")
@@ -118,10 +147,10 @@ def load_recipe(source: str | Path, **overrides: Any) -> Recipe:
             subject = _SUBJECTS.get(CONFIG_CLASSES[preset], "sequences" if recipe_class is SequenceRecipe else "text")
             hint = _ELSEWHERE.get(name) or did_you_mean(str(name), kinds)
             raise ValueError(f"{where} is not a field of a recipe for {subject}.{hint}")
-        parsed[name] = _parse(value, kinds[name], where)
+        parsed[name] = parse_value(value, kinds[name], where)
         if name in own and parsed[name] not in (None, "auto"):
             for each in parsed[name] if isinstance(parsed[name], tuple) else [parsed[name]]:
-                _check_range(each, own[name], where)
+                check_range(each, own[name], where)
     for name in SOURCE_FIELDS:
         # Only a recipe for sequences has generators. To the others, `cups` is a path like any other.
         built_in = set(BUILT_IN_DATA) - (set() if recipe_class is SequenceRecipe else GENERATORS.keys())
@@ -141,65 +170,18 @@ def load_recipe(source: str | Path, **overrides: Any) -> Recipe:
     return recipe
 
 
-def _parse(value: Any, kind: Any, where: str) -> Any:
-    options = typing.get_args(kind) or (kind,)
-    text = str(value).strip()
-    if typing.get_origin(kind) is Literal:
-        choice = "no" if value is False else text.lower()  # YAML reads a bare no as false
-        if choice in options:
-            return choice
-        raise ValueError(f"{where} must be one of {', '.join(options)}, but is {value!r}.")
-    if Literal["auto"] in options and text.lower() == "auto":
-        return "auto"
-    if type(None) in options and text.lower() in ("none", "null"):
-        return None
-    for container in (tuple[int, ...], list[int], list[str]):
-        if container in options:
-            items = value if isinstance(value, list | tuple) else text.strip("[]").replace(",", " ").split()
-            item_kind = typing.get_args(container)[0]
-            if not items or any(isinstance(item, list | dict) for item in items):
-                such = "whole numbers, such as 24,48" if item_kind is int else "names, with commas between them"
-                raise ValueError(f"{where} must be a list of {such}.")
-            return container(_parse(item, item_kind, where) for item in items)
-    if dict[str, float | int] in options:
-        pairs = [pair.split("=") for pair in text.split(",")]
-        if not isinstance(value, dict) and any(len(pair) != 2 for pair in pairs):
-            raise ValueError(f"{where} must give each name a weight, as in mine=0.1,other=2, but is {value!r}.")
-        named = value.items() if isinstance(value, dict) else pairs
-        return {str(name).strip(): _parse(weight, float, f"{where}: {name}") for name, weight in named}
-    if bool in options:
-        if text.lower() in ("true", "yes", "1", "false", "no", "0"):
-            return text.lower() in ("true", "yes", "1")
-        raise ValueError(f"{where} must be true or false, but is {value!r}.")
-    if str in options:
-        if isinstance(value, str | int | Path) and not isinstance(value, bool) and text:
-            return str(value)
-        raise ValueError(f"{where} needs a text value, but is {value!r}.")
-    try:
-        number = float(text)  # also takes 8e-3 and 11.2e9, which YAML leaves as strings
-    except ValueError:
-        number = math.nan
-    if not math.isfinite(number) or not (float in options or number.is_integer()):
-        raise ValueError(f"{where} must be a {'number' if float in options else 'whole number'}, but is {value!r}.")
-    return number if float in options else int(number)
-
-
-def _check_range(value: Any, field: dataclasses.Field, where: str) -> None:
-    least, below = field.metadata["least"], field.metadata["below"]
-    if least is not None and value < least:
-        raise ValueError(f"{where} must be {least} or more, but is {value}.")
-    if below is not None and value >= below:
-        raise ValueError(f"{where} is {value}, which is too large: the limit is {int(below)}.")
-
-
 def _check_together(recipe: Recipe) -> None:
     if isinstance(recipe, SequenceRecipe) and "vocab_size" in recipe.model and not recipe.tokenizer:
         raise ValueError("The vocabulary is the words of the data, so vocab_size cannot set it. Leave it out.")
+    if recipe.max_steps and (epochs := next((name for name in _EPOCHS if getattr(recipe, name, None)), None)):
+        raise ValueError(f"{epochs} and max_steps both give the run's length. Keep one.")
     if isinstance(recipe, PretrainedRecipe):
+        if recipe.init_from and recipe.backbone:
+            raise ValueError("init_from names a model that has its backbone already. Leave out one of the two.")
         for name in UNUSED_WHEN[recipe.backbone_training]:
             if getattr(recipe, name) != getattr(PretrainedRecipe, name):
                 raise ValueError(f"{name} does nothing with backbone_training={recipe.backbone_training}. Drop it.")
-        if recipe.push_to_hub and recipe.save_only_trained and os.path.isabs(recipe.backbone or ""):
+        if recipe.push_to_hub and recipe.save_only_trained and os.path.isabs(recipe.backbone or recipe.init_from or ""):
             raise ValueError("Nobody else could load it without its backbone, a folder here. Drop save_only_trained.")
     if recipe.encoding and recipe.data in BUILT_IN_DATA:
         raise ValueError(f"{recipe.data} is read from no file, and has no encoding. Leave out encoding.")
@@ -215,7 +197,7 @@ def resolved(recipe: Recipe) -> dict[str, Any]:
     """Every field with its value, the preset's included, so that a later release's defaults cannot change it."""
     values, model = {name: getattr(recipe, name) for name in _own_fields(type(recipe), recipe.preset)}, recipe.model
     values = {name: list(value) if isinstance(value, tuple) else value for name, value in values.items()}
-    if isinstance(recipe, PretrainedRecipe):
+    if isinstance(recipe, PretrainedRecipe) and not recipe.init_from:
         fields = [name for name in _model_fields(recipe.preset) if name not in SHAPED_BY_THE_BACKBONE]
         model = {name: getattr(GraftConfig, name) for name in fields} | model
     elif not recipe.init_from:
@@ -230,6 +212,8 @@ def differences(saved: Recipe, given: Recipe) -> list[str]:
     """What keeps `given` from continuing a run of `saved`."""
     free = {field.name for field in dataclasses.fields(saved) if field.metadata.get("free")}
     before, now = resolved(saved), resolved(given)
+    if saved.init_from:  # earlier releases wrote down the shipped recipe's, which had to be the model's own
+        free |= (before.keys() - now.keys()) & _OF_THE_WEIGHTS
     changed = [name for name in before | now if name not in free and before.get(name) != now.get(name)]
     return [f"{name} was {before.get(name)}, now {now.get(name)}" for name in changed]
 
@@ -237,7 +221,8 @@ def differences(saved: Recipe, given: Recipe) -> list[str]:
 def for_publication(recipe: Recipe) -> dict[str, Any]:
     """The resolved recipe without local paths, and without the fields that do not affect the result."""
     free = {field.name for field in dataclasses.fields(recipe) if field.metadata.get("free")}
-    values, unused = resolved(recipe), free | ({"train_tokens"} if recipe.max_steps else set())
+    is_counted_otherwise = recipe.max_steps or getattr(recipe, "num_train_epochs", None)
+    values, unused = resolved(recipe), free | ({"train_tokens"} if is_counted_otherwise else set())
     if isinstance(recipe, PretrainedRecipe):
         values["backbone_learning_rate"] = recipe.backbone_rate
         unused |= set(UNUSED_WHEN[recipe.backbone_training])

@@ -11,9 +11,10 @@ from attractor_hub.sources import load_tokenizer
 from modeling_attractor.lm_loss import chunk_rows
 
 from ..loop.optimizer import parameter_groups
+from ..tasks.feeds import batch_shape
 from ..tasks.grafts import weightless_graft
 from ..tasks.language_kinds import kind_of
-from ..tasks.text import batch_shape, model_config
+from ..tasks.text import model_config
 from .schema import PretrainedRecipe, TextRecipe
 
 logger = logging.getLogger(__name__)

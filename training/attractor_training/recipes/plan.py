@@ -11,11 +11,11 @@ from modeling_attractor import AttractorForGridReasoning
 from modeling_attractor.lm_decoder_config import DecoderConfig
 
 from ..loop.hardware import training_device
+from ..tasks.feeds import batch_shape
 from ..tasks.language_kinds import kind_of
 from ..tasks.puzzles import grid_config
 from ..tasks.sequence_encoding import generator_tokenizer
 from ..tasks.sequences import sequence_config
-from ..tasks.text import batch_shape
 from .memory import device_gigabytes, estimate, fitted, weightless_model
 from .schema import GridRecipe, PretrainedRecipe, Recipe, SequenceRecipe, TextRecipe
 
@@ -95,7 +95,15 @@ def _describe_text(recipe: TextRecipe, processes: int, mixed_precision: str) -> 
     figures = plan(recipe, processes, mixed_precision)
     trained, frozen = figures["trained_parameters"], figures["parameters"] - figures["trained_parameters"]
     shares = f": {trained:,} trained and {frozen:,} frozen" if isinstance(recipe, PretrainedRecipe) else ""
-    return _PLAN.format(**figures, shares=shares, gigabytes=figures["memory_bytes"] / 1e9, precision=mixed_precision)
+    lines = _PLAN.format(
+        **figures, shares=shares, gigabytes=figures["memory_bytes"] / 1e9, precision=mixed_precision
+    ).splitlines()
+    if recipe.num_train_epochs:  # the data decides
+        lines = [line for line in lines if not line.startswith(("tokens", "steps", "FLOPs"))]
+        lines.insert(1, f"run           {recipe.num_train_epochs:g} epoch(s), at {recipe.batch_tokens:,} tokens a step")
+    if recipe.conversation_epochs:
+        lines.append(f"conversations {recipe.conversation_epochs:g} epoch(s), however many tokens that is")
+    return "\n".join(lines)
 
 
 def _describe_grids(recipe: GridRecipe, processes: int, _mixed_precision: str) -> str:

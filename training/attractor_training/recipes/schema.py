@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 FORMAT_VERSION = 1
+FINE_TUNING_LENGTH = 256  # of a row of plain text, unless the model's context is shorter
 
 
 def _field(
@@ -72,6 +73,8 @@ class LanguageRecipe(Recipe):
     """What the runs of a causal model have."""
 
     data_config: str | None = _field(None, "the Hub data set's configuration")
+    input_column: str | None = _field(None, "the column of questions, prompts or tokens, if its name is unusual")
+    label_column: str | None = _field(None, "the column of answers or labels, if its name is unusual")
     tokenizer: str | None = _field(None, "an existing tokenizer; otherwise one is made from the data")
     batch_tokens: int = _field(524_288, "tokens in one optimizer step, over all processes", least=1)
     train_solver_max_iter: int | None = _field(None, "replaces solver_max_iter in training steps", least=1)
@@ -85,17 +88,23 @@ class TextRecipe(LanguageRecipe):
     text_column: str = _field("text", "the column that holds the documents")
     eval_documents: int = _field(1000, "documents held out, up to a twentieth of the corpus", least=1)
     tokenizer_characters: int = _field(10**9, "how much text the tokenizer is trained on", least=1)
-    sequence_length: int | None = _field(None, "tokens in a row; by default the model's context", least=1)
+    sequence_length: int | None = _field(None, "tokens in a row; by default the context, or 256 to fine-tune", least=1)
     train_tokens: int = _field(10**9, "tokens in the run, unless max_steps is given", least=1)
+    num_train_epochs: float | None = _field(None, "passes over the data, in place of train_tokens", least=0.001)
+    conversation_epochs: float | None = _field(None, "the same, only if the data has conversations", least=0.001)
+    conversation_length: int | None = _field(None, "replaces sequence_length if the data has conversations", least=1)
+    train_on: Literal["answers", "all"] = _field("all", "what is scored in a conversation: answers or all")
+    special_tokens: Literal["text", "parse"] = _field("text", "parse reads <|im_start|> and the like as those tokens")
     shuffle_tokens: int = _field(0, "also shuffle rows within this many tokens; for long documents", least=0)
     train_solver_tol: float | None = _field(None, "replaces solver_tol in training steps", least=0)
-    dataloader_num_workers: int = _field(4, "threads that read and tokenize, in each process", least=1, free=True)
+    dataloader_num_workers: int = _field(4, "threads that read and tokenize, in each process", least=0, free=True)
     device_memory_gb: float | Literal["auto"] = _field(
         0, "shrink the micro-batch to fit this much; auto asks the device, and 0 never does", least=0, free=True
     )
 
     @property
     def steps(self) -> int:
+        """Unless epochs are counted, which takes the data."""
         return self.max_steps or -(-self.train_tokens // self.batch_tokens)
 
 
@@ -124,8 +133,6 @@ class SequenceRecipe(LanguageRecipe):
 
     task: Literal["sequences"] = _field("sequences", "sequences: makes a recipe train on labels, not on text")
     data_split: str | None = _field(None, "the split of a folder or a Hub data set")
-    input_column: str | None = _field(None, "sequences: the column of prompts or tokens, if its name is unusual")
-    label_column: str | None = _field(None, "sequences: the column of answers or labels, if its name is unusual")
     token_unit: Literal["auto", "words", "characters"] = _field(
         "auto", "sequences: what prompts are cut into; auto is characters if none has a space"
     )

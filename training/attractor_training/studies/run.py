@@ -15,8 +15,9 @@ from attractor_eval.processes import is_main_process
 from ..recipes.files import UNUSED_WHEN, load_recipe, resolved
 from ..recipes.plan import describe, token_flops
 from ..recipes.schema import GridRecipe, Recipe, TextRecipe
+from ..tasks.feeds import batch_shape
 from ..tasks.puzzles import grid_config
-from ..tasks.text import batch_shape, model_config
+from ..tasks.text import model_config
 from ..train import mixed_precision, train
 from .designs import STUDIES, Variant, check_overrides
 from .measure import measure, score_puzzles

@@ -6,21 +6,26 @@ from typing import Any
 import torch
 
 from attractor_data.files.names import without_revision
-from attractor_hub.loading import load_config, load_weights
-from attractor_hub.trained_weights import add_lora, is_added, load_trained
+from attractor_hub.loading import load_config
+from attractor_hub.trained_weights import add_lora, is_added, load_graft, load_trained
 from modeling_attractor.configuration_attractor_graft import GraftConfig
 from modeling_attractor.graft_backbone import graft_config, load_backbone, on_backbone
 from modeling_attractor.modeling_attractor_graft import GraftForCausalLM
 
 from ..loop.hardware import has_fast_bfloat16, training_device
+from ..loop.task import configured
 from ..recipes.schema import PretrainedRecipe
+from .language_models import SHAPE_FIELDS
 
 
 def planned_config(recipe: PretrainedRecipe) -> GraftConfig:
-    if recipe.backbone is None:
+    if recipe.init_from:
+        config = configured(recipe, SHAPE_FIELDS)
+    elif recipe.backbone:
+        name, revision = without_revision(recipe.backbone)
+        config = graft_config(name, recipe.model, revision=revision, trust_remote_code=recipe.trust_remote_code)
+    else:
         raise ValueError("Name the pretrained model with --backbone, such as HuggingFaceTB/SmolLM2-135M-Instruct.")
-    name, revision = without_revision(recipe.backbone)
-    config = graft_config(name, recipe.model, revision=revision, trust_remote_code=recipe.trust_remote_code)
     if recipe.backbone_training == "frozen" and not config.num_attractor_layers:
         raise ValueError("With a frozen backbone and no attractor layers, nothing would train. Change one of the two.")
     return config
@@ -43,10 +48,12 @@ def training_dtype(recipe: PretrainedRecipe, config: GraftConfig) -> torch.dtype
 
 def open_graft(recipe: PretrainedRecipe, config: GraftConfig, checkpoint: Path | None) -> GraftForCausalLM:
     options = {"dtype": training_dtype(recipe, config), "trust_remote_code": recipe.trust_remote_code}
-    if checkpoint is None:
+    if checkpoint is None and recipe.init_from:
+        model = _as_trained(load_graft(recipe.init_from, config, **options), recipe, is_new=True)
+    elif checkpoint is None:
         model = _as_trained(on_backbone(config, load_backbone(config, **options)), recipe, is_new=True)
     elif recipe.backbone_training == "full":
-        model = load_weights(GraftForCausalLM, str(checkpoint), load_config(str(checkpoint)), **options)
+        model = load_graft(str(checkpoint), load_config(str(checkpoint)), **options)
     else:
         model = _as_trained(load_trained(str(checkpoint), load_config(str(checkpoint)), **options), recipe, False)
     if recipe.activation_checkpointing:

@@ -10,10 +10,10 @@ once, and hand them out in random order.
 """
 
 from collections import deque
-from collections.abc import Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -22,8 +22,19 @@ from torch import Tensor
 from attractor_data.text.split import Split, shuffled
 from attractor_eval.encoding import DocumentEncoder
 
-_BATCHES_AHEAD = 4
+BATCHES_AHEAD = 4
 _MIN_BLOCKS_A_LANE = 4
+
+
+class _NoThread(Executor):
+    def submit(self, work: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        done = Future[Any]()
+        done.set_result(work(*args, **kwargs))
+        return done
+
+
+def threads(count: int) -> Executor:
+    return ThreadPoolExecutor(count) if count else _NoThread()
 
 
 class Place(NamedTuple):
@@ -138,8 +149,8 @@ class PackedStream:
             _Lane(dealer, encoder, lane, place).rows(sequence_length, round_rows) for lane, place in self.places.items()
         ]
         # A lane always goes to the same single thread, which keeps its rows in order.
-        self._workers = [ThreadPoolExecutor(1) for _ in range(min(workers, len(self._lanes)))]
-        self._ahead = deque(self._order_batch() for _ in range(_BATCHES_AHEAD))
+        self._workers = [threads(min(workers, 1)) for _ in range(min(workers or 1, len(self._lanes)))]
+        self._ahead = deque(self._order_batch() for _ in range(BATCHES_AHEAD))
 
     def _order_batch(self) -> list[Future[tuple[Row, Place]]]:
         return [self._workers[i % len(self._workers)].submit(lane.__next__) for i, lane in enumerate(self._lanes)]

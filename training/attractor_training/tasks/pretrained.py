@@ -8,8 +8,7 @@ from transformers import PreTrainedModel, PreTrainedTokenizerFast
 from transformers.dynamic_module_utils import custom_object_save
 
 from attractor_data.text.kinds import shortened
-from attractor_eval.perplexity import perplexity
-from attractor_hub.sources import load_tokenizer
+from attractor_hub.sources import for_continuing, load_tokenizer
 from attractor_hub.trained_weights import backbone_digest, is_added, merge_lora, save_trained
 
 from ..recipes.schema import PretrainedRecipe
@@ -21,11 +20,10 @@ class PretrainedTask(TextTask):
     _recipe: PretrainedRecipe
     starts_trained = True
 
-    def _first_tokenizer(self, config: Any) -> PreTrainedTokenizerFast:
-        pinned = f"@{config.backbone_revision}" if config.backbone_revision else ""
-        tokenizer = load_tokenizer(
-            self._recipe.tokenizer or config.backbone_name + pinned, self._recipe.trust_remote_code
-        )
+    def _given_tokenizer(self, config: Any) -> PreTrainedTokenizerFast:
+        recipe, pinned = self._recipe, f"@{config.backbone_revision}" if config.backbone_revision else ""
+        source = recipe.tokenizer or recipe.init_from or config.backbone_name + pinned
+        tokenizer = for_continuing(load_tokenizer(source, recipe.trust_remote_code))
         if len(tokenizer) > config.vocab_size:
             raise ValueError(f"The tokenizer has {len(tokenizer):,} tokens, and the backbone {config.vocab_size:,}.")
         return tokenizer
@@ -33,7 +31,7 @@ class PretrainedTask(TextTask):
     def _open_model(self, config: Any, checkpoint: Path | None) -> PreTrainedModel:
         self._own_dtype, self._trains_all = own_dtype(config), self._recipe.backbone_training == "full"
         model = open_graft(self._recipe, config, checkpoint)
-        self._digest = None if self._trains_all else backbone_digest(model.config)
+        self._digest = None if self._trains_all else backbone_digest(model.config, self._recipe.init_from)
         return model
 
     def loss(self, model: nn.Module, micro_batch: dict[str, Any]) -> tuple[Tensor, dict[str, Tensor]]:
@@ -41,9 +39,8 @@ class PretrainedTask(TextTask):
             self.model.model.backbone.eval()
         return super().loss(model, micro_batch)
 
-    def validate(self) -> dict[str, float]:
-        documents = [shortened(text, self._recipe.eval_characters) for text in self._split.validation]
-        return perplexity(self.model, self.tokenizer, documents, self._recipe.per_device_train_batch_size)
+    def _held_out(self) -> list[str]:
+        return [shortened(text, self._recipe.eval_characters) for text in self._split.validation]
 
     def saved_bytes(self) -> int:
         trained = self.model.num_parameters(only_trainable=True)
@@ -53,7 +50,7 @@ class PretrainedTask(TextTask):
     def save_checkpoint(self, folder: Path) -> None:
         if self._trains_all:
             return super().save(folder)
-        save_trained(self.model, folder, lora_of(self._recipe), self._digest)
+        save_trained(self.model, folder, lora_of(self._recipe), self._digest, self._recipe.init_from)
         self.tokenizer.save_pretrained(folder)
 
     def save(self, folder: Path) -> None:

@@ -24,7 +24,7 @@ from ..recipes.schema import GridRecipe
 from .flops import grid_flops
 from .puzzle_data import load_puzzle_data
 
-_SHAPE_FIELDS = (
+GRID_SHAPE_FIELDS = (
     *("puzzle", "network", "hidden_size", "intermediate_size", "num_attention_heads", "num_hidden_layers"),
     *("separate_answer_network", "relaxation_channels", "attractor_output_scale"),
 )
@@ -39,7 +39,7 @@ _STATISTICS = (
 
 
 def grid_config(recipe: GridRecipe) -> AttractorGridConfig:
-    config = configured(recipe, _SHAPE_FIELDS)
+    config = configured(recipe, GRID_SHAPE_FIELDS)
     if recipe.augment and config.puzzle == "maze":
         raise ValueError("A maze's answer follows one rule for ties, which turning would break. Set augment to false.")
     if recipe.halting == "head" and not config.halting_weight:

@@ -11,6 +11,7 @@ from transformers import PreTrainedTokenizerFast
 
 from attractor_data.tasks.files import Row, read_sequences
 from attractor_data.tasks.generators import GENERATORS, generate
+from attractor_data.text.corpus import READER_VERSION
 from attractor_data.text.split import shuffled
 from attractor_eval.processes import on_main_process
 from attractor_eval.sequences import Labelled, by_length
@@ -63,7 +64,7 @@ class GeneratedData:
 class FileData:
     """A batch is a sample of the sequences that are short enough. With labels inside them, longer ones are cut."""
 
-    def __init__(self, recipe: SequenceRecipe, tokenizer: PreTrainedTokenizerFast | None) -> None:
+    def __init__(self, recipe: SequenceRecipe, tokenizer: PreTrainedTokenizerFast | None, reader_version: int) -> None:
         assert recipe.data is not None
         self._recipe = recipe
         rows = read_sequences(
@@ -74,6 +75,7 @@ class FileData:
             recipe.data_split,
             recipe.encoding,
             on_main_process,
+            reader_version,
         )
         self.tokenizer = tokenizer or rows_tokenizer(rows, recipe.token_unit)
         sequences = list(map(SequenceEncoder(self.tokenizer).encode, rows))
@@ -112,6 +114,10 @@ def _shortest_cut(sequence: Labelled) -> int:
     return 1 + next(index for index, label in enumerate(sequence.labels) if label != IGNORE_INDEX)
 
 
-def open_sequences(recipe: SequenceRecipe, tokenizer: PreTrainedTokenizerFast | None) -> SequenceData:
+def open_sequences(
+    recipe: SequenceRecipe, tokenizer: PreTrainedTokenizerFast | None, reader_version: int = READER_VERSION
+) -> SequenceData:
     """Without a tokenizer, it makes one."""
-    return (GeneratedData if recipe.data in GENERATORS else FileData)(recipe, tokenizer)
+    return (
+        GeneratedData(recipe, tokenizer) if recipe.data in GENERATORS else FileData(recipe, tokenizer, reader_version)
+    )

@@ -11,6 +11,7 @@ from accelerate import Accelerator
 from torch import Tensor, nn
 
 from attractor_data.tasks.generators import GENERATORS
+from attractor_data.text.corpus import READER_VERSION
 from attractor_eval.processes import own_share
 from attractor_eval.sequences import check_fits, padded, right_answers, sequence_report
 from attractor_hub.sources import load_tokenizer
@@ -61,11 +62,17 @@ class SequenceTask(Task):
 
     item_name = "labels"
 
-    def __init__(self, recipe: SequenceRecipe, accelerator: Accelerator, checkpoint: Path | None) -> None:
+    def __init__(
+        self,
+        recipe: SequenceRecipe,
+        accelerator: Accelerator,
+        checkpoint: Path | None,
+        reader_version: int = READER_VERSION,
+    ) -> None:
         self._recipe, self._accelerator = recipe, accelerator
         config = sequence_config(recipe)
         source = str(checkpoint) if checkpoint else recipe.tokenizer or recipe.init_from
-        self._data = data = open_sequences(recipe, load_tokenizer(source) if source else None)
+        self._data = data = open_sequences(recipe, load_tokenizer(source) if source else None, reader_version)
         self.tokenizer, self.fingerprint = data.tokenizer, data.fingerprint
         self._check_sizes(config)
         self.model = open_model(recipe, config, self.tokenizer, checkpoint)

@@ -1,4 +1,4 @@
-"""Next-token prediction on packed documents."""
+"""Next-token prediction on packed documents, or on conversations."""
 
 import logging
 import math
@@ -10,25 +10,28 @@ from accelerate import Accelerator
 from torch import Tensor, nn
 from transformers import PreTrainedModel, PreTrainedTokenizerFast
 
+from attractor_data.text.blocks import Corpus
 from attractor_data.text.corpus import READER_VERSION, open_corpus
-from attractor_data.text.kinds import words_of
-from attractor_data.text.plain import TEXT_DOCUMENT_CHARACTERS
+from attractor_data.text.kinds import Chat, words_of
 from attractor_data.text.split import Split
+from attractor_eval.answers import answers, has_question
 from attractor_eval.encoding import DocumentEncoder
 from attractor_eval.perplexity import perplexity
-from attractor_eval.processes import on_main_process, own_share
+from attractor_eval.processes import on_main_process
+from attractor_eval.sampling import end_tokens
 from attractor_hub.chat import PLAIN_CHAT_TEMPLATE
-from attractor_hub.sources import load_tokenizer
+from attractor_hub.sources import for_continuing, load_tokenizer
 from modeling_attractor.lm_decoder_config import DecoderConfig
 from modeling_attractor.lm_loss import IGNORE_INDEX
 
 from ..loop.description import ModelDescription
 from ..loop.task import Batch, Task, configured
 from ..recipes.schema import PretrainedRecipe, TextRecipe
+from .examples import ExampleFeed
+from .feeds import Feed, PackedFeed, batch_shape, row_length  # noqa: F401  # a release had batch_shape here
 from .grafts import planned_config
 from .language_kinds import LanguageKind, kind_of
 from .language_models import SHAPE_FIELDS, TOKEN_MEANS, auxiliary_mean, open_model
-from .packing import PackedStream, Place
 from .tokenizer import train_tokenizer
 
 logger = logging.getLogger(__name__)
@@ -38,22 +41,8 @@ def model_config(recipe: TextRecipe) -> DecoderConfig:
     """Before the tokenizer has had its say on the vocabulary."""
     config = planned_config(recipe) if isinstance(recipe, PretrainedRecipe) else configured(recipe, SHAPE_FIELDS)
     kind_of(config, recipe).check(recipe)
+    row_length(recipe, config)
     return config
-
-
-def batch_shape(recipe: TextRecipe, config: DecoderConfig, processes: int) -> tuple[int, int]:
-    """Rows in the global batch, and tokens in a row."""
-    context = config.max_position_embeddings
-    length = recipe.sequence_length or context
-    if length > context:
-        raise ValueError(f"sequence_length ({length}) is past the model's context. Lower it to {context}.")
-    rows, rest = divmod(recipe.batch_tokens, length)
-    if rest or rows < processes:
-        raise ValueError(
-            f"batch_tokens ({recipe.batch_tokens}) must be a multiple of sequence_length ({length}), with a row for "
-            f"each of {processes} process(es). Try --batch_tokens {max(rows, processes) * length}."
-        )
-    return rows, length
 
 
 class TextTask(Task):
@@ -66,23 +55,28 @@ class TextTask(Task):
         checkpoint: Path | None,
         reader_version: int = READER_VERSION,
     ) -> None:
-        assert recipe.data is not None
         self._recipe, self._accelerator = recipe, accelerator
         config = model_config(recipe)
-        self._rows, self._length = batch_shape(recipe, config, accelerator.num_processes)
-        options = (recipe.data_config, recipe.data_split, recipe.text_column, recipe.encoding)
-        corpus = open_corpus(recipe.data, *options, reader_version, on_main_process)
+        given = load_tokenizer(str(checkpoint)) if checkpoint else self._given_tokenizer(config)
+        corpus = _corpus(recipe, reader_version, given)
         self._split = Split.hold_out(corpus, recipe.eval_documents, on_main_process)
         self.fingerprint = self._split.fingerprint
 
-        self.tokenizer = load_tokenizer(str(checkpoint)) if checkpoint else self._first_tokenizer(config)
+        self.tokenizer = self._trained_tokenizer(config) if given is None else given
         self.tokenizer.chat_template = self.tokenizer.chat_template or PLAIN_CHAT_TEMPLATE
-        self._encoder = DocumentEncoder(self.tokenizer)
-        self._encoder.check_token(corpus.largest_token or 0)
-        if not checkpoint:
-            on_main_process(self._check_size)
+        encoder = DocumentEncoder(self.tokenizer, recipe.train_on, recipe.special_tokens)
+        encoder.check_token(corpus.largest_token or 0)
+        has_examples = bool(corpus.examples) and reader_version > 2  # earlier releases packed conversations too
+        self._feed: Feed = (
+            ExampleFeed(recipe, config, self._split, encoder)
+            if has_examples
+            else PackedFeed(recipe, config, self._split, encoder, accelerator.num_processes, is_new=not checkpoint)
+        )
+        self.steps = self._feed.steps
+        self.starts_trained |= bool(recipe.init_from) and recipe.train_on == "answers"
         self.model = self._open_model(config, checkpoint)
-        self._stream: PackedStream | None = None
+        if has_examples and len(ends := end_tokens(self.model, self.tokenizer)) > 1:
+            self.model.generation_config.eos_token_id = ends
 
     @cached_property
     def _kind(self) -> LanguageKind:
@@ -94,10 +88,12 @@ class TextTask(Task):
     def _open_model(self, config: DecoderConfig, checkpoint: Path | None) -> PreTrainedModel:
         return open_model(self._recipe, config, self.tokenizer, checkpoint)
 
-    def _first_tokenizer(self, config: DecoderConfig) -> PreTrainedTokenizerFast:
+    def _given_tokenizer(self, config: DecoderConfig) -> PreTrainedTokenizerFast | None:
+        source = self._recipe.tokenizer or self._recipe.init_from
+        return for_continuing(load_tokenizer(source)) if source else None
+
+    def _trained_tokenizer(self, config: DecoderConfig) -> PreTrainedTokenizerFast:
         recipe = self._recipe
-        if source := recipe.tokenizer or recipe.init_from:
-            return load_tokenizer(source)
         if self._split.corpus.largest_token is not None:
             raise ValueError(f"{recipe.data} holds token ids. Name the tokenizer that made them with --tokenizer.")
         logger.info("Training a tokenizer of %d tokens.", config.vocab_size)
@@ -107,44 +103,14 @@ class TextTask(Task):
             logger.warning("The text gives only %d tokens, so that is the model's vocabulary.", len(trained))
         return trained
 
-    def _check_size(self) -> None:
-        tokens = 0
-        for text in self._split.training_sample():
-            tokens += len(self._encoder.framed(text))
-            if tokens > self._recipe.batch_tokens:
-                return
-        advice = "Add text, or lower --batch_tokens and --sequence_length."
-        if not tokens:
-            advice = f"Add text: a plain file makes a document of each {TEXT_DOCUMENT_CHARACTERS:,} characters."
-        raise ValueError(
-            f"{self._recipe.data} is too small: with {len(self._split.validation)} of its {len(self._split.corpus)} "
-            f"document(s) held out, {tokens:,} tokens are left, and one batch needs {self._recipe.batch_tokens:,}. "
-            + advice
-        )
-
     def start(self, states: list[Any] | None) -> None:
-        self._stream = PackedStream(
-            self._split,
-            self._encoder,
-            sequence_length=self._length,
-            lanes=self._rows,
-            own_lanes=own_share(range(self._rows)),
-            seed=self._recipe.seed,
-            shuffle_tokens=self._recipe.shuffle_tokens,
-            workers=self._recipe.dataloader_num_workers,
-            places={lane: Place(*place) for state in states or [] for lane, place in state.items()},
-        )
+        self._feed.start(states)
 
-    def state(self) -> dict[int, tuple[int, ...]]:
-        assert self._stream is not None
-        return {lane: tuple(place) for lane, place in self._stream.places.items()}
+    def state(self) -> Any:
+        return self._feed.state()
 
     def next_batch(self) -> Batch:
-        assert self._stream is not None
-        tokens, text_bytes = next(self._stream)
-        parts = tokens.to(self._accelerator.device).split(self._recipe.per_device_train_batch_size)
-        micro_batches = [{"input_ids": part[:, :-1], "shift_labels": part[:, 1:]} for part in parts]
-        return Batch(micro_batches, len(tokens) * self._length, {"bytes": text_bytes})
+        return self._feed.next_batch(self._accelerator.device)
 
     def loss(self, model: nn.Module, micro_batch: dict[str, Any]) -> tuple[Tensor, dict[str, Tensor]]:
         recipe = self._recipe
@@ -154,21 +120,51 @@ class TextTask(Task):
         return output.loss, self._kind.token_totals(output, micro_batch["shift_labels"] != IGNORE_INDEX)
 
     def metrics(self, totals: dict[str, float]) -> dict[str, float]:
-        means = {name: total / totals["items"] for name, total in totals.items() if name in TOKEN_MEANS}
-        return {"bits_per_byte": totals["loss"] / math.log(2) / totals["bytes"], **means, **auxiliary_mean(totals)}
+        scored = max(1, totals["items"])
+        means = {name: total / scored for name, total in totals.items() if name in TOKEN_MEANS}
+        if "rows" in totals:
+            read = totals["tokens_read"]
+            means |= {"row_tokens": read / max(1, totals["rows"]), "tokens_a_label": read / scored}
+        return {
+            "bits_per_byte": totals["loss"] / math.log(2) / max(1, totals["bytes"]),
+            **means,
+            **auxiliary_mean(totals),
+        }
 
     def flops(self, metrics: dict[str, float], masked_too: bool = False) -> float:
-        length = self._length * (2 if masked_too else 1)
-        return self._kind.flops(length, metrics, self._kind.has_fixed_passes(self._recipe))
+        length = round(metrics.get("row_tokens", self._feed.length)) * (2 if masked_too else 1)
+        fixed_passes = self._kind.has_fixed_passes(self._recipe)
+        return metrics.get("tokens_a_label", 1) * self._kind.flops(length, metrics, fixed_passes)
+
+    def _held_out(self) -> list[str]:
+        return self._split.validation
 
     def validate(self) -> dict[str, float]:
-        batch_size = self._recipe.per_device_train_batch_size
-        return perplexity(self.model, self.tokenizer, self._split.validation, batch_size)
+        recipe, documents = self._recipe, self._held_out()
+        questions = list(filter(has_question, documents)) if recipe.train_on == "answers" else []
+        options: dict[str, Any] = {"batch_size": recipe.per_device_train_batch_size}
+        options |= {"special_tokens": "parse"} if recipe.special_tokens == "parse" else {}  # or it would warn again
+        scores = perplexity(
+            self.model, self.tokenizer, documents, train_on="answers" if questions else "all", **options
+        )
+        if questions:
+            results = answers(self.model, self.tokenizer, questions, until_wrong=True, **options)
+            scores |= {"exact_match": results["exact_match"], "questions": results["n"]}
+        return scores
+
+    def facts(self) -> dict[str, Any]:
+        return {"chats": True} if any(isinstance(text, Chat) for text in self._split.validation) else {}
 
     def save(self, folder: Path) -> None:
         self.model.save_pretrained(folder)
         self.tokenizer.save_pretrained(folder)
 
     def close(self) -> None:
-        if self._stream is not None:
-            self._stream.close()
+        self._feed.close()
+
+
+def _corpus(recipe: TextRecipe, reader_version: int, tokenizer: PreTrainedTokenizerFast | None) -> Corpus:
+    assert recipe.data is not None
+    options = (recipe.data_config, recipe.data_split, recipe.text_column, recipe.encoding, reader_version)
+    end_token = None if tokenizer is None else tokenizer.eos_token_id
+    return open_corpus(recipe.data, *options, on_main_process, recipe.input_column, recipe.label_column, end_token)

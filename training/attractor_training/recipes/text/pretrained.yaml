@@ -2,7 +2,9 @@
 preset: pretrained
 train_tokens: 16_384
 batch_tokens: 512
-sequence_length: 256
+conversation_epochs: 3
+conversation_length: 1024
+train_on: answers
 shuffle_tokens: 1_000_000
 per_device_train_batch_size: 4
 eval_documents: 32

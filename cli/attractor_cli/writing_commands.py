@@ -1,0 +1,103 @@
+"""`attractor generate` and `chat`."""
+
+import sys
+from argparse import ArgumentParser, Namespace
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from statistics import fmean
+from typing import Any
+
+from .options import add_command, add_language_model, at_least, language_model
+
+
+def add_commands(commands: Any) -> None:
+    parser = add_command(commands, "generate", _generate, "continue a prompt")
+    add_language_model(parser)
+    parser.add_argument("prompt")
+    _add_sampling(parser, usual_length=100)
+
+    parser = add_command(commands, "chat", _chat, "talk with a model; from a pipe, one message and one reply a line")
+    add_language_model(parser)
+    parser.add_argument("--system", metavar="TEXT", help="a system prompt")
+    _add_sampling(parser, usual_length=256)
+
+
+def _add_sampling(parser: ArgumentParser, usual_length: int) -> None:
+    length = f"default: {usual_length}, what fits, or one label"
+    parser.add_argument("--max_new_tokens", type=at_least(1), metavar="N", help=length)
+    parser.add_argument(
+        "--temperature", type=at_least(0, float), metavar="T", help="0 is greedy (default: 0.7, or 0 for a label)"
+    )
+    parser.add_argument("--seed", type=at_least(0), default=0)
+    parser.add_argument("--shade", action="store_true", help="shade each new token by the passes that it took")
+
+
+def _printer(model: Any, shaded: bool, in_one_line: bool = False) -> Callable[[Any], None]:
+    from rich.console import Console
+
+    from attractor_eval.perplexity import require_solver
+    from attractor_eval.pictures.shading import harmless, shaded_piece
+
+    if shaded:
+        require_solver(model)
+    console = Console()
+    has_color = console.color_system is not None and not console.no_color
+
+    def show(piece: Any) -> None:
+        text = piece.text.replace("\n", "\\n") if in_one_line else piece.text
+        if shaded:
+            console.print(
+                shaded_piece(text, piece.iterations, 1, model.config.solver_max_iter, has_color), end="", soft_wrap=True
+            )
+        else:
+            print(harmless(text), end="", flush=True)
+
+    return show
+
+
+def _generate(arguments: Namespace) -> None:
+    from attractor_eval.sampling import sample
+
+    model, tokenizer = language_model(arguments)
+    show = _printer(model, shaded=True) if arguments.shade else None
+    if show:
+        print(arguments.prompt.rstrip(), end="", flush=True)
+    options = (arguments.max_new_tokens, arguments.temperature, arguments.seed, show)
+    text, iterations = sample(model, tokenizer, arguments.prompt, *options)
+    print("" if show else text)
+    if iterations:
+        print(f"[{len(iterations)} tokens, {fmean(iterations):.1f} solver iterations each]", file=sys.stderr)
+
+
+def _typed() -> Iterator[str]:
+    with suppress(ImportError):
+        import readline  # noqa: F401  # gives `input` editing and a history
+
+    print("Type a message. /reset forgets the conversation, and Ctrl-D ends it.", file=sys.stderr)
+    with suppress(EOFError):
+        while True:
+            yield input("> ")
+    print()
+
+
+def _chat(arguments: Namespace) -> None:
+    import torch
+
+    from attractor_eval.dialogue import Dialogue
+
+    model, tokenizer = language_model(arguments)
+    dialogue = Dialogue(model, tokenizer, arguments.system, arguments.max_new_tokens, arguments.temperature)
+    is_typed = sys.stdin.isatty()
+    show = _printer(model, arguments.shade, in_one_line=not is_typed)
+    torch.manual_seed(arguments.seed)
+    for line in _typed() if is_typed else sys.stdin:
+        if (message := line.removeprefix("\ufeff").strip()) == "/reset":
+            dialogue.history.clear()
+        elif message:
+            try:
+                dialogue.reply(message, show)
+            except (ValueError, KeyboardInterrupt) as error:  # at a terminal, neither ends the conversation
+                if not is_typed:
+                    raise
+                print(error, end="", file=sys.stderr, flush=True)
+            print(flush=True)

@@ -1,0 +1,21 @@
+# Trains one of our models further, on conversations or on text. Bring both with --init_from and --data.
+# One that `pretrained` made is trained by that recipe's fields, with a new LoRA.
+preset: saved
+train_on: answers
+num_train_epochs: 3
+batch_tokens: 512
+conversation_length: 1024
+shuffle_tokens: 1_000_000
+per_device_train_batch_size: 16
+eval_documents: 200
+eval_steps: 0
+save_steps: 200
+dataloader_num_workers: 1
+
+learning_rate: 0.003
+muon_learning_rate: 0.003
+muon_weight_decay: 0
+attractor_optimizer: muon
+attractor_lr_scale: 1.0
+attractor_weight_decay: 0
+warmup_steps: 3
