@@ -42,9 +42,10 @@ def decoding(backbone: Any, ours: Any, trained: str | None, repeats: int) -> Non
     measures = {
         "backbone": seconds_a_token(backbone, ids),
         "6 passes": unsliced(seconds_a_token(ours, ids, **SIX_PASSES)),
+        "6 passes, sliced over the cores": seconds_a_token(ours, ids, **SIX_PASSES),
     }
     if trained:
-        model = load_language_model(trained, backbone.device)[0]
+        model = load_language_model(trained, backbone.device)[0].float()
         for weight in model.parameters():  # out of the file's mapping, as the backbone's are
             weight.data = weight.data.clone()
         passes = model.generate(ids, max_new_tokens=NEW_TOKENS + 1, return_dict_in_generate=True).solver_iterations

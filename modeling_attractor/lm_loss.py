@@ -11,11 +11,11 @@ IGNORE_INDEX = -100
 _CHUNK_LOGITS = {"cpu": 2**21}
 _ACCELERATOR_CHUNK_LOGITS = 2**26
 # Every chunk passes over the whole weight gradient, so it needs enough rows to pay for that.
-_MIN_CHUNK_ROWS = 512
+_MIN_CHUNK_ROWS, _MIN_ROWS_IF_FROZEN = 512, 192
 
 
-def chunk_rows(device_type: str, row_size: int) -> int:
-    return max(_MIN_CHUNK_ROWS, _CHUNK_LOGITS.get(device_type, _ACCELERATOR_CHUNK_LOGITS) // row_size)
+def chunk_rows(device_type: str, row_size: int, least: int = _MIN_CHUNK_ROWS) -> int:
+    return max(least, _CHUNK_LOGITS.get(device_type, _ACCELERATOR_CHUNK_LOGITS) // row_size)
 
 
 def summed_cross_entropy(
@@ -59,7 +59,8 @@ class _ChunkedCrossEntropy(torch.autograd.Function):
         counted = (targets != IGNORE_INDEX)[:, None]
         targets = targets[:, None] * counted
         loss = hidden.new_zeros((), dtype=wide)
-        size = chunk_rows(device, len(weight))
+        is_frozen = weight_grad is None and hidden_grad is not None
+        size = chunk_rows(device, len(weight), _MIN_ROWS_IF_FROZEN if is_frozen else _MIN_CHUNK_ROWS)
 
         def chunk_loss(rows: slice) -> Tensor:
             """A function, so that its logits are freed before the next chunk's are made."""

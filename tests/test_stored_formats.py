@@ -49,8 +49,9 @@ def test_a_stored_run_resumes_by_its_recipe_to_the_same_loss(stored_run, float32
     assert [row["loss"] for row in after] == pytest.approx([row["loss"] for row in before], rel=1e-3)
 
 
-def test_a_stored_run_resumes_on_the_documents_of_its_own_reader(tmp_path, monkeypatch, float32_muon):
-    shutil.unpack_archive(ROOT / "tests/stored/version-1/own-files.tar.xz", tmp_path / "run", filter="data")
+@pytest.mark.parametrize("name", ["version-1/own-files", "53f0200/chats", "53f0200/padded", "53f0200/tagged"])
+def test_a_stored_run_resumes_on_the_documents_of_its_own_reader(name, tmp_path, monkeypatch, float32_muon):
+    shutil.unpack_archive(ROOT / f"tests/stored/{name}.tar.xz", tmp_path / "run", filter="data")
     shutil.move(tmp_path / "run/text", tmp_path)
     monkeypatch.chdir(tmp_path)
     recipe, unbroken = load_recipe("run/recipe.yaml"), load_file("text/final.safetensors")
