@@ -81,30 +81,33 @@ class Stopping:
             return self._unread.append(residual)
         if not self._seen:
             self._running, self._at_floor = np.ones(residual.shape, bool), np.zeros(residual.shape, bool)
-            self._iterations, self._stalls = np.full(residual.shape, count - 1), np.array(0)
-            self._best = np.array(np.inf, np.float32)
+            self._iterations, self._stalls, self._best = np.array(0), np.array(0), np.array(np.inf, np.float32)
             self._firsts = None if self._starts is None else _on_host(self._starts)
         self._seen.extend(_on_host(torch.stack([*self._unread, residual])) if self._unread else [_on_host(residual)])
-        self._unread, latest, self._iterations = [], self._seen[-1], self._iterations + self._running
-
-        moving = self._running & (latest > settings.tol) & (latest < np.inf)
-        stalled = moving & (latest < self._floor)
-        if np.count_nonzero(stalled):
-            stalled &= self._stalled()
-        if np.count_nonzero(moving := moving ^ stalled) < moving.size:
-            self._running = self._running & (self._so_far(moving) > 0)
-            self._at_floor |= stalled & ~self._running
-        left = np.count_nonzero(self._running)
-        self.done = not left or count == settings.max_iter
-        if not self.done and left < moving.size:
-            running = torch.from_numpy(self._running).to(residual.device, non_blocking=True)
-            self.running = running if self._real is None else running & self._real
+        self._unread, latest, self.done = [], self._seen[-1], count == settings.max_iter
+        # A decoded token is mostly far from stopping, and a plain number says so sooner than arrays do.
+        if latest.size > 1 or not max(settings.tol, self._floor) < latest.item() < np.inf:
+            self._stop(latest, residual.device)
         if probe is not None and not self.done and _is_probe_pass(count):
             leads = self._running & (self._so_far(self._running) == 1) & (latest >= self._floor)
             if (stuck := leads & (latest < _MOST_NOISE) & (latest > 0.5 * self._seen[-1 - _PROBE_SPAN])).any():
                 running = torch.ones_like(residual, dtype=torch.bool) if self.running is None else self.running
                 self._stalled()  # by the floor that held so far
                 self._raise_floor(stuck, _on_host(probe(running)))
+
+    def _stop(self, latest: np.ndarray, device: torch.device) -> None:
+        self._iterations = np.where(self._running, len(self._seen), self._iterations)
+        moving = self._running & (latest > self._settings.tol) & (latest < np.inf)
+        stalled = moving & (latest < self._floor)
+        if np.count_nonzero(stalled):
+            stalled &= self._stalled()
+        if np.count_nonzero(moving := moving ^ stalled) < moving.size:
+            self._running = self._running & (self._so_far(moving) > 0)
+            self._at_floor |= stalled & ~self._running
+        self.done |= not (left := np.count_nonzero(self._running))
+        if not self.done and left < moving.size:
+            running = torch.from_numpy(self._running).to(device, non_blocking=True)
+            self.running = running if self._real is None else running & self._real
 
     def _stalled(self) -> np.ndarray:
         for residual in self._seen[self._compared :]:
@@ -128,7 +131,8 @@ class Stopping:
     def outcome(self, residual: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Each token's iterations, whether it converged, and whether noise stopped it."""
         if self._seen:
-            found = (self._iterations, ~self._running & (self._seen[-1] < np.inf), self._at_floor)
+            counts = np.where(self._running, len(self._seen), self._iterations)
+            found = (counts, ~self._running & (self._seen[-1] < np.inf), self._at_floor)
             iterations, converged, at_floor = (torch.from_numpy(each).to(residual.device) for each in found)
         else:
             iterations = torch.full_like(residual, self._settings.max_iter, dtype=torch.long)
