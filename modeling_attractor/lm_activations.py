@@ -40,7 +40,8 @@ class Normalizer:
         }
 
     def __call__(self, hidden: Tensor, weight: Tensor | None, dtype: torch.dtype) -> Tensor:
-        """`hidden` and `weight` are at least float32, and the result is of `dtype`."""
+        """`weight` is at least float32, and the result is of `dtype`."""
+        hidden = hidden if hidden.dtype in self._constants else hidden.float()  # FSDP can cast a layer's inputs
         if not (hidden.is_cpu and _is_eager(hidden)):
             return F.rms_norm(hidden, (self._width,), weight, self._eps).to(dtype)
         constants = self._constants[hidden.dtype]

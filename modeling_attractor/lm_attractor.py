@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import torch
@@ -67,7 +68,11 @@ class Attractor(nn.Module):
 
     @property
     def dtype(self) -> torch.dtype:
-        return next((weight.dtype for weight in self.layers.parameters() if weight.is_floating_point()), torch.float32)
+        # In `nn.DataParallel`'s replicas, weights are plain attributes.
+        weights = chain(self.layers.parameters(), (getattr(each, "weight", None) for each in self.layers.modules()))
+        return next(
+            (each.dtype for each in weights if torch.is_tensor(each) and each.is_floating_point()), torch.float32
+        )
 
     def map(self, point: Tensor, proposal: Tensor, context: Context) -> Tensor:
         """F(y) = c + Δ(y + c), where c is the proposal and Δ the sum of the layers' gated branches."""

@@ -60,8 +60,12 @@ def plan_rounds(size: int, context: Context, real: Tensor | None, starts: Tensor
         number = number.masked_fill(~real, count)
 
     def least(values: Tensor) -> list[int]:
-        found, values = values.new_zeros(count + 1), values.expand_as(number).flatten()
-        return found.scatter_reduce(0, number.flatten(), values, "amin", include_self=False)[:count].tolist()
+        values = values.int().expand_as(number).flatten()  # older MPS has no amin or amax for 64 bits
+        return (
+            values.new_zeros(count + 1)
+            .scatter_reduce(0, number.flatten(), values, "amin", include_self=False)[:count]
+            .tolist()
+        )
 
     bounds = {kind: (least(lowest[kind]), least(-1 - mask.slots)) for kind, mask in context.masks.items()}
     rounds = []
@@ -97,9 +101,9 @@ def solve_in_rounds(
     places = torch.cat([torch.arange(one.tokens.start, one.tokens.stop) for one in rounds]).to(start.device)
     members = torch.cat([one.members for one in rounds], dim=1).expand(len(start), -1)
     # For each token, its place among all rounds' tokens, or -1.
-    source = torch.full(start.shape[:2], -1, device=start.device)
-    numbers = torch.where(members, torch.arange(len(places), device=start.device), -1)
-    source = source.scatter_reduce(1, places.expand_as(numbers), numbers, "amax")
+    source = torch.full(start.shape[:2], -1, dtype=torch.int32, device=start.device)
+    numbers = torch.where(members, torch.arange(len(places), device=start.device), -1).int()
+    source = source.scatter_reduce(1, places.expand_as(numbers), numbers, "amax").long()
     rows = torch.arange(len(start), device=start.device)[:, None]
 
     def joined(pieces: list[Tensor], padding: Tensor | float) -> Tensor:

@@ -65,8 +65,7 @@ def attend(module: Any, query: Tensor, key: Tensor, value: Tensor, mask: Any, wh
     if name == "flex_attention":
         return kernel(module, query, key, value, mask.block_mask, scaling=scaling)
     if not takes_tables(module.config):
-        padding = mask.real_keys if mask.padded else None
-        return kernel(module, query, key, value, padding, scaling=scaling, **_flash_arguments(mask))
+        return kernel(module, query, key, value, mask.padding, scaling=scaling, **_flash_arguments(mask))
     if whole:
         table = mask.table(slice(0, query.shape[2]), slice(0, key.shape[2]))
         return kernel(module, query, key, value, table, scaling=scaling)

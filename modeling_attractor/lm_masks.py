@@ -66,6 +66,11 @@ class Band:
         return create_block_mask(sees, len(self), None, lowest.shape[1], real_keys.shape[1], device=lowest.device)
 
     @cached_property
+    def padding(self) -> Tensor | None:
+        """Flash attention unpads in every layer and pass if it is given any, so one read from the device pays."""
+        return self.real_keys if self.padded and not self.real_keys.all() else None
+
+    @cached_property
     def document_edges(self) -> Tensor:
         """With the rows laid end to end."""
         assert self.documents is not None

@@ -23,7 +23,7 @@ from .lm_generation import SolverGeneration
 from .lm_layers import BackboneLayer, Collected, Context, RMSNorm
 from .lm_loss import IGNORE_INDEX
 from .lm_outputs import AttractorCausalLMOutput, AttractorModelOutput, SolverReport
-from .solver import Solution, iterate, residual_penalty
+from .solver import Solution, for_an_adjoint, iterate, residual_penalty
 from .solver_settings import SolverChoice, SolverSettings
 from .solver_stopping import relative_size
 
@@ -111,7 +111,8 @@ class AttractorModel(AttractorPreTrainedModel):
             raise ValueError("An exported model makes a fixed number of passes. Set solver_tol=0, solver_block_size=0.")
         wanted = output_attentions, output_hidden_states
         inputs = Inputs(input_ids, attention_mask, position_ids, cache, inputs_embeds, use_cache, *wanted)
-        proposal, context, cache, hidden_states, read = self._propose(inputs, settings, kwargs.get("drafted"))
+        with for_an_adjoint():  # the attractor may share what is compiled here
+            proposal, context, cache, hidden_states, read = self._propose(inputs, settings, kwargs.get("drafted"))
         # Only a fixed number of passes can be compiled or exported with the rest.
         is_decoding = context.cache is not None and proposal.shape[1] == 1 and not torch.is_grad_enabled()
         is_one_graph = settings.tol == 0 and (is_decoding or torch.compiler.is_exporting())

@@ -14,7 +14,7 @@ the whole solve. The mode changes the backward pass only, never the value.
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import copy_context
 from dataclasses import replace
 from functools import partial
@@ -48,6 +48,12 @@ class Solution(NamedTuple):
 
 
 Search = Callable[..., Solution]
+compiler_settings: Any = nullcontext  # the installed package sets this to what uses torch's private switches
+
+
+def for_an_adjoint() -> Any:
+    """Whatever is compiled within this, such as flex attention, can be differentiated several times over."""
+    return compiler_settings() if torch.is_grad_enabled() and not torch.compiler.is_compiling() else nullcontext()
 
 
 def iterate(
@@ -139,13 +145,13 @@ def solve(
         recorded[:] = point, fn(point)
         return recorded[1]
 
-    with _no_graph():
-        solution = (
-            foreseen(_graph_from(settings.max_iter - 1, fn, record)) if foreseen else search(start.detach(), settings)
-        )
-    if not foreseen:  # where a row has overflowed, even a gradient of 0 would come back as NaN to the shared weights
-        record(torch.where(solution.residual.isfinite()[..., None], solution.point, start))
-    return _through_equilibrium(fn, solution, recorded[0], recorded[1], gradient, options.get("floor", 0.0))
+    with for_an_adjoint():
+        with _no_graph():
+            last = settings.max_iter - 1
+            solution = foreseen(_graph_from(last, fn, record)) if foreseen else search(start.detach(), settings)
+        if not foreseen:  # where a row has overflowed, even a gradient of 0 would come back to the weights as NaN
+            record(torch.where(solution.residual.isfinite()[..., None], solution.point, start))
+        return _through_equilibrium(fn, solution, recorded[0], recorded[1], gradient, options.get("floor", 0.0))
 
 
 def _through_equilibrium(

@@ -33,14 +33,17 @@ def add_commands(commands: Any) -> None:
 
 def _demo(arguments: Namespace) -> None:
     text_folder, cups_folder = arguments.output_dir, str(Path(arguments.output_dir, "cups"))
+    is_new = not Path(cups_folder).exists()
     with _cups_meanwhile(Path(cups_folder)):  # first, so that both processes do their imports at once
+        from attractor_hub.records import RESULTS, read_record
         from attractor_training.loop.hardware import keep_freed_memory
         from attractor_training.recipes.files import load_recipe
         from attractor_training.train import train
 
         keep_freed_memory()
         text_scores = train(load_recipe("demo"), text_folder)["validation"]["metrics"]
-    cups = train(load_recipe("cups", eval_lengths=[_SWAPS]), cups_folder)
+    meanwhile = read_record(Path(cups_folder, RESULTS)) if is_new else {}
+    cups = meanwhile or train(load_recipe("cups", eval_lengths=[_SWAPS]), cups_folder)
     _show_cups(cups_folder, cups["validation"]["counts"]["trained_length"])
     _show_text(text_folder, text_scores["bits_per_byte"])
 

@@ -162,7 +162,8 @@ def _answers(arguments: Namespace) -> None:
 
     check_recordable(arguments)
     if (path := arguments.predictions and Path(arguments.predictions)) and (path.exists() or not path.parent.is_dir()):
-        raise FileExistsError(f"{path} exists already, or its folder does not. Choose another --predictions.")
+        fault = f"{path} exists already" if path.exists() else f"There is no folder {path.parent}"
+        raise FileExistsError(f"{fault}. Choose another --predictions.")
     documents = _documents(arguments, arguments.limit)
     options = {"max_new_tokens": arguments.max_new_tokens, "special_tokens": arguments.special_tokens or "text"}
     model, tokenizer = language_model(arguments)

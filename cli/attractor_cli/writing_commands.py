@@ -4,6 +4,7 @@ import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from pathlib import Path
 from statistics import fmean
 from typing import Any
 
@@ -84,8 +85,12 @@ def _chat(arguments: Namespace) -> None:
     import torch
 
     from attractor_eval.dialogue import Dialogue
+    from attractor_hub.records import RESULTS, read_record
 
     model, tokenizer = language_model(arguments)
+    trained = read_record(Path(arguments.model, RESULTS))
+    if trained.get("completions") and not trained.get("chats"):
+        print("This model was trained on prompts with no chat template. Try `attractor generate`.", file=sys.stderr)
     dialogue = Dialogue(model, tokenizer, arguments.system, arguments.max_new_tokens, arguments.temperature)
     is_typed = sys.stdin.isatty()
     show = _printer(model, arguments.shade, in_one_line=not is_typed)

@@ -117,8 +117,8 @@ def answers(
     found = [_question(encoder, tokenizer, number, text) for number, text in enumerate(documents)]
     if not (questions := [each for each in found if each]):
         raise ValueError(
-            "There is no question with an answer. Give conversations, or name two columns with --input_column and "
-            "--label_column."
+            "There is no question with an answer in words; tool calls are not scored. Give such conversations, or name "
+            "two columns with --input_column and --label_column."
         )
     if skipped := len(found) - len(questions):
         logger.warning("%d of %d documents have no question with an answer, and are left out.", skipped, len(found))

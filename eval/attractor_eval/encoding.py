@@ -131,7 +131,8 @@ class DocumentEncoder:
         turns, given_tools = self._defused([messages, tools])
         text = self.template.text(turns, given_tools)
         for kind in self.template.dropped(turns, given_tools, text):
-            self._warn(kind, f"The chat template drops {kind}, so the model will not see that. Use one that keeps it.")
+            advice = "To keep it, save the tokenizer with another chat_template, and name that with --tokenizer."
+            self._warn(kind, f"The chat template drops {kind}, so the model will not see that. {advice}")
         encoding = self._in_template(text)
         if prompt_turns or self.train_on == "all":
             ids, scored = self._after(self.prompt(messages[:prompt_turns], tools) if prompt_turns else [], encoding.ids)

@@ -1,5 +1,5 @@
 # Four nodes of eight GPUs. All must see the same output folder. On each node, with its own rank from 0 to 3:
-# accelerate launch --config_file examples/launch/several_nodes.yaml --machine_rank RANK \
+# TORCH_ELASTIC_SHUTDOWN_TIMEOUT=600 accelerate launch --config_file examples/launch/several_nodes.yaml --machine_rank RANK \
 #     --main_process_ip ADDRESS_OF_NODE_0 -m attractor_training 770m --output_dir runs/770m
 compute_environment: LOCAL_MACHINE
 distributed_type: MULTI_GPU

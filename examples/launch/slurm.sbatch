@@ -15,7 +15,8 @@ export MASTER_ADDR MASTER_PORT=${MASTER_PORT:-29500}
 export WORLD_SIZE=$SLURM_NTASKS LOCAL_WORLD_SIZE=$SLURM_NTASKS_PER_NODE
 
 # One task for each GPU, and no launcher in between: it would die of the signal, or kill its child before the save.
-srun --kill-on-bad-exit --wait=300 bash -c \
+# With --wait=0 the first task may upload for as long as it needs after the others have left.
+srun --kill-on-bad-exit --wait=0 bash -c \
     'RANK=$SLURM_PROCID LOCAL_RANK=$SLURM_LOCALID exec python -m attractor_training --save_minutes 30 "$@"' train "$@"
 status=$?
 

@@ -13,7 +13,7 @@ from attractor_data.files.json_files import read_json
 
 from .card_sections import SECTIONS, Sections, own_parts
 from .markdown import fenced, plain, table
-from .records import CONVERSION, EVALUATIONS, RESULTS, read_record
+from .records import CONVERSION, EVALUATIONS, PLOT, RESULTS, read_record
 
 CARD = "README.md"
 _SEAL = re.compile(r"\n<!-- Written by modeling-attractor\. Once edited, it is left alone\. ([0-9a-f]{16}) -->\n?\Z")
@@ -53,6 +53,9 @@ def render_card(folder: Path, name: str) -> str:
     sections = [
         f"---\n{_metadata(name, kind.task, config, results, conversion, evaluations)}\n---",
         f"# {plain(name)}",
+        f"**Its training diverged, so do not rely on it:** {plain(fault)}."
+        if (fault := results.get("diverged"))
+        else "",
         f"{'A baseline from' if kind.is_baseline else 'An Attractor Model, after'} {_PAPER}. {kind.summary}",
         _origin(conversion),
         f"## Use\n\n{kind.needs}",
@@ -61,6 +64,7 @@ def render_card(folder: Path, name: str) -> str:
         _solver(config, kind),
         _scores(evaluations),
         _training(results),
+        f"![The run, step by step]({PLOT})" * (folder / PLOT).is_file(),
         "## Limits",
         "\n".join(
             f"- {limit}" for limit in kind.limits + ["No score was recorded for these weights."] * (not evaluations)
@@ -120,9 +124,13 @@ def _solver(config: dict[str, Any], kind: Sections) -> str:
     return f"## {'Settings' if kind.is_baseline else 'Solver'}\n\n{kind.takers} take these.\n\n{listed}" if rows else ""
 
 
+def _size(evaluation: dict[str, Any]) -> str:
+    return f" ({count:,} documents)" if (count := evaluation.get("counts", {}).get("documents")) else ""
+
+
 def _scores(evaluations: list[dict[str, Any]]) -> str:
     rows: list[tuple[str, ...]] = [
-        (plain(evaluation["name"]), plain(metric), f"{value:.4g}")
+        (plain(evaluation["name"]) + _size(evaluation), plain(metric), f"{value:.4g}")
         for evaluation in evaluations
         for metric, value in evaluation["metrics"].items()
     ]

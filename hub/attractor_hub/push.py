@@ -17,6 +17,7 @@ from attractor_data.files.json_files import read_json
 
 from .card import CARD, edited_card, is_untouched, render_card
 from .loading import load_config
+from .records import PLOT
 from .trained_weights import TRAINED_RECORD, TRAINED_WEIGHTS
 
 logger = logging.getLogger(__name__)
@@ -58,7 +59,7 @@ def files_to_publish(folder: str | Path, repo_id: str) -> dict[str, Path | bytes
     else:
         names = ["config.json", TRAINED_RECORD, TRAINED_WEIGHTS]
     private = (*_PATH_FIELDS, "backbone_name") if is_local else _PATH_FIELDS
-    names += [name for name in _OPTIONAL_FILES if (folder / name).is_file()]
+    names += [name for name in (*_OPTIONAL_FILES, PLOT) if (folder / name).is_file()]
     files: dict[str, Path | bytes] = {name: folder / name for name in names}
     for name in files.keys() & _JSON_WITH_PATHS:
         fields = {key: value for key, value in read_json(folder / name).items() if key not in private}

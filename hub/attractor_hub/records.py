@@ -11,6 +11,7 @@ FORMAT_VERSION = 1
 
 RUN = "run.json"  # written when training starts: library versions and the data's identity
 RESULTS = "results.json"  # written when it ends: totals and validation scores
+PLOT = "training.png"
 CONVERSION = "conversion.json"
 EVALUATIONS = "evaluations"  # a folder: one record for each `attractor eval --record`
 

@@ -86,6 +86,12 @@ def test_from_a_pipe_each_line_gets_one_reply(attractor, talker, monkeypatch):
     assert chat("--shade", "--solver_tol", 0, "--solver_max_iter", 5)[0].count("[5]") > 2
 
 
+def test_chat_warns_of_a_model_that_saw_no_template(attractor, small_recipe, tmp_path, monkeypatch):
+    train(small_recipe(data=write_pairs(tmp_path / "a.jsonl", names=("prompt", "completion"))), tmp_path / "run")
+    monkeypatch.setattr("sys.stdin", io.StringIO())
+    assert "Try `attractor generate`" in attractor("chat", tmp_path / "run").err
+
+
 def test_a_reply_follows_the_system_prompt_and_the_history_until_the_context_is_full(talker, caplog):
     model, tokenizer = load_language_model(str(talker))
     dialogue, said, pieces = Dialogue(model, tokenizer, "Hi", max_new_tokens=3, temperature=0), [], []

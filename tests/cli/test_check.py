@@ -10,7 +10,7 @@ import torch
 from attractor_training.checks import numerics, report, runs
 from attractor_training.loop.optimizer import Optimizers
 from forks import finish, start_processes
-from modeling_attractor import lm_cache, solver, solver_rules
+from modeling_attractor import lm_attractor, lm_cache, solver, solver_rules
 from modeling_attractor.lm_attractor import Attractor
 
 
@@ -22,11 +22,13 @@ def clock(monkeypatch):
     return ticks
 
 
-def test_every_check_passes_here(attractor, clock):
+def test_every_check_passes_here_under_a_launcher_that_asks_for_bfloat16(attractor, clock, monkeypatch):
+    monkeypatch.setenv("ACCELERATE_MIXED_PRECISION", "bf16")
     done = attractor("check", "--device", "cpu", "--json")
     checks = json.loads(done.out)["checks"]
     assert [check for check in checks if check["status"] == "failed"] == [] and done.status == 0
-    assert [check["name"] for check in checks if check["status"] == "skipped"] == ["collectives", "sharding"]
+    skipped = [check["name"] for check in checks if check["status"] == "skipped"]
+    assert skipped == ["flex_attention", "flash_attention", "data_parallel", "collectives", "sharding"]
     assert all(check["figure"] <= check["limit"] for check in checks if check["status"] == "passed")
 
 
@@ -42,6 +44,9 @@ def wrong_compiler(layers, **_):
 FAULTS = {
     "causality": lambda m, _: m.setattr(solver_rules, "prefix_sum", lambda x, _: x.sum(1, keepdim=True).expand_as(x)),
     "cache": lambda m, _: after(m, lm_cache, "_overwritten", lambda stored: stored * 1.01),
+    "blocks": lambda m, _: after(
+        m, lm_attractor, "solve_in_rounds", lambda found: found._replace(value=found.value + 1)
+    ),
     "gradient_neumann": lambda m, _: m.setattr(solver, "_adjoint", lambda *given: given[3]),
     "gradient_implicit": lambda m, _: after(m, solver, "_adjoint", lambda u: u * torch.nan),
     "mixed_precision": lambda m, _: after(m, Attractor, "map", lambda y: y + torch.is_autocast_enabled("cpu")),

@@ -105,6 +105,11 @@ def test_a_column_that_is_not_used_is_named_each_time_that_the_file_is_opened(tm
         assert f"'{column}' will not be used" in caplog.text
 
 
+def test_an_unknown_role_is_named(tmp_path, caplog):
+    read(write_rows(tmp_path / "a.jsonl", [{"messages": [*turns("a"), {"role": "Agent", "content": "b"}]}]))
+    assert "the role 'agent' is neither" in caplog.text
+
+
 def test_unusual_columns_are_asked_for_by_the_flags_that_keep_both(tmp_path):
     path = write_pairs(tmp_path / "a.jsonl", PAIRS, ("frage", "antwort"))
     with pytest.raises(ValueError, match="--input_column and --label_column"):

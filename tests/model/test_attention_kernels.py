@@ -76,6 +76,14 @@ def test_flash_attention_gives_the_gradient():
     assert relative_error(gradients(using(model, "flash_attention_2"), IDS, labels=labels, **PADDED), expected) < 1e-6
 
 
+@pytest.mark.parametrize("is_padded", [False, True])
+def test_flash_attention_unpads_only_what_is_padded(monkeypatch, is_padded):
+    calls, unpad = [], flash._upad_input
+    monkeypatch.setattr(flash, "_upad_input", lambda *args, **more: calls.append(1) or unpad(*args, **more))
+    using(random_model(), "flash_attention_2")(IDS, PADDED["attention_mask"] if is_padded else torch.ones_like(IDS))
+    assert bool(calls) == is_padded
+
+
 def test_what_a_kernel_cannot_do_is_refused():
     model = random_model(attn_implementation="flex_attention")
     with pytest.raises(ValueError, match="neither a static cache"):

@@ -5,10 +5,12 @@ import os
 import shutil
 import signal
 import subprocess
+import time
 from types import SimpleNamespace
 
 import pytest
 import torch
+from torch.distributed.launcher.api import LaunchConfig
 
 from attractor_data.errors import TrainingInterrupted
 from attractor_hub.records import read_record
@@ -76,6 +78,19 @@ def test_a_save_that_the_launcher_cuts_short_leaves_the_last_checkpoint_whole(at
     assert attractor(*command, tmp_path / "run").status == attractor(*command, tmp_path / "unbroken").status == 0
     assert (tmp_path / "run/model.safetensors").read_bytes() == (tmp_path / "unbroken/model.safetensors").read_bytes()
     assert os.listdir(tmp_path / "run/checkpoints") == ["step-000006"]
+
+
+@pytest.mark.parametrize("grace", [None, "600"])
+def test_a_save_that_torchrun_would_cut_short_is_warned_of(small_recipe, tmp_path, monkeypatch, caplog, grace):
+    monkeypatch.setattr(
+        steps, "time", SimpleNamespace(monotonic=itertools.count(0, 40).__next__, perf_counter=time.time)
+    )
+    monkeypatch.setenv("TORCHELASTIC_RUN_ID", "none")
+    if grace:
+        monkeypatch.setenv("TORCH_ELASTIC_SHUTDOWN_TIMEOUT", grace)
+    train(small_recipe(), tmp_path / "run")
+    assert caplog.text.count("Launch with TORCH_ELASTIC_SHUTDOWN_TIMEOUT=600") == (not grace)
+    assert getattr(LaunchConfig(1, 1, 1), "shutdown_timeout", None) in (None, int(grace or 30))
 
 
 def test_save_minutes_saves_by_the_clock(small_recipe, tmp_path, monkeypatch):
@@ -152,7 +167,9 @@ def test_running_out_of_memory_gets_advice(attractor, corpus_file, tmp_path, mon
 def test_the_slurm_example_requeues_itself_only_after_the_warning(tmp_path, status, requeued):
     stand_ins = {
         "scontrol": 'if [ "$1" = show ]; then echo first; echo second; else echo "scontrol $*"; fi',
-        "srun": 'while [[ $1 == --* ]]; do shift; done; SLURM_PROCID=9 SLURM_LOCALID=1 exec "$@"',
+        # It fails if it would ever kill the first task, which uploads, for outliving the others.
+        "srun": '[[ $* == *" --wait=0 "* ]] || exit 99\n'
+        'while [[ $1 == --* ]]; do shift; done; SLURM_PROCID=9 SLURM_LOCALID=1 exec "$@"',
         "python": f'echo "$MASTER_ADDR $RANK/$WORLD_SIZE $LOCAL_RANK $#: $*"; exit {status}',
     }
     for name, script in stand_ins.items():

@@ -24,6 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("recipe", help=f"a YAML file, or one of {', '.join(shipped)}")
     parser.add_argument("--output_dir", metavar="DIR", help="where the run is saved; the same command resumes it")
     parser.add_argument("--dry_run", action="store_true", help="print what the run would take, and stop")
+    parser.add_argument("--measure", action="store_true", help="with --dry_run, also time a few steps on this device")
     add_extension(parser)
     fields = parser.add_argument_group(
         "recipe fields",
@@ -70,6 +71,7 @@ def run(arguments: argparse.Namespace, unparsed: list[str]) -> int:
     from .loop.hardware import keep_freed_memory
     from .recipes.files import load_recipe
     from .recipes.plan import describe
+    from .recipes.timing import measured
     from .train import check, mixed_precision, train
 
     import_extensions(arguments.extension)
@@ -80,13 +82,22 @@ def run(arguments: argparse.Namespace, unparsed: list[str]) -> int:
         check(recipe, processes)
         described = describe(recipe, processes, mixed_precision(recipe))
         if is_main:
-            print(described)
+            print(described, flush=True)
+        if arguments.measure:
+            keep_freed_memory()
+            timed = measured(recipe, processes)
+            if is_main:
+                print(timed)
         return 0
+    if arguments.measure:
+        raise ValueError("--measure times a few steps and keeps nothing. Give --dry_run too, or leave it out.")
     if arguments.output_dir is None:
         raise ValueError("Say where to save the run with --output_dir DIR.")
     keep_freed_memory()
     results = train(recipe, arguments.output_dir)
     if is_main:
         scores = ", ".join(f"{name} {value:.4g}" for name, value in results["validation"]["metrics"].items())
+        if held_out := results["validation"]["counts"].get("documents"):
+            scores += f" (on {held_out:,} held-out document{'s' * (held_out > 1)})"
         print(f"Saved in {arguments.output_dir}. Validation: {scores}")
     return 0

@@ -19,15 +19,18 @@ from attractor_data.files.names import is_hub_id, public_name, without_revision
 from attractor_data.old_names import moved_names
 from attractor_data.puzzles.sources import is_hub_source
 from attractor_data.text.corpus import READER_VERSION
+from attractor_eval.pictures.plots import plot_run
 from attractor_eval.processes import from_all_processes, on_main_process
 from attractor_hub.card import write_card
 from attractor_hub.licenses import license_identifier
 from attractor_hub.push import prepare_repository, push
-from attractor_hub.records import RESULTS, read_record, write_record
+from attractor_hub.records import PLOT, RESULTS, read_record, write_record
 from modeling_attractor.common_private_switches import compiler_settings, own_accelerator_state
 
+from .loop.divergence import ADVICE
 from .loop.hardware import has_fast_bfloat16, training_device
 from .loop.run_folder import RunFolder
+from .loop.saved_files import listed
 from .loop.sharding import check_group_size
 from .loop.steps import Loop, Progress
 from .loop.task import Task
@@ -47,7 +50,10 @@ _SHARDED = (DistributedType.FSDP, DistributedType.DEEPSPEED, DistributedType.MEG
 
 
 def train(recipe: Recipe, output_dir: str | Path) -> dict[str, Any]:
-    """Returns what `results.json` holds. Called again on the same folder, it resumes."""
+    """Returns what `results.json` holds. Called again on the same folder, it resumes.
+
+    A run that has diverged is saved, and then raises `FloatingPointError`.
+    """
     if recipe.data is None:
         raise ValueError("This recipe names no data. Pass --data with a file, folder, glob or Hub data set.")
     folder = RunFolder(Path(output_dir))
@@ -61,8 +67,7 @@ def train(recipe: Recipe, output_dir: str | Path) -> dict[str, Any]:
             stack.enter_context(folder.claimed(recipe))
             if recipe.hub_model_id:
                 prepare_repository(recipe.hub_model_id, recipe.hub_private_repo)
-            finished = folder.finished
-            return finished, None if finished else folder.checkpoints.newest_whole(), folder.reads_elsewhere(recipe)
+            return *folder.restart_point(), folder.reads_elsewhere(recipe)
 
         finished, checkpoint, moved = on_main_process(claim)
         if not all(from_all_processes(folder.is_visible())):
@@ -70,14 +75,17 @@ def train(recipe: Recipe, output_dir: str | Path) -> dict[str, Any]:
         if not finished:
             _run(recipe, accelerator, folder, checkpoint)
         else:
-            if moved:
-                folder.check_data(recipe, _open_task(recipe, accelerator, folder, folder.path)[0].fingerprint)
+            _check_data_again(recipe, accelerator, folder, moved)
             logger.info("The run in %s has finished already.", folder.path)
+        on_main_process(lambda: write_card(folder.path, folder.path.resolve().name))
         results = on_main_process(lambda: read_record(folder.path / RESULTS))
-        if accelerator.is_main_process:
-            write_card(folder.path, folder.path.resolve().name)
-            if recipe.hub_model_id:
-                logger.info("Published at %s", push(folder.path, recipe.hub_model_id, recipe.hub_private_repo))
+        if fault := results.get("diverged"):
+            unpublished = ", and nothing was pushed" * bool(recipe.hub_model_id)
+            raise FloatingPointError(
+                f"The run diverged: {fault}. Its files are in {folder.path}{unpublished}. {ADVICE}"
+            )
+        if accelerator.is_main_process and recipe.hub_model_id:
+            logger.info("Published at %s", push(folder.path, recipe.hub_model_id, recipe.hub_private_repo))
     return results
 
 
@@ -153,6 +161,20 @@ def _open_task(
     return make_task(recipe, accelerator, checkpoint, on_main_process(lambda: folder.reader_version)), revision
 
 
+def _check_data_again(recipe: Recipe, accelerator: Accelerator, folder: RunFolder, moved: bool) -> None:
+    """Of a finished run. What is built in cannot change, and a Hub data set is read at its commit."""
+    if not moved and (recipe.data in BUILT_IN_DATA or on_main_process(lambda: folder.dataset_revision(recipe))):
+        return
+    try:
+        task = _open_task(recipe, accelerator, folder, folder.path)[0]
+    except FileNotFoundError as error:
+        if moved:
+            raise
+        logger.warning("Could not check that the run's data is unchanged. %s", error)
+    else:
+        on_main_process(lambda: folder.check_data(recipe, task.fingerprint, task.data_digest()))
+
+
 def _run(recipe: Recipe, accelerator: Accelerator, folder: RunFolder, checkpoint: Path | None) -> None:
     task, revision = _open_task(recipe, accelerator, folder, checkpoint)
     # Loaded weights lie in the file's mapping, aligned otherwise than new ones, and that changes how products round.
@@ -164,7 +186,9 @@ def _run(recipe: Recipe, accelerator: Accelerator, folder: RunFolder, checkpoint
     parameters, step = task.model.num_parameters(), loop.progress.step
     processes, device = accelerator.num_processes, accelerator.device.type
     on_main_process(lambda: folder.check_room(task.saved_bytes(), loop.checkpoint_bytes(), loop.most_checkpoints()))
-    on_main_process(lambda: folder.begin(recipe, task.fingerprint, step, processes, device, revision))
+    on_main_process(
+        lambda: folder.begin(recipe, task.fingerprint, step, processes, device, revision, task.data_digest())
+    )
     trained = task.model.num_parameters(only_trainable=True)
     share = f" ({trained:,} trained)" if trained < parameters else ""
     logger.info("%s parameters%s, %d process(es) on %s.", f"{parameters:,}", share, processes, device)
@@ -181,12 +205,25 @@ def _run(recipe: Recipe, accelerator: Accelerator, folder: RunFolder, checkpoint
         task.close()
         for tracker in accelerator.trackers:
             tracker.finish()
-    facts = {"dataset_revision": revision} | task.facts()
+    facts = {"dataset_revision": revision, "diverged": loop.watch.fault(scores.get("loss"))} | task.facts()
     with task.gathered():
-        if accelerator.is_main_process:
-            with atomic_folder(folder.path) as scratch:
-                task.save(scratch)
-            _write_results(folder.path, recipe, task, loop.progress, scores, facts)
+        on_main_process(
+            lambda: _write_results(folder.path, recipe, task, loop.progress, scores, facts | _save(task, folder))
+        )
+
+
+def _save(task: Task, folder: RunFolder) -> dict[str, Any]:
+    with atomic_folder(folder.path) as scratch:
+        task.save(scratch)
+        files = listed(scratch)
+        for name in files if folder.finished else ():  # it is being restored, and the user's edits stay
+            if files[name] is None and (folder.path / name).exists():
+                (scratch / name).unlink()
+    try:
+        plot_run(folder.path, folder.path / PLOT)
+    except (ModuleNotFoundError, OSError) as error:
+        logger.warning("The run has no plot. %s", error)
+    return {"files": files}
 
 
 def _memory_advice(recipe: Recipe) -> str:

@@ -22,6 +22,11 @@ def address_and_size(file: str) -> tuple[str, int]:
     return hub.url(file), hub.size(file)
 
 
+def content_id(file: str) -> str:
+    """The Hub's own digest of it, which the listing has told too."""
+    return HfFileSystem(endpoint=datasets.config.HF_ENDPOINT).info(file)["blob_id"]
+
+
 class RemoteFile(io.RawIOBase):
     """`address` names a commit, so its content never changes. Each request follows it anew to a signed address."""
 

@@ -35,6 +35,10 @@ class Corpus(ABC):
     def read(self, start: int, stop: int) -> list[str]:
         """Documents that lie in one block, cleaned. An empty row of a parquet file is an empty string."""
 
+    def digest(self) -> str | None:
+        """Of all its content, as "kind:value". Those of different kinds say nothing about one another."""
+        return None
+
     def finer_edges(self, blocks: int) -> np.ndarray:
         """`edges`, subdivided to give at least this many blocks if there are as many documents."""
         if blocks < len(self.edges):

@@ -4,8 +4,6 @@ Parquet text and token files are read where they lie, so a Hub data set is strea
 the middle: they are checked once and staged in the `datasets` cache, on disk.
 """
 
-import hashlib
-import json
 import pydoc_data.topics
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -167,8 +165,6 @@ def _open_local(name: str, files: list[Path], reader: _Reader, end_token: int | 
             if len(parquet_files) == len(files) and in_place.largest_row_group_bytes <= _MAX_LOCAL_ROW_GROUP_BYTES:
                 return in_place
 
-    stamps = [(str(file.resolve()), file.stat().st_size, file.stat().st_mtime_ns) for file in files]
-    fingerprint = hashlib.sha256(json.dumps([reader, stamps]).encode()).hexdigest()[:32]
     return FileCorpus(
-        name, fingerprint, lambda notes: (each for file in files for each in reader.documents(file, notes))
+        name, files, reader, lambda notes: (each for file in files for each in reader.documents(file, notes))
     )

@@ -40,10 +40,10 @@ def form_of(columns: Columns, place: str, names: list[str]) -> Form:
     if form := _form(columns, tuple(names)):
         return form
     if columns.input or columns.label:
-        wanted = " and ".join(repr(name) if name else "its counterpart" for name in (columns.input, columns.label))
+        absent = [name for name in columns[1:] if name and find_column(names, name) is None]
+        fault = f"no column {absent[0]!r}" if absent else "a question and its answer need a column each"
         raise MissingColumn(
-            f"{place}: the columns {wanted} are not both there. It has {listed(names)}. "
-            "Name them with --input_column and --label_column."
+            f"{place}: {fault}. It has {listed(names)}. Name the two with --input_column and --label_column."
         )
     raise MissingColumn(
         f"{place}: no column {columns.text!r}. It has {listed(names)}. Name a question's and its answer's with "

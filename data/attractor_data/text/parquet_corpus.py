@@ -8,9 +8,10 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import parquet
 
+from ..files.cache import files_digest, key_of
 from ..files.columns import ChooseColumns
 from ..files.hub import retrying
-from ..files.remote import RemoteFile, address_and_size
+from ..files.remote import RemoteFile, address_and_size, content_id
 from .blocks import Corpus
 from .cells import clean
 
@@ -36,7 +37,7 @@ class ParquetCorpus(Corpus):
     """It can be pickled, so that one process opens it for all."""
 
     def __init__(self, name: str, files: list[str], choose: ChooseColumns) -> None:
-        self.name, self._choose = name, choose
+        self.name, self._choose, self._paths = name, choose, files
         self._remote = {f: retrying(partial(address_and_size, f), f) for f in files if f.startswith("hf://")}
         self._footers: dict[str, tuple[parquet.FileMetaData, str]] = {}
         with ThreadPoolExecutor(8) as pool:
@@ -51,6 +52,11 @@ class ParquetCorpus(Corpus):
         parts = sizes // _MAX_BLOCK_BYTES + 1
         cuts = [first + np.arange(p) * n // p for first, n, p in zip(self._group_edges, rows, parts, strict=False)]
         self.edges = np.unique(np.concatenate([*cuts, self._group_edges]))
+
+    def digest(self) -> str:
+        if self._remote:
+            return f"hub:{key_of([retrying(partial(content_id, file), file) for file in self._paths])}"
+        return f"parquet:{files_digest(self._paths)}"
 
     def _open(self, file: str) -> RemoteFile | IO[Any]:
         return RemoteFile(*self._remote[file]) if file in self._remote else open(file, "rb")

@@ -10,7 +10,7 @@ from .cells import cell_list, cell_text, cell_words
 from .forms import TOKEN_COLUMN, TURN_COLUMNS, Form
 from .kinds import Chat, Completion, LabelledTokens, Tokens
 from .plain import LONGEST_DOCUMENT, in_parts
-from .turns import holds_turns, read_turns
+from .turns import KNOWN_ROLES, holds_turns, read_turns
 
 logger = logging.getLogger(__name__)
 
@@ -75,6 +75,10 @@ class Row:
     def _chat(self, turns: list[dict[str, Any]], answer_turns: int = 0) -> str:
         if not turns:
             return ""
+        for role in {turn["role"] for turn in turns} - KNOWN_ROLES:
+            self._notes.add(
+                self._place, f"the role {role[:40]!r} is neither the user nor the assistant. Rename it if it is."
+            )
         if (system := self._take("system")) and turns[0]["role"] != "system":
             turns = [{"role": "system", "content": system}, *turns]
         elif system and system != turns[0]["content"]:

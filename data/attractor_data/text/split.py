@@ -58,7 +58,7 @@ class Split:
 
     @property
     def fingerprint(self) -> str:
-        """Changes when documents are added or removed, and most likely when they are reordered or rewritten."""
+        """Of the count and the held-out documents. `Corpus.digest` covers the rest."""
         return f"{len(self.corpus)}-{_digest(''.join(self.validation)).hex()}"
 
     def is_training(self, text: str) -> bool:

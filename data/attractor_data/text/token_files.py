@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..files.cache import files_digest
 from ..files.tables import TOKEN_SUFFIX
 from .blocks import Corpus, even_edges
 from .kinds import Tokens
@@ -69,6 +70,9 @@ class TokenFiles(Corpus):
 
     def read(self, start: int, stop: int) -> list[str]:
         return list(map(self._stretch, range(start, stop)))
+
+    def digest(self) -> str:
+        return f"token files:{files_digest([file.path for file in self._files])}"
 
     def _stretch(self, number: int) -> Tokens:
         index = int(np.searchsorted(self._firsts, number, side="right")) - 1

@@ -5,6 +5,7 @@ from typing import Any
 
 from .cells import clean, unprinted
 
+KNOWN_ROLES = {"system", "developer", "user", "assistant", "tool", "ipython"}
 _ROLES = {"human": "user", "observation": "tool", "function": "tool", "function_response": "tool"}
 _ROLES |= dict.fromkeys(("gpt", "chatgpt", "bot", "model"), "assistant")
 _SPOKEN = ("role", "from", "content", "value", "tool_calls", "function_call")
@@ -50,7 +51,7 @@ def _content(content: Any, place: str) -> str:
 def _call(call: Any, place: str) -> dict[str, Any]:
     """OpenAI stores the arguments as JSON in a string, and templates expect them parsed."""
     function = call.get("function", call) if isinstance(call, dict) else None
-    if not isinstance(function, dict) or not isinstance(function.get("name"), str):
+    if not isinstance(function, dict) or not isinstance(function.get("name") or None, str):
         raise ValueError(f"{place}: a tool call names no function. Fix or remove the row.")
     arguments = function.get("arguments") or {}
     if isinstance(arguments, str) and isinstance(parsed := unprinted(arguments), dict):

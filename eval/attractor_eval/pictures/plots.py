@@ -1,8 +1,10 @@
 """Pictures of the solver: at one token, over a text, over budgets and over a training run."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from transformers import PreTrainedModel, PreTrainedTokenizerFast
 
@@ -105,18 +107,46 @@ def plot_sweep(results: dict[str, Any], path: str | Path) -> None:
         axes[0].legend()
 
 
+def _curves(file: Path, names: Iterable[str]) -> dict[str, np.ndarray]:
+    """Steps and values, (2, points), of those that the run logged."""
+    points: dict[str, list[tuple[int, float]]] = {name: [] for name in names}
+    for _, row in json_lines(file):
+        for name in points:
+            if row.get(name) is not None and "step" in row:
+                points[name].append((row["step"], row[name]))
+    parts = {name: np.array_split(each, min(len(each), _MAX_CURVE_POINTS)) for name, each in points.items() if each}
+    return {name: np.stack([part.mean(0) for part in each]).T for name, each in parts.items()}
+
+
+def _draw(axis: Any, curve: np.ndarray, title: str) -> None:
+    axis.plot(*curve, color=BLUE)
+    axis.set(xlabel="training step", title=title, ylim=(0, 1.1 * curve[1].max() or 1))
+
+
 def plot_training(run: str | Path, path: str | Path) -> None:
     """Solver iterations and the distance from proposal to equilibrium, from a run's folder or its metrics.jsonl."""
     file = Path(run, "metrics.jsonl") if Path(run).is_dir() else Path(run)
-    curves = {"solver_iterations": "mean solver iterations", "solver_distance": "distance from proposal to equilibrium"}
-    names = ["step", *curves]
-    rows = [[row[name] for name in names] for _, row in json_lines(file) if all(row.get(n) is not None for n in names)]
-    if not rows:
+    titles = {"solver_iterations": "Mean solver iterations", "solver_distance": "Distance from proposal to equilibrium"}
+    if len(curves := _curves(file, titles)) < len(titles):
         raise ValueError(f"{file} has no steps with solver statistics. Give a run of an Attractor language model.")
-    table = torch.tensor(rows, dtype=torch.float64)
-    means = torch.stack([part.mean(0) for part in table.split(-(-len(table) // _MAX_CURVE_POINTS))])
     with figure(path, columns=2) as axes:
-        for axis, column, label in zip(axes, means.T[1:], curves.values(), strict=True):
-            axis.plot(means[:, 0], column, color=BLUE)
-            axis.set(xlabel="training step", title=label.capitalize(), ylim=(0, 1.1 * float(column.max()) or 1))
+        for axis, name in zip(axes, titles, strict=True):
+            _draw(axis, curves[name], titles[name])
         axes[1].set_ylabel("‖y* − c‖ / ‖y*‖")
+
+
+def plot_run(run: Path, path: Path) -> None:
+    """The loss, and the passes and the converged share where the run has them."""
+    titles = {"loss": "Loss", "solver_iterations": "Mean passes", "solver_converged": "Converged share"}
+    curves = _curves(run / "metrics.jsonl", [*titles, "eval_loss"])
+    held_out = curves.pop("eval_loss", None)
+    with figure(path, columns=max(1, len(curves)), size=(3.6, 2.8)) as axes:
+        for axis, name in zip(axes, curves, strict=False):
+            _draw(axis, curves[name], titles[name])
+        if "loss" in curves:
+            if held_out is not None:
+                axes[0].plot(*held_out, "o", color=ORANGE, markersize=4, label="held out")
+                axes[0].legend(loc="upper right")
+            axes[0].autoscale(axis="y")
+            if curves["loss"][1].max() > 100 * curves["loss"][1][0] > 0:
+                log_axis(axes[0])

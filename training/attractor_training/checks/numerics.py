@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.nn import functional as F
+from transformers.utils import is_flash_attn_2_available
 
 from modeling_attractor import AttractorConfig, AttractorForCausalLM
-from modeling_attractor.common_private_switches import compiler_settings
 from modeling_attractor.lm_layers import Context
 
 from ..loop.description import compile_layers
@@ -18,6 +18,10 @@ from ..loop.description import compile_layers
 _PASSES = 24
 _FIXED = {"solver": "picard", "solver_tol": 0, "solver_max_iter": _PASSES}
 _CONVERGED = {"solver_tol": 2e-6, "adjoint_tol": 2e-6, "solver_min_iter": 1}
+
+
+class Unavailable(Exception):
+    """What a check needs, and this machine lacks."""
 
 
 def _model_and_tokens(device: torch.device, **fields: Any) -> tuple[AttractorForCausalLM, Tensor]:
@@ -52,6 +56,11 @@ def _own_gradients(model: AttractorForCausalLM, tokens: Tensor, bfloat16: bool =
     return _gradients(model, loss)
 
 
+def _at_two_lengths(model: AttractorForCausalLM, tokens: Tensor, bfloat16: bool = False) -> list[Tensor]:
+    """The second makes a compiler start again, with the length as a variable."""
+    return [*_own_gradients(model, tokens, bfloat16), *_own_gradients(model, tokens[:, :24], bfloat16)]
+
+
 @torch.no_grad()
 def causality(device: torch.device) -> float:
     """How far logits move when later tokens change, well short of convergence."""
@@ -66,6 +75,12 @@ def cache(device: torch.device) -> float:
     past = model(tokens[:, :24]).cache
     decoded = [model(token, cache=past).logits for token in tokens[:, 24:].split(1, dim=1)]
     return _relative(torch.cat(decoded, dim=1), model(tokens, use_cache=False).logits[:, 24:])
+
+
+@torch.no_grad()
+def blocks(device: torch.device) -> float:
+    model, tokens = _model_and_tokens(device, **_CONVERGED)
+    return _relative(model(tokens, solver_block_size=5).logits, model(tokens).logits)
 
 
 def _reference_gradients(model: AttractorForCausalLM, tokens: Tensor) -> list[Tensor]:
@@ -106,9 +121,28 @@ def mixed_precision(device: torch.device) -> float:
 def compiled(device: torch.device) -> float:
     """On a CPU the graphs are traced, but no code is generated: that alone takes minutes."""
     model, tokens = _model_and_tokens(device, solver_tol=0, solver_max_iter=4)
-    expected = _own_gradients(model, tokens)
+    expected = _at_two_lengths(model, tokens)
     assert model.model.attractor is not None
     layers = [*model.model.layers, *model.model.attractor.layers]
     compile_layers(layers, backend="aot_eager" if device.type == "cpu" else "inductor")
-    with compiler_settings():
-        return _worst(_own_gradients(model, tokens), expected)
+    return _worst(_at_two_lengths(model, tokens), expected)
+
+
+def kernel(name: str, device: torch.device) -> float:
+    """Against sdpa, in bfloat16."""
+    if device.type != "cuda" or ("flash" in name and not is_flash_attn_2_available()):
+        raise Unavailable("needs a CUDA device" + " and flash-attn" * ("flash" in name))
+    model, tokens = _model_and_tokens(device, solver_tol=0, solver_max_iter=4)
+    expected = _at_two_lengths(model, tokens, bfloat16=True)
+    model.set_attn_implementation(name)
+    return _worst(_at_two_lengths(model, tokens, bfloat16=True), expected)
+
+
+def data_parallel(device: torch.device) -> float:
+    """As `Trainer` uses several GPUs when it has no launcher."""
+    if device.type != "cuda" or torch.cuda.device_count() < 2 or torch.distributed.is_initialized():
+        raise Unavailable("needs two CUDA devices, and no launcher")
+    model, tokens = _model_and_tokens(torch.device("cuda", 0), **_FIXED)
+    expected = _own_gradients(model, tokens)
+    losses = torch.nn.DataParallel(model, [0, 1])(tokens, labels=tokens, use_cache=False).loss
+    return _worst(_gradients(model, losses.mean()), expected)

@@ -13,6 +13,7 @@ from torch import distributed
 from attractor_eval.processes import from_all_processes
 from modeling_attractor.solver_settings import GRADIENTS
 
+from ..loop.hardware import device_name
 from ..loop.run_folder import library_versions
 from . import numerics, runs
 
@@ -28,8 +29,12 @@ CHECKS = (
     Check("causality", numerics.causality, 1e-6),
     Check("cache", numerics.cache, 1e-4),
     *(Check(f"gradient_{mode}", partial(numerics.gradient, mode), 1e-3) for mode in GRADIENTS),
+    Check("blocks", numerics.blocks, 1e-4),
     Check("mixed_precision", numerics.mixed_precision, 0.1),
     Check("compile", numerics.compiled, 1e-3),
+    Check("flex_attention", partial(numerics.kernel, "flex_attention"), 0.1),
+    Check("flash_attention", partial(numerics.kernel, "flash_attention_2"), 0.1),
+    Check("data_parallel", numerics.data_parallel, 1e-3),
     Check("resume", runs.resume, 1e-3),
     Check("collectives", runs.collectives, 0, needs_processes=True),
     Check("sharding", runs.sharding, 1e-3, needs_processes=True),
@@ -45,6 +50,8 @@ def _outcome(check: Check, device: torch.device) -> dict[str, Any]:
         return entry | {"detail": "needs several processes"}
     try:
         figure = check.measure(device)
+    except numerics.Unavailable as lack:
+        return entry | {"detail": str(lack)}
     except Exception as error:  # whatever it is, it belongs in the report
         return entry | {"status": "failed", "detail": f"{type(error).__name__}: {error}"[:500]}
     return entry | {"status": "passed" if figure <= check.limit else "failed", "figure": figure}
@@ -64,9 +71,8 @@ def run_checks(device: torch.device) -> Iterator[dict[str, Any]]:
 
 
 def machine(device: torch.device) -> dict[str, Any]:
-    name = getattr(torch.get_device_module(device), "get_device_name", lambda _: platform.machine())(device)
     return {
-        "device": f"{device} ({name})",
+        "device": device_name(device),
         "processes": len(from_all_processes(None)),
         "system": platform.platform(),
         "versions": library_versions(),

@@ -42,7 +42,8 @@ def _shared_folder() -> Iterator[Path]:
 def _weights(folder: Path, device: torch.device, **fields: Any) -> torch.Tensor:
     """After a short run there."""
     place = {"ACCELERATE_USE_CPU": "true"} if device.type == "cpu" else {"ACCELERATE_TORCH_DEVICE": str(device)}
-    with mock.patch.dict(os.environ, place), redirect_stderr(StringIO()):
+    # In float32 whatever the launcher says: bfloat16's rounding would hide a fault, and has a check of its own.
+    with mock.patch.dict(os.environ, place, ACCELERATE_MIXED_PRECISION="no"), redirect_stderr(StringIO()):
         train(load_recipe("cups", **_RUN_FIELDS | fields), folder)
     weights = on_main_process(lambda: load_file(folder / "model.safetensors"))
     return torch.cat([weights[name].flatten() for name in sorted(weights)])

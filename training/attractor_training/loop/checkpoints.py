@@ -24,9 +24,14 @@ _STATE, _MANIFEST = "training_state.pt", "manifest.json"
 SHARDS = "optimizer"  # a folder, if the run is sharded
 
 
-def _checksum(path: Path) -> str:
+def checksum(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def set_aside(path: Path) -> None:
+    copies = len(list(path.parent.glob(f"{path.name}.damaged*")))
+    path.rename(path.with_name(f"{path.name}.damaged{copies or ''}"))
 
 
 def load_state(checkpoint: Path) -> dict[str, Any]:
@@ -73,7 +78,7 @@ class Checkpoints:
             if (shards := self._waiting_shards(step)).is_dir():
                 shards.rename(folder / SHARDS)
             files = sorted(file for file in folder.rglob("*") if file.is_file())
-            write_record(folder / _MANIFEST, sha256={f.relative_to(folder).as_posix(): _checksum(f) for f in files})
+            write_record(folder / _MANIFEST, sha256={f.relative_to(folder).as_posix(): checksum(f) for f in files})
         for old in self._oldest_first()[:-keep]:
             # Renamed first, so that a crash cannot leave half a checkpoint under a good name.
             shutil.rmtree(old.rename(old.with_name(PARTIAL_PREFIX + old.name)))
@@ -87,8 +92,7 @@ class Checkpoints:
                 continue
             for path, fault in damaged:
                 logger.warning("Checkpoint %s is damaged (%s). Falling back to %s.", path, fault, checkpoint.name)
-                copies = len(list(self.folder.glob(f"{path.name}.damaged*")))
-                path.rename(path.with_name(f"{path.name}.damaged{copies or ''}"))
+                set_aside(path)
             return checkpoint
         if damaged:
             raise ValueError(
@@ -101,10 +105,13 @@ class Checkpoints:
     def _fault(checkpoint: Path) -> str | None:
         try:
             read_json(checkpoint / _MANIFEST)["format_version"]
-        except (ValueError, OSError, KeyError):
+        except (ValueError, OSError, KeyError, TypeError):
             return f"{_MANIFEST} cannot be read"
         # A newer format is no damage, so that error is left to rise.
-        for name, checksum in read_record(checkpoint / _MANIFEST)["sha256"].items():
-            if not (checkpoint / name).is_file() or _checksum(checkpoint / name) != checksum:
+        checksums = read_record(checkpoint / _MANIFEST).get("sha256")
+        if not isinstance(checksums, dict) or _STATE not in checksums:
+            return f"{_MANIFEST} lacks its checksums"
+        for name, expected in checksums.items():
+            if not (checkpoint / name).is_file() or checksum(checkpoint / name) != expected:
                 return f"{name} is missing or changed"
         return None

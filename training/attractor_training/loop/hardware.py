@@ -16,6 +16,11 @@ def training_device() -> torch.device:
     return torch.device("cpu") if os.environ.get("ACCELERATE_USE_CPU", "").lower() in ("1", "true") else best_device()
 
 
+def device_name(device: torch.device) -> str:
+    name = getattr(torch.get_device_module(device), "get_device_name", lambda _: platform.machine())(device)
+    return f"{device} ({name})"
+
+
 def has_fast_bfloat16(device: torch.device) -> bool:
     """Where bfloat16 is only emulated, it is several times slower than float32."""
     if device.type == "cuda":

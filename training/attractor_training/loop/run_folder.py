@@ -1,6 +1,7 @@
 """The output folder of a run: who may write to it, and the records kept there."""
 
 import json
+import logging
 import math
 import platform
 import shutil
@@ -20,7 +21,10 @@ from attractor_hub.records import RESULTS, RUN, read_record, write_record
 
 from ..recipes.files import BUILT_IN_DATA, differences, load_recipe, resolved
 from ..recipes.schema import Recipe
-from .checkpoints import Checkpoints
+from .checkpoints import Checkpoints, set_aside
+from .saved_files import damaged
+
+logger = logging.getLogger(__name__)
 
 RECIPE, METRICS = "recipe.yaml", "metrics.jsonl"
 _LOCK = ".lock"
@@ -41,6 +45,20 @@ class RunFolder:
     def finished(self) -> bool:
         return (self.path / RESULTS).is_file()
 
+    def restart_point(self) -> tuple[bool, Path | None]:
+        """Whether nothing is left to do, and else the checkpoint to go on from. Sets a damaged model's files aside."""
+        if not self.finished:
+            return False, self.checkpoints.newest_whole()
+        if not (files := damaged(self.path, read_record(self.path / RESULTS).get("files"))):
+            return True, None
+        fault = f"The run in {self.path} has finished, but its {files[0].name} is missing or has changed"
+        if (checkpoint := self.checkpoints.newest_whole()) is None:
+            raise ValueError(f"{fault}, and it has no checkpoint. Restore that file, or choose another --output_dir.")
+        logger.warning("%s. Restoring it from %s; what is there is kept as .damaged.", fault, checkpoint.name)
+        for file in filter(Path.exists, files):
+            set_aside(file)
+        return False, checkpoint
+
     def _record(self) -> dict[str, Any]:
         """Empty until the run has begun."""
         return read_record(self.path / RUN) if (self.path / RECIPE).is_file() else {}
@@ -58,8 +76,10 @@ class RunFolder:
         """The commit of the Hub data set that the run began with."""
         return None if self.reads_elsewhere(recipe) else self._record().get("dataset_revision")
 
-    def check_data(self, recipe: Recipe, data_fingerprint: str) -> None:
-        if self._record().get("data_fingerprint", data_fingerprint) != data_fingerprint:
+    def check_data(self, recipe: Recipe, data_fingerprint: str, digest: str | None = None) -> None:
+        run = self._record()
+        before, now = (str(each or "").partition(":") for each in (run.get("data_digest"), digest))
+        if run.get("data_fingerprint", data_fingerprint) != data_fingerprint or (before[0] == now[0] and before != now):
             fault = "has changed since" if not self.reads_elsewhere(recipe) else "is not the data with which"
             raise ValueError(
                 f"{recipe.data} {fault} the run in {self.path} began. Restore the data, or choose another --output_dir."
@@ -103,6 +123,8 @@ class RunFolder:
     def _check_fits(self, recipe: Recipe) -> None:
         if not self.path.exists():
             return
+        if recipe.init_from and Path(recipe.init_from).resolve() == self.path.resolve():
+            raise FileExistsError(f"{self.path} holds the model that init_from names. Choose another --output_dir.")
         if not self.path.is_dir():
             raise FileExistsError(f"{self.path} is a file. Choose another --output_dir.")
         if (self.path / RUN).is_file() and (self.path / RECIPE).is_file():
@@ -127,15 +149,19 @@ class RunFolder:
         processes: int,
         device: str,
         dataset_revision: str | None = None,
+        digest: str | None = None,
     ) -> None:
         """Records this start, and forgets what was logged after `step`: those steps will be taken again."""
-        self.check_data(recipe, data_fingerprint)
+        self.check_data(recipe, data_fingerprint, digest)
         start = {"step": step, "processes": processes, "device": device, "versions": library_versions()}
-        data = {"data_fingerprint": data_fingerprint, "reader_version": self.reader_version}
+        data = {"data_fingerprint": data_fingerprint, "data_digest": digest, "reader_version": self.reader_version}
         starts = [*self._record().get("starts", []), start]
         write_record(self.path / RUN, **data, dataset_revision=dataset_revision, starts=starts)
         write_text(self.path / RECIPE, yaml.safe_dump(resolved(recipe), sort_keys=False))
         write_text(self.path / METRICS, "".join(self._lines_up_to(step)))
+
+    def logged(self, step: int) -> Iterator[dict[str, Any]]:
+        return map(json.loads, self._lines_up_to(step))
 
     def _lines_up_to(self, step: int) -> Iterator[str]:
         if (self.path / METRICS).is_file():

@@ -18,11 +18,12 @@ from attractor_eval.processes import from_all_processes, on_main_process, progre
 from ..recipes.schema import Recipe
 from .checkpoints import SHARDS, load_state
 from .description import compile_layers
+from .divergence import Watch
 from .optimizer import Optimizers, put_tensors, take_tensors
 from .run_folder import RunFolder
 from .shard_files import load_shards
 from .sharding import is_sharded, own_part, plan_backward, shard, whole
-from .stopping import caught_signals
+from .stopping import caught_signals, too_slow_to_stop
 from .task import Batch, Task
 
 logger = logging.getLogger(__name__)
@@ -94,19 +95,23 @@ class Loop:
                 put_tensors(state["optimizers"], load_shards(checkpoint / SHARDS, self.optimizers.placed))
             self.optimizers.load_state_dict(state["optimizers"])
         self._stream_states = state["streams"] if state else None
+        self.watch = Watch(task.model.config.vocab_size)  # only the first process's has seen the whole run
+        self._is_too_slow_to_stop = False
 
     def run(self) -> dict[str, float]:
         """Trains to the recipe's last step, and returns the validation scores there."""
         recipe, progress = self.recipe, self.progress
         if self.task.starts_trained and not progress.step:
             logger.info("Before training: loss %.4g.", self._validate()["loss"])
+        for row in self.folder.logged(progress.step) if self.accelerator.is_main_process else ():
+            self.watch.observe(row)
         self._settle_buckets()
         self.task.start(self._stream_states)
         scores, saved_at = None, time.monotonic()
         bar = progress_bar(total=self._steps(), initial=progress.step, desc="training", unit="step", mininterval=1)
         with caught_signals() as caught, bar:
             while progress.step < self._steps():
-                metrics = self._step()
+                began, metrics = time.monotonic(), self._step()
                 bar.total = self._steps()
                 if progress.step == self._steps() or self._due(recipe.eval_steps):
                     scores = self._validate()
@@ -125,6 +130,9 @@ class Loop:
                 if stop or ((overdue or self._due(recipe.save_steps)) and not progress.skipped_in_a_row):
                     self._save_checkpoint()
                     saved_at = time.monotonic()
+                    if not self._is_too_slow_to_stop and (warning := too_slow_to_stop(saved_at - began)):
+                        self._is_too_slow_to_stop = True
+                        logger.warning("%s", warning)
                 if stop and progress.step < self._steps():
                     logger.warning("Stopped and saved at step %d. Run the same command to resume.", progress.step)
                     raise TrainingInterrupted(stop)
@@ -212,6 +220,8 @@ class Loop:
     def _log(self, metrics: dict[str, float]) -> None:
         if self.accelerator.is_main_process:
             self.folder.log(metrics)
+            if warning := self.watch.observe(metrics):
+                logger.warning("%s", warning)
             self.accelerator.log({name: value for name, value in metrics.items() if name != "step"}, self.progress.step)
 
     def check_weights(self) -> None:

@@ -68,6 +68,10 @@ class Task(ABC):
     def save(self, folder: Path) -> None:
         """Writes what `from_pretrained` needs."""
 
+    def data_digest(self) -> str | None:
+        """As `Corpus.digest`, where `fingerprint` covers only a part. One process calls it."""
+        return None
+
     def saved_bytes(self) -> int:
         """About what `save` writes."""
         return sum(weight.nbytes for weight in self.model.parameters())

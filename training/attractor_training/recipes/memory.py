@@ -80,7 +80,7 @@ def device_gigabytes(recipe: TextRecipe, device: torch.device) -> float:
         return recipe.device_memory_gb
     if device.type == "mps":
         return torch.mps.recommended_max_memory() / 1e9
-    return 0 if device.type == "cpu" else torch.accelerator.get_memory_info(device)[0] / 1e9
+    return 0 if device.type == "cpu" else torch.get_device_module(device).mem_get_info(device)[0] / 1e9
 
 
 def fitted(recipe: TextRecipe, processes: int, mixed_precision: str, gigabytes: float) -> TextRecipe:

@@ -16,6 +16,8 @@ from ..tasks.language_kinds import kind_of
 from ..tasks.puzzles import grid_config
 from ..tasks.sequence_encoding import generator_tokenizer
 from ..tasks.sequences import sequence_config
+from .costs import cost_lines
+from .files import BUILT_IN_DATA
 from .memory import device_gigabytes, estimate, fitted, weightless_model
 from .schema import GridRecipe, PretrainedRecipe, Recipe, SequenceRecipe, TextRecipe
 
@@ -102,8 +104,12 @@ def _describe_text(recipe: TextRecipe, processes: int, mixed_precision: str) -> 
         lines = [line for line in lines if not line.startswith(("tokens", "steps", "FLOPs"))]
         lines.insert(1, f"run           {recipe.num_train_epochs:g} epoch(s), at {recipe.batch_tokens:,} tokens a step")
     if recipe.conversation_epochs:
-        lines.append(f"conversations {recipe.conversation_epochs:g} epoch(s), however many tokens that is")
-    return "\n".join(lines)
+        epochs = f"{recipe.conversation_epochs:g} epoch(s)"
+        lines.insert(3, f"              Those are for plain text. Questions and conversations take {epochs}.")
+    unread = ["data          not read; `attractor data` checks and counts it"] * (
+        recipe.data not in (None, *BUILT_IN_DATA)
+    )
+    return "\n".join([*lines, *cost_lines(recipe, figures), *unread])
 
 
 def _describe_grids(recipe: GridRecipe, processes: int, _mixed_precision: str) -> str:

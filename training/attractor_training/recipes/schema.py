@@ -88,7 +88,9 @@ class TextRecipe(LanguageRecipe):
     text_column: str = _field("text", "the column that holds the documents")
     eval_documents: int = _field(1000, "documents held out, up to a twentieth of the corpus", least=1)
     tokenizer_characters: int = _field(10**9, "how much text the tokenizer is trained on", least=1)
-    sequence_length: int | None = _field(None, "tokens in a row; by default the context, or 256 to fine-tune", least=1)
+    sequence_length: int | None = _field(
+        None, "tokens in a row: the context, or to fine-tune 256 (1,024 of a chat)", least=1
+    )
     train_tokens: int = _field(10**9, "tokens in the run, unless max_steps is given", least=1)
     num_train_epochs: float | None = _field(None, "passes over the data, in place of train_tokens", least=0.001)
     conversation_epochs: float | None = _field(None, "the same, only if the data has conversations", least=0.001)

@@ -12,7 +12,7 @@ from transformers import PreTrainedModel, PreTrainedTokenizerFast
 
 from attractor_data.text.blocks import Corpus
 from attractor_data.text.corpus import READER_VERSION, open_corpus
-from attractor_data.text.kinds import Chat, words_of
+from attractor_data.text.kinds import Chat, Completion, words_of
 from attractor_data.text.split import Split
 from attractor_eval.answers import answers, has_question
 from attractor_eval.encoding import DocumentEncoder
@@ -152,8 +152,12 @@ class TextTask(Task):
             scores |= {"exact_match": results["exact_match"], "questions": results["n"]}
         return scores
 
+    def data_digest(self) -> str | None:
+        return self._split.corpus.digest()
+
     def facts(self) -> dict[str, Any]:
-        return {"chats": True} if any(isinstance(text, Chat) for text in self._split.validation) else {}
+        kinds = {"chats": Chat, "completions": Completion}
+        return {name: True for name, kind in kinds.items() if kind in map(type, self._split.validation)}
 
     def save(self, folder: Path) -> None:
         self.model.save_pretrained(folder)
