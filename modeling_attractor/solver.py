@@ -130,7 +130,7 @@ def solve(
     # Without a tolerance the last passes are known beforehand. They get their graph at once, and need not run twice.
     known = search is None and settings.tol == 0
     foreseen = (lambda fn: iterate(fn, start.detach(), settings, **options)) if known else None
-    search = search or partial(iterate, fn, **options)
+    search = partial(iterate, fn, **options) if search is None else search
     steps = {"truncated": gradient.truncated_steps, "unrolled": settings.max_iter}.get(gradient.mode, 0)
     if steps >= settings.max_iter or not torch.is_grad_enabled():
         return search(start, settings)  # autograd follows every pass, or none

@@ -73,7 +73,7 @@ def test_the_demo_trains_once_and_shows_several_budgets(attractor, tmp_path, mon
         two_cores.setattr(torch, "set_num_threads", lambda _: None)
         two_cores.setattr(demo_command, "subprocess", SimpleNamespace(Popen=forked, DEVNULL=None))
         first = attractor("demo", "--output_dir", tmp_path / "run")
-    assert "cups has finished already" in first.err  # on the other core
+    assert "trains on another core" in first.err and "finished already" not in first.err
     shutil.rmtree(tmp_path / "run/cups")
     second = attractor("demo", "--output_dir", tmp_path / "run")
     assert first.out == second.out and "run has finished" in second.err and "cups has finished" not in second.err

@@ -64,6 +64,7 @@ def test_one_commit_holds_the_model_and_nothing_else(hub, attractor, folder):
         "model.safetensors",
         "tokenizer.json",
         "tokenizer_config.json",
+        "training.png",
     }
     assert {name for name in names if not name.endswith(".py")} == expected and "notes.py" not in names
     assert snapshot(folder) == before

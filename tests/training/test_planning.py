@@ -3,9 +3,11 @@
 import re
 
 import pytest
+import torch
 
 from attractor_training.recipes import timing
 from attractor_training.recipes.files import load_recipe
+from attractor_training.recipes.memory import device_gigabytes
 from attractor_training.recipes.plan import describe, plan
 from attractor_training.train import train
 from backbones import tiny_backbone
@@ -24,6 +26,11 @@ def test_a_large_run_is_told_its_hours_download_disk_and_tokenizer(trained_folde
     assert not re.search(
         "download|tokenizer", describe(load_recipe("tiny", data="a.txt", tokenizer=trained_folder), 1, "no")
     )
+
+
+def test_a_gpu_is_asked_for_its_free_memory(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _: (7e10, 8e10))
+    assert device_gigabytes(load_recipe("140m"), torch.device("cuda", 0)) == 70
 
 
 def test_the_disk_estimate_covers_what_a_run_writes(small_recipe, tmp_path):

@@ -90,7 +90,7 @@ def test_a_save_that_torchrun_would_cut_short_is_warned_of(small_recipe, tmp_pat
         monkeypatch.setenv("TORCH_ELASTIC_SHUTDOWN_TIMEOUT", grace)
     train(small_recipe(), tmp_path / "run")
     assert caplog.text.count("Launch with TORCH_ELASTIC_SHUTDOWN_TIMEOUT=600") == (not grace)
-    assert getattr(LaunchConfig(1, 1, 1), "shutdown_timeout", None) in (None, int(grace or 30))
+    assert LaunchConfig(1, 1, 1).shutdown_timeout == int(grace or 30)
 
 
 def test_save_minutes_saves_by_the_clock(small_recipe, tmp_path, monkeypatch):
