@@ -4,6 +4,7 @@ transformers has no public way to any of these. The four methods with an undersc
 subclasses; nothing here calls one but through `super`.
 """
 
+import copy
 import warnings
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -15,6 +16,7 @@ from torch import Tensor
 from transformers import GenerationConfig, GenerationMixin
 from transformers.generation import GenerateBeamDecoderOnlyOutput, GenerateDecoderOnlyOutput
 
+from .common_extensions import installed
 from .configuration_solver import LANGUAGE_SOLVER_ARGUMENTS, refuse_misplaced
 from .lm_drafting import Drafter
 from .lm_layers import Context
@@ -78,6 +80,15 @@ class GenerationInContext(GenerationMixin):
         """For a static cache. transformers' own cannot read `layer_types=None`."""
         masks = Context.build(config, inputs_embeds, attention_mask, position_ids, cache).masks
         return {kind: mask.form for kind, mask in masks.items()}
+
+    def init_continuous_batching(self, *args: Any, **kwargs: Any) -> Any:
+        return installed("lm_batching").manager_of(self, *args, **kwargs)
+
+    def generate_batch(self, inputs: list[list[int]], generation_config: Any = None, *args: Any, **kwargs: Any) -> Any:
+        """Takes the solver's arguments, which transformers would drop."""
+        config = copy.deepcopy(generation_config or self.generation_config)
+        vars(config).update({name: kwargs.pop(name) for name in LANGUAGE_SOLVER_ARGUMENTS if name in kwargs})
+        return super().generate_batch(inputs, config, *args, **kwargs)
 
     def _prepare_generation_config(
         self, generation_config: GenerationConfig | None, **kwargs: Any

@@ -1,5 +1,7 @@
 """`attractor serve`, `convert` and `push`."""
 
+import os
+import sys
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -13,8 +15,14 @@ from .options import add_command, add_language_model, at_least, model_loader
 def add_commands(commands: Any) -> None:
     parser = add_command(commands, "serve", _serve, "answer the OpenAI protocol, on transformers' server")
     add_language_model(parser)
-    parser.add_argument("--host", default="127.0.0.1", help="default: this machine only, as there is no password")
+    parser.add_argument("--host", default="127.0.0.1", help="default: this machine only")
     parser.add_argument("--port", type=at_least(0), default=8000, metavar="N", help="default: 8000; 0 takes a free one")
+    parser.add_argument(
+        "--api_key", metavar="KEY", help="the bearer token that requests need; or set ATTRACTOR_API_KEY"
+    )
+    parser.add_argument(
+        "--max_queue", type=at_least(1), default=256, metavar="N", help="open requests before a 429 (default: 256)"
+    )
 
     parser = add_command(commands, "convert", _convert, "convert a checkpoint from the format of the paper's authors")
     parser.add_argument("source", help="a folder or a Hub repository")
@@ -34,7 +42,17 @@ def _serve(arguments: Namespace) -> None:
         require(module, "serve")
     from attractor_hub.serving import serve
 
-    serve(arguments.model, model_loader(arguments), arguments.host, arguments.port)
+    key = os.environ.get("ATTRACTOR_API_KEY") if arguments.api_key is None else arguments.api_key
+    if key is not None and not key.strip():
+        raise ValueError("The API key is empty. Give one, or leave out --api_key and ATTRACTOR_API_KEY.")
+    serve(
+        arguments.model,
+        model_loader(arguments),
+        arguments.host,
+        arguments.port,
+        key and key.strip(),
+        arguments.max_queue,
+    )
 
 
 def _convert(arguments: Namespace) -> None:
@@ -45,7 +63,10 @@ def _convert(arguments: Namespace) -> None:
 
 def _push(arguments: Namespace) -> None:
     from attractor_hub.push import files_to_publish, push
+    from attractor_hub.records import RESULTS, read_record
 
+    if fault := read_record(Path(arguments.dir, RESULTS)).get("diverged"):
+        print(f"This model's training diverged, and its card says so: {fault}.", file=sys.stderr)
     if not arguments.dry_run:
         print(f"Published at {push(arguments.dir, arguments.repo_id, arguments.private)}")
         return

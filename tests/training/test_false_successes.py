@@ -47,9 +47,13 @@ def test_a_document_that_was_rewritten_in_place_is_noticed(run, corpus_file, has
     assert read_record(run / "run.json")["data_fingerprint"] == fingerprint
 
 
-def test_a_finished_run_whose_data_is_gone_says_so(run, corpus_file, caplog):
+def test_a_finished_run_whose_data_is_gone_says_so(run, small_recipe, corpus_file, caplog, monkeypatch):
     corpus_file.unlink()
-    assert again(run)["totals"]["steps"] == 5 and "Could not check" in caplog.text
+    monkeypatch.chdir(corpus_file.parent)
+    assert (
+        train(small_recipe(max_steps=5, data=corpus_file.name), run)["totals"]["steps"] == 5
+        and "Could not check" in caplog.text
+    )
 
 
 @pytest.mark.parametrize(
@@ -59,6 +63,7 @@ def test_a_finished_run_whose_data_is_gone_says_so(run, corpus_file, caplog):
         ("model.safetensors", lambda content: content[:100], True),
         ("model.safetensors", lambda content: content[:-4] + b"\1\2\3\4", False),
         ("tokenizer.json", lambda content: content[:100], False),
+        ("solver.py", lambda content: b"", False),
     ],
 )
 def test_a_damaged_model_is_restored_and_an_edited_setting_is_kept(run, name, damage, is_old):
@@ -127,6 +132,16 @@ def test_divergence_is_remembered_over_a_resume_and_by_every_process(small_recip
     assert read_record(tmp_path / "run/results.json")["diverged"].split(", and")[0] in str(unbroken.value)
 
 
+@pytest.mark.parametrize("fields", [{}, WILD])
+def test_restoring_a_run_that_has_lost_its_log_keeps_its_verdict(attractor, corpus_file, tmp_path, fields):
+    command = ["train", "tiny", "--data", corpus_file, *flags(SMALL_RUN | fields), "--output_dir", tmp_path / "run"]
+    status = attractor(*command).status
+    for name in ("metrics.jsonl", "model.safetensors"):
+        (tmp_path / "run" / name).unlink()
+    assert attractor(*command).status == status == bool(fields)
+    assert ("diverged" in attractor("push", tmp_path / "run", "me/a", "--dry_run").err) == bool(fields)
+
+
 def test_a_run_that_has_not_learned_is_no_failure_and_its_card_shows_its_plot(small_recipe, tmp_path):
     assert not train(small_recipe(learning_rate=0, muon_learning_rate=0), tmp_path / "run")["diverged"]
     files = files_to_publish(tmp_path / "run", "me/model")
@@ -146,10 +161,11 @@ LEARNING = [10 - step / 10 for step in range(70)]
         ([10, 1e7, 1e5, *[10] * 20], True, 1),
         ([0.5, 0.01, 0.9, 0.001, 2.0, 0.1], False, 0),
         ([3, 9, 8, 8], True, 1),
+        ([11, 7, 6.5, 7.2, 6.8, 10, 10, 10], True, 1),
         ([*LEARNING, None, 3, None], False, 0),
         ([*LEARNING, None, None, None], True, 0),
     ],
-    ids=["flat", "a spike", "a collapse", "blown up", "noisy", "ruined", "some skipped", "stuck"],
+    ids=["flat", "a spike", "a collapse", "blown up", "noisy", "ruined", "back at chance", "some skipped", "stuck"],
 )
 def test_which_curves_have_diverged(losses, has_diverged, warnings):
     watch, rows = Watch(round(math.exp(10))), enumerate(losses, 1)

@@ -53,7 +53,7 @@ def test_a_measured_step_is_its_micro_batches_and_one_update(
     monkeypatch.setenv("WORLD_SIZE", str(processes))
     fields = SMALL_RUN | {"per_device_train_batch_size": 1, "data": "nobody/nothing"}
     told = line(attractor("train", "tiny", *flags(fields), "--dry_run", "--measure").out, "measured")
-    assert told.startswith(f"{seconds} s a step on cpu") and f"about {6 * seconds} seconds in all" in told
+    assert told.startswith(f"{seconds} s a step on {processes} x cpu") and f"about {6 * seconds} seconds in all" in told
 
 
 def test_every_kind_of_run_can_be_measured(attractor, each_part_takes_a_second, tokenizer, tmp_path):

@@ -205,7 +205,8 @@ def _run(recipe: Recipe, accelerator: Accelerator, folder: RunFolder, checkpoint
         task.close()
         for tracker in accelerator.trackers:
             tracker.finish()
-    facts = {"dataset_revision": revision, "diverged": loop.watch.fault(scores.get("loss"))} | task.facts()
+    verdict = on_main_process(lambda: read_record(folder.path / RESULTS).get("diverged"))  # if it is being restored
+    facts = {"dataset_revision": revision, "diverged": verdict or loop.watch.fault(scores.get("loss"))} | task.facts()
     with task.gathered():
         on_main_process(
             lambda: _write_results(folder.path, recipe, task, loop.progress, scores, facts | _save(task, folder))

@@ -119,7 +119,7 @@ def _curves(file: Path, names: Iterable[str]) -> dict[str, np.ndarray]:
 
 
 def _draw(axis: Any, curve: np.ndarray, title: str) -> None:
-    axis.plot(*curve, color=BLUE)
+    axis.plot(*curve, color=BLUE, marker="." if curve.shape[1] < 10 else "")
     axis.set(xlabel="training step", title=title, ylim=(0, 1.1 * curve[1].max() or 1))
 
 

@@ -9,6 +9,7 @@ ADVICE = "Start a new run with lower --learning_rate and --muon_learning_rate, o
 _WINDOW, _LAST_FEW = 15, 3  # steps
 _BLOWN_UP, _FAR_OFF = 2, 10  # times the loss of guessing
 _LEARNED = 0.9  # of the first loss
+_WELL_LEARNED, _AT_CHANCE = 0.75, 0.98  # of ln(vocabulary)
 _COLLAPSE_FACTOR, _COLLAPSE_NATS = 1.5, 1
 _MOST_SKIPPED_SHARE, _MOST_SKIPPED_AT_THE_END = 0.25, 2
 
@@ -48,20 +49,26 @@ class Watch:
             f"{self._first:.3g}. If it does not recover, stop it. {ADVICE}"
         )
 
+    def _ended(self) -> float:
+        return median(list(self._recent)[-_LAST_FEW:])
+
     def _has_collapsed(self) -> bool:
-        level = min(median(self._recent), median(list(self._recent)[-_LAST_FEW:]))
-        return level > _COLLAPSE_FACTOR * self._best + _COLLAPSE_NATS
+        level = min(median(self._recent), self._ended())
+        has_lost_all = self._best < _WELL_LEARNED * self._chance and self._ended() > _AT_CHANCE * self._chance
+        return has_lost_all or level > _COLLAPSE_FACTOR * self._best + _COLLAPSE_NATS
 
     def _loss_fault(self) -> str | None:
-        ended = median(list(self._recent)[-_LAST_FEW:])
+        if not self._recent:  # the log is lost
+            return None
+        ended = self._ended()
         if self._peak > _BLOWN_UP * self._guessing and ended > _LEARNED * min(self._first, self._chance):
-            return f"its loss rose from {self._first:.3g} to {self._peak:.3g}, and ended at {ended:.3g}"
-        return f"its loss had reached {self._best:.3g}, and ended at {ended:.3g}" if self._has_collapsed() else None
+            return f"its loss rose from {self._first:.3g} to {self._peak:.3g}, and ended near {ended:.3g}"
+        return f"its loss had reached {self._best:.3g}, and ended near {ended:.3g}" if self._has_collapsed() else None
 
     def fault(self, validation_loss: float | None) -> str | None:
         """Why the run, if it ends here, has diverged."""
         is_often = self._skipped > max(1, _MOST_SKIPPED_SHARE * self._steps)
-        if is_often or self._skipped_in_a_row > _MOST_SKIPPED_AT_THE_END or not self._recent:
+        if is_often or self._skipped_in_a_row > _MOST_SKIPPED_AT_THE_END or 0 < self._skipped == self._steps:
             return f"{self._skipped} of its {self._steps} steps were skipped, as the loss or gradient was not finite"
         if validation_loss is not None and not validation_loss <= _FAR_OFF * self._guessing:
             return self._loss_fault() or f"its validation loss is {validation_loss:.3g}"

@@ -3,6 +3,7 @@
 import json
 import logging
 import math
+import os
 import platform
 import shutil
 from collections.abc import Iterator
@@ -54,7 +55,8 @@ class RunFolder:
         fault = f"The run in {self.path} has finished, but its {files[0].name} is missing or has changed"
         if (checkpoint := self.checkpoints.newest_whole()) is None:
             raise ValueError(f"{fault}, and it has no checkpoint. Restore that file, or choose another --output_dir.")
-        logger.warning("%s. Restoring it from %s; what is there is kept as .damaged.", fault, checkpoint.name)
+        kept = " What is there is kept as .damaged." * files[0].exists()
+        logger.warning("%s. Restoring it from %s.%s", fault, checkpoint.name, kept)
         for file in filter(Path.exists, files):
             set_aside(file)
         return False, checkpoint
@@ -70,7 +72,8 @@ class RunFolder:
 
     def reads_elsewhere(self, recipe: Recipe) -> bool:
         """Whether the run began with its data under another name. `check_data` then tells if it is the same."""
-        return bool(self._record()) and load_recipe(self.path / RECIPE).data != recipe.data
+        names = recipe.data, os.path.abspath(recipe.data or "")  # a path that is gone stays relative
+        return bool(self._record()) and load_recipe(self.path / RECIPE).data not in names
 
     def dataset_revision(self, recipe: Recipe) -> str | None:
         """The commit of the Hub data set that the run began with."""

@@ -27,7 +27,7 @@ def _is_whole(file: Path, expected: str | None) -> bool:
                 pass
         elif file.suffix == ".json":
             json.loads(file.read_bytes())
-        return file.is_file()
+        return file.stat().st_size > 0
     except (FileNotFoundError, ValueError, SafetensorError):
         return False
 

@@ -2,15 +2,18 @@
 
 import logging
 import math
+import sys
 import time
 from collections import defaultdict
 from contextlib import nullcontext
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Any
 
 import torch
 from accelerate import Accelerator
 from torch import Tensor, nn
+from tqdm import tqdm
 
 from attractor_data.errors import TrainingInterrupted
 from attractor_eval.processes import from_all_processes, on_main_process, progress_bar
@@ -35,6 +38,12 @@ _ON_THE_BAR = {
     "accuracy": "accuracy",
     "solver_iterations": "iterations",
 }
+
+
+def _warn(message: str, *values: Any) -> None:
+    """On a line of its own, above the progress bar."""
+    with tqdm.external_write_mode(sys.stderr):
+        logger.warning(message, *values)
 
 
 @dataclass
@@ -132,9 +141,9 @@ class Loop:
                     saved_at = time.monotonic()
                     if not self._is_too_slow_to_stop and (warning := too_slow_to_stop(saved_at - began)):
                         self._is_too_slow_to_stop = True
-                        logger.warning("%s", warning)
+                        _warn("%s", warning)
                 if stop and progress.step < self._steps():
-                    logger.warning("Stopped and saved at step %d. Run the same command to resume.", progress.step)
+                    _warn("Stopped and saved at step %d. Run the same command to resume.", progress.step)
                     raise TrainingInterrupted(stop)
         self.check_weights()
         return scores or self._validate()
@@ -164,7 +173,7 @@ class Loop:
             self.optimizers.step(progress.step)
             progress.skipped_in_a_row = 0
         else:
-            logger.warning("Skipping step %d: its loss or gradient is not finite.", progress.step + 1)
+            _warn("Skipping step %d: its loss or gradient is not finite.", progress.step + 1)
             progress.skipped_steps += 1
             progress.skipped_in_a_row += 1
         self.model.zero_grad()
@@ -221,7 +230,7 @@ class Loop:
         if self.accelerator.is_main_process:
             self.folder.log(metrics)
             if warning := self.watch.observe(metrics):
-                logger.warning("%s", warning)
+                _warn("%s", warning)
             self.accelerator.log({name: value for name, value in metrics.items() if name != "step"}, self.progress.step)
 
     def check_weights(self) -> None:

@@ -1,5 +1,6 @@
 """`--dry_run --measure`: times a few steps of the real loop on the device at hand, and keeps nothing."""
 
+import logging
 import math
 import os
 import shutil
@@ -29,6 +30,8 @@ from ..train import accelerator_for, make_task, mixed_precision
 from .costs import duration
 from .plan import plan
 from .schema import PretrainedRecipe, Recipe, SequenceRecipe, TextRecipe
+
+logger = logging.getLogger(__name__)
 
 _STEPS, _ENOUGH_SECONDS = 3, 30
 _MOST_CPU_TOKENS = 2048  # more at once would only make the wait longer
@@ -69,6 +72,7 @@ def _time_steps(recipe: Recipe, accelerator: Accelerator, folder: Path) -> tuple
     def gradient() -> None:
         totals.update(accumulate_gradients(accelerator, loop.model, task, task.next_batch()))
 
+    logger.info("Timing up to %d steps.", _STEPS + 1)
     task.start(None)
     try:
         while len(times) <= _STEPS:
@@ -116,4 +120,4 @@ def measured(recipe: Recipe, processes: int) -> str:
     steps = budget / flops if budget else recipe.steps
     whole = "" if getattr(recipe, "num_train_epochs", None) else f", so about {duration(steps * seconds)} in all"
     left_out = "validation, saving" + ", communication" * is_alone
-    return f"measured      {seconds:.3g} s a step on {device}{whole} ({how}; without {left_out})"
+    return f"measured      {seconds:.3g} s a step on {processes} x {device}{whole} ({how}; without {left_out})"
