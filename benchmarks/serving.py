@@ -4,6 +4,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -87,6 +88,7 @@ def beside_hogs(complete: Callable[..., Any], process: psutil.Process) -> None:
 
 
 def main() -> None:
+    warnings.filterwarnings("ignore", "deprecated")  # the client's word on completions
     arguments = arguments_parser(__doc__, repeats=3).parse_args()
     device, ours = arguments.device, attractor(arguments.device)
     models = {"ours": ours, "plain": baseline(device)}
