@@ -8,15 +8,18 @@ short of convergence does not depend on its neighbours. For the same reason no p
 import copy
 from collections import defaultdict
 from dataclasses import replace
+from inspect import signature
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 from transformers import ContinuousBatchingConfig, GenerationConfig, PreTrainedConfig
-from transformers.generation.continuous_batching import ContinuousBatchingManager
+from transformers.generation.continuous_batching import ContinuousBatchingManager, ContinuousMixin
 from transformers.modeling_outputs import CausalLMOutput
 
+from .common_extensions import did_you_mean
 from .configuration_solver import LANGUAGE_SOLVER_ARGUMENTS, SOLVER_ARGUMENTS
 from .lm_decoder_config import FULL
 from .lm_paging import Layout, PagedView
@@ -24,6 +27,9 @@ from .lm_paging import Layout, PagedView
 _USUAL_REQUESTS, _USUAL_BATCH_TOKENS = 64, 256
 _CPU_CACHE_BYTES, _MOST_CPU_CACHE_TOKENS = 2**30, 2**15
 _ACCELERATOR_SHARE = 0.5  # of its free memory
+# Settings that look back at a sequence or search, with the values that ask for nothing.
+_NEEDS_GENERATE = {"repetition_penalty": 1, "num_beams": 1, "no_repeat_ngram_size": 0, "min_new_tokens": 0}
+_NEEDS_GENERATE |= {"min_length": 0, "bad_words_ids": 0, "sequence_bias": 0, "stop_strings": 0}
 
 
 class Row(NamedTuple):
@@ -42,6 +48,28 @@ def check_solver_arguments(config: Any, given: dict[str, Any]) -> None:
         return
     config.block_size(given.get("solver_block_size"))
     config.solver_settings(*map(given.get, SOLVER_ARGUMENTS))
+
+
+def _check_prompt(config: Any, ids: Any) -> None:
+    if not all(isinstance(each, Integral) and 0 <= int(each) < config.vocab_size for each in ids):
+        raise ValueError(f"A prompt must be a list of token ids, from 0 to {config.vocab_size - 1:,}.")
+    if not 0 < len(ids) <= config.max_position_embeddings:
+        raise ValueError(f"A prompt has {len(ids):,} tokens, and the context is {config.max_position_embeddings:,}.")
+
+
+def batch_settings(
+    model: Any, prompts: list[list[int]], given: GenerationConfig | None, keywords: dict[str, Any]
+) -> tuple[GenerationConfig, dict[str, Any]]:
+    """For `generate_batch`, with the keywords that are its own. It would only log a bad prompt, and return nothing."""
+    for prompt in prompts:
+        _check_prompt(model.config, prompt)
+    config, own = copy.deepcopy(given or model.generation_config), signature(ContinuousMixin.generate_batch).parameters
+    known = {*vars(config), *LANGUAGE_SOLVER_ARGUMENTS}
+    for name in keywords.keys() - own.keys():
+        if name not in known:
+            raise TypeError(f"{name!r} is not an argument of generate_batch.{did_you_mean(name, known)}")
+        setattr(config, name, keywords[name])
+    return config, {name: value for name, value in keywords.items() if name in own}
 
 
 class PagedModel:
@@ -159,6 +187,10 @@ class Manager(ContinuousBatchingManager):
         saved = [{name: getattr(each, name, None) for name in LANGUAGE_SOLVER_ARGUMENTS} for each in (own, generation)]
         self._usual = {name: value for each in saved for name, value in each.items() if value is not None}
         check_solver_arguments(paged.model.config, self._usual)
+        if unmet := [
+            name for name, idle in _NEEDS_GENERATE.items() if (getattr(generation, name, None) or idle) != idle
+        ]:
+            raise ValueError(f"Continuous batching would drop {unmet[0]}. Set it to None, or use `generate`.")
         config = _sized(continuous_batching_config or ContinuousBatchingConfig(), paged, workload_hints)
         super().__init__(paged, generation, config, workload_hints)
         self.logit_processor.supported_keys |= dict.fromkeys(LANGUAGE_SOLVER_ARGUMENTS, object)
@@ -177,12 +209,8 @@ class Manager(ContinuousBatchingManager):
     ) -> str | None:
         """Refuses here what would fail in the batch, and take the other requests with it."""
         check_solver_arguments(self.model.model.config, self.solver_arguments(kwargs))
-        if (context := self.model.context) < len(input_ids) or not input_ids:
-            raise ValueError(
-                f"A prompt has {len(input_ids):,} tokens. Give from 1 to {context:,}, the model's context."
-            )
-        if not 0 <= min(input_ids) <= max(input_ids) < self.model.model.config.vocab_size:
-            raise ValueError("A prompt has a token id that is not in the model's vocabulary.")
+        _check_prompt(self.model.model.config, input_ids)
+        context = self.model.context
         wanted = max_new_tokens or self.generation_config.max_new_tokens or context
         return super().add_request(
             input_ids, request_id, min(wanted, max(1, context - len(input_ids))), *args, **kwargs

@@ -4,7 +4,6 @@ transformers has no public way to any of these. The four methods with an undersc
 subclasses; nothing here calls one but through `super`.
 """
 
-import copy
 import warnings
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -85,9 +84,8 @@ class GenerationInContext(GenerationMixin):
         return installed("lm_batching").manager_of(self, *args, **kwargs)
 
     def generate_batch(self, inputs: list[list[int]], generation_config: Any = None, *args: Any, **kwargs: Any) -> Any:
-        """Takes the solver's arguments, which transformers would drop."""
-        config = copy.deepcopy(generation_config or self.generation_config)
-        vars(config).update({name: kwargs.pop(name) for name in LANGUAGE_SOLVER_ARGUMENTS if name in kwargs})
+        """Takes generation settings and the solver's arguments as keywords, which transformers would drop."""
+        config, kwargs = installed("lm_batching").batch_settings(self, inputs, generation_config, kwargs)
         return super().generate_batch(inputs, config, *args, **kwargs)
 
     def _prepare_generation_config(

@@ -52,11 +52,12 @@ def test_the_api_page_lists_just_what_a_package_offers(package):
     assert all(getattr(module, name) for name in module.__all__)
 
 
-@pytest.mark.parametrize("package", ["modeling_attractor", "attractor_hub"])
+@pytest.mark.parametrize("package", ["modeling_attractor", "attractor_hub", "attractor_hub.serving"])
 def test_a_flat_package_has_no_import_circle(package):
     needs = {file.stem: set() for file in folder_of(package).glob("*.py")}
     for file, name in imports(folder_of(package)):
-        needs[file.stem] |= {name} & needs.keys()
+        if file.parent == folder_of(package):
+            needs[file.stem] |= {name} & needs.keys()
     assert any(needs.values()) and list(TopologicalSorter(needs).static_order())
 
 

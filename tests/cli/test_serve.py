@@ -208,6 +208,7 @@ def test_responses(server, expected):
     ask = partial(server.client.responses.create, model=server.name, input="A class", max_output_tokens=12)
     streamed = "".join(event.delta for event in ask(stream=True) if event.type == "response.output_text.delta")
     assert ask().output_text == streamed == expected(CHAT)
+    assert (ask().status, list(ask(stream=True))[-1].type) == ("incomplete", "response.incomplete")
     with pytest.raises(openai.BadRequestError, match="previous_response_id"):
         ask(previous_response_id="a")
 
@@ -219,7 +220,8 @@ TEXT_FAULTS += [{"solver_tol": -1}, {"solver_max_iter": 10**9}, {"solver_toleran
 CHAT_FAULTS = [{"response_format": {"type": "json_object"}}, {"tool_choice": "required"}, {"top_logprobs": 2}]
 CHAT_FAULTS += [{"tools": [{"type": "function", "function": {"name": "a"}}]}, {"reasoning_effort": "low"}]
 CHAT_FAULTS += [{"messages": each} for each in ("a", [], [{"content": "a"}], turns(5), turns([{"type": "image_url"}]))]
-CHAT_FAULTS += [{"chat_template_kwargs": {"chat_template": "a"}}]
+CHAT_FAULTS += [{"messages": [each]} for each in ({"role": "user", "contents": "a"}, {"role": "usr", "content": "a"})]
+CHAT_FAULTS += [{"max_completion_tokens": 3}, {"chat_template_kwargs": {"chat_template": "a"}}]
 
 
 def test_what_is_wrong_or_not_implemented_is_refused_by_name_and_a_default_is_not(server):
@@ -238,7 +240,11 @@ def test_what_is_wrong_or_not_implemented_is_refused_by_name_and_a_default_is_no
 
 
 def test_a_key_is_needed_and_an_open_server_warns(server, caplog):
-    assert [each.id for each in server.client.models.list()] == [server.name]
+    assert (
+        [each.id for each in server.client.models.list()]
+        == [server.client.models.retrieve(server.name).id]
+        == [server.name]
+    )
     with pytest.raises(openai.AuthenticationError, match="API key"):
         server.client.with_options(api_key="other").models.list()
     for address, key in (("127.0.0.1", None), ("::1", None), ("0.0.0.0", KEY)):
@@ -276,6 +282,11 @@ def test_a_graft_is_served_in_a_batch_if_its_cache_allows_and_a_full_queue_gets_
         slow = {"stream": True, "max_tokens": 50, "extra_body": {"solver_tol": 0, "solver_max_iter": 1024}}
         with server.complete(**slow), server.complete(**slow), pytest.raises(openai.RateLimitError, match="limit"):
             server.complete()
+        open_stream = server.client.with_options(max_retries=5).completions.create(
+            model=server.name, prompt="a", **slow
+        )
+    with pytest.raises(openai.APIError, match="shutting down"):
+        list(open_stream)
     assert len(texts) == 2 and ("one after another" in server.said) == (family == "lfm2")
 
 

@@ -79,6 +79,24 @@ def test_each_request_gets_its_own_solver_and_a_bad_one_harms_no_other():
     assert_same(*batched(model, prompts=[prompt], solver_max_iter=0), alone(model, prompt, solver_max_iter=0))
 
 
+def test_keywords_take_effect_or_are_refused_and_so_is_a_bad_prompt():
+    model, prompt = random_model(), PROMPTS[-1]
+    greedy, _ = alone(model, prompt)
+
+    def tokens(prompts=(prompt,), **options):
+        return [
+            each.generated_tokens
+            for each in model.generate_batch(list(prompts), max_new_tokens=NEW, **options).values()
+        ]
+
+    assert tokens(eos_token_id=greedy[0]) == [greedy[:1]] and tokens(do_sample=True, temperature=9.0) != [greedy]
+    with pytest.raises(TypeError, match="Did you mean 'solver_max_iter'"):
+        tokens(solver_max_iters=0)
+    for options in ({"repetition_penalty": 2.0}, {"prompts": [prompt, []]}, {"prompts": ["text"]}):
+        with pytest.raises(ValueError):
+            tokens(**options)
+
+
 def test_default_sizes_stop_at_the_context():
     model = random_model(max_position_embeddings=24)
     (result,) = model.generate_batch([PROMPTS[-1]], max_new_tokens=50).values()

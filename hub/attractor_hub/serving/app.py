@@ -13,10 +13,12 @@ from transformers.cli.serving.server import build_server
 from transformers.cli.serving.utils import GenerationState
 
 from ..chat import PLAIN_CHAT_TEMPLATE
+from .completions import ChatHandler, TextHandler
 from .engine import Engine
-from .gate import USUAL_QUEUE, guard
-from .handlers import ChatHandler, NotServed, ResponsesHandler, TextHandler
+from .gate import USUAL_QUEUE, Refusal, guard
+from .handler import NotServed, check_model
 from .relay import Relay
+from .responses import ResponsesHandler
 
 logger = logging.getLogger(__name__)
 
@@ -36,6 +38,17 @@ class _Loaded(ModelLoader):
 
     def load_processor(self, model_id: str) -> Any:
         return self._tokenizer
+
+
+class _Server(uvicorn.Server):
+    def __init__(self, app: Any, engine: Engine) -> None:
+        super().__init__(uvicorn.Config(app))
+        self._engine = engine
+
+    async def shutdown(self, sockets: Any = None) -> None:
+        """uvicorn waits for open answers, which can take minutes."""
+        self._engine.end_all(Refusal("The server is shutting down.", status=503))
+        await super().shutdown(sockets)
 
 
 def warn_if_open(address: str, api_key: str | None) -> None:
@@ -61,6 +74,12 @@ def serve(
         manager = ModelManager(_Loaded(model, tokenizer), state, force_model=name, engine_connection=relay.connection)
         handlers = (kind(manager, state, engine) for kind in (ChatHandler, TextHandler, ResponsesHandler))
         app = build_server(manager, *handlers, NotServed(), NotServed())
+
+        @app.get("/v1/models/{model:path}")
+        def retrieve(model: str) -> Any:
+            check_model(model, name)
+            return manager.list_models()[0]
+
         guard(app, api_key, max_queue)
         print(f"Serving {name} at http://{host}:{socket.getsockname()[1]}/v1", flush=True)
-        uvicorn.Server(uvicorn.Config(app)).run(sockets=[socket])
+        _Server(app, engine).run(sockets=[socket])

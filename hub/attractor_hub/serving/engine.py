@@ -128,16 +128,20 @@ class Engine:
         return self
 
     def __exit__(self, *_: Any) -> None:
-        for job in list(self._waiting_aside.values()):
-            job.is_over = True
+        self.end_all()
         self._aside.shutdown()
         self._stop_batching()
+
+    def end_all(self, error: Exception | None = None) -> None:
+        """Their clients are told of an `error`."""
+        for job in [*self._waiting_aside.values(), *(self._manager.model.jobs.values() if self._manager else ())]:
+            if error is not None:
+                job.end(error)
+            job.is_over = True
 
     def _stop_batching(self) -> None:
         if (manager := self._manager) is not None:
             self._manager = None
-            for job in list(manager.model.jobs.values()):
-                job.is_over = True
             manager.stop(hard_stop=True)
 
     def _check_paging(self) -> None:

@@ -4,6 +4,7 @@ from typing import Annotated, Any, ClassVar, Literal, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
+from modeling_attractor.common_extensions import did_you_mean
 from modeling_attractor.configuration_solver import LANGUAGE_SOLVER_ARGUMENTS
 
 from .gate import Refusal
@@ -45,7 +46,8 @@ class Fields(BaseModel):
             fault = max(error.errors(include_input=False), key=lambda each: len(each["loc"]))
             name = str(fault["loc"][0]) if fault["loc"] else "The request"
             if fault["type"] == "extra_forbidden":
-                raise Refusal(f"{name} is no field that this server takes. Leave it out.", name) from None
+                advice = did_you_mean(name[:100], cls.model_fields) or " Leave it out."
+                raise Refusal(f"{name} is no field that this server takes.{advice}", name) from None
             raise Refusal(f"{name}: {fault['msg']}.", name) from None
 
     @property
