@@ -40,6 +40,12 @@ def seeded():
     torch.manual_seed(0)
 
 
+@pytest.fixture(autouse=True)
+def run_plots(monkeypatch):
+    """Drawing takes longer than most runs here. A module that looks at the plot overrides this."""
+    monkeypatch.setattr("attractor_training.train.plot_run", lambda *_: None)
+
+
 @pytest.fixture(scope="session")
 def common_folder(tmp_path_factory):
     """One folder for all of xdist's workers."""

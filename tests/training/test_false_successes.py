@@ -21,6 +21,11 @@ WILD = {"learning_rate": 1000, "muon_learning_rate": 1000, "max_steps": 8}
 
 
 @pytest.fixture
+def run_plots():
+    """Real ones, of diverged runs too."""
+
+
+@pytest.fixture
 def run(small_recipe, tmp_path):
     train(small_recipe(max_steps=5), tmp_path / "run")
     return tmp_path / "run"

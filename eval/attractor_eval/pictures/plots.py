@@ -145,8 +145,8 @@ def plot_run(run: Path, path: Path) -> None:
             _draw(axis, curves[name], titles[name])
         if "loss" in curves:
             if held_out is not None:
-                axes[0].plot(*held_out, "o", color=ORANGE, markersize=4, label="held out")
-                axes[0].legend(loc="upper right")
+                axes[0].plot(*held_out, "o", color=ORANGE, markersize=4)
+                axes[0].set_title("Loss (dots: held out)")
             axes[0].autoscale(axis="y")
             if curves["loss"][1].max() > 100 * curves["loss"][1][0] > 0:
                 log_axis(axes[0])
