@@ -1,5 +1,6 @@
 """What the language model and its baselines do alike: initial weights, inputs, the cache, the head and the loss."""
 
+import warnings
 from collections import deque
 from typing import Any, NamedTuple
 
@@ -79,7 +80,16 @@ class Decoder(PreTrainedModel):
                 matrix = torch.empty_like(weight, dtype=torch.float32, device="cpu" if weight.is_mps else None)
                 init.copy_(weight, nn.init.orthogonal_(matrix, gain=std * max(weight.shape) ** 0.5))
         elif callable(reset := getattr(module, "reset_parameters", None)):
+            # This runs after loading too, and only transformers' `init` knows to spare a weight that was loaded.
+            before = [(weight, weight.detach().clone()) for weight in module.parameters()]
             reset()
+            for weight, old in before:
+                new = weight.detach().clone()
+                weight.data.copy_(old)
+                init.copy_(weight, new)
+        elif unsaved := dict(module.named_buffers(recurse=False)).keys() - module.state_dict().keys():
+            message = f"{type(module).__name__}.{min(unsaved)} is not saved, and loading leaves it unset."
+            warnings.warn(f"{message} Fill it in that class's reset_parameters().", stacklevel=2)
 
     def _embed(self, inputs: Inputs) -> Tensor:
         return inputs.given() if inputs.input_ids is None else self.embed_tokens(inputs.given())

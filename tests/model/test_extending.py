@@ -8,6 +8,7 @@ import torch
 from torch import nn
 from transformers import StaticCache
 
+from attractor_training.command import flag_values
 from attractor_training.loop.counters import counted_flops
 from attractor_training.loop.optimizer import parameter_groups
 from attractor_training.recipes.files import load_recipe
@@ -184,3 +185,34 @@ def test_a_loss_that_has_taken_its_own_mean_is_refused():
     model, ids = random_model(extra_losses={"mean": 1}).train(), torch.randint(40, (2, 5))
     with pytest.raises(ValueError, match="one value a token"):
         model(ids, labels=ids)
+
+
+@register_block("own gate")
+class OwnGate(NoAttention):
+    def __init__(self, config, layer_idx):
+        super().__init__(config, layer_idx)
+        self.gate = nn.Parameter(torch.empty(3))
+
+    def reset_parameters(self):
+        super().reset_parameters()
+        self.gate.data.fill_(0.5)
+        self.mix.weight.data.zero_()
+
+
+def test_a_blocks_own_initialization_spares_loaded_weights(tmp_path):
+    model = random_model(attractor_block="own gate")
+    model.save_pretrained(tmp_path)
+    fresh, loaded = AttractorForCausalLM(model.config), AttractorForCausalLM.from_pretrained(tmp_path)
+    torch.testing.assert_close(loaded.state_dict(), model.state_dict(), rtol=0, atol=0)
+    assert fresh.model.attractor.layers[0].gate.tolist() == [0.5] * 3
+    assert loaded.model.attractor.layers[0].damping == 0.3
+
+
+def test_a_buffer_that_loading_would_leave_unset_is_warned_of(monkeypatch):
+    monkeypatch.delattr(NoAttention, "reset_parameters")
+    with pytest.warns(UserWarning, match="NoAttention.damping is not saved"):
+        random_model(attractor_block="no attention")
+
+
+def test_the_flag_for_losses_may_be_repeated():
+    assert flag_values(["--extra_losses", "a=1", "--extra_losses=b=2"]) == {"extra_losses": "a=1,b=2"}

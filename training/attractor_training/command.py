@@ -41,7 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def flag_values(unparsed: list[str]) -> dict[str, str]:
     """The flags that argparse does not know, which only a recipe and the model's configuration can judge."""
-    overrides, words = {}, list(unparsed)
+    overrides, words = dict[str, str](), list(unparsed)
     while words:
         flag, has_value, value = words.pop(0).partition("=")
         if not flag.startswith("--"):
@@ -51,7 +51,8 @@ def flag_values(unparsed: list[str]) -> dict[str, str]:
             )
         if not has_value:
             value = words.pop(0) if words and not words[0].startswith("--") else "true"
-        overrides[flag.removeprefix("--").replace("-", "_")] = value
+        name = flag.removeprefix("--").replace("-", "_")
+        overrides[name] = f"{overrides[name]},{value}" if name == "extra_losses" and name in overrides else value
     return overrides
 
 
