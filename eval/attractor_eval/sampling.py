@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from transformers import PreTrainedModel, PreTrainedTokenizerFast
 
+from attractor_hub.loading import gives_answers
+
 from .perplexity import context_length, has_solver
 from .templates import ChatTemplate
 
@@ -78,11 +80,6 @@ def encode_prompt(model: PreTrainedModel, tokenizer: PreTrainedTokenizerFast, pr
     if gives_answers(model):
         check_known(tokenizer, prompt, ids, "The prompt")
     return torch.tensor([ids], device=model.device)
-
-
-def gives_answers(model: PreTrainedModel) -> bool:
-    """Whether it was trained on labels, and so has one token to say."""
-    return model.generation_config.max_new_tokens == 1
 
 
 def end_tokens(model: PreTrainedModel, tokenizer: PreTrainedTokenizerFast) -> list[int]:

@@ -10,7 +10,7 @@ from transformers import PreTrainedConfig, PreTrainedModel
 
 from modeling_attractor.lm_loss import IGNORE_INDEX
 
-from .perplexity import has_solver
+from .perplexity import evaluating, has_solver
 from .processes import own_share, summed_over_processes
 
 # Keeps a batch of very long sequences within memory: its tokens, and its logits.
@@ -86,16 +86,15 @@ def sequence_report(
 
     `by_length` has the same for each group. In a process group, every process passes all and takes a share.
     """
-    was_training, by_group, overall = model.training, {}, Counter[str]()
-    model.eval()
-    for length, group in groups.items():
-        most_tokens = min(_BATCH_TOKENS, _BATCH_LOGITS // model.config.vocab_size)
-        size = max(1, min(batch_size, most_tokens // max(len(one.tokens) for one in group)))
-        own, totals = own_share(group), Counter[str]()
-        for first in range(0, len(own), size):
-            totals.update(_totals(model, own[first : first + size], solver))
-        summed = summed_over_processes(dict(totals))
-        by_group[length] = _means(summed)
-        overall.update(summed)
-    model.train(was_training)
+    by_group, overall = {}, Counter[str]()
+    with evaluating(model):
+        for length, group in groups.items():
+            most_tokens = min(_BATCH_TOKENS, _BATCH_LOGITS // model.config.vocab_size)
+            size = max(1, min(batch_size, most_tokens // max(len(one.tokens) for one in group)))
+            own, totals = own_share(group), Counter[str]()
+            for first in range(0, len(own), size):
+                totals.update(_totals(model, own[first : first + size], solver))
+            summed = summed_over_processes(dict(totals))
+            by_group[length] = _means(summed)
+            overall.update(summed)
     return {**_means(overall), "by_length": by_group}

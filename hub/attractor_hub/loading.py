@@ -62,6 +62,11 @@ def load_config(source: str, trust_remote_code: bool = False, **overrides: Any) 
         raise ValueError(f"{path}: {error}") from error
 
 
+def gives_answers(model: PreTrainedModel) -> bool:
+    """Whether it was trained on labels, and so has one token to say."""
+    return model.generation_config.max_new_tokens == 1
+
+
 def load_language_model(
     source: str,
     device: str | torch.device | None = None,
@@ -96,8 +101,8 @@ def load_language_model(
         model = load_weights(AutoModelForCausalLM, source, config, **options)
     if overrides:
         model.generation_config.update(**overrides)  # values saved there would win over the config's
-    gives_labels = model.generation_config.max_new_tokens == 1  # and so has learned its prompts with any closing token
-    return model.to(device), words if gives_labels else for_continuing(words)
+    # A model of labels has learned its prompts with any closing token.
+    return model.to(device), words if gives_answers(model) else for_continuing(words)
 
 
 def load_grid_model(

@@ -72,7 +72,6 @@ def run(arguments: argparse.Namespace, unparsed: list[str]) -> int:
     from .loop.hardware import keep_freed_memory
     from .recipes.files import load_recipe
     from .recipes.plan import describe
-    from .recipes.timing import measured
     from .train import check, mixed_precision, train
 
     import_extensions(arguments.extension)
@@ -85,6 +84,8 @@ def run(arguments: argparse.Namespace, unparsed: list[str]) -> int:
         if is_main:
             print(described, flush=True)
         if arguments.measure:
+            from .recipes.timing import measured
+
             keep_freed_memory()
             timed = measured(recipe, processes)
             if is_main:

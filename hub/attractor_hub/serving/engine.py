@@ -28,7 +28,7 @@ logger = logging.getLogger(__name__)
 _NOT_IN_A_BATCH = ["no_repeat_ngram_size", "bad_words_ids", "sequence_bias", "min_length", "min_new_tokens"]
 _NOT_IN_A_BATCH += ["begin_suppress_tokens", "forced_bos_token_id", "forced_eos_token_id"]
 _MOST_DIFFERENCE, _MOST_IN_HALF_PRECISION = 0.03, 0.5  # between paged and plain log-probabilities
-_running = threading.local()  # `jobs`: those that this thread's call of the model is for
+_running = threading.local()  # the `jobs` that this thread's call of the model is for, and each one's last `passes`
 
 
 class _Abandoned(Exception):
@@ -48,9 +48,9 @@ def _charge_a_pass(_layer: nn.Module, inputs: Any) -> None:
                 job.end("length" if job.tokens else Work.refusal())
 
 
-def _passes(output: Any) -> list[int]:
+def _note_passes(_model: nn.Module, _inputs: Any, output: Any) -> None:
     counts = output.get("solver_iterations")
-    return [0] * len(output.logits) if counts is None else counts[:, -1].tolist()
+    _running.passes = [0] * len(output.logits) if counts is None else counts[:, -1].tolist()
 
 
 def _logprobs_of_a_trial(submit: Callable[[Job], None]) -> list[float]:
@@ -89,7 +89,7 @@ class _ChoosingModel(PagedModel):
                 output = self.run(rows, paged, logits_to_keep=0 if jobs[0].scores_prompt else 1)
                 if jobs[0].scores_prompt:
                     jobs[0].score_prompt(output.logits[0])
-                chosen = list(map(Job.choose, jobs, output.logits[:, -1], _passes(output)))
+                chosen = list(map(Job.choose, jobs, output.logits[:, -1], _running.passes))
         except _Abandoned:
             pass
         except Exception as error:  # the engine would die of it
@@ -110,7 +110,7 @@ class Engine:
         for layers in filter(lambda module: isinstance(module, nn.ModuleList), model.modules()):
             for layer in layers:
                 layer.register_forward_pre_hook(_stop_if_abandoned)
-        model.register_forward_hook(lambda _module, _inputs, output: setattr(_running, "passes", _passes(output)[0]))
+        model.register_forward_hook(_note_passes)
 
     def __enter__(self) -> "Engine":
         try:
@@ -176,7 +176,7 @@ class Engine:
     @torch.no_grad()
     def _generate(self, job: Job) -> None:
         def choose(_seen: Tensor, scores: Tensor) -> Tensor:
-            if (token := job.choose(scores[0], _running.passes)) is None:
+            if (token := job.choose(scores[0], _running.passes[0])) is None:
                 raise _Abandoned
             return torch.full_like(scores, -torch.inf).index_fill(1, scores.new_tensor([token]).long(), 0)
 

@@ -80,24 +80,16 @@ class Handler(BaseHandler):
                 raise Refusal("The prompt is empty.", "prompt")
             if len(prompt) > self._context - (not options.get("scores_prompt")):
                 raise too_long(f"{len(prompt):,} tokens", self._context)
-        saved, work = (
-            model.generation_config,
-            extra_work(self._config, fields.solver_arguments, list(map(len, prompts))),
-        )
+        saved, solver = model.generation_config, fields.solver_arguments
+        work = extra_work(self._config, solver, list(map(len, prompts)))
         ends = saved.eos_token_id if isinstance(saved.eos_token_id, list) else [saved.eos_token_id]
         most = (saved.max_new_tokens or _USUAL_MAX_TOKENS) if most is None else most
-        warpers = samplers(saved, fields.temperature, fields.top_p)
+        usual, warpers = saved_processors(saved, model.device), samplers(saved, fields.temperature, fields.top_p)
         for number, prompt in enumerate(prompts):
-            processors = [
-                *saved_processors(saved, model.device),
-                *self._adjustments(fields, len(prompt)),
-                *(warpers or []),
-            ]
+            processors = [*usual, *self._adjustments(fields, len(prompt)), *(warpers or [])]
             room = min(most, max(1, self._context - len(prompt)))
             seed = None if fields.seed is None else fields.seed + number % getattr(fields, "n", 1)
-            jobs.append(
-                Job(prompt, room, ends, processors, bool(warpers), seed, fields.solver_arguments, work, **options)
-            )
+            jobs.append(Job(prompt, room, ends, processors, bool(warpers), seed, solver, work, **options))
         return jobs
 
     def _adjustments(self, fields: Fields, prompt_length: int) -> list[Adjustments]:
