@@ -32,21 +32,22 @@ def main() -> None:
     parser = arguments_parser(__doc__, repeats=31)  # on a shared machine, fewer leave the ratio unsettled
     add_precision(parser)
     parser.add_argument("--compile", action="store_true", help="compile both models' layers, as --torch_compile does")
+    parser.add_argument("--shape", type=int, nargs=2, default=(2, 512), metavar=("ROWS", "TOKENS"))
     arguments = parser.parse_args()
     device, bfloat16 = arguments.device, uses_bfloat16(arguments)
     ours, plain = attractor(device), baseline(device)
     if arguments.compile:
         assert ours.model.attractor is not None
         compile_layers([*ours.model.layers, *ours.model.attractor.layers, *plain.model.layers])
-    tokens = torch.randint(ours.config.vocab_size, (2, 512), device=device)
+    tokens = torch.randint(ours.config.vocab_size, tuple(arguments.shape), device=device)
     measures = {
         "baseline": timed(lambda: forward_and_backward(plain, tokens, bfloat16), device),
         "ours": timed(lambda: forward_and_backward(ours, tokens, bfloat16, skip_logits=True), device),
     }
     with compiler_settings() if arguments.compile else nullcontext():
         times = interleaved(measures, arguments.repeats)
-    print(f"2 x 512 tokens, {'bfloat16 autocast' if bfloat16 else 'float32'}")
-    print(f"baseline {median(times['baseline']):.2f} s, ours {median(times['ours']):.2f} s")
+    print(f"{len(tokens)} x {tokens.shape[1]} tokens, {'bfloat16 autocast' if bfloat16 else 'float32'}")
+    print(f"baseline {median(times['baseline']):.3g} s, ours {median(times['ours']):.3g} s")
     print(f"ours ÷ baseline: {ratio(times['ours'], times['baseline'])}")
 
 

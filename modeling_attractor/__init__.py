@@ -9,7 +9,7 @@ from transformers import (
     AutoProcessor,
 )
 
-from . import common_old_names, common_private_switches, lm_activations, lm_lean_activations, solver
+from . import common_old_names, common_private_switches, lm_activations, lm_lean_activations, lm_projection, solver
 from .common_extensions import BLOCKS, LOSSES
 from .configuration_attractor import AttractorConfig
 from .configuration_attractor_graft import GraftConfig
@@ -54,7 +54,7 @@ __all__ = [
 ]
 
 common_old_names.install()
-lm_activations.lean = lm_lean_activations
+lm_activations.lean, lm_activations.sliced = lm_lean_activations, lm_projection.project
 solver.compiler_settings = common_private_switches.compiler_settings
 
 AutoConfig.register(AttractorConfig.model_type, AttractorConfig)

@@ -39,7 +39,7 @@ class CheckedConfig(PreTrainedConfig):
     def _from_presets(cls, presets: dict[str, dict[str, Any]], name: str, overrides: dict[str, Any]) -> Self:
         if name not in presets:
             raise ValueError(f"Unknown preset {name!r}. Choose from {', '.join(presets)}.")
-        cls._refuse_unknown(overrides.keys() - {"attn_implementation"})
+        cls._refuse_unknown(overrides.keys() - {"attn_implementation", "num_labels"})
         return cls(**presets[name] | overrides)
 
     @classmethod

@@ -36,6 +36,10 @@ class Registry:
 
         return add
 
+    def with_weights(self, names: Iterable[str]) -> dict[str, Any]:
+        """Those that are modules. A name that is not registered has none, so that a model loads without it."""
+        return {name: kind for name in names if hasattr(kind := self._known.get(name), "state_dict")}
+
     def __getitem__(self, name: str) -> Any:
         if name not in self._known:
             choices = f" Choose from {', '.join(self._known)}." if self._known else ""

@@ -32,19 +32,12 @@ class AttractorConfig(SolverConfig, DecoderConfig):
             slide if there is a `sliding_window`.
         no_rope_layers: For each layer, 1 if it has rotary positions and 0 if it has none, as in SmolLM3 and Llama 4.
         q_norm_weight: Gives the normalized queries a learned scale, `q_norm.weight`, as in Qwen3.
+        distance_biases: Each head learns a bias for this many distances. All further tokens share the last.
     """
 
     model_type = "attractor"
-    keys_to_ignore_at_inference = [
-        "cache",
-        "solver_iterations",
-        "solver_residual",
-        "solver_converged",
-        "solver_at_floor",
-        "solver_distance",
-        "adjoint_iterations",
-        "auxiliary_loss",
-    ]
+    keys_to_ignore_at_inference = ["cache", "adjoint_iterations", "auxiliary_loss", "solver_distance"]
+    keys_to_ignore_at_inference += ["solver_iterations", "solver_residual", "solver_converged", "solver_at_floor"]
 
     num_backbone_layers: int = 7
     num_attractor_layers: int = 1
@@ -61,6 +54,7 @@ class AttractorConfig(SolverConfig, DecoderConfig):
     layer_types: list[str] | None = None
     no_rope_layers: list[int] | None = None
     q_norm_weight: bool = False
+    distance_biases: int = 0
 
     def __post_init__(self, **kwargs: Any) -> None:
         if "n_embd" in kwargs:
@@ -108,7 +102,7 @@ class AttractorConfig(SolverConfig, DecoderConfig):
         self.block_size()
         self._check_positive("gate_init")
         self._check_not_negative("num_backbone_layers", "num_attractor_layers", "attractor_output_scale")
-        self._check_not_negative("proposal_loss_weight")
+        self._check_not_negative("proposal_loss_weight", "distance_biases")
         self._check_choice("injection", ("add", "concat", "none"))
         self._check_choice("solver_init", ("proposal", "zero", "gaussian"))
         if self.num_hidden_layers == 0 and self.get_text_config() is self:
@@ -117,7 +111,8 @@ class AttractorConfig(SolverConfig, DecoderConfig):
             raise ValueError(f"gate_init ({self.gate_init}) must not exceed gate_max ({self.gate_max}).")
         if self.injection == "none" and self.solver_init != "proposal":
             raise ValueError("With injection='none' the input reaches the attractor only by solver_init='proposal'.")
-        if (self.attractor_block or self.extra_losses) and not self.num_attractor_layers:
+        needs_layers = self.attractor_block or (self.extra_losses and self.get_text_config() is self)
+        if needs_layers and not self.num_attractor_layers:
             raise ValueError("attractor_block and extra_losses need an attractor. Raise num_attractor_layers.")
         for name, allowed in (("layer_types", (FULL, SLIDING)), ("no_rope_layers", (0, 1))):
             given = getattr(self, name)

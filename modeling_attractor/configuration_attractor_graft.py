@@ -30,6 +30,9 @@ class GraftConfig(AttractorConfig):
         attractor_reads: Which of the backbone's hidden states make the proposal. 0 is the embeddings, 1 the first
             layer's output, and -1 the last's.
         num_prelude_layers: Layers that run once on that projection, before the loop.
+        standardize_reads: Gives each channel that is read a mean of 0 and the same deviation, as on random tokens.
+        output_gate: The way back starts from the normalized equilibrium, and has a learned gate for each token. Where
+            that is shut, the model is its backbone.
         backbone_name, backbone_revision: Where the backbone came from.
         backbone_license: The licence fields of its model card.
         backbone_norm: The name of its final norm, within its base model.
@@ -44,6 +47,8 @@ class GraftConfig(AttractorConfig):
     num_backbone_layers: int = 0  # what `AttractorConfig` calls the prelude
     num_prelude_layers: int = 0
     attractor_reads: list[int] | None = None
+    standardize_reads: bool = False
+    output_gate: bool = False
     attractor_output_scale: float | int = 0.0
     gate_init: float | int = 1.0
     gate_max: float | int = 2.0
@@ -88,6 +93,11 @@ class GraftConfig(AttractorConfig):
     def is_projected(self) -> bool:
         return bool(self.hidden_size != self.backbone_width or self.attractor_reads or self.num_prelude_layers)
 
+    @property
+    def layers_read(self) -> int:
+        """How many of the backbone's layers the proposal depends on."""
+        return max(n % (self.get_text_config().num_hidden_layers + 1) for n in self.attractor_reads or [-1])
+
     def check(self) -> None:
         super().check()
         if self.backbone_config is None:
@@ -97,6 +107,8 @@ class GraftConfig(AttractorConfig):
                 "With its own width, attractor_reads or a prelude, an attractor needs layers and an "
                 "attractor_output_scale above 0, or nothing would learn."
             )
+        if (self.standardize_reads or self.output_gate) and not self.is_projected:
+            raise ValueError("standardize_reads and output_gate need a projection. Set attractor_reads, as to [-1].")
         last = self.get_text_config().num_hidden_layers
         if self.attractor_reads is not None and not all(
             -last - 1 <= n <= last for n in self.attractor_reads or [last + 1]

@@ -22,6 +22,7 @@ from .modeling_attractor_graft import GraftForCausalLM, check_trusted
 _FETCHING = ("revision", "token", "cache_dir", "local_files_only")
 _LOADING = (*_FETCHING, "dtype", "device_map", "attn_implementation", "quantization_config", "trust_remote_code")
 _NO_LIMIT = 2**20  # the context of a model that names none
+_SAMPLE = (32, 32)
 _PROJECTED_OUTPUT_SCALE = 0.1  # the way back is what starts at zero there
 
 
@@ -102,6 +103,8 @@ def on_backbone(config: GraftConfig, whole: PreTrainedModel) -> GraftForCausalLM
             config.tie_word_embeddings = head.weight is whole.get_input_embeddings().weight
             expected = whole(probe_tokens(whole), use_cache=False).logits
             model = GraftForCausalLM.around(config, whole).eval()
+            if config.standardize_reads:
+                model.model.standardize(probe_tokens(model, _SAMPLE))
             check_graft(model, expected)
     except (Unfit, TypeError, AttributeError, IndexError, KeyError) as error:
         reason = error if isinstance(error, Unfit) else f"is not called as other decoders are ({error!r})"

@@ -25,9 +25,9 @@ class Unfit(Exception):
     """Its message completes "it ..."."""
 
 
-def probe_tokens(model: PreTrainedModel) -> Tensor:
+def probe_tokens(model: PreTrainedModel, shape: tuple[int, int] = (1, _LENGTH)) -> Tensor:
     count = model.get_input_embeddings().weight.shape[0]
-    ids = torch.randint(count // 4, count // 2 + 1, (1, _LENGTH), generator=torch.Generator().manual_seed(0))
+    ids = torch.randint(count // 4, count // 2 + 1, shape, generator=torch.Generator().manual_seed(0))
     return ids if model.device.type == "meta" else ids.to(model.device)
 
 

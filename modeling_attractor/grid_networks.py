@@ -1,4 +1,4 @@
-"""The network N that a grid model iterates: the paper's, and two small ones that follow a puzzle's geometry."""
+"""The network N that a grid model iterates: the paper's, TRM's mixer, and two that follow a puzzle's geometry."""
 
 from collections.abc import Callable
 from functools import partial
@@ -19,16 +19,35 @@ class BranchOutput(nn.Linear):
     """Its first weights are scaled by `attractor_output_scale`."""
 
 
-class AttentionLayer(nn.Module):
-    """Bidirectional attention over all cells, then SwiGLU, each followed by a norm without weights."""
+class Prefix(nn.Embedding):
+    """The input of the first position. It starts at zero."""
+
+
+class _PostNormLayer(nn.Module):
+    """Mixes the positions and then the channels, each followed by a norm without weights."""
+
+    def _add_mlp(self, config: AttractorGridConfig) -> None:
+        self.eps = config.rms_norm_eps
+        self.gate_up_proj = nn.Linear(config.hidden_size, 2 * config.intermediate_size, bias=False)
+        self.down_proj = BranchOutput(config.intermediate_size, config.hidden_size, bias=False)
+
+    def _swiglu(self, hidden: Tensor, gate_up_proj: nn.Module, down_proj: nn.Module) -> Tensor:
+        gate, up = gate_up_proj(hidden).chunk(2, dim=-1)
+        return self._norm(hidden + down_proj(F.silu(gate) * up))
+
+    def _norm(self, hidden: Tensor) -> Tensor:
+        return F.rms_norm(at_least_float32(hidden), hidden.shape[-1:], eps=self.eps).to(hidden.dtype)
+
+
+class AttentionLayer(_PostNormLayer):
+    """Bidirectional attention over all positions."""
 
     def __init__(self, config: AttractorGridConfig) -> None:
         super().__init__()
-        width, self.head_dim, self.eps = config.hidden_size, config.head_dim, config.rms_norm_eps
+        width, self.head_dim = config.hidden_size, config.head_dim
         self.qkv_proj = nn.Linear(width, 3 * width, bias=False)
         self.o_proj = BranchOutput(width, width, bias=False)
-        self.gate_up_proj = nn.Linear(width, 2 * config.intermediate_size, bias=False)
-        self.down_proj = BranchOutput(config.intermediate_size, width, bias=False)
+        self._add_mlp(config)
 
     def forward(self, hidden: Tensor, cos: Tensor, sin: Tensor, sharpness: float) -> Tensor:
         query, key, value = self.qkv_proj(hidden).unflatten(-1, (3, -1, self.head_dim)).unbind(2)
@@ -37,11 +56,22 @@ class AttentionLayer(nn.Module):
             query, key, value.transpose(1, 2), scale=sharpness * self.head_dim**-0.5
         )
         hidden = self._norm(hidden + self.o_proj(attended.transpose(1, 2).flatten(2)))
-        gate, up = self.gate_up_proj(hidden).chunk(2, dim=-1)
-        return self._norm(hidden + self.down_proj(F.silu(gate) * up))
+        return self._swiglu(hidden, self.gate_up_proj, self.down_proj)
 
-    def _norm(self, hidden: Tensor) -> Tensor:
-        return F.rms_norm(at_least_float32(hidden), hidden.shape[-1:], eps=self.eps).to(hidden.dtype)
+
+class MixerLayer(_PostNormLayer):
+    """An MLP across the positions, for each channel. Its norm is across them too."""
+
+    def __init__(self, config: AttractorGridConfig) -> None:
+        super().__init__()
+        assert config.mixer_positions and config.mixer_intermediate_size
+        self.mixer_gate_up_proj = nn.Linear(config.mixer_positions, 2 * config.mixer_intermediate_size, bias=False)
+        self.mixer_down_proj = BranchOutput(config.mixer_intermediate_size, config.mixer_positions, bias=False)
+        self._add_mlp(config)
+
+    def forward(self, hidden: Tensor) -> Tensor:
+        hidden = self._swiglu(hidden.mT, self.mixer_gate_up_proj, self.mixer_down_proj).mT
+        return self._swiglu(hidden, self.gate_up_proj, self.down_proj)
 
 
 class NeighbourLayer(nn.Module):
@@ -105,25 +135,33 @@ class UnitLayer(nn.Module):
 
 def _stacks(layer: type[nn.Module], config: AttractorGridConfig) -> tuple[nn.ModuleList, nn.ModuleList]:
     """The layers of N, and those that update the answer: none, unless it has its own."""
-    depths = (config.num_hidden_layers, config.num_hidden_layers * config.separate_answer_network)
+    depths = (
+        config.num_hidden_layers,
+        (config.num_answer_layers or config.num_hidden_layers) * config.separate_answer_network,
+    )
     layers, answer_layers = (nn.ModuleList(layer(config) for _ in range(depth)) for depth in depths)
     return layers, answer_layers
 
 
 class CellNetwork(nn.Module):
-    """A latent is (batch, height, width, channels)."""
+    """A latent is (batch, height, width, channels). With a prefix, all its positions stand in one row."""
 
     def __init__(self, config: AttractorGridConfig) -> None:
         super().__init__()
         self.config = config
-        layer = AttentionLayer if config.network == "attention" else NeighbourLayer
+        layer = {"attention": AttentionLayer, "mixer": MixerLayer, "local": NeighbourLayer}[config.network]
         self.embed_tokens = nn.Embedding(config.vocab_size, config.hidden_size)
         self.layers, self.answer_layers = _stacks(layer, config)
         self.head = nn.Linear(config.hidden_size, config.vocab_size, bias=False)
+        self.prefix = Prefix(1, config.hidden_size) if config.prefix_positions else None
 
     def embed(self, input_ids: Tensor) -> Tensor:
+        embedded = self.embed_tokens(input_ids)
+        if self.prefix is not None:
+            prefix = F.pad(self.prefix.weight, (0, 0, 0, self.config.prefix_positions - 1))
+            embedded = torch.cat([prefix.expand(len(embedded), -1, -1), embedded.flatten(1, 2)], dim=1)[:, None]
         # As in TRM: small weights that the optimizer can move, scaled up to the size of the state.
-        return self.embed_tokens(input_ids) * self.config.hidden_size**0.5
+        return embedded * self.config.hidden_size**0.5
 
     def spread(self, channels: Tensor) -> Tensor:
         """(count, channels), shaped to broadcast against `count` latents."""
@@ -134,8 +172,8 @@ class CellNetwork(nn.Module):
         apply = partial(self._apply_layers, layers, like.dtype)
         if self.config.network != "attention":
             if sharpness != 1:
-                raise ValueError("The local maze network has no softmax to sharpen. Leave sharpness at 1.")
-            return apply
+                raise ValueError(f"The {self.config.network} network has no softmax to sharpen. Leave sharpness at 1.")
+            return apply if self.config.network == "local" else lambda z: apply(z.flatten(1, 2)).reshape_as(z)
         cells = torch.arange(like.shape[1] * like.shape[2], device=like.device)[None]
         cos, sin = rotary_table(self.config, cells, like.dtype)
         return lambda latent: apply(latent.flatten(1, 2), cos, sin, sharpness).view_as(latent)
@@ -147,10 +185,12 @@ class CellNetwork(nn.Module):
             hidden = layer(hidden, *context)
         return hidden
 
-    def read(self, latent: Tensor) -> tuple[Tensor, Tensor]:
-        """Logits (batch, height, width, vocabulary), and the mean of each channel."""
-        latent = latent.to(self.head.weight.dtype)
-        return self.head(latent), latent.mean(dim=(1, 2))
+    def read(self, latent: Tensor, input_ids: Tensor) -> tuple[Tensor, Tensor]:
+        """Logits (batch, height, width, vocabulary), and what the halting head reads."""
+        cells = latent = latent.to(self.head.weight.dtype)
+        if self.prefix is not None:
+            cells = latent[:, 0, self.config.prefix_positions :].unflatten(1, input_ids.shape[1:])
+        return self.head(cells), latent[:, 0, 0] if self.config.halting_input == "first" else latent.mean(dim=(1, 2))
 
 
 class CandidateNetwork(nn.Module):
@@ -179,7 +219,7 @@ class CandidateNetwork(nn.Module):
 
         return apply
 
-    def read(self, latent: Tensor) -> tuple[Tensor, Tensor]:
+    def read(self, latent: Tensor, _input_ids: Tensor) -> tuple[Tensor, Tensor]:
         hidden = _batch_last(latent.to(self.head.weight.dtype))
         digits = (3 * self.head.weight @ hidden.flatten(1)).view(9, 9, 9, -1).movedim(-1, 0)
         return F.pad(digits, (1, 0), value=-1e4), hidden.mean(dim=(1, 2)).T

@@ -12,6 +12,11 @@ def obeys_rules(questions: Tensor, answers: Tensor, puzzle: str) -> Tensor:
     return _is_sudoku_solution(questions, answers) if puzzle == "sudoku" else _is_shortest_path(questions, answers)
 
 
+def has_path(maze: Tensor) -> bool:
+    """Of one (height, width)."""
+    return bool(steps_from((maze == START)[None], (maze != WALL)[None])[0][maze == GOAL] > 0)
+
+
 def _is_sudoku_solution(questions: Tensor, answers: Tensor) -> Tensor:
     boxes = answers.view(-1, 3, 3, 3, 3).transpose(2, 3).reshape(-1, 9, 9)
     units = torch.cat([answers, answers.mT, boxes], dim=1)

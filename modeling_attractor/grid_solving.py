@@ -11,7 +11,12 @@ from transformers.utils import ModelOutput
 from .configuration_attractor_grid import AttractorGridConfig
 from .grid_feedback import guess_noise, with_guess
 from .grid_rules import obeys_rules
+from .grid_text import SYMBOLS
 from .solver import Solution
+
+# A Sudoku is open if it has many solutions: it has too few clues, or the model comes to rest between them.
+# One restart's guesses do not single one out, so it keeps them until it has enough.
+_FEWEST_CLUES_OF_ONE_SOLUTION, _CLUES_THAT_DECIDE = 17, 45
 
 
 @dataclass
@@ -20,7 +25,7 @@ class GridSolution(ModelOutput):
 
     Args:
         answers: (batch, height, width) token ids: solved or not. The last answer, or with `stop_when="converged"`
-            the one with the smallest residual.
+            the one with the smallest residual. With `"both"`, a valid one goes before that.
         solved: The answer keeps the clues and obeys the rules.
         iterations: Applications of the network, over all steps and restarts, and the passes of a relaxation.
         solver_residual, solver_converged: Of the step that gave that answer.
@@ -39,6 +44,15 @@ class GridSolution(ModelOutput):
     solver_at_floor: Tensor | None = None
 
 
+def _is_done(config: AttractorGridConfig, valid: Tensor, converged: Tensor, steps: int) -> Tensor:
+    if config.stop_when != "both":
+        return valid if config.stop_when == "solved" else converged
+    if config.restart_steps and steps % config.restart_steps == 0:
+        return valid  # a restart would throw it away
+    # With nothing random in it, a model stays at its fixed point.
+    return converged & valid if config.noise or config.guess_temperature else converged
+
+
 def take_steps(
     step: Callable[..., Any],
     config: AttractorGridConfig,
@@ -49,35 +63,40 @@ def take_steps(
 ) -> GridSolution:
     """`step` is the model's `forward`. `relaxation` has the distances of a network that uses them."""
     generator, step_calls = torch.Generator().manual_seed(seed), config.most_step_calls(config.solver_max_iter)
-    by_residual = config.stop_when == "converged"
     running, state, clues = torch.arange(len(input_ids), device=input_ids.device), None, input_ids
     answers = input_ids.clone()
     iterations = torch.zeros_like(running) if relaxation is None else relaxation.iterations[:, 0]
     residual = torch.full_like(running, torch.nan, dtype=torch.float32)
-    converged = torch.zeros_like(running, dtype=torch.bool)
+    converged, valid = torch.zeros(2, len(running), dtype=torch.bool, device=running.device)
+    goes_past_rest = config.stop_when == "both" and bool(config.guess_temperature)
+    is_open = (input_ids.flatten(1).count_nonzero(1) < _FEWEST_CLUES_OF_ONE_SOLUTION) & goes_past_rest
     history: list[tuple[Tensor, Tensor]] = []
     while len(running):
         if config.restart_steps and len(history) % config.restart_steps == 0:
-            state, clues = None, input_ids[running]
+            keeps_guesses = is_open[running] & (clues.flatten(1).count_nonzero(1) < _CLUES_THAT_DECIDE)
+            state, clues = None, torch.where(keeps_guesses[:, None, None], clues, input_ids[running])
         elif config.noise and state is not None:
             state = state + config.noise * torch.randn(state.shape[1:], generator=generator).to(state)
         output = step(clues, state=state, relaxed=None if relaxation is None else relaxation.value[running])
         iterations[running] += output.solver_iterations
 
-        latest = output.solver_residual.float()
-        believed = (latest <= residual[running]) | residual[running].isnan() | (not by_residual)
+        latest, logits = output.solver_residual.float(), output.logits[..., : len(SYMBOLS[config.puzzle])]
+        believed = (latest <= residual[running]) | residual[running].isnan() | (config.stop_when == "solved")
+        if config.stop_when != "converged":
+            is_valid, was_valid = obeys_rules(input_ids[running], logits.argmax(-1), config.puzzle), valid[running]
+            believed = torch.where(is_valid == was_valid, believed, is_valid | (config.stop_when == "solved"))
+            valid[running[believed]] = is_valid[believed]
+            is_open[running] |= output.solver_converged & ~is_valid & goes_past_rest
         rows = running[believed]
-        answers[rows], residual[rows] = output.logits[believed].argmax(-1), latest[believed]
+        answers[rows], residual[rows] = logits[believed].argmax(-1), latest[believed]
         converged[rows] = output.solver_converged[believed]
         history.append((answers.to(torch.uint8), iterations.clone()))
 
         goes_on = iterations[running] + step_calls <= config.max_calls
-        if stop_when_solved and by_residual:
-            goes_on &= ~converged[running]
-        elif stop_when_solved:
-            goes_on &= ~obeys_rules(input_ids[running], answers[running], config.puzzle)
+        if stop_when_solved:
+            goes_on &= ~_is_done(config, valid[running], converged[running], len(history))
         if config.guess_temperature:
-            clues = with_guess(clues, output.logits, guess_noise(generator), config.guess_temperature)
+            clues = with_guess(clues, logits, guess_noise(generator), config.guess_temperature)
         running, state, clues = running[goes_on], output.state[goes_on], clues[goes_on]
 
     if relaxation is not None:

@@ -11,6 +11,7 @@ from torch import Tensor
 from .configuration_attractor_grid import AttractorGridConfig
 from .solver import jacobian_penalty, residual_penalty, solve
 from .solver_settings import GradientSettings, SolverSettings
+from .solver_stopping import relative_size
 
 Network = Callable[[Tensor], Tensor]
 
@@ -19,6 +20,10 @@ _AT_EQUILIBRIUM = ("one_step", "neumann", "implicit")
 
 def _plain_passes(count: int) -> SolverSettings:
     return SolverSettings("picard", tol=0, max_iter=count)
+
+
+def _worst_in_batch(step: Tensor, point: Tensor) -> Tensor:
+    return relative_size(step, point + step).amax().expand(point.shape[:2])
 
 
 class Settled(NamedTuple):
@@ -96,7 +101,13 @@ class GridStep(NamedTuple):
             return whole(point) if damping == 1 else torch.lerp(point, whole(point), damping)
 
         first = start.flatten(1)[:, None]  # each puzzle is one system
-        solution = solve(whole, first, self.solver, self._reach(later_passes + steps), floor=self.floor)
+        measure = _worst_in_batch if self.config.tolerance_for == "batch" else relative_size
+        solution = solve(
+            whole, first, self.solver, self._reach(later_passes + steps), floor=self.floor, measure=measure
+        )
+        if self.config.phantom_start == "point":
+            point, value = solution.point, solution.value
+            solution = solution._replace(value=point if point.requires_grad else point + (value - value.detach()))
         if self.config.gradient in _AT_EQUILIBRIUM and not later_passes:
             last = solve(
                 damped, solution.value, _plain_passes(steps), self.config.gradient_settings(), floor=self.floor

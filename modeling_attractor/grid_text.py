@@ -27,8 +27,8 @@ def parse(text: str, puzzle: str) -> Tensor:
 
 
 def as_text(grid: Tensor, puzzle: str) -> str:
-    """A Sudoku as 81 characters, and a maze as its rows."""
-    rows = ["".join(SYMBOLS[puzzle][token] for token in row) for row in grid.tolist()]
+    """A Sudoku as 81 characters, and a maze as its rows. A model's padding token is a question mark."""
+    rows = ["".join(f"{SYMBOLS[puzzle]}?"[token] for token in row) for row in grid.tolist()]
     return ("" if puzzle == "sudoku" else "\n").join(rows)
 
 

@@ -1,12 +1,17 @@
-"""The norm and the squared ReLU."""
+"""The norm, the squared ReLU and a linear layer's call, each of which the installed package makes cheaper."""
 
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional as F
 
 lean: Any = None  # the installed package sets this to its versions, which keep less for the backward pass
+sliced: Any = None  # and this to its product for one decoded token on a CPU
+
+
+def project(layer: nn.Module, hidden: Tensor) -> Tensor:
+    return sliced(layer, hidden) if sliced else layer(hidden)
 
 
 def _is_eager(hidden: Tensor) -> bool:

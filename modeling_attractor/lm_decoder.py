@@ -12,11 +12,11 @@ from transformers import initialization as init
 from transformers.cache_utils import Cache, DynamicCache
 from transformers.modeling_utils import slice_logits_to_keep
 
+from .lm_activations import project
 from .lm_decoder_config import DecoderConfig
 from .lm_generation import GenerationInContext
 from .lm_layers import Collected, Context, at_least_float32
 from .lm_loss import IGNORE_INDEX, summed_cross_entropy
-from .lm_projection import project
 
 # What a pipeline asks for unless the model names a length. A context no longer than this could never hold it.
 _PIPELINE_NEW_TOKENS = 256

@@ -14,7 +14,7 @@ from transformers import GenerationConfig, LogitsProcessorList
 from transformers.cache_utils import Cache
 from transformers.generation.candidate_generator import CandidateGenerator
 
-from .lm_projection import project
+from .lm_activations import project
 
 _FIRST_RUN = 4
 _LEAD_OF_A_PROPOSAL, _LEAD_AFTER_A_PASS = 0.2, 0.05  # the fastest on a tiny model trained with the proposal loss

@@ -1,5 +1,6 @@
 """Hands queries, keys and values to the kernel that `attn_implementation` names, with the mask in its own form."""
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,7 +10,9 @@ from transformers import PreTrainedConfig
 from transformers.masking_utils import create_causal_mask, create_sliding_window_causal_mask
 from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS
 
-from .lm_masks import STRETCH, Band
+from .lm_masks import STRETCH, Band, visible
+
+BIAS_SCALE = 10.0  # so that a table of scores gets far at the rate of the other weights
 
 
 def takes_tables(config: PreTrainedConfig) -> bool:
@@ -26,9 +29,9 @@ def build_mask(
     is_table = given is not None and (not isinstance(given, Tensor) or given.ndim != 2)
     needs_table = is_table or (cache is not None and cache.is_compileable) or torch.compiler.is_exporting()
     if not takes_tables(config):
-        if needs_table:
+        if needs_table or getattr(config, "distance_biases", 0):
             raise ValueError(
-                f"Here {config._attn_implementation} takes neither a static cache nor a 4-D mask, and is not "
+                f"Here {config._attn_implementation} takes no static cache, 4-D mask or distance_biases, and is not "
                 "exported. Load the model with attn_implementation='sdpa'."
             )
     elif window is None or needs_table or length <= window + STRETCH:
@@ -55,10 +58,22 @@ def eager_attention(
     return (weights @ value).transpose(1, 2), weights
 
 
+def _with_bias(kernel: Any, module: Any, query: Tensor, key: Tensor, value: Tensor, mask: Any, scaling: float) -> Any:
+    """A key's distance is how many later ones the query sees. That holds with any padding, packing and cache."""
+    if mask is None:
+        mask = query.new_ones(1, 1, query.shape[2], key.shape[2], dtype=torch.bool)
+        mask = mask.tril() if query.shape[2] > 1 else mask
+    seen, table = visible(mask if mask.stride(0) else mask[:1]), BIAS_SCALE * module.distance_bias.weight.T
+    terms = table[:, (seen.sum(-1, keepdim=True) - seen.cumsum(-1)).clamp_max(table.shape[1] - 1)[:, 0]]
+    terms = terms.transpose(0, 1).to(query.dtype).masked_fill(~seen, torch.finfo(query.dtype).min)
+    return kernel(module, query, key, value, terms, scaling=scaling)
+
+
 def attend(module: Any, query: Tensor, key: Tensor, value: Tensor, mask: Any, whole: bool) -> tuple[Tensor, Any]:
     """The output (batch, length, heads, head_dim) and, if `whole` and the kernel has them, the weights."""
     name = module.config._attn_implementation
     kernel = ALL_ATTENTION_FUNCTIONS.get_interface(name, eager_attention)
+    kernel = kernel if module.distance_bias is None else partial(_with_bias, kernel)
     scaling = query.shape[-1] ** -0.5
     if not isinstance(mask, Band):
         return kernel(module, query, key, value, mask, scaling=scaling)

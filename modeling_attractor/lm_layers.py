@@ -10,11 +10,10 @@ from transformers import PreTrainedConfig
 from transformers import initialization as init
 from transformers.modeling_layers import GradientCheckpointingLayer
 
-from .lm_activations import Normalizer, squared_relu
+from .lm_activations import Normalizer, project, squared_relu
 from .lm_decoder_config import FULL, SLIDING, DecoderConfig
 from .lm_kernels import attend, build_mask
 from .lm_masks import Mask
-from .lm_projection import project
 
 # The released weights were trained with torch's default for float32.
 _QK_NORM_EPS = torch.finfo(torch.float32).eps
@@ -121,6 +120,8 @@ class AttractorAttention(nn.Module):
         self.v_proj = nn.Linear(config.hidden_size, config.hidden_size, bias=False)
         self.o_proj = nn.Linear(config.hidden_size, config.hidden_size, bias=False)
         self.q_norm = Scale(self.head_dim) if getattr(config, "q_norm_weight", False) else None
+        distances = getattr(config, "distance_biases", 0)
+        self.distance_bias = nn.Embedding(distances, config.num_attention_heads) if distances else None
 
     def forward(self, hidden: Tensor, context: Context, added_values: Tensor | None = None) -> Tensor:
         """`added_values` has the shape of `hidden`."""

@@ -120,13 +120,13 @@ class Mask(NamedTuple):
         """(batch or 1, length), False at padding: a token is real if it may attend to itself."""
         if not isinstance(form := self.form, Tensor):
             return None if form is None else form.real_keys[:, form.past :]
-        return _visible(form[:, 0].gather(-1, self.slots[..., None].expand(form.shape[0], -1, -1)).squeeze(-1))
+        return visible(form[:, 0].gather(-1, self.slots[..., None].expand(form.shape[0], -1, -1)).squeeze(-1))
 
     def lowest_keys(self) -> Tensor:
         """(batch or 1, length): the first key that each real token sees."""
         if not isinstance(form := self.form, Tensor):
             return torch.zeros_like(self.slots) if form is None else form.lowest
-        return _visible(form[:, 0]).max(dim=-1).indices
+        return visible(form[:, 0]).max(dim=-1).indices
 
     def document_starts(self, real: Tensor | None) -> Tensor | None:
         """(batch or 1, length): the index of each token's document's first real token. None for one whole document.
@@ -141,5 +141,5 @@ class Mask(NamedTuple):
         return (torch.arange(length, device=real.device) * opens).cummax(dim=1).values
 
 
-def _visible(table: Tensor) -> Tensor:
+def visible(table: Tensor) -> Tensor:
     return table if table.dtype == torch.bool else table > -1e4

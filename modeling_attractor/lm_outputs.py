@@ -52,6 +52,9 @@ class AttractorModelOutput(SolverReport, BaseModelOutputWithPast):
 
 @dataclass
 class AttractorCausalLMOutput(SolverReport, CausalLMOutputWithPast):
-    """`auxiliary_loss` is the part of a training `loss` that is not the labels' cross-entropy."""
+    """`auxiliary_loss` is the part of a training `loss` that is not the labels' cross-entropy.
+    `extra_losses` has each of those by name, unweighted, as (batch, length).
+    """
 
     auxiliary_loss: Tensor | None = None
+    extra_losses: dict[str, Tensor] | None = None

@@ -9,6 +9,8 @@ A pretrained model's states are far from unit size, hence the scaling. While the
 import inspect
 import warnings
 from collections import deque
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +20,13 @@ from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedConfig, Pre
 from transformers import cache_utils as caches
 
 from .configuration_attractor_graft import GraftConfig
-from .lm_attractor import Attractor
+from .graft_reads import Standardizer, first_states
 from .lm_cache import check_cache
 from .lm_decoder import Inputs
 from .lm_decoder_config import SLIDING
+from .lm_extra_losses import unit_size
 from .lm_layers import BackboneLayer, at_least_float32
-from .lm_loss import summed_cross_entropy
+from .lm_loss import IGNORE_INDEX, summed_cross_entropy
 from .modeling_attractor_lm import AttractorForCausalLM, AttractorModel, AttractorPreTrainedModel, Proposal
 from .modeling_baseline import BaselineForCausalLM
 from .solver_settings import SolverSettings
@@ -84,10 +87,12 @@ class GraftModel(GraftPreTrainedModel, AttractorModel):
             self.attractor_input = nn.Linear(reads * width, config.hidden_size, bias=False)
             self.attractor_output = nn.Linear(config.hidden_size, width, bias=False)
             self.attractor_output.output_scale = 0.0  # type: ignore[assignment]
+        if config.standardize_reads:
+            self.attractor_standardizer = Standardizer(self.attractor_input.in_features)
+        if config.output_gate:
+            self.attractor_gate = nn.Linear(config.hidden_size, 1)
         self.attractor_prelude = nn.ModuleList(BackboneLayer(config, n) for n in range(config.num_prelude_layers))
-        looped = range(config.num_prelude_layers, config.num_hidden_layers)
-        self.attractor = Attractor(config, looped) if looped else None
-        self.gradient_checkpointing = False
+        self._add_attractor(config)
         self.post_init()
 
     def take(self, whole: PreTrainedModel) -> None:
@@ -104,7 +109,8 @@ class GraftModel(GraftPreTrainedModel, AttractorModel):
     def set_input_embeddings(self, value: nn.Module) -> None:
         self.backbone.set_input_embeddings(value)
 
-    def _propose(self, inputs: Inputs, settings: SolverSettings, drafted: Any) -> Proposal:
+    def _propose(self, inputs: Inputs, settings: SolverSettings, options: dict[str, Any]) -> Proposal:
+        """With `early_exit`, the deepest state that is read stands in for the backbone's last."""
         config, given, cache = self.config, inputs.given(), self._cache_for(inputs)
         if self._is_untrained and self.training and torch.is_grad_enabled() and not torch.compiler.is_compiling():
             self._warn_if_stuck()
@@ -113,7 +119,9 @@ class GraftModel(GraftPreTrainedModel, AttractorModel):
         shape = given.new_empty(*given.shape[:2], 0, dtype=dtype)
         context, hidden_states = self._open(shape, inputs._replace(cache=own_slots, use_cache=False))
 
-        outputs = self.backbone(
+        if (exits := bool(options.get("early_exit"))) and (cache is not None or context.attentions is not None):
+            raise ValueError("early_exit is for training. Pass use_cache=False, and ask for no attentions.")
+        outputs = self._backbone_call(exits)(
             **{"inputs_embeds" if inputs.input_ids is None else "input_ids": given},
             **{"position_ids": inputs.position_ids} if self._takes_positions else {},
             attention_mask=inputs.attention_mask,
@@ -127,8 +135,8 @@ class GraftModel(GraftPreTrainedModel, AttractorModel):
         last = outputs.last_hidden_state
         size = _size(last)
         if config.is_projected:
-            states = [outputs.hidden_states[n] for n in config.attractor_reads] if config.attractor_reads else [last]
-            joined = torch.cat([(state / _size(state)).to(last.device) for state in states], dim=-1)
+            joined = self._joined_reads(outputs)
+            joined = self.attractor_standardizer(joined) if config.standardize_reads else joined
             proposal = self.attractor_input(joined.to(dtype)).to(dtype)
             for layer in self.attractor_prelude:
                 proposal = layer(proposal, context)
@@ -137,11 +145,31 @@ class GraftModel(GraftPreTrainedModel, AttractorModel):
             proposal = last / size
 
         def read(state: Tensor) -> Tensor:
-            moved = state - proposal.to(state.device)
+            moved = unit_size(state) if config.output_gate else state - proposal.to(state.device)
             moved = self.attractor_output(moved.to(dtype)) if config.is_projected else moved
+            moved = moved * self.gate_logits(state).sigmoid() if config.output_gate else moved
             return self.norm(last.addcmul(moved.to(last.device), size).to(last.dtype))
 
         return Proposal(proposal, context, cache, None if hidden_states is None else deque(outputs.hidden_states), read)
+
+    def _backbone_call(self, exits_early: bool) -> Callable[..., Any]:
+        if exits_early and self.config.layers_read < self.config.get_text_config().num_hidden_layers:
+            return partial(first_states, self.backbone, self.config.layers_read)
+        return self.backbone
+
+    def _joined_reads(self, outputs: Any) -> Tensor:
+        last, count = outputs.last_hidden_state, self.config.get_text_config().num_hidden_layers + 1
+        states = [outputs.hidden_states[n % count] for n in self.config.attractor_reads or ()] or [last]
+        return torch.cat([(state / _size(state)).to(last.device) for state in states], dim=-1)
+
+    def gate_logits(self, state: Tensor) -> Tensor:
+        return self.attractor_gate(unit_size(state).to(self.attractor_gate.weight.dtype))
+
+    @torch.no_grad()
+    def standardize(self, sample: Tensor) -> None:
+        """Takes the means and deviations of what is read from these token ids."""
+        outputs = self._backbone_call(True)(input_ids=sample, use_cache=False, output_hidden_states=True)
+        self.attractor_standardizer.fit(self._joined_reads(outputs))
 
     def _warn_if_stuck(self) -> None:
         """Behind outputs that are zero and stay so, nothing gets a gradient."""
@@ -226,6 +254,8 @@ class GraftForCausalLM(GraftPreTrainedModel, AttractorForCausalLM):
 
     def _chunked_loss(self, hidden: Tensor, targets: Tensor) -> Tensor:
         head, scale, cap = self.lm_head, self.config.logit_scale, self.config.logit_softcap
+        if not torch.compiler.is_compiling():  # a pretrained vocabulary is large, and often few tokens are scored
+            hidden, targets = hidden[scored := targets != IGNORE_INDEX], targets[scored]
         return summed_cross_entropy(
             hidden * scale, head.weight, targets, None if head.bias is None else head.bias * scale, cap
         )

@@ -16,7 +16,7 @@ from transformers.utils import ModelOutput, can_return_tuple
 from .common_extensions import did_you_mean
 from .configuration_attractor_grid import SOLVE_SETTINGS, AttractorGridConfig
 from .configuration_solver import SOLVER_ARGUMENTS
-from .grid_networks import BranchOutput, build_network
+from .grid_networks import BranchOutput, Prefix, build_network
 from .grid_relaxation import Flow, Relaxation, RelaxationNetwork
 from .grid_solving import GridSolution, take_steps
 from .grid_step import GridStep, Network
@@ -71,11 +71,13 @@ class AttractorForGridReasoning(PreTrainedModel):
         self.post_init()
 
     def _init_weights(self, module: nn.Module) -> None:
-        local = self.config.network != "attention"
+        local = not self.config.sees_all_cells
         if module is self:
             init.normal_(self.start, std=0.0 if local else 1.0)
         elif isinstance(module, Relaxation | Flow | RelaxationNetwork):
             module.reset_parameters()
+        elif isinstance(module, Prefix):
+            init.zeros_(module.weight)
         elif module is self.halting_head:
             init.zeros_(module.weight)
             init.constant_(module.bias, -5.0)  # no puzzle halts before the head has learned anything
@@ -102,19 +104,19 @@ class AttractorForGridReasoning(PreTrainedModel):
         solver_min_iter: int | None = None,
         residual_observer: Callable[[Tensor], None] | None = None,
         relaxed: Tensor | None = None,
+        step_config: AttractorGridConfig | None = None,
     ) -> GridOutput:
         """`input_ids` and `labels` are (batch, height, width).
 
         `state` is the previous step's. Without it, and in the rows that `fresh` (batch,) marks, the learned start
         is used. The loss is a mean over puzzles, or their sum divided by `num_items_in_batch`. `observer` is
         given the logits after each update of the answer, and `residual_observer` the residuals (batch,) after each
-        pass. A relaxation network first solves for its distances, unless `relaxed` has them.
+        pass. A relaxation network first solves for its distances, unless `relaxed` has them. `step_config` is this
+        model's configuration with other numbers of passes, as `cut_to` makes it.
         """
         self._check_input(input_ids)
-        config, settings = (
-            self.config,
-            self.config.solver_settings(solver, solver_tol, solver_max_iter, solver_min_iter),
-        )
+        config = step_config or self.config
+        settings = config.solver_settings(solver, solver_tol, solver_max_iter, solver_min_iter)
         x, network, update_answer = self._networks(input_ids, sharpness, relaxed)
         start = self.attractor.spread(self.start) + torch.zeros_like(at_least_float32(x))[:, None]
         if state is not None:
@@ -128,12 +130,12 @@ class AttractorForGridReasoning(PreTrainedModel):
         def answer_network(latent: Tensor) -> Tensor:
             answer = update_answer(latent)
             if observer is not None:
-                observer(self._read(answer, input_ids)[0])
+                observer(self.attractor.read(answer, input_ids)[0])
             return answer
 
         penalized = self.training and config.jacobian_penalty > 0
         settled = GridStep(config, settings, floor, penalized, network, answer_network, residual_observer)(x, start)
-        logits, pooled = self._read(settled.value[:, -1], input_ids)
+        logits, pooled = self.attractor.read(settled.value[:, -1], input_ids)
         logits, halting_logits = at_least_float32(logits), at_least_float32(self.halting_head(pooled))[:, 0]
 
         loss = None
@@ -169,14 +171,14 @@ class AttractorForGridReasoning(PreTrainedModel):
         answer_layers = attractor.answer_layers if self.config.separate_answer_network else attractor.layers
         return x, attractor.bound_to(attractor.layers, x, sharpness), attractor.bound_to(answer_layers, x, sharpness)
 
-    def _read(self, latent: Tensor, input_ids: Tensor) -> tuple[Tensor, Tensor]:
-        attractor = self.attractor
-        return attractor.read(latent, input_ids) if isinstance(attractor, RelaxationNetwork) else attractor.read(latent)
-
     def _check_input(self, input_ids: Tensor) -> None:
         shape = "(batch, 9, 9)" if self.config.puzzle == "sudoku" else "(batch, height, width)"
         if input_ids.ndim != 3 or not input_ids.numel() or ("9" in shape and input_ids.shape[1:] != (9, 9)):
             raise ValueError(f"input_ids must be {shape}, as the processor makes them, not {tuple(input_ids.shape)}.")
+        if (positions := self.config.mixer_positions) and (
+            cells := positions - self.config.prefix_positions
+        ) != input_ids[0].numel():
+            raise ValueError(f"This mixer takes grids of {cells} cells only, and these have {input_ids[0].numel()}.")
 
     def _losses(self, logits: Tensor, halting_logits: Tensor, labels: Tensor) -> Tensor:
         scores = stablemax_logits(logits) if self.config.cross_entropy == "stablemax" else logits
@@ -213,14 +215,15 @@ class AttractorForGridReasoning(PreTrainedModel):
             raise TypeError(f"{unknown[0]!r} is not an argument of solve.{did_you_mean(unknown[0], known)}")
         config = copy.copy(self.config)
         config.update({name: value for name, value in settings.items() if value is not None and name != "solver"})
-        solver = {name: getattr(config, name) for name in SOLVER_ARGUMENTS} | {"solver": settings.get("solver")}
         config.check()
         config.check_budget()
 
         relaxation = None
         if isinstance(self.attractor, RelaxationNetwork):
+            config = config.cut_to(config.max_calls // 2)  # the distances need their share
             spare_calls = config.max_calls - config.most_step_calls(config.solver_max_iter)
             relaxation = self.attractor.relaxation(input_ids, spare_calls)
+        config = config.cut_to(config.max_calls)
         options = {"sharpness": config.sharpness, "observer": observer, "residual_observer": residual_observer}
-        step = partial(self.__call__, **options, **solver)
+        step = partial(self.__call__, **options, solver=settings.get("solver"), step_config=config)
         return take_steps(step, config, input_ids, relaxation, stop_when_solved, seed)

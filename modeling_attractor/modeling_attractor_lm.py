@@ -71,11 +71,15 @@ class AttractorModel(AttractorPreTrainedModel):
         super().__init__(config)
         self.embed_tokens = nn.Embedding(config.vocab_size, config.hidden_size)
         self.layers = nn.ModuleList(BackboneLayer(config, index) for index in range(config.num_backbone_layers))
-        looped = range(config.num_backbone_layers, config.num_hidden_layers)
-        self.attractor = Attractor(config, looped) if looped else None
+        self._add_attractor(config)
         self.norm = RMSNorm(config)
-        self.gradient_checkpointing = False
         self.post_init()
+
+    def _add_attractor(self, config: AttractorConfig) -> None:
+        looped = range(config.num_backbone_layers, config.num_hidden_layers)
+        self.attractor, self.gradient_checkpointing = Attractor(config, looped) if looped else None, False
+        weighted = LOSSES.with_weights(sorted(config.extra_losses or ()))  # as saving does, so that resuming is exact
+        self.attractor_losses = nn.ModuleDict({name: loss(config) for name, loss in weighted.items()})
 
     @can_return_tuple
     @deprecate_kwarg("past_key_values", "5.40.0", new_name="cache")
@@ -112,7 +116,7 @@ class AttractorModel(AttractorPreTrainedModel):
         wanted = output_attentions, output_hidden_states
         inputs = Inputs(input_ids, attention_mask, position_ids, cache, inputs_embeds, use_cache, *wanted)
         with for_an_adjoint():  # the attractor may share what is compiled here
-            proposal, context, cache, hidden_states, read = self._propose(inputs, settings, kwargs.get("drafted"))
+            proposal, context, cache, hidden_states, read = self._propose(inputs, settings, kwargs)
         # Only a fixed number of passes can be compiled or exported with the rest.
         is_decoding = context.cache is not None and proposal.shape[1] == 1 and not torch.is_grad_enabled()
         is_one_graph = settings.tol == 0 and (is_decoding or torch.compiler.is_exporting())
@@ -139,12 +143,11 @@ class AttractorModel(AttractorPreTrainedModel):
             jacobian_penalty=solution.jacobian_penalty,
             proposal_state=read(proposal) if trains and config.proposal_loss_weight else None,
             residual_penalty=residual_penalty(solution) if trains and config.residual_penalty else None,
-            **{"proposal": proposal, "equilibrium": solution.value} if trains and config.extra_losses else {},
+            **{"proposal": proposal, "equilibrium": solution.value} if self.training and config.extra_losses else {},
         )
 
-    def _propose(self, inputs: Inputs, settings: SolverSettings, drafted: Any) -> Proposal:
-        """With `drafted`, the backbone has run already."""
-        hidden = self._embed(inputs)
+    def _propose(self, inputs: Inputs, settings: SolverSettings, options: dict[str, Any]) -> Proposal:
+        hidden, drafted = self._embed(inputs), options.get("drafted")  # with that, the backbone has run already
         if inputs.cache is not None and self.attractor is not None:
             check_cache(inputs.cache, self.config, solves=settings.max_iter > 0)
         context, hidden_states = self._open(hidden, inputs)
@@ -224,6 +227,7 @@ class AttractorForCausalLM(AttractorPreTrainedModel, DecoderForCausalLM, SolverG
         solver_max_iter: int | None = None,
         solver_min_iter: int | None = None,
         solver_block_size: int | None = None,
+        extra_labels: dict[str, Tensor] | None = None,
         **kwargs: Any,
     ) -> AttractorCausalLMOutput:
         """Takes the arguments of `AttractorModel.forward` too.
@@ -231,6 +235,7 @@ class AttractorForCausalLM(AttractorPreTrainedModel, DecoderForCausalLM, SolverG
         `labels` are shifted here; `shift_labels` are taken as they are. The loss is their sum divided by
         `num_items_in_batch`, or else their mean, and 0 if all are masked. With `skip_logits=True` it is computed
         in chunks and no logits are returned, which saves most of the memory of the output layer.
+        `extra_labels` maps names in `extra_losses` to labels of their own, which are not shifted.
         """
         targets, items = self._targets(labels, kwargs, skip_logits)
         kwargs |= {"solver": solver, "solver_tol": solver_tol, "solver_block_size": solver_block_size}
@@ -238,8 +243,8 @@ class AttractorForCausalLM(AttractorPreTrainedModel, DecoderForCausalLM, SolverG
         kwargs |= {"adds_auxiliary_loss": targets is not None, "return_dict": True}
         outputs = self.model(input_ids, attention_mask, position_ids, cache, inputs_embeds, use_cache, **kwargs)
         logits, loss = self._decode(outputs.last_hidden_state, targets, items, logits_to_keep, skip_logits)
-        auxiliary = None
-        if targets is not None and (terms := self._auxiliary_terms(outputs, targets)):
+        auxiliary, extra = None, {} if targets is None else self._extra_losses(outputs, targets, extra_labels or {})
+        if targets is not None and (terms := self._auxiliary_terms(outputs, targets, extra, extra_labels or {})):
             auxiliary = sum(term.to(loss.device) for term in terms) / items.to(loss)
             loss = loss + auxiliary
         return AttractorCausalLMOutput(
@@ -249,28 +254,36 @@ class AttractorForCausalLM(AttractorPreTrainedModel, DecoderForCausalLM, SolverG
             hidden_states=outputs.hidden_states,
             attentions=outputs.attentions,
             auxiliary_loss=auxiliary,
+            extra_losses=extra or None,
             **{name: getattr(outputs, name) for name in _REPORTED},
         )
 
-    def _auxiliary_terms(self, outputs: AttractorModelOutput, targets: Tensor) -> list[Tensor]:
+    def _extra_losses(self, outputs: AttractorModelOutput, targets: Tensor, own: dict[str, Tensor]) -> dict[str, Any]:
+        found, weighted = {}, self.model.attractor_losses
+        if unknown := own.keys() - (self.config.extra_losses or {}).keys():
+            raise ValueError(f"extra_labels has {min(unknown)!r}, which is not in the configuration's extra_losses.")
+        for name in sorted(self.config.extra_losses or ()) if outputs.equilibrium is not None else ():
+            labels = own.get(name, targets).to(outputs.equilibrium.device)  # type: ignore[union-attr]
+            losses = (weighted if name in weighted else LOSSES)[name](self, outputs, labels)
+            if (shape := getattr(losses, "shape", None)) != targets.shape:
+                raise ValueError(f"The loss {name!r} must return one value a token, {targets.shape}, and not {shape}.")
+            found[name] = losses.where(labels != IGNORE_INDEX, 0)
+        return found
+
+    def _auxiliary_terms(self, outputs: AttractorModelOutput, targets: Tensor, extra: Any, own: Any) -> list[Tensor]:
         terms, targets = [], targets.to(outputs.solver_iterations.device)  # type: ignore[union-attr]
         if outputs.jacobian_penalty is not None:
             terms.append(self.config.jacobian_penalty * (outputs.jacobian_penalty * (targets != IGNORE_INDEX)).sum())
         if outputs.residual_penalty is not None and outputs.solver_iterations is not None:
             # A label rests on the unlabelled tokens before it too. So each one carries the mean over its row's
             # tokens, up to the last label, which makes the sum independent of how rows are batched.
-            labelled = targets != IGNORE_INDEX
+            labelled = torch.stack([each.to(targets) != IGNORE_INDEX for each in (targets, *own.values())]).any(0)
             counted = (labelled.flip(1).cumsum(1).flip(1) > 0) & (outputs.solver_iterations > 0)
             means = torch.where(counted, outputs.residual_penalty, 0).sum(1) / counted.sum(1).clamp_min(1)
             terms.append(self.config.residual_penalty * (means * labelled.sum(1)).sum())
         if outputs.proposal_state is not None:
             terms.append(self.config.proposal_loss_weight * self._summed_loss(outputs.proposal_state, None, targets))
-        for name, weight in (self.config.extra_losses or {}).items() if outputs.equilibrium is not None else ():
-            losses = LOSSES[name](self, outputs, targets)
-            if (shape := getattr(losses, "shape", None)) != targets.shape:
-                raise ValueError(f"The loss {name!r} must return one value a token, {targets.shape}, and not {shape}.")
-            terms.append(weight * losses.where(targets != IGNORE_INDEX, 0).sum())
-        return terms
+        return terms + [(self.config.extra_losses or {})[name] * losses.sum() for name, losses in extra.items()]
 
 
 # The generic heads would build their model through AutoModel, which asks again whether to trust remote code.

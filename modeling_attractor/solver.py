@@ -67,12 +67,13 @@ def iterate(
     probe: bool = False,
     trace: bool = False,
     look_back: int = 0,
+    measure: Callable[[Tensor, Tensor], Tensor] = relative_size,
 ) -> Solution:
     """The loop. Failure is reported in `converged`, never raised.
 
     `real` (batch, length) is False at padding, which is left as it is. In a packed row, `starts` gives each token the
     index of its document's first. `floor` comes from `rounding_floor`; with `probe`, a solve that is stuck above it
-    may call `fn` twice more to measure its noise.
+    may call `fn` twice more to measure its noise. `measure(step, point)` is the residual that stops a token.
     """
     point = value = start.to(torch.promote_types(start.dtype, torch.float32))
     real = None if real is None else real.expand(point.shape[:2])
@@ -91,7 +92,7 @@ def iterate(
         value = if_running(fn(point).to(point.dtype), value)
         step = value - point
         if settings.tol > 0 or trace or passes == settings.max_iter:
-            residual = relative_size(step, point)
+            residual = measure(step, point)
         if trace:
             iterates, residuals = [*iterates, value], [*residuals, residual]
         if look_back:

@@ -85,7 +85,8 @@ class Anderson(Solver):
         gram, size = self._gram, len(self._steps)
 
         def solved(gram: Tensor) -> Tensor:
-            system = self._ridge[:size, :size].addcdiv(gram, gram[..., -1:, -1:])
+            ridge = self._ridge[:size, :size]
+            system = ridge + gram if isinstance(self, AbsoluteAnderson) else ridge.addcdiv(gram, gram[..., -1:, -1:])
             weights = _solve_small(system, self._ones.narrow(2, 0, size)).squeeze(-1)
             return weights / weights.sum(-1, keepdim=True)
 
@@ -95,6 +96,14 @@ class Anderson(Solver):
             failed = failed | (gram[..., -1, -1:] < torch.finfo(gram.dtype).tiny ** 0.5)
             weights = solved(torch.where(failed[..., None], self._identity[:size, :size], gram))
         return torch.where(failed, self._identity[size - 1, :size], weights)
+
+
+class AbsoluteAnderson(Anderson):
+    """The rule of the authors' puzzle code: a plain first step, and a ridge that does not shrink with the residual."""
+
+    def __call__(self, point: Tensor, image: Tensor, step: Tensor) -> Tensor:
+        is_first, mix = not self._steps, super().__call__(point, image, step)
+        return image if is_first else mix
 
 
 def _solve_small(system: Tensor, right: Tensor) -> Tensor:
@@ -137,4 +146,5 @@ class Broyden(Solver):
         return point + move
 
 
-SOLVERS = Registry("solver", {"anderson": Anderson, "picard": Solver, "broyden": Broyden})
+_RULES = {"anderson": Anderson, "picard": Solver, "broyden": Broyden, "anderson_absolute": AbsoluteAnderson}
+SOLVERS = Registry("solver", _RULES)

@@ -10,7 +10,7 @@ from puzzles import random_grid_model
 def trm(low, high, x, z, y):
     for cycle in range(3):
         with torch.set_grad_enabled(cycle == 2):
-            for _ in range(6):
+            for _ in range(4):  # on mazes
                 z = low(z + y + x)
             y = low(y + z)
     return y
@@ -30,7 +30,7 @@ def transformer(low, high, x, z, y):
 
 @pytest.mark.parametrize(
     ("preset", "by_the_book", "calls"),
-    [("trm-maze-7m", trm, 21), ("hrm-maze-27m", hrm, 6), ("transformer-maze-27m", transformer, 1)],
+    [("trm-maze-7m", trm, 15), ("hrm-maze-27m", hrm, 6), ("transformer-maze-27m", transformer, 1)],
 )
 def test_a_step_and_its_gradient_follow_the_published_loop(preset, by_the_book, calls):
     model = random_grid_model(preset, cross_entropy="softmax", halting_weight=0).double().train()
@@ -63,3 +63,15 @@ def test_a_fixed_start_is_random_and_is_saved(tmp_path):
     assert model.start.std() > 0.5 and torch.equal(
         AttractorForGridReasoning.from_pretrained(tmp_path).start, model.start
     )
+
+
+@pytest.mark.parametrize("preset", ["sudoku-7m", "trm-sudoku-7m", "hrm-sudoku-27m", "sudoku-cpu", "maze-relaxation"])
+def test_no_budget_is_passed_however_small(preset):
+    model = random_grid_model(preset, num_hidden_layers=1, **{"hidden_size": 1} if "maze" in preset else {})
+    ids, ran = torch.randint(4, (1, 9, 9)), []
+    for layer in getattr(model.attractor, "layers", []), getattr(model.attractor, "answer_layers", []):
+        [each.register_forward_hook(lambda *_: ran.append(1)) for each in layer]
+    for budget in (2, 3, 5, 8, 13, 20):
+        ran.clear()
+        counted = int(model.solve(ids, max_calls=budget, stop_when_solved=False).iterations)
+        assert budget / 2 < counted <= budget and len(ran) == (0 if "maze" in preset else counted)
