@@ -19,6 +19,10 @@ CARD = "README.md"
 _SEAL = re.compile(r"\n<!-- Written by modeling-attractor\. Once edited, it is left alone\. ([0-9a-f]{16}) -->\n?\Z")
 
 _PAPER = '["Solve the Loop"](https://arxiv.org/abs/2605.12466) by Jacob Fein-Ashley and Paria Rashidinejad (2026)'
+_CODE = {
+    "TRM": "[TRM](https://github.com/SamsungSAILMontreal/TinyRecursiveModels)",
+    "HRM": "[HRM](https://github.com/sapientinc/HRM)",
+}
 
 
 def _digest(text: str) -> str:
@@ -111,10 +115,10 @@ def _origin(conversion: dict[str, Any]) -> str:
     if not conversion:
         return ""
     source = plain(conversion["source"]) if conversion["source"] else "a checkpoint"
+    code = _CODE.get(conversion.get("family", ""), "[the authors' code](https://github.com/jacobfa/Attractor)")
     return (
-        f"The weights are converted from {source}, in the format of [the authors' code]"
-        "(https://github.com/jacobfa/Attractor), and were not trained further. The credit for them, and their "
-        "licence, stay with their source."
+        f"The weights are converted from {source}, in the format of {code}, and were not trained further. The credit "
+        "for them, and their licence, stay with their source."
     )
 
 

@@ -16,7 +16,11 @@ _SOLVER_TRADES = {
     "solver_tol": "Larger is faster and further from the fixed point. 0 runs every pass up to the cap.",
 }
 _BLOCKS = "Tokens solved at a time, each block with the whole cap. 0 solves all at once, which takes more passes."
-_STOPS = {"solved": "as soon as that check passes", "converged": "at its fixed point, with no checker"}
+_STOPS = {
+    "solved": "as soon as that check passes",
+    "converged": "at its fixed point, with no checker",
+    "both": "at a fixed point that passes that check",
+}
 _GUESSES = "After each step, a digit that the model draws at this temperature becomes a clue. 0 draws none."
 _PRIOR = "Its relaxation is a strong prior and not the paper's network, so its scores do not compare with the paper's."
 _BACKBONE_TRAINING = {
@@ -24,6 +28,12 @@ _BACKBONE_TRAINING = {
     "frozen": ", which was left as it is",
     "full": ", all of whose weights were trained further",
 }
+_STORY = "Question: Ann lies. Bo says Ann lies. Does Bo tell the truth?"
+_LIARS = (
+    "It answers questions in the form of BIG-Bench Hard's web of lies. It was trained on generated stories of that "
+    "form, with labels inside each story. **That is not zero-shot, and it is not general reasoning**, so its score "
+    "does not compare with a prompted model's."
+)
 _EXAMPLES = {
     "sudoku": "5.1.6.2..2.....157.9...2...1...9.7..........6....2.53..28.1..........31.6..7.3.9.",
     "maze": "S #  \n  # #\n#    \n  ## \n    G",
@@ -120,17 +130,24 @@ def _graft_sections(folder: Path, config: dict[str, Any], name: str) -> Sections
     if "license" in terms:
         licence = f"Its licence, {plain(terms.get('license_name') or terms['license'])}, applies to this model too."
     added = "an attractor, which refines its last hidden state to a fixed point"
+    if config.get("attractor_reads"):
+        added = "an attractor, which reads its hidden states, solves for a fixed point, and corrects the last of them"
     training = read_record(folder / RESULTS).get("recipe", {}).get("backbone_training")
     sections = sections._replace(
         summary=f"It is {backbone} with {added if config['num_attractor_layers'] else 'no attractor'}. It has the "
         f"abilities and faults of that backbone{_BACKBONE_TRAINING.get(training, '')}. {licence}"
     )
+    prompt = "The"
+    if read_record(folder / RESULTS).get("task") == "liars":
+        prompt = _STORY
+        snippet = sections.snippet.replace('"The"', json.dumps(prompt)).replace(", solver_max_iter=8", "")
+        sections = sections._replace(summary=f"{sections.summary}\n\n{_LIARS}", snippet=snippet)
     if not (folder / TRAINED_RECORD).is_file():
         return sections
     snippet = f"""from attractor_hub import load_language_model
 
 model, tokenizer = load_language_model({json.dumps(name, ensure_ascii=False)})
-prompt = tokenizer("The", return_tensors="pt").to(model.device)
+prompt = tokenizer({json.dumps(prompt)}, return_tensors="pt").to(model.device)
 print(tokenizer.decode(model.generate(**prompt, max_new_tokens=20)[0]))"""
     needs = "Only the trained weights are here. Loading needs modeling-attractor, and fetches the backbone."
     return sections._replace(snippet=snippet, needs=needs, takers="`load_language_model`, `generate` and `forward` all")
@@ -151,7 +168,7 @@ def _baseline_sections(folder: Path, config: dict[str, Any], name: str) -> Secti
 
 def _grid_sections(_folder: Path, config: dict[str, Any], name: str) -> Sections:
     quoted = json.dumps(name, ensure_ascii=False)
-    is_baseline = not config.get("learned_start", True) and config["network"] != "relaxation"
+    is_baseline = not config.get("learned_start", True) and not config["solver_tol"]
     method = "in steps of a fixed depth" if is_baseline else "by iterating one network towards a fixed point"
     return Sections(
         task="other",

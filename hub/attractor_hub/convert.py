@@ -1,25 +1,26 @@
-"""Turns a folder or Hub repository in the authors' format into a model that `from_pretrained` loads."""
+"""Turns a checkpoint of the paper's authors, TRM or HRM into a model that `from_pretrained` loads."""
 
 import logging
-import pickle
+import shutil
 from pathlib import Path
 from typing import Any
 
-import torch
-from safetensors import SafetensorError
-from safetensors.torch import load_file
 from torch import Tensor
 from transformers import PreTrainedTokenizerFast
 
 from attractor_data.files.atomic import atomic_folder, refuse_occupied
 from attractor_data.files.json_files import read_json
 from attractor_data.files.names import is_hub_id
-from modeling_attractor import AttractorForCausalLM
+from modeling_attractor import AttractorForCausalLM, AttractorGridProcessor
+from modeling_attractor.configuration_attractor_graft import GraftConfig
 
 from .authors_format import translate_config, translate_weights
 from .card import write_card
-from .records import CONVERSION, write_record
-from .sources import find_file, load_tokenizer, special_token_ids
+from .grid_checkpoints import is_foreign, open_checkpoint
+from .records import CONVERSION, RESULTS, write_record
+from .sources import find_file, load_tokenizer, or_included, special_token_ids
+from .trained_weights import TRAINED_RECORD, load_graft, tokenizer_of
+from .weights import read_tensors
 
 logger = logging.getLogger(__name__)
 
@@ -30,14 +31,38 @@ RELEASED_VOCAB_SIZE = 32768
 
 def convert(source: str | Path, output_dir: str | Path, tokenizer: str | Path | None = None) -> Path:
     """Without `tokenizer`, takes the source's own, or else the released models' if the vocabulary is theirs."""
-    source, output_dir = str(source), Path(output_dir)
+    source, output_dir = or_included(str(source)), Path(output_dir)
     refuse_occupied(output_dir)
-    model, attached = translated(source, tokenizer)
+    if not is_foreign(source) and find_file(source, TRAINED_RECORD):
+        return _made_whole(source, output_dir, tokenizer)
+    model: Any
+    attached: Any
+    if is_foreign(source):
+        if tokenizer is not None:
+            raise ValueError(f"{source} has no config.json, and a puzzle model takes no tokenizer. Leave it out.")
+        model, family, repository = open_checkpoint(source)
+        attached, origin = AttractorGridProcessor(model.config.puzzle), {"source": repository, "family": family}
+    else:
+        model, attached = translated(source, tokenizer)
+        origin = {"source": source if is_hub_id(source) else None}
     with atomic_folder(output_dir) as folder:
         model.save_pretrained(folder)
         if attached is not None:
             attached.save_pretrained(folder)
-        write_record(folder / CONVERSION, source=source if is_hub_id(source) else None)
+        write_record(folder / CONVERSION, **origin)
+        write_card(folder, output_dir.resolve().name)
+    return output_dir
+
+
+def _made_whole(source: str, output_dir: Path, tokenizer: str | Path | None) -> Path:
+    """Trained weights with their backbone, which `from_pretrained` and other tools need."""
+    config = GraftConfig.from_pretrained(source)
+    words = tokenizer_of(source, config) if tokenizer is None else load_tokenizer(str(tokenizer))
+    with atomic_folder(output_dir) as folder:
+        load_graft(source, config).save_pretrained(folder)
+        words.save_pretrained(folder)
+        if results := find_file(source, RESULTS):
+            shutil.copyfile(results, folder / RESULTS)
         write_card(folder, output_dir.resolve().name)
     return output_dir
 
@@ -89,16 +114,7 @@ def _read_weights(source: str) -> dict[str, Tensor]:
     path = next(filter(None, (find_file(source, name) for name in WEIGHT_FILES)), None)
     if path is None:
         raise FileNotFoundError(f"{source} has no weights. Expected one of {', '.join(WEIGHT_FILES)}.")
-    try:
-        safe = path.suffix == ".safetensors"
-        weights = load_file(path) if safe else torch.load(path, map_location="cpu", weights_only=True)
-    except (SafetensorError, pickle.UnpicklingError, RuntimeError, EOFError, OSError, KeyError, IndexError) as error:
-        raise ValueError(
-            f"{path} is damaged, or holds more than tensors and would run code if loaded. "
-            "Download it again, or save the state dict alone."
-        ) from error
-    if not isinstance(weights, dict):
-        raise ValueError(f"{path} holds no state dict. Save the model's state dict alone.")
+    weights = read_tensors(path)
     # A training checkpoint keeps the weights under a key, beside its optimizer.
     nested: list[Any] = [weights.get(key) for key in ("model", "state_dict")]
     return next((inner for inner in nested if isinstance(inner, dict)), weights)

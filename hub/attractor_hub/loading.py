@@ -21,13 +21,13 @@ from modeling_attractor.configuration_attractor_graft import GraftConfig
 from modeling_attractor.configuration_solver import LANGUAGE_SOLVER_ARGUMENTS
 
 from .convert import translated
-from .sources import find_file, for_continuing, load_tokenizer
-from .trained_weights import load_graft
+from .grid_checkpoints import is_foreign, open_checkpoint
+from .sources import INCLUDED, find_file, for_continuing, load_tokenizer, or_included
+from .trained_weights import load_graft, tokenizer_of
 from .weights import load_weights
 
-_MODELS = Path(__file__).with_name("models")
-SHIPPED_SUDOKU = _MODELS / "sudoku-cpu"
-SHIPPED_GRID_MODELS = {"sudoku": _MODELS / "sudoku-guessing", "maze": _MODELS / "maze-relaxation"}
+SHIPPED_SUDOKU = INCLUDED / "sudoku-cpu"
+SHIPPED_GRID_MODELS = {"sudoku": INCLUDED / "sudoku-guessing", "maze": INCLUDED / "maze-relaxation"}
 
 
 def best_device() -> torch.device:
@@ -41,6 +41,11 @@ def _is_the_authors(fields: dict[str, Any]) -> bool:
 def load_config(source: str, trust_remote_code: bool = False, **overrides: Any) -> PreTrainedConfig:
     if without_revision(source)[1]:
         raise ValueError(f"{source} names a revision, which only --data and --backbone take. Leave it out.")
+    if Path(source).exists() and is_foreign(source):
+        raise ValueError(
+            f"{source} is no folder of a saved model. If it is a puzzle checkpoint of TRM, HRM or the authors, run "
+            f"`attractor convert {source} DIR`."
+        )
     path = find_file(source, "config.json")
     if path is None and (saved := sorted(Path(source).glob("checkpoints/step-*"))):
         raise FileNotFoundError(f"The run in {source} has not finished. Resume it, or give its checkpoint {saved[-1]}.")
@@ -75,11 +80,11 @@ def load_language_model(
     tokenizer: str | None = None,
     **solver: Any,
 ) -> tuple[PreTrainedModel, PreTrainedTokenizerFast]:
-    """Any causal model, or a checkpoint of the authors', with its own tokenizer or the one named.
+    """Any causal model, the included `liars`, or a checkpoint of the authors', with its own tokenizer or the one named.
 
     `solver` values other than None override an Attractor model's.
     """
-    device = checked_device(device)
+    source, device = or_included(str(source)), checked_device(device)
     overrides = {name: value for name, value in solver.items() if value is not None}
     if (path := find_file(source, "config.json")) and _is_the_authors(read_json(path)):
         model, words = translated(source, tokenizer, needs_tokenizer=True, dtype=dtype)
@@ -91,7 +96,10 @@ def load_language_model(
         raise ValueError(
             f"{source} solves puzzles, and reads no text. Use `attractor solve` or `attractor eval puzzles`."
         )
-    words = load_tokenizer(tokenizer or source, trust_remote_code, None if tokenizer else config)
+    if isinstance(config, GraftConfig) and not tokenizer:
+        words = tokenizer_of(source, config, trust_remote_code)
+    else:
+        words = load_tokenizer(tokenizer or source, trust_remote_code, None if tokenizer else config)
     if tokenizer and len(words) > (size := config.get_text_config().vocab_size):
         raise ValueError(f"{tokenizer} has {len(words):,} tokens, and the model only {size:,}. Give its own tokenizer.")
     options: dict[str, Any] = {"dtype": dtype, "trust_remote_code": trust_remote_code}
@@ -109,11 +117,14 @@ def load_grid_model(
     source: str | None = None, device: str | torch.device | None = None, **overrides: Any
 ) -> AttractorForGridReasoning:
     """`source` may also name a model that comes with this package: `sudoku-guessing` (the default), `sudoku-cpu` or
-    `maze-relaxation`. `overrides` are fields of the configuration.
+    `maze-relaxation`. Or it is a checkpoint of TRM, HRM or the authors. `overrides` are fields of the configuration.
     """
-    included = {folder.name: str(folder) for folder in _MODELS.iterdir()}
-    source, device = str(source or SHIPPED_GRID_MODELS["sudoku"]), checked_device(device)
-    source = source if Path(source).exists() else included.get(source, source)
+    source, device = or_included(str(source or SHIPPED_GRID_MODELS["sudoku"])), checked_device(device)
+    if is_foreign(source):
+        model = open_checkpoint(source).model
+        model.config.update(overrides)
+        model.config.check()
+        return model.to(device)
     if not isinstance(load_config(source), AttractorGridConfig):
         raise ValueError(f"{source} is no grid model. Give one that a sudoku or maze recipe trained.")
     config = load_config(source, **overrides)

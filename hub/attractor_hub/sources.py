@@ -13,6 +13,14 @@ from attractor_data.files.names import is_hub_id, without_revision
 
 from .chat import PLAIN_CHAT_TEMPLATE
 
+INCLUDED = Path(__file__).with_name("models")
+
+
+def or_included(source: str) -> str:
+    """The folder of the model of that name that comes with this package, unless there is such a path here."""
+    is_included = source in {folder.name for folder in INCLUDED.iterdir()} and not Path(source).exists()
+    return str(INCLUDED / source) if is_included else source
+
 
 def find_file(source: str, name: str) -> Path | None:
     """A file of a folder or of a Hub repository, downloaded if need be. None if there is no such file."""

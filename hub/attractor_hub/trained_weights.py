@@ -7,15 +7,16 @@ from typing import Any
 import torch
 from safetensors import SafetensorError
 from safetensors.torch import load_file, save_file
-from transformers import GenerationConfig
+from transformers import GenerationConfig, PreTrainedTokenizerFast
 
 from attractor_data.files.names import is_hub_id
 from modeling_attractor.configuration_attractor_graft import GraftConfig
 from modeling_attractor.graft_backbone import load_backbone, on_backbone
 from modeling_attractor.modeling_attractor_graft import GraftForCausalLM
 
+from .chat import PLAIN_CHAT_TEMPLATE
 from .records import read_record, write_record
-from .sources import find_file
+from .sources import find_file, for_continuing, load_tokenizer
 from .weights import load_weights
 
 TRAINED_WEIGHTS, TRAINED_RECORD = "trained.safetensors", "trained.json"
@@ -67,11 +68,26 @@ def save_trained(
     model: GraftForCausalLM, folder: Path, lora: dict[str, Any] | None, digest: str | None, base: str | None = None
 ) -> None:
     """`base` is the saved model that the run began with, if that had an attractor already."""
-    weights = {name: weight.detach().cpu().contiguous() for name, weight in model.named_parameters() if is_added(name)}
+    weights = {
+        name: weight.detach().cpu().contiguous() for name, weight in model.state_dict().items() if is_added(name)
+    }
     save_file(weights, folder / TRAINED_WEIGHTS)
     write_record(folder / TRAINED_RECORD, lora=lora, backbone_sha256=digest, base=base)
     model.config.save_pretrained(folder)
     model.generation_config.save_pretrained(folder)
+
+
+def backbone_source(config: GraftConfig) -> str:
+    return f"{config.backbone_name}" + (f"@{config.backbone_revision}" if config.backbone_revision else "")
+
+
+def tokenizer_of(source: str, config: GraftConfig, trust_remote_code: bool = False) -> PreTrainedTokenizerFast:
+    """Trained weights that come without one use their backbone's, as training prepared it."""
+    if find_file(source, "tokenizer.json") or not find_file(source, TRAINED_RECORD):
+        return load_tokenizer(source, trust_remote_code, config)
+    tokenizer = for_continuing(load_tokenizer(backbone_source(config), trust_remote_code))
+    tokenizer.chat_template = tokenizer.chat_template or PLAIN_CHAT_TEMPLATE
+    return tokenizer
 
 
 def load_graft(source: str, config: GraftConfig, **options: Any) -> GraftForCausalLM:
@@ -101,7 +117,7 @@ def load_trained(source: str, config: GraftConfig, **options: Any) -> GraftForCa
         weights = load_file(paths[1])
     except SafetensorError as error:
         raise ValueError(f"The weights in {source} are damaged ({error}). Copy or download them again.") from error
-    shapes = {name: weight.shape for name, weight in model.named_parameters() if is_added(name)}
+    shapes = {name: weight.shape for name, weight in model.state_dict().items() if is_added(name)}
     if shapes != {name: weight.shape for name, weight in weights.items()}:
         raise ValueError(f"The weights in {source} do not fit the configuration.")
     model.load_state_dict(weights, strict=False)

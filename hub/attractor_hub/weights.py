@@ -1,8 +1,12 @@
 """Loads a model's weights, all of them or none."""
 
+import pickle
+from pathlib import Path
 from typing import Any
 
+import torch
 from safetensors import SafetensorError
+from safetensors.torch import load_file
 from transformers import PreTrainedConfig, PreTrainedModel
 
 
@@ -17,3 +21,18 @@ def load_weights(model_class: Any, source: str, config: PreTrainedConfig, **opti
     if unfit := sorted({*report["missing_keys"], *(key for key, *_ in report["mismatched_keys"])}):
         raise ValueError(f"The weights in {source} do not fit the configuration: {', '.join(unfit[:3])}.")
     return model
+
+
+def read_tensors(path: Path) -> dict[str, Any]:
+    """Somebody else's checkpoint. Nothing in it runs."""
+    try:
+        safe = path.suffix == ".safetensors"
+        stored = load_file(path) if safe else torch.load(path, map_location="cpu", weights_only=True)
+    except (SafetensorError, pickle.UnpicklingError, RuntimeError, EOFError, OSError, LookupError, ValueError) as error:
+        raise ValueError(
+            f"{path} is damaged, or holds more than tensors and would run code if loaded. "
+            "Download it again, or save the state dict alone."
+        ) from error
+    if not isinstance(stored, dict):
+        raise ValueError(f"{path} holds no state dict. Save the model's state dict alone.")
+    return stored

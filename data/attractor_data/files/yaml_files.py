@@ -12,13 +12,13 @@ _MAX_CHARACTERS = 2**16
 _FORM = "Write one `field: value` on each line."
 
 
-def read_fields(path: Path) -> dict[str, Any]:
+def read_fields(path: Path, kind: str = "recipe") -> dict[str, Any]:
     text = read_text(path, _MAX_CHARACTERS)
     try:
         _check_size(text, path)
         values = yaml.safe_load(text)
         if not isinstance(values, dict):
-            raise ValueError(f"{path} is no recipe. {_FORM}")
+            raise ValueError(f"{path} is no {kind}. {_FORM}")
         seen = set()
         document: Any = yaml.compose(text, yaml.SafeLoader)
         for key, _ in document.value:

@@ -13,8 +13,8 @@ from .table_lines import Lines, fields_of
 Block = list[tuple[int, str]]
 
 
-def _marks(line: str) -> int:
-    return len(re.findall("[SG]", maze_symbols(line)[0]))
+def _marks(line: str) -> list[str]:
+    return re.findall("[SG]", maze_symbols(line)[0])
 
 
 def _is_odd_row(line: str, beside: str) -> bool:
@@ -55,8 +55,10 @@ def maze_records(lines: Lines, name: str) -> Iterator[Record]:
 def _is_drawn(block: Block) -> bool:
     """Adjacent lines are either the rows of one maze, or a whole maze each."""
     rows = [row for _, row in block if row.strip()]
-    marks = list(map(_marks, rows))
-    return len(rows) > 1 and not (sum(marks) > 2 and (2 in marks or max(map(len, rows)) > MAX_MAZE_SIDE))
+    if len(marks := list(map(_marks, rows))) < 2:
+        return False
+    are_whole = 2 * sum(len(set(each)) == 2 for each in marks) > len(rows) or max(map(len, rows)) > MAX_MAZE_SIDE
+    return not (sum(map(len, marks)) > 2 and are_whole)
 
 
 def _block_records(block: Block, name: str) -> Iterator[Record]:
