@@ -17,6 +17,7 @@ from . import (
     puzzle_commands,
     sequence_command,
     show_commands,
+    story_commands,
     study_command,
     writing_commands,
 )
@@ -36,7 +37,7 @@ def build_parser() -> argparse.ArgumentParser:
     eval_commands.add_commands(kinds)
     sequence_command.add_commands(kinds)
     puzzle_commands.add_commands(commands, kinds)
-    show_commands.add_commands(commands)
+    story_commands.add_commands(commands, show_commands.add_commands(commands))
     study_command.add_command(commands)
     check_command.add_commands(commands)
     return parser

@@ -24,8 +24,13 @@ def add_commands(commands: Any) -> None:
         "--max_queue", type=at_least(1), default=256, metavar="N", help="open requests before a 429 (default: 256)"
     )
 
-    parser = add_command(commands, "convert", _convert, "convert a checkpoint from the format of the paper's authors")
-    parser.add_argument("source", help="a folder or a Hub repository")
+    parser = add_command(
+        commands,
+        "convert",
+        _convert,
+        "convert a checkpoint of the authors, TRM or HRM, or join trained weights to their backbone",
+    )
+    parser.add_argument("source", help="a folder or a Hub repository; of a puzzle model also a file")
     parser.add_argument("dir", help="a new folder for the converted model")
     parser.add_argument("--tokenizer", metavar="T", help="a tokenizer.json, a folder or a Hub repository")
 

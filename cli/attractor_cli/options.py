@@ -45,7 +45,7 @@ def add_encoding(parser: argparse.ArgumentParser) -> None:
 
 
 def add_language_model(parser: argparse.ArgumentParser, solver_flags: Sequence[str] = LANGUAGE_SOLVER_FLAGS) -> None:
-    parser.add_argument("model", help="a folder or a Hub repository")
+    parser.add_argument("model", help="a folder, a Hub repository, or the included model liars")
     parser.add_argument("--tokenizer", metavar="T", help="if it has none: a tokenizer.json, a folder or a repository")
     add_device(parser)
     parser.add_argument("--dtype", default="float32", choices=("float32", "bfloat16", "float16"))

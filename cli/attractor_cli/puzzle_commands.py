@@ -33,21 +33,24 @@ _BUDGET = {
     "sharpness": (at_least(0, float), "X", "multiplies the logits of the network's softmaxes"),
     "guess_temperature": (at_least(0, float), "X", "of the guesses that a Sudoku gains as clues; 0 makes none"),
     "restart_steps": (at_least(0), "N", "start a puzzle afresh after this many steps; 0 never does"),
-    "stop_when": (str.lower, "{solved,converged}", "stop a puzzle by the rules' check, or at a fixed point"),
+    "stop_when": (str.lower, "{solved,converged,both}", "stop a puzzle by the rules' check, at a fixed point, or both"),
 }
 _GENERATED_PUZZLES = 1000
+_MODEL_HELP = "a folder, a Hub repository, an included model, or a checkpoint of TRM, HRM or the authors"
+_NO_PATH = "this maze has no path from S to G"
 
 
 def add_commands(commands: Any, evaluations: Any) -> None:
     parser = add_command(commands, "solve", _solve, "solve Sudoku or mazes")
     parser.add_argument("puzzles", metavar="FILE", help="a file, a folder, - for standard input, or the puzzle itself")
-    parser.add_argument("--model", help="a folder, a Hub repository or an included model (default: by the puzzles)")
+    parser.add_argument("--model", help=f"{_MODEL_HELP} (default: an included one, by the puzzles)")
+    parser.add_argument("--strict", action="store_true", help="exit with 1 if any puzzle is unsolved")
     parser.add_argument("--plot", metavar="FILE", help="draw the first answer and its residual: .png, .svg or .pdf")
     _add_shared(parser)
     add_reporting(parser, record=False)
 
     parser = add_command(evaluations, "puzzles", _evaluate, "accuracy on Sudoku or mazes")
-    parser.add_argument("model", nargs="?", help="a folder or a Hub repository (default: as for solve)")
+    parser.add_argument("model", nargs="?", help=f"{_MODEL_HELP} (default: as for solve)")
     parser.add_argument(
         "--data", metavar="SOURCE", required=True, help="a file, a folder, a Hub data set, or `generated`"
     )
@@ -108,17 +111,25 @@ def _opened(source: str, encoding: str | None) -> Iterator[Any]:
         yield PuzzleFile(saved, "standard input" if source == "-" else "the argument", None, encoding)
 
 
+def _is_hopeless(one: Any, puzzle: str) -> bool:
+    from modeling_attractor.grid_rules import has_path
+
+    return puzzle == "maze" and not one.solved and not has_path(one.question)
+
+
 def _as_row(one: Any, puzzle: str) -> dict[str, Any]:
     from modeling_attractor.grid_text import as_text
 
     texts = {"puzzle": as_text(one.question, puzzle), "answer": as_text(one.answer, puzzle)}
+    texts |= {"reason": _NO_PATH} if _is_hopeless(one, puzzle) else {}
     return texts | {name: getattr(one, name) for name in ("solved", "iterations", "converged", "residual")}
 
 
 def _in_terminal(number: int, one: Any, puzzle: str) -> str:
     from attractor_eval.pictures.grids import drawn
 
-    verdict = "solved: keeps the clues and obeys the rules" if one.solved else "UNSOLVED: this answer is not valid"
+    fault = _NO_PATH if _is_hopeless(one, puzzle) else "this answer is not valid"
+    verdict = "solved: keeps the clues and obeys the rules" if one.solved else f"UNSOLVED: {fault}"
     state = "converged as far as rounding allows" if one.at_floor else "converged" if one.converged else "not converged"
     rest = f"{state}, residual {one.residual:.2g}"
     return f"Puzzle {number}, {one.iterations} iterations, {verdict} ({rest})\n{drawn(one.answer, puzzle)}\n\n"
@@ -128,7 +139,7 @@ def _in_json(number: int, one: Any, puzzle: str) -> str:
     return ("[\n" if number == 1 else ",\n") + textwrap.indent(as_json(_as_row(one, puzzle)), "  ")
 
 
-def _solve(arguments: Namespace) -> None:
+def _solve(arguments: Namespace) -> int:
     from attractor_eval.pictures.figures import check_plot_path
     from attractor_eval.pictures.grids import plot_forming
     from attractor_eval.puzzles.attempts import attempts_as_they_come
@@ -138,6 +149,8 @@ def _solve(arguments: Namespace) -> None:
     count, solved, first = 0, 0, None
     with _opened(arguments.puzzles, arguments.encoding) as file:
         model = _model(arguments, file.kind)
+        if model.config.stop_when == "converged" and not arguments.stop_when:
+            model.config.stop_when = "both"  # the rules are checked anyway
         puzzle, shown = model.config.puzzle, _in_json if arguments.json else _in_terminal
         questions = (record._replace(answer="").parsed(puzzle).question for record in file.records(puzzle))
         try:
@@ -152,12 +165,13 @@ def _solve(arguments: Namespace) -> None:
     print(f"Solved {solved} of {count} ({_in_words(_settings(model.config))}).", file=sys.stderr)
     if arguments.plot and first:
         plot_forming(model, first.question, arguments.plot, arguments.seed)
+    return int(arguments.strict and solved < count)
 
 
 def _test_puzzles(arguments: Namespace, puzzle: str) -> list[Any]:
     from attractor_data.puzzles.sources import has_splits, open_records
     from attractor_training.recipes.schema import GridRecipe
-    from attractor_training.tasks.puzzle_data import GENERATED, generated
+    from attractor_training.tasks.puzzle_data import GENERATED, TEST_SEED, generated
 
     if (arguments.maze_side or arguments.maze_min_path) and (arguments.data, puzzle) != (GENERATED, "maze"):
         raise ValueError("--maze_side and --maze_min_path only shape generated mazes. Leave them out.")
@@ -169,8 +183,7 @@ def _test_puzzles(arguments: Namespace, puzzle: str) -> list[Any]:
         if arguments.encoding:
             raise ValueError("Generated puzzles have no encoding. Leave out --encoding.")
         shape = (arguments.maze_side or GridRecipe.maze_side, arguments.maze_min_path or GridRecipe.maze_min_path)
-        seed = 2**31 + arguments.seed  # far from the seeds that people train with
-        return generated(puzzle, arguments.limit or _GENERATED_PUZZLES, seed, *shape)
+        return generated(puzzle, arguments.limit or _GENERATED_PUZZLES, TEST_SEED + arguments.seed, *shape)
     rows = open_records(arguments.data, puzzle, arguments.data_split or "test", arguments.encoding)
     return [record.parsed(puzzle) for record in islice(rows, arguments.limit)]
 

@@ -6,7 +6,8 @@ from typing import Any
 from .options import add_command, add_language_model, at_least, language_model
 
 
-def add_commands(commands: Any) -> None:
+def add_commands(commands: Any) -> Any:
+    """Returns the views, for others to add to."""
     views = commands.add_parser("show", help="see the solver at work").add_subparsers(
         dest="view", required=True, metavar="VIEW"
     )
@@ -25,6 +26,7 @@ def add_commands(commands: Any) -> None:
         parser.add_argument("--iterations", type=at_least(2), default=16, metavar="N")
     for parser in (trajectory, residuals, training):
         parser.add_argument("--plot", metavar="FILE", required=True, help="where to draw it: .png, .svg or .pdf")
+    return views
 
 
 def _tokens(arguments: Namespace) -> None:

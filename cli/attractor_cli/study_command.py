@@ -24,7 +24,13 @@ def add_command(commands: Any) -> None:
     parser.add_argument("--output_dir", metavar="DIR", help="the same command resumes; studies in it share their runs")
     parser.add_argument("--size", nargs="+", type=str.lower, default=["tiny"], help="default: tiny")
     parser.add_argument("--seeds", nargs="+", type=at_least(0), default=[1, 2, 3], metavar="N", help="default: 1 2 3")
-    parser.add_argument("--test_data", nargs="+", default=[], metavar="SOURCE", help="grids: puzzles to score on")
+    parser.add_argument(
+        "--test_data",
+        nargs="+",
+        default=[],
+        metavar="SOURCE",
+        help="grids: puzzles to score on, or generated; liars: files of questions",
+    )
     parser.add_argument("--dry_run", action="store_true", help="print what each run would take, and stop")
     add_extension(parser)
 

@@ -2,6 +2,7 @@
 
 import io
 import json
+import random
 import re
 
 import pytest
@@ -103,6 +104,37 @@ def test_the_shipped_model_comes_to_rest_at_right_answers_and_not_at_wrong_ones(
     assert 8 <= solution.solver_converged.sum() < 32 and solution.solved[solution.solver_converged].all()
 
 
+def test_solve_goes_on_from_a_fixed_point_that_breaks_the_rules(attractor):
+    sparse = "500078002000000000008300000000060400000000000000900806000500004000010030300086109"
+    (found,) = json.loads(attractor("solve", sparse, "--json", "--strict").out)
+    assert found["solved"] and solves_sudoku(sparse.replace("0", "."), found["answer"])
+    (found,) = json.loads(attractor("solve", sparse, "--json", "--stop_when", "converged").out)
+    assert found["converged"] and not found["solved"]
+
+
+def test_grids_with_0_to_20_clues_are_filled_in(attractor, tmp_path):
+    rng, questions = random.Random(0), []
+    for clues, (_, answer) in zip([0, *range(2, 21)], sudoku_texts(20), strict=True):
+        kept = rng.sample(range(81), clues)
+        questions.append("".join(digit if cell in kept else "." for cell, digit in enumerate(answer)))
+    (tmp_path / "sparse.txt").write_text("\n".join(questions))
+    found = json.loads(attractor("solve", tmp_path / "sparse.txt", "--json").out)
+    assert sum(solves_sudoku(one["puzzle"], one["answer"]) for one in found) >= 18
+
+
+def test_a_small_budget_cuts_the_step_and_only_strict_fails_for_an_unsolved_puzzle(attractor):
+    (found,) = json.loads(attractor("solve", "\n".join(MAZE), "--max_calls", 24, "--json", "--strict").out)
+    assert found["iterations"] <= 24 and marks_shortest_path(found["answer"].split("\n"))
+    assert [attractor("solve", IMPOSSIBLE, "--max_calls", 3, *more).status for more in ([], ["--strict"])] == [0, 1]
+
+
+def test_a_maze_with_no_path_is_told_so(attractor):
+    walled = "S.#..\n..#..\n..#.G"
+    assert "UNSOLVED: this maze has no path" in attractor("solve", walled).out
+    assert "no path" in json.loads(attractor("solve", walled, "--json").out)[0]["reason"]
+    assert "no path" not in attractor("solve", walled.replace("#.G", "..G"), "--max_calls", 2).out
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -111,7 +143,10 @@ def test_the_shipped_model_comes_to_rest_at_right_answers_and_not_at_wrong_ones(
         (["solve", "".join(MAZE), "--model", "sudoku-cpu"], "choose a model trained on that kind"),
         (["solve", "S #\n  #\n###"], "needs one goal"),
         (["solve", QUESTION, "--stop_when", "bored"], "Unknown stop_when"),
-        (["solve", QUESTION, "--max_calls", 2], "one step can take"),
+        (["solve", "\n".join(MAZE), "--max_calls", 1], "needs 2 for any answer"),
+        (["solve", "S  G\n # S\n    #"], "needs one start, S, and this one has 2"),
+        (["solve", "S.S\n.#.\n..G"], "needs one start, S, and this one has 2"),
+        (["solve", "S..\n.#.\nG.G"], "needs one goal, G, and this one has 2"),
         (["solve", QUESTION, "--plot", "out.gif"], "Cannot save a plot"),
         (["generate", SHIPPED_SUDOKU, "The"], "solves puzzles"),
         (["eval", "puzzles", SHIPPED_SUDOKU, "--data", "generated", "--maze_side", 9], "only shape generated mazes"),

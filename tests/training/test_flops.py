@@ -61,6 +61,13 @@ def test_a_grid_models_count_is_near_torchs(preset):
     assert ROWS * grid_flops(model, 81, int(output.solver_iterations[0])) == pytest.approx(counted, rel=0.02)
 
 
+@pytest.mark.parametrize("mixer", [{}, {"network": "mixer", "mixer_positions": 97, "mixer_intermediate_size": 40}])
+def test_a_prefix_and_a_mixer_are_counted(mixer):
+    model = random_grid_model("trm-sudoku-7m", prefix_positions=16, padding_token=True, **mixer)
+    counted, _ = counted_pass(model, ids := torch.randint(1, 4, (ROWS, 9, 9)), labels=ids)
+    assert ROWS * grid_flops(model, 81, 21) == pytest.approx(counted, rel=0.02)
+
+
 def test_the_memory_peak_is_of_what_lives_at_once():
     def work():
         for _ in range(3):

@@ -99,7 +99,7 @@ def test_a_bad_recipe_is_refused_with_its_cause(tmp_path, text, message):
         (["tiny", "--solver", "newton"], "Unknown solver"),
         (["tiny", "--solver_max_iter", "-1"], "0 or more"),
         (["tiny", "--batch_tokens", "1000"], "must be a multiple of sequence_length"),
-        (["sudoku-cpu", "--max_calls", "5"], "one step can take 12"),
+        (["sudoku-narrow", "--max_calls", "1"], "needs 2 for any answer"),
         (["tiny", "--data", "a.txt", "b.txt"], "put a glob in quotes"),
     ],
 )

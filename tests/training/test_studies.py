@@ -102,6 +102,19 @@ def test_the_grid_study_scores_the_test_files(attractor, tmp_path):
     assert [row["1"]["recorded"] for row in runs(tmp_path, "grids").values()] == [{"few.txt, accuracy": 0}] * 4
 
 
+def test_the_three_grid_loops_get_equal_flops_and_each_its_better_rate(attractor, tmp_path):
+    small = {"train_flops": 3e8, "batch_puzzles": 1, "train_puzzles": 7, "eval_puzzles": 1, "max_calls": 33, "seeds": 1}
+    small |= {"hidden_size": 16, "intermediate_size": 16, "size": "small", "test_data": "generated"}
+    assert not attractor("study", "grids", "--output_dir", tmp_path, *flags(small)).status
+    rows = json.loads((tmp_path / "grids-small.json").read_text())["runs"]
+    for row, name in zip(rows.values(), ("sudoku-small", "authors-sudoku-small", "trm-sudoku-small"), strict=True):
+        run, folders = row["1"], {1: name, 0.4: f"{name},rates=x0.4"}
+        tried = {k: json.loads((tmp_path / folders[k] / "seed-1/results.json").read_text()) for k in folders}
+        assert run["cell_accuracy"] == max(each["validation"]["metrics"]["cell_accuracy"] for each in tried.values())
+        assert tried[0.4]["recipe"]["muon_learning_rate"] == 0.4 * tried[1]["recipe"]["muon_learning_rate"]
+        assert 3e8 <= run["flops"] < 4e8 and "generated, solver_converged" in run["recorded"]
+
+
 def test_a_study_runs_on_two_processes(arguments):
     printed = finish(start_processes(2, "-m", "attractor_cli", *arguments("scaling", "--seeds", 1, "--max_steps", 2)))
     assert all(f"| {label} | 1 |" in printed for label in ("Transformer", "Parcae", "Attractor"))
@@ -110,7 +123,7 @@ def test_a_study_runs_on_two_processes(arguments):
 @pytest.mark.parametrize("name", STUDIES)
 def test_every_size_of_every_study_can_be_planned(attractor, name, tmp_path):
     tiny_backbone("llama").save_pretrained(tmp_path)
-    backbone = ["--backbone", tmp_path] * (name == "pretrained")
+    backbone = ["--backbone", tmp_path] * (name in ("pretrained", "liars"))
     result = attractor("study", name, "--size", *STUDIES[name].sizes, *backbone, "--dry_run")
     assert result.status == 0 and result.out.count("parameters") >= 2 * len(STUDIES[name].sizes)
 

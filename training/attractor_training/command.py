@@ -10,12 +10,12 @@ from typing import Any
 
 from attractor_hub.extensions import add_extension, import_extensions
 
-from .recipes.schema import GridRecipe, PretrainedRecipe, SequenceRecipe
+from .recipes.schema import GridRecipe, PretrainedRecipe, StoryRecipe
 
 _FIELDS = {
-    field.name: field for kind in (PretrainedRecipe, SequenceRecipe, GridRecipe) for field in dataclasses.fields(kind)
+    field.name: field for kind in (PretrainedRecipe, StoryRecipe, GridRecipe) for field in dataclasses.fields(kind)
 }
-_KINDS = {"pretrained": "a pretrained model", "sequences": "labelled sequences", "puzzles": "puzzles"}
+_KINDS = {"pretrained": "a pretrained model", "sequences": "labelled sequences", "liars": "liars", "puzzles": "puzzles"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -36,10 +36,11 @@ from .loop.steps import Loop, Progress
 from .loop.task import Task
 from .recipes.files import BUILT_IN_DATA, for_publication, resolved
 from .recipes.memory import device_gigabytes, fitted
-from .recipes.schema import GridRecipe, PretrainedRecipe, Recipe, SequenceRecipe, TextRecipe
+from .recipes.schema import GridRecipe, PretrainedRecipe, Recipe, SequenceRecipe, StoryRecipe, TextRecipe
 from .tasks.pretrained import PretrainedTask
 from .tasks.puzzles import PuzzleTask
 from .tasks.sequences import SequenceTask
+from .tasks.stories import StoryTask
 from .tasks.text import TextTask
 
 logger = logging.getLogger(__name__)
@@ -138,6 +139,8 @@ def make_task(
 ) -> Task:
     if isinstance(recipe, GridRecipe):
         return PuzzleTask(recipe, accelerator, checkpoint)
+    if isinstance(recipe, StoryRecipe):
+        return StoryTask(recipe, accelerator, checkpoint)
     if isinstance(recipe, SequenceRecipe):
         return SequenceTask(recipe, accelerator, checkpoint, reader_version)
     assert isinstance(recipe, TextRecipe)

@@ -3,7 +3,6 @@
 import os
 import shutil
 import tempfile
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr
 from io import StringIO
@@ -20,6 +19,7 @@ from attractor_eval.processes import on_main_process
 from attractor_hub.records import RESULTS
 from modeling_attractor import AttractorConfig, AttractorForCausalLM
 
+from ..loop.counters import seconds_of
 from ..recipes.files import load_recipe
 from ..train import train
 
@@ -94,13 +94,8 @@ def time_ratio(training: bool, device: torch.device) -> float:
         tokens = torch.randint(2048, (2, length))
 
     def seconds(model: AttractorForCausalLM) -> float:
-        began = time.perf_counter()
         if training:
-            model.train()(tokens, labels=tokens, skip_logits=True).loss.backward()
-        else:
-            model.eval().generate(tokens[:1, :8], max_new_tokens=16)
-        if device.type != "cpu":
-            torch.accelerator.synchronize(device)
-        return time.perf_counter() - began
+            return seconds_of(lambda: model.train()(tokens, labels=tokens, skip_logits=True).loss.backward(), device)
+        return seconds_of(lambda: model.eval().generate(tokens[:1, :8], max_new_tokens=16), device)
 
     return median([seconds(models[0]) / seconds(models[1]) for _ in range(4)][1:])

@@ -1,5 +1,6 @@
-"""What a piece of work really takes: FLOPs by torch's counter, and memory by its allocator."""
+"""What a piece of work really takes: time, FLOPs by torch's counter, and memory by its allocator."""
 
+import time
 from collections.abc import Callable
 from contextlib import nullcontext
 from itertools import accumulate
@@ -41,3 +42,11 @@ def allocated_peak(work: Callable[[], Any], device: torch.device) -> int:
     assert profile.kineto_results is not None
     events = sorted((e.start_ns(), e.nbytes()) for e in profile.kineto_results.events() if e.name() == "[memory]")
     return max(accumulate(change for _, change in events))
+
+
+def seconds_of(action: Callable[[], Any], device: torch.device) -> float:
+    began = time.perf_counter()
+    action()
+    if device.type != "cpu":
+        torch.accelerator.synchronize(device)
+    return time.perf_counter() - began

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from ..recipes.schema import Recipe
-from .description import ModelDescription
+from .adam_atan2 import AdamAtan2
+from .description import ModelDescription, matrices_of
 from .muon import Muon
 from .sharding import split_like
 
@@ -24,7 +25,7 @@ def trapezoid(step: int, steps: int, warmup_steps: int, cooldown_ratio: float) -
 
 def parameter_groups(model: nn.Module, parts: ModelDescription, recipe: Recipe) -> dict[str, list[dict[str, Any]]]:
     """For "muon", the blocks' matrices; for "adamw", the rest. The attractor has its own rate, decay and choice."""
-    matrices = {part.weight for block in parts.blocks for part in block.modules() if isinstance(part, nn.Linear)}
+    matrices = {weight for block in parts.blocks for weight in matrices_of(block)}
     attractor = set() if parts.attractor is None else set(parts.attractor.parameters())
     members = defaultdict(list)
     for weight in (weight for weight in model.parameters() if weight.requires_grad):
@@ -37,7 +38,10 @@ def parameter_groups(model: nn.Module, parts: ModelDescription, recipe: Recipe) 
             decay = recipe.attractor_weight_decay if in_attractor else parts.matrix_decay
         if parts.pretrained_rate is not None and not in_attractor:
             muon, rate = False, parts.pretrained_rate
-        members["muon" if muon else "adamw", rate, decay].append(weight)
+        kind = "muon" if muon else "adamw"
+        if parts.by_sign and weight in set(parts.by_sign[0].parameters()):
+            kind, rate = "sign", parts.by_sign[1]
+        members[kind, rate, decay].append(weight)
     groups = defaultdict(list)
     for (kind, rate, decay), weights in members.items():
         groups[kind].append({"params": weights, "peak_lr": rate, "weight_decay": decay, "first_decay": decay})
@@ -55,8 +59,12 @@ class Optimizers:
         groups = parameter_groups(model, parts, recipe)
         betas = (recipe.adam_beta1, recipe.adam_beta2)
         self._parts: dict[str, torch.optim.Optimizer] = {
-            "adamw": torch.optim.AdamW(groups["adamw"], betas=betas, eps=recipe.adam_epsilon, fused=True)
+            "adamw": AdamAtan2(groups["adamw"], betas)
+            if recipe.adam_atan2
+            else torch.optim.AdamW(groups["adamw"], betas=betas, eps=recipe.adam_epsilon, fused=True)
         }
+        if groups["sign"]:  # without a memory, Adam's step is the sign
+            self._parts["sign"] = torch.optim.AdamW(groups["sign"], betas=(0.0, 0.0), eps=1e-30, fused=True)
         if groups["muon"]:
             self._parts["muon"] = Muon(groups["muon"], lr=recipe.muon_learning_rate, across_processes=across_processes)
 

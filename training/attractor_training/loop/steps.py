@@ -186,7 +186,7 @@ class Loop:
         metrics = self.task.metrics(totals)
         progress.step_flops = totals["items"] * self.description.flops(metrics)
         progress.flops += progress.step_flops
-        self.task.observe(metrics)
+        self.task.observe(metrics | {"run_share": self.recipe.share_done(progress.step, progress.flops)})
         return {
             "step": progress.step,
             "loss": totals["loss"] / max(1, totals["items"]),

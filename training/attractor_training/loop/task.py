@@ -93,7 +93,7 @@ class Task(ABC):
         """Called when `step` optimizer steps are done."""
 
     def observe(self, metrics: dict[str, float]) -> None:  # noqa: B027
-        """Called after `finish_step` with that step's metrics, which are the same on all processes."""
+        """After `finish_step`, with that step's metrics and the `run_share` done: the same on all processes."""
 
     def facts(self) -> dict[str, Any]:
         """What else the finished run's results record. Every process calls it."""

@@ -10,6 +10,7 @@ from transformers import PreTrainedConfig
 from attractor_data.files.names import is_hub_id, public_name, without_revision
 from attractor_data.files.yaml_files import read_fields
 from attractor_data.tasks.generators import GENERATORS
+from attractor_data.tasks.liars import LIARS
 from attractor_data.text.corpus import PYTHON_REFERENCE
 from modeling_attractor import AttractorGridConfig, BaselineConfig
 from modeling_attractor.common_extensions import did_you_mean
@@ -20,12 +21,23 @@ from ..tasks.language_models import SHAPE_FIELDS
 from ..tasks.puzzle_data import GENERATED
 from ..tasks.puzzles import GRID_SHAPE_FIELDS
 from .presets import CONFIG_CLASSES, SAVED, saved_model
-from .schema import FINE_TUNING_LENGTH, FORMAT_VERSION, GridRecipe, PretrainedRecipe, Recipe, SequenceRecipe, TextRecipe
+from .schema import (
+    FINE_TUNING_LENGTH,
+    FORMAT_VERSION,
+    BackboneRecipe,
+    GridRecipe,
+    PretrainedRecipe,
+    Recipe,
+    SequenceRecipe,
+    StoryRecipe,
+    TextRecipe,
+)
 from .values import check_range, parse_value
 
 SHIPPED = {file.stem: file for file in sorted(Path(__file__).parent.glob("*/*.yaml"), key=lambda file: file.name)}
 SOURCE_FIELDS = ("data", "tokenizer", "init_from", "backbone")
-BUILT_IN_DATA = (PYTHON_REFERENCE, GENERATED, *GENERATORS)
+BUILT_IN_DATA = (PYTHON_REFERENCE, GENERATED, *GENERATORS, LIARS)
+_GENERATORS_OF: dict[type, list[str]] = {SequenceRecipe: list(GENERATORS), StoryRecipe: [LIARS]}
 _SUBJECTS = {AttractorGridConfig: "puzzles", BaselineConfig: "a baseline", GraftConfig: "a pretrained model"}
 _NOT_FOR = {
     BaselineConfig: ("attractor_", "train_solver", "extra_passes"),
@@ -52,7 +64,7 @@ def _recipe_class(preset: str, names_task: bool) -> type[Recipe]:
     if CONFIG_CLASSES[preset] is AttractorGridConfig:
         return GridRecipe
     if CONFIG_CLASSES[preset] is GraftConfig:
-        return PretrainedRecipe
+        return StoryRecipe if names_task else PretrainedRecipe
     return SequenceRecipe if names_task else TextRecipe
 
 
@@ -100,6 +112,7 @@ def _without_outdated(values: dict[str, Any], changes: dict[str, Any]) -> dict[s
     outdated += ["max_steps", *_EPOCHS] if changes.get("num_train_epochs") else []
     outdated += ["conversation_length"] if changes.get("sequence_length") else []
     outdated += ["train_flops"] if changes.get("max_steps") else []
+    outdated += ["adam_epsilon"] if parse_value(changes.get("adam_atan2", False), bool, "adam_atan2") else []
     outdated += ["device_memory_gb"] if "per_device_train_batch_size" in changes else []
     return {name: value for name, value in values.items() if name not in outdated}
 
@@ -153,7 +166,11 @@ def load_recipe(source: str | Path, **overrides: Any) -> Recipe:
                 check_range(each, own[name], where)
     for name in SOURCE_FIELDS:
         # Only a recipe for sequences has generators. To the others, `cups` is a path like any other.
-        built_in = set(BUILT_IN_DATA) - (set() if recipe_class is SequenceRecipe else GENERATORS.keys())
+        built_in = {
+            PYTHON_REFERENCE,
+            GENERATED,
+            *{SequenceRecipe: GENERATORS, StoryRecipe: [LIARS]}.get(recipe_class, ()),
+        }
         if (value := parsed.get(name)) and value not in built_in and not is_hub_id(without_revision(value)[0]):
             parsed[name] = os.path.abspath(os.path.expanduser(value))
     if (solver := parsed.get("train_solver", "").strip().lower()) in SOLVERS.built_in:
@@ -175,14 +192,16 @@ def _check_together(recipe: Recipe) -> None:
         raise ValueError("The vocabulary is the words of the data, so vocab_size cannot set it. Leave it out.")
     if recipe.max_steps and (epochs := next((name for name in _EPOCHS if getattr(recipe, name, None)), None)):
         raise ValueError(f"{epochs} and max_steps both give the run's length. Keep one.")
-    if isinstance(recipe, PretrainedRecipe):
+    if isinstance(recipe, BackboneRecipe):
         if recipe.init_from and recipe.backbone:
             raise ValueError("init_from names a model that has its backbone already. Leave out one of the two.")
         for name in UNUSED_WHEN[recipe.backbone_training]:
-            if getattr(recipe, name) != getattr(PretrainedRecipe, name):
+            if getattr(recipe, name) != getattr(BackboneRecipe, name):
                 raise ValueError(f"{name} does nothing with backbone_training={recipe.backbone_training}. Drop it.")
         if recipe.push_to_hub and recipe.save_only_trained and os.path.isabs(recipe.backbone or recipe.init_from or ""):
             raise ValueError("Nobody else could load it without its backbone, a folder here. Drop save_only_trained.")
+    if recipe.adam_atan2 and recipe.adam_epsilon != Recipe.adam_epsilon:
+        raise ValueError("Adam-atan2 has no epsilon. Leave out adam_epsilon, or turn off adam_atan2.")
     if recipe.encoding and recipe.data in BUILT_IN_DATA:
         raise ValueError(f"{recipe.data} is read from no file, and has no encoding. Leave out encoding.")
     if recipe.fsdp_group_size and not recipe.fsdp:
@@ -197,7 +216,7 @@ def resolved(recipe: Recipe) -> dict[str, Any]:
     """Every field with its value, the preset's included, so that a later release's defaults cannot change it."""
     values, model = {name: getattr(recipe, name) for name in _own_fields(type(recipe), recipe.preset)}, recipe.model
     values = {name: list(value) if isinstance(value, tuple) else value for name, value in values.items()}
-    if isinstance(recipe, PretrainedRecipe) and not recipe.init_from:
+    if isinstance(recipe, BackboneRecipe) and not recipe.init_from:
         fields = [name for name in _model_fields(recipe.preset) if name not in SHAPED_BY_THE_BACKBONE]
         model = {name: getattr(GraftConfig, name) for name in fields} | model
     elif not recipe.init_from:
@@ -223,7 +242,7 @@ def for_publication(recipe: Recipe) -> dict[str, Any]:
     free = {field.name for field in dataclasses.fields(recipe) if field.metadata.get("free")}
     is_counted_otherwise = recipe.max_steps or getattr(recipe, "num_train_epochs", None)
     values, unused = resolved(recipe), free | ({"train_tokens"} if is_counted_otherwise else set())
-    if isinstance(recipe, PretrainedRecipe):
+    if isinstance(recipe, BackboneRecipe):
         values["backbone_learning_rate"] = recipe.backbone_rate
         unused |= set(UNUSED_WHEN[recipe.backbone_training])
     values = {name: value for name, value in values.items() if name not in unused and value is not None}

@@ -12,14 +12,16 @@ from modeling_attractor.lm_decoder_config import DecoderConfig
 
 from ..loop.hardware import training_device
 from ..tasks.feeds import batch_shape
+from ..tasks.grafts import weightless_graft
 from ..tasks.language_kinds import kind_of
 from ..tasks.puzzles import grid_config
 from ..tasks.sequence_encoding import generator_tokenizer
 from ..tasks.sequences import sequence_config
+from ..tasks.stories import story_config
 from .costs import cost_lines
 from .files import BUILT_IN_DATA
 from .memory import device_gigabytes, estimate, fitted, weightless_model
-from .schema import GridRecipe, PretrainedRecipe, Recipe, SequenceRecipe, TextRecipe
+from .schema import GridRecipe, PretrainedRecipe, Recipe, SequenceRecipe, StoryRecipe, TextRecipe
 
 _PLAN = """\
 parameters    {parameters:,}{shares}
@@ -30,7 +32,7 @@ FLOPs         {flops:.3g}, at {assumed_iterations} iterations a token
 memory        about {gigabytes:.2f} GB on each device (estimated, with mixed_precision={precision})"""
 _GRID_PLAN = """\
 parameters    {parameters:,}
-steps         {steps:,}
+{run}
 batch         {processes} process(es) x {micro_batch} puzzles x {accumulation_steps} accumulated
 calls         at most {calls} of the network for each puzzle in a step"""
 _SEQUENCE_PLAN = """\
@@ -83,9 +85,19 @@ def _describe_sequences(recipe: SequenceRecipe, processes: int, _mixed_precision
     with torch.device("meta"):
         model = AutoModelForCausalLM.from_config(config)
     known = generated or recipe.tokenizer or recipe.init_from
+    parameters = f"{model.num_parameters(exclude_embeddings=not known):,}" + ("" if known else " and embeddings")
+    return _sequence_plan(recipe, processes, parameters)
+
+
+def _describe_stories(recipe: StoryRecipe, processes: int, _mixed_precision: str) -> str:
+    model = weightless_graft(recipe, story_config(recipe))
+    return _sequence_plan(recipe, processes, f"{model.num_parameters():,}: {model.num_parameters(True):,} trained")
+
+
+def _sequence_plan(recipe: SequenceRecipe, processes: int, parameters: str) -> str:
     longest = recipe.max_length or "the longest"
     return _SEQUENCE_PLAN.format(
-        parameters=f"{model.num_parameters(exclude_embeddings=not known):,}" + ("" if known else " and embeddings"),
+        parameters=parameters,
         run=f"{recipe.train_flops:.3g} FLOPs" if recipe.train_flops else f"{recipe.steps:,} steps",
         tokens=recipe.batch_tokens,
         processes=processes,
@@ -117,13 +129,17 @@ def _describe_grids(recipe: GridRecipe, processes: int, _mixed_precision: str) -
     with torch.device("meta"):
         parameters = AttractorForGridReasoning(config).num_parameters()
     calls = config.most_step_calls(config.solver_max_iter)
-    return _GRID_PLAN.format(parameters=parameters, calls=calls, **_layout(recipe, recipe.batch_puzzles, processes))
+    run = f"run           {recipe.train_flops:.3g} FLOPs" if recipe.train_flops else f"steps         {recipe.steps:,}"
+    return _GRID_PLAN.format(
+        parameters=parameters, calls=calls, run=run, **_layout(recipe, recipe.batch_puzzles, processes)
+    )
 
 
 _DESCRIPTIONS: dict[type, Any] = {
     TextRecipe: _describe_text,
     PretrainedRecipe: _describe_text,
     SequenceRecipe: _describe_sequences,
+    StoryRecipe: _describe_stories,
     GridRecipe: _describe_grids,
 }
 

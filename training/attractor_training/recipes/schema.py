@@ -27,6 +27,7 @@ class Recipe:
     seed: int = _field(42, "seeds the weights and the order of the data", least=0, below=2**32)
 
     learning_rate: float = _field(8e-3, "AdamW's peak rate", least=0)
+    adam_atan2: bool = _field(False, "Adam-atan2, which has no epsilon, stands in for AdamW")
     adam_beta1: float = _field(0.8, "AdamW's first beta", least=0, below=1)
     adam_beta2: float = _field(0.95, "AdamW's second beta", least=0, below=1)
     adam_epsilon: float = _field(1e-10, "AdamW's epsilon", least=0)
@@ -66,6 +67,29 @@ class Recipe:
     def steps_in_view(self, step: int, flops: float, step_flops: float) -> int:
         """How long the run will be, as seen after `step` steps that took `flops`, the last of them `step_flops`."""
         return self.steps
+
+    def share_done(self, step: int, flops: float) -> float:
+        return flops / budget if (budget := getattr(self, "train_flops", None)) else step / self.steps
+
+
+@dataclass(frozen=True, kw_only=True)
+class BudgetRecipe(Recipe):
+    """A run that is counted in steps or in FLOPs."""
+
+    train_flops: float | None = _field(None, "train until these are spent, in place of max_steps; not on text", least=1)
+
+    @property
+    def steps(self) -> int:
+        """With `train_flops`, all that is known before the first step."""
+        if (self.max_steps is None) == (self.train_flops is None):
+            raise ValueError("A recipe of this kind needs one of max_steps and train_flops. Set just one.")
+        return self.max_steps or 2**62
+
+    def steps_in_view(self, step: int, flops: float, step_flops: float) -> int:
+        # What a step costs follows the solver and the curriculum, which follow the model.
+        if self.train_flops is None or not step:
+            return self.steps
+        return step + max(0, math.ceil((self.train_flops - flops) / step_flops))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -111,7 +135,7 @@ class TextRecipe(LanguageRecipe):
 
 
 @dataclass(frozen=True, kw_only=True)
-class PretrainedRecipe(TextRecipe):
+class BackboneRecipe(LanguageRecipe):
     """An attractor on a pretrained model. The rates of `Recipe` are the attractor's."""
 
     backbone: str | None = _field(None, "pretrained: the model, as a folder or a Hub name, which may end in @revision")
@@ -119,7 +143,6 @@ class PretrainedRecipe(TextRecipe):
     backbone_learning_rate: float | None = _field(None, "pretrained: by default 0.002 for lora, 3e-5 for full", least=0)
     lora_rank: int = _field(16, "pretrained: LoRA's rank", least=1)
     lora_alpha: int = _field(32, "pretrained: LoRA's update is scaled by this, over the rank", least=1)
-    eval_characters: int = _field(1000, "pretrained: how much of each held-out document is scored", least=1)
     save_only_trained: bool = _field(False, "pretrained: leave the backbone out of the finished folder", free=True)
     trust_remote_code: bool = _field(False, "pretrained: run the backbone's own code, if it needs any", free=True)
 
@@ -130,7 +153,12 @@ class PretrainedRecipe(TextRecipe):
 
 
 @dataclass(frozen=True, kw_only=True)
-class SequenceRecipe(LanguageRecipe):
+class PretrainedRecipe(BackboneRecipe, TextRecipe):
+    eval_characters: int = _field(1000, "pretrained: how much of each held-out document is scored", least=1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SequenceRecipe(BudgetRecipe, LanguageRecipe):
     """Its data is `cups`, `sums`, or a table of labelled sequences. A length counts their steps, or a row's tokens."""
 
     task: Literal["sequences"] = _field("sequences", "sequences: makes a recipe train on labels, not on text")
@@ -146,24 +174,20 @@ class SequenceRecipe(LanguageRecipe):
     curriculum_patience: int = _field(0, "sequences: lengthen anyway after this many steps; 0 never does", least=0)
     train_solver: str = _field("picard", "sequences: replaces solver in training steps")
     extra_passes: int = _field(6, "sequences: training takes a pass a token, and up to this many more", least=0)
-    train_flops: float | None = _field(None, "sequences: train until these are spent, in place of max_steps", least=1)
-
-    @property
-    def steps(self) -> int:
-        """With `train_flops`, all that is known before the first step."""
-        if (self.max_steps is None) == (self.train_flops is None):
-            raise ValueError("A recipe for sequences needs one of max_steps and train_flops. Set just one.")
-        return self.max_steps or 2**62
-
-    def steps_in_view(self, step: int, flops: float, step_flops: float) -> int:
-        # What a step costs follows the curriculum, which follows the model.
-        if self.train_flops is None or not step:
-            return self.steps
-        return step + max(0, math.ceil((self.train_flops - flops) / step_flops))
 
 
 @dataclass(frozen=True, kw_only=True)
-class GridRecipe(Recipe):
+class StoryRecipe(BackboneRecipe, SequenceRecipe):
+    """Its data is `liars`, and a length counts statements."""
+
+    max_length: int = _field(32, "sequences: the longest to train on; by default all of a file", least=1)
+    level_ratio: float = _field(0.035, "liars: the curriculum moves on anyway after this share of the run", least=0)
+    early_exit: bool = _field(True, "liars: training runs the backbone only as far as the attractor reads it")
+    reasoning: bool = _field(False, "liars: write a line for each statement before the answer")
+
+
+@dataclass(frozen=True, kw_only=True)
+class GridRecipe(BudgetRecipe):
     """Its data is a file, a Hub data set of CSV files, or `generated`. All of the network is the attractor."""
 
     data_split: str = _field("train", "the split of a folder or a Hub data set")
@@ -181,9 +205,5 @@ class GridRecipe(Recipe):
     halting_exploration: float = _field(0.1, "puzzles: the share kept for a random extra time", least=0, below=1.0001)
     wrong_guesses: float = _field(0.1, "puzzles: the share of wrong guesses left uncorrected", least=0, below=1.0001)
     ema_decay: float = _field(0.999, "puzzles: the saved weights are this moving average; 0 is none", least=0, below=1)
-
-    @property
-    def steps(self) -> int:
-        if self.max_steps is None:
-            raise ValueError("A recipe for puzzles needs max_steps. Add it, or pass --max_steps N.")
-        return self.max_steps
+    ema_warmup: bool = _field(True, "puzzles: that average forgets faster in the first steps")
+    prefix_learning_rate: float | None = _field(None, "puzzles: trains the prefix by its gradient's sign", least=0)

@@ -5,8 +5,6 @@ import math
 import os
 import shutil
 import tempfile
-import time
-from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -21,6 +19,7 @@ from tokenizers import Tokenizer, models
 
 from modeling_attractor.common_private_switches import compiler_settings
 
+from ..loop.counters import seconds_of
 from ..loop.hardware import device_name
 from ..loop.run_folder import RunFolder
 from ..loop.steps import Loop, accumulate_gradients
@@ -55,14 +54,6 @@ def _on_random_tokens(recipe: TextRecipe, planned: dict[str, Any], rows: int, pr
     return replace(recipe, **fields)
 
 
-def _seconds(action: Callable[[], Any], device: torch.device) -> float:
-    began = time.perf_counter()
-    action()
-    if device.type != "cpu":
-        torch.accelerator.synchronize(device)
-    return time.perf_counter() - began
-
-
 def _time_steps(recipe: Recipe, accelerator: Accelerator, folder: Path) -> tuple[float, float, float]:
     """The seconds of a step's gradient and of its update, and its FLOPs."""
     torch.manual_seed(recipe.seed)
@@ -77,8 +68,8 @@ def _time_steps(recipe: Recipe, accelerator: Accelerator, folder: Path) -> tuple
     try:
         while len(times) <= _STEPS:
             update = (
-                _seconds(gradient, accelerator.device),
-                _seconds(lambda: loop.optimizers.step(0), accelerator.device),
+                seconds_of(gradient, accelerator.device),
+                seconds_of(lambda: loop.optimizers.step(0), accelerator.device),
             )
             loop.model.zero_grad()
             times.append(update)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 OURS = "Attractor"
+RATE_SCALES = (1, 0.4)
 REASONING_TASKS = ("cups", "sums")
 _SET_BY_THE_STUDY = ("seed", "preset", "init_from", "push_to_hub", "hub_model_id", "hub_private_repo")
 
@@ -18,6 +19,7 @@ class Variant:
     fields: dict[str, Any] = field(default_factory=dict)
     flops_of: str | None = None
     backbone_of: str | None = None  # it is no run, but that later row's model at 0 iterations
+    rate_scales: tuple[float, ...] = (1,)  # the first seed chooses among these multiples of the recipe's rates
 
 
 class Design(NamedTuple):
@@ -49,6 +51,9 @@ def _ablation(name: str, *values: str) -> Design:
 
 
 def _grids(size: str) -> list[Variant]:
+    if size == "small":
+        forms = {"Joint solve": "", "The authors' form": "authors-", "TRM": "trm-"}
+        return [Variant(label, f"{form}sudoku-small", rate_scales=RATE_SCALES) for label, form in forms.items()]
     if size == "tiny":
         baselines = [Variant(name, f"{name.lower()}-sudoku-cpu") for name in ("Transformer", "HRM", "TRM")]
         return [*baselines, Variant("Attractor", "sudoku-cpu")]
@@ -108,12 +113,13 @@ def check_overrides(overrides: dict[str, Any], *also_set: str) -> None:
 
 STUDIES = {
     "reasoning": Design("work whose depth grows; tiny is both tasks", ("tiny", *REASONING_TASKS), reasoning_systems),
+    "liars": Design("the web of lies, against LoRA, deeper layers and a GRU", ("tiny",), lambda _size: []),
     "scaling": Design("against a Transformer and Parcae", ("tiny", "140m", "370m", "770m", "1.3b"), _scaling),
     "deq": Design("against deep equilibrium models", ("tiny", "60m"), _deq),
     "injection": _ablation("injection", "none", "concat", "add"),
     "backward": _ablation("gradient", "implicit", "phantom", "neumann", "one_step"),
     "init": _ablation("solver_init", "zero", "gaussian", "proposal"),
-    "grids": Design("against a Transformer, HRM and TRM", ("tiny", "sudoku", "maze"), _grids),
+    "grids": Design("against a Transformer, HRM and TRM", ("tiny", "small", "sudoku", "maze"), _grids),
     "tuned": Design("the tiny recipe against an equally tuned Transformer", ("tiny",), _tuned),
     "pretrained": Design(
         "what to add to a pretrained --backbone: a layer, an attractor or LoRA", ("tiny",), _pretrained

@@ -11,6 +11,7 @@ from torch import nn
 
 from attractor_data.files.json_files import json_lines
 from attractor_data.files.names import public_name
+from attractor_data.puzzles.record import Puzzle
 from attractor_data.puzzles.sources import open_records
 from attractor_eval.processes import from_all_processes, is_main_process
 from attractor_eval.puzzles.attempts import attempt, puzzle_report
@@ -21,6 +22,7 @@ from ..loop.counters import allocated_peak, counted_flops
 from ..loop.run_folder import METRICS
 from ..loop.task import Task
 from ..recipes.schema import Recipe, TextRecipe
+from ..tasks.puzzle_data import GENERATED, TEST_SEED, generated
 from ..train import accelerator_for, make_task
 
 MEASUREMENTS = "measurements.json"
@@ -40,18 +42,28 @@ def measure(recipe: Recipe, folder: Path) -> dict[str, Any]:
 
 
 def score_puzzles(recipe: Recipe, folder: Path, source: str) -> None:
-    """Records the accuracy on a file, or on a Hub data set's test split, unless that is recorded already."""
+    """Records the accuracy on a file, on a Hub data set's test split or on new generated puzzles, once."""
     if from_all_processes(f"{public_name(source)}, accuracy" in _recorded_scores(folder))[0]:
         return
     with accelerator_for(recipe, folder) as accelerator:
         model = load_grid_model(str(folder), accelerator.device)
     puzzle = model.config.puzzle
-    questions, answers = zip(*(record.parsed(puzzle) for record in open_records(source, puzzle, "test")), strict=True)
-    report = puzzle_report(attempt(model, questions, recipe.per_device_train_batch_size, True), answers, puzzle)
+    questions, answers = zip(*_test_puzzles(recipe, source, puzzle), strict=True)
+    # On generated ones, every model spends its whole budget. Whether it has then come to rest can be compared.
+    attempts = attempt(model, questions, recipe.per_device_train_batch_size, True, stop_when_solved=source != GENERATED)
+    report = puzzle_report(attempts, answers, puzzle)
     # A Sudoku has one answer, so its exact match is its accuracy.
-    wanted = ("accuracy", "exact_match") if puzzle == "maze" else ("accuracy",)
+    wanted: tuple[str, ...] = ("accuracy", "exact_match") if puzzle == "maze" else ("accuracy",)
+    wanted += ("solver_converged", "solver_residual") * (source == GENERATED)
     if is_main_process():
         record_evaluation(folder, public_name(source), {n: report[n] for n in wanted if report.get(n) is not None})
+
+
+def _test_puzzles(recipe: Any, source: str, puzzle: str) -> list[Puzzle]:
+    if source != GENERATED:
+        return [record.parsed(puzzle) for record in open_records(source, puzzle, "test")]
+    shape = (recipe.maze_side, recipe.maze_min_path, recipe.maze_ties, recipe.sudoku_clues)
+    return generated(puzzle, 2 * recipe.eval_puzzles, TEST_SEED, *shape)
 
 
 def _recorded_scores(folder: Path) -> dict[str, float]:

@@ -29,13 +29,13 @@ def write_reasoning_report(stem: Path, results: dict[str, Rows]) -> str:
     return text
 
 
-def _finished(row: dict[str, Any]) -> list[dict[str, Any]]:
+def finished_runs(row: dict[str, Any]) -> list[dict[str, Any]]:
     return [run for run in row["runs"].values() if run]
 
 
 def _curve(row: dict[str, Any], name: str) -> dict[int, list[float]]:
     """Each seed's accuracy in percent, by length or by cap."""
-    runs = [run[name] for run in _finished(row) if name in run]
+    runs = [run[name] for run in finished_runs(row) if name in run]
     return {int(key): [100 * run[key]["accuracy"] for run in runs] for key in (runs[0] if runs else ())}
 
 
@@ -49,7 +49,7 @@ def _accuracy_table(corner: str, curves: dict[str, dict[int, list[float]]]) -> s
 
 
 def _cost(label: str, row: dict[str, Any]) -> tuple[str, ...]:
-    runs = _finished(row)
+    runs = finished_runs(row)
     if not runs:
         return label, "all diverged", row["setting"], "", "", "", ""
     diverged = f" ({len(row['runs']) - len(runs)} diverged)" * (len(runs) < len(row["runs"]))
@@ -73,27 +73,27 @@ def _sections(task: str, rows: Rows) -> list[str]:
     return [
         f"## {task}",
         _accuracy_table("Length", {label: _curve(row, "by_length") for label, row in rows.items()}),
-        _accuracy_table(f"Iterations, at length {_finished(rows[OURS])[0]['length_for_caps']}", by_cap),
+        _accuracy_table(f"Iterations, at length {finished_runs(rows[OURS])[0]['length_for_caps']}", by_cap),
         table(header, [_cost(label, row) for label, row in rows.items()]),
     ]
 
 
-def _draw(axis: Any, curve: dict[int, list[float]], **style: Any) -> None:
+def draw_spread(axis: Any, curve: dict[int, list[float]], **style: Any) -> None:
     axis.plot(list(curve), list(map(fmean, curve.values())), marker="o", markersize=3, **style)
     extremes = (list(map(extreme, curve.values())) for extreme in (min, max))
     axis.fill_between(list(curve), *extremes, color=style["color"], alpha=0.15, linewidth=0)
 
 
 def _plot(task: str, rows: Rows, by_length: Any, by_cap: Any) -> None:
-    ours = _finished(rows[OURS])[0]
+    ours = finished_runs(rows[OURS])[0]
     for index, (label, row) in enumerate(rows.items()):
         style = {"color": f"C{index}", "label": label, "linewidth": 2.2 if label == OURS else 1.2}
-        _draw(by_length, lengths := _curve(row, "by_length"), **style)
+        draw_spread(by_length, lengths := _curve(row, "by_length"), **style)
         if caps := _curve(row, "by_cap"):
-            _draw(by_cap, caps, **style)
+            draw_spread(by_cap, caps, **style)
         elif fixed := lengths.get(ours["length_for_caps"]):
             by_cap.axhline(fmean(fixed), **style)
-    _draw(by_cap, _curve(rows[OURS], "by_cap_in_blocks"), color="C0", linestyle="--", label=f"{OURS}, in blocks")
+    draw_spread(by_cap, _curve(rows[OURS], "by_cap_in_blocks"), color="C0", linestyle="--", label=f"{OURS}, in blocks")
     by_length.axvspan(0, ours["trained_length"], color=GREY, alpha=0.08, linewidth=0)
     by_length.set(xscale="log", xlabel="length (shaded: the curriculum)", title=f"{task}: against length")
     by_cap.set_xscale("symlog", base=2, linthresh=1)

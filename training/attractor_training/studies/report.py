@@ -40,6 +40,7 @@ _COST = (
     Column("Parameters", "parameters", "{:,.0f}".format),
     Column("Trained", "trained_parameters", "{:,.0f}".format),
     Column("Without embeddings", "parameters_without_embeddings", "{:,.0f}".format),
+    Column("Rates times", "rate_scale", "{:g}".format),
     Column("Steps", "steps", "{:,.0f}".format),
     Column("Training FLOPs", "flops", "{:.2e}".format),
     Column("Counter ÷ count", "counter_ratio", "{:.2f}".format),
@@ -53,7 +54,10 @@ def write_report(stem: Path, title: str, results: Results) -> str:
     write_record(Path(f"{stem}.json"), study=title, runs=results)
     finished = {label: [run | run["recorded"] for run in runs.values() if run] for label, runs in results.items()}
     names = sorted({name for runs in finished.values() for run in runs for name in run["recorded"]})
-    recorded = [Column(plain(n), n, ("{:.1%}" if n.endswith("accuracy") else "{:.4g}").format, True) for n in names]
+    recorded = [
+        Column(plain(n), n, ("{:.1%}" if n.endswith(("accuracy", "converged")) else "{:.4g}").format, True)
+        for n in names
+    ]
     seeds = {label: _count(len(finished[label]), len(runs)) for label, runs in results.items()}
     tables = [_table(finished, [*_QUALITY, *recorded], seeds), _table(finished, list(_COST), {})]
     text = "\n\n".join([f"# {title}", *tables, "Means over seeds, ± their standard deviation."]) + "\n"

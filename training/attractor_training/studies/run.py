@@ -16,13 +16,16 @@ from ..recipes.files import UNUSED_WHEN, load_recipe, resolved
 from ..recipes.plan import describe, token_flops
 from ..recipes.schema import GridRecipe, Recipe, TextRecipe
 from ..tasks.feeds import batch_shape
+from ..tasks.puzzle_data import GENERATED
 from ..tasks.puzzles import grid_config
 from ..tasks.text import model_config
-from ..train import mixed_precision, train
+from ..train import mixed_precision
 from .designs import STUDIES, Variant, check_overrides
+from .liars import describe_liars, run_liars
 from .measure import measure, score_puzzles
 from .reasoning import describe_reasoning, run_reasoning
 from .report import write_report
+from .tuning import best_scale, scaled, validation_scores
 
 logger = logging.getLogger(__name__)
 
@@ -34,6 +37,7 @@ class Row(NamedTuple):
     recipe: Recipe
     flops_of: str | None
     backbone_of: str | None
+    rate_scales: tuple[float, ...]
 
 
 def _check_names(name: str, sizes: Sequence[str]) -> None:
@@ -60,13 +64,8 @@ def _row(variant: Variant, prefix: str, overrides: dict[str, Any]) -> Row:
     recipe = load_recipe(variant.recipe, **overrides | variant.fields)
     plan = describe(recipe, int(os.environ.get("WORLD_SIZE", 1)), mixed_precision(recipe))
     folder = ",".join([variant.recipe, *changes, *["same-flops"] * bool(variant.flops_of)])
-    return Row(
-        prefix + variant.label,
-        plan,
-        folder,
-        recipe,
-        *(other and prefix + other for other in (variant.flops_of, variant.backbone_of)),
-    )
+    flops_of, backbone_of = (other and prefix + other for other in (variant.flops_of, variant.backbone_of))
+    return Row(prefix + variant.label, plan, folder, recipe, flops_of, backbone_of, variant.rate_scales)
 
 
 def describe_study(name: str, sizes: Sequence[str], overrides: dict[str, Any]) -> str:
@@ -74,6 +73,8 @@ def describe_study(name: str, sizes: Sequence[str], overrides: dict[str, Any]) -
     _check_names(name, sizes)
     if name == "reasoning":
         return describe_reasoning(sizes, overrides)
+    if name == "liars":
+        return describe_liars(overrides)
     return "\n\n".join(
         f"{row.label} ({row.folder})\n" + (f"as many FLOPs as {row.flops_of}" if row.flops_of else row.plan)
         for row in _rows(name, sizes, overrides)
@@ -98,11 +99,18 @@ def run_study(
         if test_data:
             raise ValueError("--test_data is for puzzles, and this study generates its own. Leave it out.")
         return run_reasoning(Path(output_dir), sizes, seeds, overrides or {})
+    if len({public_name(source) for source in test_data}) < len(test_data):
+        raise ValueError("Two of --test_data have the same name, which would be one column. Rename one.")
+    if name == "liars":
+        return run_liars(Path(output_dir), seeds, test_data, overrides or {})
     rows = _rows(name, sizes, overrides or {})
     report = Path(output_dir, "-".join([name, *dict.fromkeys(sizes)]))
     check_plot_path(f"{report}.png")
     _check_test_data(rows, test_data)
     results: dict[str, dict[int, dict[str, Any] | None]] = {row.label: {} for row in rows}
+    scales = {
+        row.label: best_scale(row.recipe, Path(output_dir, row.folder), row.rate_scales, seeds[0]) for row in rows
+    }
     for seed in seeds:
         for row in sorted(rows, key=lambda row: bool(row.backbone_of)):
             if row.backbone_of:
@@ -110,12 +118,14 @@ def run_study(
                     results[row.label][seed] = {"loss": run["loss_at_0"], "recorded": {}}
                 continue
             logger.info("%s, seed %d", row.label, seed)
-            recipe = dataclasses.replace(row.recipe, seed=seed)
+            recipe, folder = scaled(row.recipe, Path(output_dir, row.folder), scales[row.label], seed)
             if row.flops_of:
                 if (rival := results[row.flops_of][seed]) is None:
                     continue
                 recipe = _within_flops(recipe, rival)
-            results[row.label][seed] = _run(recipe, Path(output_dir, row.folder, f"seed-{seed}"), test_data)
+            results[row.label][seed] = run = _run(recipe, folder, test_data)
+            if run and len(row.rate_scales) > 1:
+                run["rate_scale"] = scales[row.label]
     return write_report(report, f"{name}: {STUDIES[name].summary}", results) if is_main_process() else ""
 
 
@@ -129,22 +139,17 @@ def _within_flops(recipe: Recipe, rival: dict[str, Any]) -> Recipe:
 
 
 def _check_test_data(rows: list[Row], sources: Sequence[str]) -> None:
-    if len({public_name(source) for source in sources}) < len(sources):
-        raise ValueError("Two of --test_data have the same name, which would be one column. Rename one.")
     for source in sources:
         for row in rows:
             if not isinstance(row.recipe, GridRecipe):
                 raise ValueError("--test_data is for puzzles. To add a score on text, use `attractor eval --record`.")
             puzzle = grid_config(row.recipe).puzzle
-            next(open_records(source, puzzle, "test")).parsed(puzzle)
+            if source != GENERATED:
+                next(open_records(source, puzzle, "test")).parsed(puzzle)
 
 
 def _run(recipe: Recipe, folder: Path, test_data: Sequence[str]) -> dict[str, Any] | None:
-    """None if training diverges: that is a result too."""
-    try:
-        train(recipe, folder)
-    except FloatingPointError as error:
-        logger.warning("%s diverged. %s", folder, error)
+    if validation_scores(recipe, folder) is None:
         return None
     for source in test_data:
         score_puzzles(recipe, folder, source)

@@ -11,6 +11,8 @@ from modeling_attractor.lm_attractor import Attractor
 from modeling_attractor.lm_decoder_config import SLIDING, DecoderConfig
 from modeling_attractor.lm_layers import AttractorAttention
 
+from ..loop.description import matrices_of
+
 
 class _Pass(NamedTuple):
     """The cost of one application of a map: its products with weights, and those inside attention."""
@@ -45,7 +47,7 @@ def _layer(config: DecoderConfig, length: int, layer_idx: int = 0) -> _Pass:
 
 
 def _matrix_weights(model: nn.Module) -> int:
-    return sum(module.weight.numel() for module in model.modules() if isinstance(module, nn.Linear))
+    return sum(weight.numel() for weight in matrices_of(model))
 
 
 def attractor_flops(
@@ -81,7 +83,7 @@ def solve_flops(
     return solve + one.extras(config, adjoint_iterations)
 
 
-def graft_flops(model: Any, length: int) -> float:
+def graft_flops(model: Any, length: int, early_exit: bool = False, scored_share: float = 1.0) -> float:
     """For one token, all but the solve. Every expert of a mixture counts, and a backbone's window does not."""
     config, text, backbone = model.config, model.config.get_text_config(), model.model.backbone
     tables = {module.weight for module in backbone.modules() if isinstance(module, nn.Embedding)}
@@ -96,7 +98,13 @@ def graft_flops(model: Any, length: int) -> float:
         * (1 + (config.proposal_loss_weight > 0))
     )
     once = sum(6 * _matrix_weights(part) for part in model.added_parts() if part is not model.model.attractor)
-    return body + head + once + sum(3 * _layer(config, length, n).attention for n in range(config.num_prelude_layers))
+    body *= config.layers_read / text.num_hidden_layers if early_exit else 1
+    return (
+        body
+        + scored_share * head
+        + once
+        + sum(3 * _layer(config, length, n).attention for n in range(config.num_prelude_layers))
+    )
 
 
 def baseline_flops(config: BaselineConfig, length: int, loops: float, backprop_loops: float) -> float:
@@ -112,15 +120,22 @@ def baseline_flops(config: BaselineConfig, length: int, loops: float, backprop_l
 def grid_flops(model: AttractorForGridReasoning, cells: int, calls: float) -> float:
     """For one puzzle in one supervision step. An implicit gradient's adjoint is counted at its cap."""
     config, network = model.config, model.attractor
-    sites = 9 * cells if (config.network, config.puzzle) == ("local", "sudoku") else cells
+    sites = 9 * cells if (config.network, config.puzzle) == ("local", "sudoku") else cells + config.prefix_positions
     if isinstance(network, RelaxationNetwork):  # its passes multiply no matrices
         return 6 * cells * _matrix_weights(network)
-    weights = _matrix_weights(network.layers)
-    attention = 4 * cells * config.hidden_size * config.num_hidden_layers * (config.network == "attention")
+    # A mixer's own MLP runs once for each channel, where the others run once for each site.
+    mixing = 3 * (config.mixer_intermediate_size or 0) * config.num_hidden_layers * (config.hidden_size - sites)
+    weights = _matrix_weights(network.layers) + mixing
+    attention = 4 * sites * config.hidden_size * config.num_hidden_layers * (config.network == "attention")
     call = _Pass(2 * sites * weights, sites * attention)
     calls_in_map = 2 if config.fixed_point == "joint" else 1
     passes = {"phantom": config.phantom_steps, "truncated": config.truncated_steps}.get(config.gradient, 1)
     recorded: float = calls_in_map * passes + (config.fixed_point == "latent")
     recorded = calls if config.gradient == "unrolled" else min(calls, recorded)
     extras = calls_in_map * call.extras(config, config.adjoint_max_iter)
-    return calls * call.forward + recorded * call.backward + extras + 6 * sites * network.head.weight.numel()
+    return (
+        calls * call.forward
+        + recorded * call.backward
+        + extras
+        + 6 * (sites - config.prefix_positions) * network.head.weight.numel()
+    )

@@ -14,11 +14,11 @@ from modeling_attractor.modeling_attractor_graft import GraftForCausalLM
 
 from ..loop.hardware import has_fast_bfloat16, training_device
 from ..loop.task import configured
-from ..recipes.schema import PretrainedRecipe
+from ..recipes.schema import BackboneRecipe
 from .language_models import SHAPE_FIELDS
 
 
-def planned_config(recipe: PretrainedRecipe) -> GraftConfig:
+def planned_config(recipe: BackboneRecipe) -> GraftConfig:
     if recipe.init_from:
         config = configured(recipe, SHAPE_FIELDS)
     elif recipe.backbone:
@@ -31,7 +31,7 @@ def planned_config(recipe: PretrainedRecipe) -> GraftConfig:
     return config
 
 
-def lora_of(recipe: PretrainedRecipe) -> dict[str, Any] | None:
+def lora_of(recipe: BackboneRecipe) -> dict[str, Any] | None:
     return {"r": recipe.lora_rank, "lora_alpha": recipe.lora_alpha} if recipe.backbone_training == "lora" else None
 
 
@@ -39,14 +39,14 @@ def own_dtype(config: GraftConfig) -> torch.dtype:
     return getattr(config.backbone_config, "dtype", None) or torch.float32
 
 
-def training_dtype(recipe: PretrainedRecipe, config: GraftConfig) -> torch.dtype:
+def training_dtype(recipe: BackboneRecipe, config: GraftConfig) -> torch.dtype:
     """The backbone's own, unless its weights are trained, or a CPU would only emulate it."""
     own, device = own_dtype(config), training_device()
     is_emulated = device.type == "cpu" and not (own == torch.bfloat16 and has_fast_bfloat16(device))
     return torch.float32 if recipe.backbone_training == "full" or is_emulated else own
 
 
-def open_graft(recipe: PretrainedRecipe, config: GraftConfig, checkpoint: Path | None) -> GraftForCausalLM:
+def open_graft(recipe: BackboneRecipe, config: GraftConfig, checkpoint: Path | None) -> GraftForCausalLM:
     options = {"dtype": training_dtype(recipe, config), "trust_remote_code": recipe.trust_remote_code}
     if checkpoint is None and recipe.init_from:
         model = _as_trained(load_graft(recipe.init_from, config, **options), recipe, is_new=True)
@@ -61,7 +61,7 @@ def open_graft(recipe: PretrainedRecipe, config: GraftConfig, checkpoint: Path |
     return model
 
 
-def weightless_graft(recipe: PretrainedRecipe, config: GraftConfig) -> GraftForCausalLM:
+def weightless_graft(recipe: BackboneRecipe, config: GraftConfig) -> GraftForCausalLM:
     dtype = training_dtype(recipe, config)
     with torch.device("meta"):
         model = GraftForCausalLM(config, trusts_backbone=recipe.trust_remote_code)
@@ -70,7 +70,7 @@ def weightless_graft(recipe: PretrainedRecipe, config: GraftConfig) -> GraftForC
         return _as_trained(model, recipe, is_new=True)
 
 
-def _as_trained(model: GraftForCausalLM, recipe: PretrainedRecipe, is_new: bool) -> GraftForCausalLM:
+def _as_trained(model: GraftForCausalLM, recipe: BackboneRecipe, is_new: bool) -> GraftForCausalLM:
     if is_new and (lora := lora_of(recipe)):
         add_lora(model, lora)
     for name, weight in model.named_parameters():

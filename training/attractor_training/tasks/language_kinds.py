@@ -18,7 +18,7 @@ from modeling_attractor.lm_decoder_config import DecoderConfig
 from modeling_attractor.solver_settings import SolverSettings
 
 from ..loop.description import ModelDescription
-from ..recipes.schema import LanguageRecipe, PretrainedRecipe, TextRecipe
+from ..recipes.schema import BackboneRecipe, LanguageRecipe, TextRecipe
 from .flops import attractor_flops, baseline_flops, graft_flops, solve_flops
 from .grafts import weightless_graft
 
@@ -116,7 +116,7 @@ class _Attractor(LanguageKind):
 
 
 class _Graft(_Attractor):
-    def __init__(self, config: Any, recipe: PretrainedRecipe) -> None:
+    def __init__(self, config: Any, recipe: BackboneRecipe) -> None:
         super().__init__(config)
         self._recipe = recipe
 
@@ -177,6 +177,6 @@ _KINDS: dict[str, Any] = {AttractorConfig.model_type: _Attractor, BaselineConfig
 
 
 def kind_of(config: DecoderConfig, recipe: LanguageRecipe | None = None) -> LanguageKind:
-    if isinstance(recipe, PretrainedRecipe):
+    if isinstance(recipe, BackboneRecipe):
         return _Graft(config, recipe)
     return _KINDS[config.model_type](config)

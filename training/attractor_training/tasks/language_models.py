@@ -15,7 +15,7 @@ SHAPE_FIELDS = (
     *("vocab_size", "hidden_size", "intermediate_size", "num_attention_heads", "num_backbone_layers"),
     *("num_attractor_layers", "tie_word_embeddings", "injection", "gate_init", "attractor_output_scale"),
     *("num_prelude_layers", "num_core_layers", "num_coda_layers", "value_embeddings", "attractor_block"),
-    *("q_norm_weight", "attractor_reads"),
+    *("q_norm_weight", "attractor_reads", "distance_biases", "standardize_reads", "output_gate"),
 )
 TOKEN_MEANS = (*SOLVER_STATISTICS, "adjoint_iterations", "loops", "backprop_loops")
 

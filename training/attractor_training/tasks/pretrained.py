@@ -1,4 +1,4 @@
-"""Next-token prediction for an attractor on a pretrained model."""
+"""Opening and saving an attractor on a pretrained model, and next-token prediction with one."""
 
 from pathlib import Path
 from typing import Any
@@ -9,20 +9,21 @@ from transformers.dynamic_module_utils import custom_object_save
 
 from attractor_data.text.kinds import shortened
 from attractor_hub.sources import for_continuing, load_tokenizer
-from attractor_hub.trained_weights import backbone_digest, is_added, merge_lora, save_trained
+from attractor_hub.trained_weights import backbone_digest, backbone_source, is_added, merge_lora, save_trained
 
-from ..recipes.schema import PretrainedRecipe
+from ..loop.task import Task
+from ..recipes.schema import BackboneRecipe, PretrainedRecipe
 from .grafts import lora_of, open_graft, own_dtype
 from .text import TextTask
 
 
-class PretrainedTask(TextTask):
-    _recipe: PretrainedRecipe
-    starts_trained = True
+class GraftTask(Task):
+    _recipe: BackboneRecipe
+    tokenizer: PreTrainedTokenizerFast
 
     def _given_tokenizer(self, config: Any) -> PreTrainedTokenizerFast:
-        recipe, pinned = self._recipe, f"@{config.backbone_revision}" if config.backbone_revision else ""
-        source = recipe.tokenizer or recipe.init_from or config.backbone_name + pinned
+        recipe = self._recipe
+        source = recipe.tokenizer or recipe.init_from or backbone_source(config)
         tokenizer = for_continuing(load_tokenizer(source, recipe.trust_remote_code))
         if len(tokenizer) > config.vocab_size:
             raise ValueError(f"The tokenizer has {len(tokenizer):,} tokens, and the backbone {config.vocab_size:,}.")
@@ -34,13 +35,9 @@ class PretrainedTask(TextTask):
         self._digest = None if self._trains_all else backbone_digest(model.config, self._recipe.init_from)
         return model
 
-    def loss(self, model: nn.Module, micro_batch: dict[str, Any]) -> tuple[Tensor, dict[str, Tensor]]:
+    def _quiet_backbone(self) -> None:
         if self._recipe.backbone_training == "frozen":  # its dropout would only be noise
             self.model.model.backbone.eval()
-        return super().loss(model, micro_batch)
-
-    def _held_out(self) -> list[str]:
-        return [shortened(text, self._recipe.eval_characters) for text in self._split.validation]
 
     def saved_bytes(self) -> int:
         trained = self.model.num_parameters(only_trainable=True)
@@ -49,8 +46,9 @@ class PretrainedTask(TextTask):
 
     def save_checkpoint(self, folder: Path) -> None:
         if self._trains_all:
-            return super().save(folder)
-        save_trained(self.model, folder, lora_of(self._recipe), self._digest, self._recipe.init_from)
+            self.model.save_pretrained(folder)
+        else:
+            save_trained(self.model, folder, lora_of(self._recipe), self._digest, self._recipe.init_from)
         self.tokenizer.save_pretrained(folder)
 
     def save(self, folder: Path) -> None:
@@ -63,4 +61,17 @@ class PretrainedTask(TextTask):
         for name, weight in self.model.named_parameters():
             weight.data = weight.data if is_added(name) else weight.data.to(self._own_dtype)
         self.model.config.backbone_config.dtype = self._own_dtype
-        super().save(folder)
+        self.model.save_pretrained(folder)
+        self.tokenizer.save_pretrained(folder)
+
+
+class PretrainedTask(GraftTask, TextTask):
+    _recipe: PretrainedRecipe
+    starts_trained = True
+
+    def loss(self, model: nn.Module, micro_batch: dict[str, Any]) -> tuple[Tensor, dict[str, Tensor]]:
+        self._quiet_backbone()
+        return super().loss(model, micro_batch)
+
+    def _held_out(self) -> list[str]:
+        return [shortened(text, self._recipe.eval_characters) for text in self._split.validation]

@@ -21,6 +21,7 @@ from ..recipes.schema import GridRecipe
 logger = logging.getLogger(__name__)
 
 GENERATED = "generated"
+TEST_SEED = 2**31  # far from the seeds that people train with
 _MAX_VALIDATION_SHARE = 1 / 8
 
 

@@ -26,7 +26,8 @@ from .puzzle_data import load_puzzle_data
 
 GRID_SHAPE_FIELDS = (
     *("puzzle", "network", "hidden_size", "intermediate_size", "num_attention_heads", "num_hidden_layers"),
-    *("separate_answer_network", "relaxation_channels", "attractor_output_scale"),
+    *("separate_answer_network", "relaxation_channels", "attractor_output_scale", "num_answer_layers"),
+    *("mixer_positions", "mixer_intermediate_size", "prefix_positions", "padding_token", "halting_input"),
 )
 _STATISTICS = (
     "accuracy",
@@ -44,6 +45,8 @@ def grid_config(recipe: GridRecipe) -> AttractorGridConfig:
         raise ValueError("A maze's answer follows one rule for ties, which turning would break. Set augment to false.")
     if recipe.halting == "head" and not config.halting_weight:
         raise ValueError("With halting_weight=0 the halting head never learns. Raise it, or set halting to answer.")
+    if recipe.prefix_learning_rate is not None and not config.prefix_positions:
+        raise ValueError("This model has no prefix_positions for that rate. Pass --prefix_learning_rate none.")
     config.check_budget()  # or validation would find it, after the last step
     return config
 
@@ -73,7 +76,9 @@ class PuzzleTask(Task):
         """All of the network is the attractor, so no block runs once."""
         network = self.model.attractor
         blocks = [] if self.model.config.network == "relaxation" else [*network.layers, *network.answer_layers]
-        return ModelDescription(blocks, [], network, self._recipe.attractor_weight_decay, self.flops)
+        prefix, rate = getattr(network, "prefix", None), self._recipe.prefix_learning_rate
+        by_sign = None if prefix is None or rate is None else (prefix, rate)
+        return ModelDescription(blocks, [], network, self._recipe.attractor_weight_decay, self.flops, by_sign=by_sign)
 
     def start(self, states: list[Any] | None) -> None:
         saved = {slot: held for state in states or [] for slot, held in state["slots"].items()}
@@ -147,7 +152,7 @@ class PuzzleTask(Task):
         )
         self._results = []
         if self.model.config.guess_temperature:
-            self._guess(logits.cpu(), step)
+            self._guess(logits.cpu()[..., :10], step)
         self._ages += 1
         leaves = (halts.cpu() & (self._ages >= self._least_steps)) | (self._ages >= self._recipe.supervision_steps)
         for index in leaves.nonzero()[:, 0].tolist():
@@ -155,7 +160,7 @@ class PuzzleTask(Task):
             self._ages[index] = 0
             self._pairs[index], self._least_steps[index] = self._draw(index)
         # The average forgets faster at first, or a short run would save mostly its initial weights.
-        decay = min(self._recipe.ema_decay, step / (step + 9))
+        decay = min(self._recipe.ema_decay, step / (step + 9) if self._recipe.ema_warmup else 1)
         for average, weight in zip(self._average.parameters(), self.model.parameters(), strict=True):
             average.lerp_(whole(weight), 1 - decay)
 

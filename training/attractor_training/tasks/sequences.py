@@ -31,13 +31,17 @@ logger = logging.getLogger(__name__)
 _FOR_FILES_ONLY = ("input_column", "label_column", "token_unit", "data_config", "data_split")
 
 
+def refuse_file_fields(recipe: SequenceRecipe) -> None:
+    if unused := [name for name in _FOR_FILES_ONLY if getattr(recipe, name) != getattr(SequenceRecipe, name)]:
+        raise ValueError(f"{unused[0]} is for your own files, and {recipe.data} is generated. Leave it out.")
+
+
 def sequence_config(recipe: SequenceRecipe) -> DecoderConfig:
     """Before the tokenizer has had its say on the vocabulary."""
     if recipe.data in GENERATORS:
         if recipe.max_length is None:
             raise ValueError(f"{recipe.data} can be of any length. Say how long with --max_length N.")
-        if unused := [name for name in _FOR_FILES_ONLY if getattr(recipe, name) != getattr(SequenceRecipe, name)]:
-            raise ValueError(f"{unused[0]} is for your own files, and {recipe.data} is generated. Leave it out.")
+        refuse_file_fields(recipe)
     if (recipe.tokenizer or recipe.init_from) and recipe.token_unit != SequenceRecipe.token_unit:
         raise ValueError("token_unit shapes a new tokenizer, and this run is given one. Leave it out.")
     config = configured(recipe, SHAPE_FIELDS)
@@ -148,12 +152,8 @@ class SequenceTask(Task):
         report = sequence_report(self.model, self._data.validation, self._recipe.per_device_train_batch_size)
         for length, scores in report.pop("by_length").items():
             report |= {f"{name}_at_{length}": scores[name] for name in ("accuracy", "exact_match")}
-        if (length := self._curriculum.length) < self._data.longest:
-            logger.warning(
-                "The curriculum is at length %d of %d. More steps or a lower curriculum_patience take it further.",
-                *(length, self._data.longest),
-            )
-        return report | {"trained_length": length}
+        self._curriculum.warn_if_short(self._data.longest)
+        return report | {"trained_length": self._curriculum.length}
 
     def facts(self) -> dict[str, Any]:
         return {"example_prompt": self._data.example}  # for the model card, where any text would not do

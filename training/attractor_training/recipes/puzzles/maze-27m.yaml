@@ -1,4 +1,4 @@
-# The paper's 27M maze model, trained by TRM's protocol. The preset holds its network, solver and gradient.
+# The 27M maze model of the paper's text, trained by TRM's protocol. authors-maze-27m is that of their code.
 preset: maze-27m
 data: sapientinc/maze-30x30-hard-1k
 train_puzzles: 1000

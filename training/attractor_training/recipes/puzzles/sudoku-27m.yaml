@@ -1,4 +1,4 @@
-# The paper's 27M Sudoku model, trained by TRM's protocol. The preset holds its network, solver and gradient.
+# The 27M Sudoku model of the paper's text, trained by TRM's protocol. authors-sudoku-27m is that of their code.
 preset: sudoku-27m
 data: sapientinc/sudoku-extreme
 train_puzzles: 1000

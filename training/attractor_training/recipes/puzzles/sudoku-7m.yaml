@@ -1,4 +1,4 @@
-# The paper's 7M Sudoku model, trained by TRM's protocol. The preset holds its network, solver and gradient.
+# The 7M Sudoku model of the paper's text, trained by TRM's protocol. authors-sudoku-7m is that of their code.
 preset: sudoku-7m
 data: sapientinc/sudoku-extreme
 train_puzzles: 1000

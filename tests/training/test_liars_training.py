@@ -1,0 +1,158 @@
+"""`attractor train liars` and its study, on a tiny random backbone."""
+
+import json
+import re
+
+import pytest
+import torch
+from safetensors.torch import load_file
+
+from attractor_data.tasks.liars import TRAINED, stories
+from attractor_hub import load_language_model
+from attractor_hub.chat import PLAIN_CHAT_TEMPLATE
+from attractor_training.loop.counters import counted_flops
+from attractor_training.recipes.files import load_recipe
+from attractor_training.studies import liars, liars_tests
+from attractor_training.studies.gru_block import GRU
+from attractor_training.tasks.curriculum import Curriculum
+from attractor_training.tasks.story_data import StoryData
+from attractor_training.tasks.tokenizer import train_tokenizer
+from attractor_training.train import accelerator_for, make_task, train
+from backbones import tiny_backbone, working_graft
+from forks import finish, start_processes
+from helpers import as_if_killed, flags, metrics
+
+SMALL = {"hidden_size": 16, "intermediate_size": 16, "max_steps": 6, "batch_tokens": 200, "max_length": 5}
+SMALL |= {"eval_lengths": 2, "eval_sequences": 2, "mixed_precision": "no", "warmup_steps": 0, "solver_max_iter": 4}
+
+
+@pytest.fixture(scope="module")
+def backbone(tmp_path_factory):
+    texts = [f"Question: {one.text} {one.answer}" for one in stories(200, 5, wordings=TRAINED)]
+    tokenizer, folder = train_tokenizer(iter(texts), 600, 10**6), tmp_path_factory.mktemp("backbone")
+    ends = {"eos_token_id": tokenizer.eos_token_id, "max_position_embeddings": 2048}
+    tiny_backbone("llama", vocab_size=len(tokenizer), **ends).save_pretrained(folder)
+    tokenizer.chat_template = PLAIN_CHAT_TEMPLATE
+    tokenizer.save_pretrained(folder)
+    return folder
+
+
+def test_each_label_stands_where_the_text_says_it(backbone):
+    tokenizer, cues = load_language_model(str(backbone))[1], set()
+    data = StoryData(load_recipe("liars"), tokenizer, has_gate=True)
+    for row in (row for step in range(12) for row in data.draw(Curriculum(8), step)):
+        known, marked = {}, [at for at, truth in enumerate(row.truths) if truth >= 0]
+        for at in marked:
+            if (text := tokenizer.decode(row.tokens[: at + 1])).endswith("."):
+                sentence = re.split(r"[.:] ", text.removeprefix(tokenizer.bos_token))[-1]
+                known[person := sentence.split()[0]] = row.truths[at]
+            elif not text.endswith("?"):
+                assert known[person := re.findall(r"[A-Z][a-z]+", text)[-1]] == row.truths[at]
+            else:
+                assert tokenizer.decode(row.spoken[at]) == (" No", " Yes")[row.truths[at]]
+                continue
+            assert divmod(row.letters[at], 26) == (ord(person[0]) - 65, ord(person[-1]) - 97)
+        spoken = [at for at, token in enumerate(row.spoken) if token >= 0]
+        assert bool(spoken) == bool(marked) == bool(row.questions)
+        if spoken:
+            assert (
+                row.spoken[-2:]
+                == [row.tokens[-1], tokenizer.eos_token_id]
+                == [row.spoken[row.questions[-1]], row.spoken[-1]]
+            )
+            cues.add(tokenizer.decode(row.tokens[row.questions[-1] + 1 : -1]))
+    assert cues >= {"", "\nA:", "\nAnswer:", "\nassistant:"}
+
+
+def test_it_trains_resumes_bit_for_bit_and_says_what_it_is(backbone, tmp_path):
+    recipe = load_recipe("liars", backbone=backbone, save_steps=3, **SMALL)
+    train(recipe, tmp_path)
+    unbroken, logged = load_file(tmp_path / "model.safetensors"), metrics(tmp_path)
+    assert [(row["easy_levels"], row["length"]) for row in logged] == [(3, 4), (2, 4), (1, 4), (0, 4), (0, 5), (0, 5)]
+    as_if_killed(tmp_path)
+    train(recipe, tmp_path)
+    torch.testing.assert_close(load_file(tmp_path / "model.safetensors"), unbroken, rtol=0, atol=0)
+    assert unbroken["model.attractor_output.weight"].any() and "not zero-shot" in (tmp_path / "README.md").read_text()
+
+
+def test_two_processes_take_the_steps_of_one(backbone, tmp_path):
+    fields = SMALL | {"backbone": backbone, "max_steps": 3, "batch_tokens": 400}
+    finish(start_processes(2, "-m", "attractor_training", "liars", *flags(fields), "--output_dir", tmp_path / "two"))
+    train(load_recipe("liars", **fields), tmp_path / "one")
+    one, two = ([row["loss"] for row in metrics(tmp_path / name)] for name in ("one", "two"))
+    assert two == pytest.approx(one, rel=1e-2)
+
+
+@pytest.mark.parametrize("index", range(5))
+def test_each_systems_flops_are_near_torchs_count(backbone, tmp_path, index):
+    recipe = liars.liars_systems(SMALL | {"backbone": backbone, "batch_tokens": 40})[index].recipe
+    with accelerator_for(recipe, tmp_path) as accelerator:
+        task = make_task(recipe, accelerator, None)
+        ours, counted = both_counts(task)
+    assert ours == pytest.approx(counted, rel=0.3)  # the counter sees padding, and all of a window's keys
+
+
+def both_counts(task):
+    task.start(None)
+    task.model.train()
+    ours = counted = 0
+    for _ in range(4):
+        batch, totals = task.next_batch(), {}
+
+        def step(batch=batch, totals=totals):
+            loss, sums = task.loss(task.model, batch.micro_batches[0])
+            loss.backward()
+            totals.update({name: float(value.sum()) for name, value in sums.items()}, **batch.totals)
+
+        counted += counted_flops(step)
+        measured = task.metrics(totals | {"items": batch.items})
+        ours += batch.items * task.flops(measured, masked_too=True)
+        task.observe(measured | {"run_share": 0})
+    return ours, counted
+
+
+@torch.no_grad()
+def test_the_gru_decodes_from_its_cache_and_ignores_padding():
+    settings = {"attractor_block": GRU, "solver_max_iter": 1, "solver_tol": 0}
+    model, ids = working_graft(tiny_backbone("llama"), **settings), torch.randint(3, 60, (1, 8))
+    mask = (torch.arange(10) >= 2)[None].long()
+    first = model(ids.roll(2, 1).repeat(1, 2)[:, :9], mask[:, :9], (mask.cumsum(1) - 1).clamp_min(0)[:, :9])
+    last = model(ids[:, 7:], mask, torch.tensor([[7]]), first.cache)
+    torch.testing.assert_close(torch.cat([first.logits[:, 2:], last.logits], 1), model(ids).logits)
+
+
+def test_the_study_gives_every_rival_our_flops_and_lora_more(backbone, attractor, tmp_path, monkeypatch):
+    shapes = {"2": liars_tests.Shape(2, 2), "3": liars_tests.Shape(2, 3, after="2")}
+    for module in ("liars_tests", "liars_report"):
+        monkeypatch.setattr(f"attractor_training.studies.{module}.SHAPES", shapes)
+    monkeypatch.setattr(liars_tests, "STATEMENTS_FOR_COST", 1)
+    monkeypatch.setattr(liars, "MORE_FLOPS", 5)
+    attractor("stories", tmp_path / "own.jsonl", "--count", 2, "--statements", 1)
+    fields = SMALL | {"backbone": backbone, "max_steps": 4, "eval_lengths": 1, "seeds": 1, "output_dir": tmp_path}
+    result = attractor("study", "liars", *flags(fields), "--test_data", tmp_path / "own.jsonl")
+    assert not result.status and "own.jsonl" in result.out and (tmp_path / "liars.png").is_file()
+    rows = {
+        label: next(iter(row["runs"].values()))
+        for label, row in json.loads((tmp_path / "liars.json").read_text())["systems"].items()
+    }
+    budget = rows["Attractor"]["flops"]
+    for label, run in rows.items():
+        assert (
+            ("flops" not in run)
+            if "backbone" in label
+            else 1 <= run["flops"] / budget / (5 if "5 x" in label else 1) < 2
+        )
+    assert len(rows) == 9 and rows["GRU"]["accuracy"] == {"own.jsonl": 0, "2": 0, "3": None}
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["--data", "cups"], "makes its own stories"),
+        (["--train_tokens", 9], "is not a field"),
+        (["--input_column", "a"], "is for your own files"),
+        (["--extra_losses", "output_gate=1"], "Keep it in extra_losses"),
+    ],
+)
+def test_what_does_not_apply_is_refused(backbone, attractor, words, message):
+    assert message in attractor("train", "liars", "--backbone", backbone, "--dry_run", *words).err

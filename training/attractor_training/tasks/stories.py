@@ -1,0 +1,181 @@
+"""The web of lies on a pretrained model: it learns to track who is honest, and to say so through the backbone."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+from random import Random
+from typing import Any
+
+import torch
+from accelerate import Accelerator
+from torch import Tensor, nn
+from torch.nn.utils.rnn import pad_sequence
+
+from attractor_data.tasks.liars import LIARS, stories
+from attractor_eval.processes import own_share
+from attractor_eval.stories import story_accuracy
+from attractor_hub.chat import PLAIN_CHAT_TEMPLATE
+from attractor_hub.sources import load_tokenizer
+from modeling_attractor.configuration_attractor_graft import GraftConfig
+from modeling_attractor.lm_decoder_config import SLIDING
+from modeling_attractor.lm_extra_losses import OUTPUT_GATE, TOKEN_LABELS, TOKEN_LETTERS
+from modeling_attractor.lm_kernels import BIAS_SCALE
+from modeling_attractor.lm_layers import AttractorAttention
+from modeling_attractor.lm_loss import IGNORE_INDEX
+
+from ..loop.description import ModelDescription
+from ..loop.task import Batch
+from ..recipes.schema import StoryRecipe
+from .curriculum import Curriculum
+from .flops import graft_flops, solve_flops
+from .grafts import planned_config
+from .language_kinds import kind_of
+from .language_models import TOKEN_MEANS
+from .pretrained import GraftTask
+from .sequences import refuse_file_fields
+from .story_data import EASY_LEVELS, Row, StoryData
+
+_SPEAKS_EVERY = 8  # steps, while the backbone exits early: its output layer is then much of the cost
+_SHARPNESS = 3.5
+_PASSES_A_LINK = 2  # one finds the person, and one carries the truth to the sentence's end
+
+
+def story_config(recipe: StoryRecipe) -> GraftConfig:
+    if recipe.data != LIARS:
+        raise ValueError("This recipe makes its own stories. Leave out --data, or use the recipe pretrained.")
+    refuse_file_fields(recipe)
+    config = planned_config(recipe)
+    if TOKEN_LABELS not in (config.extra_losses or {}):
+        raise ValueError(f"The curriculum follows the loss {TOKEN_LABELS}. Keep it in extra_losses.")
+    config.solver_settings(recipe.train_solver)
+    kind_of(config, recipe)  # refuses a block or a loss that is not registered
+    return config
+
+
+@torch.no_grad()
+def _start_attention(model: Any) -> None:
+    """The first layer's heads each look at one of the last few tokens, and those of other windows fade.
+
+    With no window, half fade and half look names up. Both start firm: short stories would teach too little of that, and
+    the many tokens of a long one would drown what is sought.
+    """
+    for layer in (module for module in model.modules() if isinstance(module, AttractorAttention)):
+        slides = model.config.type_of_layers()[layer.layer_idx] == SLIDING
+        if layer.q_norm is not None and not slides:
+            layer.q_norm.weight.fill_(_SHARPNESS)
+        if layer.distance_bias is not None:
+            distances, heads = torch.meshgrid(*map(torch.arange, layer.distance_bias.weight.shape), indexing="ij")
+            slopes = 0.5**heads if slides else 0.7 * (heads % 2)
+            scores = 4.0 * (distances == heads + 1) if layer.layer_idx == 0 else -distances * slopes
+            layer.distance_bias.weight.copy_(scores / BIAS_SCALE)
+
+
+class StoryTask(GraftTask):
+    item_name, fingerprint, validation_name = "tokens", LIARS, "generated stories with held-out names"
+    _recipe: StoryRecipe
+
+    def __init__(self, recipe: StoryRecipe, accelerator: Accelerator, checkpoint: Path | None) -> None:
+        self._recipe, self._accelerator = recipe, accelerator
+        config = story_config(recipe)
+        self.tokenizer = load_tokenizer(str(checkpoint)) if checkpoint else self._given_tokenizer(config)
+        self.tokenizer.chat_template = self.tokenizer.chat_template or PLAIN_CHAT_TEMPLATE
+        self._data = StoryData(recipe, self.tokenizer, OUTPUT_GATE in (config.extra_losses or {}))
+        self.model = self._open_model(config, checkpoint)
+        self._kind = kind_of(self.model.config, recipe)
+        self._exits_early = recipe.early_exit and config.layers_read < config.get_text_config().num_hidden_layers
+        self._speaks_every = _SPEAKS_EVERY if self._exits_early else 1
+        if not (checkpoint or recipe.init_from):
+            _start_attention(self.model)
+
+    def describe(self) -> ModelDescription:
+        return self._kind.describe(self.model, self._recipe, self.flops)
+
+    def start(self, states: list[Any] | None) -> None:
+        recipe = self._recipe
+        first = Curriculum(min(recipe.start_length or recipe.max_length, recipe.max_length))
+        first.easy_levels = len(EASY_LEVELS) * bool(recipe.start_length)
+        self._curriculum = Curriculum(**states[0]["curriculum"]) if states else first
+        self._step: int = states[0]["step"] if states else 0
+        self._level_began: float = states[0]["level_began"] if states else 0.0
+
+    def state(self) -> dict[str, Any]:
+        return {"curriculum": asdict(self._curriculum), "step": self._step, "level_began": self._level_began}
+
+    def next_batch(self) -> Batch:
+        recipe, rows = self._recipe, self._data.draw(self._curriculum, self._step)
+        rows += rows[:1] * (self._accelerator.num_processes - len(rows))  # each needs one
+        # The random surplus keeps the model from counting.
+        passes = _PASSES_A_LINK * max(row.depth for row in rows)
+        passes += Random(f"{recipe.seed} {self._step}").randint(0, recipe.extra_passes)
+        options = {"solver": recipe.train_solver, "solver_tol": 0, "solver_block_size": 0}
+        options |= {"solver_max_iter": min(passes, recipe.train_solver_max_iter or passes)}
+        options |= {"early_exit": recipe.early_exit}
+        own, size = own_share(rows), recipe.per_device_train_batch_size
+        speaks = self._step % self._speaks_every == 0
+        parts = (own[first : first + size] for first in range(0, len(own), size))
+        micro_batches = [self._stacked(part, speaks) | options for part in parts]
+        counts = {"rows": len(own), "questions": sum(len(row.questions) for row in own)}
+        counts |= {"spoken": sum(label != IGNORE_INDEX for row in own for label in row.spoken)}
+        return Batch(micro_batches, sum(len(row.tokens) for row in own), dict(counts))
+
+    def _stacked(self, rows: Sequence[Row], speaks: bool) -> dict[str, Any]:
+        """Padded on the right, where a causal model needs no mask."""
+
+        def stack(lists: list[list[int]], padding: int = IGNORE_INDEX) -> Tensor:
+            return pad_sequence(list(map(torch.tensor, lists)), True, padding).to(self._accelerator.device)
+
+        labels = {
+            TOKEN_LABELS: stack([row.truths for row in rows]),
+            TOKEN_LETTERS: stack([row.letters for row in rows]),
+            OUTPUT_GATE: stack([[int(label != IGNORE_INDEX) for label in row.spoken] for row in rows]),
+        }
+        return {
+            "input_ids": stack([row.tokens for row in rows], 0),
+            "shift_labels": stack([row.spoken if speaks else [IGNORE_INDEX] * len(row.spoken) for row in rows]),
+            "extra_labels": {name: labels[name] for name in labels if name in self.model.config.extra_losses},
+            "questions": stack([[int(at in row.questions) for at in range(len(row.tokens))] for row in rows]),
+        }
+
+    def loss(self, model: nn.Module, micro_batch: dict[str, Any]) -> tuple[Tensor, dict[str, Tensor]]:
+        self._quiet_backbone()
+        inputs = dict(micro_batch)
+        questions = inputs.pop("questions")
+        output = model(**inputs, skip_logits=True, num_items_in_batch=1)
+        is_right = output.extra_losses[TOKEN_LABELS].detach() < math.log(2)  # of two classes
+        totals = self._kind.token_totals(output, questions != IGNORE_INDEX)
+        return output.loss, totals | {"loss": output.loss.detach(), "accuracy": is_right & (questions == 1)}
+
+    def metrics(self, totals: dict[str, float]) -> dict[str, float]:
+        return {
+            "length": self._curriculum.length,
+            "easy_levels": self._curriculum.easy_levels,
+            "accuracy": totals["accuracy"] / totals["questions"],
+            **{name: totals[name] / totals["items"] for name in TOKEN_MEANS if name in totals},
+            "row_tokens": totals["items"] / totals["rows"],
+            "spoken_share": totals["spoken"] / totals["items"] / self._speaks_every,  # on average, for the FLOPs
+        }
+
+    def flops(self, metrics: dict[str, float], masked_too: bool = False) -> float:
+        length, attractor = round(metrics["row_tokens"]) * (2 if masked_too else 1), self.model.model.attractor
+        once = graft_flops(self.model, length, self._exits_early, metrics["spoken_share"])
+        return once + (
+            0 if attractor is None else solve_flops(attractor, length, metrics["solver_iterations"], 0, True)
+        )
+
+    def observe(self, metrics: dict[str, float]) -> None:
+        self._step += 1
+        overdue = metrics["run_share"] - self._level_began >= self._recipe.level_ratio
+        self._curriculum.advance(metrics["accuracy"], self._recipe, self._recipe.max_length, overdue)
+        self._level_began = self._level_began if self._curriculum.steps_at_length else metrics["run_share"]
+
+    def validate(self) -> dict[str, float]:
+        recipe, scores = self._recipe, {}
+        for length in sorted(recipe.eval_lengths or [recipe.max_length]):
+            asked = stories(recipe.eval_sequences, length, seed="validation", words=self._data.words)
+            scores[f"accuracy_at_{length}"] = story_accuracy(self.model, self.tokenizer, asked, recipe.reasoning)
+        self._curriculum.warn_if_short(recipe.max_length)
+        return {"accuracy": sum(scores.values()) / len(scores), **scores, "trained_length": self._curriculum.length}
+
+    def facts(self) -> dict[str, Any]:
+        return {"task": LIARS}
