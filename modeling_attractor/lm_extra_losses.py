@@ -2,14 +2,15 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
 from .common_extensions import LOSSES
 from .configuration_attractor import AttractorConfig
 
-TOKEN_LABELS, TOKEN_LETTERS, OUTPUT_GATE = "token_labels", "token_letters", "output_gate"
-LETTERS = 26
+TOKEN_LABELS, TOKEN_BITS, OUTPUT_GATE = "token_labels", "token_bits", "output_gate"
+BITS = 24
 
 
 def unit_size(state: Tensor) -> Tensor:
@@ -28,25 +29,28 @@ class TokenLabels(nn.Module):
         return self.head(unit_size(state).to(self.head.weight.dtype)).float()
 
     def forward(self, _model: nn.Module, outputs: Any, labels: Tensor) -> Tensor:
-        return _cross_entropy(self.logits(outputs.equilibrium), labels)
+        logits = self.logits(outputs.equilibrium)
+        _check_below(logits.shape[-1], labels)
+        return F.cross_entropy(logits.flatten(0, 1), labels.clamp_min(0).flatten(), reduction="none").view_as(labels)
 
 
-@LOSSES.register(TOKEN_LETTERS)
-class TokenLetters(TokenLabels):
-    """Names two letters, such as the first and last of a word that the token should hold: `26 · first + last`."""
+@LOSSES.register(TOKEN_BITS)
+class TokenBits(TokenLabels):
+    """Predicts each of a label's `BITS` bits: as many facts at once, or the hash of something to remember."""
 
     def __init__(self, config: AttractorConfig) -> None:
-        super().__init__(config, 2 * LETTERS)
+        super().__init__(config, BITS)
 
     def forward(self, _model: nn.Module, outputs: Any, labels: Tensor) -> Tensor:
-        first, last = self.logits(outputs.equilibrium).chunk(2, dim=-1)
-        return _cross_entropy(first, labels // LETTERS) + _cross_entropy(last, labels % LETTERS)
+        _check_below(2**BITS, labels)
+        bits = (labels[..., None] >> torch.arange(BITS, device=labels.device)) & 1
+        logits = self.logits(outputs.equilibrium)
+        return F.binary_cross_entropy_with_logits(logits, bits.float(), reduction="none").mean(-1)
 
 
-def _cross_entropy(logits: Tensor, labels: Tensor) -> Tensor:
-    if labels.max() >= logits.shape[-1]:
-        raise ValueError(f"An extra loss of {logits.shape[-1]} classes got a label past them. Pass it extra_labels.")
-    return F.cross_entropy(logits.flatten(0, 1), labels.clamp_min(0).flatten(), reduction="none").view_as(labels)
+def _check_below(classes: int, labels: Tensor) -> None:
+    if labels.max() >= classes:
+        raise ValueError(f"An extra loss of {classes} classes got a label past them. Pass it extra_labels.")
 
 
 @LOSSES.register(OUTPUT_GATE)

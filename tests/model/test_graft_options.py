@@ -55,18 +55,16 @@ def test_biases_learn_and_are_refused_by_kernels_that_take_no_table():
 
 
 def test_a_loss_has_its_own_head_and_labels_and_the_head_is_saved(tmp_path):
-    model = random_model(extra_losses={"token_labels": 0.5, "token_letters": 2}, num_labels=3).train()
-    ids, classes, letters = torch.randint(3, 40, (2, 8)), torch.randint(3, (2, 8)), torch.randint(26, (2, 2, 8))
+    model = random_model(extra_losses={"token_labels": 0.5, "token_bits": 2}, num_labels=3).train()
+    ids, classes, bits = torch.randint(3, 40, (2, 8)), torch.randint(3, (2, 8)), torch.randint(2, (2, 8, 24))
     classes[:, :5] = -100
-    own = {"token_labels": classes, "token_letters": 26 * letters[0] + letters[1]}
+    own = {"token_labels": classes, "token_bits": (bits * 2 ** torch.arange(24)).sum(-1)}
     output = model(ids, labels=ids, extra_labels=own)
     state, heads = model.model(ids, adds_auxiliary_loss=True).equilibrium, model.model.attractor_losses
     state = state / state.square().mean(-1, keepdim=True).add(1e-6).sqrt()
-    parts = [heads["token_labels"].head(state), *heads["token_letters"].head(state).split(26, dim=-1)]
-    first, *others = (
-        F.cross_entropy(p.mT, y, reduction="sum") for p, y in zip(parts, [classes, *letters], strict=True)
-    )
-    torch.testing.assert_close(output.auxiliary_loss, (0.5 * first + 2 * sum(others)) / 14)
+    first = F.cross_entropy(heads["token_labels"].head(state).mT, classes, reduction="sum")
+    second = -F.logsigmoid(heads["token_bits"].head(state) * (2 * bits - 1)).mean(-1).sum()
+    torch.testing.assert_close(output.auxiliary_loss, (0.5 * first + 2 * second) / 14)
     model.save_pretrained(tmp_path)
     loaded = AttractorForCausalLM.from_pretrained(tmp_path).train()
     torch.testing.assert_close(loaded(ids, labels=ids, extra_labels=own).loss, output.loss)

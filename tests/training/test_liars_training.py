@@ -38,8 +38,9 @@ def backbone(tmp_path_factory):
 
 
 def test_each_label_stands_where_the_text_says_it(backbone):
-    tokenizer, cues = load_language_model(str(backbone))[1], set()
-    data = StoryData(load_recipe("liars"), tokenizer, has_gate=True)
+    (model, tokenizer), cues = load_language_model(str(backbone)), set()
+    data = StoryData(load_recipe("liars"), tokenizer, model.get_input_embeddings().weight, has_gate=True)
+    assert len({data.hash_of(each.speaker) for each in stories(1, 50)[0].statements}) > 45
     for row in (row for step in range(12) for row in data.draw(Curriculum(8), step)):
         known, marked = {}, [at for at, truth in enumerate(row.truths) if truth >= 0]
         for at in marked:
@@ -51,7 +52,7 @@ def test_each_label_stands_where_the_text_says_it(backbone):
             else:
                 assert tokenizer.decode(row.spoken[at]) == (" No", " Yes")[row.truths[at]]
                 continue
-            assert divmod(row.letters[at], 26) == (ord(person[0]) - 65, ord(person[-1]) - 97)
+            assert row.hashes[at] == data.hash_of(person)
         spoken = [at for at, token in enumerate(row.spoken) if token >= 0]
         assert bool(spoken) == bool(marked) == bool(row.questions)
         if spoken:
@@ -64,8 +65,9 @@ def test_each_label_stands_where_the_text_says_it(backbone):
     assert cues >= {"", "\nA:", "\nAnswer:", "\nassistant:"}
 
 
-def test_it_trains_resumes_bit_for_bit_and_says_what_it_is(backbone, tmp_path):
-    recipe = load_recipe("liars", backbone=backbone, save_steps=3, **SMALL)
+@pytest.mark.parametrize("trained", ["frozen", "full"])
+def test_it_trains_resumes_bit_for_bit_and_says_what_it_is(backbone, tmp_path, trained):
+    recipe = load_recipe("liars", backbone=backbone, backbone_training=trained, save_steps=3, **SMALL)
     train(recipe, tmp_path)
     unbroken, logged = load_file(tmp_path / "model.safetensors"), metrics(tmp_path)
     assert [(row["easy_levels"], row["length"]) for row in logged] == [(3, 4), (2, 4), (1, 4), (0, 4), (0, 5), (0, 5)]
@@ -126,7 +128,6 @@ def test_the_study_gives_every_rival_our_flops_and_lora_more(backbone, attractor
     for module in ("liars_tests", "liars_report"):
         monkeypatch.setattr(f"attractor_training.studies.{module}.SHAPES", shapes)
     monkeypatch.setattr(liars_tests, "STATEMENTS_FOR_COST", 1)
-    monkeypatch.setattr(liars, "MORE_FLOPS", 5)
     attractor("stories", tmp_path / "own.jsonl", "--count", 2, "--statements", 1)
     fields = SMALL | {"backbone": backbone, "max_steps": 4, "eval_lengths": 1, "seeds": 1, "output_dir": tmp_path}
     result = attractor("study", "liars", *flags(fields), "--test_data", tmp_path / "own.jsonl")

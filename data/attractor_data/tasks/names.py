@@ -17,7 +17,7 @@ _IN_THE_BENCHMARK = frozenset(
 )
 _NOT_NAMES = ("Answer", "Does", "Is", "No", "Question", "Yes")
 _SHARE_OF_WORDS, _ENDINGS = 0.6, (0, 0, 0, 1, 1, 2)
-_ALIKE_PARTS = 4
+_ALIKE_PARTS, _TRIES_FOR_AN_INITIAL = 4, 30
 
 
 def is_held_out(name: str) -> bool:
@@ -28,8 +28,13 @@ def _syllable(rng: Random) -> str:
     return rng.choice(_ONSETS) + rng.choice(_VOWELS) + rng.choice(_CODAS)
 
 
-def _stem(rng: Random, words: Sequence[str]) -> str:
-    return rng.choice(words) if words and rng.random() < _SHARE_OF_WORDS else _syllable(rng).capitalize()
+def _stem(rng: Random, words: Sequence[str], initial: str = "") -> str:
+    """With that initial, if a few draws find one."""
+    for _ in range(_TRIES_FOR_AN_INITIAL):
+        stem = rng.choice(words) if words and rng.random() < _SHARE_OF_WORDS else _syllable(rng).capitalize()
+        if stem.startswith(initial):
+            break
+    return stem
 
 
 def draw_names(
@@ -37,14 +42,16 @@ def draw_names(
 ) -> list[str]:
     """All different. Each is a syllable or one of the capitalized `words`, with up to two syllables more.
 
-    Names that are `alike` share their parts, and so have to be read whole.
+    Names that are `alike` share their initial or their parts, and so have to be read whole.
     """
     stems, endings = [_stem(rng, words)], [_syllable(rng)]
     found: dict[str, None] = {}
     while len(found) < count:
+        stems.append(_stem(rng, words, stems[-1][0] if alike else ""))
         if not alike or rng.random() < 1 / _ALIKE_PARTS:
-            stems, endings = [*stems, _stem(rng, words)][-_ALIKE_PARTS:], [*endings, _syllable(rng)][-_ALIKE_PARTS:]
-        stem, parts = rng.choice(stems) if alike else stems[-1], range(rng.choice(_ENDINGS))
+            endings = [*endings, _syllable(rng)][-_ALIKE_PARTS:]
+        stem = rng.choice(stems[-_ALIKE_PARTS:]) if alike and rng.random() < 0.5 else stems[-1]
+        parts = range(rng.choice(_ENDINGS))
         name = stem + "".join(rng.choice(endings) if alike else _syllable(rng) for _ in parts)
         if is_held_out(name) == held_out and name not in _NOT_NAMES:
             found[name] = None

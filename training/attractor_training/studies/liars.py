@@ -27,7 +27,7 @@ from .tuning import best_scale, scaled, validation_scores
 
 logger = logging.getLogger(__name__)
 
-MORE_FLOPS = 20  # equal FLOPs leave LoRA few stories, so each kind also gets one run with this many times as many
+MORE_FLOPS = 5  # equal FLOPs leave LoRA few stories, so each kind also gets one run with this many times as many
 _EXAMPLES = 3
 _ONE_PASS: dict[str, Any] = {"solver_max_iter": 1, "train_solver_max_iter": 1, "solver_tol": 0.0}
 _ONE_PASS |= {"solver_block_size": 0, "gradient": "unrolled", "residual_penalty": 0.0}
@@ -51,6 +51,7 @@ def _rivals(ours: StoryRecipe) -> list[tuple[str, str, dict[str, Any]]]:
         **dict.fromkeys(("num_attractor_layers", "num_prelude_layers"), 0),
         **{"backbone_training": "lora", "hidden_size": config.backbone_width, "num_attention_heads": 1},
         **{"standardize_reads": False, "output_gate": False},
+        **{"batch_tokens": ours.batch_tokens // 4, "warmup_steps": ours.warmup_steps // 4},  # it gets few tokens
         "extra_losses": {name: weight for name, weight in (config.extra_losses or {}).items() if name != "output_gate"},
     }
     return [

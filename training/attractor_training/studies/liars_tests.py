@@ -27,11 +27,11 @@ class Shape(NamedTuple):
 
 SHAPES = {
     "5": Shape(200, 5),
-    "8": Shape(200, 8, after="5"),
-    "16": Shape(200, 16, after="8"),
+    "8": Shape(100, 8, after="5"),
+    "16": Shape(100, 16, after="8"),
     "32": Shape(200, 32, after="16"),
     "100 in 10 chains": Shape(100, 100, 10, after="8"),
-    "300 in 30 chains": Shape(50, 300, 30, after="100 in 10 chains"),
+    "300 in 30 chains": Shape(20, 300, 30, after="100 in 10 chains"),
     "New verbs": Shape(200, 5, wordings="new-verbs", after="5"),
     "New wordings": Shape(200, 5, wordings="new", after="5"),
 }

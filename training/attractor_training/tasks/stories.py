@@ -19,7 +19,7 @@ from attractor_hub.chat import PLAIN_CHAT_TEMPLATE
 from attractor_hub.sources import load_tokenizer
 from modeling_attractor.configuration_attractor_graft import GraftConfig
 from modeling_attractor.lm_decoder_config import SLIDING
-from modeling_attractor.lm_extra_losses import OUTPUT_GATE, TOKEN_LABELS, TOKEN_LETTERS
+from modeling_attractor.lm_extra_losses import OUTPUT_GATE, TOKEN_LABELS, TOKEN_BITS
 from modeling_attractor.lm_kernels import BIAS_SCALE
 from modeling_attractor.lm_layers import AttractorAttention
 from modeling_attractor.lm_loss import IGNORE_INDEX
@@ -37,7 +37,7 @@ from .sequences import refuse_file_fields
 from .story_data import EASY_LEVELS, Row, StoryData
 
 _SPEAKS_EVERY = 8  # steps, while the backbone exits early: its output layer is then much of the cost
-_SHARPNESS = 3.5
+_SHARPNESS, _SENTENCE, _OWN_MATCH = 3.5, 4, 10
 _PASSES_A_LINK = 2  # one finds the person, and one carries the truth to the sentence's end
 
 
@@ -53,21 +53,34 @@ def story_config(recipe: StoryRecipe) -> GraftConfig:
     return config
 
 
+def _start_look_up(layer: AttractorAttention, losses: nn.ModuleDict) -> None:
+    """The first head compares what the names' hashes are read from, and copies what it finds."""
+    width = layer.head_dim
+    if layer.q_norm is not None:
+        layer.q_norm.weight.fill_(_SHARPNESS)
+    layer.k_proj.weight[:width] = layer.q_proj.weight[:width]
+    if TOKEN_BITS in losses:
+        read = losses.get_submodule(TOKEN_BITS).get_parameter("head.weight")[:width]
+        layer.q_proj.weight[: len(read)] = layer.k_proj.weight[: len(read)] = read
+    layer.o_proj.weight[:, :width] = layer.v_proj.weight[:width].T
+
+
 @torch.no_grad()
 def _start_attention(model: Any) -> None:
     """The first layer's heads each look at one of the last few tokens, and those of other windows fade.
 
-    With no window, half fade and half look names up. Both start firm: short stories would teach too little of that, and
+    With no window, one head looks names up and the rest fade. All start firm: short stories would teach too little of that, and
     the many tokens of a long one would drown what is sought.
     """
     for layer in (module for module in model.modules() if isinstance(module, AttractorAttention)):
         slides = model.config.type_of_layers()[layer.layer_idx] == SLIDING
-        if layer.q_norm is not None and not slides:
-            layer.q_norm.weight.fill_(_SHARPNESS)
+        if not slides:
+            _start_look_up(layer, model.model.attractor_losses)
         if layer.distance_bias is not None:
             distances, heads = torch.meshgrid(*map(torch.arange, layer.distance_bias.weight.shape), indexing="ij")
-            slopes = 0.5**heads if slides else 0.7 * (heads % 2)
-            scores = 4.0 * (distances == heads + 1) if layer.layer_idx == 0 else -distances * slopes
+            fading = distances * 0.5**heads if slides else 0.7 * (distances - _SENTENCE).clamp_min(0) * (heads > 0)
+            scores = 4.0 * (distances == heads + 1) if layer.layer_idx == 0 else -fading
+            scores[0, 0] -= 0 if slides else _OWN_MATCH
             layer.distance_bias.weight.copy_(scores / BIAS_SCALE)
 
 
@@ -80,8 +93,9 @@ class StoryTask(GraftTask):
         config = story_config(recipe)
         self.tokenizer = load_tokenizer(str(checkpoint)) if checkpoint else self._given_tokenizer(config)
         self.tokenizer.chat_template = self.tokenizer.chat_template or PLAIN_CHAT_TEMPLATE
-        self._data = StoryData(recipe, self.tokenizer, OUTPUT_GATE in (config.extra_losses or {}))
         self.model = self._open_model(config, checkpoint)
+        table = self.model.get_input_embeddings().weight
+        self._data = StoryData(recipe, self.tokenizer, table, OUTPUT_GATE in (config.extra_losses or {}))
         self._kind = kind_of(self.model.config, recipe)
         self._exits_early = recipe.early_exit and config.layers_read < config.get_text_config().num_hidden_layers
         self._speaks_every = _SPEAKS_EVERY if self._exits_early else 1
@@ -98,9 +112,12 @@ class StoryTask(GraftTask):
         self._curriculum = Curriculum(**states[0]["curriculum"]) if states else first
         self._step: int = states[0]["step"] if states else 0
         self._level_began: float = states[0]["level_began"] if states else 0.0
+        if states and self._trains_all:  # the embeddings that they came from have moved since
+            self._data.token_codes = states[0]["token_codes"]
 
     def state(self) -> dict[str, Any]:
-        return {"curriculum": asdict(self._curriculum), "step": self._step, "level_began": self._level_began}
+        state = {"curriculum": asdict(self._curriculum), "step": self._step, "level_began": self._level_began}
+        return state | ({"token_codes": self._data.token_codes} if self._trains_all else {})
 
     def next_batch(self) -> Batch:
         recipe, rows = self._recipe, self._data.draw(self._curriculum, self._step)
@@ -127,7 +144,7 @@ class StoryTask(GraftTask):
 
         labels = {
             TOKEN_LABELS: stack([row.truths for row in rows]),
-            TOKEN_LETTERS: stack([row.letters for row in rows]),
+            TOKEN_BITS: stack([row.hashes for row in rows]),
             OUTPUT_GATE: stack([[int(label != IGNORE_INDEX) for label in row.spoken] for row in rows]),
         }
         return {

@@ -4,13 +4,16 @@ import re
 from random import Random
 from typing import NamedTuple
 
+import torch
+from torch import Tensor
+from torch.nn import functional as F
 from transformers import PreTrainedTokenizerFast
 
 from attractor_data.tasks.liars import ANSWERS, PLAIN, TRAINED, Story, draw_question, draw_story
 from attractor_data.tasks.names import draw_names
 from attractor_data.text.corpus import PYTHON_REFERENCE, open_corpus
 from attractor_eval.stories import capitalized_words
-from modeling_attractor.lm_extra_losses import LETTERS
+from modeling_attractor.lm_extra_losses import BITS
 from modeling_attractor.lm_loss import IGNORE_INDEX
 
 from ..recipes.schema import StoryRecipe
@@ -24,7 +27,7 @@ _BREAKS = ("\n\n", "\n\n", "\n", " ", "")
 _DISTRACTIONS = ("?", "?", "?", ".", ":", "?\nA:", "? Answer:", "\nQuestion:", " Does", " Is", " says", " lies", " No")
 _MOST_EXAMPLES, _MOST_EXAMPLE_STATEMENTS = 3, 6
 _STATEMENTS_A_QUESTION = 5  # with one question a story, questions would be learned last
-_DEEP_SHARE = 0.15
+_DEEP_SHARE = 0.1
 _PROSE_SHARE = 0.08  # of a step's tokens
 
 
@@ -36,7 +39,7 @@ class Row(NamedTuple):
     tokens: list[int]
     spoken: list[int]  # what the model should say next
     truths: list[int]  # 1 if the person who was just named or has just spoken is honest, or the answer is yes
-    letters: list[int]  # the first and last of that person's name. Without them, look-ups take long to appear.
+    hashes: list[int]  # of that person's name. Without them, look-ups take long to appear, and confuse names.
 
 
 class _Draft:
@@ -77,7 +80,8 @@ class _Draft:
 class StoryData:
     """A step's rows depend on the seed, the step and the curriculum alone."""
 
-    def __init__(self, recipe: StoryRecipe, tokenizer: PreTrainedTokenizerFast, has_gate: bool) -> None:
+    def __init__(self, recipe: StoryRecipe, tokenizer: PreTrainedTokenizerFast, table: Tensor, has_gate: bool) -> None:
+        """`table` has the backbone's embeddings."""
         self._recipe, self._tokenizer, self._has_gate = recipe, tokenizer, has_gate
         self._answers = [_answer_token(tokenizer, answer) for answer in ANSWERS]
         if tokenizer.eos_token_id is None:
@@ -88,12 +92,13 @@ class StoryData:
         self._chat_opening, _, self._chat_cue = turn.partition("\0")
         self.words = capitalized_words(tokenizer)
         self._few_names = draw_names(Random(recipe.seed), EASY_LEVELS[-1][1], words=self.words)
+        self.token_codes = _token_codes(table, self._name_tokens(" ".join(self._few_names)))
         self._prose = re.sub(r" +", " ", "\n".join(open_corpus(PYTHON_REFERENCE)))
 
     def draw(self, curriculum: Curriculum, step: int) -> list[Row]:
         """The stories are of one shape, so that little is padding."""
         rng, is_easy = Random(f"training {self._recipe.seed} {step}"), curriculum.easy_levels > 0
-        statements = curriculum.length if is_easy else round(3 * (curriculum.length / 3) ** rng.random())
+        statements = curriculum.length if is_easy else round(3 * (curriculum.length / 3) ** rng.random() ** 0.6)
         # In a single short chain, the sentence before would give the answer away, and names would not be learned.
         # Deep ones are rare: they take many passes, and after a first mistake their labels are only noise.
         is_deep = statements >= _MOST_EXAMPLE_STATEMENTS and rng.random() < _DEEP_SHARE
@@ -141,9 +146,9 @@ class StoryData:
     def _encoded(self, draft: _Draft) -> Row:
         encoding = self._tokenizer(draft.text, verbose=False)
         tokens, at = encoding.input_ids, encoding.char_to_token
-        spoken, truths, letters = ([IGNORE_INDEX] * len(tokens) for _ in range(3))
+        spoken, truths, hashes = ([IGNORE_INDEX] * len(tokens) for _ in range(3))
         for place, person in draft.people.items():
-            letters[at(place)] = LETTERS * (ord(person[0]) - ord("A")) + ord(person[-1]) - ord("a")
+            hashes[at(place)] = self.hash_of(person)
         for place, truth in draft.truths.items():
             truths[at(place)] = int(truth)
         for place, is_yes in draft.asks.items():
@@ -151,7 +156,15 @@ class StoryData:
         for span in draft.written:
             first, last = at(span.start - 1), at(span.stop - 1)
             spoken[first : last + 1] = [*tokens[first + 1 : last + 1], self._tokenizer.eos_token_id]
-        return Row(list(map(at, draft.questions)), draft.depth, tokens, spoken, truths, letters)
+        return Row(list(map(at, draft.questions)), draft.depth, tokens, spoken, truths, hashes)
+
+    def _name_tokens(self, name: str) -> list[int]:
+        return self._tokenizer.encode(f" {name}", add_special_tokens=False, verbose=False)
+
+    def hash_of(self, name: str) -> int:
+        """The signs of a projection of its tokens' embeddings, which a model can compute for a name that is new."""
+        signs = (self.token_codes[self._name_tokens(name)].sum(0) > 0).tolist()
+        return sum(sign << bit for bit, sign in enumerate(signs))
 
     def _passage(self, rng: Random, characters: int) -> str:
         first = rng.randrange(len(self._prose) - characters)
@@ -166,6 +179,14 @@ class StoryData:
             text = self._passage(rng, rng.randint(15, 120)) if rng.random() < 0.5 else self._tokenizer.decode(words)
             tokens += self._tokenizer.encode(f" {text}{rng.choice(_DISTRACTIONS)}", add_special_tokens=False)
         return Row([], 0, tokens[:length], *[[IGNORE_INDEX] * length] * 3)
+
+
+def _token_codes(table: Tensor, sample: list[int]) -> Tensor:
+    """(tokens, BITS), along random directions that are uncorrelated over the `sample`."""
+    directions = torch.randn(table.shape[1], BITS, generator=torch.Generator().manual_seed(0))
+    codes = F.normalize(table.detach().float().cpu(), dim=1) @ directions
+    codes -= codes[sample].mean(0)
+    return codes @ torch.linalg.svd(codes[sample], full_matrices=False).Vh.T
 
 
 def _answer_token(tokenizer: PreTrainedTokenizerFast, answer: str) -> int:

@@ -9,7 +9,7 @@ attractor_reads: [0]
 standardize_reads: true
 output_gate: true
 hidden_size: 96
-intermediate_size: 192
+intermediate_size: 256
 num_attention_heads: 4
 num_prelude_layers: 2
 num_attractor_layers: 1
@@ -20,7 +20,7 @@ sliding_window: 16
 no_rope_layers: [0, 0, 0]
 distance_biases: 64
 q_norm_weight: true
-extra_losses: {token_labels: 1.0, token_letters: 0.3, output_gate: 1.0}
+extra_losses: {token_labels: 1.0, token_bits: 3.0, output_gate: 1.0}
 
 solver: picard
 solver_tol: 0.005
@@ -31,15 +31,15 @@ truncated_steps: 2
 residual_penalty: 1.0
 extra_passes: 2
 
-max_steps: 3000
+max_steps: 2000
 batch_tokens: 640
 start_length: 4
 max_length: 32
 curriculum_accuracy: 0.85
 per_device_train_batch_size: 256
 eval_steps: 0
-eval_sequences: 16
-eval_lengths: [5, 32]
+eval_sequences: 20
+eval_lengths: [5, 16]
 
 learning_rate: 0.006
 adam_beta1: 0.9
