@@ -6,13 +6,15 @@ from statistics import fmean
 from typing import Any
 
 import torch
+from datasets import Dataset, DatasetDict
 from torch.nn.utils.rnn import pad_sequence
 from transformers import PreTrainedModel, PreTrainedTokenizerFast
 
 from attractor_data.tasks.liars import ANSWERS, Story
+from attractor_data.text.corpus import open_corpus
 from attractor_data.text.kinds import Completion
 
-from .answers import answers
+from .answers import answers, has_question
 
 _BATCH_TOKENS = {True: 2**13, False: 2**17}  # by whether it is a CPU
 
@@ -25,6 +27,23 @@ def capitalized_words(tokenizer: PreTrainedTokenizerFast) -> list[str]:
 def as_questions(stories: Sequence[Story]) -> list[str]:
     """Documents for `answers`, in the benchmark's form."""
     return [Completion.of(f"Question: {story.text}", f" {story.answer}") for story in stories]
+
+
+def read_questions(source: str) -> list[Completion]:
+    """Without a chat template, which the benchmark has not."""
+    found: list[Any] = [each for each in open_corpus(source) if has_question(each)]
+    if not found:
+        raise ValueError(f"{source} has no questions with answers. Give a file with the columns input and target.")
+    turns = (each.parts if isinstance(each, Completion) else [t["content"] for t in each.messages] for each in found)
+    return [Completion.of(asked, f" {answer.strip()}") for *_, asked, answer in turns]
+
+
+def load_benchmark(data_file: str | None = None, **_task_metadata: Any) -> DatasetDict:
+    """The data set of `web_of_lies_local`, the tasks for the `lm_eval` command."""
+    if data_file is None:
+        raise ValueError("""web_of_lies_local needs its file: pass --metadata '{"data_file": "web_of_lies.json"}'.""")
+    rows = [{"input": each.parts[0], "target": each.parts[1].strip()} for each in read_questions(data_file)]
+    return DatasetDict(test=Dataset.from_list(rows))
 
 
 def room_to_answer(prompt_length: int, reasons: bool) -> int:

@@ -181,7 +181,7 @@ class StoryRecipe(BackboneRecipe, SequenceRecipe):
     """Its data is `liars`, and a length counts statements."""
 
     max_length: int = _field(32, "sequences: the longest to train on; by default all of a file", least=1)
-    level_ratio: float = _field(0.035, "liars: the curriculum moves on anyway after this share of the run", least=0)
+    level_ratio: float = _field(0.047, "liars: the curriculum moves on anyway after this share of the run", least=0)
     early_exit: bool = _field(True, "liars: training runs the backbone only as far as the attractor reads it")
     reasoning: bool = _field(False, "liars: write a line for each statement before the answer")
 

@@ -9,10 +9,14 @@ import torch
 
 from attractor_data.files.names import public_name
 from attractor_data.tasks.liars import WORDINGS, stories
-from attractor_data.text.corpus import open_corpus
-from attractor_data.text.kinds import Completion
-from attractor_eval.answers import has_question
-from attractor_eval.stories import as_questions, capitalized_words, choice_accuracy, question_accuracy, room_to_answer
+from attractor_eval.stories import (
+    as_questions,
+    capitalized_words,
+    choice_accuracy,
+    question_accuracy,
+    read_questions,
+    room_to_answer,
+)
 
 from ..loop.counters import counted_flops, seconds_of
 
@@ -26,30 +30,21 @@ class Shape(NamedTuple):
 
 
 SHAPES = {
-    "5": Shape(200, 5),
+    "5": Shape(100, 5),
     "8": Shape(100, 8, after="5"),
     "16": Shape(100, 16, after="8"),
     "32": Shape(200, 32, after="16"),
     "100 in 10 chains": Shape(100, 100, 10, after="8"),
     "300 in 30 chains": Shape(20, 300, 30, after="100 in 10 chains"),
-    "New verbs": Shape(200, 5, wordings="new-verbs", after="5"),
-    "New wordings": Shape(200, 5, wordings="new", after="5"),
+    "New verbs": Shape(100, 5, wordings="new-verbs", after="5"),
+    "New wordings": Shape(100, 5, wordings="new", after="5"),
 }
 NEAR_CHANCE, STATEMENTS_FOR_COST = 0.6, 16
 
 
-def _questions(source: str) -> list[str]:
-    """Without a chat template, which the benchmark has not."""
-    found: list[Any] = [each for each in open_corpus(source) if has_question(each)]
-    if not found:
-        raise ValueError(f"{source} has no questions with answers. Give a file with the columns input and target.")
-    turns = (each.parts if isinstance(each, Completion) else [t["content"] for t in each.messages] for each in found)
-    return [Completion.of(asked, f" {answer.strip()}") for *_, asked, answer in turns]
-
-
 class Tests:
     def __init__(self, sources: Sequence[str]) -> None:
-        self._files = {public_name(source): _questions(source) for source in sources}
+        self._files = {public_name(source): read_questions(source) for source in sources}
 
     def lacks(self, known: dict[str, Any]) -> bool:
         return bool({*self._files, *SHAPES} - known.get("accuracy", {}).keys())

@@ -19,7 +19,7 @@ from attractor_hub.chat import PLAIN_CHAT_TEMPLATE
 from attractor_hub.sources import load_tokenizer
 from modeling_attractor.configuration_attractor_graft import GraftConfig
 from modeling_attractor.lm_decoder_config import SLIDING
-from modeling_attractor.lm_extra_losses import OUTPUT_GATE, TOKEN_LABELS, TOKEN_BITS
+from modeling_attractor.lm_extra_losses import OUTPUT_GATE, TOKEN_BITS, TOKEN_LABELS
 from modeling_attractor.lm_kernels import BIAS_SCALE
 from modeling_attractor.lm_layers import AttractorAttention
 from modeling_attractor.lm_loss import IGNORE_INDEX
@@ -69,8 +69,8 @@ def _start_look_up(layer: AttractorAttention, losses: nn.ModuleDict) -> None:
 def _start_attention(model: Any) -> None:
     """The first layer's heads each look at one of the last few tokens, and those of other windows fade.
 
-    With no window, one head looks names up and the rest fade. All start firm: short stories would teach too little of that, and
-    the many tokens of a long one would drown what is sought.
+    With no window, one head looks names up and the rest fade. All start firm: short stories would teach too little
+    of that, and the many tokens of a long one would drown what is sought.
     """
     for layer in (module for module in model.modules() if isinstance(module, AttractorAttention)):
         slides = model.config.type_of_layers()[layer.layer_idx] == SLIDING

@@ -21,12 +21,15 @@ from .curriculum import Curriculum
 
 # Before stories grow, flips become commoner and then names do. Parity gives no first-order signal at even odds.
 EASY_LEVELS = ((0.3, 32), (0.5, 32), (0.5, 256))
+# In "Ann lies", the word after the name tells all. Look-ups would settle there, and miss the end of a longer sentence.
+_FIRST_WORDINGS = PLAIN._replace(claims=(["tells lies", "is a liar"], ["tells the truth", "is honest"]))
 _OPENINGS = ("Question: ", "Question: ", "Q: Question: ", "Q: ", "")
 _CUES = ("", "", "\nA:", "\nA:", "\nAnswer:", " A:", " Answer:", "\n\nA:")
 _BREAKS = ("\n\n", "\n\n", "\n", " ", "")
 _DISTRACTIONS = ("?", "?", "?", ".", ":", "?\nA:", "? Answer:", "\nQuestion:", " Does", " Is", " says", " lies", " No")
 _MOST_EXAMPLES, _MOST_EXAMPLE_STATEMENTS = 3, 6
 _STATEMENTS_A_QUESTION = 5  # with one question a story, questions would be learned last
+_LENGTH_OF_VARIETY = 7  # other wordings and frames wait until look-ups have appeared
 _DEEP_SHARE = 0.1
 _PROSE_SHARE = 0.08  # of a step's tokens
 
@@ -58,6 +61,8 @@ class _Draft:
 
     def add_story(self, story: Story, cue: str, reasons: bool) -> None:
         for one in story.statements:
+            # Nobody, to keep look-ups off the word after a speaker's name, which cannot know their truth.
+            self.people[len(self.text) + len(one.speaker) + 1] = ""
             self.text += f"{one.opening} "
             if one.about_honest is not None:  # at the next word, where the name is known to be whole
                 self._mark(len(self.text), one.opening.split()[-1], one.about_honest)
@@ -75,6 +80,10 @@ class _Draft:
         said = story.reasoning if reasons else f" {story.answer}"
         self.written.append(range(len(self.text), len(self.text) + len(said)))
         self.text += said
+
+
+def _is_plain(curriculum: Curriculum) -> bool:
+    return curriculum.easy_levels > 0 or curriculum.length < _LENGTH_OF_VARIETY
 
 
 class StoryData:
@@ -103,7 +112,7 @@ class StoryData:
         # Deep ones are rare: they take many passes, and after a first mistake their labels are only noise.
         is_deep = statements >= _MOST_EXAMPLE_STATEMENTS and rng.random() < _DEEP_SHARE
         chains = rng.randint(1, 2) if is_deep else max(2, -(-statements // rng.randint(2, 4)))
-        examples = 0 if is_easy or rng.random() > 0.25 else rng.randint(1, _MOST_EXAMPLES)
+        examples = 0 if _is_plain(curriculum) or rng.random() > 0.25 else rng.randint(1, _MOST_EXAMPLES)
         statements = min(statements, 2 * _MOST_EXAMPLE_STATEMENTS) if examples else statements
         prose = int(_PROSE_SHARE * self._recipe.batch_tokens) * self._has_gate
         rows, room = list[Row](), self._recipe.batch_tokens - prose
@@ -121,13 +130,13 @@ class StoryData:
             names = rng.sample(self._few_names[:known], min(known, cast))
         else:
             names = draw_names(rng, cast, words=self.words, alike=rng.random() < 0.5)
-        draft, is_plain = _Draft(), curriculum.easy_levels > 0
+        draft, is_plain = _Draft(), _is_plain(curriculum)
         opening, cue, gap = rng.choice(_OPENINGS[: 1 if is_plain else None]), rng.choice(_CUES), rng.choice(_BREAKS)
         if opening and not is_plain and rng.random() < 0.25:
             draft.text = self._passage(rng, rng.randint(20, 80)).strip().capitalize() + "." + gap
         elif not (is_plain or examples) and rng.random() < 0.2:
             draft.text, cue = self._chat_opening, self._chat_cue
-        wordings = PLAIN if is_plain or rng.random() < 0.4 else TRAINED
+        wordings = _FIRST_WORDINGS if is_plain else PLAIN if rng.random() < 0.4 else TRAINED
         for _ in range(examples):
             cast_here = rng.sample(names, rng.randint(2, _MOST_EXAMPLE_STATEMENTS))
             draft.text += opening or "Question: "
@@ -148,7 +157,7 @@ class StoryData:
         tokens, at = encoding.input_ids, encoding.char_to_token
         spoken, truths, hashes = ([IGNORE_INDEX] * len(tokens) for _ in range(3))
         for place, person in draft.people.items():
-            hashes[at(place)] = self.hash_of(person)
+            hashes[at(place)] = self.hash_of(person) if person else 0
         for place, truth in draft.truths.items():
             truths[at(place)] = int(truth)
         for place, is_yes in draft.asks.items():

@@ -31,14 +31,14 @@ truncated_steps: 2
 residual_penalty: 1.0
 extra_passes: 2
 
-max_steps: 2000
+max_steps: 1500
 batch_tokens: 640
 start_length: 4
 max_length: 32
 curriculum_accuracy: 0.85
 per_device_train_batch_size: 256
 eval_steps: 0
-eval_sequences: 20
+eval_sequences: 16
 eval_lengths: [5, 16]
 
 learning_rate: 0.006
