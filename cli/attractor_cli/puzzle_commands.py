@@ -128,11 +128,11 @@ def _as_row(one: Any, puzzle: str) -> dict[str, Any]:
 def _in_terminal(number: int, one: Any, puzzle: str) -> str:
     from attractor_eval.pictures.grids import drawn
 
-    fault = _NO_PATH if _is_hopeless(one, puzzle) else "this answer is not valid"
+    fault, grid = (_NO_PATH, one.question) if _is_hopeless(one, puzzle) else ("this answer is not valid", one.answer)
     verdict = "solved: keeps the clues and obeys the rules" if one.solved else f"UNSOLVED: {fault}"
     state = "converged as far as rounding allows" if one.at_floor else "converged" if one.converged else "not converged"
     rest = f"{state}, residual {one.residual:.2g}"
-    return f"Puzzle {number}, {one.iterations} iterations, {verdict} ({rest})\n{drawn(one.answer, puzzle)}\n\n"
+    return f"Puzzle {number}, {one.iterations} iterations, {verdict} ({rest})\n{drawn(grid, puzzle)}\n\n"
 
 
 def _in_json(number: int, one: Any, puzzle: str) -> str:

@@ -27,7 +27,7 @@ def _add_sampling(parser: ArgumentParser, usual_length: int) -> None:
     length = f"default: {usual_length}, what fits, or one label"
     parser.add_argument("--max_new_tokens", type=at_least(1), metavar="N", help=length)
     parser.add_argument(
-        "--temperature", type=at_least(0, float), metavar="T", help="0 is greedy (default: 0.7, or 0 for a label)"
+        "--temperature", type=at_least(0, float), metavar="T", help="0 is greedy (default: 0.7, or 0 for an answer)"
     )
     parser.add_argument("--seed", type=at_least(0), default=0)
     parser.add_argument("--shade", action="store_true", help="shade each new token by the passes that it took")

@@ -99,7 +99,7 @@ def continued(
     **options: Any,
 ) -> tuple[torch.Tensor, list[int]]:
     """One prompt's tokens with what follows them, and the iterations of each new one."""
-    if temperature is None and not gives_answers(model):
+    if temperature is None and not gives_answers(model) and model.generation_config.do_sample is not False:
         temperature = _TEMPERATURE
     iterations: list[int] = []
 
@@ -129,6 +129,7 @@ def sample(
     """Draws from the 40 likeliest tokens. Temperature 0 is greedy decoding. `show` gets the new text as it comes.
 
     By default a text model writes 100 tokens at 0.7, and a model of labelled sequences gives its likeliest answer.
+    One that was saved with `do_sample=False` is greedy.
     """
     if gives_answers(model):
         max_new_tokens = max_new_tokens or 1

@@ -130,7 +130,8 @@ def test_a_small_budget_cuts_the_step_and_only_strict_fails_for_an_unsolved_puzz
 
 def test_a_maze_with_no_path_is_told_so(attractor):
     walled = "S.#..\n..#..\n..#.G"
-    assert "UNSOLVED: this maze has no path" in attractor("solve", walled).out
+    verdict, drawing = attractor("solve", walled).out.split("\n", 1)
+    assert "UNSOLVED: this maze has no path" in verdict and "o" not in drawing
     assert "no path" in json.loads(attractor("solve", walled, "--json").out)[0]["reason"]
     assert "no path" not in attractor("solve", walled.replace("#.G", "..G"), "--max_calls", 2).out
 

@@ -35,6 +35,10 @@ def test_it_answers_and_stops_however_it_is_asked(liars):
     assert [writer(text, return_full_text=False)[0]["generated_text"] for text in asked] == list(asked.values())
 
 
+def test_the_command_does_not_gamble_with_the_answer(liars, attractor):
+    assert attractor("generate", "liars", YES).out.strip() == f"{YES} Yes"
+
+
 def test_its_default_solver_serves_a_longer_chain_than_it_trained_on(liars):
     (story,) = stories(1, 48, seed="unit test")
     assert story_accuracy(*liars, [story]) == 1

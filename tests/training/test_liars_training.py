@@ -74,6 +74,7 @@ def test_it_trains_resumes_bit_for_bit_and_says_what_it_is(backbone, tmp_path, t
     as_if_killed(tmp_path)
     train(recipe, tmp_path)
     torch.testing.assert_close(load_file(tmp_path / "model.safetensors"), unbroken, rtol=0, atol=0)
+    assert json.loads((tmp_path / "generation_config.json").read_text())["do_sample"] is False
     assert unbroken["model.attractor_output.weight"].any() and "not zero-shot" in (tmp_path / "README.md").read_text()
 
 

@@ -119,7 +119,7 @@ STUDIES = {
     "injection": _ablation("injection", "none", "concat", "add"),
     "backward": _ablation("gradient", "implicit", "phantom", "neumann", "one_step"),
     "init": _ablation("solver_init", "zero", "gaussian", "proposal"),
-    "grids": Design("against a Transformer, HRM and TRM", ("tiny", "small", "sudoku", "maze"), _grids),
+    "grids": Design("against other loops on the same puzzles", ("tiny", "small", "sudoku", "maze"), _grids),
     "tuned": Design("the tiny recipe against an equally tuned Transformer", ("tiny",), _tuned),
     "pretrained": Design(
         "what to add to a pretrained --backbone: a layer, an attractor or LoRA", ("tiny",), _pretrained

@@ -94,6 +94,7 @@ class StoryTask(GraftTask):
         self.tokenizer = load_tokenizer(str(checkpoint)) if checkpoint else self._given_tokenizer(config)
         self.tokenizer.chat_template = self.tokenizer.chat_template or PLAIN_CHAT_TEMPLATE
         self.model = self._open_model(config, checkpoint)
+        self.model.generation_config.do_sample = False  # a question has one answer
         table = self.model.get_input_embeddings().weight
         self._data = StoryData(recipe, self.tokenizer, table, OUTPUT_GATE in (config.extra_losses or {}))
         self._kind = kind_of(self.model.config, recipe)
