@@ -7,7 +7,8 @@ from types import SimpleNamespace
 import pytest
 import torch
 
-from attractor_training.checks import numerics, report, runs
+from attractor_training.checks import numerics, report
+from attractor_training.loop import counters
 from attractor_training.loop.optimizer import Optimizers
 from forks import finish, start_processes
 from modeling_attractor import lm_attractor, lm_cache, solver, solver_rules
@@ -18,7 +19,7 @@ from modeling_attractor.lm_attractor import Attractor
 def clock(monkeypatch):
     """Only reading it takes time."""
     ticks = itertools.count()
-    monkeypatch.setattr(runs, "time", SimpleNamespace(perf_counter=ticks.__next__))
+    monkeypatch.setattr(counters, "time", SimpleNamespace(perf_counter=ticks.__next__))
     return ticks
 
 

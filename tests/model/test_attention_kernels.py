@@ -86,7 +86,7 @@ def test_flash_attention_unpads_only_what_is_padded(monkeypatch, is_padded):
 
 def test_what_a_kernel_cannot_do_is_refused():
     model = random_model(attn_implementation="flex_attention")
-    with pytest.raises(ValueError, match="neither a static cache"):
+    with pytest.raises(ValueError, match="takes no static cache"):
         model(IDS, cache=StaticCache(model.config, 20))
     with pytest.raises(ValueError, match="packed documents in blocks"):
         using(model, "flash_attention_2")(IDS, **PACKED, solver_block_size=5)

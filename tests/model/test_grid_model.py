@@ -168,7 +168,7 @@ def test_solve_reports_the_calls_it_made_and_restarts_on_time():
     ("action", "message"),
     [
         (lambda model, ids: model(ids.flatten(1)), r"must be \(batch, 9, 9\)"),
-        (lambda model, ids: model.solve(ids, max_calls=1), "needs 2 for any answer"),
+        (lambda model, ids: model.solve(ids, max_calls=0), "max_calls must be above 0"),
         (lambda model, ids: model.solve(ids, noise=-1.0), "noise must be 0 or more"),
         (lambda model, ids: model.solve(ids, solver="newton"), "Unknown solver"),
         (lambda *_: AttractorGridConfig(puzzle="kakuro"), "Unknown puzzle"),

@@ -43,7 +43,7 @@ def test_the_disk_estimate_covers_what_a_run_writes(small_recipe, tmp_path):
 
 @pytest.fixture
 def each_part_takes_a_second(monkeypatch):
-    monkeypatch.setattr(timing, "_seconds", lambda action, _: (action(), 1.0)[1])
+    monkeypatch.setattr(timing, "seconds_of", lambda action, _: (action(), 1.0)[1])
 
 
 @pytest.mark.parametrize(("processes", "seconds"), [(1, 5), (2, 3)])

@@ -57,7 +57,7 @@ def _is_drawn(block: Block) -> bool:
     rows = [row for _, row in block if row.strip()]
     if len(marks := list(map(_marks, rows))) < 2:
         return False
-    are_whole = 2 * sum(len(set(each)) == 2 for each in marks) > len(rows) or max(map(len, rows)) > MAX_MAZE_SIDE
+    are_whole = 2 * sum(len(set(each)) == 2 for each in marks) >= len(rows) or max(map(len, rows)) > MAX_MAZE_SIDE
     return not (sum(map(len, marks)) > 2 and are_whole)
 
 
