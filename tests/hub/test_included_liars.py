@@ -4,7 +4,7 @@ import json
 
 import pytest
 import torch
-from transformers import pipeline
+from transformers import AutoModelForCausalLM, pipeline
 
 from attractor_data.tasks.liars import stories
 from attractor_eval.pictures.beliefs import beliefs
@@ -48,20 +48,15 @@ def test_its_default_solver_serves_longer_stories_than_it_trained_on(liars):
     assert ((honest > 0.5) == truths).float().mean() > 0.9 and all(sum(at[-8:]) > sum(at[:8]) for at in settled)
 
 
-FOOLED = pytest.mark.xfail(strict=True, reason="its gate can open after another short question")
-
-
-@pytest.mark.parametrize(
-    "text",
-    [
-        "The keeper says that bees sleep in the hive. Nobody knows whether they dream, and the truth lies deeper.",
-        pytest.param("Where do bees sleep? Answer: in the hive, says the keeper.", marks=FOOLED),
-    ],
-)
 @torch.no_grad()
-def test_it_is_the_backbone_on_other_text(liars, text):
-    ids = liars[1](text, return_tensors="pt").input_ids
-    torch.testing.assert_close(liars[0](ids).logits, liars[0](ids, solver_max_iter=0).logits, rtol=0, atol=0.05)
+def test_it_is_the_backbone_on_other_text(liars):
+    backbone = AutoModelForCausalLM.from_pretrained("HuggingFaceTB/SmolLM2-135M", dtype="float32")
+    for text in (
+        "The keeper says that bees sleep in the hive. But do they dream? Nobody knows: the truth lies deeper.",
+        "Where do bees sleep? Answer: in the hive, says the keeper.",
+    ):
+        ids = liars[1](text, return_tensors="pt").input_ids
+        torch.testing.assert_close(liars[0](ids).logits, backbone(ids).logits, rtol=0, atol=0.05)
 
 
 def test_lm_eval_gets_the_benchmarks_rows_as_they_are(tmp_path):
