@@ -5,7 +5,8 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from attractor_data.tasks.liars import WORDINGS, stories
+from attractor_data.tasks.liars import stories
+from attractor_data.tasks.wordings import WORDINGS
 
 from .options import add_command, add_language_model, at_least, language_model
 

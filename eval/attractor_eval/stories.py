@@ -55,13 +55,17 @@ def _batch_size(model: PreTrainedModel, longest: int) -> int:
     return max(1, _BATCH_TOKENS[model.device.type == "cpu"] // longest)
 
 
+def after_examples(question: str, examples: Sequence[Story]) -> str:
+    shown = "".join(f"Question: {story.text}\nAnswer: {story.answer}\n\n" for story in examples)
+    return f"{shown}{question}\nAnswer:"
+
+
 @torch.no_grad()
 def choice_accuracy(
     model: PreTrainedModel, tokenizer: PreTrainedTokenizerFast, questions: Sequence[Any], examples: Sequence[Story]
 ) -> float:
     """How often, after these solved `examples` and "Answer:", the right one of Yes and No is the likelier."""
-    shown = "".join(f"Question: {story.text}\nAnswer: {story.answer}\n\n" for story in examples)
-    prompts = [torch.tensor(tokenizer(f"{shown}{each.parts[0]}\nAnswer:").input_ids) for each in questions]
+    prompts = [torch.tensor(tokenizer(after_examples(each.parts[0], examples)).input_ids) for each in questions]
     choices = [tokenizer.encode(f" {answer}", add_special_tokens=False)[-1] for answer in ANSWERS]
     size, said = _batch_size(model, max(map(len, prompts))), list[int]()
     for first in range(0, len(prompts), size):

@@ -137,6 +137,9 @@ def _graft_sections(folder: Path, config: dict[str, Any], name: str) -> Sections
         summary=f"It is {backbone} with {added if config['num_attractor_layers'] else 'no attractor'}. It has the "
         f"abilities and faults of that backbone{_BACKBONE_TRAINING.get(training, '')}. {licence}"
     )
+    if config.get("output_gate"):
+        cap = "The cap on passes. At 0 nothing is solved, but the correction is still added: that is not the backbone."
+        sections = sections._replace(trades=sections.trades | {"solver_max_iter": cap})
     prompt = "The"
     if read_record(folder / RESULTS).get("task") == "liars":
         prompt = _STORY

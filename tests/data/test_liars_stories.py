@@ -6,12 +6,21 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from attractor_data.tasks.liars import HELD_OUT, TRAINED, WORDINGS, stories
+from attractor_data.tasks.liars import stories
 from attractor_data.tasks.names import draw_names, is_held_out
+from attractor_data.tasks.wordings import FEW, HELD_OUT, MANY, WORDINGS
 from attractor_data.text.corpus import open_corpus
 from helpers import SHARED, needs_shared
 
-LYING = re.compile("lie|lying|liar|dis|decei|decep|wrong|fib|false|un|cheat|insin|fraud")
+LYING = re.compile(
+    r"\b(lie(?!v)|lying|liar|dis|dece(?!n)|wrong|fib|fals|un(?!bias)|cheat|in(sin|cor|val)|fraud|mis|fak|crook|corrupt|devious"
+    "|sneak|shady|phony|bogus|duplic|treach|cunning|sly|manip|immoral|hypoc|evasive|dubious|suspect|erron|fault|flaw"
+    "|spurious|fictit|counterf|delus|biased|bluff|pretend|malic|wicked|illegit|trick|things up)"
+)
+
+
+def vouches_by(claim):
+    return bool(LYING.search(claim)) == bool(re.search(r"\b(never|not|no)\b", claim))
 
 
 def truths(text):
@@ -21,7 +30,7 @@ def truths(text):
     for statement in statements:
         speaker, *about = re.findall("[A-Z][a-z]+", statement)
         claim = statement.rpartition((about or [speaker])[0])[2]
-        vouches = bool(LYING.search(claim)) == bool(re.search("never|not", claim))
+        vouches = vouches_by(claim)
         assert speaker not in known
         known[speaker] = known[about[0]] == vouches if about else vouches
     _, person, asked = question.split(maxsplit=2)
@@ -44,7 +53,15 @@ def test_answers_are_even_and_training_shares_no_name_or_held_out_wording_with_t
     assert 0.45 < sum(story.is_yes for story in stories(1000, 6, 2)) / 1000 < 0.55
     trained, tested = (draw_names(Random(0), 2000, held_out, ["Ann", "Jim"], held_out) for held_out in (False, True))
     assert not {*trained} & {*tested}
-    assert not {*TRAINED.verbs, *sum(TRAINED.claims, [])} & {*HELD_OUT.verbs, *sum(HELD_OUT.claims, [])}
+    few, many, held = ({*each.verbs, *sum(each.claims, [])} for each in (FEW, MANY, HELD_OUT))
+    assert not (few | many) & held
+    new_words = "asserts maintains mentions reckons deceptive untruthful truthful trustworthy truthfully being"
+    assert not re.search(new_words.replace(" ", "|"), " ".join(few | many))
+
+
+@pytest.mark.parametrize("name", WORDINGS)
+def test_each_claim_means_what_it_is_listed_for(name):
+    assert [{*map(vouches_by, claims)} for claims in WORDINGS[name].claims] == [{False}, {True}]
 
 
 @needs_shared

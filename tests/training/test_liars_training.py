@@ -1,13 +1,16 @@
 """`attractor train liars` and its study, on a tiny random backbone."""
 
+import itertools
 import json
+import math
 import re
 
 import pytest
 import torch
 from safetensors.torch import load_file
 
-from attractor_data.tasks.liars import TRAINED, stories
+from attractor_data.tasks.liars import stories
+from attractor_data.tasks.wordings import FEW, MANY
 from attractor_hub import load_language_model
 from attractor_hub.chat import PLAIN_CHAT_TEMPLATE
 from attractor_training.loop.counters import counted_flops
@@ -28,7 +31,7 @@ SMALL |= {"eval_lengths": 2, "eval_sequences": 2, "mixed_precision": "no", "warm
 
 @pytest.fixture(scope="module")
 def backbone(tmp_path_factory):
-    texts = [f"Question: {one.text} {one.answer}" for one in stories(200, 5, wordings=TRAINED)]
+    texts = [f"Question: {one.text} {one.answer}" for one in stories(200, 5, wordings=FEW)]
     tokenizer, folder = train_tokenizer(iter(texts), 600, 10**6), tmp_path_factory.mktemp("backbone")
     ends = {"eos_token_id": tokenizer.eos_token_id, "max_position_embeddings": 2048}
     tiny_backbone("llama", vocab_size=len(tokenizer), **ends).save_pretrained(folder)
@@ -41,7 +44,7 @@ def test_each_label_stands_where_the_text_says_it(backbone):
     (model, tokenizer), cues = load_language_model(str(backbone)), set()
     data = StoryData(load_recipe("liars"), tokenizer, model.get_input_embeddings().weight, has_gate=True)
     assert len({data.hash_of(each.speaker) for each in stories(1, 50)[0].statements}) > 45
-    for row in (row for step in range(12) for row in data.draw(Curriculum(8), step)):
+    for row in (row for step in range(12) for row in data.draw(Curriculum(8), step, step % 2)):
         known, marked = {}, [at for at, truth in enumerate(row.truths) if truth >= 0]
         for at in marked:
             if (text := tokenizer.decode(row.tokens[: at + 1])).endswith("."):
@@ -75,7 +78,31 @@ def test_it_trains_resumes_bit_for_bit_and_says_what_it_is(backbone, tmp_path, t
     train(recipe, tmp_path)
     torch.testing.assert_close(load_file(tmp_path / "model.safetensors"), unbroken, rtol=0, atol=0)
     assert json.loads((tmp_path / "generation_config.json").read_text())["do_sample"] is False
-    assert unbroken["model.attractor_output.weight"].any() and "not zero-shot" in (tmp_path / "README.md").read_text()
+    card = (tmp_path / "README.md").read_text()
+    assert unbroken["model.attractor_output.weight"].any() and "not zero-shot" in card and "skips the" not in card
+
+
+def test_polishing_is_the_runs_last_share_with_heavier_labels_and_more_words(backbone, tmp_path):
+    fields = SMALL | {"backbone": backbone, "start_length": None, "max_length": 12, "polish_weight": 5}
+    with accelerator_for(recipe := load_recipe("liars", polish_ratio=0.25, **fields), tmp_path) as accelerator:
+        task = make_task(recipe, accelerator, None)
+        task.start(None)
+        task.model.train()
+        part, losses, words = task.next_batch().micro_batches[0], [], []
+        for share in (0.74, 0.75):
+            words.append(set())
+            for _ in range(10):
+                task.observe({"run_share": share, "accuracy": 0})
+                words[-1] |= set(task.tokenizer.decode(task.next_batch().micro_batches[0]["input_ids"][0]).split())
+            losses.append(task.loss(task.model, part)[0].item())
+    inputs = {name: value for name, value in part.items() if name != "questions"}
+    each = task.model(**inputs, skip_logits=True, num_items_in_batch=1).extra_losses
+    heavy = each["output_gate"].sum().item()
+    for row in each["token_labels"].tolist():
+        first_mistake = next((at for at, loss in enumerate(row) if math.exp(-loss) <= 0.5), len(row))
+        heavy += sum(row[: first_mistake + 1])
+    assert losses[1] - losses[0] == pytest.approx(4 * heavy, rel=1e-4)
+    assert len({*MANY.verbs} & words[0] - {*FEW.verbs}) < 2 < len({*MANY.verbs} & words[1] - {*FEW.verbs})
 
 
 def test_two_processes_take_the_steps_of_one(backbone, tmp_path):
@@ -88,7 +115,7 @@ def test_two_processes_take_the_steps_of_one(backbone, tmp_path):
 
 @pytest.mark.parametrize("index", range(5))
 def test_each_systems_flops_are_near_torchs_count(backbone, tmp_path, index):
-    recipe = liars.liars_systems(SMALL | {"backbone": backbone, "batch_tokens": 40})[index].recipe
+    recipe = liars.liars_systems("liars-short", SMALL | {"backbone": backbone, "batch_tokens": 40})[index].recipe
     with accelerator_for(recipe, tmp_path) as accelerator:
         task = make_task(recipe, accelerator, None)
         ours, counted = both_counts(task)
@@ -133,18 +160,27 @@ def test_the_study_gives_every_rival_our_flops_and_lora_more(backbone, attractor
     fields = SMALL | {"backbone": backbone, "max_steps": 4, "eval_lengths": 1, "seeds": 1, "output_dir": tmp_path}
     result = attractor("study", "liars", *flags(fields), "--test_data", tmp_path / "own.jsonl")
     assert not result.status and "own.jsonl" in result.out and (tmp_path / "liars.png").is_file()
-    rows = {
-        label: next(iter(row["runs"].values()))
-        for label, row in json.loads((tmp_path / "liars.json").read_text())["systems"].items()
-    }
-    budget = rows["Attractor"]["flops"]
-    for label, run in rows.items():
-        assert (
-            ("flops" not in run)
-            if "backbone" in label
-            else 1 <= run["flops"] / budget / (5 if "5 x" in label else 1) < 2
-        )
-    assert len(rows) == 9 and rows["GRU"]["accuracy"] == {"own.jsonl": 0, "2": 0, "3": None}
+    recipes = json.loads((tmp_path / "liars.json").read_text())["recipes"]
+    assert {name: len(rows) for name, rows in recipes.items()} == {"liars": 2, "liars-short": 9}
+    for rows in recipes.values():
+        runs = {label: next(iter(row["runs"].values())) for label, row in rows.items()}
+        for label, run in runs.items():
+            budget = runs["Attractor"]["flops"] * (5 if "5 x" in label else 1)
+            assert run["answer_seconds"] > 0
+            assert "flops" not in run if "backbone" in label else 1 <= run["flops"] / budget < 2
+        assert runs["GRU"]["accuracy"] == {"own.jsonl": 0, "2": 0, "3": None}
+    assert runs["The backbone, 3 examples"]["answer_flops"] > 3 * runs["The backbone"]["answer_flops"]
+
+
+def test_tests_that_were_cut_short_go_on_and_a_reasoner_gets_fewer_stories(backbone, monkeypatch):
+    shapes, asked = {"4": liars_tests.Shape(9, 4), "800": liars_tests.Shape(9, 800, after="4")}, []
+    monkeypatch.setattr(liars_tests, "SHAPES", shapes)
+    monkeypatch.setattr(liars_tests, "question_accuracy", lambda *given, reasons: asked.append(len(given[2])) or 1.0)
+    tests, model = liars_tests.Tests([]), load_language_model(str(backbone))
+    _, partial_record = itertools.islice(tests.take(*model, {"answer_seconds": 1}, True, None), 2)
+    assert tests.lacks(partial_record) and asked == [9]
+    *_, whole = tests.take(*model, partial_record, True, None)
+    assert not tests.lacks(whole) and asked == [9, 2]
 
 
 @pytest.mark.parametrize(

@@ -9,40 +9,11 @@ from random import Random
 from typing import NamedTuple
 
 from .names import draw_names
+from .wordings import PLAIN, Wordings
 
 LIARS = "liars"
 ANSWERS = ("No", "Yes")
 MOST_STATEMENTS = 10_000
-
-
-class Wordings(NamedTuple):
-    verbs: Sequence[str]
-    claims: tuple[Sequence[str], Sequence[str]]  # that someone lies, and that they do not
-    questions: Sequence[tuple[str, bool]]  # each with whether it asks for honesty
-
-
-PLAIN = Wordings(["says"], (["lies"], ["tells the truth"]), [("Does {} tell the truth?", True)])
-TRAINED = Wordings(
-    "says, claims, states, insists, reports, swears, declares, thinks, believes, argues, writes, says that, "
-    "claims that".split(", "),
-    (
-        "lies, is lying, is a liar, tells lies, is dishonest, is deceitful, is wrong, fibs, speaks falsely, is false, "
-        "never tells the truth, is not honest, is unreliable, cheats, is insincere, is a fraud".split(", "),
-        "tells the truth, is telling the truth, is honest, speaks the truth, is sincere, is right, speaks honestly, "
-        "is true, never lies, is not lying, is reliable, is candid, is correct, is genuine, is frank, "
-        "always tells the truth".split(", "),
-    ),
-    [*PLAIN.questions, ("Is {} honest?", True), ("Is {} telling the truth?", True)]
-    + [("Does {} lie?", False), ("Is {} lying?", False), ("Is {} a liar?", False)],
-)
-HELD_OUT_VERBS = PLAIN._replace(verbs=["asserts", "maintains", "mentions", "reckons", "states that"])
-HELD_OUT = HELD_OUT_VERBS._replace(
-    claims=(
-        ["always lies", "is deceptive", "is untruthful", "tells a lie"],
-        ["is truthful", "is trustworthy", "speaks truthfully", "is being honest"],
-    )
-)
-WORDINGS = {"plain": PLAIN, "trained": TRAINED, "new-verbs": HELD_OUT_VERBS, "new": HELD_OUT}
 
 
 class Statement(NamedTuple):

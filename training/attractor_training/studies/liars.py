@@ -20,7 +20,7 @@ from ..tasks.stories import story_config
 from ..train import accelerator_for, mixed_precision
 from .designs import OURS, RATE_SCALES, check_overrides
 from .gru_block import GRU
-from .liars_report import write_liars_report
+from .liars_report import Rows, write_liars_report
 from .liars_tests import Tests
 from .measure import MEASUREMENTS
 from .tuning import best_scale, scaled, validation_scores
@@ -28,6 +28,8 @@ from .tuning import best_scale, scaled, validation_scores
 logger = logging.getLogger(__name__)
 
 MORE_FLOPS = 5  # equal FLOPs leave LoRA few stories, so each kind also gets one run with this many times as many
+FULL, SHORT = "liars", "liars-short"
+_AT_FULL_LENGTH = ("gru",)  # the rivals that are near ours at the short recipe's FLOPs
 _EXAMPLES = 3
 _ONE_PASS: dict[str, Any] = {"solver_max_iter": 1, "train_solver_max_iter": 1, "solver_tol": 0.0}
 _ONE_PASS |= {"solver_block_size": 0, "gradient": "unrolled", "residual_penalty": 0.0}
@@ -62,26 +64,28 @@ def _rivals(ours: StoryRecipe) -> list[tuple[str, str, dict[str, Any]]]:
     ]
 
 
-def liars_systems(overrides: dict[str, Any]) -> list[System]:
-    """The rivals' FLOPs are still to be set."""
+def liars_systems(name: str, overrides: dict[str, Any]) -> list[System]:
+    """Ours and its rivals, on the recipe of that name. Their FLOPs are still to be set."""
 
     def recipe(fields: dict[str, Any]) -> Any:
         check_overrides(overrides, "backbone_training", "reasoning", "train_flops", "attractor_block")
         unused = UNUSED_WHEN[fields.get("backbone_training", "frozen")]
-        own = {name: value for name, value in overrides.items() if name not in unused}
-        return load_recipe("liars", **{"save_only_trained": True} | own | fields)
+        own = {field: value for field, value in overrides.items() if field not in unused}
+        return load_recipe(name, **{"save_only_trained": True} | own | fields)
 
-    rivals = _rivals(ours := recipe({}))
-    return [System(OURS, "liars", ours), *(System(label, f"liars-{name}", recipe(f)) for label, name, f in rivals)]
+    ours = recipe({})
+    rivals = [one for one in _rivals(ours) if name == SHORT or one[1] in _AT_FULL_LENGTH]
+    return [System(OURS, name, ours), *(System(label, f"{name}-{kind}", recipe(f)) for label, kind, f in rivals)]
 
 
 def describe_liars(overrides: dict[str, Any]) -> str:
     """Raises for anything that would stop a later run."""
     plans = []
-    for label, _, recipe in liars_systems(overrides):
-        plan = describe(recipe, 1, mixed_precision(recipe)).splitlines()
-        plan[1] = plan[1] if label == OURS else f"run           as many FLOPs as {OURS}"
-        plans.append("\n".join([f"{label}, at {len(RATE_SCALES)} rates", *plan]))
+    for name, rates in ((SHORT, f"{len(RATE_SCALES)} rates"), (FULL, f"the rate that {SHORT} chose")):
+        for label, _, recipe in liars_systems(name, overrides):
+            plan = describe(recipe, 1, mixed_precision(recipe)).splitlines()
+            plan[1] = plan[1] if label == OURS else f"run           as many FLOPs as {OURS}"
+            plans.append("\n".join([f"{name}: {label}, at {rates}", *plan]))
     return "\n\n".join(plans)
 
 
@@ -92,29 +96,35 @@ def within(system: System, flops: float, times: int = 1) -> System:
 
 
 def run_liars(output_dir: Path, seeds: Sequence[int], test_data: Sequence[str], overrides: dict[str, Any]) -> str:
-    """The first seed tunes, and sets the FLOPs. Returns the tables, which it also writes beside a plot and JSON."""
+    """Returns the tables, which it also writes beside a plot and JSON."""
     describe_liars(overrides)
     check_plot_path(output_dir / "liars.png")
-    tests, (ours, *rivals) = Tests(test_data), liars_systems(overrides)
-    rows: dict[str, dict[str, Any]] = {}
+    tests, systems = Tests(test_data), liars_systems(SHORT, overrides)
+    short = _contest(systems, output_dir, seeds, tests, {})
+    full = _contest(liars_systems(FULL, overrides), output_dir, seeds, tests, short)
+    for label, examples in (("The backbone", 0), (f"The backbone, {_EXAMPLES} examples", _EXAMPLES)):
+        short[label] = {"runs": {0: tested_backbone(systems[0].recipe, output_dir, examples, tests)}}
+    return write_liars_report(output_dir / "liars", {FULL: full, SHORT: short}) if is_main_process() else ""
 
-    def add(system: System, seeds: Sequence[int], scale: float | None = None) -> float:
+
+def _contest(systems: list[System], output_dir: Path, seeds: Sequence[int], tests: Tests, tuned: Rows) -> Rows:
+    """The first seed sets the FLOPs, and chooses the rates of any system that is not `tuned` yet."""
+    (ours, *rivals), rows = systems, Rows()
+
+    def add(system: System, seeds: Sequence[int], like: dict[str, Any] | None) -> None:
         folder = output_dir / system.folder
-        scale = scale or best_scale(system.recipe, folder, RATE_SCALES, seeds[0])
+        scale = like["rate_scale"] if like else best_scale(system.recipe, folder, RATE_SCALES, seeds[0])
         runs = {seed: tested_run(*scaled(system.recipe, folder, scale, seed), tests) for seed in seeds}
         rows[system.label] = {"rate_scale": scale, "runs": runs}
-        return scale
 
-    add(ours, seeds)
+    add(ours, seeds, tuned.get(OURS))
     if (first := rows[OURS]["runs"][seeds[0]]) is None:
         raise FloatingPointError(f"{OURS} diverged, so there are no FLOPs to match.")
     for rival in rivals:
-        scale = add(within(rival, first["flops"]), seeds)
+        add(within(rival, first["flops"]), seeds, tuned.get(rival.label))
         if rival.recipe.backbone_training == "lora":
-            add(within(rival, first["flops"], MORE_FLOPS), seeds[:1], scale)
-    for label, examples in (("The backbone", 0), (f"The backbone, {_EXAMPLES} examples", _EXAMPLES)):
-        rows[label] = {"runs": {0: tested_backbone(ours.recipe, output_dir, examples, tests)}}
-    return write_liars_report(output_dir / "liars", rows) if is_main_process() else ""
+            add(within(rival, first["flops"], MORE_FLOPS), seeds[:1], rows[rival.label])
+    return rows
 
 
 def _measured(recipe: StoryRecipe, source: str, path: Path, tests: Tests, examples: int | None) -> dict[str, Any]:
@@ -123,9 +133,10 @@ def _measured(recipe: StoryRecipe, source: str, path: Path, tests: Tests, exampl
     if tests.lacks(known):
         with accelerator_for(recipe, path.parent) as accelerator:
             model, tokenizer = load_language_model(source, accelerator.device, "float32", recipe.trust_remote_code)
-            known = tests.take(model, tokenizer, known, recipe.reasoning, examples)
-        if is_main_process():
-            write_record(path, **known)
+            for more in tests.take(model, tokenizer, known, recipe.reasoning, examples):
+                known = more
+                if is_main_process():
+                    write_record(path, **known)
     return known
 
 

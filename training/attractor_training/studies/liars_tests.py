@@ -1,6 +1,6 @@
 """What every system of the study of liars is asked, and what an answer costs it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from statistics import median
 from typing import Any, NamedTuple
@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 import torch
 
 from attractor_data.files.names import public_name
-from attractor_data.tasks.liars import WORDINGS, stories
+from attractor_data.tasks.liars import Story, stories
+from attractor_data.tasks.wordings import WORDINGS
 from attractor_eval.stories import (
+    after_examples,
     as_questions,
     capitalized_words,
     choice_accuracy,
@@ -40,6 +42,7 @@ SHAPES = {
     "New wordings": Shape(100, 5, wordings="new", after="5"),
 }
 NEAR_CHANCE, STATEMENTS_FOR_COST = 0.6, 16
+MOST_REASONED = 1600  # statements in a test, for a system that writes a line for each: that is slow
 
 
 class Tests:
@@ -47,31 +50,43 @@ class Tests:
         self._files = {public_name(source): read_questions(source) for source in sources}
 
     def lacks(self, known: dict[str, Any]) -> bool:
-        return bool({*self._files, *SHAPES} - known.get("accuracy", {}).keys())
+        return bool({*self._files, *SHAPES} - known.get("accuracy", {}).keys()) or "answer_seconds" not in known
 
-    def take(self, model: Any, tokenizer: Any, known: dict[str, Any], reasons: bool, examples: int | None) -> Any:
-        """With a number of `examples` it is an untrained model, which only has to prefer the right answer."""
+    def take(
+        self, model: Any, tokenizer: Any, known: dict[str, Any], reasons: bool, examples: int | None
+    ) -> Iterator[dict[str, Any]]:
+        """Yields all that is known after each test, as one can take long.
+
+        With a number of `examples` it is an untrained model, which only has to prefer the right answer.
+        """
         words, scores = capitalized_words(tokenizer), dict(known.get("accuracy", {}))
+        shown = None if examples is None else stories(examples, 5, seed="examples")
         score = partial(question_accuracy, model, tokenizer, reasons=reasons)
-        if examples is not None:
-            score = partial(choice_accuracy, model, tokenizer, examples=stories(examples, 5, seed="examples"))
-        scores |= {name: score(questions) for name, questions in self._files.items() if name not in scores}
-        for name, (count, statements, chains, wordings, after) in SHAPES.items():
-            if name not in scores and after and (scores[after] or 0) < NEAR_CHANCE:
-                scores[name] = None
-            elif name not in scores:
-                drawn = stories(count, statements, chains, wordings=WORDINGS[wordings], words=words)
-                scores[name] = score(as_questions(drawn))
-        cost = {} if known or examples else answer_cost(model, tokenizer, reasons, examples is not None)
-        return known | cost | {"accuracy": scores}
+        if shown is not None:
+            score = partial(choice_accuracy, model, tokenizer, examples=shown)
+        if "answer_seconds" not in known:
+            known = known | answer_cost(model, tokenizer, reasons, shown)
+        yield (known := known | {"accuracy": scores})
+        for name in (name for name in (*self._files, *SHAPES) if name not in scores):
+            questions = self._files.get(name) or _drawn(SHAPES[name], scores, words, reasons)
+            scores[name] = score(questions) if questions else None
+            yield known
+
+
+def _drawn(shape: Shape, scores: dict[str, float | None], words: Sequence[str], reasons: bool) -> list[str]:
+    if shape.after and (scores[shape.after] or 0) < NEAR_CHANCE:
+        return []
+    count = min(shape.stories, MOST_REASONED // shape.statements) if reasons else shape.stories
+    return as_questions(stories(count, shape.statements, shape.chains, wordings=WORDINGS[shape.wordings], words=words))
 
 
 @torch.no_grad()
-def answer_cost(model: Any, tokenizer: Any, reasons: bool, only_chooses: bool) -> dict[str, float]:
+def answer_cost(model: Any, tokenizer: Any, reasons: bool, examples: Sequence[Story] | None) -> dict[str, float]:
     """Of one story. The FLOPs are those of one pass over it and what the model wrote, with all of attention."""
-    prompt = tokenizer(f"Question: {stories(1, STATEMENTS_FOR_COST)[0].text}", return_tensors="pt").to(model.device)
-    room = 1 if only_chooses else room_to_answer(prompt.input_ids.shape[1], reasons)
-    answer = partial(model.generate, **prompt, max_new_tokens=room, do_sample=False)
+    asked = f"Question: {stories(1, STATEMENTS_FOR_COST)[0].text}"
+    prompt = tokenizer(asked if examples is None else after_examples(asked, examples), return_tensors="pt")
+    room = room_to_answer(prompt.input_ids.shape[1], reasons) if examples is None else 1
+    answer = partial(model.generate, **prompt.to(model.device), max_new_tokens=room, do_sample=False)
     text = answer()
     written = text.shape[1] - prompt.input_ids.shape[1]
     return {

@@ -113,15 +113,17 @@ class StoryTask(GraftTask):
         self._curriculum = Curriculum(**states[0]["curriculum"]) if states else first
         self._step: int = states[0]["step"] if states else 0
         self._level_began: float = states[0]["level_began"] if states else 0.0
+        self._polishes: bool = states[0].get("polishes", False) if states else False
         if states and self._trains_all:  # the embeddings that they came from have moved since
             self._data.token_codes = states[0]["token_codes"]
 
     def state(self) -> dict[str, Any]:
         state = {"curriculum": asdict(self._curriculum), "step": self._step, "level_began": self._level_began}
+        state["polishes"] = self._polishes
         return state | ({"token_codes": self._data.token_codes} if self._trains_all else {})
 
     def next_batch(self) -> Batch:
-        recipe, rows = self._recipe, self._data.draw(self._curriculum, self._step)
+        recipe, rows = self._recipe, self._data.draw(self._curriculum, self._step, self._polishes)
         rows += rows[:1] * (self._accelerator.num_processes - len(rows))  # each needs one
         # The random surplus keeps the model from counting.
         passes = _PASSES_A_LINK * max(row.depth for row in rows)
@@ -162,7 +164,19 @@ class StoryTask(GraftTask):
         output = model(**inputs, skip_logits=True, num_items_in_batch=1)
         is_right = output.extra_losses[TOKEN_LABELS].detach() < math.log(2)  # of two classes
         totals = self._kind.token_totals(output, questions != IGNORE_INDEX)
-        return output.loss, totals | {"loss": output.loss.detach(), "accuracy": is_right & (questions == 1)}
+        loss = output.loss + (self._polishing_loss(output.extra_losses, is_right) if self._polishes else 0)
+        # The log keeps the plain weights, or the start of polishing would look like divergence.
+        return loss, totals | {"loss": output.loss.detach(), "accuracy": is_right & (questions == 1)}
+
+    def _polishing_loss(self, losses: dict[str, Tensor], is_right: Tensor) -> Tensor:
+        """Early on, heavy labels would keep look-ups from appearing. Later, light ones let a verdict fade in a chain.
+
+        It ends with a row's first mistake: what follows from that is noise, and would teach the model to hedge.
+        """
+        is_wrong, weights = (~is_right).long(), self.model.config.extra_losses
+        added = weights[TOKEN_LABELS] * losses[TOKEN_LABELS] * (is_wrong.cumsum(1) == is_wrong)
+        added = added + weights.get(OUTPUT_GATE, 0) * losses.get(OUTPUT_GATE, 0)
+        return (self._recipe.polish_weight - 1) * added.sum()
 
     def metrics(self, totals: dict[str, float]) -> dict[str, float]:
         return {
@@ -183,6 +197,7 @@ class StoryTask(GraftTask):
 
     def observe(self, metrics: dict[str, float]) -> None:
         self._step += 1
+        self._polishes = self._recipe.polish_ratio > 0 and metrics["run_share"] >= 1 - self._recipe.polish_ratio
         overdue = metrics["run_share"] - self._level_began >= self._recipe.level_ratio
         self._curriculum.advance(metrics["accuracy"], self._recipe, self._recipe.max_length, overdue)
         self._level_began = self._level_began if self._curriculum.steps_at_length else metrics["run_share"]

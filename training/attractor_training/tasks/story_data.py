@@ -9,8 +9,9 @@ from torch import Tensor
 from torch.nn import functional as F
 from transformers import PreTrainedTokenizerFast
 
-from attractor_data.tasks.liars import ANSWERS, PLAIN, TRAINED, Story, draw_question, draw_story
+from attractor_data.tasks.liars import ANSWERS, Story, draw_question, draw_story
 from attractor_data.tasks.names import draw_names
+from attractor_data.tasks.wordings import FEW, MANY, PLAIN, Wordings
 from attractor_data.text.corpus import PYTHON_REFERENCE, open_corpus
 from attractor_eval.stories import capitalized_words
 from modeling_attractor.lm_extra_losses import BITS
@@ -87,7 +88,7 @@ def _is_plain(curriculum: Curriculum) -> bool:
 
 
 class StoryData:
-    """A step's rows depend on the seed, the step and the curriculum alone."""
+    """A step's rows depend on the seed and on what `draw` is given alone."""
 
     def __init__(self, recipe: StoryRecipe, tokenizer: PreTrainedTokenizerFast, table: Tensor, has_gate: bool) -> None:
         """`table` has the backbone's embeddings."""
@@ -104,7 +105,7 @@ class StoryData:
         self.token_codes = _token_codes(table, self._name_tokens(" ".join(self._few_names)))
         self._prose = re.sub(r" +", " ", "\n".join(open_corpus(PYTHON_REFERENCE)))
 
-    def draw(self, curriculum: Curriculum, step: int) -> list[Row]:
+    def draw(self, curriculum: Curriculum, step: int, polishes: bool = False) -> list[Row]:
         """The stories are of one shape, so that little is padding."""
         rng, is_easy = Random(f"training {self._recipe.seed} {step}"), curriculum.easy_levels > 0
         statements = curriculum.length if is_easy else round(3 * (curriculum.length / 3) ** rng.random() ** 0.6)
@@ -117,12 +118,15 @@ class StoryData:
         prose = int(_PROSE_SHARE * self._recipe.batch_tokens) * self._has_gate
         rows, room = list[Row](), self._recipe.batch_tokens - prose
         while not rows or room > len(rows[-1].tokens) / 2:
-            rows.append(self._encoded(self._framed(rng, curriculum, statements, min(chains, statements), examples)))
+            shape = statements, min(chains, statements), examples
+            rows.append(self._encoded(self._framed(rng, curriculum, *shape, MANY if polishes else FEW)))
             room -= len(rows[-1].tokens)
         width = max(len(row.tokens) for row in rows)
         return rows + [self._other_text(rng, width) for _ in range(int(prose / width + rng.random()))]
 
-    def _framed(self, rng: Random, curriculum: Curriculum, statements: int, chains: int, examples: int) -> _Draft:
+    def _framed(
+        self, rng: Random, curriculum: Curriculum, statements: int, chains: int, examples: int, varied: Wordings
+    ) -> _Draft:
         """Solved stories may come first. They are about the same people, as in lm-eval's prompt."""
         flips, cast = 0.5, max(statements, 2 * _MOST_EXAMPLE_STATEMENTS * bool(examples))
         if curriculum.easy_levels:
@@ -136,7 +140,7 @@ class StoryData:
             draft.text = self._passage(rng, rng.randint(20, 80)).strip().capitalize() + "." + gap
         elif not (is_plain or examples) and rng.random() < 0.2:
             draft.text, cue = self._chat_opening, self._chat_cue
-        wordings = _FIRST_WORDINGS if is_plain else PLAIN if rng.random() < 0.4 else TRAINED
+        wordings = _FIRST_WORDINGS if is_plain else PLAIN if rng.random() < 0.4 else varied
         for _ in range(examples):
             cast_here = rng.sample(names, rng.randint(2, _MOST_EXAMPLE_STATEMENTS))
             draft.text += opening or "Question: "

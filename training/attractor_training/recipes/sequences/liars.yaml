@@ -31,11 +31,13 @@ truncated_steps: 2
 residual_penalty: 1.0
 extra_passes: 2
 
-max_steps: 1500
+max_steps: 3000
 batch_tokens: 640
 start_length: 4
 max_length: 32
 curriculum_accuracy: 0.85
+level_ratio: 0.0235
+polish_ratio: 0.65
 per_device_train_batch_size: 256
 eval_steps: 0
 eval_sequences: 16
@@ -48,4 +50,4 @@ attractor_optimizer: muon
 attractor_lr_scale: 1.0
 attractor_weight_decay: 0.05
 warmup_steps: 20
-cooldown_ratio: 0.55
+cooldown_ratio: 0.75
