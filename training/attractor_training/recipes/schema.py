@@ -182,7 +182,7 @@ class StoryRecipe(BackboneRecipe, SequenceRecipe):
 
     max_length: int = _field(32, "sequences: the longest to train on; by default all of a file", least=1)
     level_ratio: float = _field(0.047, "liars: the curriculum moves on anyway after this share of the run", least=0)
-    polish_ratio: float = _field(0.0, "liars: this last share of the run has many more wordings", least=0, below=1)
+    polish_ratio: float = _field(0.0, "liars: this last share has more wordings and long chains", least=0, below=1)
     polish_weight: float = _field(20.0, "liars: in it, token_labels and output_gate count this many times", least=0)
     early_exit: bool = _field(True, "liars: training runs the backbone only as far as the attractor reads it")
     reasoning: bool = _field(False, "liars: write a line for each statement before the answer")

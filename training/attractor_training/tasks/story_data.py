@@ -31,7 +31,7 @@ _DISTRACTIONS = ("?", "?", "?", ".", ":", "?\nA:", "? Answer:", "\nQuestion:", "
 _MOST_EXAMPLES, _MOST_EXAMPLE_STATEMENTS = 3, 6
 _STATEMENTS_A_QUESTION = 5  # with one question a story, questions would be learned last
 _LENGTH_OF_VARIETY = 7  # other wordings and frames wait until look-ups have appeared
-_DEEP_SHARE = 0.1
+_DEEP_SHARE, _DEEP_SHARE_IN_POLISHING = 0.1, 0.4
 _PROSE_SHARE = 0.08  # of a step's tokens
 
 
@@ -110,8 +110,9 @@ class StoryData:
         rng, is_easy = Random(f"training {self._recipe.seed} {step}"), curriculum.easy_levels > 0
         statements = curriculum.length if is_easy else round(3 * (curriculum.length / 3) ** rng.random() ** 0.6)
         # In a single short chain, the sentence before would give the answer away, and names would not be learned.
-        # Deep ones are rare: they take many passes, and after a first mistake their labels are only noise.
-        is_deep = statements >= _MOST_EXAMPLE_STATEMENTS and rng.random() < _DEEP_SHARE
+        # Deep ones are rare at first: they take many passes, and after a first mistake their labels are only noise.
+        deep_share = _DEEP_SHARE_IN_POLISHING if polishes else _DEEP_SHARE
+        is_deep = statements >= _MOST_EXAMPLE_STATEMENTS and rng.random() < deep_share
         chains = rng.randint(1, 2) if is_deep else max(2, -(-statements // rng.randint(2, 4)))
         examples = 0 if _is_plain(curriculum) or rng.random() > 0.25 else rng.randint(1, _MOST_EXAMPLES)
         statements = min(statements, 2 * _MOST_EXAMPLE_STATEMENTS) if examples else statements

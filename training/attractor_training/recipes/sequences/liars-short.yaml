@@ -3,4 +3,3 @@ extends: liars
 max_steps: 1500
 level_ratio: 0.047
 polish_ratio: 0.0
-cooldown_ratio: 0.55

@@ -50,4 +50,4 @@ attractor_optimizer: muon
 attractor_lr_scale: 1.0
 attractor_weight_decay: 0.05
 warmup_steps: 20
-cooldown_ratio: 0.75
+cooldown_ratio: 0.55
