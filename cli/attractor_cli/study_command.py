@@ -42,7 +42,7 @@ def run(arguments: Namespace, unparsed: list[str]) -> int:
 
     import_extensions(arguments.extension)
     if arguments.dry_run:
-        print(describe_study(arguments.study, arguments.size, overrides))
+        print(describe_study(arguments.study, arguments.size, overrides, arguments.test_data))
         return 0
     if arguments.output_dir is None:
         raise ValueError("Say where to save the study with --output_dir DIR.")

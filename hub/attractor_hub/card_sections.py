@@ -131,7 +131,7 @@ def _graft_sections(folder: Path, config: dict[str, Any], name: str) -> Sections
         licence = f"Its licence, {plain(terms.get('license_name') or terms['license'])}, applies to this model too."
     added = "an attractor, which refines its last hidden state to a fixed point"
     if config.get("attractor_reads"):
-        added = "an attractor, which reads its hidden states, solves for a fixed point, and corrects the last of them"
+        added = "an attractor, which solves for a fixed point and with it corrects the last hidden state"
     training = read_record(folder / RESULTS).get("recipe", {}).get("backbone_training")
     sections = sections._replace(
         summary=f"It is {backbone} with {added if config['num_attractor_layers'] else 'no attractor'}. It has the "

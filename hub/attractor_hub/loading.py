@@ -23,7 +23,7 @@ from modeling_attractor.configuration_solver import LANGUAGE_SOLVER_ARGUMENTS
 from .convert import translated
 from .grid_checkpoints import is_foreign, open_checkpoint
 from .sources import INCLUDED, find_file, for_continuing, load_tokenizer, or_included
-from .trained_weights import load_graft, tokenizer_of
+from .trained_weights import TRAINED_RECORD, load_graft, tokenizer_of
 from .weights import load_weights
 
 SHIPPED_SUDOKU = INCLUDED / "sudoku-cpu"
@@ -49,6 +49,8 @@ def load_config(source: str, trust_remote_code: bool = False, **overrides: Any) 
     path = find_file(source, "config.json")
     if path is None and (saved := sorted(Path(source).glob("checkpoints/step-*"))):
         raise FileNotFoundError(f"The run in {source} has not finished. Resume it, or give its checkpoint {saved[-1]}.")
+    if path is None and (INCLUDED / (name := Path(source).name) / TRAINED_RECORD).is_file():
+        raise FileNotFoundError(f"Here the included {name} must be a folder. Run `attractor convert {name} DIR` first.")
     if path is None:
         raise FileNotFoundError(f"{source} has no config.json. Give a saved model, or finish the run that writes it.")
     fields = read_json(path)

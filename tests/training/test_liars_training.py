@@ -105,6 +105,22 @@ def test_polishing_is_the_runs_last_share_with_heavier_labels_and_more_words(bac
     assert len({*MANY.verbs} & words[0] - {*FEW.verbs}) < 2 < len({*MANY.verbs} & words[1] - {*FEW.verbs})
 
 
+def test_a_run_goes_on_with_its_own_recipe_and_the_others_say_why_not(backbone, attractor, tmp_path):
+    first, more = tmp_path / "first", SMALL | {"max_steps": 1, "output_dir": tmp_path / "more"}
+    train(load_recipe("liars", backbone=backbone, **SMALL), first)
+    assert (first / "model.safetensors").stat().st_mode == (first / "config.json").stat().st_mode
+    still = {"learning_rate": 1e-9, "muon_learning_rate": 1e-9}
+    assert not attractor("train", "liars", "--init_from", first, *flags(more | still)).status
+    torch.testing.assert_close(*(load_file(run / "model.safetensors") for run in (first, more["output_dir"])))
+    for arguments, advice in [
+        (("train", "finetune", "--init_from", first), "the recipe that trained it"),
+        (("train", "liars", "--init_from", "liars"), "attractor convert liars"),
+        (("study", "liars", "--test_data", tmp_path / "missing.json"), "missing.json"),
+    ]:
+        refused = attractor(*arguments, "--dry_run")
+        assert refused.status and advice in refused.err
+
+
 def test_two_processes_take_the_steps_of_one(backbone, tmp_path):
     fields = SMALL | {"backbone": backbone, "max_steps": 3, "batch_tokens": 400}
     finish(start_processes(2, "-m", "attractor_training", "liars", *flags(fields), "--output_dir", tmp_path / "two"))

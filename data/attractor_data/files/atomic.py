@@ -5,7 +5,7 @@ import os
 import shutil
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -62,6 +62,9 @@ def atomic_folder(path: Path) -> Iterator[Path]:
     try:
         yield scratch
         for written in scratch.rglob("*"):
+            if written.suffix == ".safetensors":  # that library lets only the owner read, whatever the umask
+                with suppress(OSError):  # some mounts have no modes
+                    written.chmod(scratch.stat().st_mode & 0o666)
             _flush(written)
         if merge:
             for written in sorted(scratch.iterdir(), key=lambda file: file.name == "config.json"):

@@ -137,7 +137,8 @@ class RunFolder:
             if changed := differences(replace(saved, **source) if may_move else saved, recipe):
                 raise ValueError(
                     f"{self.path} holds a run of a different recipe: {'; '.join(changed)}. Choose another "
-                    f"--output_dir, or continue that run with {self.path / RECIPE} as the recipe."
+                    f"--output_dir, or resume that run with {self.path / RECIPE} as the recipe and no changes. To "
+                    "train a finished run further, give it as --init_from."
                 )
             return
         ours = (_LOCK, RUN, PARTIAL_PREFIX)

@@ -54,7 +54,7 @@ UNUSED_WHEN = {
     "full": ("lora_rank", "lora_alpha", "save_only_trained"),
 }
 # A saved model has these, and a shipped recipe's give way to them.
-_OF_THE_WEIGHTS = {*SHAPE_FIELDS, *GRID_SHAPE_FIELDS, "rope_theta"}
+_OF_THE_WEIGHTS = {*SHAPE_FIELDS, *GRID_SHAPE_FIELDS, "rope_theta", "backbone"}
 _EPOCHS = ("num_train_epochs", "conversation_epochs")
 # These follow from the tokenizer or are no choice at all.
 _NOT_IN_RECIPES = ("format_version", "use_cache", "bos_token_id", "eos_token_id", "pad_token_id")

@@ -78,8 +78,9 @@ def liars_systems(name: str, overrides: dict[str, Any]) -> list[System]:
     return [System(OURS, name, ours), *(System(label, f"{name}-{kind}", recipe(f)) for label, kind, f in rivals)]
 
 
-def describe_liars(overrides: dict[str, Any]) -> str:
+def describe_liars(overrides: dict[str, Any], test_data: Sequence[str] = ()) -> str:
     """Raises for anything that would stop a later run."""
+    Tests(test_data)
     plans = []
     for name, rates in ((SHORT, f"{len(RATE_SCALES)} rates"), (FULL, f"the rate that {SHORT} chose")):
         for label, _, recipe in liars_systems(name, overrides):

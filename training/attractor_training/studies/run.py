@@ -40,12 +40,16 @@ class Row(NamedTuple):
     rate_scales: tuple[float, ...]
 
 
-def _check_names(name: str, sizes: Sequence[str]) -> None:
+def _check_names(name: str, sizes: Sequence[str], test_data: Sequence[str]) -> None:
     if name not in STUDIES:
         raise ValueError(f"Unknown study {name!r}. Choose from {', '.join(STUDIES)}.")
     design = STUDIES[name]
     if unknown := [size for size in sizes if size not in design.sizes]:
         raise ValueError(f"The {name} study has no size {unknown[0]!r}. Choose from {', '.join(design.sizes)}.")
+    if name == "reasoning" and test_data:
+        raise ValueError("--test_data is for puzzles, and this study generates its own. Leave it out.")
+    if len({public_name(source) for source in test_data}) < len(test_data):
+        raise ValueError("Two of --test_data have the same name, which would be one column. Rename one.")
 
 
 def _rows(name: str, sizes: Sequence[str], overrides: dict[str, Any]) -> list[Row]:
@@ -68,16 +72,17 @@ def _row(variant: Variant, prefix: str, overrides: dict[str, Any]) -> Row:
     return Row(prefix + variant.label, plan, folder, recipe, flops_of, backbone_of, variant.rate_scales)
 
 
-def describe_study(name: str, sizes: Sequence[str], overrides: dict[str, Any]) -> str:
+def describe_study(name: str, sizes: Sequence[str], overrides: dict[str, Any], test_data: Sequence[str] = ()) -> str:
     """What `--dry_run` prints: one seed's runs."""
-    _check_names(name, sizes)
+    _check_names(name, sizes, test_data)
     if name == "reasoning":
         return describe_reasoning(sizes, overrides)
     if name == "liars":
-        return describe_liars(overrides)
+        return describe_liars(overrides, test_data)
+    _check_test_data(rows := _rows(name, sizes, overrides), test_data)
     return "\n\n".join(
         f"{row.label} ({row.folder})\n" + (f"as many FLOPs as {row.flops_of}" if row.flops_of else row.plan)
-        for row in _rows(name, sizes, overrides)
+        for row in rows
         if not row.backbone_of
     )
 
@@ -91,16 +96,12 @@ def run_study(
     overrides: dict[str, Any] | None = None,
 ) -> str:
     """Returns the tables, which it also writes beside a plot and a JSON file. `overrides` apply to every recipe."""
-    _check_names(name, sizes)
+    _check_names(name, sizes, test_data)
     seeds = list(dict.fromkeys(seeds))
     for seed in seeds:
         load_recipe("tiny", seed=seed)  # checks its range
     if name == "reasoning":
-        if test_data:
-            raise ValueError("--test_data is for puzzles, and this study generates its own. Leave it out.")
         return run_reasoning(Path(output_dir), sizes, seeds, overrides or {})
-    if len({public_name(source) for source in test_data}) < len(test_data):
-        raise ValueError("Two of --test_data have the same name, which would be one column. Rename one.")
     if name == "liars":
         return run_liars(Path(output_dir), seeds, test_data, overrides or {})
     rows = _rows(name, sizes, overrides or {})

@@ -22,6 +22,7 @@ from attractor_eval.sampling import end_tokens
 from attractor_hub.chat import PLAIN_CHAT_TEMPLATE
 from attractor_hub.sources import for_continuing, load_tokenizer
 from modeling_attractor.lm_decoder_config import DecoderConfig
+from modeling_attractor.lm_extra_losses import TOKEN_LABELS
 from modeling_attractor.lm_loss import IGNORE_INDEX
 
 from ..loop.description import ModelDescription
@@ -40,6 +41,12 @@ logger = logging.getLogger(__name__)
 def model_config(recipe: TextRecipe) -> DecoderConfig:
     """Before the tokenizer has had its say on the vocabulary."""
     config = planned_config(recipe) if isinstance(recipe, PretrainedRecipe) else configured(recipe, SHAPE_FIELDS)
+    has_labels = TOKEN_LABELS in (getattr(config, "extra_losses", None) or {}) and config.num_labels < config.vocab_size
+    if recipe.init_from and has_labels:
+        raise ValueError(
+            f"{recipe.init_from} learns from labels inside its text ({TOKEN_LABELS}), which this recipe has not. "
+            "Give --init_from to the recipe that trained it, such as liars."
+        )
     kind_of(config, recipe).check(recipe)
     row_length(recipe, config)
     return config
