@@ -46,7 +46,7 @@ def _tables(rows: Rows) -> tuple[str, str]:
     tests = list(finished_runs(rows[OURS])[0]["accuracy"])
     scores, costs = [], []
     for label, row in rows.items():
-        cells = (", ".join("-" if one is None else f"{one:.0f}" for one in _percents(row, test)) for test in tests)
+        cells = (", ".join("-" if one is None else f"{one:.3g}" for one in _percents(row, test)) for test in tests)
         scores.append((label, *cells))
         runs = finished_runs(row)
         means = (s.format(fmean(run[n] for run in runs)) if runs and n in runs[0] else "" for n, s in _COSTS.values())
