@@ -49,8 +49,8 @@ def load_config(source: str, trust_remote_code: bool = False, **overrides: Any) 
     path = find_file(source, "config.json")
     if path is None and (saved := sorted(Path(source).glob("checkpoints/step-*"))):
         raise FileNotFoundError(f"The run in {source} has not finished. Resume it, or give its checkpoint {saved[-1]}.")
-    if path is None and (INCLUDED / (name := Path(source).name) / TRAINED_RECORD).is_file():
-        raise FileNotFoundError(f"Here the included {name} must be a folder. Run `attractor convert {name} DIR` first.")
+    if path is None and (included := or_included(source)) != source and find_file(included, TRAINED_RECORD):
+        raise FileNotFoundError(f"Here an included model must be a folder. Run `attractor convert {source} DIR` first.")
     if path is None:
         raise FileNotFoundError(f"{source} has no config.json. Give a saved model, or finish the run that writes it.")
     fields = read_json(path)

@@ -112,9 +112,11 @@ def test_a_run_goes_on_with_its_own_recipe_and_the_others_say_why_not(backbone, 
     still = {"learning_rate": 1e-9, "muon_learning_rate": 1e-9}
     assert not attractor("train", "liars", "--init_from", first, *flags(more | still)).status
     torch.testing.assert_close(*(load_file(run / "model.safetensors") for run in (first, more["output_dir"])))
+    (tmp_path / "runs" / "liars").mkdir(parents=True)
     for arguments, advice in [
         (("train", "finetune", "--init_from", first), "the recipe that trained it"),
         (("train", "liars", "--init_from", "liars"), "attractor convert liars"),
+        (("train", "liars", "--init_from", tmp_path / "runs" / "liars"), "has no config.json"),
         (("study", "liars", "--test_data", tmp_path / "missing.json"), "missing.json"),
     ]:
         refused = attractor(*arguments, "--dry_run")
