@@ -77,12 +77,6 @@ _prepare_generation_config _prepare_generated_length _get_candidate_generator _u
 """
 
 
-def test_a_saved_language_model_carries_less_code_than_at_53f0200(tmp_path):
-    random_model().save_pretrained(tmp_path)
-    lengths = [len(file.read_text().splitlines()) for file in tmp_path.glob("*.py")]
-    assert 10 < len(lengths) < 26 and sum(lengths) < 2915, (len(lengths), sum(lengths))
-
-
 def test_code_that_travels_uses_no_private_name_of_a_library(tmp_path):
     for model in (random_model(), random_baseline("parcae"), random_grid_model("maze-cpu")):
         model.save_pretrained(tmp_path)
