@@ -13,10 +13,12 @@ from .common_extensions import BLOCKS
 from .configuration_attractor import AttractorConfig
 from .lm_blockwise import plan_rounds, solve_in_rounds
 from .lm_cache import SolveCache
+from .lm_causality import check_causal
 from .lm_kernels import takes_tables
 from .lm_layers import MLP_SCALE, Block, Context, at_least_float32
 from .solver import Solution, iterate, jacobian_penalty, solve
 from .solver_draws import SameDraws
+from .solver_rules import SOLVERS
 from .solver_settings import GradientSettings, SolverSettings
 from .solver_stopping import rounding_floor
 
@@ -65,6 +67,7 @@ class Attractor(nn.Module):
             self.inject_proj = nn.Linear(2 * config.hidden_size, config.hidden_size, bias=False)
         block = BLOCKS[config.attractor_block] if config.attractor_block else AttractorLayer
         self.layers = nn.ModuleList(block(config, index) for index in layer_indices)
+        self._solvers_found_causal: list[Any] = []
 
     @property
     def dtype(self) -> torch.dtype:
@@ -104,6 +107,8 @@ class Attractor(nn.Module):
         proposal, (real, starts) = at_least_float32(proposal), context.documents()
         if not settings.max_iter:
             return iterate(lambda point: point, proposal, settings, real=real, trace=trace)
+        if self.training and torch.is_grad_enabled() and not torch.compiler.is_compiling():
+            self._check_extensions(settings, proposal.device)
         options: dict[str, Any] = {"floor": rounding_floor(self.dtype, proposal.device), "probe": True, "trace": trace}
         rounds = plan_rounds(block_size, context, real, starts) if 0 < block_size < proposal.shape[1] else []
         # Mostly there are no rounds, no dropout and no cache, and `fn` is just the map with this proposal and context.
@@ -138,6 +143,14 @@ class Attractor(nn.Module):
                 raise ValueError("jacobian_penalty needs second derivatives. Load with attn_implementation='sdpa'.")
             return solution._replace(jacobian_penalty=jacobian_penalty(fn, solution.point, real))
         return solution
+
+    def _check_extensions(self, settings: SolverSettings, device: torch.device) -> None:
+        """Before the first training step with a user's own block or solver, checks that it is causal."""
+        is_built_in = isinstance(settings.method, str) and settings.method in SOLVERS.built_in
+        if (is_built_in and not self.config.attractor_block) or settings.method in self._solvers_found_causal:
+            return
+        check_causal(Attractor, self.config, self.layer_indices, settings, device)
+        self._solvers_found_causal.append(settings.method)
 
     def _draws(self, device: torch.device) -> SameDraws | None:
         if torch.compiler.is_compiling() or not any(module.training for module in self.modules()):

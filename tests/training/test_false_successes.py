@@ -175,12 +175,12 @@ LEARNING = [10 - step / 10 for step in range(70)]
 def test_which_curves_have_diverged(losses, has_diverged, warnings):
     watch, rows = Watch(round(math.exp(10))), enumerate(losses, 1)
     told = [watch.observe({"step": n, "loss": loss, "skipped_steps": losses[:n].count(None)}) for n, loss in rows]
-    assert (bool(watch.fault(3.0)), sum(map(bool, told))) == (has_diverged, warnings)
-    assert watch.fault(math.nan) and watch.fault(1e4)
+    assert (bool(watch.fault({"loss": 3.0})), sum(map(bool, told))) == (has_diverged, warnings)
+    assert watch.fault({"loss": math.nan}) and watch.fault({"loss": 1e4})
 
 
 def test_a_curriculum_may_raise_the_loss():
     watch = Watch(20)
     for step, (length, loss) in enumerate([(2, 3.0), *[(2, 0.01)] * 20, *[(24, 1.6)] * 20], 1):
         assert not watch.observe({"step": step, "loss": loss, "length": length, "skipped_steps": 0})
-    assert not watch.fault(None)
+    assert not watch.fault({})

@@ -6,7 +6,7 @@ import logging
 import os
 import sys
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 from attractor_hub.extensions import add_extension, import_extensions
 
@@ -33,7 +33,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     groups = {kind: parser.add_argument_group(f"recipe fields for {title}") for kind, title in _KINDS.items()}
     for field in _FIELDS.values():
         if field.metadata:
-            switch: dict[str, Any] = {"nargs": "?", "const": "true"} if field.type is bool else {}
+            switch: dict[str, Any] = (
+                {"nargs": "?", "const": "true"} if bool in (field.type, *get_args(field.type)) else {}
+            )
             kind, _, rest = field.metadata["help"].partition(": ")
             group, meaning = (groups[kind], rest) if kind in groups else (fields, field.metadata["help"])
             group.add_argument(f"--{field.name}", metavar="V", default=argparse.SUPPRESS, help=meaning, **switch)

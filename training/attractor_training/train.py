@@ -6,13 +6,14 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from datetime import timedelta
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 from accelerate import Accelerator, DistributedType, InitProcessGroupKwargs
 
-from attractor_data.errors import is_out_of_memory, require
+from attractor_data.errors import TrainingInterrupted, is_out_of_memory, require
 from attractor_data.files.atomic import atomic_folder
 from attractor_data.files.hub import current_commit, is_hub_dataset
 from attractor_data.files.names import is_hub_id, public_name, without_revision
@@ -33,6 +34,7 @@ from .loop.run_folder import RunFolder
 from .loop.saved_files import listed
 from .loop.sharding import check_group_size
 from .loop.steps import Loop, Progress
+from .loop.stopping import caught_signals
 from .loop.task import Task
 from .recipes.files import BUILT_IN_DATA, for_publication, resolved
 from .recipes.memory import device_gigabytes, fitted
@@ -60,6 +62,7 @@ def train(recipe: Recipe, output_dir: str | Path) -> dict[str, Any]:
     folder = RunFolder(Path(output_dir))
     with ExitStack() as stack:
         accelerator = stack.enter_context(accelerator_for(recipe, folder.path))
+        recipe = on_main_process(partial(folder.as_begun, recipe))
         check(recipe, accelerator.num_processes)
         if recipe.torch_compile:
             stack.enter_context(compiler_settings())
@@ -138,7 +141,7 @@ def make_task(
     recipe: Recipe, accelerator: Accelerator, checkpoint: Path | None, reader_version: int = READER_VERSION
 ) -> Task:
     if isinstance(recipe, GridRecipe):
-        return PuzzleTask(recipe, accelerator, checkpoint)
+        return PuzzleTask(recipe, accelerator, checkpoint, reader_version)
     if isinstance(recipe, StoryRecipe):
         return StoryTask(recipe, accelerator, checkpoint)
     if isinstance(recipe, SequenceRecipe):
@@ -200,6 +203,10 @@ def _run(recipe: Recipe, accelerator: Accelerator, folder: RunFolder, checkpoint
     accelerator.init_trackers("logs" if recipe.report_to == "tensorboard" else "attractor", resolved(recipe))
     try:
         scores = loop.run()
+    except TrainingInterrupted:
+        if recipe.keeps_best and not folder.finished:
+            _save_stopped_run(loop, task, folder)
+        raise
     except (MemoryError, RuntimeError) as error:
         if is_out_of_memory(error):
             error.add_note(_memory_advice(recipe))
@@ -209,11 +216,22 @@ def _run(recipe: Recipe, accelerator: Accelerator, folder: RunFolder, checkpoint
         for tracker in accelerator.trackers:
             tracker.finish()
     verdict = on_main_process(lambda: read_record(folder.path / RESULTS).get("diverged"))  # if it is being restored
-    facts = {"dataset_revision": revision, "diverged": verdict or loop.watch.fault(scores.get("loss"))} | task.facts()
-    with task.gathered():
+    facts = {"dataset_revision": revision, "diverged": verdict or loop.fault(scores)} | task.facts()
+    if recipe.keeps_best:
+        facts["best_step"] = loop.best.step
+    with loop.chosen_model():
         on_main_process(
             lambda: _write_results(folder.path, recipe, task, loop.progress, scores, facts | _save(task, folder))
         )
+
+
+def _save_stopped_run(loop: Loop, task: Task, folder: RunFolder) -> None:
+    """Leaves the best model so far in the run's folder. Without `results.json` there, the run still resumes."""
+    with caught_signals():
+        loop.validate_a_stopped_run()
+        with loop.chosen_model():
+            on_main_process(lambda: _save(task, folder))
+    logger.info("The best model so far, from step %d, is in %s.", loop.best.step, folder.path)
 
 
 def _save(task: Task, folder: RunFolder) -> dict[str, Any]:

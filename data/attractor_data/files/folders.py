@@ -11,11 +11,10 @@ from typing import NamedTuple
 from .columns import MissingColumn
 from .json_files import read_json
 from .lines import plain_suffix
+from .splits import SPLIT_NAMES, VALIDATION, MissingSplit
 
 logger = logging.getLogger(__name__)
 
-_SPLITS = {"train": "train", "training": "train", "test": "test", "testing": "test", "eval": "test"}
-_SPLITS |= {"evaluation": "test"} | dict.fromkeys(("validation", "valid", "val", "dev"), "validation")
 _SHARD = re.compile(r"(\W|_|\d|(?<![a-z])(of|part|data|set|split)(?![a-z]))+")
 _NOTES = re.compile(r"(?i:readme)|LICEN[CS]E|COPYING|NOTICE|CHANGELOG|CITATION")
 _METADATA = re.compile(r"meta|info|manifest|stat|config|index|summary|schema", re.IGNORECASE)
@@ -42,7 +41,9 @@ def list_files(
     path, suffixes = Path(source).expanduser(), (*suffixes, *last_resort)
     if path.is_file():
         if split is not None:
-            raise ValueError(f"data_split picks from a folder or a Hub data set, and {source} is a file. Leave it out.")
+            raise MissingSplit(
+                f"data_split picks from a folder or a Hub data set, and {source} is a file. Leave it out."
+            )
         if plain_suffix(path) not in (*suffixes, ""):
             raise _no_data(source, suffixes)
         return Listing([path], {})
@@ -59,14 +60,24 @@ def list_files(
     lesser = [file for file in found if file not in skipped and plain_suffix(file) in last_resort]
     if any(file not in skipped and file not in lesser for file in found):
         skipped |= dict.fromkeys(lesser, "beside data of another kind: name it by itself to read it")
-    skipped |= _of_other_splits([file for file in found if file not in skipped], root, split, source, or_the_only_one)
+    data_files = [file for file in found if file not in skipped]
+    other_splits = _of_other_splits(data_files, root, split, source, or_the_only_one)
+    skipped |= other_splits
     if not (files := [file for file in found if file not in skipped]):
         raise _no_data(source, suffixes)
-    if skipped := dict(sorted(skipped.items())):
-        named = [f"{os.path.relpath(file, root)} ({why})" for file, why in skipped.items()][:_NAMED_IN_WARNING]
-        more = f", and {len(skipped) - len(named)} more: `attractor data` lists them" * (len(skipped) > len(named))
-        logger.warning("Skipping %s%s.", ", ".join(named), more)
+    skipped = dict(sorted(skipped.items()))
+    # A run opens the validation split after the training split, which it has not skipped.
+    expected = other_splits if split == VALIDATION else {}
+    _warn_of_skipped({file: why for file, why in skipped.items() if file not in expected}, root)
     return Listing(files, skipped)
+
+
+def _warn_of_skipped(skipped: dict[Path, str], root: Path) -> None:
+    named = [f"{os.path.relpath(file, root)} ({why})" for file, why in skipped.items()][:_NAMED_IN_WARNING]
+    unnamed = len(skipped) - len(named)
+    more = f", and {unnamed} more: `attractor data` lists them" if unnamed else ""
+    if named:
+        logger.warning("Skipping %s%s.", ", ".join(named), more)
 
 
 def _no_data(source: str, suffixes: Collection[str]) -> ValueError:
@@ -126,7 +137,7 @@ def _of_other_splits(
     files: list[Path], root: Path, wanted: str | None, source: str, or_the_only_one: bool
 ) -> dict[Path, str]:
     """A file that names no split belongs to training."""
-    names = dict(_SPLITS)
+    names = dict(SPLIT_NAMES)
     if (root / "dataset_dict.json").is_file():
         names = {folder.name.lower(): folder.name.lower() for folder in root.iterdir()} | names
     if wanted is not None:
@@ -139,5 +150,5 @@ def _of_other_splits(
         return {}
     wanted = wanted or "train"
     if present and wanted not in present:
-        raise ValueError(f"{source} has no split {wanted!r}. Pass one of {', '.join(present)} as --data_split.")
+        raise MissingSplit(f"{source} has no split {wanted!r}. Pass one of {', '.join(present)} as --data_split.")
     return {file: f"the {split or 'train'} split" for file, split in splits.items() if (split or "train") != wanted}

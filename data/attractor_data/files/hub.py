@@ -14,6 +14,7 @@ from huggingface_hub.utils import httpx, parse_ratelimit_headers
 
 from .lines import plain_suffix
 from .names import is_hub_id, without_revision
+from .splits import SPLIT_NAMES, MissingSplit
 from .tables import DATA_SUFFIXES, TOKEN_SUFFIX
 
 logger = logging.getLogger(__name__)
@@ -95,7 +96,9 @@ def hub_files(repo_id: str, config: str | None, split: str) -> list[str]:
     builder = _first_contact(lambda: datasets.load_dataset_builder(name, config, revision=revision), repo_id)
     splits = builder.config.data_files or {}
     if split not in splits:
-        raise ValueError(
+        split = next((name for name in splits if SPLIT_NAMES.get(str(name).lower()) == split), split)
+    if split not in splits:
+        raise MissingSplit(
             f"{repo_id} has no split {split!r}. Pass one of {', '.join(map(str, splits))} as --data_split."
         )
     return list(splits[split])

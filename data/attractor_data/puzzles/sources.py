@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from huggingface_hub import hf_hub_download
-from huggingface_hub.errors import HfHubHTTPError
+from huggingface_hub.errors import HfHubHTTPError, RemoteEntryNotFoundError
 
 from ..files.encodings import UNICODE_OR_WESTERN
 from ..files.folders import list_files
@@ -17,6 +17,7 @@ from ..files.hub import FIRST_CONTACT_RETRIES, is_hub_dataset, retrying
 from ..files.json_files import json_values
 from ..files.lines import line_pieces, numbered_lines, plain_suffix
 from ..files.names import without_revision
+from ..files.splits import MissingSplit
 from ..files.tables import BINARY_SUFFIXES, DATA_SUFFIXES, JSON_SUFFIXES, table_rows
 from .files import at_least_one, records
 from .record import Puzzle, Record
@@ -87,6 +88,8 @@ def find_puzzles(source: str, split: str, encoding: str | None = None) -> Puzzle
     fetch = partial(hf_hub_download, repo_id, name, repo_type="dataset", revision=wanted)
     try:
         path = Path(retrying(fetch, source, FIRST_CONTACT_RETRIES))
+    except RemoteEntryNotFoundError as error:
+        raise MissingSplit(f"The Hub data set {source} has no {name}. Check the name and --data_split.") from error
     except HfHubHTTPError as error:
         raise FileNotFoundError(
             f"{source} is neither a local file nor a Hub data set with a {name}. Check the name and --data_split."

@@ -16,6 +16,7 @@ import datasets
 from ..files.folders import Listing, list_files
 from ..files.hub import Once, alone, download, hub_files, is_hub_dataset
 from ..files.lines import plain_suffix
+from ..files.splits import MissingSplit
 from ..files.tables import BINARY_SUFFIXES, DATA_SUFFIXES, TABLE_SUFFIXES, TOKEN_SUFFIX
 from . import version_1, version_2
 from .blocks import Corpus, even_edges
@@ -28,7 +29,7 @@ from .staging import FileCorpus
 from .token_files import TokenFiles
 from .turns import holds_turns
 
-READER_VERSION = 3  # raise it when the readers change what they yield
+READER_VERSION = 4  # Raise it when a run would get other documents, or get them in another order.
 PYTHON_REFERENCE = "python-reference"
 MAX_STAGED_DOWNLOAD_BYTES = 20 * 10**9
 
@@ -72,7 +73,7 @@ def open_corpus(
         raise ValueError(f"data_config applies to Hub data sets, and {source} is none. Leave it out.")
     elif source == PYTHON_REFERENCE:
         if split != "train" or encoding:
-            raise ValueError(f"{source} has no splits and no encoding. Leave out data_split and encoding.")
+            raise MissingSplit(f"{source} has no splits and no encoding. Leave out data_split and encoding.")
         reader.check_options_are_used(source, [])
         corpus = StagedCorpus(source, datasets.Dataset.from_dict({"text": _python_reference()}))
     else:

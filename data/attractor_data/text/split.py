@@ -41,6 +41,12 @@ def _chosen(corpus: Corpus, wanted: int) -> dict[bytes, str]:
     return chosen
 
 
+def _all_or_chosen(corpus: Corpus, most: int) -> dict[bytes, str]:
+    if len(corpus) > most:
+        return _chosen(corpus, most)
+    return {_digest(text): shortened(text, _MAX_VALIDATION_CHARACTERS) for text in corpus}
+
+
 @dataclass(frozen=True)
 class Split:
     """Validation documents are told by their content, so copies of them stay out of training too."""
@@ -48,6 +54,7 @@ class Split:
     corpus: Corpus
     validation: list[str]
     _held_out: frozenset[bytes]
+    validation_corpus: Corpus | None = None  # Where the validation documents came from, unless that is `corpus`.
 
     @classmethod
     def hold_out(cls, corpus: Corpus, documents: int, once: Once = alone) -> "Split":
@@ -55,6 +62,18 @@ class Split:
         wanted = min(documents, max(1, int(_MAX_VALIDATION_SHARE * len(corpus))))
         chosen = once(lambda: _chosen(corpus, wanted))
         return cls(corpus, list(chosen.values()), frozenset(chosen))
+
+    @classmethod
+    def with_validation(cls, corpus: Corpus, validation: Corpus, documents: int, once: Once = alone) -> "Split":
+        """Trains on `corpus`, and validates on up to `documents` of `validation`."""
+        chosen = once(lambda: _all_or_chosen(validation, documents))
+        return cls(corpus, list(chosen.values()), frozenset(chosen), validation)
+
+    @property
+    def largest_token(self) -> int:
+        """The largest token id that is known to be in the data, or 0 if the data is text."""
+        corpora = [self.corpus] if self.validation_corpus is None else [self.corpus, self.validation_corpus]
+        return max(corpus.largest_token or 0 for corpus in corpora)
 
     @property
     def fingerprint(self) -> str:

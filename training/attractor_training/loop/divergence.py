@@ -11,6 +11,7 @@ _BLOWN_UP, _FAR_OFF = 2, 10  # times the loss of guessing
 _LEARNED = 0.9  # of the first loss
 _WELL_LEARNED, _AT_CHANCE = 0.75, 0.98  # of ln(vocabulary)
 _COLLAPSE_FACTOR, _COLLAPSE_NATS = 1.5, 1
+_ROUNDING = 1e-6  # of a loss in float32, relative to it
 _MOST_SKIPPED_SHARE, _MOST_SKIPPED_AT_THE_END = 0.25, 2
 
 
@@ -65,11 +66,22 @@ class Watch:
             return f"its loss rose from {self._first:.3g} to {self._peak:.3g}, and ended near {ended:.3g}"
         return f"its loss had reached {self._best:.3g}, and ended near {ended:.3g}" if self._has_collapsed() else None
 
-    def fault(self, validation_loss: float | None) -> str | None:
-        """Why the run, if it ends here, has diverged."""
+    def _ignores_its_input(self, validation_loss: float | None) -> bool:
+        """A model whose states have overflowed gives every token the same logit, which is chance to the last digit."""
+        losses = list(self._recent)[-_LAST_FEW:] if validation_loss is None else [validation_loss]
+        return bool(losses) and all(math.isclose(loss, self._chance, rel_tol=_ROUNDING) for loss in losses)
+
+    def fault(self, scores: dict[str, float]) -> str | None:
+        """Returns why the run has diverged if it ends here with these validation scores, or None."""
+        validation_loss = scores.get("loss")
         is_often = self._skipped > max(1, _MOST_SKIPPED_SHARE * self._steps)
         if is_often or self._skipped_in_a_row > _MOST_SKIPPED_AT_THE_END or 0 < self._skipped == self._steps:
             return f"{self._skipped} of its {self._steps} steps were skipped, as the loss or gradient was not finite"
         if validation_loss is not None and not validation_loss <= _FAR_OFF * self._guessing:
             return self._loss_fault() or f"its validation loss is {validation_loss:.3g}"
-        return self._loss_fault()
+        if fault := self._loss_fault():
+            return fault
+        if self._ignores_its_input(validation_loss):
+            return f"it ended exactly at chance, with a loss of {self._chance:.3g} whatever it reads"
+        not_finite = [name for name, score in scores.items() if not math.isfinite(score)]
+        return f"its validation's {not_finite[0]} is not finite" if not_finite else None

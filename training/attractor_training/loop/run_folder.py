@@ -21,6 +21,7 @@ from attractor_data.text.corpus import READER_VERSION
 from attractor_hub.records import RESULTS, RUN, read_record, write_record
 
 from ..recipes.files import BUILT_IN_DATA, differences, load_recipe, resolved
+from ..recipes.migration import with_defaults_of
 from ..recipes.schema import Recipe
 from .checkpoints import Checkpoints, set_aside
 from .saved_files import damaged
@@ -69,6 +70,12 @@ class RunFolder:
     def reader_version(self) -> int:
         """A run reads its data as it did when it began."""
         return run.get("reader_version", 1) if (run := self._record()) else READER_VERSION
+
+    def as_begun(self, recipe: Recipe) -> Recipe:
+        """Returns `recipe` with the defaults that the run in this folder began with, if those have changed since."""
+        if self.reader_version < 4:  # Release 0.1 began it.
+            return with_defaults_of(load_recipe(self.path / RECIPE), recipe)
+        return recipe
 
     def reads_elsewhere(self, recipe: Recipe) -> bool:
         """Whether the run began with its data under another name. `check_data` then tells if it is the same."""

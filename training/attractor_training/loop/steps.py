@@ -5,8 +5,10 @@ import math
 import sys
 import time
 from collections import defaultdict
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +20,11 @@ from tqdm import tqdm
 from attractor_data.errors import TrainingInterrupted
 from attractor_eval.processes import from_all_processes, on_main_process, progress_bar
 
+from ..recipes.costs import duration
 from ..recipes.schema import Recipe
+from .best_weights import BestWeights, validation_interval
 from .checkpoints import SHARDS, load_state
+from .counters import seconds_of
 from .description import compile_layers
 from .divergence import Watch
 from .optimizer import Optimizers, put_tensors, take_tensors
@@ -31,6 +36,7 @@ from .task import Batch, Task
 
 logger = logging.getLogger(__name__)
 
+_USUAL_EVAL_STEPS = 500
 _ON_THE_BAR = {
     "length": "length",
     "loss": "loss",
@@ -44,6 +50,11 @@ def _warn(message: str, *values: Any) -> None:
     """On a line of its own, above the progress bar."""
     with tqdm.external_write_mode(sys.stderr):
         logger.warning(message, *values)
+
+
+def _headline(scores: dict[str, float]) -> str:
+    name = "loss" if "loss" in scores else "accuracy"
+    return f"{name} {scores[name]:.4g}"
 
 
 @dataclass
@@ -98,6 +109,7 @@ class Loop:
         self.optimizers = Optimizers(task.model, parts, recipe, across_processes=accelerator.num_processes > 1)
         self.progress = Progress()
         state = load_state(checkpoint) if checkpoint else None
+        self.best = BestWeights(**state.get("best", {})) if state else BestWeights()
         if checkpoint and state:
             self.progress = Progress(**state["progress"])
             if (checkpoint / SHARDS).is_dir():
@@ -108,21 +120,21 @@ class Loop:
         self._is_too_slow_to_stop = False
 
     def run(self) -> dict[str, float]:
-        """Trains to the recipe's last step, and returns the validation scores there."""
+        """Trains until the last step, or until validation stops improving, and returns the scores of the result."""
         recipe, progress = self.recipe, self.progress
-        if self.task.starts_trained and not progress.step:
-            logger.info("Before training: loss %.4g.", self._validate()["loss"])
         for row in self.folder.logged(progress.step) if self.accelerator.is_main_process else ():
             self.watch.observe(row)
-        self._settle_buckets()
+        step_seconds = self._rehearse()
         self.task.start(self._stream_states)
+        if not progress.step and (recipe.starts_trained or recipe.keeps_best):
+            self._validate_the_start(step_seconds)
         scores, saved_at = None, time.monotonic()
         bar = progress_bar(total=self._steps(), initial=progress.step, desc="training", unit="step", mininterval=1)
         with caught_signals() as caught, bar:
-            while progress.step < self._steps():
+            while not self._is_over():
                 began, metrics = time.monotonic(), self._step()
                 bar.total = self._steps()
-                if progress.step == self._steps() or self._due(recipe.eval_steps):
+                if progress.step == self._steps() or self._due(self._eval_steps()):
                     scores = self._validate()
                     metrics |= {f"eval_{name}": value for name, value in scores.items()}
                 self._log(metrics)
@@ -142,15 +154,78 @@ class Loop:
                     if not self._is_too_slow_to_stop and (warning := too_slow_to_stop(saved_at - began)):
                         self._is_too_slow_to_stop = True
                         _warn("%s", warning)
-                if stop and progress.step < self._steps():
+                if stop and not self._is_over():
                     _warn("Stopped and saved at step %d. Run the same command to resume.", progress.step)
                     raise TrainingInterrupted(stop)
+        if progress.step < self._steps():
+            logger.info("Stopped at step %d of %d, as validation no longer improves.", progress.step, self._steps())
+        if recipe.keeps_best:
+            self._report_the_best()
+            return self.best.scores
         self.check_weights()
         return scores or self._validate()
 
+    def validate_a_stopped_run(self) -> None:
+        """Lets the weights at which a signal stopped the run compete with the best ones.
+
+        The checkpoint has been written without this validation, so the resumed run goes on as an unbroken one would.
+        """
+        self._validate()
+
+    @contextmanager
+    def chosen_model(self) -> Iterator[None]:
+        """Within this, the task's model is whole and has the weights to save. No step may follow it."""
+        with self.task.gathered():
+            if self.recipe.keeps_best:
+                self.best.restore(self.task.trained_weights())
+            yield
+
+    def fault(self, scores: dict[str, float]) -> str | None:
+        """Returns why the finished run has diverged, or None. What followed the weights that it kept does not count."""
+        has_improved = self.recipe.keeps_best and self.best.error < self.best.first_error
+        return None if has_improved else self.watch.fault(scores)
+
+    def _is_over(self) -> bool:
+        patience = self.recipe.early_stopping_patience if self.recipe.keeps_best else 0
+        return self.progress.step >= self._steps() or 0 < patience <= self.best.validations_without_gain
+
+    def _eval_steps(self) -> int:
+        if self.recipe.eval_steps != "auto":
+            return self.recipe.eval_steps
+        if not self.recipe.keeps_best:
+            return _USUAL_EVAL_STEPS
+        return validation_interval(self._steps(), self.task.epoch_steps, self.task.validation_steps)
+
+    def _validate_the_start(self, step_seconds: float) -> None:
+        """Scores the model before its first step, and says how long the run will take."""
+        started = time.perf_counter()
+        scores = self._validate()
+        validation_seconds = time.perf_counter() - started
+        logger.info("Before training: %s.", _headline(scores))
+        if getattr(self.recipe, "train_flops", None):  # The number of steps is not known yet.
+            return
+        steps = self._steps()
+        validations = math.ceil(steps / (self._eval_steps() or steps))
+        seconds = steps * step_seconds + validations * validation_seconds
+        may_stop = self.recipe.keeps_best and self.recipe.early_stopping_patience
+        sooner = ", or less if validation stops improving" if may_stop else ""
+        logger.info("Training for %s step(s) will take about %s%s.", f"{steps:,}", duration(seconds), sooner)
+        if self.recipe.keeps_best:
+            logger.info("Ctrl-C saves the best model so far.")
+
+    def _report_the_best(self) -> None:
+        best = self.best
+        if best.step == 0:
+            logger.warning(
+                "Every validation was worse than the one before training, so the saved model is the one that the run "
+                "began with. Try more data, or lower learning rates."
+            )
+        elif best.step < self.progress.step:
+            logger.info("Keeping the weights of step %d, which validated best: %s.", best.step, _headline(best.scores))
+
     def checkpoint_bytes(self) -> int:
-        """At least: the trained weights, and one moment for each."""
-        return 8 * self.task.model.num_parameters(only_trainable=True)
+        """At least: the trained weights, and one moment for each, and any copy of the best weights."""
+        return (12 if self.recipe.keeps_best else 8) * self.task.model.num_parameters(only_trainable=True)
 
     def most_checkpoints(self) -> int:
         """An old one goes only once the next is whole. A signal may always ask for one."""
@@ -199,19 +274,29 @@ class Loop:
             "skipped_steps": progress.skipped_steps,
         }
 
-    def _settle_buckets(self) -> None:
-        """DDP regroups gradients after its first backward pass, which changes how sums over processes round.
+    def _rehearse(self) -> float:
+        """Takes the gradient of one micro-batch and throws it away, where that is of use. Returns a step's seconds.
 
-        A pass that is thrown away gets that over with, so that a resumed run rounds as an unbroken one does.
+        It times a run that says in advance how long it will take. And DDP regroups gradients after its first backward
+        pass, which changes how sums over processes round: with that over, a resumed run rounds as an unbroken one does.
         """
-        if self.accelerator.num_processes > 1 and not is_sharded(self.model):
-            self.task.start(self._stream_states)
-            batch = self.task.next_batch()
-            accumulate_gradients(
-                self.accelerator, self.model, self.task, batch._replace(micro_batches=batch.micro_batches[:1])
-            )
-            self.model.zero_grad()
-            self.task.close()
+        recipe = self.recipe
+        device = self.accelerator.device
+        is_timed = not self.progress.step and (recipe.starts_trained or recipe.keeps_best)
+        uses_ddp = self.accelerator.num_processes > 1 and not is_sharded(self.model)
+        if not (is_timed or uses_ddp):
+            return 0.0
+
+        self.task.start(self._stream_states)
+        batch = self.task.next_batch()
+        first_part = batch._replace(micro_batches=batch.micro_batches[:1])
+        rehearsal = partial(accumulate_gradients, self.accelerator, self.model, self.task, first_part)
+        if is_timed and (device.type != "cpu" or recipe.torch_compile):
+            seconds_of(rehearsal, device)  # The first call loads or compiles kernels.
+        seconds = seconds_of(rehearsal, device)
+        self.model.zero_grad()
+        self.task.close()
+        return seconds * len(batch.micro_batches)
 
     def _due(self, interval: int) -> bool:
         return interval > 0 and self.progress.step % interval == 0
@@ -223,8 +308,15 @@ class Loop:
         return signal_number, bool(anyone_overdue)
 
     def _validate(self) -> dict[str, float]:
-        with self.task.gathered(), self.accelerator.autocast():
-            return self.task.validate()
+        with self.task.gathered():
+            with self.accelerator.autocast():
+                scores = self.task.validate()
+            if self.recipe.keeps_best:
+                step = self.progress.step
+                has_unread_data = step < (self.task.epoch_steps or 0)
+                error = self.task.validation_error(scores)
+                self.best.consider(step, error, scores, self.task.trained_weights(), has_unread_data)
+        return scores
 
     def _log(self, metrics: dict[str, float]) -> None:
         if self.accelerator.is_main_process:
@@ -248,6 +340,7 @@ class Loop:
         with self.task.gathered():
             streams = from_all_processes(self.task.state())
             state = {"progress": asdict(self.progress), "optimizers": optimizers, "streams": streams}
+            state["best"] = vars(self.best)
             on_main_process(
                 lambda: checkpoints.save(step, self.task.save_checkpoint, state, self.recipe.save_total_limit)
             )

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from torch import Tensor, nn
 from transformers import PreTrainedModel
 
+from attractor_data.files.names import public_name
 from attractor_hub.loading import load_config
 
 from ..recipes.presets import CONFIG_CLASSES
@@ -32,8 +33,9 @@ class Task(ABC):
     item_name: str  # plural
     fingerprint: str  # tells one body of data from another
     validation_name: str | None = None  # if validation is not on a held-out part of the data
-    starts_trained = False  # so that its scores before the first step are worth showing
     steps: int | None = None  # of the run, where the size of the data decides that
+    epoch_steps: int | None = None  # The steps in one pass over the data, where that is known.
+    validation_steps = 0.0  # How many training batches the validation data would fill, where that is known.
 
     @abstractmethod
     def describe(self) -> ModelDescription: ...
@@ -63,6 +65,14 @@ class Task(ABC):
 
     @abstractmethod
     def validate(self) -> dict[str, float]: ...
+
+    def validation_error(self, scores: dict[str, float]) -> float:
+        """Returns the one figure by which the results of `validate` are compared. Lower is better."""
+        return scores["loss"] if "loss" in scores else 1 - scores["accuracy"]
+
+    def trained_weights(self) -> dict[str, Tensor]:
+        """Returns, by name, those of the weights that `save` writes which training changes."""
+        return {name: weight for name, weight in self.model.named_parameters() if weight.requires_grad}
 
     @abstractmethod
     def save(self, folder: Path) -> None:
@@ -101,6 +111,13 @@ class Task(ABC):
 
     def close(self) -> None:  # noqa: B027
         """Stops whatever `start` set going."""
+
+
+def validation_source(recipe: Recipe) -> str:
+    """Names, for a model card, the validation data of a run that holds nothing out."""
+    if recipe.eval_data:
+        return public_name(recipe.eval_data)
+    return f"the validation split of {public_name(str(recipe.data))}"
 
 
 def configured(recipe: Recipe, shape_fields: Sequence[str]) -> Any:

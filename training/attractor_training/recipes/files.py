@@ -20,6 +20,7 @@ from modeling_attractor.solver_rules import SOLVERS
 from ..tasks.language_models import SHAPE_FIELDS
 from ..tasks.puzzle_data import GENERATED
 from ..tasks.puzzles import GRID_SHAPE_FIELDS
+from .migration import migrated
 from .presets import CONFIG_CLASSES, SAVED, saved_model
 from .schema import (
     FINE_TUNING_LENGTH,
@@ -35,7 +36,7 @@ from .schema import (
 from .values import check_range, parse_value
 
 SHIPPED = {file.stem: file for file in sorted(Path(__file__).parent.glob("*/*.yaml"), key=lambda file: file.name)}
-SOURCE_FIELDS = ("data", "tokenizer", "init_from", "backbone")
+SOURCE_FIELDS = ("data", "eval_data", "tokenizer", "init_from", "backbone")
 BUILT_IN_DATA = (PYTHON_REFERENCE, GENERATED, *GENERATORS, LIARS)
 _GENERATORS_OF: dict[type, list[str]] = {SequenceRecipe: list(GENERATORS), StoryRecipe: [LIARS]}
 _SUBJECTS = {AttractorGridConfig: "puzzles", BaselineConfig: "a baseline", GraftConfig: "a pretrained model"}
@@ -56,6 +57,9 @@ UNUSED_WHEN = {
 # A saved model has these, and a shipped recipe's give way to them.
 _OF_THE_WEIGHTS = {*SHAPE_FIELDS, *GRID_SHAPE_FIELDS, "rope_theta", "backbone"}
 _EPOCHS = ("num_train_epochs", "conversation_epochs")
+# Each kind of recipe has one of these. Its default is the size of a held-out part, and the user's own data gets more.
+_VALIDATION_SIZES = ("eval_documents", "eval_sequences", "eval_puzzles")
+_EVAL_DATA_SIZE = 1000
 # These follow from the tokenizer or are no choice at all.
 _NOT_IN_RECIPES = ("format_version", "use_cache", "bos_token_id", "eos_token_id", "pad_token_id")
 
@@ -82,13 +86,15 @@ def _own_fields(recipe_class: type[Recipe], preset: str) -> dict[str, dataclasse
 
 def _read_values(path: Path, later: dict[str, Any]) -> dict[str, Any]:
     """A file's fields, on top of those of the shipped recipe that it `extends`. `later` will go on top of both."""
-    values = read_fields(path)
+    values = migrated(read_fields(path))
     if (version := values.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
         raise ValueError(
             f"{path} has format {version}, and this code reads {FORMAT_VERSION}. Upgrade modeling-attractor."
         )
     if later.get("init_from") and path in SHIPPED.values():
-        values = {name: value for name, value in values.items() if name not in _OF_THE_WEIGHTS}
+        values = {name: value for name, value in values.items() if name not in (*_OF_THE_WEIGHTS, "eval_steps")}
+    if later.get("eval_data") and path in SHIPPED.values():
+        values = {name: value for name, value in values.items() if name not in _VALIDATION_SIZES}
     if "extends" not in values:
         return values
     if (base := str(values.pop("extends")).strip().lower()) not in SHIPPED:
@@ -125,7 +131,9 @@ def _for_saved_model(values: dict[str, Any], overrides: dict[str, Any]) -> dict[
     if CONFIG_CLASSES[preset] is GraftConfig:  # LoRA wants other rates
         usual = read_fields(SHIPPED["finetune"])
         own = {name: value for name, value in values.items() if value != usual.get(name) or name == "num_train_epochs"}
-        values = _without_outdated(_without_outdated(read_fields(SHIPPED["pretrained"]), own) | own, overrides)
+        values = _without_outdated(
+            _without_outdated(_read_values(SHIPPED["pretrained"], values | overrides), own) | own, overrides
+        )
     not_for = _NOT_FOR.get(CONFIG_CLASSES[preset], ()) if CONFIG_CLASSES[preset] is BaselineConfig else ()
     values = {name: value for name, value in values.items() if not name.startswith(not_for)}
     wanted = (values | overrides).get("sequence_length") or min(context, FINE_TUNING_LENGTH)
@@ -173,6 +181,8 @@ def load_recipe(source: str | Path, **overrides: Any) -> Recipe:
         }
         if (value := parsed.get(name)) and value not in built_in and not is_hub_id(without_revision(value)[0]):
             parsed[name] = os.path.abspath(os.path.expanduser(value))
+    if parsed.get("eval_data"):
+        parsed = {name: _EVAL_DATA_SIZE for name in _VALIDATION_SIZES if name in own} | parsed
     if (solver := parsed.get("train_solver", "").strip().lower()) in SOLVERS.built_in:
         parsed["train_solver"] = solver
     model = {name: parsed.pop(name) for name in list(parsed) if name not in own}
@@ -200,9 +210,17 @@ def _check_together(recipe: Recipe) -> None:
                 raise ValueError(f"{name} does nothing with backbone_training={recipe.backbone_training}. Drop it.")
         if recipe.push_to_hub and recipe.save_only_trained and os.path.isabs(recipe.backbone or recipe.init_from or ""):
             raise ValueError("Nobody else could load it without its backbone, a folder here. Drop save_only_trained.")
+    if (
+        isinstance(recipe, PretrainedRecipe)
+        and recipe.eval_data
+        and recipe.eval_characters != PretrainedRecipe.eval_characters
+    ):
+        raise ValueError(
+            "eval_characters shortens held-out documents, and those of eval_data are scored whole. Drop it."
+        )
     if recipe.adam_atan2 and recipe.adam_epsilon != Recipe.adam_epsilon:
         raise ValueError("Adam-atan2 has no epsilon. Leave out adam_epsilon, or turn off adam_atan2.")
-    if recipe.encoding and recipe.data in BUILT_IN_DATA:
+    if recipe.encoding and recipe.data in BUILT_IN_DATA and not recipe.eval_data:
         raise ValueError(f"{recipe.data} is read from no file, and has no encoding. Leave out encoding.")
     if recipe.fsdp_group_size and not recipe.fsdp:
         raise ValueError("fsdp_group_size does nothing without --fsdp. Add it, or drop this.")

@@ -1,12 +1,17 @@
-"""What a run would take, worked out without data and without allocating the model."""
+"""What a run would take, worked out without allocating the model. Local data is counted if it sets the length."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
 from transformers import AutoModelForCausalLM
 
+from attractor_data.files.hub import is_hub_dataset
 from attractor_data.tasks.generators import GENERATORS
-from attractor_hub.sources import load_tokenizer
+from attractor_data.text.corpus import READER_VERSION
+from attractor_hub.chat import PLAIN_CHAT_TEMPLATE
+from attractor_hub.sources import for_continuing, load_tokenizer
+from attractor_hub.trained_weights import backbone_source
 from modeling_attractor import AttractorForGridReasoning
 from modeling_attractor.lm_decoder_config import DecoderConfig
 
@@ -18,6 +23,8 @@ from ..tasks.puzzles import grid_config
 from ..tasks.sequence_encoding import generator_tokenizer
 from ..tasks.sequences import sequence_config
 from ..tasks.stories import story_config
+from ..tasks.text import model_config
+from ..tasks.text_data import open_feed, open_split
 from .costs import cost_lines
 from .files import BUILT_IN_DATA
 from .memory import device_gigabytes, estimate, fitted, weightless_model
@@ -105,7 +112,26 @@ def _sequence_plan(recipe: SequenceRecipe, processes: int, parameters: str) -> s
     )
 
 
+def _counted_steps(recipe: TextRecipe, processes: int) -> int | None:
+    """Counts the steps of a run whose length is in epochs. None if that would take a download or a new tokenizer."""
+    if not recipe.num_train_epochs or recipe.data is None or is_hub_dataset(recipe.data):
+        return None
+    config = model_config(recipe)
+    source = recipe.tokenizer or recipe.init_from
+    if source is None and isinstance(recipe, PretrainedRecipe):
+        source = backbone_source(config)
+    if source is None:
+        return None
+    tokenizer = for_continuing(load_tokenizer(source, getattr(recipe, "trust_remote_code", False)))
+    tokenizer.chat_template = tokenizer.chat_template or PLAIN_CHAT_TEMPLATE
+    split = open_split(recipe, READER_VERSION, tokenizer)
+    return open_feed(recipe, config, split, tokenizer, processes, READER_VERSION, is_new=True).steps
+
+
 def _describe_text(recipe: TextRecipe, processes: int, mixed_precision: str) -> str:
+    counted_steps = _counted_steps(recipe, processes)
+    if counted_steps:
+        recipe = replace(recipe, max_steps=counted_steps, num_train_epochs=None, conversation_epochs=None)
     figures = plan(recipe, processes, mixed_precision)
     trained, frozen = figures["trained_parameters"], figures["parameters"] - figures["trained_parameters"]
     shares = f": {trained:,} trained and {frozen:,} frozen" if isinstance(recipe, PretrainedRecipe) else ""
@@ -117,10 +143,9 @@ def _describe_text(recipe: TextRecipe, processes: int, mixed_precision: str) -> 
         lines.insert(1, f"run           {recipe.num_train_epochs:g} epoch(s), at {recipe.batch_tokens:,} tokens a step")
     if recipe.conversation_epochs:
         epochs = f"{recipe.conversation_epochs:g} epoch(s)"
-        lines.insert(3, f"              Those are for plain text. Questions and conversations take {epochs}.")
-    unread = ["data          not read; `attractor data` checks and counts it"] * (
-        recipe.data not in (None, *BUILT_IN_DATA)
-    )
+        lines.insert(2, f"              That is for plain text. Questions and conversations take {epochs}.")
+    is_unread = not counted_steps and recipe.data not in (None, *BUILT_IN_DATA)
+    unread = ["data          not read; `attractor data` checks and counts it"] if is_unread else []
     return "\n".join([*lines, *cost_lines(recipe, figures), *unread])
 
 

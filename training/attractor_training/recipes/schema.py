@@ -22,6 +22,7 @@ class Recipe:
     preset: str = _field("tiny", "the model's configuration, before any fields that override it")
     init_from: str | None = _field(None, "a saved model to continue from, in place of the preset")
     data: str | None = _field(None, "a file, folder, glob or Hub data set")
+    eval_data: str | None = _field(None, "data to validate on; by default a validation split, or a held-out part")
     encoding: str | None = _field(None, "of the data's text files, such as cp1251; by default it is told from each")
     max_steps: int | None = _field(None, "optimizer steps; the schedule is fitted to them", least=1)
     seed: int = _field(42, "seeds the weights and the order of the data", least=0, below=2**32)
@@ -47,7 +48,16 @@ class Recipe:
     fsdp: bool = _field(False, "shard weights, gradients and optimizer state over the processes", free=True)
     fsdp_group_size: int | None = _field(None, "shard within groups this large, such as a node", least=1, free=True)
 
-    eval_steps: int = _field(500, "steps between validations; 0 validates at the end only", least=0, free=True)
+    eval_steps: int | Literal["auto"] = _field(
+        "auto",
+        "steps between validations: auto is 500, or fewer to fine-tune; 0 is at the end only",
+        least=0,
+        free=True,
+    )
+    load_best_model_at_end: bool | Literal["auto"] = _field(
+        "auto", "save the weights that validate best, not the last; auto does so to fine-tune or to stop early"
+    )
+    early_stopping_patience: int = _field(0, "stop after this many validations without a gain; 0 never does", least=0)
     save_steps: int = _field(500, "steps between checkpoints; 0 saves only on a signal", least=0, free=True)
     save_minutes: float = _field(0, "also save when this long has passed; 0 does not", least=0, free=True)
     save_total_limit: int = _field(2, "checkpoints to keep", least=1, free=True)
@@ -59,6 +69,18 @@ class Recipe:
     license: str | None = _field(None, "a Hub licence identifier for the model card, such as mit", free=True)
 
     model: dict[str, Any] = field(default_factory=dict)  # the fields that belong to the model's configuration
+
+    @property
+    def starts_trained(self) -> bool:
+        """Whether the run begins with a model that can already do its task."""
+        return bool(self.init_from)
+
+    @property
+    def keeps_best(self) -> bool:
+        """Whether the run ends with the weights that validated best."""
+        if self.load_best_model_at_end == "auto":
+            return self.starts_trained or self.early_stopping_patience > 0
+        return self.load_best_model_at_end
 
     @property
     def steps(self) -> int:
@@ -155,6 +177,11 @@ class BackboneRecipe(LanguageRecipe):
 @dataclass(frozen=True, kw_only=True)
 class PretrainedRecipe(BackboneRecipe, TextRecipe):
     eval_characters: int = _field(1000, "pretrained: how much of each held-out document is scored", least=1)
+
+    @property
+    def starts_trained(self) -> bool:
+        """The model begins as its backbone, which can already predict text."""
+        return True
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -43,6 +43,7 @@ class ExampleFeed(Feed):
         found, self._numbers = on_main_process(lambda: self._usable(split))
         mean_tokens = found.tokens / (found.documents - found.too_long - found.unscored)
         self._epoch_steps = math.ceil(len(self._numbers) / max(1, round(recipe.batch_tokens / mean_tokens)))
+        self.epoch_steps = self._epoch_steps
         epochs = recipe.conversation_epochs or recipe.num_train_epochs
         self.steps = math.ceil(epochs * self._epoch_steps) if epochs else None
         logger.info(

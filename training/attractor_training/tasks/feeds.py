@@ -1,5 +1,6 @@
 """Where a text run's batches come from."""
 
+import logging
 import math
 from abc import ABC, abstractmethod
 from typing import Any
@@ -16,6 +17,8 @@ from modeling_attractor.lm_decoder_config import DecoderConfig
 from ..loop.task import Batch
 from ..recipes.schema import FINE_TUNING_LENGTH, PretrainedRecipe, TextRecipe
 from .packing import PackedStream, Place
+
+logger = logging.getLogger(__name__)
 
 
 def row_length(recipe: TextRecipe, config: DecoderConfig) -> int:
@@ -45,6 +48,7 @@ class Feed(ABC):
 
     length: int  # of the longest row
     steps: int | None  # of the run, if that is counted in epochs
+    epoch_steps: int | None  # The steps in one pass over the data, if the data has been counted.
 
     @abstractmethod
     def start(self, states: list[Any] | None) -> None: ...
@@ -70,6 +74,7 @@ class PackedFeed(Feed):
         encoder: DocumentEncoder,
         processes: int,
         is_new: bool,
+        exact_epochs: bool,
     ) -> None:
         self._recipe, self._split, self._encoder = recipe, split, encoder
         self._rows, self.length = batch_shape(recipe, config, processes)
@@ -77,9 +82,16 @@ class PackedFeed(Feed):
         if is_new:
             on_main_process(self._check_size)
         self.steps = None
-        if epochs := recipe.num_train_epochs:
-            tokens = on_main_process(lambda: survey(split.corpus, encoder, counts=split.is_training)).tokens
-            self.steps = math.ceil(epochs * tokens / recipe.batch_tokens)
+        self.epoch_steps = None
+        epochs = recipe.num_train_epochs
+        # Lanes of unequal length would repeat some text and never reach other text. Only shuffled rows can share one.
+        self._has_one_lane = exact_epochs and bool(epochs and recipe.shuffle_tokens)
+        if epochs or recipe.keeps_best:
+            found = on_main_process(lambda: survey(split.corpus, encoder, counts=split.is_training))
+            self.epoch_steps = math.ceil(found.tokens / recipe.batch_tokens)
+            self.steps = math.ceil(epochs * found.tokens / recipe.batch_tokens) if epochs else None
+            tokens = f"About {found.tokens:,}" if found.estimated else f"{found.tokens:,}"
+            logger.info("%s tokens to train on, in %s step(s) an epoch.", tokens, f"{self.epoch_steps:,}")
 
     def _check_size(self) -> None:
         tokens = 0
@@ -103,6 +115,7 @@ class PackedFeed(Feed):
             sequence_length=self.length,
             lanes=self._rows,
             own_lanes=own_share(range(self._rows)),
+            one_lane=self._has_one_lane,
             seed=self._recipe.seed,
             shuffle_tokens=self._recipe.shuffle_tokens,
             workers=self._recipe.dataloader_num_workers,

@@ -7,12 +7,15 @@ processes or workers share the lanes.
 
 A document much longer than a row would fill its lane for many steps on end. So a lane can pack a round of rows at
 once, and hand them out in random order.
+
+Lanes end an epoch at different steps. A run that must read everything exactly once has one lane, which fills all rows.
 """
 
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from functools import lru_cache
+from itertools import cycle
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -138,27 +141,34 @@ class PackedStream:
         lanes: int,
         own_lanes: Sequence[int],
         seed: int,
+        one_lane: bool = False,
         shuffle_tokens: int = 0,
         workers: int = 1,
         places: dict[int, Place] | None = None,
     ) -> None:
-        dealer = _Dealer(split, lanes, seed)
-        self.places = {lane: places[lane] if places else Place() for lane in own_lanes}
-        round_rows = shuffle_tokens // (lanes * sequence_length)
-        self._lanes = [
-            _Lane(dealer, encoder, lane, place).rows(sequence_length, round_rows) for lane, place in self.places.items()
-        ]
+        # With one lane, every process packs all rows of a batch and keeps its own.
+        self._lane_of_row = [0] * lanes if one_lane else list(own_lanes)
+        self._own_rows = own_lanes if one_lane else range(len(own_lanes))
+        dealer = _Dealer(split, 1 if one_lane else lanes, seed)
+        self.places = {lane: places[lane] if places else Place() for lane in self._lane_of_row}
+        round_rows = shuffle_tokens // (dealer.lanes * sequence_length)
+        self._lanes = {
+            lane: _Lane(dealer, encoder, lane, place).rows(sequence_length, round_rows)
+            for lane, place in self.places.items()
+        }
         # A lane always goes to the same single thread, which keeps its rows in order.
         self._workers = [threads(min(workers, 1)) for _ in range(min(workers or 1, len(self._lanes)))]
+        self._worker_of_lane = dict(zip(self._lanes, cycle(self._workers)))
         self._ahead = deque(self._order_batch() for _ in range(BATCHES_AHEAD))
 
     def _order_batch(self) -> list[Future[tuple[Row, Place]]]:
-        return [self._workers[i % len(self._workers)].submit(lane.__next__) for i, lane in enumerate(self._lanes)]
+        return [self._worker_of_lane[lane].submit(self._lanes[lane].__next__) for lane in self._lane_of_row]
 
     def __next__(self) -> PackedBatch:
         self._ahead.append(self._order_batch())
-        rows, places = zip(*(future.result() for future in self._ahead.popleft()), strict=True)
-        self.places = dict(zip(self.places, places, strict=True))
+        packed, places = zip(*(future.result() for future in self._ahead.popleft()), strict=True)
+        self.places = dict(zip(self._lane_of_row, places, strict=True))
+        rows = [packed[index] for index in self._own_rows]
         tokens = torch.from_numpy(np.stack([row.tokens for row in rows])).long()
         return PackedBatch(tokens, sum(row.text_bytes for row in rows))
 

@@ -1,8 +1,11 @@
 """Opening and saving an attractor on a pretrained model, and next-token prediction with one."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 from transformers import PreTrainedModel, PreTrainedTokenizerFast
 from transformers.dynamic_module_utils import custom_object_save
@@ -39,6 +42,31 @@ class GraftTask(Task):
         if self._recipe.backbone_training == "frozen":  # its dropout would only be noise
             self.model.model.backbone.eval()
 
+    @contextmanager
+    def _as_saved(self) -> Iterator[None]:
+        """Within this, the model computes what it will once it is saved.
+
+        Saving merges LoRA into the backbone's dtype. In half precision that rounds away a part of what was learned.
+        """
+        from peft.tuners.lora import LoraLayer
+
+        is_rounded = self._own_dtype.itemsize < 4 and not self._recipe.save_only_trained
+        adapters = [module for module in self.model.modules() if is_rounded and isinstance(module, LoraLayer)]
+        weights = {weight for adapter in adapters for weight in adapter.get_base_layer().parameters(recurse=False)}
+        originals = {weight: weight.detach().to("cpu", copy=True) for weight in weights}
+        try:
+            with torch.autocast(self.model.device.type, enabled=False):
+                for adapter in adapters:
+                    adapter.merge()
+            for weight in weights:
+                weight.data.copy_(weight.data.to(self._own_dtype))
+            yield
+        finally:
+            for adapter in adapters:
+                adapter.merged_adapters.clear()  # `unmerge` would subtract, and keep the rounding.
+            for weight, original in originals.items():
+                weight.data.copy_(original)
+
     def saved_bytes(self) -> int:
         trained = self.model.num_parameters(only_trainable=True)
         frozen = 0 if self._recipe.save_only_trained else self.model.num_parameters() - trained
@@ -67,11 +95,16 @@ class GraftTask(Task):
 
 class PretrainedTask(GraftTask, TextTask):
     _recipe: PretrainedRecipe
-    starts_trained = True
 
     def loss(self, model: nn.Module, micro_batch: dict[str, Any]) -> tuple[Tensor, dict[str, Tensor]]:
         self._quiet_backbone()
         return super().loss(model, micro_batch)
 
+    def validate(self) -> dict[str, float]:
+        with self._as_saved():
+            return super().validate()
+
     def _held_out(self) -> list[str]:
+        if self._recipe.eval_data:
+            return self._split.validation
         return [shortened(text, self._recipe.eval_characters) for text in self._split.validation]

@@ -56,13 +56,14 @@ class PuzzleTask(Task):
 
     item_name = "puzzles"
 
-    def __init__(self, recipe: GridRecipe, accelerator: Accelerator, checkpoint: Path | None) -> None:
+    def __init__(
+        self, recipe: GridRecipe, accelerator: Accelerator, checkpoint: Path | None, reader_version: int
+    ) -> None:
         self._recipe, self._accelerator = recipe, accelerator
         config = load_config(str(checkpoint)) if checkpoint else grid_config(recipe)
         if recipe.batch_puzzles < accelerator.num_processes:
             raise ValueError(f"batch_puzzles must be at least the number of processes, {accelerator.num_processes}.")
-        self._split, self._revision, held_out = load_puzzle_data(recipe, config.puzzle)
-        self.validation_name = None if held_out else "generated puzzles"
+        self._split, self._revision, self.validation_name = load_puzzle_data(recipe, config.puzzle, reader_version)
         self.fingerprint = self._split.fingerprint
         if source := str(checkpoint) if checkpoint else recipe.init_from:
             self.model = load_weights(AttractorForGridReasoning, source, config, dtype="float32")
@@ -184,6 +185,10 @@ class PuzzleTask(Task):
         attempts = attempt(self._average, questions, self._recipe.per_device_train_batch_size)
         report = puzzle_report(attempts, answers, self.model.config.puzzle)
         return {name: value for name, value in report.items() if isinstance(value, int | float)}
+
+    def trained_weights(self) -> dict[str, Tensor]:
+        """The model that is validated and saved is the moving average."""
+        return dict(self._average.named_parameters())
 
     def facts(self) -> dict[str, Any]:
         """A puzzle that was drawn after the last step was not seen. A permuted copy is no new one."""

@@ -4,11 +4,14 @@ import hashlib
 import json
 import logging
 from bisect import bisect_right
+from functools import partial
 from random import Random
 from typing import Protocol
 
 from transformers import PreTrainedTokenizerFast
 
+from attractor_data.files.names import without_revision
+from attractor_data.files.splits import open_eval_data, open_validation_split
 from attractor_data.tasks.files import Row, read_sequences
 from attractor_data.tasks.generators import GENERATORS, generate
 from attractor_data.text.corpus import READER_VERSION
@@ -33,10 +36,36 @@ class SequenceData(Protocol):
     longest: int
     answers: list[int]  # the tokens that are ever a label
     validation: dict[int, list[Labelled]]  # by length
+    is_validation_given: bool  # Whether it is `eval_data` or a validation split, and not held out or generated.
     example: str  # a short prompt
 
     def draw(self, length: int, step: int) -> list[Labelled]:
         """The whole batch of a step, with no sequence longer than `length`."""
+
+
+def _read_rows(recipe: SequenceRecipe, reader_version: int, source: str, split: str | None) -> list[Row]:
+    is_same_data_set = without_revision(source)[0] == without_revision(str(recipe.data))[0]
+    config = recipe.data_config if is_same_data_set else None
+    columns = (recipe.input_column, recipe.label_column)
+    return read_sequences(source, *columns, config, split, recipe.encoding, on_main_process, reader_version)
+
+
+def _given_validation_rows(recipe: SequenceRecipe, reader_version: int) -> list[Row]:
+    """Reads up to `eval_sequences` rows of `eval_data`, or of the data's validation split. There may be neither."""
+    read = partial(_read_rows, recipe, reader_version)
+    rows = None
+    if recipe.eval_data:
+        source = recipe.eval_data
+        rows = open_eval_data(lambda split: read(source, None if split == "train" else split))
+    elif reader_version >= 4 and recipe.data not in GENERATORS:  # Earlier readers always held rows out.
+        rows = open_validation_split(partial(read, str(recipe.data)))
+    if not rows:
+        return []
+    return [rows[index] for index in shuffled(len(rows), 0)[: recipe.eval_sequences]]
+
+
+def _fingerprint(sequences: list[Labelled]) -> str:
+    return hashlib.sha256(json.dumps(sequences).encode()).hexdigest()[:32]
 
 
 class GeneratedData:
@@ -51,10 +80,16 @@ class GeneratedData:
         self.example = " ".join(generate(self._name, 3, 1, "example")[0].words)
         answers = GENERATORS[self._name].answers
         self.answers = self._encoder.encode(Row(self._name, answers, list(answers))).labels[-len(answers) :]
-        self.validation = {
-            length: self._encoder.generated(self._name, length, recipe.eval_sequences, "validation")
-            for length in sorted(recipe.eval_lengths or [self.longest])
-        }
+        given = list(map(self._encoder.encode, _given_validation_rows(recipe, READER_VERSION)))
+        self.is_validation_given = bool(given)
+        if given:
+            self.fingerprint += f"-{_fingerprint(given)}"
+            self.validation = by_length(given, recipe.eval_lengths)
+        else:
+            self.validation = {
+                length: self._encoder.generated(self._name, length, recipe.eval_sequences, "validation")
+                for length in sorted(recipe.eval_lengths or [self.longest])
+            }
 
     def draw(self, length: int, step: int) -> list[Labelled]:
         rows = max(1, self._recipe.batch_tokens // (length + GENERATORS[self._name].opening))
@@ -67,30 +102,26 @@ class FileData:
     def __init__(self, recipe: SequenceRecipe, tokenizer: PreTrainedTokenizerFast | None, reader_version: int) -> None:
         assert recipe.data is not None
         self._recipe = recipe
-        rows = read_sequences(
-            recipe.data,
-            recipe.input_column,
-            recipe.label_column,
-            recipe.data_config,
-            recipe.data_split,
-            recipe.encoding,
-            on_main_process,
-            reader_version,
-        )
-        self.tokenizer = tokenizer or rows_tokenizer(rows, recipe.token_unit)
-        sequences = list(map(SequenceEncoder(self.tokenizer).encode, rows))
-        self.fingerprint = hashlib.sha256(json.dumps(sequences).encode()).hexdigest()[:32]
+        rows = _read_rows(recipe, reader_version, recipe.data, recipe.data_split)
+        given_rows = _given_validation_rows(recipe, reader_version)
+        if not recipe.eval_data and {row.place for row in given_rows} & {row.place for row in rows}:
+            given_rows = []  # The run trains on the validation split itself.
+        self.is_validation_given = bool(given_rows)
+        self.tokenizer = tokenizer or rows_tokenizer(rows + given_rows, recipe.token_unit)
+        encoder = SequenceEncoder(self.tokenizer)
+        sequences = list(map(encoder.encode, rows))
+        given = list(map(encoder.encode, given_rows))
+        self.fingerprint = _fingerprint(sequences + given)
         self.answers = sorted({label for one in sequences for label in one.labels} - {IGNORE_INDEX})
 
-        # Told by their inputs, so that copies of them stay out of training too.
-        distinct = list({tuple(one.tokens): one for one in sequences}.values())
-        if len(distinct) < 2:
-            raise ValueError(f"{recipe.data} has one sequence, and one is held out for validation. Add more.")
-        count = min(recipe.eval_sequences, max(1, int(_MAX_VALIDATION_SHARE * len(distinct))))
-        held_out = {tuple(distinct[index].tokens): distinct[index] for index in shuffled(len(distinct), 0)[:count]}
-        self.validation = by_length(list(held_out.values()), recipe.eval_lengths)
+        validation = given or _held_out(recipe, sequences)
+        self.validation = by_length(validation, recipe.eval_lengths)
 
+        # They are told by their inputs, so that copies of them stay out of training too.
+        held_out = {tuple(one.tokens) for one in validation}
         self._training = sorted((one for one in sequences if tuple(one.tokens) not in held_out), key=_shortest_cut)
+        if not self._training:
+            raise ValueError(f"All of {recipe.data} is also in the validation data. Keep the two apart.")
         self._cuts = list(map(_shortest_cut, self._training))
         # Of the vocabulary, which is published anyway. A row of the user's data has no place in a model card.
         inputs = sorted({token for one in self._training[:_EXAMPLE_ROWS] for token in one.tokens})
@@ -108,6 +139,14 @@ class FileData:
         indices = rng.sample(range(eligible), count) if count <= eligible else rng.choices(range(eligible), k=count)
         drawn = (self._training[index] for index in indices)
         return [Labelled(one.tokens[:length], one.labels[:length], min(length, one.length)) for one in drawn]
+
+
+def _held_out(recipe: SequenceRecipe, sequences: list[Labelled]) -> list[Labelled]:
+    distinct = list({tuple(one.tokens): one for one in sequences}.values())
+    if len(distinct) < 2:
+        raise ValueError(f"{recipe.data} has one sequence, and one is held out for validation. Add more.")
+    count = min(recipe.eval_sequences, max(1, int(_MAX_VALIDATION_SHARE * len(distinct))))
+    return [distinct[index] for index in shuffled(len(distinct), 0)[:count]]
 
 
 def _shortest_cut(sequence: Labelled) -> int:

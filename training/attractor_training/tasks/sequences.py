@@ -19,7 +19,7 @@ from modeling_attractor.lm_decoder_config import DecoderConfig
 from modeling_attractor.lm_loss import IGNORE_INDEX
 
 from ..loop.description import ModelDescription
-from ..loop.task import Batch, Task, configured
+from ..loop.task import Batch, Task, configured, validation_source
 from ..recipes.schema import SequenceRecipe
 from .curriculum import Curriculum
 from .language_kinds import kind_of
@@ -32,7 +32,8 @@ _FOR_FILES_ONLY = ("input_column", "label_column", "token_unit", "data_config", 
 
 
 def refuse_file_fields(recipe: SequenceRecipe) -> None:
-    if unused := [name for name in _FOR_FILES_ONLY if getattr(recipe, name) != getattr(SequenceRecipe, name)]:
+    fields = set(_FOR_FILES_ONLY) - ({"input_column", "label_column"} if recipe.eval_data else set())
+    if unused := [name for name in sorted(fields) if getattr(recipe, name) != getattr(SequenceRecipe, name)]:
         raise ValueError(f"{unused[0]} is for your own files, and {recipe.data} is generated. Leave it out.")
 
 
@@ -78,6 +79,7 @@ class SequenceTask(Task):
         source = str(checkpoint) if checkpoint else recipe.tokenizer or recipe.init_from
         self._data = data = open_sequences(recipe, load_tokenizer(source) if source else None, reader_version)
         self.tokenizer, self.fingerprint = data.tokenizer, data.fingerprint
+        self.validation_name = validation_source(recipe) if data.is_validation_given else None
         self._check_sizes(config)
         self.model = open_model(recipe, config, self.tokenizer, checkpoint)
         self._kind = kind_of(self.model.config)
@@ -152,10 +154,10 @@ class SequenceTask(Task):
         report = sequence_report(self.model, self._data.validation, self._recipe.per_device_train_batch_size)
         for length, scores in report.pop("by_length").items():
             report |= {f"{name}_at_{length}": scores[name] for name in ("accuracy", "exact_match")}
-        self._curriculum.warn_if_short(self._data.longest)
         return report | {"trained_length": self._curriculum.length}
 
     def facts(self) -> dict[str, Any]:
+        self._curriculum.warn_if_short(self._data.longest)
         return {"example_prompt": self._data.example}  # for the model card, where any text would not do
 
     def save(self, folder: Path) -> None:

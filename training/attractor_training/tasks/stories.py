@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import asdict
+from itertools import islice
 from pathlib import Path
 from random import Random
 from typing import Any
@@ -12,8 +13,12 @@ from accelerate import Accelerator
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
+from attractor_data.files.cache import key_of
+from attractor_data.files.splits import open_eval_data
 from attractor_data.tasks.liars import LIARS, stories
-from attractor_eval.processes import own_share
+from attractor_data.text.corpus import open_corpus
+from attractor_eval.answers import answers, has_question
+from attractor_eval.processes import on_main_process, own_share
 from attractor_eval.stories import story_accuracy
 from attractor_hub.chat import PLAIN_CHAT_TEMPLATE
 from attractor_hub.sources import load_tokenizer
@@ -25,7 +30,7 @@ from modeling_attractor.lm_layers import AttractorAttention
 from modeling_attractor.lm_loss import IGNORE_INDEX
 
 from ..loop.description import ModelDescription
-from ..loop.task import Batch
+from ..loop.task import Batch, validation_source
 from ..recipes.schema import StoryRecipe
 from .curriculum import Curriculum
 from .flops import graft_flops, solve_flops
@@ -51,6 +56,23 @@ def story_config(recipe: StoryRecipe) -> GraftConfig:
     config.solver_settings(recipe.train_solver)
     kind_of(config, recipe)  # refuses a block or a loss that is not registered
     return config
+
+
+def _given_questions(recipe: StoryRecipe) -> list[str]:
+    """Reads up to `eval_sequences` questions with their answers from `eval_data`, if the recipe names any."""
+    source = recipe.eval_data
+    if not source:
+        return []
+    columns: dict[str, Any] = {"input_column": recipe.input_column, "label_column": recipe.label_column}
+    corpus = open_eval_data(
+        lambda split: open_corpus(source, split=split, encoding=recipe.encoding, once=on_main_process, **columns)
+    )
+    questions = list(islice(filter(has_question, corpus), recipe.eval_sequences))
+    if not questions:
+        raise ValueError(
+            f"{source} has no questions with answers. `attractor stories` writes a file of the right form."
+        )
+    return questions
 
 
 def _start_look_up(layer: AttractorAttention, losses: nn.ModuleDict) -> None:
@@ -100,6 +122,10 @@ class StoryTask(GraftTask):
         self._kind = kind_of(self.model.config, recipe)
         self._exits_early = recipe.early_exit and config.layers_read < config.get_text_config().num_hidden_layers
         self._speaks_every = _SPEAKS_EVERY if self._exits_early else 1
+        self._questions = _given_questions(recipe)
+        if self._questions:
+            self.validation_name = validation_source(recipe)
+            self.fingerprint = f"{LIARS}-{key_of(self._questions)}"
         if not (checkpoint or recipe.init_from):
             _start_attention(self.model)
 
@@ -204,11 +230,18 @@ class StoryTask(GraftTask):
 
     def validate(self) -> dict[str, float]:
         recipe, scores = self._recipe, {}
+        if self._questions:
+            results = answers(self.model, self.tokenizer, self._questions, until_wrong=True)
+            return {
+                "accuracy": results["exact_match"],
+                "questions": results["n"],
+                "trained_length": self._curriculum.length,
+            }
         for length in sorted(recipe.eval_lengths or [recipe.max_length]):
             asked = stories(recipe.eval_sequences, length, seed="validation", words=self._data.words)
             scores[f"accuracy_at_{length}"] = story_accuracy(self.model, self.tokenizer, asked, recipe.reasoning)
-        self._curriculum.warn_if_short(recipe.max_length)
         return {"accuracy": sum(scores.values()) / len(scores), **scores, "trained_length": self._curriculum.length}
 
     def facts(self) -> dict[str, Any]:
+        self._curriculum.warn_if_short(self._recipe.max_length)
         return {"task": LIARS}

@@ -10,12 +10,9 @@ from accelerate import Accelerator
 from torch import Tensor, nn
 from transformers import PreTrainedModel, PreTrainedTokenizerFast
 
-from attractor_data.text.blocks import Corpus
-from attractor_data.text.corpus import READER_VERSION, open_corpus
+from attractor_data.text.corpus import READER_VERSION
 from attractor_data.text.kinds import Chat, Completion, words_of
-from attractor_data.text.split import Split
 from attractor_eval.answers import answers, has_question
-from attractor_eval.encoding import DocumentEncoder
 from attractor_eval.perplexity import perplexity
 from attractor_eval.processes import on_main_process
 from attractor_eval.sampling import end_tokens
@@ -26,16 +23,19 @@ from modeling_attractor.lm_extra_losses import TOKEN_LABELS
 from modeling_attractor.lm_loss import IGNORE_INDEX
 
 from ..loop.description import ModelDescription
-from ..loop.task import Batch, Task, configured
+from ..loop.task import Batch, Task, configured, validation_source
 from ..recipes.schema import PretrainedRecipe, TextRecipe
 from .examples import ExampleFeed
-from .feeds import Feed, PackedFeed, batch_shape, row_length  # noqa: F401  # a release had batch_shape here
+from .feeds import batch_shape, row_length  # noqa: F401  # a release had batch_shape here
 from .grafts import planned_config
 from .language_kinds import LanguageKind, kind_of
 from .language_models import SHAPE_FIELDS, TOKEN_MEANS, auxiliary_mean, open_model
+from .text_data import open_feed, open_split
 from .tokenizer import train_tokenizer
 
 logger = logging.getLogger(__name__)
+
+_CHARACTERS_A_TOKEN = 4  # Roughly. It only paces the validations.
 
 
 def model_config(recipe: TextRecipe) -> DecoderConfig:
@@ -65,24 +65,22 @@ class TextTask(Task):
         self._recipe, self._accelerator = recipe, accelerator
         config = model_config(recipe)
         given = load_tokenizer(str(checkpoint)) if checkpoint else self._given_tokenizer(config)
-        corpus = _corpus(recipe, reader_version, given)
-        self._split = Split.hold_out(corpus, recipe.eval_documents, on_main_process)
+        self._split = open_split(recipe, reader_version, given)
         self.fingerprint = self._split.fingerprint
+        if self._split.validation_corpus is not None:
+            self.validation_name = validation_source(recipe)
 
         self.tokenizer = self._trained_tokenizer(config) if given is None else given
         self.tokenizer.chat_template = self.tokenizer.chat_template or PLAIN_CHAT_TEMPLATE
-        encoder = DocumentEncoder(self.tokenizer, recipe.train_on, recipe.special_tokens)
-        encoder.check_token(corpus.largest_token or 0)
-        has_examples = bool(corpus.examples) and reader_version > 2  # earlier releases packed conversations too
-        self._feed: Feed = (
-            ExampleFeed(recipe, config, self._split, encoder)
-            if has_examples
-            else PackedFeed(recipe, config, self._split, encoder, accelerator.num_processes, is_new=not checkpoint)
+        self._feed = open_feed(
+            recipe, config, self._split, self.tokenizer, accelerator.num_processes, reader_version, not checkpoint
         )
         self.steps = self._feed.steps
-        self.starts_trained |= bool(recipe.init_from) and recipe.train_on == "answers"
+        self.epoch_steps = self._feed.epoch_steps
+        validation_characters = sum(len(words_of(document)) for document in self._held_out())
+        self.validation_steps = validation_characters / _CHARACTERS_A_TOKEN / recipe.batch_tokens
         self.model = self._open_model(config, checkpoint)
-        if has_examples and len(ends := end_tokens(self.model, self.tokenizer)) > 1:
+        if isinstance(self._feed, ExampleFeed) and len(ends := end_tokens(self.model, self.tokenizer)) > 1:
             self.model.generation_config.eos_token_id = ends
 
     @cached_property
@@ -172,10 +170,3 @@ class TextTask(Task):
 
     def close(self) -> None:
         self._feed.close()
-
-
-def _corpus(recipe: TextRecipe, reader_version: int, tokenizer: PreTrainedTokenizerFast | None) -> Corpus:
-    assert recipe.data is not None
-    options = (recipe.data_config, recipe.data_split, recipe.text_column, recipe.encoding, reader_version)
-    end_token = None if tokenizer is None else tokenizer.eos_token_id
-    return open_corpus(recipe.data, *options, on_main_process, recipe.input_column, recipe.label_column, end_token)

@@ -8,7 +8,7 @@ conversation_length: 1024
 shuffle_tokens: 1_000_000
 per_device_train_batch_size: 16
 eval_documents: 200
-eval_steps: 0
+early_stopping_patience: 5
 save_steps: 200
 dataloader_num_workers: 1
 

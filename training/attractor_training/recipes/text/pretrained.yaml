@@ -1,6 +1,6 @@
-# An attractor on a pretrained model. Bring both with --backbone and --data. Minutes on two CPU cores at 135M parameters.
+# An attractor on a pretrained model. Bring both with --backbone and --data.
 preset: pretrained
-train_tokens: 16_384
+num_train_epochs: 1
 batch_tokens: 512
 conversation_epochs: 3
 conversation_length: 1024
@@ -8,7 +8,7 @@ train_on: answers
 shuffle_tokens: 1_000_000
 per_device_train_batch_size: 4
 eval_documents: 32
-eval_steps: 0
+early_stopping_patience: 5
 save_steps: 16
 dataloader_num_workers: 1
 

@@ -1,0 +1,104 @@
+"""Opens the training and validation documents of a text run, and the feed that makes batches of them."""
+
+import logging
+from functools import partial
+
+from transformers import PreTrainedTokenizerFast
+
+from attractor_data.files.names import without_revision
+from attractor_data.files.splits import open_eval_data, open_validation_split
+from attractor_data.text.blocks import Corpus
+from attractor_data.text.corpus import PYTHON_REFERENCE, open_corpus
+from attractor_data.text.split import Split
+from attractor_eval.encoding import DocumentEncoder
+from attractor_eval.processes import on_main_process
+from modeling_attractor.lm_decoder_config import DecoderConfig
+
+from ..recipes.schema import TextRecipe
+from .examples import ExampleFeed
+from .feeds import Feed, PackedFeed
+
+logger = logging.getLogger(__name__)
+
+
+def open_split(recipe: TextRecipe, reader_version: int, tokenizer: PreTrainedTokenizerFast | None) -> Split:
+    """Opens a recipe's data and chooses the documents to validate on.
+
+    They come from `eval_data`, or else from the validation split of `data`, or else they are held out from `data`.
+
+    Args:
+        recipe: The run's recipe.
+        reader_version: The version of the readers that the run began with. Those before 4 always held documents out.
+        tokenizer: The run's tokenizer, if it has one yet. Files of token ids are cut after its end token.
+
+    Returns:
+        The training corpus with its validation documents.
+    """
+
+    def open_source(source: str, split: str) -> Corpus:
+        is_same_data_set = without_revision(source)[0] == without_revision(str(recipe.data))[0]
+        return open_corpus(
+            source,
+            config=recipe.data_config if is_same_data_set else None,
+            split=split,
+            column=recipe.text_column,
+            encoding=recipe.encoding,
+            reader_version=reader_version,
+            once=on_main_process,
+            input_column=recipe.input_column,
+            label_column=recipe.label_column,
+            end_token=None if tokenizer is None else tokenizer.eos_token_id,
+        )
+
+    assert recipe.data is not None
+    corpus = open_source(recipe.data, recipe.data_split)
+    validation = None
+    if recipe.eval_data:
+        validation = open_eval_data(partial(open_source, recipe.eval_data))
+    elif reader_version >= 4 and recipe.data != PYTHON_REFERENCE:
+        validation = open_validation_split(partial(open_source, recipe.data))
+        if validation is not None and validation.files == corpus.files:  # The run trains on that very split.
+            validation = None
+    if validation is None:
+        return Split.hold_out(corpus, recipe.eval_documents, on_main_process)
+
+    split = Split.with_validation(corpus, validation, recipe.eval_documents, on_main_process)
+    source = recipe.eval_data or f"the validation split of {recipe.data}"
+    logger.info(
+        "Validating on %s of the %s documents in %s.", f"{len(split.validation):,}", f"{len(validation):,}", source
+    )
+    if on_main_process(lambda: next(split.training_sample(), None)) is None:
+        raise ValueError(
+            f"All of {recipe.data} is also in {source}, which leaves nothing to train on. Keep them apart."
+        )
+    return split
+
+
+def open_feed(
+    recipe: TextRecipe,
+    config: DecoderConfig,
+    split: Split,
+    tokenizer: PreTrainedTokenizerFast,
+    processes: int,
+    reader_version: int,
+    is_new: bool,
+) -> Feed:
+    """Chooses how the documents become batches: conversations take a row each, and plain text is packed.
+
+    Args:
+        recipe: The run's recipe.
+        config: The model's configuration, which limits the length of a row.
+        split: The documents.
+        tokenizer: The run's tokenizer, with its chat template.
+        processes: The number of processes that share each batch.
+        reader_version: The version of the readers that the run began with.
+        is_new: Whether the run starts from its first step, and so has yet to check that its data fills a batch.
+
+    Returns:
+        A feed that has not been started.
+    """
+    encoder = DocumentEncoder(tokenizer, recipe.train_on, recipe.special_tokens)
+    encoder.check_token(split.largest_token)
+    if split.corpus.examples and reader_version > 2:  # Earlier readers packed conversations too.
+        return ExampleFeed(recipe, config, split, encoder)
+    return PackedFeed(recipe, config, split, encoder, processes, is_new, exact_epochs=reader_version >= 4)
