@@ -133,16 +133,15 @@ def test_ctrl_c_leaves_the_best_model_and_the_run_resumes_to_the_same_end(
     assert torch.equal(logits(tmp_path / "run"), logits(tmp_path / "unbroken"))
 
 
-def test_the_score_is_that_of_the_saved_weights_after_lora_is_rounded_into_them(tokenizer, corpus_file, tmp_path):
+def test_a_small_gain_survives_merging_lora_into_a_backbone_in_half_precision(tokenizer, corpus_file, tmp_path):
     backbone = save_backbone(tmp_path / "half", tokenizer, torch.bfloat16)
     validation = write_texts(tmp_path / "b.jsonl", stories(2, seed=1))
     fields = {"backbone": backbone, "data": corpus_file, "eval_data": validation, "max_steps": 4}
-    scored = []
-    for eval_steps in (0, 1):
-        recipe = load_recipe("pretrained", **SMALL, **fields, backbone_learning_rate=1e-4, eval_steps=eval_steps)
-        scored.append(train(recipe, tmp_path / str(eval_steps))["validation"]["metrics"]["loss"])
-    assert scored[0] == scored[1], "validating left a trace in the weights"
-    assert loss_of(tmp_path / "1", stories(2, seed=1)) == pytest.approx(scored[1], abs=2e-6)
+    recipe = load_recipe("pretrained", **SMALL, **fields, backbone_learning_rate=1e-5, num_attractor_layers=0)
+    validated = train(recipe, tmp_path / "run")["validation"]["metrics"]["loss"]
+    before = loss_of(backbone, stories(2, seed=1))
+    assert before - loss_of(tmp_path / "run", stories(2, seed=1)) == pytest.approx(before - validated, rel=0.02)
+    assert validated < before
 
 
 @pytest.mark.parametrize("name", ["60m", "140m", "370m", "770m", "paper-tiny", "sudoku-7m"])

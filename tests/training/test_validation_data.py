@@ -75,10 +75,8 @@ def test_validating_on_all_of_the_training_data_is_refused(attractor, corpus_fil
 
 
 def test_a_hub_data_sets_validation_split_is_used_under_any_usual_name(hub, tmp_path):
-    from huggingface_hub import create_repo, upload_folder
-
-    create_repo("them/text", repo_type="dataset")
-    upload_folder(repo_id="them/text", repo_type="dataset", folder_path=write_splits(tmp_path / "all", SPLITS))
+    files = write_splits(tmp_path / "all", SPLITS).iterdir()
+    hub.repos["datasets/them/text"] = {file.name: file.read_bytes() for file in files}
     assert documents(data="them/text") == (sorted(SPLITS["train"]), sorted(SPLITS["valid"]))
 
 

@@ -1,7 +1,5 @@
 """Opening and saving an attractor on a pretrained model, and next-token prediction with one."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -33,7 +31,9 @@ class GraftTask(Task):
         return tokenizer
 
     def _open_model(self, config: Any, checkpoint: Path | None) -> PreTrainedModel:
-        self._own_dtype, self._trains_all = own_dtype(config), self._recipe.backbone_training == "full"
+        self._trains_all = self._recipe.backbone_training == "full"
+        # Half precision would round away most of a small update when LoRA is merged in.
+        self._saved_dtype = own_dtype(config) if self._recipe.backbone_training == "frozen" else torch.float32
         model = open_graft(self._recipe, config, checkpoint)
         self._digest = None if self._trains_all else backbone_digest(model.config, self._recipe.init_from)
         return model
@@ -42,35 +42,10 @@ class GraftTask(Task):
         if self._recipe.backbone_training == "frozen":  # its dropout would only be noise
             self.model.model.backbone.eval()
 
-    @contextmanager
-    def _as_saved(self) -> Iterator[None]:
-        """Within this, the model computes what it will once it is saved.
-
-        Saving merges LoRA into the backbone's dtype. In half precision that rounds away a part of what was learned.
-        """
-        from peft.tuners.lora import LoraLayer
-
-        is_rounded = self._own_dtype.itemsize < 4 and not self._recipe.save_only_trained
-        adapters = [module for module in self.model.modules() if is_rounded and isinstance(module, LoraLayer)]
-        weights = {weight for adapter in adapters for weight in adapter.get_base_layer().parameters(recurse=False)}
-        originals = {weight: weight.detach().to("cpu", copy=True) for weight in weights}
-        try:
-            with torch.autocast(self.model.device.type, enabled=False):
-                for adapter in adapters:
-                    adapter.merge()
-            for weight in weights:
-                weight.data.copy_(weight.data.to(self._own_dtype))
-            yield
-        finally:
-            for adapter in adapters:
-                adapter.merged_adapters.clear()  # `unmerge` would subtract, and keep the rounding.
-            for weight, original in originals.items():
-                weight.data.copy_(original)
-
     def saved_bytes(self) -> int:
         trained = self.model.num_parameters(only_trainable=True)
         frozen = 0 if self._recipe.save_only_trained else self.model.num_parameters() - trained
-        return 4 * trained + self._own_dtype.itemsize * frozen
+        return 4 * trained + self._saved_dtype.itemsize * frozen
 
     def save_checkpoint(self, folder: Path) -> None:
         if self._trains_all:
@@ -85,10 +60,12 @@ class GraftTask(Task):
             custom_object_save(self.model, folder)
         if self._trains_all or self._recipe.save_only_trained:
             return self.save_checkpoint(folder)
-        merge_lora(self.model)
+        self.model.cpu()  # The device may have no room for the backbone in float32.
         for name, weight in self.model.named_parameters():
-            weight.data = weight.data if is_added(name) else weight.data.to(self._own_dtype)
-        self.model.config.backbone_config.dtype = self._own_dtype
+            if not is_added(name):
+                weight.data = weight.data.to(self._saved_dtype)
+        merge_lora(self.model)
+        self.model.config.backbone_config.dtype = self._saved_dtype
         self.model.save_pretrained(folder)
         self.tokenizer.save_pretrained(folder)
 
@@ -99,10 +76,6 @@ class PretrainedTask(GraftTask, TextTask):
     def loss(self, model: nn.Module, micro_batch: dict[str, Any]) -> tuple[Tensor, dict[str, Tensor]]:
         self._quiet_backbone()
         return super().loss(model, micro_batch)
-
-    def validate(self) -> dict[str, float]:
-        with self._as_saved():
-            return super().validate()
 
     def _held_out(self) -> list[str]:
         if self._recipe.eval_data:
