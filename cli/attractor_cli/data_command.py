@@ -65,6 +65,4 @@ def _show(arguments: Namespace) -> None:
         "",
         f"{about}{found['documents']:,} documents{kinds}, {about}{found['characters']:,} characters. {told[0]}",
     ]
-    # A control character in a user's file must not reach the terminal as one.
-    text = "\n".join([*lines, *told[1:]]).lstrip("\n")
-    print("".join(each if each.isprintable() or each in "\n\t" else ascii(each)[1:-1] for each in text))
+    print("\n".join([*lines, *told[1:]]).lstrip("\n"))

@@ -16,6 +16,8 @@ from .options import (
     at_least,
     language_model,
     solver_overrides,
+    typed_text,
+    warn_if_unconverged,
 )
 
 SOURCE_HELP = "a file, folder, glob or Hub data set"
@@ -70,9 +72,9 @@ def _add_text(parser: ArgumentParser) -> None:
 def add_text_options(parser: ArgumentParser) -> None:
     parser.add_argument("--data_config", metavar="NAME", help="the Hub data set's configuration")
     parser.add_argument("--data_split", metavar="NAME", default="train", help="of a folder or a Hub data set")
-    parser.add_argument("--text_column", metavar="NAME", default="text")
-    parser.add_argument("--input_column", metavar="NAME", help="of questions, if its name is unusual")
-    parser.add_argument("--label_column", metavar="NAME", help="of their answers")
+    parser.add_argument("--text_column", type=typed_text, metavar="NAME", default="text")
+    parser.add_argument("--input_column", type=typed_text, metavar="NAME", help="of questions, if its name is unusual")
+    parser.add_argument("--label_column", type=typed_text, metavar="NAME", help="of their answers")
     add_encoding(parser)
 
 
@@ -107,14 +109,23 @@ def check_recordable(arguments: Namespace) -> None:
         )
 
 
-def report(arguments: Namespace, results: dict[str, Any], text: str, name: str = "", **scores: float) -> None:
-    """Prints the results. With --record, keeps `scores` under `name` and whatever else sets this run apart."""
+def report(
+    arguments: Namespace, model: Any, results: dict[str, Any], text: str, name: str = "", **scores: float
+) -> None:
+    """Prints the results of an evaluation, and warns if `results["solver_converged"]` shows unconverged solves.
+
+    With --record, it keeps `scores` under `name` and whatever else sets this run apart.
+    """
     from attractor_eval.processes import is_main_process
     from attractor_hub.records import record_evaluation
 
     if not is_main_process():
         return
-    print(as_json(results) if arguments.json else text)
+    if not arguments.json:
+        print(text)
+    warning = warn_if_unconverged(model, results.get("solver_converged"))
+    if arguments.json:
+        print(as_json(results | {"solver_warning": warning}))
     if getattr(arguments, "record", False):
         given = {name: getattr(arguments, name, None) for name in _NOTED}
         notes = solver_overrides(arguments) | {name: value for name, value in given.items() if value}
@@ -149,9 +160,10 @@ def _perplexity(arguments: Namespace) -> None:
     check_recordable(arguments)
     documents = _documents(arguments, arguments.limit)
     reading = (arguments.train_on or "all", arguments.special_tokens or "text")
-    results = perplexity(*language_model(arguments), documents, arguments.batch_size, True, *reading)
+    model, tokenizer = language_model(arguments)
+    results = perplexity(model, tokenizer, documents, arguments.batch_size, True, *reading)
     scores = {name: results[name] for name in ("loss", "perplexity", "bits_per_byte")}
-    report(arguments, results, listing(results), public_name(arguments.data), **scores)
+    report(arguments, model, results, listing(results), public_name(arguments.data), **scores)
 
 
 def _answers(arguments: Namespace) -> None:
@@ -171,7 +183,8 @@ def _answers(arguments: Namespace) -> None:
     lines = [json.dumps(each, ensure_ascii=False) + "\n" for each in results.pop("predictions")]
     if path and is_main_process():
         write_text(path, "".join(lines))
-    report(arguments, results, listing(results), public_name(arguments.data), exact_match=results["exact_match"])
+    name = public_name(arguments.data)
+    report(arguments, model, results, listing(results), name, exact_match=results["exact_match"])
 
 
 def _lambada(arguments: Namespace) -> None:
@@ -179,9 +192,11 @@ def _lambada(arguments: Namespace) -> None:
 
     check_recordable(arguments)
     options = (arguments.limit, arguments.batch_size, True, arguments.encoding)
-    results = lambada(*language_model(arguments), arguments.data, *options)
+    model, tokenizer = language_model(arguments)
+    results = lambada(model, tokenizer, arguments.data, *options)
     name = f"LAMBADA, {results['n']} passages"
-    report(arguments, results, listing(results), name, accuracy=results["accuracy"], perplexity=results["perplexity"])
+    scores = {score: results[score] for score in ("accuracy", "perplexity")}
+    report(arguments, model, results, listing(results), name, **scores)
 
 
 def _core(arguments: Namespace) -> None:
@@ -192,8 +207,10 @@ def _core(arguments: Namespace) -> None:
         None if arguments.tasks is None else [label.strip() for label in arguments.tasks.split(",") if label.strip()]
     )
     select_tasks(tasks, arguments.extended)  # before the model is loaded
+    model, tokenizer = language_model(arguments)
     results = core(
-        *language_model(arguments),
+        model,
+        tokenizer,
         arguments.data,
         tasks=tasks,
         extended=arguments.extended,
@@ -219,7 +236,7 @@ def _core(arguments: Namespace) -> None:
     rows += [(name, "", "", with_spread(**suite)) for name, suite in suites.items()]
     missing = f"\nMissing from the bundle: {', '.join(results['missing'])}" if results["missing"] else ""
     scores = scores or {f"{label} accuracy": task["accuracy"] for label, task in results["tasks"].items()}
-    report(arguments, results, as_table(rows) + missing, "DCLM tasks", **scores)
+    report(arguments, model, results, as_table(rows) + missing, "DCLM tasks", **scores)
 
 
 def _sweep(arguments: Namespace) -> None:
@@ -232,7 +249,8 @@ def _sweep(arguments: Namespace) -> None:
         check_plot_path(arguments.plot)
     documents = list(_documents(arguments, arguments.limit or _SWEEP_DOCUMENTS))
     tolerances = arguments.tolerances or TOLERANCES
-    results = sweep(*language_model(arguments), documents, arguments.caps, tolerances, arguments.batch_size, True)
+    model, tokenizer = language_model(arguments)
+    results = sweep(model, tokenizer, documents, arguments.caps, tolerances, arguments.batch_size, True)
 
     columns = {
         "perplexity": ".2f",
@@ -251,6 +269,8 @@ def _sweep(arguments: Namespace) -> None:
         f"Spectral radius of the map at the solution: {results['spectral_radius']:.2f}",
         results["verdict"],
     ]
-    report(arguments, results, "\n".join([as_table(rows), "", *closing]))
+    # Most rows are cut short on purpose. What is warned of is the model's own setting.
+    results["solver_converged"] = results["as_saved"]["solver_converged"]
+    report(arguments, model, results, "\n".join([as_table(rows), "", *closing]))
     if arguments.plot and is_main_process():
         plot_sweep(results, arguments.plot)

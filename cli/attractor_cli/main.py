@@ -44,16 +44,18 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Runs the command that `argv` names, by default the process's own arguments, and returns its exit status."""
+    return run_command(lambda: _parse_and_run(argv))
+
+
+def _parse_and_run(argv: Sequence[str] | None) -> int | None:
     parser = build_parser()
     arguments, unparsed = parser.parse_known_args(argv)
-    training.show_progress_messages()
-    if run_with_recipe_flags := {"train": training.run, "study": study_command.run}.get(arguments.command):
-        return run_command(lambda: run_with_recipe_flags(arguments, unparsed))
+    if arguments.command == "train":
+        return training.run(arguments, unparsed)
+    if arguments.command == "study":
+        return study_command.run(arguments, unparsed)
     if unparsed:
         parser.error(f"unrecognized arguments: {' '.join(unparsed)}")
-    return run_command(lambda: _run(arguments))
-
-
-def _run(arguments: argparse.Namespace) -> int | None:
     import_extensions(getattr(arguments, "extension", ()))
     return arguments.run(arguments)

@@ -4,10 +4,12 @@ import argparse
 import json
 import math
 import os
+import sys
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+from attractor_data.terminal import decode_typed_text
 from attractor_hub.extensions import add_extension
 
 SOLVER_FLAGS = ("solver", "solver_tol", "solver_max_iter", "solver_min_iter")
@@ -26,6 +28,14 @@ def at_least(least: float, kind: type = int) -> Callable[[str], Any]:
         )
 
     return parse
+
+
+def typed_text(argument: str) -> str:
+    """The type of an argument that is text and no path. It is read as UTF-8 where the locale cannot decode it."""
+    try:
+        return decode_typed_text(argument)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
 
 
 def add_command(commands: Any, name: str, run: Callable[[argparse.Namespace], int | None], summary: str) -> Any:
@@ -95,6 +105,16 @@ def model_loader(arguments: argparse.Namespace) -> Callable[..., tuple[Any, Any]
 
 def language_model(arguments: argparse.Namespace) -> tuple[Any, Any]:
     return model_loader(arguments)()
+
+
+def warn_if_unconverged(model: Any, converged_share: float | None) -> str | None:
+    """Says on standard error when solves did not converge, and returns that warning."""
+    from attractor_eval.convergence import convergence_warning
+
+    warning = convergence_warning(model.config, converged_share)
+    if warning:
+        print(f"warning: {warning}", file=sys.stderr)
+    return warning
 
 
 def as_json(content: Any) -> str:

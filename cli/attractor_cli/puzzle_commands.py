@@ -212,4 +212,4 @@ def _evaluate(arguments: Namespace) -> None:
     curve = [(f"{calls}", f"{accuracy:.4f}") for calls, accuracy in results["accuracy_by_iterations"].items()]
     text = f"{listing(scores)}\n\n{as_table([('network calls', 'accuracy'), *curve])}\n\n{_in_words(settings)}"
     name = f"{public_name(arguments.data)}, {scores.pop('n')} puzzles, {_in_words(settings)}"
-    report(arguments, results | {"settings": settings}, text, name, **scores)
+    report(arguments, model, results | {"settings": settings}, text, name, **scores)

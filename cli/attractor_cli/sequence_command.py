@@ -4,7 +4,7 @@ from argparse import Namespace
 from typing import Any
 
 from .eval_commands import add_reporting, check_recordable, report
-from .options import add_command, add_language_model, as_table, at_least, language_model
+from .options import add_command, add_language_model, as_table, at_least, language_model, typed_text
 
 _LENGTHS, _SEQUENCES = (24, 48, 192, 1000), 200
 _FILE_FLAGS = ("input_column", "label_column", "data_config", "data_split", "encoding")
@@ -27,7 +27,7 @@ def add_commands(evaluations: Any) -> None:
     parser.add_argument("--seed", type=at_least(0), help="of generated sequences (default: 0)")
     parser.add_argument("--batch_size", type=at_least(1), default=_SEQUENCES, metavar="N")
     for name in _FILE_FLAGS:
-        parser.add_argument(f"--{name}", metavar="NAME", help="as for train")
+        parser.add_argument(f"--{name}", type=typed_text, metavar="NAME", help="as for train")
     add_reporting(parser)
 
 
@@ -62,4 +62,4 @@ def _evaluate(arguments: Namespace) -> None:
         for length, scores in results["by_length"].items()
     ]
     scores = {f"accuracy_at_{length}": scores["accuracy"] for length, scores in results["by_length"].items()}
-    report(arguments, results, as_table([("length", *columns), *rows]), public_name(arguments.data), **scores)
+    report(arguments, model, results, as_table([("length", *columns), *rows]), public_name(arguments.data), **scores)

@@ -3,7 +3,9 @@
 from argparse import Namespace
 from typing import Any
 
-from .options import add_command, add_language_model, at_least, language_model
+from attractor_data.terminal import unescaped_stdout
+
+from .options import add_command, add_language_model, at_least, language_model, typed_text
 
 
 def add_commands(commands: Any) -> Any:
@@ -21,7 +23,7 @@ def add_commands(commands: Any) -> Any:
     add_language_model(residuals, solver_flags=[])
     training.add_argument("run_dir", help="a run's folder, or its metrics.jsonl")
     for parser in (tokens, trajectory, residuals):
-        parser.add_argument("text")
+        parser.add_argument("text", type=typed_text)
     for parser in (trajectory, residuals):
         parser.add_argument("--iterations", type=at_least(2), default=16, metavar="N")
     for parser in (trajectory, residuals, training):
@@ -34,7 +36,7 @@ def _tokens(arguments: Namespace) -> None:
 
     from attractor_eval.pictures.shading import shade, token_iterations
 
-    console = Console()
+    console = Console(file=unescaped_stdout())
     pieces = token_iterations(*language_model(arguments), arguments.text)
     console.print(shade(pieces, color=console.color_system is not None and not console.no_color), soft_wrap=True)
 

@@ -8,7 +8,7 @@ from typing import Any
 from attractor_data.tasks.liars import stories
 from attractor_data.tasks.wordings import WORDINGS
 
-from .options import add_command, add_language_model, at_least, language_model
+from .options import add_command, add_language_model, at_least, language_model, typed_text
 
 _MOST_STATEMENTS_IN_A_FILE = 10**7
 
@@ -27,7 +27,7 @@ def add_commands(commands: Any, views: Any) -> None:
 
     parser = add_command(views, "story", _show, "how the verdict on each sentence of a web of lies settles")
     add_language_model(parser, solver_flags=["solver", "solver_tol"])
-    parser.add_argument("text")
+    parser.add_argument("text", type=typed_text)
     parser.add_argument("--plot", metavar="FILE", help="also draw it: .png, .svg or .pdf")
 
 
@@ -53,7 +53,6 @@ def _write(arguments: Namespace) -> None:
 def _show(arguments: Namespace) -> None:
     from attractor_eval.pictures.beliefs import beliefs, plot_beliefs
     from attractor_eval.pictures.figures import check_plot_path
-    from attractor_eval.pictures.shading import harmless
 
     if arguments.plot:
         check_plot_path(arguments.plot)
@@ -61,7 +60,7 @@ def _show(arguments: Namespace) -> None:
     print("pass  verdict  sentence")
     for sentence, chances, settled in zip(*found, found.settled_at, strict=True):
         verdict = (("No", "Yes") if sentence.endswith("?") else ("liar", "honest"))[bool(chances[-1] > 0.5)]
-        print(f"{settled:>4}  {verdict:<7}  {harmless(sentence)}")
+        print(f"{settled:>4}  {verdict:<7}  {sentence}")
     if arguments.plot:
         plot_beliefs(found, arguments.plot)
         print(f"Saved {arguments.plot}")

@@ -1,5 +1,6 @@
 """`attractor generate` and `chat`."""
 
+import io
 import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Iterator
@@ -8,18 +9,20 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-from .options import add_command, add_language_model, at_least, language_model
+from attractor_data.terminal import decode_typed_text, unescaped_stdout
+
+from .options import add_command, add_language_model, at_least, language_model, typed_text, warn_if_unconverged
 
 
 def add_commands(commands: Any) -> None:
     parser = add_command(commands, "generate", _generate, "continue a prompt")
     add_language_model(parser)
-    parser.add_argument("prompt")
+    parser.add_argument("prompt", type=typed_text)
     _add_sampling(parser, usual_length=100)
 
     parser = add_command(commands, "chat", _chat, "talk with a model; from a pipe, one message and one reply a line")
     add_language_model(parser)
-    parser.add_argument("--system", metavar="TEXT", help="a system prompt")
+    parser.add_argument("--system", type=typed_text, metavar="TEXT", help="a system prompt")
     _add_sampling(parser, usual_length=256)
 
 
@@ -37,11 +40,11 @@ def _printer(model: Any, shaded: bool, in_one_line: bool = False) -> Callable[[A
     from rich.console import Console
 
     from attractor_eval.perplexity import require_solver
-    from attractor_eval.pictures.shading import harmless, shaded_piece
+    from attractor_eval.pictures.shading import shaded_piece
 
     if shaded:
         require_solver(model)
-    console = Console()
+    console = Console(file=unescaped_stdout())
     has_color = console.color_system is not None and not console.no_color
 
     def show(piece: Any) -> None:
@@ -51,12 +54,13 @@ def _printer(model: Any, shaded: bool, in_one_line: bool = False) -> Callable[[A
                 shaded_piece(text, piece.iterations, 1, model.config.solver_max_iter, has_color), end="", soft_wrap=True
             )
         else:
-            print(harmless(text), end="", flush=True)
+            print(text, end="", flush=True)
 
     return show
 
 
 def _generate(arguments: Namespace) -> None:
+    from attractor_eval.convergence import counting_solves
     from attractor_eval.sampling import sample
 
     model, tokenizer = language_model(arguments)
@@ -64,10 +68,17 @@ def _generate(arguments: Namespace) -> None:
     if show:
         print(arguments.prompt.rstrip(), end="", flush=True)
     options = (arguments.max_new_tokens, arguments.temperature, arguments.seed, show)
-    text, iterations = sample(model, tokenizer, arguments.prompt, *options)
-    print("" if show else text)
+    with counting_solves(model) as count:
+        text, iterations = sample(model, tokenizer, arguments.prompt, *options)
+    if show:
+        print()
+    elif unescaped_stdout().isatty():
+        print(text)
+    else:
+        print(text, file=unescaped_stdout())  # a file or another program gets the model's text as it is
     if iterations:
         print(f"[{len(iterations)} tokens, {fmean(iterations):.1f} solver iterations each]", file=sys.stderr)
+    warn_if_unconverged(model, count.converged_share)
 
 
 def _typed() -> Iterator[str]:
@@ -84,6 +95,7 @@ def _typed() -> Iterator[str]:
 def _chat(arguments: Namespace) -> None:
     import torch
 
+    from attractor_eval.convergence import counting_solves
     from attractor_eval.dialogue import Dialogue
     from attractor_hub.records import RESULTS, read_record
 
@@ -95,14 +107,19 @@ def _chat(arguments: Namespace) -> None:
     is_typed = sys.stdin.isatty()
     show = _printer(model, arguments.shade, in_one_line=not is_typed)
     torch.manual_seed(arguments.seed)
+    if isinstance(sys.stdin, io.TextIOWrapper):
+        sys.stdin.reconfigure(errors="surrogateescape")  # leaves undecodable bytes to `decode_typed_text`
     for line in _typed() if is_typed else sys.stdin:
-        if (message := line.removeprefix("\ufeff").strip()) == "/reset":
-            dialogue.history.clear()
-        elif message:
+        with counting_solves(model) as count:
             try:
-                dialogue.reply(message, show)
+                message = decode_typed_text(line).removeprefix("\ufeff").strip()
+                if message == "/reset":
+                    dialogue.history.clear()
+                elif message:
+                    dialogue.reply(message, show)
+                    print(flush=True)
             except (ValueError, KeyboardInterrupt) as error:  # at a terminal, neither ends the conversation
                 if not is_typed:
                     raise
-                print(error, end="", file=sys.stderr, flush=True)
-            print(flush=True)
+                print(error, file=sys.stderr)
+        warn_if_unconverged(model, count.converged_share)

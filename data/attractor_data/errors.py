@@ -7,6 +7,8 @@ import sys
 from collections.abc import Callable
 from types import ModuleType
 
+from .terminal import guard_the_last_traceback, guarded_output
+
 
 class TrainingInterrupted(KeyboardInterrupt):
     """A signal stopped the run, after it had saved a checkpoint."""
@@ -33,7 +35,26 @@ def is_out_of_memory(error: BaseException) -> bool:
 
 
 def run_command(command: Callable[[], int | None]) -> int:
-    """Returns the exit status. ATTRACTOR_TRACEBACK=1 lets errors through."""
+    """Runs a command with its output guarded, and turns bad input into one message on standard error.
+
+    Args:
+        command: Parses the arguments and does the work. It returns the exit status, or None for success.
+
+    Returns:
+        The exit status.
+
+    Raises:
+        Exception: Any error that bad input does not explain, and with ATTRACTOR_TRACEBACK=1 every error.
+    """
+    try:
+        with guarded_output():
+            return _exit_status(command)
+    except Exception:
+        guard_the_last_traceback()
+        raise
+
+
+def _exit_status(command: Callable[[], int | None]) -> int:
     try:
         return command() or 0
     except TrainingInterrupted as interruption:

@@ -1,6 +1,7 @@
 """Greedy answers to questions, against their references."""
 
 import logging
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import groupby
 from typing import Any, NamedTuple
@@ -14,12 +15,13 @@ from attractor_data.text.kinds import Chat, Completion
 
 from .encoding import DocumentEncoder, shared_length
 from .perplexity import check_solver_arguments, context_length, evaluating
-from .processes import from_all_processes, own_share, progress_bar
+from .processes import from_all_processes, own_share, progress_bar, summed_over_processes
 from .sampling import end_tokens, gives_answers
 
 logger = logging.getLogger(__name__)
 
 _LEAST_ROOM = 256  # for an answer, in tokens; or twice the longest reference
+_SOLVER_MEANS = ("solver_iterations", "solver_converged")
 
 
 class _Question(NamedTuple):
@@ -82,16 +84,15 @@ def _batches(questions: list[_Question], context: int, most: int, size: int) -> 
 
 def _generated(
     model: PreTrainedModel, batch: list[_Question], ends: list[int], **options: Any
-) -> Iterator[tuple[list[int], list[int]]]:
-    """The tokens of each answer, through its end token, and the passes that each took."""
+) -> Iterator[tuple[list[int], dict[str, int]]]:
+    """Yields the tokens of each answer, through its end token, and the sums of `_SOLVER_MEANS` over them."""
     ids: Tensor = pad_sequence([torch.tensor(each.ids) for each in batch], True, -1, "left").to(model.device)
     greedy = {"do_sample": False, "num_beams": 1, "repetition_penalty": 1.0, "return_dict_in_generate": True}
     tokens = {"eos_token_id": ends or None, "pad_token_id": ends[0] if ends else 0}
     output = model.generate(ids.clamp_min(0), attention_mask=(ids >= 0).long(), **greedy, **tokens, **options)
-    passes = output.get("solver_iterations")
     for index, row in enumerate(output.sequences[:, ids.shape[1] :].tolist()):
         length = next((at + 1 for at, token in enumerate(row) if token in ends), len(row))
-        yield row[:length], [] if passes is None else passes[index, :length].tolist()
+        yield row[:length], {name: int(output[name][index, :length].sum()) for name in _SOLVER_MEANS if name in output}
 
 
 @torch.no_grad()
@@ -108,7 +109,8 @@ def answers(
 ) -> dict[str, Any]:
     """Answers the last question of each conversation. One is right if it ends, and is its reference once stripped.
 
-    Returns `exact_match`, `n`, `unfinished`, the mean `solver_iterations` if there is a solver, and `predictions`.
+    Returns `exact_match`, `n`, `unfinished` and `predictions`. If there is a solver, it also returns the means of
+    `solver_iterations` and `solver_converged` over the answers' tokens.
     `until_wrong` gives the same score sooner, from answers that stop at their first fault.
     In a process group, every process passes the same documents and takes a share.
     """
@@ -125,30 +127,31 @@ def answers(
     is_label = gives_answers(model)
     longest = max(map(len, encoder.encode([each.reference for each in questions])))
     most = max_new_tokens or (1 if is_label else max(_LEAST_ROOM, 2 * longest))
-    own, given, passes = list(own_share(questions)), {}, []
+    own = list(own_share(questions))
+    given = {}
+    own_totals = Counter[str]()
     with evaluating(model), progress_bar(show=progress, total=len(own), desc="answers", leave=False) as bar:
         for room, batch in _batches(own, context_length(model), most, batch_size):
             stops = StoppingCriteriaList([_Wrong(encoder, batch)] * until_wrong)
             rows = (
                 _generated(model, batch, ends, max_new_tokens=room, stopping_criteria=stops, **solver) if room else ()
             )
-            for each, (ids, counts) in zip(batch, rows, strict=False):
+            for each, (ids, solver_sums) in zip(batch, rows, strict=False):
                 has_ended = ids[-1] in ends
                 given[each.number] = encoder.decode(ids[: len(ids) - has_ended]).strip(), has_ended or is_label
-                passes += counts
+                own_totals.update(solver_sums, tokens=len(ids))
             bar.update(len(batch))
 
-    shares = from_all_processes((given, sum(passes), len(passes)))
-    given = {number: answer for share, _, _ in shares for number, answer in share.items()}
+    given = {number: answer for share in from_all_processes(given) for number, answer in share.items()}
     if unasked := len(questions) - len(given):
         logger.warning("%d questions fill the model's context, and count as wrong.", unasked)
     predictions = [_prediction(each, *given.get(each.number, ("", False))) for each in questions]
-    tokens = sum(count for _, _, count in shares)
+    totals = summed_over_processes(dict(own_totals))
     return {
         "exact_match": sum(each["correct"] for each in predictions) / len(predictions),
         "n": len(predictions),
         "unfinished": sum(not each["finished"] for each in predictions),
-        **({"solver_iterations": sum(total for _, total, _ in shares) / tokens} if tokens else {}),
+        **{name: totals[name] / totals["tokens"] for name in _SOLVER_MEANS if name in totals},
         "predictions": predictions,
     }
 

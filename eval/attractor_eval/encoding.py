@@ -1,24 +1,19 @@
 """Turns documents into tokens, the same way for training and for evaluation."""
 
-import json
 import logging
 from bisect import bisect_left, bisect_right
-from functools import cached_property
-from itertools import compress, takewhile
+from itertools import compress, dropwhile, takewhile
 from operator import eq
 from typing import Any, NamedTuple
 
-from tokenizers import Encoding, Tokenizer, normalizers
 from transformers import PreTrainedTokenizerFast
 
 from attractor_data.text.kinds import Chat, Completion, Conversation, Example, LabelledTokens, Tokens
+from attractor_hub.control_tokens import ChatTokenizer, control_token_pattern, unlimited_backend
 
-from .templates import ChatTemplate, Messages, Tools, special_marks
+from .templates import ChatTemplate, Messages, Tools
 
 logger = logging.getLogger(__name__)
-
-_BREAK = "\ufdd0"  # a non-character. Within a special mark it keeps that from matching, and is then removed.
-_PADDING_RUN = 3
 
 
 class Encoded(NamedTuple):
@@ -44,8 +39,9 @@ class DocumentEncoder:
         if train_on not in ("answers", "all") or special_tokens not in ("text", "parse", None):
             raise ValueError("train_on must be answers or all, and special_tokens must be text or parse.")
         self._tokenizer, self._vocab_size, self.template = tokenizer, len(tokenizer), ChatTemplate(tokenizer)
-        self.train_on, self._special_tokens, self._marks = train_on, special_tokens, special_marks(tokenizer)
-        self._backend, self._chat_backend = (_unlimited(tokenizer.backend_tokenizer.to_str()) for _ in range(2))
+        self.train_on, self._special_tokens, self._marks = train_on, special_tokens, control_token_pattern(tokenizer)
+        self._backend = unlimited_backend(tokenizer.backend_tokenizer.to_str())
+        self._chat_tokenizer = ChatTokenizer(tokenizer)
         self._backend.encode_special_tokens = special_tokens != "parse"
         bos, eos = tokenizer.bos_token_id, tokenizer.eos_token_id
         # Training opens a document with BOS exactly when the tokenizer opens a prompt with it.
@@ -64,11 +60,11 @@ class DocumentEncoder:
         return list(map(self._unopened, rows))
 
     def framed(self, text: str) -> list[int]:
-        """As a packed stream has it. Token ids stay as they are, and a text may have closed itself."""
+        """As a packed stream has it. Token ids only lose their padding, and a text may have closed itself."""
         if isinstance(text, Tokens):
             return self._given_ids(text)
         if isinstance(text, Chat):  # only in a run that an earlier release began
-            ids = self._unopened(self._in_template(self.template.text(text.messages)).ids)
+            ids = self._unopened(self._chat_tokenizer.encode(self.template.text(text.messages)).ids)
         else:
             (ids,) = self.encode([text])
         return self.opening + ids + ([] if ids[-1:] == self.closing else self.closing)
@@ -85,7 +81,8 @@ class DocumentEncoder:
 
     def prompt(self, messages: Messages, tools: Tools = None) -> list[int]:
         """The tokens that an assistant's turn follows."""
-        return self._in_template(self.template.text(self._defused(messages), self._defused(tools), is_prompt=True)).ids
+        text = self.template.text(self._escaped(messages), self._escaped(tools), is_prompt=True)
+        return self._chat_tokenizer.encode(text).ids
 
     def plain_prompt(self, text: str) -> list[int]:
         return self.opening + self.encode([text])[0]
@@ -108,10 +105,16 @@ class DocumentEncoder:
 
     def _given_ids(self, text: Tokens) -> list[int]:
         self.check_token(max(ids := text.ids, default=0))
-        runs = [[token] * _PADDING_RUN for token in (self._tokenizer.pad_token_id, *self.closing)]
-        if not isinstance(text, LabelledTokens) and (ids[:_PADDING_RUN] in runs or ids[-_PADDING_RUN:] in runs):
-            self._warn("padding", "Rows of token ids look padded, and all is scored. Add attention_mask or labels.")
-        return ids
+        if isinstance(text, LabelledTokens):
+            return ids
+        return self._without_leading_padding(self._without_leading_padding(ids)[::-1])[::-1]
+
+    def _without_leading_padding(self, ids: list[int]) -> list[int]:
+        """Rows are padded with the pad token or the end token. Where that also frames a document, one is kept."""
+        if not ids or ids[0] not in (self._tokenizer.pad_token_id, *self.closing):
+            return ids
+        rest = list(dropwhile(lambda token: token == ids[0], ids))
+        return [ids[0], *rest] if ids[0] in self.opening + self.closing else rest
 
     def _unopened(self, ids: list[int]) -> list[int]:
         return ids[1:] if ids[:1] == self.boundary else ids
@@ -128,12 +131,12 @@ class DocumentEncoder:
 
     def _chat(self, chat: Chat) -> Encoded:
         messages, tools, prompt_turns = chat.parts
-        turns, given_tools = self._defused([messages, tools])
+        turns, given_tools = self._escaped([messages, tools])
         text = self.template.text(turns, given_tools)
         for kind in self.template.dropped(turns, given_tools, text):
             advice = "To keep it, save the tokenizer with another chat_template, and name that with --tokenizer."
             self._warn(kind, f"The chat template drops {kind}, so the model will not see that. {advice}")
-        encoding = self._in_template(text)
+        encoding = self._chat_tokenizer.encode(text)
         if prompt_turns or self.train_on == "all":
             ids, scored = self._after(self.prompt(messages[:prompt_turns], tools) if prompt_turns else [], encoding.ids)
         else:
@@ -146,30 +149,14 @@ class DocumentEncoder:
             return Encoded(ids + self.closing, scored + [any(scored)] * len(self.closing))  # or it would never stop
         return Encoded(ids, scored)
 
-    def _defused(self, value: Any) -> Any:
-        """The template's own marks are special tokens, and those in the turns must stay text."""
-        if isinstance(value, dict):
-            return {key: self._defused(each) for key, each in value.items()}
-        if isinstance(value, list):
-            return list(map(self._defused, value))
-        if not isinstance(value, str) or self._special_tokens == "parse":
+    def _escaped(self, value: Any) -> Any:
+        """The template's own control tokens are parsed, and those in the turns must stay text."""
+        if self._special_tokens == "parse":
             return value
-        self._note_marks(value)
-        return self._marks.sub(lambda mark: mark[0][0] + _BREAK + mark[0][1:], value)
-
-    def _in_template(self, text: str) -> Encoding:
-        return (self._defusing_backend if _BREAK in text else self._chat_backend).encode(text, add_special_tokens=False)
-
-    @cached_property
-    def _defusing_backend(self) -> Tokenizer:
-        stored = json.loads(self._chat_backend.to_str())
-        for token in stored["added_tokens"]:
-            token["normalized"] &= not token["special"]  # or it would be matched once the break is gone
-        backend = _unlimited(json.dumps(stored))
-        backend.normalizer = normalizers.Sequence(
-            [normalizers.Replace(_BREAK, ""), *filter(None, [backend.normalizer])]
-        )
-        return backend
+        escaped = self._chat_tokenizer.escape(value)
+        if escaped != value:
+            self._note_marks(str(value))
+        return escaped
 
     def _note_marks(self, *texts: str) -> None:
         is_watched = self._special_tokens == "text" and "marks" not in self.warned
@@ -188,10 +175,3 @@ class DocumentEncoder:
 
 def shared_length(one: list[int], other: list[int]) -> int:
     return sum(takewhile(bool, map(eq, one, other)))
-
-
-def _unlimited(stored: str) -> Tokenizer:
-    backend = Tokenizer.from_str(stored)
-    backend.no_truncation()
-    backend.no_padding()
-    return backend

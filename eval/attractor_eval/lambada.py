@@ -1,16 +1,18 @@
 """LAMBADA through lm-eval, from the Hub or from a local file."""
 
-import math
+import sys
 from pathlib import Path
 from typing import Any
 
+import torch
 from datasets import Dataset, DatasetDict, load_dataset
 from transformers import PreTrainedModel, PreTrainedTokenizerFast
 
 from attractor_data.errors import require
 from attractor_data.files.json_files import json_lines
 
-from .harness import harness_model
+from .convergence import counting_solves
+from .harness import harness_model, unpadded_tokens
 from .processes import is_main_process, own_share, summed_over_processes
 
 HUB_DATASET = "EleutherAI/lambada_openai"
@@ -52,14 +54,23 @@ def lambada(
     progress: bool = False,
     encoding: str | None = None,
 ) -> dict[str, Any]:
-    """The `accuracy` and the `perplexity` of the last words, as lm-eval's lambada_openai reports them, and `n`."""
+    """Scores the last word of each passage, as lm-eval's lambada_openai does.
+
+    Returns `accuracy`, `perplexity`, `n` and, if the model has a solver, `solver_converged`: the share of the passages'
+    tokens whose solve converged.
+    """
     instance = require("lm_eval.api.instance", "eval").Instance
     passages = own_share(_passages(data_file, encoding)[:limit])
     requests = [instance("loglikelihood", {}, (context, f" {word}"), i) for i, (context, word) in enumerate(passages)]
     lm = harness_model(model, tokenizer, batch_size)
-    answers = lm.loglikelihood(requests, disable_tqdm=not (progress and is_main_process()))
-    totals = summed_over_processes(
-        {"n": len(answers), "nats": -sum(total for total, _ in answers), "correct": sum(hit for _, hit in answers)}
-    )
-    n = totals["n"]
-    return {"accuracy": totals["correct"] / n, "perplexity": math.exp(totals["nats"] / n), "n": n}
+    shows_bar = progress and is_main_process() and sys.stderr.isatty()
+    with counting_solves(model, unpadded_tokens) as count:
+        answers = lm.loglikelihood(requests, disable_tqdm=not shows_bar)
+    nats = -sum(total for total, _ in answers)
+    correct = sum(is_greedy for _, is_greedy in answers)
+    totals = summed_over_processes({"n": len(answers), "nats": nats, "correct": correct, **vars(count)})
+    loss = torch.tensor(totals["nats"] / totals["n"], dtype=torch.float64)  # math.exp raises at an overflow
+    results = {"accuracy": totals["correct"] / totals["n"], "perplexity": loss.exp().item(), "n": totals["n"]}
+    if totals["solves"]:
+        results["solver_converged"] = totals["converged"] / totals["solves"]
+    return results

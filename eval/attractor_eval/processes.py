@@ -1,5 +1,6 @@
 """Splits an evaluation between the processes of `accelerate launch`, and shows its progress."""
 
+import sys
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
@@ -7,6 +8,9 @@ from torch import distributed
 from tqdm import tqdm
 
 T = TypeVar("T")
+
+_SECONDS_BETWEEN_LINES = 30
+_LINE_FORMAT = "{desc}: {n_fmt} of {total_fmt} after {elapsed}, {remaining} to go{postfix}"
 
 
 def _rank_and_count() -> tuple[int, int]:
@@ -54,6 +58,33 @@ def summed_over_processes(totals: dict[str, float]) -> dict[str, float]:
     return {name: sum(part.get(name, 0) for part in gathered) for name in set().union(*gathered)}
 
 
+class _WholeLines:
+    """Stands in for tqdm's file, and writes each update as a line of its own on standard error."""
+
+    def write(self, text: str) -> None:
+        if text.strip():
+            print(text.strip(), file=sys.stderr, flush=True)
+
+    def flush(self) -> None:
+        """Does nothing, since each line is flushed as it is written."""
+
+
 def progress_bar(items: Iterable[Any] | None = None, *, show: bool = True, **options: Any) -> tqdm:
-    """On the main process's standard error."""
-    return tqdm(items, disable=not (show and is_main_process()), dynamic_ncols=True, **options)
+    """Shows progress on the main process's standard error.
+
+    A terminal gets a bar. A file or a pipe gets a plain line every 30 seconds, and nothing for shorter work.
+
+    Args:
+        items: What to iterate over, if the caller does not call `update` itself.
+        show: Whether to show anything.
+        **options: The arguments of `tqdm`.
+
+    Returns:
+        The `tqdm` object.
+    """
+    disable = not (show and is_main_process())
+    if sys.stderr.isatty():
+        return tqdm(items, disable=disable, dynamic_ncols=True, **options)
+    options.setdefault("desc", "progress")
+    options.update(mininterval=_SECONDS_BETWEEN_LINES, delay=_SECONDS_BETWEEN_LINES, miniters=1, position=0)
+    return tqdm(items, disable=disable, file=_WholeLines(), bar_format=_LINE_FORMAT, **options)

@@ -14,6 +14,7 @@ from transformers import PreTrainedTokenizerFast
 from transformers.utils.chat_template_utils import render_jinja_template
 
 from attractor_hub.chat import PLAIN_CHAT_TEMPLATE
+from attractor_hub.control_tokens import control_token_pattern
 
 Messages = list[dict[str, Any]]
 Tools = list[Any] | None
@@ -25,17 +26,12 @@ _BOOKKEEPING = ("role", "id", "tool_call_id", "name")
 _RENDERING = threading.Lock()  # transformers notes the answers' places on the compiled template, which threads share
 
 
-def special_marks(tokenizer: PreTrainedTokenizerFast) -> re.Pattern[str]:
-    marks = {token.content for token in tokenizer.added_tokens_decoder.values() if token.special}
-    return re.compile("|".join(map(re.escape, sorted(marks, key=len, reverse=True))) or "(?!)")
-
-
 class ChatTemplate:
     """The plain one, for a tokenizer that has none."""
 
     def __init__(self, tokenizer: PreTrainedTokenizerFast) -> None:
         self._tokenizer, self._names = tokenizer, tokenizer.special_tokens_map
-        self._marks = special_marks(tokenizer).pattern
+        self._marks = control_token_pattern(tokenizer).pattern
 
     def _source(self, tools: Tools) -> str:
         return self._tokenizer.get_chat_template(tools=tools) if self._tokenizer.chat_template else PLAIN_CHAT_TEMPLATE

@@ -162,6 +162,7 @@ def test_two_processes_give_the_same_scores(trained_folder, model, tokenizer, bu
     command += ["--tasks", ",".join(THREE_KINDS)]
     model.config.solver_max_iter = 1
     shared = json.loads(finish(start_processes(2, *command, "--cache_dir", tmp_path / "two", "--json")))
+    assert shared.pop("solver_warning").startswith("No solve converged")
     assert shared == core(model, tokenizer, bundle, tasks=THREE_KINDS, cache_dir=tmp_path / "one")
 
 

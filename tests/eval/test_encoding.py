@@ -123,6 +123,22 @@ def test_padded_rows_have_the_loss_that_transformers_gives_them(tmp_path, tokeni
     assert (scores["tokens"], scores["loss"]) == (19, pytest.approx(model(**columns).loss.item(), rel=1e-5))
 
 
+@pytest.mark.parametrize("has_own_pad_token", [True, False])
+def test_padding_is_not_scored_in_rows_without_a_mask(tmp_path, tokenizer, has_own_pad_token):
+    pad_token = "<padding>" if has_own_pad_token else tokenizer.eos_token
+    tokenizer = type(tokenizer).from_pretrained(tokenizer.name_or_path, pad_token=pad_token)
+    model = tiny_backbone("llama", vocab_size=len(tokenizer))
+    rows = [[*range(10, 10 + length), tokenizer.eos_token_id] for length in (9, 8, 3)]
+    padded = [ids + [tokenizer.pad_token_id] * (10 - len(ids)) for ids in rows]
+
+    def scores(name, rows):
+        path = write_rows(tmp_path / name, [{"input_ids": ids} for ids in rows])
+        return perplexity(model, tokenizer, open_corpus(str(path)))
+
+    found = scores("padded.jsonl", padded)
+    assert found == scores("plain.jsonl", rows) and found["tokens"] == 10 + 9 + 4
+
+
 def test_the_data_command_shows_and_counts_what_is_scored(attractor, tmp_path):
     tokenizer, path = downloaded(SMOL), write_pairs(tmp_path / "a.jsonl", PAIRS)
     texts = [tokenizer.apply_chat_template(turns(*pair), tokenize=False) for pair in PAIRS]

@@ -62,4 +62,4 @@ def test_shading_tells_counts_apart_and_passes_on_no_control_characters():
     pieces = [("a", 2), ("\x1b[2J", 9), ("[bold]", 2)]
     first, second, third = (span.style for span in shade(pieces).spans[:3])
     assert first == third != second
-    assert shade(pieces, color=False).plain == "a[2]\ufffd[2J[9][bold][2]"
+    assert shade(pieces, color=False).plain == "a[2]\\x1b[2J[9][bold][2]"

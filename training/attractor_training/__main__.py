@@ -10,5 +10,4 @@ from . import command
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m attractor_training", description="Train a model by a recipe.")
     command.add_arguments(parser)
-    command.show_progress_messages()
     sys.exit(run_command(lambda: command.run(*parser.parse_known_args())))

@@ -14,9 +14,10 @@ from transformers import PreTrainedModel, PreTrainedTokenizerFast
 from attractor_hub.records import read_record, write_record
 from modeling_attractor.common_extensions import did_you_mean
 
+from ..convergence import counting_solves
 from ..encoding import DocumentEncoder
-from ..harness import harness_model
-from ..processes import from_all_processes, is_main_process, own_share, progress_bar
+from ..harness import harness_model, unpadded_tokens
+from ..processes import from_all_processes, is_main_process, own_share, progress_bar, summed_over_processes
 from .bundle import default_cache, find_bundle
 from .scoring import Row, count_correct, first_token, read_rows
 from .tasks import CORE, CORE_EXTENDED, CoreTask
@@ -24,7 +25,7 @@ from .tasks import CORE, CORE_EXTENDED, CoreTask
 logger = logging.getLogger(__name__)
 
 _ROWS_AT_ONCE = 128
-_SCORING_VERSION = 1  # raise it when the scoring rules change, so that saved counts are not reused
+_SCORING_VERSION = 2  # raise it when the scoring rules or the saved counts change, so that old counts are not reused
 
 
 def select_tasks(labels: Sequence[str] | None, extended: bool) -> Sequence[CoreTask]:
@@ -55,7 +56,8 @@ def core(
     """Accuracies are means over the seeds, which choose the shots; each `spread` is their standard deviation.
 
     `core` and `core_extended` are None unless every row of every task in that suite was scored. Finished tasks are
-    kept in `cache_dir`, and reused for the same weights, settings and data.
+    kept in `cache_dir`, and reused for the same weights, settings and data. A model with a solver also has
+    `solver_converged`, the share of the prompts' tokens whose solve converged.
     """
     cache = Path(cache_dir or default_cache())
     chosen, seeds = select_tasks(tasks, extended), list(dict.fromkeys(seeds))
@@ -98,6 +100,7 @@ def core(
         "missing": missing,
         "seeds": seeds,
         "first_token": scorer.first_token,
+        **scorer.convergence(),
     }
 
 
@@ -111,7 +114,7 @@ class _Scorer:
     ) -> None:
         self._lm, self._encoder = harness_model(model, tokenizer, batch_size), DocumentEncoder(tokenizer)
         self._saved, self._progress = saved, progress
-        self._counts: dict[str, int] = {}
+        self._counts: dict[str, dict[str, Any]] = {}
         identity = hashlib.sha256((model.config.to_json_string() + tokenizer.backend_tokenizer.to_str()).encode())
         for weight in model.parameters():
             identity.update(weight.detach().cpu().flatten().view(torch.uint8).numpy().data)
@@ -127,17 +130,26 @@ class _Scorer:
             if saved := from_all_processes(read_record(path) if is_main_process() else {})[0]:
                 logger.info("%s: reusing the count from an earlier run.", task.label)
             else:
-                saved = {"correct": self._score(task, rows, count, seed)}
+                saved = self._score(task, rows, count, seed)
                 if is_main_process():
                     write_record(path, **saved)
-            self._counts[key] = saved["correct"]
-        return self._counts[key]
+            self._counts[key] = saved
+        return self._counts[key]["correct"]
 
-    def _score(self, task: CoreTask, rows: list[Row], count: int, seed: int) -> int:
-        indices, correct = own_share(range(count)), 0
-        with progress_bar(show=self._progress, total=len(indices), desc=task.label, unit="row", leave=False) as bar:
+    def convergence(self) -> dict[str, float]:
+        """Returns `solver_converged` over all tasks so far, or nothing for a model without a solver."""
+        solves = sum(counts["solves"] for counts in self._counts.values())
+        converged = sum(counts["converged"] for counts in self._counts.values())
+        return {"solver_converged": converged / solves} if solves else {}
+
+    def _score(self, task: CoreTask, rows: list[Row], count: int, seed: int) -> dict[str, float]:
+        """Counts the rows that are `correct`, the `solves`, and those that `converged`."""
+        indices = own_share(range(count))
+        correct = 0
+        bar = progress_bar(show=self._progress, total=len(indices), desc=task.label, unit="row", leave=False)
+        with bar, counting_solves(self._lm.model, unpadded_tokens) as solve_count:
             for first in range(0, len(indices), _ROWS_AT_ONCE):
                 part = indices[first : first + _ROWS_AT_ONCE]
                 correct += count_correct(self._lm, self._encoder, task, rows, part, seed)
                 bar.update(len(part))
-        return sum(from_all_processes(correct))
+        return summed_over_processes({"correct": correct, **vars(solve_count)})

@@ -1,10 +1,10 @@
 """A text with each token shaded by the iterations it took, for the terminal."""
 
-import unicodedata
-
 import torch
 from rich.text import Text
 from transformers import PreTrainedModel, PreTrainedTokenizerFast
+
+from attractor_data.terminal import escape_controls
 
 from ..perplexity import require_solver
 from ..sampling import encode_prompt
@@ -26,11 +26,6 @@ def token_iterations(model: PreTrainedModel, tokenizer: PreTrainedTokenizerFast,
     return [(text[start:end], by_end[end]) for start, end in zip([0, *by_end], by_end, strict=False)]
 
 
-def harmless(text: str) -> str:
-    """A control character must not reach the terminal as a command."""
-    return "".join("\ufffd" if unicodedata.category(c) == "Cc" and c not in "\n\t" else c for c in text)
-
-
 def _style(count: int, fewest: int, most: int) -> str:
     share = min(1, max(0, count - fewest) / max(1, most - fewest))
     red, green, blue = (round(low + share * (high - low)) for low, high in zip(_FEWEST, _MOST, strict=True))
@@ -39,7 +34,8 @@ def _style(count: int, fewest: int, most: int) -> str:
 
 def shaded_piece(piece: str, count: int, fewest: int, most: int, color: bool) -> Text:
     """Without `color`, its count follows it in brackets."""
-    return Text(harmless(piece), _style(count, fewest, most)) if color else Text(f"{harmless(piece)}[{count}]")
+    shown = escape_controls(piece)
+    return Text(shown, _style(count, fewest, most)) if color else Text(f"{shown}[{count}]")
 
 
 def shade(pieces: list[tuple[str, int]], color: bool = True) -> Text:

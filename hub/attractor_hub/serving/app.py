@@ -15,12 +15,17 @@ from transformers.cli.serving.utils import GenerationState
 from ..chat import PLAIN_CHAT_TEMPLATE
 from .completions import ChatHandler, TextHandler
 from .engine import Engine
-from .gate import USUAL_QUEUE, Refusal, guard
+from .gate import USUAL_QUEUE, guard
 from .handler import NotServed, check_model
+from .refusals import Refusal
 from .relay import Relay
 from .responses import ResponsesHandler
+from .uploads import MAX_REQUEST_BYTES, Uploads
 
 logger = logging.getLogger(__name__)
+
+# transformers' server has these, and any client could unload the model with them.
+_MODEL_MANAGEMENT_PATHS = ("/reset", "/load_model")
 
 Load = Callable[..., tuple[Any, Any]]
 """Returns a model and its tokenizer."""
@@ -41,12 +46,14 @@ class _Loaded(ModelLoader):
 
 
 class _Server(uvicorn.Server):
-    def __init__(self, app: Any, engine: Engine) -> None:
+    def __init__(self, app: Any, engine: Engine, uploads: Uploads) -> None:
         super().__init__(uvicorn.Config(app))
         self._engine = engine
+        self._uploads = uploads
 
     async def shutdown(self, sockets: Any = None) -> None:
-        """uvicorn waits for open answers, which can take minutes."""
+        """uvicorn waits for open uploads and answers, which can take minutes."""
+        self._uploads.end_all()
         self._engine.end_all(Refusal("The server is shutting down.", status=503))
         await super().shutdown(sockets)
 
@@ -74,12 +81,14 @@ def serve(
         manager = ModelManager(_Loaded(model, tokenizer), state, force_model=name, engine_connection=relay.connection)
         handlers = (kind(manager, state, engine) for kind in (ChatHandler, TextHandler, ResponsesHandler))
         app = build_server(manager, *handlers, NotServed(), NotServed())
+        app.router.routes = [route for route in app.routes if route.path not in _MODEL_MANAGEMENT_PATHS]
 
         @app.get("/v1/models/{model:path}")
         def retrieve(model: str) -> Any:
             check_model(model, name)
             return manager.list_models()[0]
 
-        guard(app, api_key, max_queue)
+        uploads = Uploads(max_bytes=max_queue * MAX_REQUEST_BYTES)
+        guard(app, api_key, max_queue, uploads)
         print(f"Serving {name} at http://{host}:{socket.getsockname()[1]}/v1", flush=True)
-        _Server(app, engine).run(sockets=[socket])
+        _Server(app, engine, uploads).run(sockets=[socket])

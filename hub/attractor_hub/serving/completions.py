@@ -7,9 +7,9 @@ from transformers.cli.serving.utils import build_response_parser
 
 from .choices import Choice, Piece, token_bytes, token_text
 from .fields import ChatFields, TextFields
-from .gate import Refusal
 from .handler import Handler, check_model
 from .limits import MAX_CHOICES, check_size, too_long
+from .refusals import Refusal
 
 
 class TextHandler(Handler):

@@ -7,7 +7,8 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from modeling_attractor.common_extensions import did_you_mean
 from modeling_attractor.configuration_solver import LANGUAGE_SOLVER_ARGUMENTS
 
-from .gate import Refusal
+from .limits import check_nesting
+from .refusals import Refusal
 
 _Penalty = Annotated[float, Field(ge=-2, le=2)]
 _Alternatives = Annotated[int, Field(ge=0, le=20)]
@@ -36,6 +37,8 @@ class Fields(BaseModel):
 
     @classmethod
     def of(cls: type[F], body: dict[str, Any]) -> F:
+        for name, value in body.items():
+            check_nesting(name, value)
         given = {name: value for name, value in body.items() if value is not None and name not in _HARMLESS}
         for name in given.keys() & cls.only_at.keys():
             if given.pop(name) not in cls.only_at[name]:

@@ -1,4 +1,4 @@
-"""What a request meets before its handler: the key, its size and the queue. And the protocol's form of an error."""
+"""What a request meets before its handler: the key, the upload of its body, and the queue."""
 
 import hmac
 from typing import Any
@@ -7,67 +7,46 @@ from fastapi import FastAPI
 from fastapi.exceptions import RequestValidationError
 from starlette.datastructures import Headers
 from starlette.exceptions import HTTPException
-from starlette.middleware import Middleware
-from starlette.middleware.body_limit import RequestBodyLimitMiddleware
-from starlette.responses import JSONResponse
+from starlette.requests import ClientDisconnect
 
-MAX_REQUEST_BYTES, USUAL_QUEUE = 2**22, 256
+from .refusals import Refusal, error_response
+from .uploads import Uploads, check_request_size
 
-
-class Refusal(ValueError):
-    def __init__(self, message: str, param: str | None = None, status: int = 400, code: str | None = None) -> None:
-        super().__init__(message)
-        self.param, self.status, self.code = param, status, code
-
-
-def as_refusal(error: BaseException) -> Refusal:
-    if isinstance(error, Refusal):
-        return error
-    if isinstance(error, HTTPException):
-        return Refusal(str(error.detail), status=400 if error.status_code == 422 else error.status_code)
-    if isinstance(error, RequestValidationError):
-        return Refusal("The body must be one JSON object, sent as application/json.")
-    return Refusal(str(error)) if isinstance(error, ValueError) else Refusal(f"The server failed: {error}", status=500)
-
-
-def error_body(error: BaseException) -> dict[str, Any]:
-    refusal = as_refusal(error)
-    kind = "server_error" if refusal.status >= 500 else "invalid_request_error"
-    message = str(refusal)[:1000].encode("utf-8", "replace").decode()
-    param = refusal.param and refusal.param[:100].encode("utf-8", "replace").decode()
-    return {"error": {"message": message, "type": kind, "param": param, "code": refusal.code}}
-
-
-def _response(_request: Any, error: BaseException) -> JSONResponse:
-    status = as_refusal(error).status
-    return JSONResponse(
-        error_body(error), status, {401: {"WWW-Authenticate": "Bearer"}, 429: {"Retry-After": "1"}}.get(status)
-    )
+USUAL_QUEUE = 256
 
 
 class _Gate:
-    def __init__(self, app: Any, api_key: str | None, max_queue: int) -> None:
-        self._app, self._api_key, self._max_queue, self._open = app, api_key, max_queue, 0
+    def __init__(self, app: Any, api_key: str | None, max_queue: int, uploads: Uploads) -> None:
+        self._app = app
+        self._api_key = api_key
+        self._max_queue = max_queue
+        self._uploads = uploads
+        self._open = 0
 
-    def _refusal(self, scope: Any) -> Refusal | None:
-        headers = Headers(scope=scope)
+    def _check_headers(self, headers: Headers) -> None:
         scheme, _, key = headers.get("authorization", "").partition(" ")
         if self._api_key and not (
             scheme.lower() == "bearer" and hmac.compare_digest(key.strip().encode("latin-1"), self._api_key.encode())
         ):
-            return Refusal("The API key is missing or wrong.", status=401, code="invalid_api_key")
-        if int(headers.get("content-length", 0)) > MAX_REQUEST_BYTES:
-            return Refusal(f"The request is over the limit of {MAX_REQUEST_BYTES:,} bytes. Send less.", status=413)
-        if scope["method"] == "POST" and self._open >= self._max_queue:
+            raise Refusal("The API key is missing or wrong.", status=401, code="invalid_api_key")
+        check_request_size(int(headers.get("content-length", 0)))
+
+    def _check_queue(self, method: str) -> None:
+        if method == "POST" and self._open >= self._max_queue:
             message = f"The server holds {self._max_queue} request(s), which is its limit. Try again shortly."
-            return Refusal(message, status=429, code="rate_limit_exceeded")
-        return None
+            raise Refusal(message, status=429, code="rate_limit_exceeded")
 
     async def __call__(self, scope: Any, receive: Any, send: Any) -> None:
         if scope["type"] != "http" or scope["path"] == "/health":
             return await self._app(scope, receive, send)
-        if refusal := self._refusal(scope):
-            return await _response(None, refusal)(scope, receive, send)
+        try:
+            self._check_headers(Headers(scope=scope))
+            receive = await self._uploads.read(receive)
+            self._check_queue(scope["method"])
+        except Refusal as refusal:
+            return await error_response(None, refusal)(scope, receive, send)
+        except ClientDisconnect:
+            return
         self._open += 1
         try:
             await self._app(scope, receive, send)
@@ -75,9 +54,15 @@ class _Gate:
             self._open -= 1
 
 
-def guard(app: FastAPI, api_key: str | None, max_queue: int) -> None:
+def guard(app: FastAPI, api_key: str | None, max_queue: int, uploads: Uploads) -> None:
+    """Puts the gate in front of an app, and gives all of its errors the protocol's form.
+
+    Args:
+        app: The server's app.
+        api_key: The bearer token that requests need, if any.
+        max_queue: The most requests that may be open at once. One is open from when its whole body has arrived.
+        uploads: Reads the bodies.
+    """
     for kind in (ValueError, HTTPException, RequestValidationError, Exception):
-        app.add_exception_handler(kind, _response)
-    app.add_middleware(_Gate, api_key=api_key, max_queue=max_queue)
-    # For a body of no stated length. Innermost: the server reads in a task of its own, where a refusal would be lost.
-    app.user_middleware.append(Middleware(RequestBodyLimitMiddleware, max_body_size=MAX_REQUEST_BYTES))
+        app.add_exception_handler(kind, error_response)
+    app.add_middleware(_Gate, api_key=api_key, max_queue=max_queue, uploads=uploads)

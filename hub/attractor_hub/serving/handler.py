@@ -12,12 +12,13 @@ from jinja2 import TemplateError
 from starlette.responses import JSONResponse, Response
 from transformers.cli.serving.utils import BaseHandler, EventStream
 
+from ..control_tokens import ChatTokenizer
 from .choices import Choice, Piece, pieces
 from .engine import Engine
 from .fields import ChoiceFields, Fields
-from .gate import Refusal, error_body
 from .jobs import Adjustments, Job, samplers, saved_processors
-from .limits import check_size, extra_work, too_long
+from .limits import check_size, extra_work, too_deep, too_long
+from .refusals import Refusal, error_body
 
 _USUAL_MAX_TOKENS = 1024
 _ROLES = ("system", "developer", "user", "assistant", "tool", "function")
@@ -54,6 +55,7 @@ class Handler(BaseHandler):
         self._engine, self._name, self._client = engine, model_manager.force_model, model_manager.get_engine(None)
         self._tokenizer, self._config = self._client.processor, engine.model.config
         self._context = self._config.max_position_embeddings
+        self._chat_tokenizer = ChatTokenizer(self._tokenizer)
 
     def render_messages(self, engine: Any, messages: list[dict[str, Any]], body: dict[str, Any]) -> dict[str, Any]:
         options = body.get("chat_template_kwargs") or {}
@@ -65,12 +67,24 @@ class Handler(BaseHandler):
         knows_developer = "developer" in str(self._tokenizer.chat_template)
         messages = [_checked(message, knows_developer) for message in messages]
         try:
-            inputs = super().render_messages(engine, messages, body)
-            if body.get("tools") and inputs == super().render_messages(engine, messages, body | {"tools": None}):
+            turns = self.get_processor_inputs_from_messages(messages, engine.modality)
+            tools = self._normalize_tools(body.get("tools"))
+            text = self._prompt_text(turns, tools, options)
+            if tools and text == self._prompt_text(turns, None, options):
                 raise Refusal("This model's chat template takes no tools. Leave them out.", "tools")
         except (KeyError, IndexError, TypeError, AttributeError, TemplateError) as error:
             raise Refusal(f"messages lack a field, or have one of the wrong type ({error!r}).", "messages") from error
-        return inputs
+        except RecursionError:  # a tool call's arguments are JSON within a string, which `check_nesting` cannot see
+            raise too_deep("messages") from None
+        check_size(self._tokenizer, text, self._context)  # those arguments may also hold half of a surrogate pair
+        return {"input_ids": self._chat_tokenizer.encode(text).ids}
+
+    def _prompt_text(self, turns: list[dict[str, Any]], tools: list[Any] | None, variables: dict[str, Any]) -> str:
+        """Applies the chat template, with the control tokens escaped in everything that the client has sent."""
+        escape = self._chat_tokenizer.escape
+        return self._tokenizer.apply_chat_template(
+            escape(turns), tools=escape(tools), add_generation_prompt=True, tokenize=False, **escape(variables)
+        )
 
     def _jobs(self, fields: Fields, prompts: list[list[int]], most: int | None, **options: Any) -> list[Job]:
         """One for each prompt. An answer that the context cuts ends in "length"."""

@@ -6,12 +6,13 @@ from typing import Any
 from modeling_attractor.configuration_solver import SOLVER_ARGUMENTS
 from modeling_attractor.lm_batching import check_solver_arguments
 
-from .gate import Refusal
+from .refusals import Refusal
 
 MAX_REQUESTED_PASSES = 1024  # or the server's own cap, if that is higher
 MAX_CHOICES, CHOICES_AT_ONCE = 256, 8
 _MAX_EXTRA_WORK, _TOKENS_A_UNIT = 2**14, 64
 _LIGHT_PASSES = 16
+_MAX_NESTING = 100
 _CHARACTERS_A_TOKEN, _PIECE = 64, 2**14
 
 
@@ -55,6 +56,22 @@ def extra_work(config: Any, solver: dict[str, Any], prompt_lengths: list[int]) -
     if certain > _MAX_EXTRA_WORK:
         raise Work.refusal()
     return Work()
+
+
+def too_deep(name: str) -> Refusal:
+    """Returns the refusal of a field whose lists and objects are nested too deeply."""
+    return Refusal(f"{name} nests lists and objects over {_MAX_NESTING} deep. Flatten it.", name)
+
+
+def check_nesting(name: str, value: Any) -> None:
+    """Raises a `Refusal` for a field that is nested so deeply that copying or printing it could overflow the stack."""
+    level = [value]
+    for _ in range(_MAX_NESTING + 1):
+        containers = [each for each in level if isinstance(each, dict | list)]
+        if not containers:
+            return
+        level = [item for each in containers for item in (each.values() if isinstance(each, dict) else each)]
+    raise too_deep(name)
 
 
 def too_long(size: str, context: int) -> Refusal:

@@ -10,9 +10,9 @@ from transformers.cli.serving.response import ResponseHandler
 from transformers.cli.serving.utils import BaseHandler, EventStream
 
 from .fields import ResponseFields
-from .gate import Refusal
 from .handler import Handler, check_model
 from .jobs import Job
+from .refusals import Refusal
 
 
 class ResponsesHandler(Handler, ResponseHandler):
