@@ -128,7 +128,8 @@ print([main(each) for each in (["data", data], ["generate", *parrot, word], ["ch
 """
     data = tmp_path / "Café.txt"
     data.write_text("Un café", encoding="utf-8")
-    done = run_piped("-c", script, "Café", data, *parrot, given="Café\n".encode() + b"Caf\xe9\n", **ASCII_LOCALE)
+    variables = ASCII_LOCALE | {"HF_DATASETS_CACHE": str(tmp_path / "cache")}
+    done = run_piped("-c", script, "Café", data, *parrot, given="Café\n".encode() + b"Caf\xe9\n", **variables)
     out, err = done.stdout.decode("ascii"), done.stderr.decode("ascii")
     assert "Caf\\xe9.txt" in out and "Un caf\\xe9" in out, err
     assert out.splitlines()[-3:] == [f"Caf\\xe9 Caf\\xe9{CLEAR}", f"Caf\\xe9{CLEAR_SHOWN}", "[0, 0, 1]"]
