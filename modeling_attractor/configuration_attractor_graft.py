@@ -5,6 +5,7 @@ from typing import Any
 from transformers import CONFIG_MAPPING, PreTrainedConfig
 
 from .common_config import strict
+from .common_saving import without_local_paths
 from .configuration_attractor import AttractorConfig
 from .configuration_baseline import BaselineConfig
 
@@ -32,8 +33,8 @@ class GraftConfig(AttractorConfig):
         num_prelude_layers: Layers that run once on that projection, before the loop.
         standardize_reads: Gives each channel that is read a mean of 0 and the same deviation, as on random tokens.
         output_gate: The way back starts from the normalized equilibrium, and has a learned gate for each token. Where
-            that is shut, the model is its backbone.
-        backbone_name, backbone_revision: Where the backbone came from.
+            that is shut, and at `solver_max_iter=0`, the model is its backbone.
+        backbone_name, backbone_revision: Where the backbone came from. A folder has no revision, and is not saved.
         backbone_license: The licence fields of its model card.
         backbone_norm: The name of its final norm, within its base model.
         backbone_norm_stays: It uses that norm earlier too, so its last state comes normalized. Twice does no harm to a
@@ -88,6 +89,22 @@ class GraftConfig(AttractorConfig):
             fields["backbone_config"] |= {"model_type": backbone.model_type}
             fields["backbone_config"].pop("_name_or_path", None)
         return fields
+
+    def to_diff_dict(self) -> dict[str, Any]:
+        """Returns what `config.json` holds. It has no local path, because any tool may upload a saved folder.
+
+        A saved model has its backbone's weights, so it needs that folder only for code that lives there.
+        """
+        fields = without_local_paths(super().to_diff_dict())
+        if self.backbone_needs_code:
+            fields["backbone_name"] = self.backbone_name
+        return fields
+
+    @property
+    def backbone_needs_code(self) -> bool:
+        """Whether the backbone's class is not in transformers, and so is loaded from `backbone_name`."""
+        kind = type(self.backbone_config)
+        return kind is PreTrainedConfig or kind.__module__.startswith("transformers_modules.")
 
     @property
     def is_projected(self) -> bool:

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
-from transformers import GenerationMixin, PreTrainedModel
+from transformers import GenerationMixin
 from transformers import initialization as init
 from transformers.cache_utils import Cache, DynamicCache
 from transformers.modeling_utils import slice_logits_to_keep
 
+from .common_saving import ReplacingModel
 from .lm_activations import project
 from .lm_decoder_config import DecoderConfig
 from .lm_generation import GenerationInContext
@@ -55,7 +56,7 @@ class Inputs(NamedTuple):
         return given
 
 
-class Decoder(PreTrainedModel):
+class Decoder(ReplacingModel):
     base_model_prefix = "model"
     lora_targets: str | list[str] = ["q_proj", "k_proj", "v_proj", "o_proj", "up_proj", "down_proj"]
     supports_gradient_checkpointing = True

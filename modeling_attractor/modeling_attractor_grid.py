@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
-from transformers import PreTrainedModel
 from transformers import initialization as init
 from transformers.utils import ModelOutput, can_return_tuple
 
 from .common_extensions import did_you_mean
+from .common_saving import ReplacingModel
 from .configuration_attractor_grid import SOLVE_SETTINGS, AttractorGridConfig
 from .configuration_solver import SOLVER_ARGUMENTS
 from .grid_networks import BranchOutput, Prefix, build_network
@@ -55,7 +55,7 @@ def stablemax_logits(logits: Tensor) -> Tensor:
     return torch.where(logits >= 0, logits.clamp_min(0).log1p(), -(-logits).clamp_min(0).log1p())
 
 
-class AttractorForGridReasoning(PreTrainedModel):
+class AttractorForGridReasoning(ReplacingModel):
     """`forward` takes one supervision step. `solve` takes steps until the puzzle is solved or the budget is spent."""
 
     config: AttractorGridConfig

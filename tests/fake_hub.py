@@ -149,6 +149,10 @@ class _Handler(BaseHTTPRequestHandler):
         files = self.files
         folders = {path[:index] for path in files for index, character in enumerate(path) if character == "/"}
         listed = [{"type": "file", "path": path, "size": len(data), "oid": _oid(data)} for path, data in files.items()]
+        for entry in listed:
+            if entry["path"].endswith(".safetensors"):  # the Hub keeps these in large-file storage
+                checksum = hashlib.sha256(files[entry["path"]]).hexdigest()
+                entry["lfs"] = {"oid": checksum, "size": entry["size"], "pointerSize": 130}
         return listed + [{"type": "directory", "path": path, "oid": _oid(path.encode())} for path in sorted(folders)]
 
     def on_tree(self, repo, folder, _body, query):
@@ -181,7 +185,12 @@ class _Handler(BaseHTTPRequestHandler):
     def on_commit(self, repo, _path, body, _query):
         lines = [json.loads(line) for line in body.splitlines()]
         files = {x["value"]["path"]: base64.b64decode(x["value"]["content"]) for x in lines if x["key"] == "file"}
+        deleted = [line["value"]["path"] for line in lines if line["key"] == "deletedFile"]
+        if not set(deleted) <= self.hub.repos[repo].keys():
+            return self.missing("EntryNotFound")
+        for path in deleted:
+            del self.hub.repos[repo][path]
         self.hub.repos[repo] |= files
         self.hub.commits.append((repo, sorted(files)))
         sha = self.hub.sha(repo)
-        self.reply({"commitUrl": f"{self.hub.url}/{repo}/commit/{sha}", "commitOid": sha})
+        return self.reply({"commitUrl": f"{self.hub.url}/{repo}/commit/{sha}", "commitOid": sha})

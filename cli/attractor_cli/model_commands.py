@@ -38,7 +38,10 @@ def add_commands(commands: Any) -> None:
     parser.add_argument("dir", help="the folder of a saved model")
     parser.add_argument("repo_id", help="owner/name")
     parser.add_argument("--private", action="store_true", help="create the repository private")
-    parser.add_argument("--dry_run", action="store_true", help="list the files, and upload nothing")
+    parser.add_argument(
+        "--publish_vocabulary", action="store_true", help="allow a public tokenizer that lists the words of your data"
+    )
+    parser.add_argument("--dry_run", action="store_true", help="check and list the files, and upload nothing")
     add_extension(parser)
 
 
@@ -71,11 +74,12 @@ def _push(arguments: Namespace) -> None:
     from attractor_hub.records import RESULTS, read_record
 
     if fault := read_record(Path(arguments.dir, RESULTS)).get("diverged"):
-        print(f"This model's training diverged, and its card says so: {fault}.", file=sys.stderr)
+        print(f"The run in this folder diverged: {fault}.", file=sys.stderr)
+    options = {"private": arguments.private, "publish_vocabulary": arguments.publish_vocabulary}
     if not arguments.dry_run:
-        print(f"Published at {push(arguments.dir, arguments.repo_id, arguments.private)}")
+        print(f"Published at {push(arguments.dir, arguments.repo_id, **options)}")
         return
-    files = files_to_publish(arguments.dir, arguments.repo_id)
+    files = files_to_publish(arguments.dir, arguments.repo_id, **options)
     print(f"Would upload to {arguments.repo_id}{' (private)' * arguments.private}:")
     for name, content in sorted(files.items()):
         print(f"{content.stat().st_size if isinstance(content, Path) else len(content):>15,}  {name}")

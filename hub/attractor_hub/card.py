@@ -1,22 +1,19 @@
 """Writes a model card from what a run, a conversion or an evaluation recorded. It states nothing else as measured."""
 
-import hashlib
-import re
+import math
 from pathlib import Path
 from typing import Any
 
 import yaml
 from huggingface_hub import EvalResult, ModelCardData
 
-from attractor_data.files.atomic import write_text
+from attractor_data.files.atomic import atomic_file
 from attractor_data.files.json_files import read_json
+from modeling_attractor.common_card import CARD, PLOT, is_untouched, sealed, with_current_scores
 
-from .card_sections import SECTIONS, Sections, own_parts
+from .card_sections import SECTIONS, Saved, Sections, own_parts, without_example_from_data
 from .markdown import fenced, plain, table
-from .records import CONVERSION, EVALUATIONS, PLOT, RESULTS, read_record
-
-CARD = "README.md"
-_SEAL = re.compile(r"\n<!-- Written by modeling-attractor\. Once edited, it is left alone\. ([0-9a-f]{16}) -->\n?\Z")
+from .records import RESULTS, CurrentRecords, current_records, read_record
 
 _PAPER = '["Solve the Loop"](https://arxiv.org/abs/2605.12466) by Jacob Fein-Ashley and Paria Rashidinejad (2026)'
 _CODE = {
@@ -25,35 +22,57 @@ _CODE = {
 }
 
 
-def _digest(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()[:16]
-
-
-def is_untouched(card: bytes) -> bool:
-    """Whether we wrote this card and nobody has changed it since."""
-    text = card.decode("utf-8-sig", "replace").replace("\r\n", "\n")
-    seal = _SEAL.search(text)
-    return seal is not None and seal[1] == _digest(text[: seal.start()])
-
-
 def edited_card(folder: Path) -> bytes | None:
+    """Returns the folder's card if someone wrote or changed it, and else None."""
     path = folder / CARD
-    return card if path.is_file() and not is_untouched(card := path.read_bytes()) else None
+    if not path.is_file():
+        return None
+    card = path.read_bytes()
+    return None if is_untouched(card) else card
 
 
 def write_card(folder: Path, name: str) -> None:
-    """Keeps a card that the user edited."""
-    if edited_card(folder) is None:
-        write_text(folder / CARD, render_card(folder, name))
+    """Writes a model card into the folder of a saved model.
+
+    A card that the user edited is kept. Only the scores of weights that are no longer there are taken out of it.
+
+    Args:
+        folder: The folder.
+        name: What `from_pretrained` will be given: a repository, or the folder's own name.
+    """
+    folder = Path(folder)
+    card = current_card(folder, name, current_records(folder))
+    with atomic_file(folder / CARD) as scratch:
+        scratch.write_bytes(card)
 
 
-def render_card(folder: Path, name: str) -> str:
-    """`name` is what `from_pretrained` will be given: a repository, or the folder's own name."""
+def current_card(folder: Path, name: str, records: CurrentRecords) -> bytes:
+    """Returns the card for the weights that are in a folder now: the user's if there is one, and else ours."""
+    ours = render_card(folder, name, records).encode()
+    edited = edited_card(folder)
+    if edited is None:
+        return ours
+    edited = without_example_from_data(edited, read_record(folder / RESULTS))
+    return with_current_scores(edited, ours) if records.left_out else edited
+
+
+def render_card(folder: Path, name: str, records: CurrentRecords | None = None) -> str:
+    """Returns our card for a saved model.
+
+    Args:
+        folder: The model's folder.
+        name: What `from_pretrained` will be given: a repository, or the folder's own name.
+        records: The folder's records, if they have been read already.
+
+    Returns:
+        The card as Markdown, with its metadata.
+    """
     config = read_json(folder / "config.json")
-    results, conversion = read_record(folder / RESULTS), read_record(folder / CONVERSION)
-    evaluations = [read_record(path) for path in sorted((folder / EVALUATIONS).glob("*.json"))]
-    evaluations = [results["validation"], *evaluations] if results else evaluations
-    kind = SECTIONS[config["model_type"]](folder, config, name)
+    records = records or current_records(folder)
+    results = records.results
+    conversion = records.conversion
+    evaluations = [each for each in map(_with_finite_scores, records.evaluations) if each["metrics"]]
+    kind = SECTIONS[config["model_type"]](Saved(folder, results), config, name)
     sections = [
         f"---\n{_metadata(name, kind.task, config, results, conversion, evaluations)}\n---",
         f"# {plain(name)}",
@@ -68,14 +87,25 @@ def render_card(folder: Path, name: str) -> str:
         _solver(config, kind),
         _scores(evaluations),
         _training(results),
-        f"![The run, step by step]({PLOT})" * (folder / PLOT).is_file(),
+        f"![The run, step by step]({PLOT})" if has_plot(folder, records) else "",
         "## Limits",
         "\n".join(
             f"- {limit}" for limit in kind.limits + ["No score was recorded for these weights."] * (not evaluations)
         ),
     ]
-    text = "\n\n".join(filter(None, sections)) + "\n"
-    return f"{text}\n<!-- Written by modeling-attractor. Once edited, it is left alone. {_digest(text)} -->\n"
+    return sealed("\n\n".join(filter(None, sections)) + "\n")
+
+
+def has_plot(folder: Path, records: CurrentRecords) -> bool:
+    """Returns whether the folder has a plot of the run that made its weights."""
+    return bool(records.results) and (folder / PLOT).is_file()
+
+
+def _with_finite_scores(evaluation: dict[str, Any]) -> dict[str, Any]:
+    """A score that is not finite is recorded as null, or by earlier releases as NaN."""
+    metrics = evaluation["metrics"]
+    finite = {name: value for name, value in metrics.items() if value is not None and math.isfinite(value)}
+    return evaluation | {"metrics": finite}
 
 
 def _metadata(

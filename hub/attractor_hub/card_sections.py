@@ -4,11 +4,12 @@ import json
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from attractor_data.files.json_files import read_json
 from attractor_data.files.names import public_name
+from attractor_data.tasks.generators import GENERATORS
 from modeling_attractor.solver_rules import SOLVERS
 
 from .markdown import plain
-from .records import RESULTS, read_record
 from .trained_weights import TRAINED_RECORD
 
 _SOLVER_TRADES = {
@@ -29,6 +30,7 @@ _BACKBONE_TRAINING = {
     "full": ", all of whose weights were trained further",
 }
 _STORY = "Question: Ann lies. Bo says Ann lies. Does Bo tell the truth?"
+_ANY_PROMPT = "a prompt like those that it was trained on"
 _LIARS = (
     "It answers questions in the form of BIG-Bench Hard's web of lies. It was trained on generated stories of that "
     "form, with labels inside each story. **That is not zero-shot, and it is not general reasoning**, so its score "
@@ -38,6 +40,13 @@ _EXAMPLES = {
     "sudoku": "5.1.6.2..2.....157.9...2...1...9.7..........6....2.53..28.1..........31.6..7.3.9.",
     "maze": "S #  \n  # #\n#    \n  ## \n    G",
 }
+
+
+class Saved(NamedTuple):
+    """A saved model, with the record of the run that made its weights. That is empty if no run did."""
+
+    folder: Path
+    results: dict[str, Any]
 
 
 class Sections(NamedTuple):
@@ -63,20 +72,33 @@ def own_parts(config: dict[str, Any]) -> list[str]:
     ]
 
 
-def _example_prompt(folder: Path) -> str | None:
-    """Only a model of labelled sequences has one."""
-    return read_record(folder / RESULTS).get("example_prompt")
+def _example_prompt(saved: Saved) -> str | None:
+    """Only a model of labelled sequences has one. It is made of real tokens only if we generated the data."""
+    generation = saved.folder / "generation_config.json"
+    if not generation.is_file() or read_json(generation).get("max_new_tokens") != 1:
+        return None
+    is_generated = saved.results.get("data_name") in GENERATORS
+    return saved.results.get("example_prompt", _ANY_PROMPT) if is_generated else _ANY_PROMPT
 
 
-def _text_snippet(folder: Path, name: str, settings: str = "") -> str:
+def without_example_from_data(card: bytes, results: dict[str, Any]) -> bytes:
+    """Returns an edited card without the example prompt that an earlier release made of the user's words."""
+    example = results.get("example_prompt")
+    if not example or results["data_name"] in GENERATORS:
+        return card
+    call = f"generator({json.dumps(example, ensure_ascii=False)},"
+    return card.replace(call.encode(), f'generator("{_ANY_PROMPT}",'.encode())
+
+
+def _text_snippet(saved: Saved, name: str, settings: str = "") -> str:
     quoted = json.dumps(name, ensure_ascii=False)
     call = f'"The", max_new_tokens=20{settings}'
-    if prompt := _example_prompt(folder):
+    if prompt := _example_prompt(saved):
         call = f"{json.dumps(prompt, ensure_ascii=False)}, return_full_text=False"
     said = ""
-    if read_record(folder / RESULTS).get("chats"):
+    if saved.results.get("chats"):
         call, said = f'[{{"role": "user", "content": "Hello"}}], max_new_tokens=20{settings}', '[-1]["content"]'
-    if (folder / "tokenizer_config.json").is_file():
+    if (saved.folder / "tokenizer_config.json").is_file():
         return f"""from transformers import pipeline
 
 generator = pipeline("text-generation", model={quoted}, trust_remote_code=True)
@@ -88,16 +110,16 @@ model = AutoModelForCausalLM.from_pretrained({quoted}, trust_remote_code=True)
 print(model.generate(torch.tensor([[0]]), max_new_tokens=20))  # token ids: there is no tokenizer here"""
 
 
-def _text_limits(folder: Path, config: dict[str, Any]) -> list[str]:
+def _text_limits(saved: Saved, config: dict[str, Any]) -> list[str]:
     return [
         "It was trained on labels and writes no text: its answer is one token, which can be wrong."
-        if _example_prompt(folder)
+        if _example_prompt(saved)
         else "Its text can be false, biased or offensive. Nothing here measured or corrected that.",
         f"The context is {config['max_position_embeddings']:,} tokens. A longer sequence raises an error.",
     ]
 
 
-def _language_sections(folder: Path, config: dict[str, Any], name: str) -> Sections:
+def _language_sections(saved: Saved, config: dict[str, Any], name: str) -> Sections:
     is_deq = not config["num_backbone_layers"]
     return Sections(
         task="text-generation",
@@ -105,7 +127,7 @@ def _language_sections(folder: Path, config: dict[str, Any], name: str) -> Secti
         if is_deq
         else "A Transformer backbone proposes an output embedding, and a small weight-tied block refines it to a "
         "fixed point.",
-        snippet=_text_snippet(folder, name, ", solver_max_iter=8"),
+        snippet=_text_snippet(saved, name, ", solver_max_iter=8"),
         takers="`from_pretrained`, `generate`, pipelines and `forward` all",
         trades={
             **_SOLVER_TRADES,
@@ -114,7 +136,7 @@ def _language_sections(folder: Path, config: dict[str, Any], name: str) -> Secti
             **({"solver_block_size": _BLOCKS} if config.get("solver_block_size") else {}),
         },
         limits=[
-            *_text_limits(folder, config),
+            *_text_limits(saved, config),
             "With a cap of 2 or more that stops short of convergence, cached generation and a full forward pass differ "
             "slightly, because the cache holds a more refined past.",
         ],
@@ -122,8 +144,8 @@ def _language_sections(folder: Path, config: dict[str, Any], name: str) -> Secti
     )
 
 
-def _graft_sections(folder: Path, config: dict[str, Any], name: str) -> Sections:
-    sections = _language_sections(folder, config | {"num_backbone_layers": 1}, name)
+def _graft_sections(saved: Saved, config: dict[str, Any], name: str) -> Sections:
+    sections = _language_sections(saved, config | {"num_backbone_layers": 1}, name)
     backbone = plain(public_name(config["backbone_name"])) if config.get("backbone_name") else "a pretrained model"
     terms = config.get("backbone_license") or {}
     licence = "Its licence applies to this model too, and is not recorded here."
@@ -132,20 +154,17 @@ def _graft_sections(folder: Path, config: dict[str, Any], name: str) -> Sections
     added = "an attractor, which refines its last hidden state to a fixed point"
     if config.get("attractor_reads"):
         added = "an attractor, which solves for a fixed point and with it corrects the last hidden state"
-    training = read_record(folder / RESULTS).get("recipe", {}).get("backbone_training")
+    training = saved.results.get("recipe", {}).get("backbone_training")
     sections = sections._replace(
         summary=f"It is {backbone} with {added if config['num_attractor_layers'] else 'no attractor'}. It has the "
         f"abilities and faults of that backbone{_BACKBONE_TRAINING.get(training, '')}. {licence}"
     )
-    if config.get("output_gate"):
-        cap = "The cap on passes. At 0 nothing is solved, but the correction is still added: that is not the backbone."
-        sections = sections._replace(trades=sections.trades | {"solver_max_iter": cap})
     prompt = "The"
-    if read_record(folder / RESULTS).get("task") == "liars":
+    if saved.results.get("task") == "liars":
         prompt = _STORY
         snippet = sections.snippet.replace('"The"', json.dumps(prompt)).replace(", solver_max_iter=8", "")
         sections = sections._replace(summary=f"{sections.summary}\n\n{_LIARS}", snippet=snippet)
-    if not (folder / TRAINED_RECORD).is_file():
+    if not (saved.folder / TRAINED_RECORD).is_file():
         return sections
     snippet = f"""from attractor_hub import load_language_model
 
@@ -156,20 +175,20 @@ print(tokenizer.decode(model.generate(**prompt, max_new_tokens=20)[0]))"""
     return sections._replace(snippet=snippet, needs=needs, takers="`load_language_model`, `generate` and `forward` all")
 
 
-def _baseline_sections(folder: Path, config: dict[str, Any], name: str) -> Sections:
+def _baseline_sections(saved: Saved, config: dict[str, Any], name: str) -> Sections:
     looped = config["num_core_layers"]
     return Sections(
         task="text-generation",
         summary="Parcae: a Transformer whose middle layers are looped." if looped else "A plain Transformer.",
-        snippet=_text_snippet(folder, name),
+        snippet=_text_snippet(saved, name),
         takers="`from_pretrained` and the configuration",
         trades={"num_loops": "How often the looped layers run. Fewer is faster."} if looped else {},
-        limits=_text_limits(folder, config),
+        limits=_text_limits(saved, config),
         is_baseline=True,
     )
 
 
-def _grid_sections(_folder: Path, config: dict[str, Any], name: str) -> Sections:
+def _grid_sections(_saved: Saved, config: dict[str, Any], name: str) -> Sections:
     quoted = json.dumps(name, ensure_ascii=False)
     is_baseline = not config.get("learned_start", True) and not config["solver_tol"]
     method = "in steps of a fixed depth" if is_baseline else "by iterating one network towards a fixed point"

@@ -1,7 +1,6 @@
 """Turns a checkpoint of the paper's authors, TRM or HRM into a model that `from_pretrained` loads."""
 
 import logging
-import shutil
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +11,13 @@ from attractor_data.files.atomic import atomic_folder, refuse_occupied
 from attractor_data.files.json_files import read_json
 from attractor_data.files.names import is_hub_id
 from modeling_attractor import AttractorForCausalLM, AttractorGridProcessor
+from modeling_attractor.common_weight_files import weight_checksums
 from modeling_attractor.configuration_attractor_graft import GraftConfig
 
 from .authors_format import translate_config, translate_weights
 from .card import write_card
 from .grid_checkpoints import is_foreign, open_checkpoint
-from .records import CONVERSION, RESULTS, write_record
+from .records import CONVERSION, RESULTS, current_records, write_record
 from .sources import find_file, load_tokenizer, or_included, special_token_ids
 from .trained_weights import TRAINED_RECORD, load_graft, tokenizer_of
 from .weights import read_tensors
@@ -49,7 +49,7 @@ def convert(source: str | Path, output_dir: str | Path, tokenizer: str | Path | 
         model.save_pretrained(folder)
         if attached is not None:
             attached.save_pretrained(folder)
-        write_record(folder / CONVERSION, **origin)
+        write_record(folder / CONVERSION, **origin, files=weight_checksums(folder))
         write_card(folder, output_dir.resolve().name)
     return output_dir
 
@@ -61,10 +61,19 @@ def _made_whole(source: str, output_dir: Path, tokenizer: str | Path | None) -> 
     with atomic_folder(output_dir) as folder:
         load_graft(source, config).save_pretrained(folder)
         words.save_pretrained(folder)
-        if results := find_file(source, RESULTS):
-            shutil.copyfile(results, folder / RESULTS)
+        _carry_results(source, folder)
         write_card(folder, output_dir.resolve().name)
     return output_dir
+
+
+def _carry_results(source: str, folder: Path) -> None:
+    """Ties the run's scores to the joined weights, if they were measured on the trained ones."""
+    path = find_file(source, RESULTS)
+    if path is None:
+        return
+    records = current_records(path.parent)
+    if RESULTS not in records.left_out:
+        write_record(folder / RESULTS, **records.results | {"files": weight_checksums(folder)})
 
 
 def translated(

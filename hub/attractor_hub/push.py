@@ -1,95 +1,57 @@
-"""Publishes a saved model in one commit. It only reads the local folder."""
+"""Publishes a saved model in one commit, which replaces any older model there. It only reads the local folder."""
 
-import json
 import logging
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from huggingface_hub import CommitOperationAdd, HfApi, ModelCard, ModelCardData, get_token
-from huggingface_hub.errors import HfHubHTTPError, HFValidationError, RemoteEntryNotFoundError
+from huggingface_hub import CommitOperationAdd, CommitOperationDelete, HfApi, ModelCard, ModelCardData, get_token
+from huggingface_hub.errors import HfHubHTTPError, HFValidationError
 from huggingface_hub.utils import httpx, validate_repo_id
-from safetensors import SafetensorError, safe_open
-from transformers.dynamic_module_utils import get_relative_import_files
+from transformers import PreTrainedTokenizerBase
 
-from attractor_data.files.json_files import read_json
+from modeling_attractor.common_card import CARD, is_untouched, with_current_scores
+from modeling_attractor.common_saving import has_same_weights, repository_files
 
-from .card import CARD, edited_card, is_untouched, render_card
-from .loading import load_config
-from .records import PLOT
-from .trained_weights import TRAINED_RECORD, TRAINED_WEIGHTS
+from .card import current_card, edited_card
+from .published_files import model_files, superseded_files
+from .records import CurrentRecords, current_records
+from .vocabulary import check_saved_vocabulary, check_vocabulary_before_training
 
 logger = logging.getLogger(__name__)
 
-_WEIGHTS, _WEIGHTS_INDEX = "model.safetensors", "model.safetensors.index.json"
-_OPTIONAL_FILES = (
-    *("generation_config.json", "tokenizer.json", "tokenizer_config.json", "special_tokens_map.json"),
-    *(
-        "added_tokens.json",
-        "vocab.json",
-        "merges.txt",
-        "tokenizer.model",
-        "chat_template.jinja",
-        "processor_config.json",
-    ),
-)
-# Libraries note in these where they loaded from.
-_JSON_WITH_PATHS = ("config.json", "tokenizer_config.json")
-_PATH_FIELDS = ("_name_or_path", "name_or_path", "tokenizer_file", "vocab_file", "merges_file")
 
+def files_to_publish(
+    folder: str | Path, repo_id: str, private: bool = False, publish_vocabulary: bool = False
+) -> dict[str, Path | bytes]:
+    """Makes every check that `push` makes of a folder, and uploads nothing. It takes the arguments of `push`.
 
-def files_to_publish(folder: str | Path, repo_id: str) -> dict[str, Path | bytes]:
-    """Each name in the repository, with the file or the content that it will get."""
+    Returns:
+        Each name in the repository, with the file or the content that it would get.
+    """
     folder = Path(folder)
+    files, records = _checked_model(folder, repo_id, private or publish_vocabulary)
+    return files | {CARD: current_card(folder, repo_id, records)}
+
+
+def _checked_model(
+    folder: Path, repo_id: str, may_publish_words: bool
+) -> tuple[dict[str, Path | bytes], CurrentRecords]:
     _check_name(repo_id)
     if not folder.is_dir():
         raise FileNotFoundError(f"{folder} is not a folder. Give the folder of a saved model.")
-    config = load_config(str(folder))
-    if not config.model_type.startswith("attractor"):
-        raise ValueError(f"{folder} holds a {config.model_type} model. Publish it with `hf upload`.")
-    is_local = os.path.isabs(getattr(config, "backbone_name", None) or "")
-    if not (folder / TRAINED_RECORD).is_file():
-        names = ["config.json", *_weight_files(folder), *_code_files(folder)]
-    elif is_local or os.path.isabs(read_json(folder / TRAINED_RECORD).get("base") or ""):
-        raise ValueError(
-            f"{folder} lacks its backbone, which is a local folder that nobody else can fetch. Load it with "
-            "attractor_hub.load_language_model, save the whole model and its tokenizer, and push those."
+    records = current_records(folder)
+    files = model_files(folder, records)
+    if not may_publish_words:
+        check_saved_vocabulary(folder)
+    if records.left_out:
+        logger.warning(
+            "The card leaves out the scores of %s, which are not known to belong to the weights now in %s. "
+            "`attractor eval ... --record` measures these.",
+            ", ".join(records.left_out),
+            folder,
         )
-    else:
-        names = ["config.json", TRAINED_RECORD, TRAINED_WEIGHTS]
-    private = (*_PATH_FIELDS, "backbone_name") if is_local else _PATH_FIELDS
-    names += [name for name in (*_OPTIONAL_FILES, PLOT) if (folder / name).is_file()]
-    files: dict[str, Path | bytes] = {name: folder / name for name in names}
-    for name in files.keys() & _JSON_WITH_PATHS:
-        fields = {key: value for key, value in read_json(folder / name).items() if key not in private}
-        files[name] = (json.dumps(fields, indent=2) + "\n").encode()
-    files[CARD] = edited_card(folder) or render_card(folder, repo_id).encode()
-    return files
-
-
-def _weight_files(folder: Path) -> list[str]:
-    sharded = not (folder / _WEIGHTS).is_file() and (folder / _WEIGHTS_INDEX).is_file()
-    shards = sorted(set(read_json(folder / _WEIGHTS_INDEX)["weight_map"].values())) if sharded else [_WEIGHTS]
-    for shard in shards:
-        try:
-            with safe_open(folder / Path(shard).name, "pt"):
-                pass
-        except (SafetensorError, FileNotFoundError) as error:
-            raise ValueError(f"{folder / shard} is missing or damaged. Save the model again.") from error
-    return [Path(shard).name for shard in shards] + [_WEIGHTS_INDEX] * sharded
-
-
-def _code_files(folder: Path) -> list[str]:
-    classes = read_json(folder / "config.json").get("auto_map", {}).values()
-    entry_points = {folder / Path(f"{name.rpartition('.')[0]}.py").name for name in classes}
-    try:
-        imported = {Path(file) for entry in entry_points for file in get_relative_import_files(entry)}
-    except FileNotFoundError:
-        imported = set()
-    if not imported:
-        raise FileNotFoundError(f"{folder} lacks some of its model code. Load the model and save it again.")
-    return sorted(file.name for file in entry_points | imported)
+    return files, records
 
 
 def _check_name(repo_id: str) -> None:
@@ -116,9 +78,24 @@ def _explained(repo_id: str) -> Iterator[None]:
         raise OSError(f"Could not reach the Hub for {repo_id} ({error}). Run the same command again.") from error
 
 
-def prepare_repository(repo_id: str, private: bool = False) -> str:
-    """Creates the repository if need be, checks that the token may write to it, and returns its full name."""
+def prepare_repository(repo_id: str, private: bool = False, tokenizer: PreTrainedTokenizerBase | None = None) -> str:
+    """Creates the repository if need be, and checks that the token may write to it.
+
+    Args:
+        repo_id: The repository, as owner/name.
+        private: Whether it must be private.
+        tokenizer: That of a run which will push when it ends, so that it learns of a refusal before it trains.
+
+    Returns:
+        The repository's full name.
+
+    Raises:
+        ValueError: If the name is not valid, or a public repository would get the words of the user's data.
+        OSError: If there is no token, or the Hub refuses it or cannot be reached.
+    """
     _check_name(repo_id)
+    if tokenizer is not None and not private:
+        check_vocabulary_before_training(tokenizer)
     if get_token() is None:
         raise PermissionError("There is no Hugging Face token. Run `hf auth login`, or set HF_TOKEN.")
     api = HfApi()
@@ -132,28 +109,60 @@ def prepare_repository(repo_id: str, private: bool = False) -> str:
     return repo_id
 
 
-def _has_edited_card(api: HfApi, repo_id: str) -> bool:
-    try:
-        card = Path(api.hf_hub_download(repo_id, CARD)).read_bytes()
-    except RemoteEntryNotFoundError:
-        return False
+def _edited_card_on_hub(api: HfApi, repo_id: str) -> bytes | None:
+    card = Path(api.hf_hub_download(repo_id, CARD)).read_bytes()
     # The Hub starts a repository with metadata alone, and `model.push_to_hub` with a form of empty fields.
     body = card.decode("utf-8", "replace").split("---", 2)[-1] if card.startswith(b"---") else card.decode("latin-1")
     blank = "[More Information Needed]"
     unfilled = body.count(blank) >= ModelCard.from_template(ModelCardData(), model_description="").text.count(blank)
-    return bool(body.strip()) and not unfilled and not is_untouched(card)
+    return card if body.strip() and not unfilled and not is_untouched(card) else None
 
 
-def push(folder: str | Path, repo_id: str, private: bool = False) -> str:
-    """Uploads weights, configuration, model code, tokenizer and card, and returns the repository's address."""
-    files_to_publish(folder, repo_id)  # a folder that cannot be published must not leave an empty repository
+def _card_to_upload(
+    api: HfApi, repo_id: str, folder: Path, records: CurrentRecords, existing: dict[str, str | None]
+) -> bytes:
+    """A card that was edited in the folder comes first, then one that was edited on the Hub, and then ours."""
+    card = current_card(folder, repo_id, records)
+    on_hub = _edited_card_on_hub(api, repo_id) if CARD in existing and edited_card(folder) is None else None
+    if on_hub is None:
+        return card
+    if has_same_weights(existing, records.checksums):
+        logger.warning("Keeping the card on the Hub, which someone has edited.")
+        return on_hub
+    logger.warning(
+        "Keeping the card on the Hub, which someone has edited, but not the older model's scores. "
+        "Check that its own words hold for the new weights."
+    )
+    return with_current_scores(on_hub, card)
+
+
+def push(folder: str | Path, repo_id: str, private: bool = False, publish_vocabulary: bool = False) -> str:
+    """Uploads a saved model's weights, configuration, code, tokenizer and card in one commit.
+
+    The same commit deletes the files of an older model in the repository. Files that the user added there stay.
+
+    Args:
+        folder: The folder of a saved model.
+        repo_id: The repository, as owner/name. It is created if need be.
+        private: Whether the repository must be private.
+        publish_vocabulary: Whether a public repository may get a tokenizer that lists the words of the user's data.
+
+    Returns:
+        The repository's address.
+
+    Raises:
+        ValueError: If the weights are damaged or not finite, or words of the data would be published unasked.
+        OSError: If a file or the token is missing, or the Hub refuses the upload or cannot be reached.
+    """
+    folder = Path(folder)
+    # This comes first, so that a folder that cannot be published leaves no empty repository.
+    files, records = _checked_model(folder, repo_id, private or publish_vocabulary)
     repo_id = prepare_repository(repo_id, private)
-    files = files_to_publish(folder, repo_id)
     api = HfApi()
     with _explained(repo_id):
-        if edited_card(Path(folder)) is None and _has_edited_card(api, repo_id):
-            logger.warning("Keeping the card on the Hub, which someone has edited.")
-            del files[CARD]
-        operations = [CommitOperationAdd(name, content) for name, content in files.items()]
-        api.create_commit(repo_id, operations, commit_message="Upload the model")
+        existing = repository_files(api, repo_id)
+        files[CARD] = _card_to_upload(api, repo_id, folder, records, existing)
+        additions = [CommitOperationAdd(name, content) for name, content in files.items()]
+        deletions = [CommitOperationDelete(name) for name in superseded_files(existing, files)]
+        api.create_commit(repo_id, [*additions, *deletions], commit_message="Upload the model")
     return f"{api.endpoint}/{repo_id}"

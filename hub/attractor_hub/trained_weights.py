@@ -9,7 +9,12 @@ from safetensors import SafetensorError
 from safetensors.torch import load_file, save_file
 from transformers import GenerationConfig, PreTrainedTokenizerFast
 
+from attractor_data.files.atomic import write_json
+from attractor_data.files.json_files import read_json
 from attractor_data.files.names import is_hub_id
+from modeling_attractor.common_weight_files import TRAINED_RECORD as TRAINED_RECORD
+from modeling_attractor.common_weight_files import TRAINED_WEIGHTS as TRAINED_WEIGHTS
+from modeling_attractor.common_weight_files import WEIGHTS, WEIGHTS_INDEX
 from modeling_attractor.configuration_attractor_graft import GraftConfig
 from modeling_attractor.graft_backbone import load_backbone, on_backbone
 from modeling_attractor.modeling_attractor_graft import GraftForCausalLM
@@ -18,8 +23,6 @@ from .chat import PLAIN_CHAT_TEMPLATE
 from .records import read_record, write_record
 from .sources import find_file, for_continuing, load_tokenizer
 from .weights import load_weights
-
-TRAINED_WEIGHTS, TRAINED_RECORD = "trained.safetensors", "trained.json"
 
 
 def add_lora(model: GraftForCausalLM, lora: dict[str, Any]) -> None:
@@ -74,6 +77,9 @@ def save_trained(
     save_file(weights, folder / TRAINED_WEIGHTS)
     write_record(folder / TRAINED_RECORD, lora=lora, backbone_sha256=digest, base=base)
     model.config.save_pretrained(folder)
+    # A saved configuration names no local folder, but these weights cannot be loaded without their backbone's.
+    fields = read_json(folder / "config.json")
+    write_json(folder / "config.json", fields | {"backbone_name": model.config.backbone_name})
     model.generation_config.save_pretrained(folder)
 
 
@@ -98,11 +104,21 @@ def load_graft(source: str, config: GraftConfig, **options: Any) -> GraftForCaus
     return model.requires_grad_(True)  # as any loaded model
 
 
+def check_one_model(source: str) -> None:
+    """Raises a ValueError if trained weights lie beside a whole model's, as nothing tells which of the two is meant."""
+    if find_file(source, WEIGHTS_INDEX) or find_file(source, WEIGHTS):
+        raise ValueError(
+            f"{source} holds two models: a whole one, and {TRAINED_WEIGHTS} with {TRAINED_RECORD}. "
+            "Delete the weights of the older one, or save or push the model that you mean there again."
+        )
+
+
 def load_trained(source: str, config: GraftConfig, **options: Any) -> GraftForCausalLM:
     """With its adapter apart. `options` are for loading the backbone."""
     paths = [find_file(source, name) for name in (TRAINED_RECORD, TRAINED_WEIGHTS)]
     if paths[0] is None or paths[1] is None:
         raise FileNotFoundError(f"{source} lacks {TRAINED_RECORD} or {TRAINED_WEIGHTS}. Copy or download it again.")
+    check_one_model(source)
     base = (record := read_record(paths[0])).get("base")
     name = base or str(config.backbone_name)
     if not is_hub_id(name) and not Path(name, "config.json").is_file():

@@ -4,7 +4,7 @@ import json
 import os
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -46,8 +46,29 @@ def write_text(path: Path, text: str) -> None:
         scratch.write_text(text, encoding="utf-8", newline="\n")
 
 
+def strict_json(content: Any, indent: int | None = None, ensure_ascii: bool = True) -> str:
+    """Encodes `content` as JSON that any parser reads. JSON has no NaN or infinity, so those become null.
+
+    Args:
+        content: Anything that `json.dumps` takes.
+        indent: The spaces for each level, or None for one line.
+        ensure_ascii: Whether to escape every character outside ASCII.
+
+    Returns:
+        The text, with no line break at its end.
+    """
+    finite = json.loads(json.dumps(content), parse_constant=lambda _: None)
+    return json.dumps(finite, indent=indent, ensure_ascii=ensure_ascii)
+
+
 def write_json(path: Path, content: Any) -> None:
-    write_text(path, json.dumps(content, indent=2) + "\n")
+    """Writes `content` to `path` as strict JSON."""
+    write_text(path, strict_json(content, indent=2) + "\n")
+
+
+def write_json_lines(path: Path, rows: Iterable[Any]) -> None:
+    """Writes each of `rows` to a line of `path` as strict JSON."""
+    write_text(path, "".join(strict_json(row, ensure_ascii=False) + "\n" for row in rows))
 
 
 @contextmanager
