@@ -14,7 +14,7 @@ from modeling_attractor import AttractorForCausalLM
 
 
 class WithTheModelsLoss(SFTTrainer):
-    """TRL's own loss would leave out any penalties that the model was trained with."""
+    """Trains on the model's whole loss. A model with penalties refuses TRL's own, which leaves them out."""
 
     compute_loss = Trainer.compute_loss
 

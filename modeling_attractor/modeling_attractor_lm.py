@@ -1,7 +1,6 @@
 """The Attractor language model: backbone, then solver, then the tied unembedding."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -105,10 +104,11 @@ class AttractorModel(AttractorPreTrainedModel):
 
         `hidden_states` are the embeddings, each backbone layer's output (the last is the proposal), and the
         normalized equilibrium. `attentions` are the backbone's, then the attractor's at the equilibrium.
+
+        In training, a model with penalties or extra losses refuses a backward pass from a loss that was computed
+        without them. A caller that adds those terms itself says so with `adds_auxiliary_loss=True`.
         """
         refuse_misplaced(kwargs, self.config)
-        if self.training and torch.is_grad_enabled() and not kwargs.get("adds_auxiliary_loss"):
-            self._warn_of_lost_terms()
         settings = self.config.solver_settings(solver, solver_tol, solver_max_iter, solver_min_iter)
         block_size = self.config.block_size(solver_block_size)
         if torch.compiler.is_exporting() and self.attractor is not None and (settings.tol or block_size):
@@ -123,6 +123,8 @@ class AttractorModel(AttractorPreTrainedModel):
         refine = self._refine if is_one_graph else self._refine_between_graphs
         solution = refine(proposal, context, settings, block_size, output_solver_trace)
         last_hidden_state = read(solution.value)
+        if self.training and not kwargs.get("adds_auxiliary_loss") and self._auxiliary_settings():
+            self._refuse_backward(last_hidden_state)
 
         equilibrium = solution.value.detach()
         moved = equilibrium - proposal.detach().to(equilibrium.device)
@@ -160,15 +162,26 @@ class AttractorModel(AttractorPreTrainedModel):
         proposal = hidden if drafted is None else drafted.fill(inputs.cache)
         return Proposal(proposal, context, context.cache, hidden_states, self.norm)
 
-    def _warn_of_lost_terms(self) -> None:
-        weights = ("proposal_loss_weight", "residual_penalty", "jacobian_penalty", "extra_losses")
-        if self.attractor is not None and (lost := [name for name in weights if getattr(self.config, name)]):
-            warnings.warn(
-                f"This model trains with {' and '.join(lost)}, which only AttractorForCausalLM's own loss includes. "
-                "Pass it labels (in a subclass of TRL's SFTTrainer: compute_loss = transformers.Trainer.compute_loss), "
-                "or load it with those turned off.",
-                stacklevel=2,
+    def _auxiliary_settings(self) -> list[str]:
+        """Returns the fields of the configuration that add a term to this model's training loss."""
+        names = ("proposal_loss_weight", "residual_penalty", "jacobian_penalty", "extra_losses")
+        return [name for name in names if self.attractor is not None and getattr(self.config, name)]
+
+    @torch.compiler.disable
+    def _refuse_backward(self, output: Tensor) -> None:
+        """Makes a backward pass through `output` raise. A forward pass alone trains nothing, and so is fine."""
+        names = self._auxiliary_settings()
+        turned_off = ", ".join(f"{name}={None if name == 'extra_losses' else 0}" for name in names)
+
+        def refuse(_gradient: Tensor) -> None:
+            raise ValueError(
+                f"This model trains with {' and '.join(names)}, and this loss leaves that out. Pass labels to "
+                "AttractorForCausalLM and use its own loss (in a subclass of TRL's SFTTrainer: compute_loss = "
+                f"transformers.Trainer.compute_loss). Or, to train without, load the model with {turned_off}."
             )
+
+        if output.requires_grad:
+            output.register_hook(refuse)
 
     # How long the loop runs depends on the data, which a graph cannot hold. Compiled layers inside it stay compiled.
     @torch.compiler.disable
@@ -240,7 +253,9 @@ class AttractorForCausalLM(AttractorPreTrainedModel, DecoderForCausalLM, SolverG
         targets, items = self._targets(labels, kwargs, skip_logits)
         kwargs |= {"solver": solver, "solver_tol": solver_tol, "solver_block_size": solver_block_size}
         kwargs |= {"solver_max_iter": solver_max_iter, "solver_min_iter": solver_min_iter}
-        kwargs |= {"adds_auxiliary_loss": targets is not None, "return_dict": True}
+        kwargs |= {"return_dict": True}
+        if targets is not None:
+            kwargs["adds_auxiliary_loss"] = True
         outputs = self.model(input_ids, attention_mask, position_ids, cache, inputs_embeds, use_cache, **kwargs)
         logits, loss = self._decode(outputs.last_hidden_state, targets, items, logits_to_keep, skip_logits)
         auxiliary, extra = None, {} if targets is None else self._extra_losses(outputs, targets, extra_labels or {})

@@ -3,7 +3,6 @@
 import random
 import runpy
 import sys
-import warnings
 
 import onnxruntime
 import pytest
@@ -75,7 +74,7 @@ def test_a_tuned_prefix_reaches_the_attractor(mode):
     assert prefix.grad.view(3, 2, -1).abs().amax(dim=(0, 2)).all()
 
 
-def test_sft_on_chats_has_the_extra_losses_or_says_that_it_has_not(trained_folder, tokenizer, tmp_path):
+def test_sft_on_chats_has_the_extra_losses_or_is_refused(trained_folder, tokenizer, tmp_path):
     def first_loss(trainer):
         model = AttractorForCausalLM.from_pretrained(trained_folder, proposal_loss_weight=1.0)
         arguments = SFTConfig(tmp_path, max_steps=1, assistant_only_loss=True, **TRAINER)
@@ -87,12 +86,30 @@ def test_sft_on_chats_has_the_extra_losses_or_says_that_it_has_not(trained_folde
     assert tokenizer.decode(ids[said]) == " An object.<|eos|>"
     model = AttractorForCausalLM.from_pretrained(trained_folder, proposal_loss_weight=1.0).train()
     expected = model(ids, labels=ids.masked_fill(~said, -100))
-    with pytest.warns(UserWarning, match="proposal_loss_weight.*Trainer.compute_loss"):
-        assert first_loss(SFTTrainer) == pytest.approx((expected.loss - expected.auxiliary_loss).item(), rel=1e-3)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", ".*proposal_loss_weight")
-        own_loss = type("OwnLoss", (SFTTrainer,), {"compute_loss": Trainer.compute_loss})
-        assert first_loss(own_loss) == pytest.approx(expected.loss.item(), rel=1e-3)
+    with pytest.raises(ValueError, match=r"Trainer.compute_loss.*proposal_loss_weight=0"):
+        first_loss(SFTTrainer)
+    own_loss = type("OwnLoss", (SFTTrainer,), {"compute_loss": Trainer.compute_loss})
+    assert first_loss(own_loss) == pytest.approx(expected.loss.item(), rel=1e-3)
+
+
+@pytest.mark.parametrize("name", ["residual_penalty", "jacobian_penalty", "proposal_loss_weight"])
+def test_a_loss_that_leaves_out_a_penalty_is_refused_before_any_weight_below_it_has_a_gradient(name):
+    model = random_model(**{name: 1.0}, solver_max_iter=2).train()
+    ids = torch.randint(3, 40, (2, 6))
+    logits = model(ids).logits
+    with pytest.raises(ValueError, match=f"trains with {name}"):
+        logits.sum().backward()
+    assert all(weight.grad is None for weight in model.model.attractor.parameters())
+    model(ids, adds_auxiliary_loss=True).logits.sum().backward()
+    model.eval()(ids).logits.sum().backward()
+
+
+def test_a_reward_trainer_is_refused_a_model_with_a_penalty(trained_folder, tokenizer, tmp_path):
+    model = AutoModelForSequenceClassification.from_pretrained(trained_folder, num_labels=1, residual_penalty=1.0)
+    pairs = Dataset.from_list([{"chosen": "a cat", "rejected": "a dog"}])
+    arguments = RewardConfig(tmp_path, max_steps=1, **TRAINER)
+    with pytest.raises(ValueError, match="residual_penalty=0"):
+        RewardTrainer(model, arguments, train_dataset=pairs, processing_class=tokenizer).train()
 
 
 def test_a_chat_pipeline_needs_no_set_up(trained_folder, model, tokenizer):
