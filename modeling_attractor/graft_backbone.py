@@ -142,6 +142,7 @@ def _origin(name: str, **fetching: Any) -> dict[str, Any]:
 
 def _shaped(inner: PreTrainedConfig, settings: dict[str, Any], origin: dict[str, Any]) -> GraftConfig:
     known = [field.name for field in dataclasses.fields(GraftConfig) if field.name not in FOUND]
+    known.append("num_labels")  # transformers stores it as id2label, so it is no field
     for name in settings.keys() - known:
         hint = " Layers that run once are num_prelude_layers." if name == "num_backbone_layers" else None
         raise ValueError(

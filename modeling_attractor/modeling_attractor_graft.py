@@ -19,6 +19,7 @@ from torch import Tensor, nn
 from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedConfig, PreTrainedModel
 from transformers import cache_utils as caches
 
+from .common_weight_files import TRAINED_RECORD
 from .configuration_attractor_graft import GraftConfig
 from .graft_reads import Standardizer, first_states
 from .lm_cache import check_cache
@@ -69,7 +70,7 @@ class GraftPreTrainedModel(AttractorPreTrainedModel):
     @classmethod
     def from_pretrained(cls, pretrained_model_name_or_path: Any, *args: Any, **kwargs: Any) -> Any:
         source = Path(pretrained_model_name_or_path or "")
-        if (source / "trained.json").is_file() and not kwargs.get("state_dict"):
+        if (source / TRAINED_RECORD).is_file() and not kwargs.get("state_dict"):
             raise OSError(f"{source} holds only what was trained. Open it with attractor_hub.load_language_model.")
         trusts = bool(kwargs.pop("trust_remote_code", False))
         return super().from_pretrained(pretrained_model_name_or_path, *args, trusts_backbone=trusts, **kwargs)
@@ -145,6 +146,8 @@ class GraftModel(GraftPreTrainedModel, AttractorModel):
             proposal = last / size
 
         def read(state: Tensor) -> Tensor:
+            if config.output_gate and settings.max_iter == 0:  # nothing was solved, so there is no correction
+                return self.norm(last)
             moved = unit_size(state) if config.output_gate else state - proposal.to(state.device)
             moved = self.attractor_output(moved.to(dtype)) if config.is_projected else moved
             moved = moved * self.gate_logits(state).sigmoid() if config.output_gate else moved

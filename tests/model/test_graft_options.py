@@ -85,6 +85,27 @@ def test_a_gated_graft_is_its_backbone_at_first_and_wherever_the_gate_is_shut(tm
     torch.testing.assert_close(model(ids).logits, expected)
 
 
+@torch.no_grad()
+def test_a_gated_graft_is_its_backbone_at_0_iterations():
+    backbone = tiny_backbone("llama")
+    model = working_graft(backbone, size=0.3, **GATED)
+    ids = torch.randint(3, 60, (2, 8))
+    assert not torch.allclose(model(ids, solver_max_iter=1).logits, backbone(ids).logits, atol=1e-2)
+    assert torch.equal(model(ids, solver_max_iter=0).logits, backbone(ids).logits)
+    assert torch.equal(
+        model.generate(ids, max_new_tokens=4, solver_max_iter=0), backbone.generate(ids, max_new_tokens=4)
+    )
+
+
+def test_num_labels_sizes_the_head_on_a_backbone(tmp_path):
+    model = AttractorForCausalLM.from_backbone(tiny_backbone("llama"), num_labels=3, extra_losses={"token_labels": 1.0})
+    model.save_pretrained(tmp_path)
+    loaded = AttractorForCausalLM.from_pretrained(tmp_path).train()
+    assert loaded.model.attractor_losses["token_labels"].head.out_features == 3
+    ids = torch.randint(3, 60, (2, 8))
+    assert loaded(ids, labels=ids, extra_labels={"token_labels": ids % 3}).auxiliary_loss > 0
+
+
 def test_what_is_read_has_no_mean_and_channels_of_one_size():
     model, read = AttractorForCausalLM.from_backbone(tiny_backbone("gpt2"), **GATED), []
     model.model.attractor_input.register_forward_pre_hook(lambda _, given: read.append(given[0].flatten(0, 1)))
