@@ -25,6 +25,7 @@ import torch
 from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
+from .solver_rules import Solver
 from .solver_settings import GradientSettings, SolverSettings
 from .solver_stopping import Stopping, relative_size, roughness
 
@@ -68,12 +69,14 @@ def iterate(
     trace: bool = False,
     look_back: int = 0,
     measure: Callable[[Tensor, Tensor], Tensor] = relative_size,
+    metric: Callable[[Tensor, Tensor], Tensor] | None = None,
 ) -> Solution:
     """The loop. Failure is reported in `converged`, never raised.
 
     `real` (batch, length) is False at padding, which is left as it is. In a packed row, `starts` gives each token the
     index of its document's first. `floor` comes from `rounding_floor`; with `probe`, a solve that is stuck above it
     may call `fn` twice more to measure its noise. `measure(step, point)` is the residual that stops a token.
+    `metric(point, image)` gives each element its weight in a `Solver`'s inner products.
     """
     point = value = start.to(torch.promote_types(start.dtype, torch.float32))
     real = None if real is None else real.expand(point.shape[:2])
@@ -101,6 +104,8 @@ def iterate(
             stopping.update(residual, partial(roughness, fn, point, value) if probe else None)
         if stopping.done or passes == settings.max_iter:
             break
+        if metric is not None and isinstance(rule, Solver):
+            rule.metric = metric(point, value)
         if getattr(proposed := rule(point, value, step), "shape", None) != point.shape:
             raise ValueError(f"A solver must return the next point, a tensor of the shape {tuple(point.shape)}.")
         point = if_running(proposed, point)
@@ -268,6 +273,11 @@ def _adjoint(
             limit = settings.clip * v.norm(dim=(1, 2), keepdim=True)
             correction = correction * (limit / correction.norm(dim=(1, 2), keepdim=True).clamp_min(1e-30)).clamp_max(1)
         return v + correction
+    if settings.mode == "implicit" and settings.adjoint_solver is not None:
+        u, iterations, converged = settings.adjoint_solver(transposed_jacobian, v)
+        report[0].add_(iterations)
+        report[1].copy_(converged)
+        return u
     if settings.mode == "implicit":
         # The adjoint flows from later tokens to earlier ones, so each row is one system. It is linear: solving at
         # unit norm keeps a small or scaled loss clear of underflow.

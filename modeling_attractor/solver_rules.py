@@ -31,6 +31,9 @@ def prefix_sum(values: Tensor, starts: Tensor | None) -> Tensor:
 class Solver:
     """An update rule with a memory. One is made for each solve. This one is plain iteration."""
 
+    # The weight of each element in `dot`. `fixed_point` sets it, so that the parts of a tuple state count alike.
+    metric: Tensor | None = None
+
     def __init__(self, window: int = 5, beta: float = 1.0, starts: Tensor | None = None) -> None:
         self.window, self.beta, self._starts = window, beta, starts
         self.reset()
@@ -44,6 +47,8 @@ class Solver:
 
     def dot(self, vectors: list[Tensor], other: Tensor) -> Tensor:
         """(batch, length, len(vectors)): inner products over each token and the earlier ones of its document."""
+        if self.metric is not None:
+            other = other * self.metric
         # Not a matrix product, which autocast would round to half precision.
         return prefix_sum(torch.stack([(vector * other).sum(-1) for vector in vectors], dim=-1), self._starts)
 
@@ -69,7 +74,8 @@ class Anderson(Solver):
             return self._candidates[0]
         if is_small:
             steps = torch.stack(list(self._steps), dim=2)
-            self._gram = (steps.unsqueeze(3) * steps.unsqueeze(2)).sum(-1)
+            weighted = steps if self.metric is None else steps * self.metric.unsqueeze(2)
+            self._gram = (weighted.unsqueeze(3) * steps.unsqueeze(2)).sum(-1)
         else:
             row = self.dot(list(self._steps), step)
             older = torch.cat([self._gram[..., -kept:, -kept:], row[..., :-1, None]], dim=-1)

@@ -59,6 +59,9 @@ class GradientSettings:
     phantom_damping: float = 0.5
     truncated_steps: int = 4
     credit_start: bool = False  # truncated: the passes that are not differentiated, even all, count as the identity
+    # implicit: takes the product with Jᵀ and v, and returns u, its iterations and which rows converged.
+    # Without one, the adjoint is iterated as `adjoint` says.
+    adjoint_solver: Callable[..., tuple[Tensor, int, Tensor]] | None = None
 
     def __post_init__(self) -> None:
         if self.mode not in GRADIENTS:

@@ -86,7 +86,7 @@ class Stopping:
         self._seen.extend(_on_host(torch.stack([*self._unread, residual])) if self._unread else [_on_host(residual)])
         self._unread, latest, self.done = [], self._seen[-1], count == settings.max_iter
         # A decoded token is mostly far from stopping, and a plain number says so sooner than arrays do.
-        if latest.size > 1 or not max(settings.tol, self._floor) < latest.item() < np.inf:
+        if latest.size != 1 or not max(settings.tol, self._floor) < latest.item() < np.inf:
             self._stop(latest, residual.device)
         if probe is not None and not self.done and _is_probe_pass(count):
             leads = self._running & (self._so_far(self._running) == 1) & (latest >= self._floor)

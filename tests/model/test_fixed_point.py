@@ -221,6 +221,7 @@ def test_torch_func_differentiates_an_unrolled_solve():
         ({"gradient": "exact"}, "Unknown gradient"),
         ({"max_iter": -1}, "^max_iter must be"),
         ({"adjoint_tol": -1}, "^adjoint_tol must be"),
+        ({"atol": -1}, "^atol must be"),
     ],
 )
 def test_bad_input_is_named(arguments, message):
