@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from importlib import metadata
 
 from attractor_data.errors import run_command
+from attractor_data.terminal import check_model_paths
 from attractor_hub.extensions import import_extensions
 from attractor_training import command as training
 
@@ -51,6 +52,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _parse_and_run(argv: Sequence[str] | None) -> int | None:
     parser = build_parser()
     arguments, unparsed = parser.parse_known_args(argv)
+    check_model_paths(arguments)
     if arguments.command == "train":
         return training.run(arguments, unparsed)
     if arguments.command == "study":

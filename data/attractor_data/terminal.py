@@ -8,6 +8,7 @@ import logging
 import os
 import re
 import sys
+from argparse import Namespace
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from typing import Any, TextIO
@@ -15,6 +16,7 @@ from typing import Any, TextIO
 _PACKAGES = ("attractor_training", "attractor_eval", "attractor_hub", "attractor_data")
 # The first also covers transformers, and the last any library that uses tqdm directly.
 _PROGRESS_BAR_SWITCHES = ("HF_HUB_DISABLE_PROGRESS_BARS", "HF_DATASETS_DISABLE_PROGRESS_BARS", "TQDM_DISABLE")
+_MODEL_PATH_ARGUMENTS = ("output_dir", "model", "dir", "source", "tokenizer", "backbone")
 
 # The control characters but for tab and newline, and the marks that make a terminal reverse the text after them.
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
@@ -55,6 +57,26 @@ def decode_typed_text(text: str) -> str:
         raise ValueError(
             "The text is neither in your locale's encoding nor in UTF-8. Convert it to UTF-8, or set LC_ALL."
         ) from None
+
+
+def check_model_paths(arguments: Namespace) -> None:
+    """Refuses, before any work is done, a model's path that the locale could not decode.
+
+    Python can open such a path, but safetensors and tokenizers cannot, so a run would fail only when it saved.
+
+    Args:
+        arguments: A command's parsed arguments.
+
+    Raises:
+        ValueError: One of the paths that a model is read from or saved to has such bytes.
+    """
+    for name in _MODEL_PATH_ARGUMENTS:
+        path = str(getattr(arguments, name, ""))
+        if _UNDECODED_BYTES.search(path):
+            raise ValueError(
+                f"A model's files cannot be kept at {path}, because your locale cannot spell that name. "
+                "Set LC_ALL=C.UTF-8, or use a name in ASCII."
+            )
 
 
 def _decode_as_utf8(text: str, errors: str) -> str:

@@ -137,6 +137,12 @@ print([main(each) for each in (["data", data], ["generate", *parrot, word], ["ch
     assert "%|" not in err and "\\r" not in err
 
 
+def test_a_folder_that_the_locale_cannot_spell_is_refused_before_training(attractor, tmp_path):
+    folder = tmp_path / "Café".encode().decode("ascii", "surrogateescape")
+    result = attractor("train", "demo", "--max_steps", 1, "--output_dir", folder)
+    assert result.status == 1 and "Café, because your locale" in result.err and not folder.exists()
+
+
 def test_a_log_gets_whole_lines_of_progress_and_a_terminal_a_bar(capsys, monkeypatch):
     def command():
         with processes.progress_bar(total=2, desc="training", mininterval=1) as bar:

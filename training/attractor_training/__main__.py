@@ -4,10 +4,18 @@ import argparse
 import sys
 
 from attractor_data.errors import run_command
+from attractor_data.terminal import check_model_paths
 
 from . import command
 
-if __name__ == "__main__":
+
+def _parse_and_train() -> int:
     parser = argparse.ArgumentParser(prog="python -m attractor_training", description="Train a model by a recipe.")
     command.add_arguments(parser)
-    sys.exit(run_command(lambda: command.run(*parser.parse_known_args())))
+    arguments, unparsed = parser.parse_known_args()
+    check_model_paths(arguments)
+    return command.run(arguments, unparsed)
+
+
+if __name__ == "__main__":
+    sys.exit(run_command(_parse_and_train))
