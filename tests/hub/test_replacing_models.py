@@ -300,11 +300,14 @@ def test_the_words_of_a_file_of_sequences_are_published_only_when_asked(hub, att
     assert b"7001" not in files_to_publish(run, REPO, private=True)["README.md"]
 
 
-def test_a_diverged_run_writes_valid_json(small_recipe, tmp_path):
+def test_a_diverged_run_writes_valid_json(small_recipe, tmp_path, monkeypatch):
+    scores = {"loss": float("nan"), "perplexity": float("inf")}
+    monkeypatch.setattr("attractor_training.tasks.text.TextTask.validate", lambda _: dict(scores))
     with pytest.raises(FloatingPointError):
-        train(small_recipe(learning_rate=1e3, muon_learning_rate=1e3), tmp_path / "run")
+        train(small_recipe(max_steps=2), tmp_path / "run")
     written = {path.name: strictly_parsed(path.read_text()) for path in (tmp_path / "run").rglob("*.json")}
-    assert None in written["results.json"]["validation"]["metrics"].values()
+    assert written["results.json"]["validation"]["metrics"] == {"loss": None, "perplexity": None}
+    assert "No score was recorded" in (tmp_path / "run/README.md").read_text()
 
 
 def test_records_of_scores_that_are_not_finite_are_valid_json(attractor, folder, corpus_file, tmp_path):
