@@ -103,7 +103,7 @@ class ReplacingModel(PreTrainedModel):
                 raise
             _move_model(Path(scratch), folder)
 
-    def push_to_hub(self, *args: Any, **kwargs: Any) -> Any:  # type: ignore[override]
+    def push_to_hub(self, *args: Any, **kwargs: Any) -> Any:
         """Uploads the model in one commit, which also removes the weights and scores of an older model there.
 
         Args:
