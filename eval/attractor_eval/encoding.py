@@ -107,7 +107,9 @@ class DocumentEncoder:
         self.check_token(max(ids := text.ids, default=0))
         if isinstance(text, LabelledTokens):
             return ids
-        return self._without_leading_padding(self._without_leading_padding(ids)[::-1])[::-1]
+        if ids[:1] == ids[1:2]:  # a lone pad token may be how a model opens a text, as T5's does
+            ids = self._without_leading_padding(ids)
+        return self._without_leading_padding(ids[::-1])[::-1]
 
     def _without_leading_padding(self, ids: list[int]) -> list[int]:
         """Rows are padded with the pad token or the end token. Where that also frames a document, one is kept."""

@@ -52,7 +52,9 @@ def test_the_command_prints_one_json_document(attractor, trained_folder, model, 
     result = attractor(
         "eval", "perplexity", trained_folder, "--data", corpus_file, "--limit", 5, "--solver_max_iter", 1, "--json"
     )
-    assert json.loads(result.out) == pytest.approx(perplexity(model, tokenizer, stories(5), solver_max_iter=1))
+    scores = json.loads(result.out)
+    assert scores.pop("solver_warning") in result.err
+    assert scores == pytest.approx(perplexity(model, tokenizer, stories(5), solver_max_iter=1))
 
 
 def test_two_processes_share_the_work_and_print_once(trained_folder, model, tokenizer, corpus_file):
@@ -69,6 +71,7 @@ def test_two_processes_share_the_work_and_print_once(trained_folder, model, toke
         "--json",
     ]
     scores = json.loads(finish(start_processes(2, *command, "--solver_max_iter", 3)))
+    assert "converge" in scores.pop("solver_warning")
     assert scores == pytest.approx(perplexity(model, tokenizer, stories(9), solver_max_iter=3), rel=1e-4)
 
 
