@@ -72,7 +72,7 @@ def test_each_model_file_names_its_family():
 # What transformers has every model define or read, and the methods of `generate` that it leaves to subclasses.
 SUBCLASS_CONTRACT = """
 _init_weights _attn_implementation _no_split_modules _tied_weights_keys _skip_keys_device_placement _supports_sdpa
-_supports_flex_attn _supports_flash_attn
+_supports_flex_attn _supports_flash_attn _name_or_path _upload_modified_files
 _prepare_generation_config _prepare_generated_length _get_candidate_generator _update_model_kwargs_for_generation
 """
 

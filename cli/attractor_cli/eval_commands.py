@@ -1,6 +1,5 @@
 """`attractor eval perplexity`, `answers`, `lambada`, `core` and `sweep`."""
 
-import json
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterable
 from itertools import islice
@@ -167,7 +166,7 @@ def _perplexity(arguments: Namespace) -> None:
 
 
 def _answers(arguments: Namespace) -> None:
-    from attractor_data.files.atomic import write_text
+    from attractor_data.files.atomic import write_json_lines
     from attractor_data.files.names import public_name
     from attractor_eval.answers import answers
     from attractor_eval.processes import is_main_process
@@ -180,9 +179,9 @@ def _answers(arguments: Namespace) -> None:
     options = {"max_new_tokens": arguments.max_new_tokens, "special_tokens": arguments.special_tokens or "text"}
     model, tokenizer = language_model(arguments)
     results = answers(model, tokenizer, documents, arguments.batch_size, progress=True, **options)
-    lines = [json.dumps(each, ensure_ascii=False) + "\n" for each in results.pop("predictions")]
+    predictions = results.pop("predictions")
     if path and is_main_process():
-        write_text(path, "".join(lines))
+        write_json_lines(path, predictions)
     name = public_name(arguments.data)
     report(arguments, model, results, listing(results), name, exact_match=results["exact_match"])
 

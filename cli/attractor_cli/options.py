@@ -1,7 +1,6 @@
 """Arguments that several commands share, and what is made of them."""
 
 import argparse
-import json
 import math
 import os
 import sys
@@ -119,7 +118,9 @@ def warn_if_unconverged(model: Any, converged_share: float | None) -> str | None
 
 def as_json(content: Any) -> str:
     """JSON has no NaN or infinity, so those become null."""
-    return json.dumps(json.loads(json.dumps(content), parse_constant=lambda _: None), indent=2)
+    from attractor_data.files.atomic import strict_json
+
+    return strict_json(content, indent=2)
 
 
 def as_table(rows: Sequence[Sequence[str]]) -> str:

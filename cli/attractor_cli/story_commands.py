@@ -1,6 +1,5 @@
 """`attractor stories` and `attractor show story`."""
 
-import json
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -32,7 +31,7 @@ def add_commands(commands: Any, views: Any) -> None:
 
 
 def _write(arguments: Namespace) -> None:
-    from attractor_data.files.atomic import write_text
+    from attractor_data.files.atomic import write_json_lines
 
     if (path := Path(arguments.file)).exists():
         raise FileExistsError(f"{path} exists already. Choose another name.")
@@ -46,7 +45,7 @@ def _write(arguments: Namespace) -> None:
         {"question": f"Question: {one.text}", "answer": one.reasoning.strip() if arguments.reasoning else one.answer}
         for one in drawn
     )
-    write_text(path, "".join(json.dumps(row) + "\n" for row in rows))
+    write_json_lines(path, rows)
     print(f"Saved {len(drawn):,} stories in {path}")
 
 

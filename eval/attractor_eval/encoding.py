@@ -31,6 +31,8 @@ class DocumentEncoder:
     `special_tokens` is "parse"; with "text" that is pointed out.
     """
 
+    keeps_padding = False  # A run that began with a reader before the fourth goes on with its padding.
+
     def __init__(
         self, tokenizer: PreTrainedTokenizerFast, train_on: str = "all", special_tokens: str | None = None
     ) -> None:
@@ -105,7 +107,7 @@ class DocumentEncoder:
 
     def _given_ids(self, text: Tokens) -> list[int]:
         self.check_token(max(ids := text.ids, default=0))
-        if isinstance(text, LabelledTokens):
+        if isinstance(text, LabelledTokens) or self.keeps_padding:
             return ids
         if ids[:1] == ids[1:2]:  # a lone pad token may be how a model opens a text, as T5's does
             ids = self._without_leading_padding(ids)

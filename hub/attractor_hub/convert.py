@@ -17,7 +17,7 @@ from modeling_attractor.configuration_attractor_graft import GraftConfig
 from .authors_format import translate_config, translate_weights
 from .card import write_card
 from .grid_checkpoints import is_foreign, open_checkpoint
-from .records import CONVERSION, RESULTS, current_records, write_record
+from .records import CONVERSION, RESULTS, current_records, read_record, write_record
 from .sources import find_file, load_tokenizer, or_included, special_token_ids
 from .trained_weights import TRAINED_RECORD, load_graft, tokenizer_of
 from .weights import read_tensors
@@ -58,8 +58,11 @@ def _made_whole(source: str, output_dir: Path, tokenizer: str | Path | None) -> 
     """Trained weights with their backbone, which `from_pretrained` and other tools need."""
     config = GraftConfig.from_pretrained(source)
     words = tokenizer_of(source, config) if tokenizer is None else load_tokenizer(str(tokenizer))
+    record = read_record(find_file(source, TRAINED_RECORD) or Path(source, TRAINED_RECORD))
+    # Half precision would round away most of a small update when LoRA is merged in.
+    dtype = "float32" if record.get("lora") or record.get("base") else "auto"
     with atomic_folder(output_dir) as folder:
-        load_graft(source, config).save_pretrained(folder)
+        load_graft(source, config, dtype=dtype).save_pretrained(folder)
         words.save_pretrained(folder)
         _carry_results(source, folder)
         write_card(folder, output_dir.resolve().name)

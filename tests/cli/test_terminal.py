@@ -14,6 +14,7 @@ import torch
 from tokenizers import Tokenizer, models, pre_tokenizers
 from transformers import PreTrainedTokenizerFast
 
+from attractor_data import open_corpus
 from attractor_data.errors import run_command
 from attractor_eval import processes
 from backbones import tiny_backbone
@@ -128,10 +129,13 @@ print([main(each) for each in (["data", data], ["generate", *parrot, word], ["ch
 """
     data = tmp_path / "Café.txt"
     data.write_text("Un café", encoding="utf-8")
-    variables = ASCII_LOCALE | {"HF_DATASETS_CACHE": str(tmp_path / "cache")}
+    list(open_corpus(str(data)))  # Its name is now in the cache's records, which the next file's reader looks through.
+    data = data.with_name("Café.md")
+    data.write_text("Un café", encoding="utf-8")
+    variables = ASCII_LOCALE
     done = run_piped("-c", script, "Café", data, *parrot, given="Café\n".encode() + b"Caf\xe9\n", **variables)
     out, err = done.stdout.decode("ascii"), done.stderr.decode("ascii")
-    assert "Caf\\xe9.txt" in out and "Un caf\\xe9" in out, err
+    assert "Caf\\xe9.md" in out and "Un caf\\xe9" in out, err
     assert out.splitlines()[-3:] == [f"Caf\\xe9 Caf\\xe9{CLEAR}", f"Caf\\xe9{CLEAR_SHOWN}", "[0, 0, 1]"]
     assert "Convert it to UTF-8" in err and "Traceback" not in err
     assert "%|" not in err and "\\r" not in err

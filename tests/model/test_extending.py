@@ -155,6 +155,7 @@ def test_the_loop_gives_a_blocks_matrices_to_muon_and_counts_its_flops():
     kind, ids = kind_of(model.config), torch.randint(40, (2, 8))
     groups = parameter_groups(model, kind.describe(model, recipe, None), recipe)
     assert model.model.attractor.layers[0].mix.weight in {each for group in groups["muon"] for each in group["params"]}
+    model.train()(ids)  # The first call also checks that the block is causal.
     counted = counted_flops(lambda: model.train()(ids, shift_labels=ids).loss.backward())
     assert counted == pytest.approx(ids.numel() * kind.flops(16, {"solver_iterations": 5}, True), rel=0.01)
 

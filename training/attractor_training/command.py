@@ -2,9 +2,7 @@
 
 import argparse
 import dataclasses
-import logging
 import os
-import sys
 from pathlib import Path
 from typing import Any, get_args
 
@@ -58,17 +56,6 @@ def flag_values(unparsed: list[str]) -> dict[str, str]:
     return overrides
 
 
-def show_progress_messages() -> None:
-    """Our packages' messages go to standard error, from the first process only, without the libraries' own bars."""
-    os.environ.setdefault("HF_HUB_DISABLE_PROGRESS_BARS", "0" if sys.stderr.isatty() else "1")
-    os.environ.setdefault("HF_DATASETS_DISABLE_PROGRESS_BARS", "0" if sys.stderr.isatty() else "1")
-    for package in ("attractor_training", "attractor_eval", "attractor_hub", "attractor_data"):
-        logger = logging.getLogger(package)
-        logger.handlers = [logging.StreamHandler()]
-        logger.propagate = False
-        logger.setLevel(logging.INFO if os.environ.get("RANK", "0") == "0" else logging.ERROR)
-
-
 def run(arguments: argparse.Namespace, unparsed: list[str]) -> int:
     overrides = {name: value for name, value in vars(arguments).items() if name in _FIELDS} | flag_values(unparsed)
     from .loop.hardware import keep_freed_memory
@@ -100,7 +87,8 @@ def run(arguments: argparse.Namespace, unparsed: list[str]) -> int:
     keep_freed_memory()
     results = train(recipe, arguments.output_dir)
     if is_main:
-        scores = ", ".join(f"{name} {value:.4g}" for name, value in results["validation"]["metrics"].items())
+        metrics = results["validation"]["metrics"]
+        scores = ", ".join(f"{name} {value:.4g}" for name, value in metrics.items() if value is not None)
         if held_out := results["validation"]["counts"].get("documents"):
             scores += f" (on {held_out:,} held-out document{'s' * (held_out > 1)})"
         print(f"Saved in {arguments.output_dir}. Validation: {scores}")

@@ -27,6 +27,7 @@ from attractor_hub.licenses import license_identifier
 from attractor_hub.push import prepare_repository, push
 from attractor_hub.records import PLOT, RESULTS, read_record, write_record
 from modeling_attractor.common_private_switches import compiler_settings, own_accelerator_state
+from modeling_attractor.common_weight_files import is_weight_file, superseded_weights
 
 from .loop.divergence import ADVICE
 from .loop.hardware import has_fast_bfloat16, training_device
@@ -69,8 +70,6 @@ def train(recipe: Recipe, output_dir: str | Path) -> dict[str, Any]:
 
         def claim() -> tuple[bool, Path | None, bool]:
             stack.enter_context(folder.claimed(recipe))
-            if recipe.hub_model_id:
-                prepare_repository(recipe.hub_model_id, recipe.hub_private_repo)
             return *folder.restart_point(), folder.reads_elsewhere(recipe)
 
         finished, checkpoint, moved = on_main_process(claim)
@@ -183,6 +182,9 @@ def _check_data_again(recipe: Recipe, accelerator: Accelerator, folder: RunFolde
 
 def _run(recipe: Recipe, accelerator: Accelerator, folder: RunFolder, checkpoint: Path | None) -> None:
     task, revision = _open_task(recipe, accelerator, folder, checkpoint)
+    if recipe.hub_model_id:
+        tokenizer = getattr(task, "tokenizer", None)  # a puzzle task has none
+        on_main_process(lambda: prepare_repository(str(recipe.hub_model_id), recipe.hub_private_repo, tokenizer))
     # Loaded weights lie in the file's mapping, aligned otherwise than new ones, and that changes how products round.
     for weight in task.model.parameters():
         weight.data = weight.data.clone()
@@ -241,6 +243,10 @@ def _save(task: Task, folder: RunFolder) -> dict[str, Any]:
         for name in files if folder.finished else ():  # it is being restored, and the user's edits stay
             if files[name] is None and (folder.path / name).exists():
                 (scratch / name).unlink()
+    # A run that was stopped may have left its model in another form, as `save_only_trained` is free to change.
+    for name in superseded_weights((file.name for file in folder.path.iterdir()), files):
+        if is_weight_file(name):
+            (folder.path / name).unlink()
     try:
         plot_run(folder.path, folder.path / PLOT)
     except (ModuleNotFoundError, OSError) as error:

@@ -78,7 +78,7 @@ def record_copy(copy: Path, source: str, stamps: Stamps) -> None:
 
 def _is_stale(record: dict[str, Any], source: str) -> bool:
     """Earlier releases kept no record."""
-    with suppress(OSError):
+    with suppress(OSError, UnicodeEncodeError):  # An ASCII locale cannot spell every recorded path.
         return not record or record.get("source") == source or stamps_of(record["stamps"]) != record["stamps"]
     return True
 

@@ -2,7 +2,6 @@
 
 import json
 import logging
-import math
 import os
 import platform
 import shutil
@@ -16,7 +15,7 @@ from typing import Any
 import yaml
 from filelock import FileLock, Timeout
 
-from attractor_data.files.atomic import PARTIAL_PREFIX, write_text
+from attractor_data.files.atomic import PARTIAL_PREFIX, strict_json, write_text
 from attractor_data.text.corpus import READER_VERSION
 from attractor_hub.records import RESULTS, RUN, read_record, write_record
 
@@ -184,7 +183,7 @@ class RunFolder:
                     continue  # cut short by a crash
 
     def log(self, metrics: dict[str, Any]) -> None:
-        """JSON has no NaN, so a non-finite value is null."""
-        line = json.dumps({name: value if math.isfinite(value) else None for name, value in metrics.items()})
+        """Appends a line to metrics.jsonl."""
+        line = strict_json(metrics)
         with (self.path / METRICS).open("a", encoding="utf-8") as file:
             file.write(line + "\n")

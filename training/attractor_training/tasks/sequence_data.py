@@ -26,7 +26,6 @@ from .sequence_encoding import SequenceEncoder, generator_tokenizer, rows_tokeni
 logger = logging.getLogger(__name__)
 
 _MAX_VALIDATION_SHARE = 1 / 8
-_EXAMPLE_ROWS = 100
 
 
 class SequenceData(Protocol):
@@ -37,7 +36,7 @@ class SequenceData(Protocol):
     answers: list[int]  # the tokens that are ever a label
     validation: dict[int, list[Labelled]]  # by length
     is_validation_given: bool  # Whether it is `eval_data` or a validation split, and not held out or generated.
-    example: str  # a short prompt
+    example: str | None  # A short prompt for the model card. The user's own words have no place there.
 
     def draw(self, length: int, step: int) -> list[Labelled]:
         """The whole batch of a step, with no sequence longer than `length`."""
@@ -77,7 +76,7 @@ class GeneratedData:
         self.tokenizer = tokenizer or generator_tokenizer(self._name)
         self._encoder = SequenceEncoder(self.tokenizer)
         self.fingerprint, self.shortest, self.longest = self._name, 1, recipe.max_length
-        self.example = " ".join(generate(self._name, 3, 1, "example")[0].words)
+        self.example: str | None = " ".join(generate(self._name, 3, 1, "example")[0].words)
         answers = GENERATORS[self._name].answers
         self.answers = self._encoder.encode(Row(self._name, answers, list(answers))).labels[-len(answers) :]
         given = list(map(self._encoder.encode, _given_validation_rows(recipe, READER_VERSION)))
@@ -123,9 +122,7 @@ class FileData:
         if not self._training:
             raise ValueError(f"All of {recipe.data} is also in the validation data. Keep the two apart.")
         self._cuts = list(map(_shortest_cut, self._training))
-        # Of the vocabulary, which is published anyway. A row of the user's data has no place in a model card.
-        inputs = sorted({token for one in self._training[:_EXAMPLE_ROWS] for token in one.tokens})
-        self.example = self.tokenizer.decode(inputs[:3], skip_special_tokens=True)
+        self.example: str | None = None
         self.shortest, longest = self._cuts[0], max(one.length for one in self._training)
         self.longest = min(longest, recipe.max_length or longest)
         if self.shortest > self.longest:

@@ -98,6 +98,7 @@ def open_feed(
         A feed that has not been started.
     """
     encoder = DocumentEncoder(tokenizer, recipe.train_on, recipe.special_tokens)
+    encoder.keeps_padding = reader_version < 4
     encoder.check_token(split.largest_token)
     if split.corpus.examples and reader_version > 2:  # Earlier readers packed conversations too.
         return ExampleFeed(recipe, config, split, encoder)

@@ -43,6 +43,7 @@ def train_tokenizer(documents: Iterable[str], vocab_size: int, characters: int) 
     backend.decoder = decoders.ByteLevel()
     trainer = trainers.BpeTrainer(
         vocab_size=vocab_size,
+        min_frequency=5,  # so that a rare word of the data, such as a name, does not become a token
         special_tokens=[BOS, EOS, PAD],
         initial_alphabet=pre_tokenizers.ByteLevel.alphabet(),
         show_progress=False,
