@@ -23,8 +23,8 @@ FORMS = {
 def seconds_and_megabytes(source: str, tokenizer: str) -> tuple[float, float]:
     from attractor_data.text.corpus import open_corpus
     from attractor_data.text.split import Split
-    from attractor_eval.encoding import DocumentEncoder
-    from attractor_eval.survey import survey
+    from attractor_data.tokenization.encoder import DocumentEncoder
+    from attractor_data.tokenization.token_counts import survey
     from attractor_hub.loading import load_tokenizer
     from attractor_training.tasks.packing import PackedStream
 

@@ -10,7 +10,7 @@ import torch
 from transformers import DynamicCache
 
 from harness import arguments_parser, attractor, baseline, clock, interleaved, ratio
-from modeling_attractor import lm_projection
+from modeling_attractor import layers as lm_projection
 
 SHAPES = ((1, 512), (16, 512), (1, 2048))  # batch and prompt
 unsliced = patch.object(lm_projection, "_MIN_WEIGHTS", math.inf)  # the baseline has no such trick

@@ -16,7 +16,7 @@ from pyarrow import parquet
 
 from attractor_data import open_corpus
 from attractor_data.text.split import Split
-from attractor_training.tasks.tokenizer import train_tokenizer
+from attractor_data.tokenization.bpe import train_tokenizer
 
 
 class TimedDigest:

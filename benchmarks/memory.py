@@ -17,7 +17,8 @@ from torch.utils._pytree import tree_leaves
 from attractor_eval.pictures.figures import BLUE, ORANGE, figure
 from attractor_training.loop.counters import allocated_peak
 from harness import arguments_parser, attractor, baseline
-from modeling_attractor import lm_activations, lm_lean_activations
+from modeling_attractor import layers as lm_activations
+from modeling_attractor import layers as lm_lean_activations
 from training_step import add_precision, forward_and_backward, uses_bfloat16
 
 ITERATIONS = (4, 16, 64)

@@ -15,7 +15,7 @@ from attractor_training.loop.counters import allocated_peak
 from decode import Stopwatch, report, unsliced
 from harness import arguments_parser, interleaved, ratio, timed
 from modeling_attractor import AttractorForCausalLM
-from modeling_attractor.lm_loss import summed_cross_entropy
+from modeling_attractor.losses import summed_cross_entropy
 
 PROMPT = "The cell membrane separates the inside of the cell from its surroundings, and decides what may pass. " * 7
 NEW_TOKENS, BATCH = 4, (2, 512)

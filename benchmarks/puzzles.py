@@ -14,7 +14,7 @@ from attractor_eval.pictures.figures import check_plot_path, figure
 from attractor_eval.puzzles.attempts import attempt, puzzle_report
 from attractor_hub.loading import load_grid_model
 from attractor_hub.markdown import table
-from modeling_attractor.grid_text import GOAL, START
+from modeling_attractor.grid_puzzles import GOAL, START
 
 _HEADER = ("", "Valid", "Exact", "Converged", "By rounding", "Converged, of the valid", "Mean calls", "Seconds")
 _UNROLLED_CALLS = 1024  # what a model cannot solve takes its whole budget

@@ -11,7 +11,7 @@ from torch import Tensor
 from attractor_hub.loading import load_language_model
 from decode import report, seconds_a_token, unsliced
 from harness import arguments_parser, attractor, baseline, interleaved, ratio, timed
-from modeling_attractor.lm_drafting import Drafter
+from modeling_attractor.drafting import Drafter
 
 PROMPTS = ("The cell membrane", "In the nineteenth century,", "A market economy", "The force on an object")
 NEW_TOKENS = 32

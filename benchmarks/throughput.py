@@ -10,9 +10,9 @@ import torch
 
 from attractor_data.text.corpus import open_corpus
 from attractor_data.text.split import Split
-from attractor_eval.encoding import DocumentEncoder
+from attractor_data.tokenization.encoder import DocumentEncoder
 from attractor_hub.loading import load_tokenizer
-from attractor_training.recipes.files import load_recipe
+from attractor_training.recipes.loading import load_recipe
 from attractor_training.recipes.schema import TextRecipe
 from attractor_training.tasks.packing import PackedStream
 from attractor_training.train import mixed_precision, train

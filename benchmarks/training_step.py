@@ -10,7 +10,7 @@ import torch
 from attractor_training.loop.description import compile_layers
 from attractor_training.loop.hardware import has_fast_bfloat16
 from harness import arguments_parser, attractor, baseline, interleaved, ratio, timed
-from modeling_attractor.common_private_switches import compiler_settings
+from modeling_attractor.private_apis import compiler_settings
 
 
 def forward_and_backward(model: Any, tokens: torch.Tensor, bfloat16: bool, **options: Any) -> None:

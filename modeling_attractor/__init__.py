@@ -9,14 +9,13 @@ from transformers import (
     AutoProcessor,
 )
 
-from . import common_old_names, common_private_switches, lm_activations, lm_lean_activations, lm_projection, solver
-from .common_extensions import BLOCKS, LOSSES
+from .attention import AttractorAttention
+from .attractor import AttractorLayer
 from .configuration_attractor import AttractorConfig
 from .configuration_attractor_graft import GraftConfig
 from .configuration_attractor_grid import AttractorGridConfig
 from .configuration_baseline import BaselineConfig
-from .lm_attractor import AttractorLayer
-from .lm_layers import AttractorAttention
+from .extensions import BLOCKS, LOSSES
 from .modeling_attractor_graft import GraftForCausalLM, GraftModel
 from .modeling_attractor_grid import AttractorForGridReasoning
 from .modeling_attractor_lm import (
@@ -27,8 +26,8 @@ from .modeling_attractor_lm import (
 )
 from .modeling_baseline import BaselineForCausalLM, BaselineModel
 from .processing_attractor_grid import AttractorGridProcessor
-from .solver_layer import fixed_point
-from .solver_rules import SOLVERS, Solver
+from .runtime.fixed_point import fixed_point
+from .solver import SOLVERS, Solver
 
 register_solver, register_block, register_loss = SOLVERS.register, BLOCKS.register, LOSSES.register
 
@@ -52,10 +51,6 @@ __all__ = [
     "register_loss",
     "register_solver",
 ]
-
-common_old_names.install()
-lm_activations.lean, lm_activations.sliced = lm_lean_activations, lm_projection.project
-solver.compiler_settings = common_private_switches.compiler_settings
 
 AutoConfig.register(AttractorConfig.model_type, AttractorConfig)
 AutoModel.register(AttractorConfig, AttractorModel)

@@ -4,10 +4,10 @@ from typing import Any
 
 from transformers import CONFIG_MAPPING, PreTrainedConfig
 
-from .common_config import strict
-from .common_saving import without_local_paths
 from .configuration_attractor import AttractorConfig
 from .configuration_baseline import BaselineConfig
+from .configuration_common import strict
+from .saving import without_local_paths
 
 # `from_backbone` reads these off the backbone.
 FOUND = (

@@ -3,9 +3,8 @@
 import copy
 from typing import Any, Self
 
-from .common_config import strict
-from .configuration_solver import SolverConfig
-from .grid_text import SYMBOLS, check_puzzle
+from .configuration_common import SolverConfig, strict
+from .grid_puzzles import SYMBOLS, check_puzzle
 
 SOLVE_SETTINGS = ("max_calls", "noise", "sharpness", "restart_steps", "stop_when", "guess_temperature")
 

@@ -2,8 +2,7 @@
 
 from typing import Any, Self
 
-from .common_config import strict
-from .lm_decoder_config import DecoderConfig
+from .configuration_common import DecoderConfig, strict
 
 # Width, heads and layers. The paper's appendix has no 1.3B model: that shape is our choice.
 _SHAPES = {

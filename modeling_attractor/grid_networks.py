@@ -7,9 +7,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from .attention import rotary_table, rotate
 from .configuration_attractor_grid import AttractorGridConfig
 from .grid_relaxation import RelaxationNetwork
-from .lm_layers import at_least_float32, rotary_table, rotate
+from .layers import at_least_float32
 
 # The local networks clamp their state rather than normalize it, so that its channels can add up evidence.
 _STATE_BOUND = 5.0

@@ -16,10 +16,9 @@ from torch.nn import functional as F
 from transformers import initialization as init
 
 from .configuration_attractor_grid import AttractorGridConfig
-from .grid_text import GOAL, START
-from .lm_layers import at_least_float32
-from .solver import Solution, iterate
-from .solver_settings import SolverSettings
+from .grid_puzzles import GOAL, START
+from .layers import at_least_float32
+from .solver import Solution, SolverSettings, iterate
 
 _OUT_OF_REACH = -1e9
 # A cost above this is infinite. Otherwise training would make a wall only as dear as the longest detour that it saw.

@@ -1,4 +1,6 @@
-"""An attractor on a pretrained model. transformers' own class runs the backbone, up to its final norm.
+"""What an attractor reads of its backbone: hidden states, on a common scale, from no more layers than it takes.
+
+An attractor on a pretrained model. transformers' own class runs the backbone, up to its final norm.
 
     h = the backbone's last hidden state        c = h / rms(h)        y* = the attractor's fixed point, from c
     logits = the backbone's own final norm and output layer, of h + rms(h) · (y* - c)
@@ -10,6 +12,7 @@ import inspect
 import warnings
 from collections import deque
 from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,19 +21,73 @@ import torch
 from torch import Tensor, nn
 from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedConfig, PreTrainedModel
 from transformers import cache_utils as caches
+from transformers import initialization as init
+from transformers.modeling_outputs import BaseModelOutput
 
-from .common_weight_files import TRAINED_RECORD
+from .cache import check_cache
 from .configuration_attractor_graft import GraftConfig
-from .graft_reads import Standardizer, first_states
-from .lm_cache import check_cache
-from .lm_decoder import Inputs
-from .lm_decoder_config import SLIDING
-from .lm_extra_losses import unit_size
-from .lm_layers import BackboneLayer, at_least_float32
-from .lm_loss import IGNORE_INDEX, summed_cross_entropy
+from .configuration_common import SLIDING
+from .decoder import BackboneLayer, Inputs
+from .layers import at_least_float32
+from .losses import IGNORE_INDEX, summed_cross_entropy, unit_size
 from .modeling_attractor_lm import AttractorForCausalLM, AttractorModel, AttractorPreTrainedModel, Proposal
 from .modeling_baseline import BaselineForCausalLM
-from .solver_settings import SolverSettings
+from .saving import TRAINED_RECORD
+from .solver import SolverSettings
+
+_MOST_DEVIATIONS = 6.0
+# Of the whole vector. With unit channels, Adam soon makes their projection drown all that the layers add to it.
+_NORM = 3.6
+
+
+class Standardizer(nn.Module):
+    """A few channels hold most of a pretrained state, and most of that is the same for every token."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.mean, self.deviation = nn.Buffer(torch.zeros(width)), nn.Buffer(torch.ones(width))
+
+    def reset_parameters(self) -> None:
+        init.zeros_(self.mean)
+        init.ones_(self.deviation)
+
+    def fit(self, sample: Tensor) -> None:
+        deviation, mean = torch.std_mean(sample.flatten(0, -2), dim=0)
+        self.mean.copy_(mean)
+        self.deviation.copy_(deviation.clamp_min(1e-6))
+
+    def forward(self, states: Tensor) -> Tensor:
+        deviations = ((states - self.mean) / self.deviation).clamp(-_MOST_DEVIATIONS, _MOST_DEVIATIONS)
+        return deviations * (_NORM * states.shape[-1] ** -0.5)
+
+
+class _FarEnough(Exception):
+    pass
+
+
+def layers_of(backbone: PreTrainedModel) -> nn.ModuleList:
+    count = backbone.config.get_text_config(decoder=True).num_hidden_layers
+    for module in backbone.modules():
+        if isinstance(module, nn.ModuleList) and len(module) == count:
+            return module
+    raise ValueError(f"This backbone has no list of its {count} layers, so it cannot stop early.")
+
+
+def first_states(backbone: PreTrainedModel, depth: int, **inputs: Any) -> BaseModelOutput:
+    """Runs `depth` layers. transformers has no argument for that, so the next one is kept from starting."""
+    states: list[Any] = []
+
+    def note(_layer: nn.Module, given: tuple[Any, ...], named: dict[str, Any]) -> None:
+        states.append(given[0] if given else named["hidden_states"])
+        if len(states) > depth:
+            raise _FarEnough
+
+    with ExitStack() as hooks, suppress(_FarEnough):
+        for layer in layers_of(backbone)[: depth + 1]:
+            hooks.enter_context(layer.register_forward_pre_hook(note, with_kwargs=True))
+        backbone(**inputs)
+    return BaseModelOutput(states[-1], tuple(states))
+
 
 _OUR_BACKBONES = {"attractor": AttractorForCausalLM, "attractor_baseline": BaselineForCausalLM}
 

@@ -12,18 +12,16 @@ from torch.nn import functional as F
 from transformers import initialization as init
 from transformers.utils import ModelOutput, can_return_tuple
 
-from .common_extensions import did_you_mean
-from .common_saving import ReplacingModel
 from .configuration_attractor_grid import SOLVE_SETTINGS, AttractorGridConfig
-from .configuration_solver import SOLVER_ARGUMENTS
+from .configuration_common import SOLVER_ARGUMENTS
+from .extensions import did_you_mean
 from .grid_networks import BranchOutput, Prefix, build_network
 from .grid_relaxation import Flow, Relaxation, RelaxationNetwork
-from .grid_solving import GridSolution, take_steps
-from .grid_step import GridStep, Network
-from .lm_layers import at_least_float32
+from .grid_solving import GridSolution, GridStep, Network, take_steps
+from .layers import at_least_float32
 from .processing_attractor_grid import AttractorGridProcessor  # noqa: F401  (so that its file is saved with a model)
-from .solver_settings import SolverChoice
-from .solver_stopping import rounding_floor
+from .saving import ReplacingModel
+from .solver import SolverChoice, rounding_floor
 
 
 @dataclass

@@ -1,7 +1,11 @@
-"""The Attractor language model: backbone, then solver, then the tied unembedding."""
+"""What the language model returns: transformers' usual fields, then the solver's report.
+
+The Attractor language model: backbone, then solver, then the tied unembedding.
+"""
 
 import dataclasses
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -9,25 +13,79 @@ from torch import Tensor, nn
 from transformers import GenerationConfig, PreTrainedConfig
 from transformers.cache_utils import Cache
 from transformers.modeling_layers import GenericForSequenceClassification, GenericForTokenClassification
+from transformers.modeling_outputs import BaseModelOutputWithPast, CausalLMOutputWithPast
 from transformers.utils import can_return_tuple
 from transformers.utils.deprecation import deprecate_kwarg
 
-from .common_extensions import LOSSES, installed
+from .attention import Collected, Context
+from .attractor import Attractor
+from .cache import check_cache
 from .configuration_attractor import AttractorConfig
-from .configuration_solver import refuse_misplaced
-from .lm_attractor import Attractor
-from .lm_cache import check_cache
-from .lm_decoder import Decoder, DecoderForCausalLM, Inputs
-from .lm_generation import SolverGeneration
-from .lm_layers import BackboneLayer, Collected, Context, RMSNorm
-from .lm_loss import IGNORE_INDEX
-from .lm_outputs import AttractorCausalLMOutput, AttractorModelOutput, SolverReport
-from .solver import Solution, for_an_adjoint, iterate, residual_penalty
-from .solver_settings import SolverChoice, SolverSettings
-from .solver_stopping import relative_size
+from .configuration_common import refuse_misplaced
+from .decoder import BackboneLayer, Decoder, DecoderForCausalLM, Inputs
+from .extensions import LOSSES, needs_package
+from .generation import SolverGeneration
+from .gradients import for_an_adjoint, residual_penalty
+from .layers import RMSNorm
+from .losses import IGNORE_INDEX
+from .solver import Solution, SolverChoice, SolverSettings, iterate, relative_size
+
+
+@dataclass
+class SolverReport:
+    """Each field is (batch, length), over all input positions, unless it says otherwise.
+
+    Args:
+        solver_iterations: Applications of the map. 0 at padding.
+        solver_residual: `‖F(y) - y‖ / ‖y‖` at the last of them; infinite if there was none.
+        solver_converged: The residual is within the tolerance, or as small as rounding or quantization allows, and so
+            it is for all earlier tokens of the document in this call.
+        solver_at_floor: Such noise stopped the token short of the tolerance.
+        solver_distance: From the proposal to the equilibrium, relative to the equilibrium's norm.
+        solver_iterates: With `output_solver_trace=True`, (passes + 1, batch, length, width), before the final norm.
+            Entry 0 is the start, and entry k is what a cap of k iterations gives.
+        solver_iterate_residuals: With `output_solver_trace=True`, (passes, batch, length): the residual of each pass.
+        adjoint_iterations: With `gradient="implicit"`, one number: the passes of the backward solve, once it has run.
+    """
+
+    solver_iterations: Tensor | None = None
+    solver_residual: Tensor | None = None
+    solver_converged: Tensor | None = None
+    solver_at_floor: Tensor | None = None
+    solver_distance: Tensor | None = None
+    solver_iterates: Tensor | None = None
+    solver_iterate_residuals: Tensor | None = None
+    adjoint_iterations: Tensor | None = None
+
+
+@dataclass
+class AttractorModelOutput(SolverReport, BaseModelOutputWithPast):
+    """These are there in training, if the configuration gives them a weight in the loss.
+
+    Args:
+        jacobian_penalty, residual_penalty: (batch, length).
+        proposal_state: (batch, length, width): the proposal, through the final norm.
+        proposal, equilibrium: (batch, length, width), before the final norm, for `extra_losses`.
+    """
+
+    jacobian_penalty: Tensor | None = None
+    proposal_state: Tensor | None = None
+    residual_penalty: Tensor | None = None
+    proposal: Tensor | None = None
+    equilibrium: Tensor | None = None
+
+
+@dataclass
+class AttractorCausalLMOutput(SolverReport, CausalLMOutputWithPast):
+    """`auxiliary_loss` is the part of a training `loss` that is not the labels' cross-entropy.
+    `extra_losses` has each of those by name, unweighted, as (batch, length).
+    """
+
+    auxiliary_loss: Tensor | None = None
+    extra_losses: dict[str, Tensor] | None = None
+
 
 _REPORTED = tuple(field.name for field in dataclasses.fields(SolverReport))
-_GRAFT_CLASSES = {"AttractorModel": "GraftModel", "AttractorForCausalLM": "GraftForCausalLM"}
 
 
 class Proposal(NamedTuple):
@@ -55,8 +113,13 @@ class AttractorPreTrainedModel(Decoder):
         is_other_graft = kind == "attractor_graft" != cls.config_class.model_type
         if kind is None or ("num_backbone_layers" in fields and not is_other_graft):
             return super().from_pretrained(source, *args, **kwargs)
-        if is_other_graft and (other := _GRAFT_CLASSES.get(cls.__name__)):
-            return getattr(installed("modeling_attractor_graft"), other).from_pretrained(source, *args, **kwargs)
+        if is_other_graft and cls in (AttractorModel, AttractorForCausalLM):
+            try:
+                from modeling_attractor.modeling_attractor_graft import GraftForCausalLM, GraftModel
+            except ModuleNotFoundError as error:
+                raise needs_package("Loading a model on a pretrained backbone with this class") from error
+            graft_class = GraftModel if cls is AttractorModel else GraftForCausalLM
+            return graft_class.from_pretrained(source, *args, **kwargs)
         raise ValueError(
             f"{source} holds a {kind} model, which {cls.__name__} cannot load. To put an attractor on a pretrained "
             "language model, use AttractorForCausalLM.from_backbone."
@@ -215,7 +278,11 @@ class AttractorForCausalLM(AttractorPreTrainedModel, DecoderForCausalLM, SolverG
         and for a name or a folder also `from_pretrained`'s `dtype`, `revision`, `trust_remote_code` and the like.
         The first weights follow from `seed` (0) alone, so that an adapter trained on them fits the next call's too.
         """
-        return installed("graft_backbone").graft(backbone, **settings)
+        try:
+            from modeling_attractor.runtime.backbone import graft
+        except ModuleNotFoundError as error:
+            raise needs_package("from_backbone") from error
+        return graft(backbone, **settings)
 
     def _generate_as(self, other: GenerationConfig) -> None:
         """Loading drops a user's solver values from one that is marked as made from the model's configuration."""

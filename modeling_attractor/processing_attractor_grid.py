@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from transformers import BatchFeature, ProcessorMixin
 
-from .grid_text import as_text, check_puzzle, parse
+from .grid_puzzles import as_text, check_puzzle, parse
 
 
 class AttractorGridProcessor(ProcessorMixin):

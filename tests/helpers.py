@@ -37,7 +37,8 @@ SMALL_BASELINE_RUN |= {"shuffle_tokens": 0}
 # Run first in a script, this makes the process one on which our packages are not installed.
 WITHOUT_OUR_PACKAGES = """
 import sys
-for name in ("modeling_attractor", *(f"attractor_{part}" for part in ("data", "hub", "eval", "training", "cli"))):
+parts = ("data", "hub", "serving", "eval", "training", "cli")
+for name in ("modeling_attractor", *(f"attractor_{part}" for part in parts)):
     sys.modules[name] = None
 """
 

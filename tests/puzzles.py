@@ -8,7 +8,7 @@ import torch
 
 from attractor_data.puzzles.generators import sudokus
 from modeling_attractor import AttractorForGridReasoning, AttractorGridConfig
-from modeling_attractor.grid_text import as_text
+from modeling_attractor.grid_puzzles import as_text
 
 MAZE = ["  #S ", " #   ", "   # ", "##   ", "G   #"]
 MAZE_ANSWER = ["  #S ", " #oo ", "  o# ", "##o  ", "Goo #"]

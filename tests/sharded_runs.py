@@ -11,7 +11,7 @@ from torch import distributed
 from attractor_training.loop import muon
 from attractor_training.loop.optimizer import Optimizers
 from attractor_training.loop.sharding import own_part
-from attractor_training.recipes.files import load_recipe
+from attractor_training.recipes.loading import load_recipe
 from attractor_training.train import train
 from helpers import as_if_killed
 

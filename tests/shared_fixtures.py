@@ -15,12 +15,13 @@ from transformers import AutoTokenizer
 from attractor_cli.main import main
 from attractor_training.loop import muon
 from attractor_training.loop.hardware import keep_freed_memory
-from attractor_training.recipes.files import load_recipe
+from attractor_training.recipes.loading import load_recipe
 from attractor_training.train import train
 from fake_hub import FakeHub, redirect
 from helpers import SMALL_RUN, stories
-from modeling_attractor import AttractorForCausalLM, solver_stopping
-from modeling_attractor.common_private_switches import compiler_settings
+from modeling_attractor import AttractorForCausalLM
+from modeling_attractor import solver as solver_stopping
+from modeling_attractor.private_apis import compiler_settings
 
 settings.register_profile("quick", max_examples=30, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")

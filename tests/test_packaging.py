@@ -6,7 +6,10 @@ import zipfile
 from forks import python
 from helpers import ROOT
 
-PACKAGES = {"modeling_attractor", *(f"attractor_{part}" for part in ("data", "hub", "eval", "training", "cli"))}
+PACKAGES = {
+    "modeling_attractor",
+    *(f"attractor_{part}" for part in ("data", "hub", "serving", "eval", "training", "cli")),
+}
 
 
 def test_the_wheel_built_from_the_sdist_holds_the_packages_and_runs(tmp_path):

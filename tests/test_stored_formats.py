@@ -14,7 +14,7 @@ from transformers import AutoModel
 
 from attractor_hub import load_grid_model, load_language_model
 from attractor_hub.records import RUN, read_record
-from attractor_training.recipes.files import load_recipe
+from attractor_training.recipes.loading import load_recipe
 from attractor_training.train import train
 from helpers import ROOT, metrics
 

@@ -23,8 +23,8 @@ def add_commands(commands: Any) -> None:
 def _tokenized(arguments: Namespace) -> tuple[dict[str, Any], list[str]]:
     """With the lines that tell of it."""
     from attractor_data.text.summary import summary
-    from attractor_eval.encoding import DocumentEncoder
-    from attractor_eval.survey import marked_text, shortfalls, survey
+    from attractor_data.tokenization.encoder import DocumentEncoder
+    from attractor_data.tokenization.token_counts import marked_text, shortfalls, survey
     from attractor_hub.sources import for_continuing, load_tokenizer
 
     tokenizer = for_continuing(load_tokenizer(arguments.tokenizer))

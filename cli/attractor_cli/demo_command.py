@@ -37,7 +37,7 @@ def _demo(arguments: Namespace) -> None:
     with _cups_meanwhile(Path(cups_folder)):  # first, so that both processes do their imports at once
         from attractor_hub.records import RESULTS, read_record
         from attractor_training.loop.hardware import keep_freed_memory
-        from attractor_training.recipes.files import load_recipe
+        from attractor_training.recipes.loading import load_recipe
         from attractor_training.train import train
 
         keep_freed_memory()

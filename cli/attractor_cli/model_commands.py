@@ -48,7 +48,7 @@ def add_commands(commands: Any) -> None:
 def _serve(arguments: Namespace) -> None:
     for module in ("fastapi", "openai", "uvicorn"):
         require(module, "serve")
-    from attractor_hub.serving import serve
+    from attractor_serving import serve
 
     key = os.environ.get("ATTRACTOR_API_KEY") if arguments.api_key is None else arguments.api_key
     if key is not None and not key.strip():

@@ -112,13 +112,13 @@ def _opened(source: str, encoding: str | None) -> Iterator[Any]:
 
 
 def _is_hopeless(one: Any, puzzle: str) -> bool:
-    from modeling_attractor.grid_rules import has_path
+    from modeling_attractor.grid_puzzles import has_path
 
     return puzzle == "maze" and not one.solved and not has_path(one.question)
 
 
 def _as_row(one: Any, puzzle: str) -> dict[str, Any]:
-    from modeling_attractor.grid_text import as_text
+    from modeling_attractor.grid_puzzles import as_text
 
     texts = {"puzzle": as_text(one.question, puzzle), "answer": as_text(one.answer, puzzle)}
     texts |= {"reason": _NO_PATH} if _is_hopeless(one, puzzle) else {}

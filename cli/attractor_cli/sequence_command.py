@@ -32,8 +32,8 @@ def add_commands(evaluations: Any) -> None:
 
 
 def _groups(arguments: Namespace, model: Any, tokenizer: Any) -> dict[int, Any]:
-    from attractor_data.tasks.files import read_sequences
-    from attractor_data.tasks.generators import GENERATORS
+    from attractor_data.sequences.generators import GENERATORS
+    from attractor_data.sequences.reading import read_sequences
     from attractor_eval.sequences import by_length, check_fits
     from attractor_training.tasks.sequence_encoding import SequenceEncoder
 

@@ -4,8 +4,8 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from attractor_data.tasks.liars import stories
-from attractor_data.tasks.wordings import WORDINGS
+from attractor_data.sequences.liar_wordings import WORDINGS
+from attractor_data.sequences.liars import stories
 
 from .options import add_command, add_language_model, at_least, language_model, typed_text
 

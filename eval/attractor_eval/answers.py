@@ -11,9 +11,9 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 from transformers import PreTrainedModel, PreTrainedTokenizerFast, StoppingCriteria, StoppingCriteriaList
 
-from attractor_data.text.kinds import Chat, Completion
+from attractor_data.text.document_types import Chat, Completion
+from attractor_data.tokenization.encoder import DocumentEncoder, shared_length
 
-from .encoding import DocumentEncoder, shared_length
 from .perplexity import check_solver_arguments, context_length, evaluating
 from .processes import from_all_processes, own_share, progress_bar, summed_over_processes
 from .sampling import end_tokens, gives_answers

@@ -6,7 +6,8 @@ from collections.abc import Callable
 import torch
 from transformers import PreTrainedModel, PreTrainedTokenizerFast
 
-from .encoding import DocumentEncoder
+from attractor_data.tokenization.encoder import DocumentEncoder
+
 from .perplexity import context_length
 from .sampling import Piece, Pieces, check_known, continued, end_tokens, gives_answers
 

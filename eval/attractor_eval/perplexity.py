@@ -12,10 +12,10 @@ from torch.nn import functional as F
 from torch.nn.utils.rnn import pad_sequence
 from transformers import PreTrainedModel, PreTrainedTokenizerFast
 
-from attractor_data.text.kinds import Conversation, LabelledTokens
-from modeling_attractor.lm_loss import IGNORE_INDEX
+from attractor_data.text.document_types import Conversation, LabelledTokens
+from attractor_data.tokenization.encoder import DocumentEncoder, Encoded
+from modeling_attractor.losses import IGNORE_INDEX
 
-from .encoding import DocumentEncoder, Encoded
 from .processes import own_share, progress_bar, summed_over_processes
 
 # Sorted by length together. More would pad less and hold more text in memory.

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from transformers import PreTrainedModel, PreTrainedTokenizerFast
 
+from attractor_data.tokenization.chat_templates import ChatTemplate
 from attractor_hub.loading import gives_answers
 
 from .perplexity import context_length, has_solver
-from .templates import ChatTemplate
 
 _DEFAULT_NEW_TOKENS = 100
 _TOP_K, _TEMPERATURE = 40, 0.7

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from transformers import PreTrainedConfig, PreTrainedModel
 
-from modeling_attractor.lm_loss import IGNORE_INDEX
+from modeling_attractor.losses import IGNORE_INDEX
 
 from .perplexity import evaluating, has_solver
 from .processes import own_share, summed_over_processes

@@ -10,9 +10,9 @@ from datasets import Dataset, DatasetDict
 from torch.nn.utils.rnn import pad_sequence
 from transformers import PreTrainedModel, PreTrainedTokenizerFast
 
-from attractor_data.tasks.liars import ANSWERS, Story
+from attractor_data.sequences.liars import ANSWERS, Story
 from attractor_data.text.corpus import open_corpus
-from attractor_data.text.kinds import Completion
+from attractor_data.text.document_types import Completion
 
 from .answers import answers, has_question
 

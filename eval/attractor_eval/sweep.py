@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from transformers import PreTrainedModel, PreTrainedTokenizerFast
 
-from .encoding import DocumentEncoder
+from attractor_data.tokenization.encoder import DocumentEncoder
+
 from .perplexity import context_length, perplexity, require_solver
 from .processes import progress_bar
 from .stability import token_radii

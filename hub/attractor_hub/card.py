@@ -9,7 +9,7 @@ from huggingface_hub import EvalResult, ModelCardData
 
 from attractor_data.files.atomic import atomic_file
 from attractor_data.files.json_files import read_json
-from modeling_attractor.common_card import CARD, PLOT, is_untouched, sealed, with_current_scores
+from modeling_attractor.saving import CARD, PLOT, is_untouched, sealed, with_current_scores
 
 from .card_sections import SECTIONS, Saved, Sections, own_parts, without_example_from_data
 from .markdown import fenced, plain, table

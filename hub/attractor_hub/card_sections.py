@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 from attractor_data.files.json_files import read_json
 from attractor_data.files.names import public_name
-from attractor_data.tasks.generators import GENERATORS
-from modeling_attractor.solver_rules import SOLVERS
+from attractor_data.sequences.generators import GENERATORS
+from modeling_attractor.saving import TRAINED_RECORD
+from modeling_attractor.solver import SOLVERS
 
 from .markdown import plain
-from .trained_weights import TRAINED_RECORD
 
 _SOLVER_TRADES = {
     "solver": "`anderson` mixes past iterates to converge in fewer passes; `picard` is plain iteration.",

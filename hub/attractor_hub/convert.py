@@ -11,15 +11,15 @@ from attractor_data.files.atomic import atomic_folder, refuse_occupied
 from attractor_data.files.json_files import read_json
 from attractor_data.files.names import is_hub_id
 from modeling_attractor import AttractorForCausalLM, AttractorGridProcessor
-from modeling_attractor.common_weight_files import weight_checksums
 from modeling_attractor.configuration_attractor_graft import GraftConfig
+from modeling_attractor.saving import TRAINED_RECORD, weight_checksums
 
 from .authors_format import translate_config, translate_weights
 from .card import write_card
 from .grid_checkpoints import is_foreign, open_checkpoint
 from .records import CONVERSION, RESULTS, current_records, read_record, write_record
 from .sources import find_file, load_tokenizer, or_included, special_token_ids
-from .trained_weights import TRAINED_RECORD, load_graft, tokenizer_of
+from .trained_weights import load_graft, tokenizer_of
 from .weights import read_tensors
 
 logger = logging.getLogger(__name__)

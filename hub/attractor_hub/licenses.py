@@ -1,6 +1,6 @@
 """The licence identifiers that the Hub accepts in a model card."""
 
-from modeling_attractor.common_extensions import did_you_mean
+from modeling_attractor.extensions import did_you_mean
 
 _IDENTIFIERS = """
 afl-3.0 agpl-3.0 apache-2.0 apple-amlr apple-ascl artistic-2.0 bigcode-openrail-m bigscience-bloom-rail-1.0

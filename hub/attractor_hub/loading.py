@@ -15,15 +15,15 @@ from transformers import (
 
 from attractor_data.files.json_files import read_json
 from attractor_data.files.names import without_revision
-from attractor_data.old_names import moved_names
 from modeling_attractor import AttractorConfig, AttractorForGridReasoning, AttractorGridConfig, BaselineConfig
 from modeling_attractor.configuration_attractor_graft import GraftConfig
-from modeling_attractor.configuration_solver import LANGUAGE_SOLVER_ARGUMENTS
+from modeling_attractor.configuration_common import LANGUAGE_SOLVER_ARGUMENTS
+from modeling_attractor.saving import TRAINED_RECORD
 
 from .convert import translated
 from .grid_checkpoints import is_foreign, open_checkpoint
 from .sources import INCLUDED, find_file, for_continuing, load_tokenizer, or_included
-from .trained_weights import TRAINED_RECORD, load_graft, tokenizer_of
+from .trained_weights import load_graft, tokenizer_of
 from .weights import load_weights
 
 SHIPPED_SUDOKU = INCLUDED / "sudoku-cpu"
@@ -138,6 +138,3 @@ def checked_device(device: str | torch.device | None) -> torch.device:
         return best_device() if device is None else torch.empty(0, device=device).device
     except (RuntimeError, AssertionError) as error:
         raise ValueError(f"Cannot use the device {device!r} ({error}). Try {str(best_device())!r}.") from error
-
-
-__getattr__ = moved_names(__name__)

@@ -11,15 +11,15 @@ from transformers.dynamic_module_utils import get_relative_import_files
 import modeling_attractor
 from attractor_data.files.atomic import strict_json
 from attractor_data.files.json_files import read_json
-from modeling_attractor.common_card import PLOT
-from modeling_attractor.common_saving import without_local_paths
-from modeling_attractor.common_weight_files import (
+from modeling_attractor.saving import (
+    PLOT,
     TRAINED_RECORD,
     TRAINED_WEIGHTS,
     WEIGHTS,
     WEIGHTS_INDEX,
     check_weight_file,
     superseded_weights,
+    without_local_paths,
 )
 
 from .card import has_plot

@@ -10,8 +10,7 @@ from huggingface_hub.errors import HfHubHTTPError, HFValidationError
 from huggingface_hub.utils import httpx, validate_repo_id
 from transformers import PreTrainedTokenizerBase
 
-from modeling_attractor.common_card import CARD, is_untouched, with_current_scores
-from modeling_attractor.common_saving import has_same_weights, repository_files
+from modeling_attractor.saving import CARD, has_same_weights, is_untouched, repository_files, with_current_scores
 
 from .card import current_card, edited_card
 from .published_files import model_files, superseded_files

@@ -6,9 +6,7 @@ from typing import Any, NamedTuple
 
 from attractor_data.files.atomic import write_json
 from attractor_data.files.json_files import read_json
-from modeling_attractor.common_card import PLOT as PLOT
-from modeling_attractor.common_saving import has_same_weights
-from modeling_attractor.common_weight_files import weight_checksums
+from modeling_attractor.saving import has_same_weights, weight_checksums
 
 FORMAT_VERSION = 1
 

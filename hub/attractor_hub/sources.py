@@ -10,8 +10,7 @@ from transformers.utils import cached_file
 
 from attractor_data.files.json_files import read_json
 from attractor_data.files.names import is_hub_id, without_revision
-
-from .chat import PLAIN_CHAT_TEMPLATE
+from attractor_data.tokenization.default_templates import PLAIN_CHAT_TEMPLATE
 
 INCLUDED = Path(__file__).with_name("models")
 

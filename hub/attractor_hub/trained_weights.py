@@ -12,14 +12,12 @@ from transformers import GenerationConfig, PreTrainedTokenizerFast
 from attractor_data.files.atomic import write_json
 from attractor_data.files.json_files import read_json
 from attractor_data.files.names import is_hub_id
-from modeling_attractor.common_weight_files import TRAINED_RECORD as TRAINED_RECORD
-from modeling_attractor.common_weight_files import TRAINED_WEIGHTS as TRAINED_WEIGHTS
-from modeling_attractor.common_weight_files import WEIGHTS, WEIGHTS_INDEX
+from attractor_data.tokenization.default_templates import PLAIN_CHAT_TEMPLATE
 from modeling_attractor.configuration_attractor_graft import GraftConfig
-from modeling_attractor.graft_backbone import load_backbone, on_backbone
 from modeling_attractor.modeling_attractor_graft import GraftForCausalLM
+from modeling_attractor.runtime.backbone import load_backbone, on_backbone
+from modeling_attractor.saving import TRAINED_RECORD, TRAINED_WEIGHTS, WEIGHTS, WEIGHTS_INDEX
 
-from .chat import PLAIN_CHAT_TEMPLATE
 from .records import read_record, write_record
 from .sources import find_file, for_continuing, load_tokenizer
 from .weights import load_weights

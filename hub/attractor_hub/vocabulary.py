@@ -9,7 +9,7 @@ from pathlib import Path
 from tokenizers import Tokenizer, models
 from transformers import PreTrainedTokenizerBase
 
-from attractor_data.tasks.generators import GENERATORS
+from attractor_data.sequences.generators import GENERATORS
 
 
 def _count_data_words(tokenizer: Tokenizer) -> int:

@@ -11,7 +11,7 @@ from attractor_data import open_corpus
 from attractor_eval.answers import answers
 from attractor_eval.dialogue import Dialogue
 from attractor_hub import load_language_model
-from attractor_training.recipes.files import load_recipe
+from attractor_training.recipes.loading import load_recipe
 from attractor_training.train import train
 from backbones import tiny_backbone
 from conversations import NUMBERED, PAIRS, turns, write_pairs

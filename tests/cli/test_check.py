@@ -11,8 +11,11 @@ from attractor_training.checks import numerics, report
 from attractor_training.loop import counters
 from attractor_training.loop.optimizer import Optimizers
 from forks import finish, start_processes
-from modeling_attractor import lm_attractor, lm_cache, solver, solver_rules
-from modeling_attractor.lm_attractor import Attractor
+from modeling_attractor import attractor as lm_attractor
+from modeling_attractor import cache as lm_cache
+from modeling_attractor import solver
+from modeling_attractor import solver as solver_rules
+from modeling_attractor.attractor import Attractor
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from attractor_cli import demo_command
-from attractor_training.recipes import files as recipe_files
+from attractor_training.recipes import loading as recipe_files
 from forks import Forked
 from helpers import fresh_python
 

@@ -12,7 +12,7 @@ from attractor_data.puzzles.generators import mazes
 from attractor_data.puzzles.sources import read_puzzles
 from attractor_hub.loading import SHIPPED_GRID_MODELS, SHIPPED_SUDOKU, load_grid_model
 from helpers import ROOT, SHARED, needs_shared
-from modeling_attractor.grid_text import as_text
+from modeling_attractor.grid_puzzles import as_text
 from puzzles import MAZE, marks_shortest_path, random_grid_model, solves_sudoku, sudoku_texts
 
 QUESTION = re.search(r"attractor solve (\S{81})", (ROOT / "README.md").read_text())[1]

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from attractor_data import open_corpus, read_sequences
-from attractor_data.text.cells import unprinted
-from attractor_data.text.kinds import Chat, Completion
+from attractor_data.text.cell_values import unprinted
+from attractor_data.text.document_types import Chat, Completion
 from conversations import PAIRS, turns, write_pairs, write_rows
 
 SYSTEM = "Be brief."

@@ -6,9 +6,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from attractor_data.tasks.liars import stories
-from attractor_data.tasks.names import draw_names, is_held_out
-from attractor_data.tasks.wordings import FEW, HELD_OUT, MANY, WORDINGS
+from attractor_data.sequences.liar_names import draw_names, is_held_out
+from attractor_data.sequences.liar_wordings import FEW, HELD_OUT, MANY, WORDINGS
+from attractor_data.sequences.liars import stories
 from attractor_data.text.corpus import open_corpus
 from helpers import SHARED, needs_shared
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from attractor_data.puzzles.files import records
 from attractor_data.puzzles.sources import read_puzzles
 from helpers import SHARED, needs_shared
-from modeling_attractor.grid_text import as_text
+from modeling_attractor.grid_puzzles import as_text
 from puzzles import MAZE, MAZE_ANSWER, sudoku_texts
 
 QUESTIONS, ANSWERS = zip(*sudoku_texts(), strict=True)

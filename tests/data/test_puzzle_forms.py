@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from attractor_data.puzzles.sources import find_puzzles, read_puzzles
-from modeling_attractor.grid_text import as_text
+from modeling_attractor.grid_puzzles import as_text
 from puzzles import MAZE, MAZE_ANSWER, sudoku_texts
 
 PAIRS = sudoku_texts()

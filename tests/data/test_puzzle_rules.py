@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 
 from attractor_data.puzzles.generators import mazes, shuffled_sudoku, sudokus
 from attractor_eval.puzzles import puzzle_metric
-from modeling_attractor.grid_rules import obeys_rules
-from modeling_attractor.grid_text import SYMBOLS, as_text, parse
+from modeling_attractor.grid_puzzles import SYMBOLS, as_text, obeys_rules, parse
 from puzzles import MAZE, MAZE_ANSWER, count_solutions, marks_shortest_path, solves_sudoku, sudoku_texts
 
 

@@ -10,10 +10,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from attractor_data.tasks import files as sequence_files
-from attractor_data.tasks.files import Row, read_sequences
-from attractor_data.tasks.generators import GENERATORS, generate
-from attractor_training.recipes.files import load_recipe
+from attractor_data.sequences import reading as sequence_files
+from attractor_data.sequences.generators import GENERATORS, generate
+from attractor_data.sequences.reading import Row, read_sequences
+from attractor_training.recipes.loading import load_recipe
 from attractor_training.tasks.sequence_data import open_sequences
 from attractor_training.tasks.sequence_encoding import SequenceEncoder, generator_tokenizer, rows_tokenizer
 

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from transformers import AutoTokenizer
 
 from attractor_data.files.yaml_files import read_fields
-from attractor_data.text import plain
+from attractor_data.text import plain_text as plain
 from attractor_data.text.documents import read_documents
-from attractor_eval.encoding import DocumentEncoder
-from attractor_training.tasks.tokenizer import train_tokenizer
+from attractor_data.tokenization.bpe import train_tokenizer
+from attractor_data.tokenization.encoder import DocumentEncoder
 from attractor_training.train import train
 from helpers import stories
 

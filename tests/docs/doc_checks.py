@@ -12,7 +12,7 @@ from unittest import mock
 from attractor_cli.main import build_parser
 from attractor_training import load_recipe
 from attractor_training.command import flag_values
-from attractor_training.recipes.files import SHIPPED
+from attractor_training.recipes.loading import SHIPPED
 from helpers import ROOT
 
 # A pattern for the start of a command, and why such a command does not run.

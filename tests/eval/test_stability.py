@@ -8,7 +8,7 @@ import torch
 from attractor_eval import stability
 from attractor_eval.sweep import _verdict
 from helpers import random_model
-from modeling_attractor.lm_layers import Context
+from modeling_attractor.attention import Context
 
 
 @pytest.mark.parametrize("fields", [{}, {"gate_init": 1.5}, {"sliding_window": 2, "num_attractor_layers": 2}], ids=str)

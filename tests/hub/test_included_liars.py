@@ -6,7 +6,7 @@ import pytest
 import torch
 from transformers import AutoModelForCausalLM, pipeline
 
-from attractor_data.tasks.liars import stories
+from attractor_data.sequences.liars import stories
 from attractor_eval.pictures.beliefs import beliefs
 from attractor_eval.stories import load_benchmark, story_accuracy
 from attractor_hub import load_language_model

@@ -12,12 +12,12 @@ from safetensors.torch import load_file, save_file
 from transformers import AutoModel, AutoModelForCausalLM, Trainer, TrainingArguments
 
 from attractor_data.files.atomic import write_json_lines
+from attractor_data.tokenization.bpe import train_tokenizer
 from attractor_hub import load_language_model, load_tokenizer
 from attractor_hub.push import files_to_publish, push
 from attractor_hub.records import read_record, record_evaluation, write_record
 from attractor_hub.trained_weights import save_trained
-from attractor_training.recipes.files import load_recipe
-from attractor_training.tasks.tokenizer import train_tokenizer
+from attractor_training.recipes.loading import load_recipe
 from attractor_training.train import train
 from backbones import perturbed, tiny_backbone, working_graft
 from helpers import random_baseline, random_model, snapshot, stories

@@ -7,12 +7,12 @@ import torch
 from torch.nn import functional as F
 from transformers import AutoModelForCausalLM
 
-from attractor_training.recipes.files import load_recipe, resolved
+from attractor_training.recipes.loading import load_recipe, resolved
 from attractor_training.recipes.plan import plan
 from forks import python
 from helpers import SMALL_BASELINE_RUN, WITHOUT_OUR_PACKAGES, flags, gradients, random_baseline, relative_error
 from modeling_attractor import BaselineConfig, BaselineForCausalLM
-from modeling_attractor.baseline_layers import noise_by_position
+from modeling_attractor.modeling_baseline import noise_by_position
 
 both = pytest.mark.parametrize("name", ["transformer", "parcae"])
 

@@ -6,7 +6,9 @@ from transformers import DynamicCache, MistralConfig, StaticCache
 from transformers.masking_utils import create_sliding_window_causal_mask
 
 from helpers import gradients, random_baseline, random_model, relative_error
-from modeling_attractor import AttractorConfig, lm_kernels, lm_masks
+from modeling_attractor import AttractorConfig
+from modeling_attractor import attention as lm_kernels
+from modeling_attractor import attention as lm_masks
 
 CONVERGED = {"solver_tol": 1e-10, "solver_max_iter": 200}
 # Weak gates take half the passes, and still move the logits by 100,000 times what the tests allow.

@@ -5,7 +5,7 @@ import torch
 from transformers import CompileConfig, NanoChatConfig, NanoChatForCausalLM, StaticCache
 
 from helpers import Operators, random_model
-from modeling_attractor.lm_activations import Normalizer, squared_relu
+from modeling_attractor.layers import Normalizer, squared_relu
 
 
 @torch.no_grad()

@@ -11,7 +11,8 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 from attractor_training.loop.description import compile_layers
 from helpers import Operators, gradients, random_baseline, random_model, relative_error
-from modeling_attractor import AttractorForCausalLM, solver_rules
+from modeling_attractor import AttractorForCausalLM
+from modeling_attractor import solver as solver_rules
 
 
 @pytest.mark.parametrize("mode", ["neumann", "implicit"])

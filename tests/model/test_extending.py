@@ -11,7 +11,7 @@ from transformers import StaticCache
 from attractor_training.command import flag_values
 from attractor_training.loop.counters import counted_flops
 from attractor_training.loop.optimizer import parameter_groups
-from attractor_training.recipes.files import load_recipe
+from attractor_training.recipes.loading import load_recipe
 from attractor_training.tasks.language_kinds import kind_of
 from attractor_training.train import train
 from forks import Forked, finish, start_processes

@@ -7,7 +7,7 @@ import torch
 from peft import LoraConfig, PeftModel, get_peft_model
 
 from attractor_eval.perplexity import perplexity
-from attractor_training.recipes.files import load_recipe
+from attractor_training.recipes.loading import load_recipe
 from attractor_training.train import train
 from helpers import ROOT, metrics, stories
 from modeling_attractor import AttractorForCausalLM

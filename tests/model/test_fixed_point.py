@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from modeling_attractor import fixed_point
-from modeling_attractor.solver_settings import GRADIENTS
+from modeling_attractor.gradients import GRADIENTS
 
 SOLVERS = ["anderson", "picard", "broyden"]
 SHAPES = [(3,), (3, 4), (2, 3, 4), (2, 2, 3, 2)]

@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from helpers import gradients, random_model, relative_error
-from modeling_attractor.solver import jacobian_penalty, solve
-from modeling_attractor.solver_settings import GRADIENTS, GradientSettings, SolverSettings
+from modeling_attractor.gradients import GRADIENTS, GradientSettings, jacobian_penalty, solve
+from modeling_attractor.solver import SolverSettings
 
 TIGHT = {"solver_tol": 1e-13, "adjoint_tol": 1e-13, "adjoint_max_iter": 100}
 

@@ -19,11 +19,11 @@ from transformers import (
 )
 from transformers import T5ForConditionalGeneration as T5
 
+from attractor_training.loop.hardware import own_accelerator_state
 from backbones import FAMILIES, OURS, tiny_backbone, working_graft
 from forks import python
 from helpers import WITHOUT_OUR_PACKAGES, gradients, relative_error
 from modeling_attractor import AttractorForCausalLM
-from modeling_attractor.common_private_switches import own_accelerator_state
 
 ALL = [*FAMILIES, *OURS]
 REAL = ["HuggingFaceTB/SmolLM2-135M", "openai-community/gpt2", "EleutherAI/pythia-70m"]

@@ -7,7 +7,7 @@ from torch.nn import functional as F
 from backbones import perturbed, tiny_backbone, working_graft
 from helpers import gradients, random_model
 from modeling_attractor import AttractorForCausalLM
-from modeling_attractor.graft_probe import probe_tokens
+from modeling_attractor.runtime.backbone_probe import probe_tokens
 
 EXACT = {"solver_tol": 1e-6, "solver_max_iter": 200, "solver_min_iter": 1}
 GATED = {"attractor_reads": [0, 1], "hidden_size": 16, "standardize_reads": True, "output_gate": True}

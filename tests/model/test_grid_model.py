@@ -8,8 +8,8 @@ from transformers import AutoModel, AutoProcessor
 from forks import python
 from helpers import WITHOUT_OUR_PACKAGES, gradients, relative_error
 from modeling_attractor import AttractorForGridReasoning, AttractorGridConfig, AttractorGridProcessor
+from modeling_attractor.gradients import GRADIENTS
 from modeling_attractor.modeling_attractor_grid import stablemax_logits
-from modeling_attractor.solver_settings import GRADIENTS
 from puzzles import MAZE, MAZE_ANSWER, random_grid_model, sudoku_texts
 
 PRESETS = ["sudoku-7m", "maze-7m", "sudoku-cpu", "maze-cpu"]

@@ -5,10 +5,10 @@ import torch
 from accelerate import Accelerator
 from accelerate.state import AcceleratorState
 
-from attractor_training.recipes.files import load_recipe
+from attractor_training.recipes.loading import load_recipe
 from attractor_training.tasks.puzzles import PuzzleTask
 from modeling_attractor import AttractorGridConfig, AttractorGridProcessor, grid_solving
-from modeling_attractor.grid_feedback import guess_noise, with_guess
+from modeling_attractor.grid_solving import guess_noise, with_guess
 from puzzles import SMALL_NETWORK, random_grid_model, sudoku_texts
 
 

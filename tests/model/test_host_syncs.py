@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from helpers import Operators, random_model
-from modeling_attractor.solver_settings import GRADIENTS
+from modeling_attractor.gradients import GRADIENTS
 
 
 @pytest.mark.parametrize("gradient", GRADIENTS)

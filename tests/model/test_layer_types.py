@@ -5,11 +5,13 @@ import torch
 from torch.nn import functional as F
 from transformers import DynamicCache, LlamaConfig, LlamaModel, StaticCache
 
-from attractor_training.recipes.files import load_recipe
+from attractor_training.recipes.loading import load_recipe
 from helpers import gradients, random_model
-from modeling_attractor import AttractorConfig, AttractorForCausalLM, lm_kernels, lm_masks
-from modeling_attractor.lm_attractor import Attractor
-from modeling_attractor.lm_layers import Context
+from modeling_attractor import AttractorConfig, AttractorForCausalLM
+from modeling_attractor import attention as lm_kernels
+from modeling_attractor import attention as lm_masks
+from modeling_attractor.attention import Context
+from modeling_attractor.attractor import Attractor
 
 FULL, SLIDING = "full_attention", "sliding_attention"
 MIXED = {"num_attractor_layers": 2, "sliding_window": 3, "no_rope_layers": [1, 0, 1], "q_norm_weight": True}

@@ -7,7 +7,8 @@ from transformers import AutoModel, AutoModelForCausalLM
 
 from forks import python
 from helpers import WITHOUT_OUR_PACKAGES, gradients, random_model, relative_error
-from modeling_attractor import AttractorConfig, AttractorForCausalLM, AttractorModel, lm_loss
+from modeling_attractor import AttractorConfig, AttractorForCausalLM, AttractorModel
+from modeling_attractor import losses as lm_loss
 
 
 @pytest.mark.parametrize(

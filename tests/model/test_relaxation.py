@@ -6,8 +6,7 @@ from hypothesis import strategies as st
 from attractor_data.puzzles.generators import mazes
 from helpers import gradients
 from modeling_attractor import AttractorGridConfig, grid_solving
-from modeling_attractor.grid_rules import steps_from
-from modeling_attractor.grid_text import GOAL, WALL, as_text
+from modeling_attractor.grid_puzzles import GOAL, WALL, as_text, steps_from
 from puzzles import random_grid_model
 
 

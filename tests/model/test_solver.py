@@ -5,10 +5,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from modeling_attractor.solver import iterate
-from modeling_attractor.solver_rules import prefix_sum
-from modeling_attractor.solver_settings import SolverSettings
-from modeling_attractor.solver_stopping import rounding_floor
+from modeling_attractor.solver import SolverSettings, iterate, prefix_sum, rounding_floor
 
 METHODS = ["anderson", "picard", "broyden"]
 

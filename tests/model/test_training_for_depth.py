@@ -7,8 +7,8 @@ from transformers import Trainer, TrainingArguments
 from attractor_training.loop.counters import allocated_peak
 from attractor_training.loop.description import compile_layers
 from helpers import all_blocks, gradients, random_model, relative_error
-from modeling_attractor.lm_layers import Context
-from modeling_attractor.solver_settings import GRADIENTS
+from modeling_attractor.attention import Context
+from modeling_attractor.gradients import GRADIENTS
 from puzzles import random_grid_model
 
 DEEP = {"gradient": "truncated", "truncated_steps": 3, "residual_penalty": 0.7}

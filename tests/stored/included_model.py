@@ -4,8 +4,8 @@ import json
 from itertools import islice
 
 import torch
-from attractor_training.puzzle_generators import sudokus
 
+from attractor_data import sudokus
 from attractor_hub.loading import SHIPPED_SUDOKU, load_grid_model
 
 

@@ -11,7 +11,7 @@ from attractor_data import open_corpus
 from attractor_data.text.split import Split
 from attractor_eval import sample
 from attractor_hub import load_language_model
-from attractor_training.recipes.files import load_recipe
+from attractor_training.recipes.loading import load_recipe
 from attractor_training.train import train
 from backbones import tiny_backbone
 from conversations import NUMBERED, PAIRS, downloaded, turns, write_pairs, write_rows

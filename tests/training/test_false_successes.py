@@ -10,7 +10,7 @@ from matplotlib.image import imread
 from attractor_hub.push import files_to_publish
 from attractor_hub.records import read_record, write_record
 from attractor_training.loop.divergence import Watch
-from attractor_training.recipes.files import load_recipe
+from attractor_training.recipes.loading import load_recipe
 from attractor_training.train import train
 from backbones import tiny_backbone
 from conversations import write_rows

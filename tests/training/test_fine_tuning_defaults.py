@@ -12,12 +12,12 @@ from transformers import AutoModelForCausalLM
 
 from attractor_data.text.corpus import open_corpus
 from attractor_data.text.split import Split
-from attractor_eval.encoding import DocumentEncoder
+from attractor_data.tokenization.encoder import DocumentEncoder
 from attractor_eval.perplexity import perplexity
 from attractor_hub import load_language_model
 from attractor_training.loop.best_weights import BestWeights, validation_interval
 from attractor_training.loop.steps import Loop
-from attractor_training.recipes.files import load_recipe
+from attractor_training.recipes.loading import load_recipe
 from attractor_training.tasks.text import TextTask
 from attractor_training.train import train
 from backbones import tiny_backbone

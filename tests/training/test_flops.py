@@ -4,7 +4,7 @@ import torch
 from attractor_training.loop.counters import allocated_peak, counted_flops
 from attractor_training.tasks.flops import attractor_flops, baseline_flops, grid_flops
 from helpers import random_baseline, random_model
-from modeling_attractor.solver_settings import GRADIENTS
+from modeling_attractor.gradients import GRADIENTS
 from puzzles import random_grid_model
 
 # The counter sees attention's masked half too, which is the causal half of twice the length.

@@ -9,17 +9,17 @@ import pytest
 import torch
 from safetensors.torch import load_file
 
-from attractor_data.tasks.liars import stories
-from attractor_data.tasks.wordings import FEW, MANY
+from attractor_data.sequences.liar_wordings import FEW, MANY
+from attractor_data.sequences.liars import stories
+from attractor_data.tokenization.bpe import train_tokenizer
+from attractor_data.tokenization.default_templates import PLAIN_CHAT_TEMPLATE
 from attractor_hub import load_language_model
-from attractor_hub.chat import PLAIN_CHAT_TEMPLATE
 from attractor_training.loop.counters import counted_flops
-from attractor_training.recipes.files import load_recipe
+from attractor_training.recipes.loading import load_recipe
 from attractor_training.studies import liars, liars_tests
 from attractor_training.studies.gru_block import GRU
 from attractor_training.tasks.curriculum import Curriculum
 from attractor_training.tasks.story_data import StoryData
-from attractor_training.tasks.tokenizer import train_tokenizer
 from attractor_training.train import accelerator_for, make_task, train
 from backbones import tiny_backbone, working_graft
 from forks import finish, start_processes

@@ -4,7 +4,7 @@ import torch
 from attractor_training.loop import muon
 from attractor_training.loop.muon import Muon, orthogonalize
 from attractor_training.loop.optimizer import Optimizers, parameter_groups, trapezoid
-from attractor_training.recipes.files import load_recipe
+from attractor_training.recipes.loading import load_recipe
 from attractor_training.tasks.language_kinds import kind_of
 from helpers import gradients, random_model
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from attractor_training.recipes import timing
-from attractor_training.recipes.files import load_recipe
+from attractor_training.recipes.loading import load_recipe
 from attractor_training.recipes.memory import device_gigabytes
 from attractor_training.recipes.plan import describe, plan
 from attractor_training.train import train

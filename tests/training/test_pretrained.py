@@ -16,7 +16,7 @@ from attractor_eval.perplexity import perplexity
 from attractor_hub import load_language_model
 from attractor_hub.push import files_to_publish
 from attractor_training.loop.counters import counted_flops
-from attractor_training.recipes.files import load_recipe
+from attractor_training.recipes.loading import load_recipe
 from attractor_training.tasks import grafts
 from attractor_training.tasks.language_kinds import kind_of
 from attractor_training.train import train

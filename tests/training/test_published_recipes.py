@@ -8,7 +8,7 @@ from safetensors.torch import load_file
 
 from attractor_hub import load_grid_model
 from attractor_training.loop.adam_atan2 import AdamAtan2
-from attractor_training.recipes.files import load_recipe
+from attractor_training.recipes.loading import load_recipe
 from attractor_training.tasks.puzzles import grid_config
 from attractor_training.train import train
 from helpers import SHARED, as_if_killed, needs_shared

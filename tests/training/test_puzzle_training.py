@@ -12,14 +12,14 @@ from safetensors.torch import load_file
 from attractor_data.puzzles.generators import mazes
 from attractor_hub.push import push
 from attractor_training.loop.checkpoints import load_state
-from attractor_training.recipes.files import load_recipe
+from attractor_training.recipes.loading import load_recipe
 from attractor_training.tasks.puzzle_data import load_split
 from attractor_training.tasks.puzzles import PuzzleTask
 from attractor_training.train import train
 from forks import finish, python, start_processes
 from helpers import WITHOUT_OUR_PACKAGES, flags, metrics
 from modeling_attractor import AttractorForGridReasoning
-from modeling_attractor.grid_text import as_text
+from modeling_attractor.grid_puzzles import as_text
 from puzzles import SMALL_NETWORK, sudoku_texts
 
 SMALL_RUN = SMALL_NETWORK | {"solver_max_iter": 2, "phantom_steps": 2, "max_calls": 16, "mixed_precision": "no"}

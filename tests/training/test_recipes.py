@@ -5,7 +5,7 @@ import yaml
 from hypothesis import given
 from hypothesis import strategies as st
 
-from attractor_training.recipes.files import SHIPPED, load_recipe, resolved
+from attractor_training.recipes.loading import SHIPPED, load_recipe, resolved
 from attractor_training.recipes.plan import plan
 from helpers import ROOT
 

@@ -15,7 +15,7 @@ from torch.distributed.launcher.api import LaunchConfig
 from attractor_data.errors import TrainingInterrupted
 from attractor_hub.records import read_record
 from attractor_training.loop import steps
-from attractor_training.recipes.files import load_recipe
+from attractor_training.recipes.loading import load_recipe
 from attractor_training.recipes.plan import plan
 from attractor_training.tasks.text import TextTask
 from attractor_training.train import train

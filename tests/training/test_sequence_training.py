@@ -6,10 +6,10 @@ import torch
 from filelock import FileLock
 from transformers import AutoModelForCausalLM, AutoTokenizer, pipeline
 
-from attractor_data.tasks.generators import generate
+from attractor_data.sequences.generators import generate
 from attractor_eval.sequences import right_answers
 from attractor_training.loop.steps import Loop
-from attractor_training.recipes.files import load_recipe, resolved
+from attractor_training.recipes.loading import load_recipe, resolved
 from attractor_training.studies import reasoning
 from attractor_training.tasks.curriculum import Curriculum
 from attractor_training.tasks.sequence_encoding import generator_tokenizer

@@ -9,7 +9,7 @@ from filelock import FileLock
 from safetensors.torch import load_file
 from transformers import AutoModel
 
-from attractor_training.recipes.files import load_recipe
+from attractor_training.recipes.loading import load_recipe
 from attractor_training.train import train
 from forks import finish, start_processes
 from helpers import ROOT, SMALL_BASELINE_RUN, SMALL_RUN, as_if_killed, metrics, stories

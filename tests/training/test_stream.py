@@ -9,7 +9,7 @@ from pyarrow import parquet
 
 from attractor_data.text.corpus import open_corpus
 from attractor_data.text.split import Split
-from attractor_eval.encoding import DocumentEncoder
+from attractor_data.tokenization.encoder import DocumentEncoder
 from attractor_training.tasks.packing import PackedStream
 from helpers import stories
 

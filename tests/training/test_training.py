@@ -13,13 +13,13 @@ from filelock import FileLock
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from transformers import AutoTokenizer
 
+from attractor_training.loop.hardware import own_accelerator_state
 from attractor_training.loop.steps import TrainingInterrupted
-from attractor_training.recipes.files import load_recipe
+from attractor_training.recipes.loading import load_recipe
 from attractor_training.tasks.text import TextTask
 from attractor_training.train import train
 from helpers import SMALL_RUN, flags, metrics, snapshot
 from modeling_attractor import AttractorForCausalLM
-from modeling_attractor.common_private_switches import own_accelerator_state
 
 
 def weights(folder):

@@ -7,14 +7,14 @@ import pytest
 from attractor_data import sudokus
 from attractor_eval.perplexity import perplexity
 from attractor_hub import load_language_model
-from attractor_training.recipes.files import load_recipe
+from attractor_training.recipes.loading import load_recipe
 from attractor_training.tasks.puzzle_data import load_puzzle_data
 from attractor_training.tasks.sequence_data import open_sequences
 from attractor_training.tasks.text_data import open_split
 from attractor_training.train import train
 from conversations import write_rows
 from helpers import stories
-from modeling_attractor.grid_text import as_text
+from modeling_attractor.grid_puzzles import as_text
 
 SPLITS = {"train": stories(40), "valid": stories(5, seed=1), "test": stories(7, seed=2)}
 

@@ -1,11 +1,24 @@
 """Recipes, the training loop, its tasks, and studies."""
 
-from attractor_data.offers import lazily
+from typing import Any
 
-_HOMES = {
-    "load_recipe": "recipes.files",
-    "describe": "recipes.plan",
-    "train": "",
-}
-__all__ = list(_HOMES)
-__getattr__ = lazily(__name__, _HOMES)
+# Of these, `train` is a module with one function of the same name.
+__all__ = ["describe", "load_recipe", "train"]
+
+
+def __getattr__(name: str) -> Any:
+    """Imports a public name when it is first used, so that `attractor --help` does not wait for torch."""
+    match name:
+        case "load_recipe":
+            from .recipes.loading import load_recipe
+
+            return load_recipe
+        case "describe":
+            from .recipes.plan import describe
+
+            return describe
+        case "train":
+            import attractor_training.train as train
+
+            return train
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

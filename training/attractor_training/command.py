@@ -59,7 +59,7 @@ def flag_values(unparsed: list[str]) -> dict[str, str]:
 def run(arguments: argparse.Namespace, unparsed: list[str]) -> int:
     overrides = {name: value for name, value in vars(arguments).items() if name in _FIELDS} | flag_values(unparsed)
     from .loop.hardware import keep_freed_memory
-    from .recipes.files import load_recipe
+    from .recipes.loading import load_recipe
     from .recipes.plan import describe
     from .train import check, mixed_precision, train
 

@@ -17,27 +17,26 @@ from attractor_data.errors import TrainingInterrupted, is_out_of_memory, require
 from attractor_data.files.atomic import atomic_folder
 from attractor_data.files.hub import current_commit, is_hub_dataset
 from attractor_data.files.names import is_hub_id, public_name, without_revision
-from attractor_data.old_names import moved_names
 from attractor_data.puzzles.sources import is_hub_source
-from attractor_data.text.corpus import READER_VERSION
 from attractor_eval.pictures.plots import plot_run
 from attractor_eval.processes import from_all_processes, on_main_process
 from attractor_hub.card import write_card
 from attractor_hub.licenses import license_identifier
 from attractor_hub.push import prepare_repository, push
-from attractor_hub.records import PLOT, RESULTS, read_record, write_record
-from modeling_attractor.common_private_switches import compiler_settings, own_accelerator_state
-from modeling_attractor.common_weight_files import is_weight_file, superseded_weights
+from attractor_hub.records import RESULTS, read_record, write_record
+from modeling_attractor.private_apis import compiler_settings
+from modeling_attractor.saving import PLOT, is_weight_file, superseded_weights
 
 from .loop.divergence import ADVICE
-from .loop.hardware import has_fast_bfloat16, training_device
+from .loop.hardware import has_fast_bfloat16, own_accelerator_state, training_device
 from .loop.run_folder import RunFolder
 from .loop.saved_files import listed
 from .loop.sharding import check_group_size
 from .loop.steps import Loop, Progress
 from .loop.stopping import caught_signals
 from .loop.task import Task
-from .recipes.files import BUILT_IN_DATA, for_publication, resolved
+from .migration.runs import READER_VERSION
+from .recipes.loading import BUILT_IN_DATA, for_publication, resolved
 from .recipes.memory import device_gigabytes, fitted
 from .recipes.schema import GridRecipe, PretrainedRecipe, Recipe, SequenceRecipe, StoryRecipe, TextRecipe
 from .tasks.pretrained import PretrainedTask
@@ -288,6 +287,3 @@ def _write_results(
         recipe=for_publication(recipe),
         **facts,
     )
-
-
-__getattr__ = moved_names(__name__)

@@ -6,8 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from modeling_attractor.grid_rules import steps_from
-from modeling_attractor.grid_text import GOAL, MAX_MAZE_SIDE, PATH, START, WALL
+from modeling_attractor.grid_puzzles import GOAL, MAX_MAZE_SIDE, PATH, START, WALL, steps_from
 
 from .record import Puzzle
 

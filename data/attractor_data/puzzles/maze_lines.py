@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from itertools import chain
 
-from modeling_attractor.grid_text import MAX_MAZE_SIDE
+from modeling_attractor.grid_puzzles import MAX_MAZE_SIDE
 
 from .record import Record
 from .symbols import WALLS, maze_symbols, mostly_cells

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from modeling_attractor.grid_rules import steps_from
-from modeling_attractor.grid_text import GOAL, OPEN, PATH, START, parse
+from modeling_attractor.grid_puzzles import GOAL, OPEN, PATH, START, parse, steps_from
 
 from ..files.columns import find_column
 from .symbols import ROUNDED_NUMBER, maze_symbols, sudoku_symbols

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from itertools import chain
 
-from modeling_attractor.grid_text import SUDOKU_LINES
+from modeling_attractor.grid_puzzles import SUDOKU_LINES
 
 from .record import Record, unnamed_pair
 from .symbols import ROUNDED_NUMBER, array_cells, mostly_cells, sudoku_symbols

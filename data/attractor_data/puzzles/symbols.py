@@ -2,7 +2,7 @@
 
 import re
 
-from modeling_attractor.grid_text import SUDOKU_BLANKS, SUDOKU_LINES
+from modeling_attractor.grid_puzzles import SUDOKU_BLANKS, SUDOKU_LINES
 
 ROUNDED_NUMBER = re.compile(r"\d([.,]\d+)?E\+?\d+", re.IGNORECASE)
 # Of each group, a maze means the first that it has.

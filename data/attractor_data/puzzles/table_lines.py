@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import chain, islice
 
-from modeling_attractor.grid_text import MAX_MAZE_SIDE
+from modeling_attractor.grid_puzzles import MAX_MAZE_SIDE
 
 from .record import Record, named_columns, unnamed_pair
 from .symbols import ROUNDED_NUMBER, mostly_cells

@@ -18,18 +18,16 @@ from ..files.hub import Once, alone, download, hub_files, is_hub_dataset
 from ..files.lines import plain_suffix
 from ..files.splits import MissingSplit
 from ..files.tables import BINARY_SUFFIXES, DATA_SUFFIXES, TABLE_SUFFIXES, TOKEN_SUFFIX
-from . import version_1, version_2
-from .blocks import Corpus, even_edges
+from .chat_messages import holds_turns
+from .column_detection import TOKEN_COLUMN, TURN_COLUMNS, Columns, form_of
 from .documents import file_documents
-from .forms import TOKEN_COLUMN, TURN_COLUMNS, Columns, form_of
 from .parquet_corpus import NotPlainText, ParquetCorpus
-from .plain import TEXT_DOCUMENT_CHARACTERS
-from .rows import Notes, warn_of
+from .plain_text import TEXT_DOCUMENT_CHARACTERS
+from .random_access import Corpus, even_edges
+from .row_documents import Notes, warn_of
 from .staging import FileCorpus
 from .token_files import TokenFiles
-from .turns import holds_turns
 
-READER_VERSION = 4  # Raise it when a run would get other documents, or get them in another order.
 PYTHON_REFERENCE = "python-reference"
 MAX_STAGED_DOWNLOAD_BYTES = 20 * 10**9
 
@@ -52,7 +50,6 @@ def open_corpus(
     split: str = "train",
     column: str = "text",
     encoding: str | None = None,
-    reader_version: int = READER_VERSION,
     once: Once = alone,
     input_column: str | None = None,
     label_column: str | None = None,
@@ -64,9 +61,7 @@ def open_corpus(
     """
     if column != "text" and (input_column or label_column):
         raise ValueError("text_column names whole documents, and input_column and label_column pairs. Drop one.")
-    if reader_version > READER_VERSION:
-        raise ValueError(f"This run reads its data by version {reader_version}. Upgrade modeling-attractor.")
-    reader = _Reader(Columns(column, input_column, label_column), encoding, reader_version)
+    reader = _Reader(Columns(column, input_column, label_column), encoding)
     if source != PYTHON_REFERENCE and is_hub_dataset(source):
         corpus = _open_hub(source, once(partial(hub_files, source, config, split)), reader, once)
     elif config is not None:
@@ -89,39 +84,28 @@ def open_corpus(
 class _Reader(NamedTuple):
     columns: Columns
     encoding: str | None
-    version: int
 
     def listing(self, source: str, split: str) -> Listing:
-        if self.version == 1:
-            return Listing(version_1.local_files(source), {})
-
         def look_inside(file: Path) -> object:
             return plain_suffix(file) == TOKEN_SUFFIX or next(self.documents(file, Notes()), None)
 
-        wanted, last_resort = None if split == "train" else split, [TOKEN_SUFFIX] * (self.version > 2)
+        wanted, last_resort = None if split == "train" else split, [TOKEN_SUFFIX]
         return list_files(source, DATA_SUFFIXES, wanted, look_inside, last_resort=last_resort)
 
     def documents(self, file: Path, notes: Notes) -> Iterator[str]:
-        if self.version == 1:
-            return version_1.documents(file, self.columns.text)
-        if self.version == 2 and plain_suffix(file) in TABLE_SUFFIXES:
-            return filter(None, version_2.table_documents(file, self.columns.text, self.encoding))
         return file_documents(file, self.columns, self.encoding, notes)
 
     def text_column(self, place: str, names: list[str]) -> list[str]:
-        if self.version < 3:
-            return version_2.choose_column(self.columns.text, place, names)
         if (form := form_of(self.columns, place, names)).whole in ("", TOKEN_COLUMN, *TURN_COLUMNS):
             raise NotPlainText(place)
         return [form.parts["whole"]]
 
     def in_place(self, name: str, files: list[str]) -> ParquetCorpus:
         corpus = ParquetCorpus(name, files, self.text_column)
-        if self.version > 2:
-            if self.columns.text != "text" and holds_turns(next(iter(corpus), None)):
-                raise NotPlainText(name)
-            (notes := Notes()).unused(name, form_of(self.columns, name, corpus.column_names).unused, is_text=True)
-            corpus.notes = notes.lines()
+        if self.columns.text != "text" and holds_turns(next(iter(corpus), None)):
+            raise NotPlainText(name)
+        (notes := Notes()).unused(name, form_of(self.columns, name, corpus.column_names).unused, is_text=True)
+        corpus.notes = notes.lines()
         return corpus
 
     def check_options_are_used(self, name: str, files: Sequence[str | Path]) -> None:

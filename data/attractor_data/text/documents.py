@@ -5,11 +5,10 @@ from pathlib import Path
 
 from ..files.lines import plain_suffix
 from ..files.tables import BINARY_SUFFIXES, TABLE_SUFFIXES, table_rows
-from ..old_names import moved_names
-from .cells import clean, without_nulls
-from .forms import Columns, Form, form_of
-from .plain import plain_documents
-from .rows import Notes, Row, warn_of
+from .cell_values import clean, without_nulls
+from .column_detection import Columns, Form, form_of
+from .plain_text import plain_documents
+from .row_documents import Notes, Row, warn_of
 
 
 def file_documents(path: Path, columns: Columns, encoding: str | None, notes: Notes) -> Iterator[str]:
@@ -37,6 +36,3 @@ def read_documents(
     """Cleaned, and without the empty ones. A conversation is a `Chat`, and token ids are `Tokens`."""
     yield from file_documents(Path(path), Columns(column, input_column, label_column), encoding, notes := Notes())
     warn_of(notes.lines())
-
-
-__getattr__ = moved_names(__name__)

@@ -12,8 +12,8 @@ from ..files.cache import files_digest, key_of
 from ..files.columns import ChooseColumns
 from ..files.hub import retrying
 from ..files.remote import RemoteFile, address_and_size, content_id
-from .blocks import Corpus
-from .cells import clean
+from .cell_values import clean
+from .random_access import Corpus
 
 _MAX_BLOCK_BYTES = 2**23  # training holds one block for each row of the batch
 _KEPT_FOOTERS = 256

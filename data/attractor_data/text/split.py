@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..files.hub import Once, alone
-from .blocks import Corpus
-from .kinds import shortened
+from .document_types import shortened
+from .random_access import Corpus
 
 _VALIDATION_BLOCKS = 32
 _MAX_VALIDATION_SHARE = 0.05

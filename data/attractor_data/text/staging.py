@@ -16,9 +16,9 @@ from filelock import FileLock
 
 from ..files.atomic import atomic_file
 from ..files.cache import cache_folder, hold, key_of, record_copy, remove_stale, stamps_of
-from .blocks import Corpus, even_edges
-from .kinds import KINDS, Example, Tokens
-from .rows import Notes
+from .document_types import KINDS, Example, Tokens
+from .random_access import Corpus, even_edges
+from .row_documents import Notes
 
 logger = logging.getLogger(__name__)
 

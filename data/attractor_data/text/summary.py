@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from .blocks import Corpus
-from .kinds import Conversation, words_of
+from .document_types import Conversation, words_of
+from .random_access import Corpus
 from .split import shuffled
 
 _MOST_CHARACTERS_READ = 2 * 10**8

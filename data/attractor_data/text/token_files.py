@@ -7,8 +7,8 @@ import numpy as np
 
 from ..files.cache import files_digest
 from ..files.tables import TOKEN_SUFFIX
-from .blocks import Corpus, even_edges
-from .kinds import Tokens
+from .document_types import Tokens
+from .random_access import Corpus, even_edges
 
 # llm.c's header is 256 int32: a magic number, a version, and the count of tokens.
 _HEADER_BYTES, _TYPE_OF_MAGIC = 1024, {20240520: "<u2", 20240801: "<u4"}

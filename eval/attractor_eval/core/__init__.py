@@ -1,5 +1,5 @@
-"""DCLM's CORE suite."""
+"""Scores a model on DCLM's CORE suite."""
 
-from attractor_data.old_names import moved_names
+from .suite import core
 
-__getattr__ = moved_names(__name__)
+__all__ = ["core"]

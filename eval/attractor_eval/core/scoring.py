@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from attractor_data.files.json_files import json_lines
+from attractor_data.tokenization.encoder import DocumentEncoder
 
-from ..encoding import DocumentEncoder
 from .tasks import CHOICE, COMPLETION, SCHEMA, CoreTask
 
 Row = dict[str, Any]

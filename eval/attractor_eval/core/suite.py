@@ -11,11 +11,11 @@ from typing import Any
 import torch
 from transformers import PreTrainedModel, PreTrainedTokenizerFast
 
+from attractor_data.tokenization.encoder import DocumentEncoder
 from attractor_hub.records import read_record, write_record
-from modeling_attractor.common_extensions import did_you_mean
+from modeling_attractor.extensions import did_you_mean
 
 from ..convergence import counting_solves
-from ..encoding import DocumentEncoder
 from ..harness import harness_model, unpadded_tokens
 from ..processes import from_all_processes, is_main_process, own_share, progress_bar, summed_over_processes
 from .bundle import default_cache, find_bundle

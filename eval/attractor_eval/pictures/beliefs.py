@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from transformers import PreTrainedTokenizerFast
 
-from modeling_attractor.lm_extra_losses import TOKEN_LABELS
+from modeling_attractor.losses import TOKEN_LABELS
 
 from ..sampling import encode_prompt
 from .figures import figure

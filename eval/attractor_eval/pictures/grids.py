@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from modeling_attractor import AttractorForGridReasoning
-from modeling_attractor.grid_text import GOAL, PATH, START, SYMBOLS, WALL, as_text
+from modeling_attractor.grid_puzzles import GOAL, PATH, START, SYMBOLS, WALL, as_text
 
 from .figures import BLUE, GREY, ORANGE, figure, log_axis
 

@@ -11,8 +11,7 @@ import torch
 from torch import Tensor
 
 from modeling_attractor import AttractorForGridReasoning
-from modeling_attractor.grid_rules import obeys_rules
-from modeling_attractor.grid_text import as_text
+from modeling_attractor.grid_puzzles import as_text, obeys_rules
 
 from ..processes import from_all_processes, own_share, progress_bar
 

@@ -7,8 +7,7 @@ import datasets
 import evaluate
 import torch
 
-from modeling_attractor.grid_rules import obeys_rules
-from modeling_attractor.grid_text import SYMBOLS, check_puzzle, parse
+from modeling_attractor.grid_puzzles import SYMBOLS, check_puzzle, obeys_rules, parse
 
 _INPUTS = """
 Args:

@@ -11,7 +11,7 @@ from torch.nn import functional as F
 from transformers.utils import is_flash_attn_2_available
 
 from modeling_attractor import AttractorConfig, AttractorForCausalLM
-from modeling_attractor.lm_layers import Context
+from modeling_attractor.attention import Context
 
 from ..loop.description import compile_layers
 

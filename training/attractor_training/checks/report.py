@@ -11,7 +11,7 @@ import torch
 from torch import distributed
 
 from attractor_eval.processes import from_all_processes
-from modeling_attractor.solver_settings import GRADIENTS
+from modeling_attractor.gradients import GRADIENTS
 
 from ..loop.hardware import device_name
 from ..loop.run_folder import library_versions

@@ -20,7 +20,7 @@ from attractor_hub.records import RESULTS
 from modeling_attractor import AttractorConfig, AttractorForCausalLM
 
 from ..loop.counters import seconds_of
-from ..recipes.files import load_recipe
+from ..recipes.loading import load_recipe
 from ..train import train
 
 # A large epsilon keeps AdamW from magnifying rounding, which on a GPU differs from run to run.

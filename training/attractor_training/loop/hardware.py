@@ -3,11 +3,14 @@
 import ctypes
 import os
 import platform
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
 
+import accelerate.state
 import torch
 
 from attractor_hub.loading import best_device
-from modeling_attractor.common_private_switches import cpu_has_bfloat16
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
 
@@ -39,3 +42,25 @@ def keep_freed_memory() -> None:
         libc = ctypes.CDLL(None)
         libc.mallopt(_M_MMAP_MAX, 0)
         libc.mallopt(_M_TRIM_THRESHOLD, -1)
+
+
+@contextmanager
+def own_accelerator_state() -> Iterator[None]:
+    """Accelerate keeps one precision and device for a whole process. Within this, a run has its own."""
+    state = accelerate.state
+    kinds = (getattr(state, name, None) for name in ("AcceleratorState", "PartialState", "GradientState"))
+    shared: list[Any] = [held for kind in kinds if isinstance(held := getattr(kind, "_shared_state", None), dict)]
+    before = [dict(held) for held in shared]
+    for held in shared:
+        held.clear()
+    try:
+        yield
+    finally:
+        for held, values in zip(shared, before, strict=True):
+            held.clear()
+            held.update(values)
+
+
+def cpu_has_bfloat16() -> bool:
+    names = ("_is_avx512_bf16_supported", "_is_amx_tile_supported")
+    return any(getattr(torch.cpu, name, bool)() for name in names)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from safetensors import SafetensorError, safe_open
 
-from attractor_hub.trained_weights import TRAINED_RECORD, TRAINED_WEIGHTS
+from modeling_attractor.saving import TRAINED_RECORD, TRAINED_WEIGHTS
 
 from .checkpoints import checksum
 

@@ -6,7 +6,7 @@ from typing import Any
 from attractor_data.files.hub import is_hub_dataset
 from attractor_data.files.remote import MAX_CACHE_BYTES
 
-from .files import BUILT_IN_DATA
+from .loading import BUILT_IN_DATA
 from .schema import PretrainedRecipe, TextRecipe
 
 _ASSUMED_FLOPS = 300e12  # a second: 30% of an H100's peak in bfloat16

@@ -8,7 +8,7 @@ import torch
 from transformers import AutoModelForCausalLM, PreTrainedModel
 
 from attractor_hub.sources import load_tokenizer
-from modeling_attractor.lm_loss import chunk_rows
+from modeling_attractor.losses import chunk_rows
 
 from ..loop.optimizer import parameter_groups
 from ..tasks.feeds import batch_shape

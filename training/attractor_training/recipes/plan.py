@@ -6,14 +6,10 @@ from typing import Any
 import torch
 from transformers import AutoModelForCausalLM
 
-from attractor_data.files.hub import is_hub_dataset
-from attractor_data.tasks.generators import GENERATORS
-from attractor_data.text.corpus import READER_VERSION
-from attractor_hub.chat import PLAIN_CHAT_TEMPLATE
-from attractor_hub.sources import for_continuing, load_tokenizer
-from attractor_hub.trained_weights import backbone_source
+from attractor_data.sequences.generators import GENERATORS
+from attractor_hub.sources import load_tokenizer
 from modeling_attractor import AttractorForGridReasoning
-from modeling_attractor.lm_decoder_config import DecoderConfig
+from modeling_attractor.configuration_common import DecoderConfig
 
 from ..loop.hardware import training_device
 from ..tasks.feeds import batch_shape
@@ -23,10 +19,9 @@ from ..tasks.puzzles import grid_config
 from ..tasks.sequence_encoding import generator_tokenizer
 from ..tasks.sequences import sequence_config
 from ..tasks.stories import story_config
-from ..tasks.text import model_config
-from ..tasks.text_data import open_feed, open_split
+from ..tasks.text import count_steps
 from .costs import cost_lines
-from .files import BUILT_IN_DATA
+from .loading import BUILT_IN_DATA
 from .memory import device_gigabytes, estimate, fitted, weightless_model
 from .schema import GridRecipe, PretrainedRecipe, Recipe, SequenceRecipe, StoryRecipe, TextRecipe
 
@@ -112,24 +107,8 @@ def _sequence_plan(recipe: SequenceRecipe, processes: int, parameters: str) -> s
     )
 
 
-def _counted_steps(recipe: TextRecipe, processes: int) -> int | None:
-    """Counts the steps of a run whose length is in epochs. None if that would take a download or a new tokenizer."""
-    if not recipe.num_train_epochs or recipe.data is None or is_hub_dataset(recipe.data):
-        return None
-    config = model_config(recipe)
-    source = recipe.tokenizer or recipe.init_from
-    if source is None and isinstance(recipe, PretrainedRecipe):
-        source = backbone_source(config)
-    if source is None:
-        return None
-    tokenizer = for_continuing(load_tokenizer(source, getattr(recipe, "trust_remote_code", False)))
-    tokenizer.chat_template = tokenizer.chat_template or PLAIN_CHAT_TEMPLATE
-    split = open_split(recipe, READER_VERSION, tokenizer)
-    return open_feed(recipe, config, split, tokenizer, processes, READER_VERSION, is_new=True).steps
-
-
 def _describe_text(recipe: TextRecipe, processes: int, mixed_precision: str) -> str:
-    counted_steps = _counted_steps(recipe, processes)
+    counted_steps = count_steps(recipe, processes)
     if counted_steps:
         recipe = replace(recipe, max_steps=counted_steps, num_train_epochs=None, conversation_epochs=None)
     figures = plan(recipe, processes, mixed_precision)

@@ -17,7 +17,7 @@ import torch
 from accelerate import Accelerator
 from tokenizers import Tokenizer, models
 
-from modeling_attractor.common_private_switches import compiler_settings
+from modeling_attractor.private_apis import compiler_settings
 
 from ..loop.counters import seconds_of
 from ..loop.hardware import device_name

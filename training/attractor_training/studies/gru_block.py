@@ -4,7 +4,8 @@ import torch
 from torch import Tensor, nn
 
 from modeling_attractor import AttractorConfig, register_block
-from modeling_attractor.lm_layers import MLP, Context, RMSNorm
+from modeling_attractor.attention import Context
+from modeling_attractor.layers import MLP, RMSNorm
 
 GRU = "study_gru"
 

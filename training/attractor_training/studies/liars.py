@@ -13,7 +13,7 @@ from attractor_hub.loading import load_language_model
 from attractor_hub.records import RESULTS, read_record, write_record
 
 from ..loop.run_folder import METRICS
-from ..recipes.files import UNUSED_WHEN, load_recipe
+from ..recipes.loading import UNUSED_WHEN, load_recipe
 from ..recipes.plan import describe
 from ..recipes.schema import StoryRecipe
 from ..tasks.stories import story_config

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import torch
 
 from attractor_data.files.names import public_name
-from attractor_data.tasks.liars import Story, stories
-from attractor_data.tasks.wordings import WORDINGS
+from attractor_data.sequences.liar_wordings import WORDINGS
+from attractor_data.sequences.liars import Story, stories
 from attractor_eval.stories import (
     after_examples,
     as_questions,

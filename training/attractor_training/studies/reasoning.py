@@ -14,7 +14,7 @@ from attractor_hub.loading import load_language_model
 from attractor_hub.records import RESULTS, read_record, write_record
 
 from ..loop.run_folder import METRICS
-from ..recipes.files import load_recipe, resolved
+from ..recipes.loading import load_recipe, resolved
 from ..recipes.plan import describe
 from ..recipes.schema import Recipe
 from ..tasks.sequence_encoding import SequenceEncoder

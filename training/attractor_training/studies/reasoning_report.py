@@ -5,7 +5,7 @@ from statistics import fmean, stdev
 from typing import Any
 
 from attractor_data.files.atomic import write_text
-from attractor_data.tasks.generators import GENERATORS
+from attractor_data.sequences.generators import GENERATORS
 from attractor_eval.pictures.figures import GREY, figure
 from attractor_hub.markdown import table
 from attractor_hub.records import write_record

@@ -12,7 +12,7 @@ from attractor_data.puzzles.sources import open_records
 from attractor_eval.pictures.figures import check_plot_path
 from attractor_eval.processes import is_main_process
 
-from ..recipes.files import UNUSED_WHEN, load_recipe, resolved
+from ..recipes.loading import UNUSED_WHEN, load_recipe, resolved
 from ..recipes.plan import describe, token_flops
 from ..recipes.schema import GridRecipe, Recipe, TextRecipe
 from ..tasks.feeds import batch_shape

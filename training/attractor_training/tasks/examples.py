@@ -15,13 +15,13 @@ import numpy as np
 import torch
 from torch.nn.utils.rnn import pad_sequence
 
-from attractor_data.text.kinds import Example
+from attractor_data.text.document_types import Example
 from attractor_data.text.split import Split, shuffled
-from attractor_eval.encoding import DocumentEncoder, Encoded
+from attractor_data.tokenization.encoder import DocumentEncoder, Encoded
+from attractor_data.tokenization.token_counts import Survey, fitted_example, shortfalls, survey
 from attractor_eval.processes import on_main_process, own_share
-from attractor_eval.survey import Survey, fitted_example, shortfalls, survey
-from modeling_attractor.lm_decoder_config import DecoderConfig
-from modeling_attractor.lm_loss import IGNORE_INDEX
+from modeling_attractor.configuration_common import DecoderConfig
+from modeling_attractor.losses import IGNORE_INDEX
 
 from ..loop.task import Batch
 from ..recipes.schema import TextRecipe

@@ -7,12 +7,12 @@ from typing import Any
 
 import torch
 
-from attractor_data.text.plain import TEXT_DOCUMENT_CHARACTERS
+from attractor_data.text.plain_text import TEXT_DOCUMENT_CHARACTERS
 from attractor_data.text.split import Split
-from attractor_eval.encoding import DocumentEncoder
+from attractor_data.tokenization.encoder import DocumentEncoder
+from attractor_data.tokenization.token_counts import survey
 from attractor_eval.processes import on_main_process, own_share
-from attractor_eval.survey import survey
-from modeling_attractor.lm_decoder_config import DecoderConfig
+from modeling_attractor.configuration_common import DecoderConfig
 
 from ..loop.task import Batch
 from ..recipes.schema import FINE_TUNING_LENGTH, PretrainedRecipe, TextRecipe

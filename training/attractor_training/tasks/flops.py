@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 from torch import nn
 
 from modeling_attractor import AttractorForGridReasoning, BaselineConfig
-from modeling_attractor.configuration_solver import SolverConfig
+from modeling_attractor.attention import AttractorAttention
+from modeling_attractor.attractor import Attractor
+from modeling_attractor.configuration_common import SLIDING, DecoderConfig, SolverConfig
 from modeling_attractor.grid_relaxation import RelaxationNetwork
-from modeling_attractor.lm_attractor import Attractor
-from modeling_attractor.lm_decoder_config import SLIDING, DecoderConfig
-from modeling_attractor.lm_layers import AttractorAttention
 
 from ..loop.description import matrices_of
 

@@ -9,8 +9,8 @@ from attractor_data.files.names import without_revision
 from attractor_hub.loading import load_config
 from attractor_hub.trained_weights import add_lora, is_added, load_graft, load_trained
 from modeling_attractor.configuration_attractor_graft import GraftConfig
-from modeling_attractor.graft_backbone import graft_config, load_backbone, on_backbone
 from modeling_attractor.modeling_attractor_graft import GraftForCausalLM
+from modeling_attractor.runtime.backbone import graft_config, load_backbone, on_backbone
 
 from ..loop.hardware import has_fast_bfloat16, training_device
 from ..loop.task import configured

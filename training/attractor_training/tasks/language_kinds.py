@@ -12,10 +12,10 @@ from transformers.modeling_layers import GradientCheckpointingLayer
 
 from attractor_eval.perplexity import SOLVER_STATISTICS, solver_totals
 from modeling_attractor import AttractorConfig, BaselineConfig
-from modeling_attractor.common_extensions import LOSSES
-from modeling_attractor.lm_attractor import Attractor
-from modeling_attractor.lm_decoder_config import DecoderConfig
-from modeling_attractor.solver_settings import SolverSettings
+from modeling_attractor.attractor import Attractor
+from modeling_attractor.configuration_common import DecoderConfig
+from modeling_attractor.extensions import LOSSES
+from modeling_attractor.solver import SolverSettings
 
 from ..loop.description import ModelDescription
 from ..recipes.schema import BackboneRecipe, LanguageRecipe, TextRecipe

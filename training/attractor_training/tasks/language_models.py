@@ -7,7 +7,7 @@ from transformers import AutoModelForCausalLM, PreTrainedModel, PreTrainedTokeni
 from attractor_eval.perplexity import SOLVER_STATISTICS
 from attractor_hub.loading import load_config, load_weights
 from attractor_hub.sources import special_token_ids
-from modeling_attractor.lm_decoder_config import DecoderConfig
+from modeling_attractor.configuration_common import DecoderConfig
 
 from ..recipes.schema import LanguageRecipe
 

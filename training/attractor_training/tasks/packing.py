@@ -23,7 +23,7 @@ import torch
 from torch import Tensor
 
 from attractor_data.text.split import Split, shuffled
-from attractor_eval.encoding import DocumentEncoder
+from attractor_data.tokenization.encoder import DocumentEncoder
 
 BATCHES_AHEAD = 4
 _MIN_BLOCKS_A_LANE = 4

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from transformers import PreTrainedModel, PreTrainedTokenizerFast
 from transformers.dynamic_module_utils import custom_object_save
 
-from attractor_data.text.kinds import shortened
+from attractor_data.text.document_types import shortened
 from attractor_hub.sources import for_continuing, load_tokenizer
 from attractor_hub.trained_weights import backbone_digest, backbone_source, is_added, merge_lora, save_trained
 

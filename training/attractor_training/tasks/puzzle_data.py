@@ -16,10 +16,10 @@ from attractor_data.files.splits import MissingSplit, open_eval_data, open_valid
 from attractor_data.puzzles.generators import mazes, sudokus
 from attractor_data.puzzles.record import Puzzle
 from attractor_data.puzzles.sources import PuzzleFile, find_puzzles, has_splits
-from attractor_data.text.corpus import READER_VERSION
 from attractor_eval.processes import progress_bar
 
 from ..loop.task import validation_source
+from ..migration.runs import READER_VERSION
 from ..recipes.schema import GridRecipe
 
 logger = logging.getLogger(__name__)

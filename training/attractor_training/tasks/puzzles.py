@@ -15,7 +15,7 @@ from attractor_eval.processes import from_all_processes, own_share
 from attractor_eval.puzzles.attempts import attempt, puzzle_report
 from attractor_hub.loading import load_config, load_weights
 from modeling_attractor import AttractorForGridReasoning, AttractorGridConfig, AttractorGridProcessor
-from modeling_attractor.grid_feedback import guess_noise, with_guess
+from modeling_attractor.grid_solving import guess_noise, with_guess
 
 from ..loop.description import ModelDescription
 from ..loop.sharding import load_whole_weights, whole

@@ -12,14 +12,14 @@ from transformers import PreTrainedTokenizerFast
 
 from attractor_data.files.names import without_revision
 from attractor_data.files.splits import open_eval_data, open_validation_split
-from attractor_data.tasks.files import Row, read_sequences
-from attractor_data.tasks.generators import GENERATORS, generate
-from attractor_data.text.corpus import READER_VERSION
+from attractor_data.sequences.generators import GENERATORS, generate
+from attractor_data.sequences.reading import Row, read_sequences
 from attractor_data.text.split import shuffled
 from attractor_eval.processes import on_main_process
 from attractor_eval.sequences import Labelled, by_length
-from modeling_attractor.lm_loss import IGNORE_INDEX
+from modeling_attractor.losses import IGNORE_INDEX
 
+from ..migration.runs import READER_VERSION
 from ..recipes.schema import SequenceRecipe
 from .sequence_encoding import SequenceEncoder, generator_tokenizer, rows_tokenizer
 
@@ -46,7 +46,7 @@ def _read_rows(recipe: SequenceRecipe, reader_version: int, source: str, split: 
     is_same_data_set = without_revision(source)[0] == without_revision(str(recipe.data))[0]
     config = recipe.data_config if is_same_data_set else None
     columns = (recipe.input_column, recipe.label_column)
-    return read_sequences(source, *columns, config, split, recipe.encoding, on_main_process, reader_version)
+    return read_sequences(source, *columns, config, split, recipe.encoding, on_main_process)
 
 
 def _given_validation_rows(recipe: SequenceRecipe, reader_version: int) -> list[Row]:

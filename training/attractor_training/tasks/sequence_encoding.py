@@ -5,14 +5,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from tokenizers import Regex, Tokenizer, decoders, models, normalizers, pre_tokenizers
 from transformers import PreTrainedTokenizerFast
 
-from attractor_data.tasks.files import Row
-from attractor_data.tasks.generators import GENERATORS, generate
+from attractor_data.sequences.generators import GENERATORS, generate
+from attractor_data.sequences.reading import Row
+from attractor_data.tokenization.bpe import PAD
+from attractor_data.tokenization.default_templates import PROMPT_ONLY_TEMPLATE
 from attractor_eval.sampling import check_known
 from attractor_eval.sequences import Labelled
-from attractor_hub.chat import PROMPT_ONLY_TEMPLATE
-from modeling_attractor.lm_loss import IGNORE_INDEX
-
-from .tokenizer import PAD
+from modeling_attractor.losses import IGNORE_INDEX
 
 UNKNOWN = "<|unk|>"
 MAX_VOCAB_SIZE = 2**16

@@ -10,16 +10,16 @@ import torch
 from accelerate import Accelerator
 from torch import Tensor, nn
 
-from attractor_data.tasks.generators import GENERATORS
-from attractor_data.text.corpus import READER_VERSION
+from attractor_data.sequences.generators import GENERATORS
 from attractor_eval.processes import own_share
 from attractor_eval.sequences import check_fits, padded, right_answers, sequence_report
 from attractor_hub.sources import load_tokenizer
-from modeling_attractor.lm_decoder_config import DecoderConfig
-from modeling_attractor.lm_loss import IGNORE_INDEX
+from modeling_attractor.configuration_common import DecoderConfig
+from modeling_attractor.losses import IGNORE_INDEX
 
 from ..loop.description import ModelDescription
 from ..loop.task import Batch, Task, configured, validation_source
+from ..migration.runs import READER_VERSION
 from ..recipes.schema import SequenceRecipe
 from .curriculum import Curriculum
 from .language_kinds import kind_of

@@ -15,19 +15,17 @@ from torch.nn.utils.rnn import pad_sequence
 
 from attractor_data.files.cache import key_of
 from attractor_data.files.splits import open_eval_data
-from attractor_data.tasks.liars import LIARS, stories
+from attractor_data.sequences.liars import LIARS, stories
 from attractor_data.text.corpus import open_corpus
+from attractor_data.tokenization.default_templates import PLAIN_CHAT_TEMPLATE
 from attractor_eval.answers import answers, has_question
 from attractor_eval.processes import on_main_process, own_share
 from attractor_eval.stories import story_accuracy
-from attractor_hub.chat import PLAIN_CHAT_TEMPLATE
 from attractor_hub.sources import load_tokenizer
+from modeling_attractor.attention import BIAS_SCALE, AttractorAttention
 from modeling_attractor.configuration_attractor_graft import GraftConfig
-from modeling_attractor.lm_decoder_config import SLIDING
-from modeling_attractor.lm_extra_losses import OUTPUT_GATE, TOKEN_BITS, TOKEN_LABELS
-from modeling_attractor.lm_kernels import BIAS_SCALE
-from modeling_attractor.lm_layers import AttractorAttention
-from modeling_attractor.lm_loss import IGNORE_INDEX
+from modeling_attractor.configuration_common import SLIDING
+from modeling_attractor.losses import IGNORE_INDEX, OUTPUT_GATE, TOKEN_BITS, TOKEN_LABELS
 
 from ..loop.description import ModelDescription
 from ..loop.task import Batch, validation_source

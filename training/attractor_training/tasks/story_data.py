@@ -9,13 +9,12 @@ from torch import Tensor
 from torch.nn import functional as F
 from transformers import PreTrainedTokenizerFast
 
-from attractor_data.tasks.liars import ANSWERS, Story, draw_question, draw_story
-from attractor_data.tasks.names import draw_names
-from attractor_data.tasks.wordings import FEW, MANY, PLAIN, Wordings
+from attractor_data.sequences.liar_names import draw_names
+from attractor_data.sequences.liar_wordings import FEW, MANY, PLAIN, Wordings
+from attractor_data.sequences.liars import ANSWERS, Story, draw_question, draw_story
 from attractor_data.text.corpus import PYTHON_REFERENCE, open_corpus
 from attractor_eval.stories import capitalized_words
-from modeling_attractor.lm_extra_losses import BITS
-from modeling_attractor.lm_loss import IGNORE_INDEX
+from modeling_attractor.losses import BITS, IGNORE_INDEX
 
 from ..recipes.schema import StoryRecipe
 from .curriculum import Curriculum

@@ -10,20 +10,22 @@ from accelerate import Accelerator
 from torch import Tensor, nn
 from transformers import PreTrainedModel, PreTrainedTokenizerFast
 
-from attractor_data.text.corpus import READER_VERSION
-from attractor_data.text.kinds import Chat, Completion, words_of
+from attractor_data.files.hub import is_hub_dataset
+from attractor_data.text.document_types import Chat, Completion, words_of
+from attractor_data.tokenization.bpe import train_tokenizer
+from attractor_data.tokenization.default_templates import PLAIN_CHAT_TEMPLATE
 from attractor_eval.answers import answers, has_question
 from attractor_eval.perplexity import perplexity
 from attractor_eval.processes import on_main_process
 from attractor_eval.sampling import end_tokens
-from attractor_hub.chat import PLAIN_CHAT_TEMPLATE
 from attractor_hub.sources import for_continuing, load_tokenizer
-from modeling_attractor.lm_decoder_config import DecoderConfig
-from modeling_attractor.lm_extra_losses import TOKEN_LABELS
-from modeling_attractor.lm_loss import IGNORE_INDEX
+from attractor_hub.trained_weights import backbone_source
+from modeling_attractor.configuration_common import DecoderConfig
+from modeling_attractor.losses import IGNORE_INDEX, TOKEN_LABELS
 
 from ..loop.description import ModelDescription
 from ..loop.task import Batch, Task, configured, validation_source
+from ..migration.runs import READER_VERSION
 from ..recipes.schema import PretrainedRecipe, TextRecipe
 from .examples import ExampleFeed
 from .feeds import batch_shape, row_length  # noqa: F401  # a release had batch_shape here
@@ -31,7 +33,6 @@ from .grafts import planned_config
 from .language_kinds import LanguageKind, kind_of
 from .language_models import SHAPE_FIELDS, TOKEN_MEANS, auxiliary_mean, open_model
 from .text_data import open_feed, open_split
-from .tokenizer import train_tokenizer
 
 logger = logging.getLogger(__name__)
 
@@ -50,6 +51,22 @@ def model_config(recipe: TextRecipe) -> DecoderConfig:
     kind_of(config, recipe).check(recipe)
     row_length(recipe, config)
     return config
+
+
+def count_steps(recipe: TextRecipe, processes: int) -> int | None:
+    """Counts the steps of a run whose length is in epochs. None if that would take a download or a new tokenizer."""
+    if not recipe.num_train_epochs or recipe.data is None or is_hub_dataset(recipe.data):
+        return None
+    config = model_config(recipe)
+    source = recipe.tokenizer or recipe.init_from
+    if source is None and isinstance(recipe, PretrainedRecipe):
+        source = backbone_source(config)
+    if source is None:
+        return None
+    tokenizer = for_continuing(load_tokenizer(source, getattr(recipe, "trust_remote_code", False)))
+    tokenizer.chat_template = tokenizer.chat_template or PLAIN_CHAT_TEMPLATE
+    split = open_split(recipe, READER_VERSION, tokenizer)
+    return open_feed(recipe, config, split, tokenizer, processes, READER_VERSION, is_new=True).steps
 
 
 class TextTask(Task):

@@ -7,12 +7,12 @@ from transformers import PreTrainedTokenizerFast
 
 from attractor_data.files.names import without_revision
 from attractor_data.files.splits import open_eval_data, open_validation_split
-from attractor_data.text.blocks import Corpus
 from attractor_data.text.corpus import PYTHON_REFERENCE, open_corpus
+from attractor_data.text.random_access import Corpus
 from attractor_data.text.split import Split
-from attractor_eval.encoding import DocumentEncoder
+from attractor_data.tokenization.encoder import DocumentEncoder
 from attractor_eval.processes import on_main_process
-from modeling_attractor.lm_decoder_config import DecoderConfig
+from modeling_attractor.configuration_common import DecoderConfig
 
 from ..recipes.schema import TextRecipe
 from .examples import ExampleFeed
@@ -43,7 +43,6 @@ def open_split(recipe: TextRecipe, reader_version: int, tokenizer: PreTrainedTok
             split=split,
             column=recipe.text_column,
             encoding=recipe.encoding,
-            reader_version=reader_version,
             once=on_main_process,
             input_column=recipe.input_column,
             label_column=recipe.label_column,
