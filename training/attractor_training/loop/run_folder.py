@@ -18,7 +18,8 @@ from filelock import FileLock, Timeout
 from attractor_data.files.atomic import PARTIAL_PREFIX, strict_json, write_text
 from attractor_hub.records import RESULTS, RUN, read_record, write_record
 
-from ..migration.runs import READER_VERSION, with_defaults_of
+from ..migration.recipes import with_defaults_of
+from ..migration.runs import READER_VERSION
 from ..recipes.loading import BUILT_IN_DATA, differences, load_recipe, resolved
 from ..recipes.schema import Recipe
 from .checkpoints import Checkpoints, set_aside
