@@ -16,8 +16,11 @@ from attractor_data.tokenization.default_templates import PLAIN_CHAT_TEMPLATE
 from attractor_hub import load_language_model
 from attractor_training.loop.counters import counted_flops
 from attractor_training.recipes.loading import load_recipe
-from attractor_training.studies import liars, liars_tests
+from attractor_training.studies import liars_exam
 from attractor_training.studies.gru_block import GRU
+from attractor_training.studies.liars import LiarsStudy
+from attractor_training.studies.liars_exam import Candidate, Exam, GeneratedTest
+from attractor_training.studies.study import Request
 from attractor_training.tasks.curriculum import Curriculum
 from attractor_training.tasks.story_data import StoryData
 from attractor_training.train import accelerator_for, make_task, train
@@ -133,7 +136,8 @@ def test_two_processes_take_the_steps_of_one(backbone, tmp_path):
 
 @pytest.mark.parametrize("index", range(5))
 def test_each_systems_flops_are_near_torchs_count(backbone, tmp_path, index):
-    recipe = liars.liars_systems("liars-short", SMALL | {"backbone": backbone, "batch_tokens": 40})[index].recipe
+    study = LiarsStudy(Request("liars", ["tiny"], [], SMALL | {"backbone": backbone, "batch_tokens": 40}))
+    recipe = [system.recipe for system in study.comparisons["liars-short"] if not system.first_seed_only][index]
     with accelerator_for(recipe, tmp_path) as accelerator:
         task = make_task(recipe, accelerator, None)
         ours, counted = both_counts(task)
@@ -170,10 +174,10 @@ def test_the_gru_decodes_from_its_cache_and_ignores_padding():
 
 
 def test_the_study_gives_every_rival_our_flops_and_lora_more(backbone, attractor, tmp_path, monkeypatch):
-    shapes = {"2": liars_tests.Shape(2, 2), "3": liars_tests.Shape(2, 3, after="2")}
-    for module in ("liars_tests", "liars_report"):
-        monkeypatch.setattr(f"attractor_training.studies.{module}.SHAPES", shapes)
-    monkeypatch.setattr(liars_tests, "STATEMENTS_FOR_COST", 1)
+    shapes = {"2": GeneratedTest(2, 2), "3": GeneratedTest(2, 3, easier_test="2")}
+    for module in ("liars_exam", "liars_figures"):
+        monkeypatch.setattr(f"attractor_training.studies.{module}.GENERATED_TESTS", shapes)
+    monkeypatch.setattr(liars_exam, "STATEMENTS_FOR_COST", 1)
     attractor("stories", tmp_path / "own.jsonl", "--count", 2, "--statements", 1)
     fields = SMALL | {"backbone": backbone, "max_steps": 4, "eval_lengths": 1, "seeds": 1, "output_dir": tmp_path}
     result = attractor("study", "liars", *flags(fields), "--test_data", tmp_path / "own.jsonl")
@@ -191,14 +195,15 @@ def test_the_study_gives_every_rival_our_flops_and_lora_more(backbone, attractor
 
 
 def test_tests_that_were_cut_short_go_on_and_a_reasoner_gets_fewer_stories(backbone, monkeypatch):
-    shapes, asked = {"4": liars_tests.Shape(9, 4), "800": liars_tests.Shape(9, 800, after="4")}, []
-    monkeypatch.setattr(liars_tests, "SHAPES", shapes)
-    monkeypatch.setattr(liars_tests, "question_accuracy", lambda *given, reasons: asked.append(len(given[2])) or 1.0)
-    tests, model = liars_tests.Tests([]), load_language_model(str(backbone))
-    _, partial_record = itertools.islice(tests.take(*model, {"answer_seconds": 1}, True, None), 2)
-    assert tests.lacks(partial_record) and asked == [9]
-    *_, whole = tests.take(*model, partial_record, True, None)
-    assert not tests.lacks(whole) and asked == [9, 2]
+    shapes, asked = {"4": GeneratedTest(9, 4), "800": GeneratedTest(9, 800, easier_test="4")}, []
+    monkeypatch.setattr(liars_exam, "GENERATED_TESTS", shapes)
+    monkeypatch.setattr(liars_exam, "question_accuracy", lambda *given, reasons: asked.append(len(given[2])) or 1.0)
+    exam = Exam([])
+    candidate = Candidate(*load_language_model(str(backbone)), reasons=True, num_examples=None)
+    _, partial_record = itertools.islice(exam.take(candidate, {"answer_seconds": 1}), 2)
+    assert not exam.is_complete(partial_record) and asked == [9]
+    *_, whole = exam.take(candidate, partial_record)
+    assert exam.is_complete(whole) and asked == [9, 2]
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from unittest.mock import patch
 import pytest
 
 from attractor_training.loop.steps import Loop
-from attractor_training.studies.designs import STUDIES
+from attractor_training.studies.catalog import STUDIES
 from backbones import tiny_backbone
 from forks import finish, start_processes
 from helpers import SMALL_BASELINE_RUN, flags, metrics, snapshot

@@ -1,1 +1,11 @@
-"""The paper's comparisons: which runs each takes, how they are measured, and the report."""
+"""Studies compare Attractor models with baselines, by training every system and reporting tables and a plot.
+
+One runner (`runner.py`) trains every study, and one writer (`report.py`) saves its report. A study only describes
+itself to them, through the interface in `study.py`. `catalog.py` lists the studies by name. There are three kinds:
+
+- `recipe_study.py` compares shipped recipes by their validation scores and costs. `variants.py` says which recipes.
+- `reasoning.py` tests models of generated tasks far past the lengths that they trained on.
+- `liars.py` tests an attractor on a pretrained model, and its alternatives, on the web of lies.
+
+To add a comparison of shipped recipes, write a function in `variants.py` and add an entry to `catalog.py`.
+"""

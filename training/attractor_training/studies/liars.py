@@ -1,155 +1,213 @@
-"""The study of the web of lies: the attractor against what one would use instead, on the same stories and FLOPs."""
+"""Describes the `liars` study, which compares an attractor on a pretrained backbone with what one would use instead.
 
-import logging
-from collections.abc import Sequence
+Every system learns the web of lies from the same generated stories, and every rival gets the attractor's training
+FLOPs. There are two comparisons. All systems meet on the recipe `liars-short`, where each also chooses its learning
+rates. The GRU, which comes close to the attractor there, meets it again on the full recipe `liars`.
+
+`liars_exam.py` tests a model, and `liars_figures.py` makes the tables and the plot.
+"""
+
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-from attractor_data.files.json_files import json_lines
-from attractor_eval.pictures.figures import check_plot_path
-from attractor_eval.processes import from_all_processes, is_main_process
+from attractor_eval.processes import is_main_process, on_main_process
 from attractor_hub.loading import load_language_model
-from attractor_hub.records import RESULTS, read_record, write_record
+from attractor_hub.records import read_record, write_record
 
-from ..loop.run_folder import METRICS
 from ..recipes.loading import UNUSED_WHEN, load_recipe
-from ..recipes.plan import describe
-from ..recipes.schema import StoryRecipe
+from ..recipes.schema import Recipe, StoryRecipe
 from ..tasks.stories import story_config
-from ..train import accelerator_for, mixed_precision
-from .designs import OURS, RATE_SCALES, check_overrides
+from ..train import accelerator_for
+from . import liars_figures
 from .gru_block import GRU
-from .liars_report import Rows, write_liars_report
-from .liars_tests import Tests
-from .measure import MEASUREMENTS
-from .tuning import best_scale, scaled, validation_scores
+from .liars_exam import Candidate, Exam
+from .report import rows_by_comparison
+from .run_records import MEASUREMENTS, training_costs
+from .study import FlopsMatch, Request, Results, Row, Run, Scores, Study, System
+from .tuning import BestRateScale, SameChoiceAs
+from .variants import ATTRACTOR
 
-logger = logging.getLogger(__name__)
+SHORT_RECIPE = "liars-short"
+FULL_RECIPE = "liars"
 
-MORE_FLOPS = 5  # equal FLOPs leave LoRA few stories, so each kind also gets one run with this many times as many
-FULL, SHORT = "liars", "liars-short"
-_AT_FULL_LENGTH = ("gru",)  # the rivals that are near ours at the short recipe's FLOPs
-_EXAMPLES = 3
-_ONE_PASS: dict[str, Any] = {"solver_max_iter": 1, "train_solver_max_iter": 1, "solver_tol": 0.0}
-_ONE_PASS |= {"solver_block_size": 0, "gradient": "unrolled", "residual_penalty": 0.0}
+# The attractor's FLOPs pay for very few stories with LoRA, so each LoRA system gets one more run with this multiple.
+_LORA_FLOPS_MULTIPLE = 5
+# LoRA sees so few tokens that its batch and its warm-up are divided by this number.
+_LORA_BATCH_DIVISOR = 4
+_DEPTH_MULTIPLE = 4
+# The untrained backbone is tested with no solved examples in its prompt, and with this many.
+_NUM_EXAMPLES = 3
+
+_SET_BY_THE_STUDY = ("backbone_training", "reasoning", "train_flops", "attractor_block")
+_ATTRACTOR_FLOPS = FlopsMatch(ATTRACTOR, from_first_seed=True)
+# With these fields the attractor's layers run once, as ordinary layers do.
+_NO_LOOP: dict[str, Any] = {
+    "solver_max_iter": 1,
+    "train_solver_max_iter": 1,
+    "solver_tol": 0.0,
+    "solver_block_size": 0,
+    "gradient": "unrolled",
+    "residual_penalty": 0.0,
+}
+_GRU_FIELDS = _NO_LOOP | {"attractor_block": GRU}
 
 
-class System(NamedTuple):
-    label: str
-    folder: str
-    recipe: StoryRecipe
+class LiarsStudy(Study):
+    """This study tests the attractor, deeper layers, a GRU, LoRA and the backbone alone on the web of lies.
+
+    Args:
+        request: What the user asked for. Its test data are files of questions and answers.
+
+    Raises:
+        ValueError: If an override does not fit one of the recipes, or if a file has no questions.
+    """
+
+    def __init__(self, request: Request) -> None:
+        super().__init__(request)
+        self.report_name = request.name  # The study has only one size, so its files do not name it.
+        self.exam = Exam(request.test_data)
+        request.check_overrides(_SET_BY_THE_STUDY)
+        self.comparisons = {
+            SHORT_RECIPE: _short_comparison(request.overrides),
+            FULL_RECIPE: _full_comparison(request.overrides),
+        }
+
+    def score(self, run: Run) -> Scores:
+        """Returns the run's training costs, its accuracy in every test, and the cost of one answer."""
+        exam_scores = self._examine(run.recipe, str(run.folder), run.folder / MEASUREMENTS, num_examples=None)
+        return on_main_process(partial(training_costs, run.folder)) | exam_scores
+
+    def with_untrained_rows(self, results: Results, output_dir: Path) -> Results:
+        """Adds the backbone alone to the short comparison, and puts the full comparison first."""
+        recipe = self.comparisons[SHORT_RECIPE][0].recipe
+        assert isinstance(recipe, StoryRecipe)
+        backbone_name = str(story_config(recipe).backbone_name)
+
+        short_rows = dict(results[SHORT_RECIPE])
+        for label, num_examples in (("The backbone", 0), (f"The backbone, {_NUM_EXAMPLES} examples", _NUM_EXAMPLES)):
+            record_path = output_dir / f"liars-backbone-{num_examples}.json"
+            scores = self._examine(recipe, backbone_name, record_path, num_examples)
+            short_rows[label] = Row(label, {0: scores})  # Nothing is trained, so the seed is only a placeholder.
+        return {FULL_RECIPE: results[FULL_RECIPE], SHORT_RECIPE: short_rows}
+
+    def record(self, results: Results) -> dict[str, Any]:
+        """Returns the rows by recipe and label."""
+        return {"recipes": rows_by_comparison(results)}
+
+    def sections(self, results: Results) -> list[str]:
+        """Returns a table of accuracies and a table of costs for each recipe."""
+        return liars_figures.sections(results)
+
+    def plot(self, results: Results, path: Path) -> None:
+        """Draws the accuracy against the length of a story, for each recipe."""
+        liars_figures.plot(results, path)
+
+    def _examine(self, recipe: Recipe, model_source: str, record_path: Path, num_examples: int | None) -> Scores:
+        """Gives a model the tests that its record lacks, saves the record after each one, and returns all scores."""
+        assert isinstance(recipe, StoryRecipe)
+        scores = on_main_process(partial(read_record, record_path))
+        if self.exam.is_complete(scores):
+            return scores
+        with accelerator_for(recipe, record_path.parent) as accelerator:
+            device = accelerator.device
+            model, tokenizer = load_language_model(model_source, device, "float32", recipe.trust_remote_code)
+            candidate = Candidate(model, tokenizer, recipe.reasoning, num_examples)
+            for scores_so_far in self.exam.take(candidate, scores):
+                scores = scores_so_far
+                if is_main_process():
+                    write_record(record_path, **scores)
+        return scores
 
 
-def _rivals(ours: StoryRecipe) -> list[tuple[str, str, dict[str, Any]]]:
-    config = story_config(ours)
-    layers, kinds = 4 * config.num_hidden_layers, config.type_of_layers()
-    deep = {
-        "num_attractor_layers": layers - config.num_prelude_layers,
-        "layer_types": (kinds + kinds[config.num_prelude_layers :] * layers)[:layers],
-        "no_rope_layers": [0] * layers,
-    }
-    lora = dict.fromkeys(("attractor_reads", "layer_types", "no_rope_layers", "sliding_window"), None) | {
-        **dict.fromkeys(("num_attractor_layers", "num_prelude_layers"), 0),
-        **{"backbone_training": "lora", "hidden_size": config.backbone_width, "num_attention_heads": 1},
-        **{"standardize_reads": False, "output_gate": False},
-        **{"batch_tokens": ours.batch_tokens // 4, "warmup_steps": ours.warmup_steps // 4},  # it gets few tokens
-        "extra_losses": {name: weight for name, weight in (config.extra_losses or {}).items() if name != "output_gate"},
-    }
+def _short_comparison(overrides: dict[str, Any]) -> list[System]:
+    """Returns the attractor and all of its rivals on the short recipe, each of which chooses its learning rates."""
+    attractor_recipe = _load(SHORT_RECIPE, overrides, {})
+    lora_fields = _lora_fields(attractor_recipe)
+
+    def rival(label: str, folder_suffix: str, fields: dict[str, Any]) -> System:
+        recipe = _load(SHORT_RECIPE, overrides, fields)
+        return System(label, f"{SHORT_RECIPE}-{folder_suffix}", recipe, BestRateScale(), _ATTRACTOR_FLOPS)
+
+    lora = rival("LoRA", "lora", lora_fields)
+    reasoning_lora = rival("LoRA that reasons", "lora-reasoning", lora_fields | {"reasoning": True})
     return [
-        ("No loop, 4 x as deep", "deep", _ONE_PASS | deep),
-        ("GRU", "gru", _ONE_PASS | {"attractor_block": GRU}),
-        ("LoRA", "lora", lora),
-        ("LoRA that reasons", "lora-reasoning", lora | {"reasoning": True}),
+        System(ATTRACTOR, SHORT_RECIPE, attractor_recipe, BestRateScale()),
+        rival(f"No loop, {_DEPTH_MULTIPLE} x as deep", "deep", _deep_fields(attractor_recipe)),
+        rival("GRU", "gru", _GRU_FIELDS),
+        lora,
+        _with_more_flops(lora),
+        reasoning_lora,
+        _with_more_flops(reasoning_lora),
     ]
 
 
-def liars_systems(name: str, overrides: dict[str, Any]) -> list[System]:
-    """Ours and its rivals, on the recipe of that name. Their FLOPs are still to be set."""
-
-    def recipe(fields: dict[str, Any]) -> Any:
-        check_overrides(overrides, "backbone_training", "reasoning", "train_flops", "attractor_block")
-        unused = UNUSED_WHEN[fields.get("backbone_training", "frozen")]
-        own = {field: value for field, value in overrides.items() if field not in unused}
-        return load_recipe(name, **{"save_only_trained": True} | own | fields)
-
-    ours = recipe({})
-    rivals = [one for one in _rivals(ours) if name == SHORT or one[1] in _AT_FULL_LENGTH]
-    return [System(OURS, name, ours), *(System(label, f"{name}-{kind}", recipe(f)) for label, kind, f in rivals)]
+def _full_comparison(overrides: dict[str, Any]) -> list[System]:
+    """Returns the attractor and the GRU on the full recipe, at the rates that they chose on the short one."""
+    attractor_recipe = _load(FULL_RECIPE, overrides, {})
+    gru_recipe = _load(FULL_RECIPE, overrides, _GRU_FIELDS)
+    return [
+        System(ATTRACTOR, FULL_RECIPE, attractor_recipe, SameChoiceAs(SHORT_RECIPE, ATTRACTOR)),
+        System("GRU", f"{FULL_RECIPE}-gru", gru_recipe, SameChoiceAs(SHORT_RECIPE, "GRU"), _ATTRACTOR_FLOPS),
+    ]
 
 
-def describe_liars(overrides: dict[str, Any], test_data: Sequence[str] = ()) -> str:
-    """Raises for anything that would stop a later run."""
-    Tests(test_data)
-    plans = []
-    for name, rates in ((SHORT, f"{len(RATE_SCALES)} rates"), (FULL, f"the rate that {SHORT} chose")):
-        for label, _, recipe in liars_systems(name, overrides):
-            plan = describe(recipe, 1, mixed_precision(recipe)).splitlines()
-            plan[1] = plan[1] if label == OURS else f"run           as many FLOPs as {OURS}"
-            plans.append("\n".join([f"{name}: {label}, at {rates}", *plan]))
-    return "\n\n".join(plans)
+def _with_more_flops(system: System) -> System:
+    """Returns a LoRA system again with more FLOPs, for one seed and at the rates that it chose with fewer."""
+    return System(
+        label=f"{system.label}, {_LORA_FLOPS_MULTIPLE} x the FLOPs",
+        folder_name=f"{system.folder_name},flops=x{_LORA_FLOPS_MULTIPLE}",
+        recipe=system.recipe,
+        tuning=SameChoiceAs(SHORT_RECIPE, system.label),
+        flops_match=replace(_ATTRACTOR_FLOPS, multiple=_LORA_FLOPS_MULTIPLE),
+        first_seed_only=True,
+    )
 
 
-def within(system: System, flops: float, times: int = 1) -> System:
-    recipe = replace(system.recipe, max_steps=None, train_flops=times * flops)
-    more = (f"{system.label}, {times} x the FLOPs", f"{system.folder},flops=x{times}") if times > 1 else system[:2]
-    return System(*more, recipe)
+def _load(recipe_name: str, overrides: dict[str, Any], fields: dict[str, Any]) -> StoryRecipe:
+    """Loads a recipe with the user's overrides, and with a system's own fields on top of those."""
+    # A frozen backbone would refuse flags such as --lora_rank, which are meant for the study's other systems.
+    unused_fields = UNUSED_WHEN[fields.get("backbone_training", "frozen")]
+    used_overrides = {name: value for name, value in overrides.items() if name not in unused_fields}
+    recipe = load_recipe(recipe_name, **{"save_only_trained": True} | used_overrides | fields)
+    assert isinstance(recipe, StoryRecipe)
+    return recipe
 
 
-def run_liars(output_dir: Path, seeds: Sequence[int], test_data: Sequence[str], overrides: dict[str, Any]) -> str:
-    """Returns the tables, which it also writes beside a plot and JSON."""
-    describe_liars(overrides)
-    check_plot_path(output_dir / "liars.png")
-    tests, systems = Tests(test_data), liars_systems(SHORT, overrides)
-    short = _contest(systems, output_dir, seeds, tests, {})
-    full = _contest(liars_systems(FULL, overrides), output_dir, seeds, tests, short)
-    for label, examples in (("The backbone", 0), (f"The backbone, {_EXAMPLES} examples", _EXAMPLES)):
-        short[label] = {"runs": {0: tested_backbone(systems[0].recipe, output_dir, examples, tests)}}
-    return write_liars_report(output_dir / "liars", {FULL: full, SHORT: short}) if is_main_process() else ""
+def _deep_fields(attractor_recipe: StoryRecipe) -> dict[str, Any]:
+    """Returns the fields that replace the loop by more layers of the looped kind, each of which runs once."""
+    config = story_config(attractor_recipe)
+    num_layers = _DEPTH_MULTIPLE * config.num_hidden_layers
+    layer_types = config.type_of_layers()
+    looped_types = layer_types[config.num_prelude_layers :]
+    repeated_types = layer_types + looped_types * num_layers
+    return _NO_LOOP | {
+        "num_attractor_layers": num_layers - config.num_prelude_layers,
+        "layer_types": repeated_types[:num_layers],
+        "no_rope_layers": [0] * num_layers,  # As in the attractor, no layer has rotary positions.
+    }
 
 
-def _contest(systems: list[System], output_dir: Path, seeds: Sequence[int], tests: Tests, tuned: Rows) -> Rows:
-    """The first seed sets the FLOPs, and chooses the rates of any system that is not `tuned` yet."""
-    (ours, *rivals), rows = systems, Rows()
-
-    def add(system: System, seeds: Sequence[int], like: dict[str, Any] | None) -> None:
-        folder = output_dir / system.folder
-        scale = like["rate_scale"] if like else best_scale(system.recipe, folder, RATE_SCALES, seeds[0])
-        runs = {seed: tested_run(*scaled(system.recipe, folder, scale, seed), tests) for seed in seeds}
-        rows[system.label] = {"rate_scale": scale, "runs": runs}
-
-    add(ours, seeds, tuned.get(OURS))
-    if (first := rows[OURS]["runs"][seeds[0]]) is None:
-        raise FloatingPointError(f"{OURS} diverged, so there are no FLOPs to match.")
-    for rival in rivals:
-        add(within(rival, first["flops"]), seeds, tuned.get(rival.label))
-        if rival.recipe.backbone_training == "lora":
-            add(within(rival, first["flops"], MORE_FLOPS), seeds[:1], rows[rival.label])
-    return rows
-
-
-def _measured(recipe: StoryRecipe, source: str, path: Path, tests: Tests, examples: int | None) -> dict[str, Any]:
-    """What the record at `path` lacks is added to it."""
-    known = from_all_processes(read_record(path))[0]
-    if tests.lacks(known):
-        with accelerator_for(recipe, path.parent) as accelerator:
-            model, tokenizer = load_language_model(source, accelerator.device, "float32", recipe.trust_remote_code)
-            for more in tests.take(model, tokenizer, known, recipe.reasoning, examples):
-                known = more
-                if is_main_process():
-                    write_record(path, **known)
-    return known
-
-
-def tested_backbone(recipe: StoryRecipe, output_dir: Path, examples: int, tests: Tests) -> dict[str, Any]:
-    path = output_dir / f"liars-backbone-{examples}.json"
-    return _measured(recipe, str(story_config(recipe).backbone_name), path, tests, examples)
-
-
-def tested_run(recipe: Any, folder: Path, tests: Tests) -> dict[str, Any] | None:
-    logger.info("%s", folder)
-    if validation_scores(recipe, folder) is None:
-        return None
-    last_step = [row for _, row in json_lines(folder / METRICS)][-1]
-    costs = read_record(folder / RESULTS)["totals"] | {"flops": last_step["flops"]}
-    return costs | _measured(recipe, str(folder), folder / MEASUREMENTS, tests, None)
+def _lora_fields(attractor_recipe: StoryRecipe) -> dict[str, Any]:
+    """Returns the fields that remove every added layer, and train LoRA on the backbone with the same labels."""
+    config = story_config(attractor_recipe)
+    extra_losses = dict(config.extra_losses or {})
+    extra_losses.pop("output_gate", None)
+    return {
+        "backbone_training": "lora",
+        "num_attractor_layers": 0,
+        "num_prelude_layers": 0,
+        "attractor_reads": None,
+        "layer_types": None,
+        "no_rope_layers": None,
+        "sliding_window": None,
+        "standardize_reads": False,
+        "output_gate": False,
+        # The heads of the extra losses now read the backbone's own states.
+        "hidden_size": config.backbone_width,
+        "num_attention_heads": 1,
+        "extra_losses": extra_losses,
+        "batch_tokens": attractor_recipe.batch_tokens // _LORA_BATCH_DIVISOR,
+        "warmup_steps": attractor_recipe.warmup_steps // _LORA_BATCH_DIVISOR,
+    }

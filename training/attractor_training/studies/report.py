@@ -1,110 +1,139 @@
-"""A study's tables and plot, from the measurements of its runs."""
+"""Writes the report of any study, and provides the pieces that the studies build their tables and plots from."""
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from statistics import fmean, stdev
 from typing import Any, NamedTuple
 
 from attractor_data.files.atomic import write_text
-from attractor_eval.pictures.figures import figure
-from attractor_hub.markdown import plain, table
+from attractor_hub.markdown import table
 from attractor_hub.records import write_record
 
-Run = dict[str, Any]
-Results = dict[str, dict[int, Run | None]]  # by row and seed; None where training diverged
+from .study import Results, Row, Study
+
+# A curve has one value for each seed at each position on the x axis.
+Curve = dict[int, list[float]]
+
+
+def write_report(study: Study, results: Results, output_dir: Path) -> str:
+    """Saves a study's results in three files: all figures as JSON, the tables as Markdown, and a plot as PNG.
+
+    Args:
+        study: The study, which names the files and says what they show.
+        results: Its rows, by comparison and label.
+        output_dir: The folder for the files.
+
+    Returns:
+        The Markdown.
+    """
+    write_record(output_dir / f"{study.report_name}.json", study=study.title, **study.record(results))
+    markdown = "\n\n".join([f"# {study.title}", *study.sections(results)]) + "\n"
+    write_text(output_dir / f"{study.report_name}.md", markdown)
+    study.plot(results, output_dir / f"{study.report_name}.png")
+    return markdown
+
+
+def rows_by_comparison(results: Results) -> dict[str, dict[str, Any]]:
+    """Returns the results as dictionaries that can be saved as JSON, by comparison and label."""
+    record = {}
+    for comparison, rows in results.items():
+        record[comparison] = {label: row.as_record() for label, row in rows.items()}
+    return record
 
 
 class Column(NamedTuple):
+    """A column of a table knows how to write its cell for any row.
+
+    Attributes:
+        title: The heading of the column, as Markdown.
+        cell: A function that returns the cell of a row, or an empty string if the row has no such figure.
+    """
+
     title: str
-    field: str
-    style: Callable[[float], str]
-    spread: bool = False
+    cell: Callable[[Row], str]
 
 
-def _perplexity(loss: float) -> str:
-    return f"{math.exp(min(loss, 700)):.5g}" if loss > 9 else f"{math.exp(loss):.1f}"
+def label_column(title: str = "") -> Column:
+    """Returns a column with the given title that holds the label of each row."""
+    return Column(title, lambda row: row.label)
 
 
-_QUALITY = (
-    Column("Loss", "loss", "{:.3f}".format, spread=True),
-    Column("Perplexity", "loss", _perplexity),
-    Column("At 0 iterations", "loss_at_0", _perplexity),
-    Column("At 1", "loss_at_1", _perplexity),
-    Column("Held-out accuracy", "accuracy", "{:.1%}".format, spread=True),
-    Column("Iterations", "solver_iterations", "{:.1f}".format),
-    Column("Converged", "solver_converged", "{:.1%}".format),
-    Column("By rounding", "solver_at_floor", "{:.1%}".format),
-)
-_COST = (
-    Column("Parameters", "parameters", "{:,.0f}".format),
-    Column("Trained", "trained_parameters", "{:,.0f}".format),
-    Column("Without embeddings", "parameters_without_embeddings", "{:,.0f}".format),
-    Column("Rates times", "rate_scale", "{:g}".format),
-    Column("Steps", "steps", "{:,.0f}".format),
-    Column("Training FLOPs", "flops", "{:.2e}".format),
-    Column("Counter ÷ count", "counter_ratio", "{:.2f}".format),
-    Column("Step time", "step_seconds", "{:.3g} s".format),
-    Column("Peak memory", "peak_bytes", lambda size: f"{size / 1e6:,.0f} MB"),
-)
+def markdown_table(rows: Iterable[Row], columns: Sequence[Column]) -> str:
+    """Lays out a table, and leaves out any column in which no row has a figure.
+
+    Args:
+        rows: The rows, from top to bottom.
+        columns: The columns, from left to right.
+
+    Returns:
+        The table as Markdown.
+    """
+    rows = list(rows)
+    shown_columns = [column for column in columns if any(column.cell(row) for row in rows)]
+    header = tuple(column.title for column in shown_columns)
+    body = [tuple(column.cell(row) for column in shown_columns) for row in rows]
+    return table(header, body)
 
 
-def write_report(stem: Path, title: str, results: Results) -> str:
-    """Writes `stem` with .json, .md and .png appended, and returns the Markdown."""
-    write_record(Path(f"{stem}.json"), study=title, runs=results)
-    finished = {label: [run | run["recorded"] for run in runs.values() if run] for label, runs in results.items()}
-    names = sorted({name for runs in finished.values() for run in runs for name in run["recorded"]})
-    recorded = [
-        Column(plain(n), n, ("{:.1%}" if n.endswith(("accuracy", "converged")) else "{:.4g}").format, True)
-        for n in names
-    ]
-    seeds = {label: _count(len(finished[label]), len(runs)) for label, runs in results.items()}
-    tables = [_table(finished, [*_QUALITY, *recorded], seeds), _table(finished, list(_COST), {})]
-    text = "\n\n".join([f"# {title}", *tables, "Means over seeds, ± their standard deviation."]) + "\n"
-    write_text(Path(f"{stem}.md"), text)
-    if any(finished.values()):
-        _plot(Path(f"{stem}.png"), {label: runs for label, runs in finished.items() if runs and "curves" in runs[0]})
-    return text
+def values_over_seeds(row: Row, score_name: str) -> list[float]:
+    """Returns the score with the given name from each of the row's finished runs that has it."""
+    return [scores[score_name] for scores in row.finished_runs if score_name in scores]
 
 
-def _count(finished: int, started: int) -> str:
-    return f"{finished}" + (f" ({started - finished} diverged)" if finished < started else "")
+def mean_column(title: str, score_name: str, template: str) -> Column:
+    """Makes a column that shows the mean of one score over the seeds.
+
+    Args:
+        title: The heading of the column.
+        score_name: The name of the score.
+        template: A template for `str.format`, such as `"{:,.0f}"`.
+
+    Returns:
+        The column. Its cell is empty for a row that lacks the score.
+    """
+
+    def cell(row: Row) -> str:
+        values = values_over_seeds(row, score_name)
+        return template.format(fmean(values)) if values else ""
+
+    return Column(title, cell)
 
 
-def _cell(runs: list[Run], column: Column) -> str:
-    values = [run[column.field] for run in runs if column.field in run]
+def mean_and_spread(values: Sequence[float], format_number: Callable[[float], str]) -> str:
+    """Writes the mean of some values, with their standard deviation if there are several.
+
+    Args:
+        values: One value for each seed.
+        format_number: A function that writes one number.
+
+    Returns:
+        Text such as `"4.10 ± 0.02"`, or an empty string if there are no values.
+    """
     if not values:
         return ""
-    if not all(map(math.isfinite, values)):
-        return "not finite"
-    spread = f" ± {column.style(stdev(values))}" if column.spread and len(values) > 1 else ""
-    return column.style(fmean(values)) + spread + (f" ({len(values)} of them)" if len(values) < len(runs) else "")
+    mean = format_number(fmean(values))
+    if len(values) == 1:
+        return mean
+    return f"{mean} ± {format_number(stdev(values))}"
 
 
-def _table(rows: dict[str, list[Run]], columns: list[Column], seeds: dict[str, str]) -> str:
-    cells = {"Seeds": list(seeds.values())} | {c.title: [_cell(runs, c) for runs in rows.values()] for c in columns}
-    cells = {"": list(rows)} | {title: column for title, column in cells.items() if any(column)}
-    return table(tuple(cells), list(zip(*cells.values(), strict=True)))
+def divergence_note(row: Row) -> str:
+    """Returns a note such as `" (1 diverged)"` to append to a cell, or an empty string if every run finished."""
+    num_diverged = len(row.runs) - len(row.finished_runs)
+    return f" ({num_diverged} diverged)" if num_diverged else ""
 
 
-def _plot(path: Path, rows: dict[str, list[Run]]) -> None:
-    quality = "accuracy" if "accuracy" in next(iter(rows.values()))[0] else "loss"
-    with figure(path, columns=2) as (by_flops, by_step):
-        for index, (label, runs) in enumerate(rows.items()):
-            color, curves = f"C{index}", [run["curves"] for run in runs]
-            by_flops.plot(*(_mean_curve(curves, name) for name in ("flops", quality)), color=color, alpha=0.4)
-            ends = [run["flops"] for run in runs], [run[quality] for run in runs]
-            by_flops.scatter(*ends, color=color, s=22, label=label, zorder=3)
-            if any(curves[0].get("solver_iterations", [])):
-                by_step.plot(*(_mean_curve(curves, name) for name in ("step", "solver_iterations")), color=color)
-        if quality == "loss" and (
-            losses := [r["loss"] for rs in rows.values() for r in rs if math.isfinite(r["loss"])]
-        ):
-            by_flops.set_ylim(min(losses) - 0.15, max(losses) + 0.6)  # the first steps would flatten the rest
-        by_flops.set(xlabel="training FLOPs", ylabel=quality, title="Held out (dots) and in training (lines)")
-        by_flops.legend(fontsize=9)
-        by_step.set(xlabel="training step", title="Mean solver iterations", ylim=(0, None))
+def draw_curve(axis: Any, curve: Curve, **style: Any) -> None:
+    """Draws the mean over the seeds as a line, and shades the range from the lowest seed to the highest.
 
-
-def _mean_curve(curves: list[dict[str, list[float]]], name: str) -> list[float]:
-    return [fmean(values) for values in zip(*(curve[name] for curve in curves), strict=False)]
+    Args:
+        axis: The matplotlib axes to draw on.
+        curve: The values of the seeds at each position.
+        **style: The arguments of matplotlib's `plot`. They must include `color`.
+    """
+    positions = list(curve)
+    means = [fmean(values) for values in curve.values()]
+    lowest = [min(values) for values in curve.values()]
+    highest = [max(values) for values in curve.values()]
+    axis.plot(positions, means, marker="o", markersize=3, **style)
+    axis.fill_between(positions, lowest, highest, color=style["color"], alpha=0.15, linewidth=0)
