@@ -7,13 +7,13 @@ from types import SimpleNamespace
 import pytest
 import torch
 
-from attractor_training.checks import numerics, report
+from attractor_training.checks import numerics, suite
 from attractor_training.loop import counters
 from attractor_training.loop.optimizer import Optimizers
 from forks import finish, start_processes
 from modeling_attractor import attractor as lm_attractor
 from modeling_attractor import cache as lm_cache
-from modeling_attractor import solver
+from modeling_attractor import gradients
 from modeling_attractor import solver as solver_rules
 from modeling_attractor.attractor import Attractor
 
@@ -51,8 +51,8 @@ FAULTS = {
     "blocks": lambda m, _: after(
         m, lm_attractor, "solve_in_rounds", lambda found: found._replace(value=found.value + 1)
     ),
-    "gradient_neumann": lambda m, _: m.setattr(solver, "_adjoint", lambda *given: given[3]),
-    "gradient_implicit": lambda m, _: after(m, solver, "_adjoint", lambda u: u * torch.nan),
+    "gradient_neumann": lambda m, _: m.setattr(gradients, "_adjoint", lambda *given: given[3]),
+    "gradient_implicit": lambda m, _: after(m, gradients, "_adjoint", lambda u: u * torch.nan),
     "mixed_precision": lambda m, _: after(m, Attractor, "map", lambda y: y + torch.is_autocast_enabled("cpu")),
     "compile": lambda m, _: m.setattr(numerics, "compile_layers", wrong_compiler),
     "resume": lambda m, _: m.setattr(Optimizers, "load_state_dict", lambda *_: None),
@@ -63,7 +63,7 @@ FAULTS = {
 
 @pytest.mark.parametrize("name", FAULTS)
 def test_a_check_fails_when_it_should(attractor, monkeypatch, clock, name):
-    monkeypatch.setattr(report, "CHECKS", [check for check in report.CHECKS if check.name == name])
+    monkeypatch.setattr(suite, "CHECKS", [check for check in suite.CHECKS if check.name == name])
     FAULTS[name](monkeypatch, clock)
     done = attractor("check", "--device", "cpu")
     assert done.status == 1 and done.out.splitlines()[-1].split()[:2] == [name, "failed"]
@@ -73,13 +73,13 @@ UNDER_A_LAUNCHER = """
 import os, sys
 from torch import distributed
 from attractor_cli.main import main
-from attractor_training.checks import report, runs
+from attractor_training.checks import suite, training_runs
 
 def with_a_lost_sum(device):
     distributed.all_reduce = lambda *_: None
-    return runs.collectives(device)
+    return training_runs.count_wrong_collectives(device)
 
-report.CHECKS = [*(check for check in report.CHECKS if check.needs_processes), report.Check("lost", with_a_lost_sum, 0)]
+suite.CHECKS = [*(check for check in suite.CHECKS if check.needs_processes), suite.Check("lost", with_a_lost_sum, 0)]
 os.chdir(sys.argv[1])
 sys.exit(main(["check", "--device", "cpu", "--json"]))
 """
