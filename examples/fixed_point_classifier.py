@@ -1,42 +1,88 @@
-"""`fixed_point` as a layer in a small classifier, which learns two interleaved spirals.
+"""Uses `fixed_point` as a layer of a small classifier, which learns to tell two interleaved spirals apart.
 
-python examples/fixed_point_classifier.py
+    python examples/fixed_point_classifier.py
+
+The layer's output is the state that satisfies `state = tanh(W state + U point)`. `fixed_point` finds that state, and
+gradients flow through it to `W` and `U` as through any other layer.
 """
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional as F
 
 from modeling_attractor import fixed_point
 
 
 class Classifier(nn.Module):
+    """This network sorts points of the plane into two classes, with one fixed-point layer.
+
+    Args:
+        width: The size of the layer's state.
+    """
+
     def __init__(self, width: int = 48) -> None:
         super().__init__()
-        self.inject, self.head = nn.Linear(2, width), nn.Linear(width, 2)
-        self.mix = nn.Parameter(torch.randn(width, width))
+        self.input_layer = nn.Linear(2, width)
+        self.output_layer = nn.Linear(width, 2)
+        self.recurrent_weight = nn.Parameter(torch.randn(width, width))
 
     def forward(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        injected = self.inject(points)
-        weight = 0.9 * self.mix / torch.linalg.matrix_norm(self.mix, 2)  # so that the map contracts
-        solution = fixed_point(lambda state: torch.tanh(state @ weight.T + injected), torch.zeros_like(injected))
-        return self.head(solution.value), solution.converged
+        """Classifies a batch of points.
+
+        Args:
+            points: The points, of shape (batch, 2).
+
+        Returns:
+            The logits, of shape (batch, 2), and whether each point's solve converged, of shape (batch,).
+        """
+        inputs = self.input_layer(points)
+        # A spectral norm below 1 makes the map a contraction, so that it has exactly one fixed point.
+        spectral_norm = torch.linalg.matrix_norm(self.recurrent_weight, ord=2)
+        weight = 0.9 * self.recurrent_weight / spectral_norm
+
+        def update(state: Tensor) -> Tensor:
+            return torch.tanh(state @ weight.T + inputs)
+
+        start = torch.zeros_like(inputs)
+        solution = fixed_point(update, start)
+        return self.output_layer(solution.value), solution.converged
 
 
-def spirals(count: int) -> tuple[Tensor, Tensor]:
-    labels, radius = torch.randint(2, (count,)), 1 + 3 * torch.rand(count)
+def sample_spirals(count: int) -> tuple[Tensor, Tensor]:
+    """Draws random points from two spirals that are half a turn apart.
+
+    Args:
+        count: The number of points.
+
+    Returns:
+        The points, of shape (count, 2), and the spiral that each belongs to as 0 or 1, of shape (count,).
+    """
+    labels = torch.randint(2, (count,))
+    radius = 1 + 3 * torch.rand(count)
     angle = 2 * radius + torch.pi * labels
-    return radius[:, None] * torch.stack([angle.cos(), angle.sin()], dim=1), labels
+    points = torch.stack([radius * angle.cos(), radius * angle.sin()], dim=1)
+    return points, labels
 
 
-torch.manual_seed(0)
-model = Classifier()
-optimizer = torch.optim.Adam(model.parameters(), lr=0.03)
-for _ in range(200):
-    points, labels = spirals(128)
-    optimizer.zero_grad()
-    nn.functional.cross_entropy(model(points)[0], labels).backward()
-    optimizer.step()
+def main() -> None:
+    """Trains the classifier, and prints how it does on new points."""
+    torch.manual_seed(0)
+    model = Classifier()
+    optimizer = torch.optim.Adam(model.parameters(), lr=0.03)
+    for _ in range(200):
+        points, labels = sample_spirals(128)
+        logits, _ = model(points)
+        loss = F.cross_entropy(logits, labels)
+        optimizer.zero_grad()
+        loss.backward()
+        optimizer.step()
 
-points, labels = spirals(1000)
-logits, converged = model.eval()(points)
-print(f"accuracy {(logits.argmax(1) == labels).float().mean():.3f}, converged {converged.float().mean():.3f}")
+    model.eval()
+    points, labels = sample_spirals(1000)
+    logits, converged = model(points)
+    accuracy = (logits.argmax(dim=1) == labels).float().mean()
+    print(f"accuracy {accuracy:.3f}, converged {converged.float().mean():.3f}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,34 +1,64 @@
-"""An extra loss of your own, in `train`, and in `forward` after loading.
+"""Shows how to add a loss of your own to the cross-entropy.
 
-python examples/own_loss.py runs/close
-attractor train demo --extension examples/own_loss.py --extra_losses stay_close=3 --output_dir runs/closer
+    python examples/own_loss.py runs/close
+    attractor train demo --extension examples/own_loss.py --extra_losses stay_close=3 --output_dir runs/closer
+
+The first command trains a tiny model with the loss for a few steps, and loads it again. The second trains with the same
+loss from the command line, where `--extension` imports this file. A model needs the loss only to train, so it
+generates without this file.
 """
 
-import sys
+import argparse
 from typing import Any
 
 from torch import Tensor
 
 from attractor_hub import load_language_model
-from attractor_training import load_recipe, train
+from attractor_training import load_recipe
+from attractor_training.train import train
 from modeling_attractor import AttractorForCausalLM, register_loss
 
 
 @register_loss("stay_close")
 def stay_close(model: AttractorForCausalLM, outputs: Any, targets: Tensor) -> Tensor:
-    """One value for each token: how far the solve took it from its proposal."""
-    moved = outputs.equilibrium - outputs.proposal
-    return moved.square().sum(-1) / outputs.equilibrium.detach().square().sum(-1)
+    """Penalizes how far the solve moves each token from the backbone's proposal.
+
+    Args:
+        model: The model that is being trained.
+        outputs: The decoder's outputs. Its `proposal` and `equilibrium` have the shape (batch, length, width).
+        targets: The next token at each position, or -100 where none is scored, of shape (batch, length).
+
+    Returns:
+        One loss for each token, of shape (batch, length). The model weights it and averages it over the scored tokens.
+    """
+    squared_distance = (outputs.equilibrium - outputs.proposal).square().sum(dim=-1)
+    # The size is detached, so that the gradient does not reward a larger equilibrium.
+    squared_size = outputs.equilibrium.detach().square().sum(dim=-1)
+    return squared_distance / squared_size
+
+
+def main() -> None:
+    """Trains a model with the loss, and shows that the loaded model still adds the loss in training mode."""
+    parser = argparse.ArgumentParser(description="Train a tiny model with a custom loss.")
+    parser.add_argument("output_dir", help="the folder for the model")
+    output_dir = parser.parse_args().output_dir
+
+    # `extra_losses` gives each loss its weight.
+    recipe = load_recipe("demo", extra_losses={"stay_close": 10.0}, max_steps=20, eval_documents=1)
+    results = train(recipe, output_dir)
+    distance = results["validation"]["metrics"]["solver_distance"]
+    print(f"distance from proposal to equilibrium: {distance:.4f}")
+
+    model, tokenizer = load_language_model(output_dir)
+    prompt = tokenizer("The for statement", return_tensors="pt").to(model.device)
+    token_ids = model.generate(**prompt, max_new_tokens=10)
+    print(tokenizer.decode(token_ids[0], skip_special_tokens=True))
+
+    # The loss's name and weight are saved with the model, so any trainer that uses the model's own loss includes it.
+    model.train()
+    outputs = model(**prompt, labels=prompt.input_ids)
+    print(f"loss {outputs.loss.item():.3f}, of which the extra loss is {outputs.auxiliary_loss.item():.4f}")
 
 
 if __name__ == "__main__":
-    recipe = load_recipe("demo", extra_losses={"stay_close": 10.0}, max_steps=20, eval_documents=1)
-    results = train.train(recipe, sys.argv[1])
-    print(f"distance from proposal to equilibrium: {results['validation']['metrics']['solver_distance']:.4f}")
-
-    model, tokenizer = load_language_model(sys.argv[1])
-    prompt = tokenizer("The for statement", return_tensors="pt").to(model.device)
-    print(tokenizer.decode(model.generate(**prompt, max_new_tokens=10)[0], skip_special_tokens=True))
-    # The weight is saved with the model, so any trainer that takes the model's own loss gets it.
-    output = model.train()(**prompt, labels=prompt.input_ids)
-    print(f"loss {output.loss.item():.3f}, of which ours is {output.auxiliary_loss.item():.4f}")
+    main()
