@@ -147,6 +147,8 @@ def test_each_systems_flops_are_near_torchs_count(backbone, tmp_path, index):
 def both_counts(task):
     task.start(None)
     task.model.train()
+    # The first call checks once that a custom block, such as the GRU, is causal. That is no part of a step.
+    task.loss(task.model, task.next_batch().micro_batches[0])
     ours = counted = 0
     for _ in range(4):
         batch, totals = task.next_batch(), {}
