@@ -1,75 +1,47 @@
-"""Time a token in `generate` against the baseline, like for like; and what slicing products over a CPU's cores adds."""
+"""Measures how long `generate` takes for a token at 140m, against a plain Transformer of the same size.
+
+    python benchmarks/decode.py
+
+On a CPU, it first measures what the model gains by slicing its matrix products over the cores. The baseline has no such
+optimization, so the comparison with the baseline then runs on one thread and without slicing.
+"""
 
 import math
-from collections.abc import Callable
-from statistics import median
-from typing import Any
-from unittest.mock import patch
 
 import torch
-from transformers import DynamicCache
 
-from harness import arguments_parser, attractor, baseline, clock, interleaved, ratio
-from modeling_attractor import layers as lm_projection
+from harness import benchmark_parser, prepare_process
+from random_models import attractor_model, baseline_model
+from workloads import decoding_timer, print_decoding_times, without_slicing
 
-SHAPES = ((1, 512), (16, 512), (1, 2048))  # batch and prompt
-unsliced = patch.object(lm_projection, "_MIN_WEIGHTS", math.inf)  # the baseline has no such trick
-
-
-class Stopwatch:
-    """A streamer. Its first two calls bring the prompt and the token from the prefill."""
-
-    def __init__(self, device: torch.device) -> None:
-        self.device, self.times = device, list[float]()
-
-    def put(self, _tokens: torch.Tensor) -> None:
-        self.times.append(clock(self.device))
-
-    def end(self) -> None:
-        pass
-
-
-def seconds_a_token(model: Any, batch: int, length: int, tokens: int = 1, **options: Any) -> Callable[[], float]:
-    """After a prompt of `length` tokens, whose keys and values are random: the time does not depend on them."""
-    config, mask = model.config, torch.ones(batch, length, dtype=torch.long, device=model.device)
-    heads = config.num_attention_heads
-    past = torch.randn(batch, heads, length - 1, config.hidden_size // heads, device=model.device)
-
-    def measure() -> float:
-        watch, cache = Stopwatch(model.device), DynamicCache(config=config)
-        for layer in range(config.num_hidden_layers):
-            cache.update(past, past, layer)
-        budget = {"max_new_tokens": tokens + 1, "eos_token_id": None, "pad_token_id": None}
-        model.generate(mask[:, -1:], attention_mask=mask, cache=cache, streamer=watch, **budget, **options)
-        return (watch.times[-1] - watch.times[1]) / tokens
-
-    return measure
-
-
-def report(title: str, measures: dict[str, Callable[[], float]], repeats: int) -> None:
-    """Each against the first."""
-    (first, reference), *others = interleaved(measures, repeats).items()
-    print(f"{title}, {repeats} rounds: {first} {1000 * median(reference):.1f} ms a token")
-    for name, seconds in others:
-        print(f"  {name}: {ratio(seconds, reference)}", flush=True)
+PROMPT_LENGTH = 512
+# Each pair is a batch size and the length of the prompt.
+SHAPES = ((1, PROMPT_LENGTH), (16, PROMPT_LENGTH), (1, 2048))
+ITERATIONS = (6, 1)
 
 
 def main() -> None:
-    # Many short turns: a shared machine's speed changes within a second.
-    arguments = arguments_parser(__doc__, repeats=121).parse_args()
-    ours, plain = attractor(arguments.device, max_position_embeddings=4096), baseline(arguments.device)
+    """Runs the benchmark."""
+    # There are many rounds of one token each, because a shared machine's speed changes within a second.
+    arguments = benchmark_parser(__doc__, repeats=121).parse_args()
+    prepare_process()
+    attractor = attractor_model(arguments.device, max_position_embeddings=4096)
+    baseline = baseline_model(arguments.device)
+
     if arguments.device.type == "cpu":
-        measure = seconds_a_token(ours, 1, 512)
-        measures = {"ours unsliced": unsliced(measure), "sliced": measure}
-        report(f"{torch.get_num_threads()} threads", measures, math.ceil(arguments.repeats / 4))
+        timer = decoding_timer(attractor, 1, PROMPT_LENGTH)
+        timers = {"unsliced": without_slicing(timer), "sliced": timer}
+        print_decoding_times(f"{torch.get_num_threads()} thread(s)", timers, math.ceil(arguments.repeats / 4))
+
     torch.set_num_threads(1)
-    for batch, length in SHAPES:
-        measures = {"baseline": seconds_a_token(plain, batch, length)}
-        for passes in (6, 1):
-            measure = seconds_a_token(ours, batch, length, solver_max_iter=passes)
-            measures[f"solver_max_iter={passes}"] = unsliced(measure)
-        rounds = math.ceil(arguments.repeats * 512 / (batch * length))
-        report(f"One thread, batch {batch}, {length}-token prompt", measures, rounds)
+    for batch_size, prompt_length in SHAPES:
+        timers = {"baseline": decoding_timer(baseline, batch_size, prompt_length)}
+        for iterations in ITERATIONS:
+            timer = decoding_timer(attractor, batch_size, prompt_length, solver_max_iter=iterations)
+            timers[f"solver_max_iter={iterations}"] = without_slicing(timer)
+        # A larger shape takes longer, so it gets fewer rounds.
+        rounds = math.ceil(arguments.repeats * PROMPT_LENGTH / (batch_size * prompt_length))
+        print_decoding_times(f"One thread, batch {batch_size}, {prompt_length}-token prompt", timers, rounds)
 
 
 if __name__ == "__main__":

@@ -1,41 +1,86 @@
-"""Why the loss of the paper's untrained grid network jumps from step to step on one puzzle, and what cures it."""
+"""Shows why the loss of the paper's untrained grid network jumps from step to step on one puzzle, and what cures it.
 
-from argparse import ArgumentParser
+    python benchmarks/grid_start.py
+
+With 8 layers the untrained map is chaotic: a tiny nudge to its state grows in one step, and all cells collapse to
+nearly the same vector. The table compares that network with one of 2 layers, and with one whose output projections
+start small.
+"""
+
+import argparse
 
 import torch
+from torch import Tensor
 
 from attractor_data.puzzles.generators import sudokus
 from attractor_hub.markdown import table
 from modeling_attractor import AttractorForGridReasoning, AttractorGridConfig
 
-_STEPS, _NUDGE = 6, 1e-6
-_HEADER = ("Layers", "`attractor_output_scale`", "Loss", "Last residual", "A nudge grows", "Shared by all cells")
+# Each pair is a number of layers and an `attractor_output_scale`.
+NETWORKS = ((2, 1), (8, 1), (8, 0.1))
+NUM_STEPS = 6
+NUDGE_SIZE = 1e-6
+HEADER = ("Layers", "`attractor_output_scale`", "Loss", "Last residual", "A nudge grows", "Shared by all cells")
 
 
 @torch.no_grad()
-def row(layers: int, scale: float, device: str) -> tuple[str, ...]:
+def measure_network(num_layers: int, output_scale: float, device: str) -> tuple[str, ...]:
+    """Runs an untrained network on one Sudoku for several steps, each of which starts from the last one's state.
+
+    Args:
+        num_layers: The number of layers.
+        output_scale: The configuration's `attractor_output_scale`.
+        device: The device to compute on.
+
+    Returns:
+        The network's row of the table.
+    """
     torch.manual_seed(0)
-    config = AttractorGridConfig.from_preset("sudoku-27m", num_hidden_layers=layers, attractor_output_scale=scale)
+    config = AttractorGridConfig.from_preset(
+        "sudoku-27m", num_hidden_layers=num_layers, attractor_output_scale=output_scale
+    )
     model = AttractorForGridReasoning(config).to(device).eval()
-    question, answer = (grid[None].to(device) for grid in next(sudokus(0)) if grid is not None)
-    outputs = [model(question, labels=answer)]
-    while len(outputs) < _STEPS:
-        outputs.append(model(question, labels=answer, state=outputs[-1].state))
-    before, after = outputs[0].state, outputs[1].state
-    nudged = model(question, state=before + _NUDGE * torch.randn_like(before)).state
-    growth = (nudged - after).square().mean().sqrt() / _NUDGE
-    cells = outputs[-1].state[0, -1].flatten(0, 1)
-    shared = cells.mean(0).square().sum() / cells.square().sum(1).mean()
-    losses = [output.loss.item() for output in outputs[1:]]
-    spread, residual = f"{min(losses):.3f} to {max(losses):.3f}", outputs[-1].solver_residual.item()
-    return str(layers), f"{scale:g}", spread, f"{residual:.2g}", f"{growth:,.1f} times", f"{shared:.1%}"
+    puzzle = next(sudokus(0))
+    assert puzzle.answer is not None
+    question = puzzle.question[None].to(device)
+    answer = puzzle.answer[None].to(device)
+
+    steps = [model(question, labels=answer)]
+    while len(steps) < NUM_STEPS:
+        steps.append(model(question, labels=answer, state=steps[-1].state))
+
+    # Take the second step again from a nudged state, and see how far from the first attempt it ends.
+    nudged_state = steps[0].state + NUDGE_SIZE * torch.randn_like(steps[0].state)
+    difference = model(question, state=nudged_state).state - steps[1].state
+    growth = difference.square().mean().sqrt() / NUDGE_SIZE
+
+    # The first step is left out, since it begins at the learned start and not at an earlier step's state.
+    losses = [step.loss.item() for step in steps[1:]]
+    return (
+        str(num_layers),
+        f"{output_scale:g}",
+        f"{min(losses):.3f} to {max(losses):.3f}",
+        f"{steps[-1].solver_residual.item():.2g}",
+        f"{growth:,.1f} times",
+        f"{_share_common_to_all_cells(steps[-1].state):.1%}",
+    )
+
+
+def _share_common_to_all_cells(state: Tensor) -> float:
+    """Returns the share of the cells' squared size that lies in their mean, which is 1 if all cells are equal."""
+    cell_vectors = state[0, -1].flatten(0, 1)  # These are the first puzzle's, from the last part of its state.
+    squared_size_of_mean = cell_vectors.mean(dim=0).square().sum()
+    mean_squared_size = cell_vectors.square().sum(dim=1).mean()
+    return float(squared_size_of_mean / mean_squared_size)
 
 
 def main() -> None:
-    parser = ArgumentParser(description=__doc__)
-    parser.add_argument("--device", default="cpu")
+    """Runs the benchmark."""
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--device", default="cpu", help="the device to compute on (default: cpu)")
     device = parser.parse_args().device
-    print(table(_HEADER, [row(layers, scale, device) for layers, scale in ((2, 1), (8, 1), (8, 0.1))]))
+    rows = [measure_network(num_layers, output_scale, device) for num_layers, output_scale in NETWORKS]
+    print(table(HEADER, rows))
 
 
 if __name__ == "__main__":

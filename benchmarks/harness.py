@@ -1,4 +1,8 @@
-"""What the benchmarks share: the two models, and timing that compares them within one run."""
+"""Provides the command line and the timing that the benchmarks share.
+
+The speed of a shared machine can change within a second. So a benchmark does not time one thing after another. The
+things that it compares take turns for several rounds, and it reports the median of their ratios within a round.
+"""
 
 import argparse
 import time
@@ -7,76 +11,116 @@ from statistics import median
 from typing import Any
 
 import torch
-from transformers import NanoChatConfig, NanoChatForCausalLM
 from transformers.utils import logging
 
 from attractor_hub.loading import checked_device
-from attractor_training.loop.hardware import keep_freed_memory
-from modeling_attractor import AttractorConfig, AttractorForCausalLM
+from attractor_training.loop.hardware import has_fast_bfloat16, keep_freed_memory
+
+# A timer does some work each time that it is called, and returns the seconds that the work took.
+Timer = Callable[[], float]
 
 
-def arguments_parser(description: str | None, repeats: int | None = 5) -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--device", type=checked_device, default=checked_device(None))
-    if repeats:
-        parser.add_argument("--repeats", type=int, default=repeats)
-    keep_freed_memory()
-    logging.disable_progress_bar()
-    torch.manual_seed(0)
+def benchmark_parser(description: str | None, repeats: int | None = None) -> argparse.ArgumentParser:
+    """Makes a parser with the flags that benchmarks share.
+
+    Args:
+        description: The text that `--help` begins with.
+        repeats: The default of `--repeats`. With None, the benchmark has no such flag.
+
+    Returns:
+        The parser, to which a benchmark can add its own arguments.
+    """
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument(
+        "--device",
+        type=checked_device,
+        default=checked_device(None),
+        help="the device to measure on, such as cpu or cuda (default: the best there is)",
+    )
+    if repeats is not None:
+        parser.add_argument("--repeats", type=int, default=repeats, help=f"the rounds to time (default: {repeats})")
     return parser
 
 
-def with_random_weights(model_class: Any, config: Any, device: torch.device) -> Any:
-    """Skips the real initialization, which is slow and leaves the backbone's output projections at zero."""
-    with torch.device("meta"):
-        shapes = {name: weight.shape for name, weight in model_class(config).named_parameters()}
-    weights = {
-        name: 0.02 * torch.randn(shape) if len(shape) > 1 else torch.ones(shape) for name, shape in shapes.items()
-    }
-    return model_class.from_pretrained(None, config=config, state_dict=weights).to(device)
-
-
-def attractor(device: torch.device, preset: str = "140m", **overrides: Any) -> AttractorForCausalLM:
-    """With no tolerance, so that random weights do not decide how long a solve takes."""
-    config = AttractorConfig.from_preset(preset, **{"solver_tol": 0, "solver_max_iter": 6} | overrides)
-    return with_random_weights(AttractorForCausalLM, config, device)
-
-
-def baseline(device: torch.device, preset: str = "140m") -> NanoChatForCausalLM:
-    """The same blocks and parameter count, with no solver."""
-    ours = AttractorConfig.from_preset(preset)
-    shared = ("vocab_size", "hidden_size", "intermediate_size", "num_attention_heads", "num_hidden_layers")
-    config = NanoChatConfig(
-        **{name: getattr(ours, name) for name in shared},
-        tie_word_embeddings=True,
-        final_logit_softcapping=None,
-        eos_token_id=None,
+def add_precision_flag(parser: argparse.ArgumentParser) -> None:
+    """Adds the flag `--precision` to `parser`. `uses_bfloat16` reads its value."""
+    parser.add_argument(
+        "--precision",
+        choices=("bfloat16", "float32"),
+        help="the precision to compute in (default: bfloat16 if the device supports it natively)",
     )
-    return with_random_weights(NanoChatForCausalLM, config, device)
 
 
-def clock(device: torch.device) -> float:
+def uses_bfloat16(arguments: argparse.Namespace) -> bool:
+    """Returns whether the parsed `arguments` ask for bfloat16, by `--precision` or else by the device."""
+    if arguments.precision is None:
+        return has_fast_bfloat16(arguments.device)
+    return arguments.precision == "bfloat16"
+
+
+def prepare_process() -> None:
+    """Seeds torch, hides progress bars, and sets up the memory allocator as the `attractor` command does."""
+    keep_freed_memory()
+    logging.disable_progress_bar()
+    torch.manual_seed(0)
+
+
+def read_clock(device: torch.device) -> float:
+    """Waits until `device` has finished its queued work, and returns the time in seconds."""
     if device.type != "cpu":
         torch.accelerator.synchronize(device)
     return time.perf_counter()
 
 
-def timed(action: Callable[[], Any], device: torch.device) -> Callable[[], float]:
-    def measure() -> float:
-        started = clock(device)
-        action()
-        return clock(device) - started
+def timer_for(work: Callable[[], Any], device: torch.device) -> Timer:
+    """Makes a timer from a function.
 
-    return measure
+    Args:
+        work: The function to time.
+        device: The device that the function computes on.
+
+    Returns:
+        A function that calls `work` once, and returns the seconds that it took.
+    """
+
+    def timer() -> float:
+        started = read_clock(device)
+        work()
+        return read_clock(device) - started
+
+    return timer
 
 
-def interleaved(measures: dict[str, Callable[[], float]], repeats: int, warm_up: bool = True) -> dict[str, list[float]]:
-    """Takes turns, so that a drift in the machine's speed reaches all alike."""
-    rounds = [{name: measure() for name, measure in measures.items()} for _ in range(warm_up + repeats)]
-    return {name: [taken[name] for taken in rounds[warm_up:]] for name in measures}
+def take_turns(timers: dict[str, Timer], repeats: int, warm_up: bool = True) -> dict[str, list[float]]:
+    """Calls several timers in turn, so that a drift in the machine's speed affects them all alike.
+
+    Args:
+        timers: The timers, by name.
+        repeats: The number of rounds.
+        warm_up: Whether to begin with one more round, whose times are discarded.
+
+    Returns:
+        The seconds of each round, by the name of the timer.
+    """
+    if warm_up:
+        for timer in timers.values():
+            timer()
+    seconds: dict[str, list[float]] = {name: [] for name in timers}
+    for _ in range(repeats):
+        for name, timer in timers.items():
+            seconds[name].append(timer())
+    return seconds
 
 
-def ratio(numerators: list[float], denominators: list[float]) -> str:
-    """The median of the rounds' ratios, and their range."""
-    ratios = [above / below for above, below in zip(numerators, denominators, strict=True)]
+def format_ratio(numerators: list[float], denominators: list[float]) -> str:
+    """Divides two timers' seconds round by round, and writes the median ratio and the range of the ratios.
+
+    Args:
+        numerators: The seconds of one timer in each round.
+        denominators: The seconds of the other timer in the same rounds.
+
+    Returns:
+        Text such as `"1.50 (1.13 to 2.07)"`.
+    """
+    ratios = [numerator / denominator for numerator, denominator in zip(numerators, denominators, strict=True)]
     return f"{median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"

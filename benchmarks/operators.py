@@ -1,46 +1,40 @@
-"""Operators dispatched for one decoded token, views aside, against the baseline. On a GPU each is a launch."""
+"""Counts the operators that one decoded token dispatches at 140m, against a plain Transformer of the same size.
 
-from collections import Counter
+    python benchmarks/operators.py
+
+On a GPU each operator is a kernel launch, and launches take most of a small model's time. Views are not counted.
+"""
+
 from typing import Any
 
-import torch
-from torch.utils._python_dispatch import TorchDispatchMode
+from harness import benchmark_parser, prepare_process
+from random_models import attractor_model, baseline_model
+from workloads import count_decoding_operators
 
-from harness import arguments_parser, attractor, baseline
-
-
-class Operators(TorchDispatchMode):
-    def __init__(self) -> None:
-        super().__init__()
-        self.counts = Counter[str]()
-
-    def __torch_dispatch__(self, operation: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if not (operation.is_view or "view" in operation.__name__):
-            self.counts[operation.__name__.partition(".")[0]] += 1
-        return operation(*args, **kwargs or {})
-
-
-@torch.no_grad()
-def counted(model: Any, **solver: Any) -> Counter[str]:
-    tokens = torch.randint(model.config.vocab_size, (1, 9), device=model.device)
-    cache = model(tokens[:, :-1], use_cache=True, **solver).cache
-    with Operators() as operators:
-        model(tokens[:, -1:], cache=cache, **solver)
-    return operators.counts
+# Each of these settings makes the stopping rule do more work than the one before.
+SOLVER_SETTINGS: dict[str, dict[str, Any]] = {
+    "no tolerance": {},
+    "the preset's tolerance": {"solver_tol": 3e-4},
+    "a tolerance below rounding": {"solver_tol": 1e-9},
+    "the same, tested from the first iteration": {"solver_tol": 1e-9, "solver_min_iter": 1},
+}
+NUM_LISTED_OPERATORS = 12
 
 
 def main() -> None:
-    device = arguments_parser(__doc__, repeats=None).parse_args().device
-    plain, ours = counted(baseline(device)).total(), attractor(device)
-    for name, solver in {
-        "no tolerance": {},
-        "the preset's tolerance": {"solver_tol": 3e-4},
-        "a tolerance below rounding": {"solver_tol": 1e-9},
-        "the same, tested from the first pass": {"solver_tol": 1e-9, "solver_min_iter": 1},
-    }.items():
-        counts = counted(ours, **solver)
-        print(f"6 passes, {name}: {counts.total()} ÷ {plain} = {counts.total() / plain:.2f}")
-    print(", ".join(f"{name} {count}" for name, count in counts.most_common(12)))
+    """Runs the benchmark."""
+    device = benchmark_parser(__doc__).parse_args().device
+    prepare_process()
+    baseline_total = count_decoding_operators(baseline_model(device)).total()
+    attractor = attractor_model(device)
+
+    for description, settings in SOLVER_SETTINGS.items():
+        counts = count_decoding_operators(attractor, **settings)
+        total = counts.total()
+        print(f"6 iterations, {description}: {total} ÷ {baseline_total} = {total / baseline_total:.2f}")
+
+    commonest = ", ".join(f"{name} {count}" for name, count in counts.most_common(NUM_LISTED_OPERATORS))
+    print(f"The commonest with the last setting: {commonest}")
 
 
 if __name__ == "__main__":

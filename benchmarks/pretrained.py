@@ -1,106 +1,182 @@
-"""What an attractor costs on a pretrained model: decoding against the backbone, and a frozen step against LoRA's."""
+"""Measures what an attractor costs on a pretrained model, in decoding and in a training step.
+
+    python benchmarks/pretrained.py --trained runs/mine
+
+Decoding is compared with the backbone alone. A training step on the frozen backbone is compared with a step of PEFT's
+LoRA that trains about as many weights.
+"""
 
 import copy
 from collections.abc import Callable
-from functools import partial
 from statistics import fmean, median
 from typing import Any
 
 import torch
 from peft import LoraConfig, get_peft_model
+from torch import Tensor, nn
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from attractor_hub.loading import load_language_model
 from attractor_training.loop.counters import allocated_peak
-from decode import Stopwatch, report, unsliced
-from harness import arguments_parser, interleaved, ratio, timed
+from harness import Timer, benchmark_parser, format_ratio, prepare_process, take_turns, timer_for
 from modeling_attractor import AttractorForCausalLM
 from modeling_attractor.losses import summed_cross_entropy
+from random_models import SIX_ITERATIONS
+from workloads import TokenStopwatch, print_decoding_times, without_slicing
 
-PROMPT = "The cell membrane separates the inside of the cell from its surroundings, and decides what may pass. " * 7
-NEW_TOKENS, BATCH = 4, (2, 512)
-SIX_PASSES = {"solver_tol": 0, "solver_max_iter": 6}
+SENTENCE = "The cell membrane separates the inside of the cell from its surroundings, and decides what may pass. "
+PROMPT = 7 * SENTENCE + "Proteins"
+NUM_DECODED_TOKENS = 4
+# A round of decoding is much shorter than a training step, so decoding gets this many times the rounds.
+DECODING_ROUNDS_MULTIPLE = 6
+BATCH_ROWS = 2
+BATCH_LENGTH = 512
 
 
-def seconds_a_token(model: Any, ids: torch.Tensor, **solver: Any) -> Callable[[], float]:
+def decoding_timer_after(prompt_ids: Tensor, model: Any, **solver_settings: Any) -> Timer:
+    """Makes a timer of the seconds that `generate` takes for each token after a real prompt.
+
+    The prompt is real because a trained model's iterations depend on the text.
+
+    Args:
+        prompt_ids: The token ids of the prompt, of shape (1, length).
+        model: The language model.
+        **solver_settings: Arguments of `generate`, such as `solver_tol`.
+
+    Returns:
+        The timer.
+    """
     with torch.no_grad():
-        past = model(ids[:, :-1], **solver).cache
+        prompt_cache = model(prompt_ids[:, :-1], **solver_settings).cache
 
-    def measure() -> float:
-        watch, budget = Stopwatch(model.device), {"max_new_tokens": NEW_TOKENS + 1, "eos_token_id": None}
+    def timer() -> float:
+        stopwatch = TokenStopwatch(model.device)
         model.generate(
-            ids, attention_mask=torch.ones_like(ids), cache=copy.deepcopy(past), streamer=watch, **budget, **solver
+            prompt_ids,
+            attention_mask=torch.ones_like(prompt_ids),
+            cache=copy.deepcopy(prompt_cache),
+            streamer=stopwatch,
+            max_new_tokens=NUM_DECODED_TOKENS + 1,  # The first new token only starts the stopwatch.
+            eos_token_id=None,
+            **solver_settings,
         )
-        return (watch.times[-1] - watch.times[1]) / NEW_TOKENS
+        return stopwatch.seconds_after_first_token() / NUM_DECODED_TOKENS
 
-    return measure
+    return timer
 
 
-def decoding(backbone: Any, ours: Any, trained: str | None, repeats: int) -> None:
+def compare_decoding(backbone: Any, attractor: Any, trained_folder: str | None, repeats: int) -> None:
+    """Prints the time for a token with an attractor, as a ratio to the backbone's alone.
+
+    Args:
+        backbone: The pretrained model.
+        attractor: That model with an untrained attractor.
+        trained_folder: The folder of a trained model to time as well, at its own tolerance, or None.
+        repeats: The number of rounds.
+    """
     tokenizer = AutoTokenizer.from_pretrained(backbone.name_or_path)
-    ids = tokenizer(PROMPT + "Proteins", return_tensors="pt").input_ids.to(backbone.device)
-    measures = {
-        "backbone": seconds_a_token(backbone, ids),
-        "6 passes": unsliced(seconds_a_token(ours, ids, **SIX_PASSES)),
-        "6 passes, sliced over the cores": seconds_a_token(ours, ids, **SIX_PASSES),
+    prompt_ids = tokenizer(PROMPT, return_tensors="pt").input_ids.to(backbone.device)
+    attractor_timer = decoding_timer_after(prompt_ids, attractor, **SIX_ITERATIONS)
+    timers = {
+        "backbone": decoding_timer_after(prompt_ids, backbone),
+        "6 iterations": without_slicing(attractor_timer),
+        "6 iterations, sliced over the cores": attractor_timer,
     }
-    if trained:
-        model = load_language_model(trained, backbone.device)[0].float()
-        for weight in model.parameters():  # out of the file's mapping, as the backbone's are
-            weight.data = weight.data.clone()
-        passes = model.generate(ids, max_new_tokens=NEW_TOKENS + 1, return_dict_in_generate=True).solver_iterations
-        measures[f"trained, {fmean(passes[0, 1:].tolist()):.1f} passes"] = unsliced(seconds_a_token(model, ids))
-    report(f"{torch.get_num_threads()} thread(s), {ids.shape[1]}-token prompt", measures, repeats)
+    if trained_folder:
+        trained = _load_into_memory(trained_folder, backbone.device)
+        outputs = trained.generate(prompt_ids, max_new_tokens=NUM_DECODED_TOKENS + 1, return_dict_in_generate=True)
+        iterations = fmean(outputs.solver_iterations[0, 1:].tolist())
+        timers[f"trained, {iterations:.1f} iterations"] = without_slicing(decoding_timer_after(prompt_ids, trained))
+    print_decoding_times(f"{torch.get_num_threads()} thread(s), {prompt_ids.shape[1]}-token prompt", timers, repeats)
 
 
-def with_lora(backbone: Any, weights: int) -> Any:
-    """With the rank that comes nearest to that many trained weights."""
-    linears = [module for module in backbone.base_model.modules() if isinstance(module, torch.nn.Linear)]
-    rank = round(weights / sum(module.in_features + module.out_features for module in linears))
-    return get_peft_model(copy.deepcopy(backbone), LoraConfig(r=rank, target_modules="all-linear")).get_base_model()
+def _load_into_memory(folder: str, device: torch.device) -> Any:
+    """Loads a model in float32, and copies its weights out of the mapped file, as the backbone's are."""
+    model, _ = load_language_model(folder, device)
+    model = model.float()
+    for weight in model.parameters():
+        weight.data = weight.data.clone()
+    return model
 
 
-def training(backbone: Any, ours: Any, repeats: int) -> None:
-    lora = with_lora(backbone, ours.num_parameters(only_trainable=True)).train()
-    ids, targets = torch.randint(backbone.config.vocab_size, (2, *BATCH), device=backbone.device)
+def _with_lora(backbone: Any, num_trained_weights: int) -> Any:
+    """Returns a copy of the backbone with LoRA, of the rank that comes nearest to a number of trained weights."""
+    linear_layers = [module for module in backbone.base_model.modules() if isinstance(module, nn.Linear)]
+    weights_per_rank = sum(layer.in_features + layer.out_features for layer in linear_layers)
+    config = LoraConfig(r=round(num_trained_weights / weights_per_rank), target_modules="all-linear")
+    return get_peft_model(copy.deepcopy(backbone), config).get_base_model()
 
-    def lora_loss() -> torch.Tensor:
-        return summed_cross_entropy(lora.base_model(ids, use_cache=False)[0], lora.lm_head.weight, targets)
 
-    def our_loss() -> torch.Tensor:
-        return ours(ids, shift_labels=targets, skip_logits=True, num_items_in_batch=1, **SIX_PASSES).loss
+def _training_step(model: Any, compute_loss: Callable[[], Tensor]) -> Callable[[], None]:
+    """Returns a function that takes one step of AdamW on the model's trainable weights."""
+    model.train()
+    trainable_weights = [weight for weight in model.parameters() if weight.requires_grad]
+    optimizer = torch.optim.AdamW(trainable_weights, lr=1e-4, fused=True)
 
-    def step(loss: Callable[[], torch.Tensor], optimizer: torch.optim.Optimizer) -> None:
-        loss().backward()
+    def step() -> None:
+        compute_loss().backward()
         optimizer.step()
         optimizer.zero_grad()
 
-    steps, peaks = {}, {}
-    for name, model, loss in (("LoRA", lora, lora_loss), ("ours", ours.train(), our_loss)):
-        optimizer = torch.optim.AdamW(
-            [weight for weight in model.parameters() if weight.requires_grad], 1e-4, fused=True
-        )
-        steps[name] = partial(step, loss, optimizer)
-        peaks[name] = sum(weight.nbytes for weight in model.parameters()) + allocated_peak(steps[name], model.device)
-        print(f"{name}: {model.num_parameters(only_trainable=True):,} trained weights, peak {peaks[name] / 1e9:.2f} GB")
-    times = interleaved({name: timed(each, backbone.device) for name, each in steps.items()}, repeats, warm_up=False)
-    print(f"LoRA's step on {BATCH[0]} x {BATCH[1]} tokens: {median(times['LoRA']):.1f} s")
-    print(f"A frozen step ÷ LoRA's: {ratio(times['ours'], times['LoRA'])}")
-    print(f"Its peak memory, weights included ÷ LoRA's: {peaks['ours'] / peaks['LoRA']:.2f}")
+    return step
+
+
+def compare_training(backbone: Any, attractor: Any, repeats: int) -> None:
+    """Prints the time and the peak memory of the attractor's training step, as ratios to LoRA's.
+
+    Args:
+        backbone: The pretrained model.
+        attractor: That model, frozen, with an untrained attractor.
+        repeats: The number of rounds.
+    """
+    device = backbone.device
+    lora = _with_lora(backbone, attractor.num_parameters(only_trainable=True))
+    input_ids, targets = torch.randint(backbone.config.vocab_size, (2, BATCH_ROWS, BATCH_LENGTH), device=device)
+
+    # Both models use the same chunked loss, so that neither holds the logits of a whole batch.
+    def lora_loss() -> Tensor:
+        hidden_states = lora.base_model(input_ids, use_cache=False)[0]
+        return summed_cross_entropy(hidden_states, lora.lm_head.weight, targets)
+
+    def attractor_loss() -> Tensor:
+        return attractor(input_ids, shift_labels=targets, skip_logits=True, num_items_in_batch=1, **SIX_ITERATIONS).loss
+
+    timers = {}
+    peak_bytes = {}
+    for name, model, compute_loss in (("LoRA", lora, lora_loss), ("attractor", attractor, attractor_loss)):
+        step = _training_step(model, compute_loss)
+        timers[name] = timer_for(step, device)
+        weight_bytes = sum(weight.nbytes for weight in model.parameters())
+        peak_bytes[name] = weight_bytes + allocated_peak(step, device)
+        num_trained = model.num_parameters(only_trainable=True)
+        print(f"{name}: {num_trained:,} trained weights, peak {peak_bytes[name] / 1e9:.2f} GB")
+
+    seconds = take_turns(timers, repeats, warm_up=False)  # Measuring the memory has warmed both up.
+    print(f"LoRA's step on {BATCH_ROWS} x {BATCH_LENGTH} tokens: {median(seconds['LoRA']):.1f} s")
+    print(f"A frozen step ÷ LoRA's: {format_ratio(seconds['attractor'], seconds['LoRA'])}")
+    print(f"Its peak memory, weights included ÷ LoRA's: {peak_bytes['attractor'] / peak_bytes['LoRA']:.2f}")
 
 
 def main() -> None:
-    parser = arguments_parser(__doc__, repeats=7)
-    parser.add_argument("--backbone", default="HuggingFaceTB/SmolLM2-135M")
+    """Runs the benchmark."""
+    parser = benchmark_parser(__doc__, repeats=7)
+    parser.add_argument(
+        "--backbone", default="HuggingFaceTB/SmolLM2-135M", help="the pretrained model (default: %(default)s)"
+    )
     parser.add_argument("--trained", metavar="DIR", help="a run of `pretrained` on a backbone of the same shape")
     arguments = parser.parse_args()
+    prepare_process()
+
     backbone = AutoModelForCausalLM.from_pretrained(arguments.backbone, dtype="float32").to(arguments.device)
-    ours = AttractorForCausalLM.from_backbone(backbone.requires_grad_(False))
-    with torch.no_grad():  # so that no mix is singular, and no product is of zeros
-        for weight in ours.get_submodule("model.attractor").parameters():
+    backbone.requires_grad_(False)
+    attractor = AttractorForCausalLM.from_backbone(backbone)
+    # A new attractor adds exactly nothing. With a little noise, the solver meets no singular system and no zeros.
+    with torch.no_grad():
+        for weight in attractor.get_submodule("model.attractor").parameters():
             weight.add_(0.01 * torch.randn_like(weight))
-    decoding(backbone, ours, arguments.trained, 6 * arguments.repeats)
-    training(backbone, ours, arguments.repeats)
+
+    compare_decoding(backbone, attractor, arguments.trained, DECODING_ROUNDS_MULTIPLE * arguments.repeats)
+    compare_training(backbone, attractor, arguments.repeats)
 
 
 if __name__ == "__main__":

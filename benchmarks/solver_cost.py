@@ -1,4 +1,9 @@
-"""The share of a solve's time that goes to the solver's own arithmetic, and not to the map."""
+"""Measures the share of a solve's time that goes to the solver's own arithmetic, and not to the attractor's layers.
+
+    python benchmarks/solver_cost.py --repeats 9
+
+It times a solve of a whole prompt at 140m, and a solve of one token after that prompt is in the cache.
+"""
 
 from collections.abc import Callable
 from statistics import median
@@ -7,45 +12,71 @@ from unittest.mock import patch
 
 import torch
 
-from harness import arguments_parser, attractor, clock
+from harness import benchmark_parser, prepare_process, read_clock
+from random_models import attractor_model
+
+PROMPT_LENGTH = 512
+# This tolerance is never met, so every iteration also pays for the stopping rule.
+UNREACHABLE_TOLERANCE = {"solver_tol": 1e-30, "solver_min_iter": 1}
 
 
-def spent_in(owner: Any, method: str, device: torch.device, total: list[float]) -> Any:
-    """A patch that adds the method's time to `total[0]`."""
-    original = getattr(owner, method)
+class TimedFunction:
+    """This wrapper of a function adds up the time of its calls.
 
-    def measured(*args: Any, **kwargs: Any) -> Any:
-        started = clock(device)
-        result = original(*args, **kwargs)
-        total[0] += clock(device) - started
+    Args:
+        function: The function.
+        device: The device that the function computes on.
+
+    Attributes:
+        seconds: The time of all calls so far.
+    """
+
+    def __init__(self, function: Callable[..., Any], device: torch.device) -> None:
+        self.function = function
+        self.device = device
+        self.seconds = 0.0
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        started = read_clock(self.device)
+        result = self.function(*args, **kwargs)
+        self.seconds += read_clock(self.device) - started
         return result
 
-    return patch.object(owner, method, measured)
 
+def solver_share(model: Any, work: Callable[[], Any]) -> float:
+    """Measures how much of a solve is spent outside the map that it iterates.
 
-def own_share(model: Any, action: Callable[[], Any]) -> float:
-    """The share of the solve that is spent outside the map."""
-    solving, mapping, module = [0.0], [0.0], model.model.attractor
-    with spent_in(module, "forward", model.device, solving), spent_in(module, "map", model.device, mapping):
-        action()
-    return 1 - mapping[0] / solving[0]
+    Args:
+        model: An Attractor language model.
+        work: A function that runs the model.
+
+    Returns:
+        The share of the solve's time, from 0 to 1.
+    """
+    attractor = model.model.attractor
+    timed_solve = TimedFunction(attractor.forward, model.device)
+    timed_map = TimedFunction(attractor.map, model.device)
+    with patch.object(attractor, "forward", timed_solve), patch.object(attractor, "map", timed_map):
+        work()
+    return 1 - timed_map.seconds / timed_solve.seconds
 
 
 @torch.no_grad()
 def main() -> None:
-    arguments = arguments_parser(__doc__).parse_args()
-    device, repeats = arguments.device, arguments.repeats
+    """Runs the benchmark."""
+    arguments = benchmark_parser(__doc__, repeats=5).parse_args()
+    prepare_process()
+    model = attractor_model(arguments.device)
+    prompt = torch.randint(model.config.vocab_size, (1, PROMPT_LENGTH), device=arguments.device)
+    cache = model(prompt, logits_to_keep=1).cache
 
-    wide = attractor(device)
-    prompt = torch.randint(wide.config.vocab_size, (1, 512), device=device)
-    cache = wide(prompt, logits_to_keep=1).cache
-    # A tolerance that is never met, so that the stopping rule is paid for too.
-    budget = {"solver_tol": 1e-30, "solver_min_iter": 1}
-    for name, action in (
-        ("512 tokens", lambda: wide.model(prompt, use_cache=False, **budget)),
-        ("one cached token", lambda: wide.model(prompt[:, :1], cache=cache, **budget)),
-    ):
-        print(f"140m, {name}: the solver's own share is {median(own_share(wide, action) for _ in range(repeats)):.1%}")
+    workloads = {
+        f"{PROMPT_LENGTH} tokens": lambda: model.model(prompt, use_cache=False, **UNREACHABLE_TOLERANCE),
+        "one cached token": lambda: model.model(prompt[:, :1], cache=cache, **UNREACHABLE_TOLERANCE),
+    }
+    for description, work in workloads.items():
+        share = median(solver_share(model, work) for _ in range(arguments.repeats))
+        print(f"140m, {description}: the solver's own share is {share:.1%}")
 
 
 if __name__ == "__main__":

@@ -1,54 +1,64 @@
-"""Time of a forward and backward pass at 6 iterations, against the baseline."""
+"""Measures a forward and backward pass at 140m and 6 iterations, against a plain Transformer of the same size.
 
-from argparse import ArgumentParser, Namespace
+    python benchmarks/training_step.py --precision bfloat16
+
+The two models take turns on the same random tokens. The optimizer's step is not included.
+"""
+
 from contextlib import nullcontext
 from statistics import median
-from typing import Any
 
 import torch
 
 from attractor_training.loop.description import compile_layers
-from attractor_training.loop.hardware import has_fast_bfloat16
-from harness import arguments_parser, attractor, baseline, interleaved, ratio, timed
+from harness import (
+    add_precision_flag,
+    benchmark_parser,
+    format_ratio,
+    prepare_process,
+    take_turns,
+    timer_for,
+    uses_bfloat16,
+)
 from modeling_attractor.private_apis import compiler_settings
-
-
-def forward_and_backward(model: Any, tokens: torch.Tensor, bfloat16: bool, **options: Any) -> None:
-    with torch.autocast(model.device.type, torch.bfloat16, enabled=bfloat16):
-        loss = model.train()(tokens, labels=tokens, use_cache=False, **options).loss
-    loss.backward()
-    model.zero_grad()
-
-
-def add_precision(parser: ArgumentParser) -> None:
-    parser.add_argument("--precision", choices=("bfloat16", "float32"), help="default: bfloat16 where it is native")
-
-
-def uses_bfloat16(arguments: Namespace) -> bool:
-    return arguments.precision == "bfloat16" if arguments.precision else has_fast_bfloat16(arguments.device)
+from random_models import attractor_model, baseline_model
+from workloads import forward_and_backward
 
 
 def main() -> None:
-    parser = arguments_parser(__doc__, repeats=31)  # on a shared machine, fewer leave the ratio unsettled
-    add_precision(parser)
+    """Runs the benchmark."""
+    # On a shared machine, fewer rounds leave the ratio unsettled.
+    parser = benchmark_parser(__doc__, repeats=31)
+    add_precision_flag(parser)
     parser.add_argument("--compile", action="store_true", help="compile both models' layers, as --torch_compile does")
-    parser.add_argument("--shape", type=int, nargs=2, default=(2, 512), metavar=("ROWS", "TOKENS"))
+    parser.add_argument(
+        "--shape", type=int, nargs=2, default=(2, 512), metavar=("ROWS", "TOKENS"), help="the batch (default: 2 512)"
+    )
     arguments = parser.parse_args()
-    device, bfloat16 = arguments.device, uses_bfloat16(arguments)
-    ours, plain = attractor(device), baseline(device)
+    prepare_process()
+    device = arguments.device
+    bfloat16 = uses_bfloat16(arguments)
+    num_rows, length = arguments.shape
+
+    attractor = attractor_model(device)
+    baseline = baseline_model(device)
     if arguments.compile:
-        assert ours.model.attractor is not None
-        compile_layers([*ours.model.layers, *ours.model.attractor.layers, *plain.model.layers])
-    tokens = torch.randint(ours.config.vocab_size, tuple(arguments.shape), device=device)
-    measures = {
-        "baseline": timed(lambda: forward_and_backward(plain, tokens, bfloat16), device),
-        "ours": timed(lambda: forward_and_backward(ours, tokens, bfloat16, skip_logits=True), device),
+        assert attractor.model.attractor is not None
+        compile_layers([*attractor.model.layers, *attractor.model.attractor.layers, *baseline.model.layers])
+
+    tokens = torch.randint(attractor.config.vocab_size, (num_rows, length), device=device)
+    timers = {
+        "baseline": timer_for(lambda: forward_and_backward(baseline, tokens, bfloat16), device),
+        # With `skip_logits`, the loss is computed in chunks, as it is in training.
+        "attractor": timer_for(lambda: forward_and_backward(attractor, tokens, bfloat16, skip_logits=True), device),
     }
     with compiler_settings() if arguments.compile else nullcontext():
-        times = interleaved(measures, arguments.repeats)
-    print(f"{len(tokens)} x {tokens.shape[1]} tokens, {'bfloat16 autocast' if bfloat16 else 'float32'}")
-    print(f"baseline {median(times['baseline']):.3g} s, ours {median(times['ours']):.3g} s")
-    print(f"ours ÷ baseline: {ratio(times['ours'], times['baseline'])}")
+        seconds = take_turns(timers, arguments.repeats)
+
+    precision = "bfloat16 autocast" if bfloat16 else "float32"
+    print(f"{num_rows} x {length} tokens, {precision}")
+    print(f"baseline {median(seconds['baseline']):.3g} s, attractor {median(seconds['attractor']):.3g} s")
+    print(f"attractor ÷ baseline: {format_ratio(seconds['attractor'], seconds['baseline'])}")
 
 
 if __name__ == "__main__":

@@ -1,0 +1,65 @@
+"""Builds the two models that most benchmarks compare: an Attractor model, and a plain Transformer of the same size.
+
+Their weights are random, since the time and the memory of a fixed number of iterations do not depend on the weights.
+"""
+
+from typing import Any
+
+import torch
+from transformers import NanoChatConfig, NanoChatForCausalLM
+
+from modeling_attractor import AttractorConfig, AttractorForCausalLM
+
+DEFAULT_PRESET = "140m"
+# With no tolerance, the solver makes exactly this many iterations, whatever the weights are.
+SIX_ITERATIONS: dict[str, Any] = {"solver_tol": 0, "solver_max_iter": 6}
+
+
+def attractor_model(device: torch.device, preset: str = DEFAULT_PRESET, **config_fields: Any) -> AttractorForCausalLM:
+    """Builds an Attractor model that makes six iterations for every token.
+
+    Args:
+        device: The device to put the model on.
+        preset: The name of the configuration.
+        **config_fields: Fields to change in that configuration.
+
+    Returns:
+        The model, in evaluation mode.
+    """
+    config = AttractorConfig.from_preset(preset, **SIX_ITERATIONS | config_fields)
+    return _with_random_weights(AttractorForCausalLM, config, device)
+
+
+def baseline_model(device: torch.device, preset: str = DEFAULT_PRESET) -> NanoChatForCausalLM:
+    """Builds a Transformer from transformers that has the blocks and the parameter count of an Attractor model.
+
+    Args:
+        device: The device to put the model on.
+        preset: The name of the Attractor model's configuration.
+
+    Returns:
+        The model, in evaluation mode.
+    """
+    attractor_config = AttractorConfig.from_preset(preset)
+    config = NanoChatConfig(
+        vocab_size=attractor_config.vocab_size,
+        hidden_size=attractor_config.hidden_size,
+        intermediate_size=attractor_config.intermediate_size,
+        num_attention_heads=attractor_config.num_attention_heads,
+        num_hidden_layers=attractor_config.num_hidden_layers,
+        tie_word_embeddings=True,
+        final_logit_softcapping=None,
+        eos_token_id=None,
+    )
+    return _with_random_weights(NanoChatForCausalLM, config, device)
+
+
+def _with_random_weights(model_class: Any, config: Any, device: torch.device) -> Any:
+    """Builds a model without its real initialization, which is slow and leaves some projections at zero."""
+    with torch.device("meta"):
+        empty_model = model_class(config)
+    weights = {}
+    for name, weight in empty_model.named_parameters():
+        is_matrix = weight.ndim > 1
+        weights[name] = 0.02 * torch.randn(weight.shape) if is_matrix else torch.ones(weight.shape)
+    return model_class.from_pretrained(None, config=config, state_dict=weights).to(device)
