@@ -5,8 +5,11 @@ import yaml
 from hypothesis import given
 from hypothesis import strategies as st
 
-from attractor_training.recipes.loading import SHIPPED, load_recipe, resolved
+from attractor_training.recipes.loading import load_recipe
 from attractor_training.recipes.plan import plan
+from attractor_training.recipes.schema import GridRecipe, PretrainedRecipe, SequenceRecipe, StoryRecipe, TextRecipe
+from attractor_training.recipes.shipped import SHIPPED_RECIPES
+from attractor_training.recipes.storing import resolved_fields
 from helpers import ROOT
 
 # The paper's appendix, for 140M, 370M and 770M.
@@ -43,15 +46,15 @@ AT_EVERY_SIZE = {
 @pytest.mark.parametrize(("column", "name"), list(enumerate(["140m", "370m", "770m"])))
 def test_the_papers_recipes_hold_its_appendix(column, name):
     expected = AT_EVERY_SIZE | {field: values[column] for field, values in APPENDIX.items()}
-    values = resolved(load_recipe(name))
+    values = resolved_fields(load_recipe(name))
     assert {field: values[field] for field in expected} == expected
 
 
-@pytest.mark.parametrize("name", SHIPPED)
+@pytest.mark.parametrize("name", SHIPPED_RECIPES)
 def test_a_resolved_recipe_reads_back_as_itself(name, tmp_path, trained_folder):
-    values = resolved(load_recipe(name, **{"init_from": trained_folder} if name == "finetune" else {}))
+    values = resolved_fields(load_recipe(name, **{"init_from": trained_folder} if name == "finetune" else {}))
     (tmp_path / "r.yaml").write_text(yaml.safe_dump(values))
-    assert resolved(load_recipe(tmp_path / "r.yaml")) == values
+    assert resolved_fields(load_recipe(tmp_path / "r.yaml")) == values
 
 
 @given(rate=st.floats(0, 10), steps=st.integers(1, 10**12), style=st.sampled_from(["{}", "{:_}", " {} "]))
@@ -81,6 +84,16 @@ def test_a_recipe_reads_as_people_write_it(tmp_path, encoding):
         ("format_version: 2", "Upgrade"),
         ("extends: 140", "Did you mean '140m'"),
         ("cooldown_ratio: 2", "too large"),
+        ("learning_rate: .inf", "r.yaml: learning_rate must be a finite number"),
+        ("eval_steps: often", "must be a whole number or 'auto', but is 'often'"),
+        ("fsdp: maybe", "must be true or false"),
+        ("max_steps: true", "whole number"),
+        ("data: [a.txt]", "must be text"),
+        ("layer_types: []", "must be a list"),
+        ("extra_losses: mine", "names with weights"),
+        ("task: chess", "task must be 'text', 'pretrained', 'sequences', 'liars' or 'puzzles'"),
+        ("task: text\npreset: sudoku-cpu", "sudoku-cpu is for the task puzzles"),
+        ("extends: [tiny, nothing]", "but is 'nothing'"),
         ("push_to_hub: true", "hub_model_id"),
         ("hub_model_id: me/model", "do nothing without"),
     ],
@@ -96,6 +109,7 @@ def test_a_bad_recipe_is_refused_with_its_cause(tmp_path, text, message):
     [
         (["140"], "Did you mean '140m'"),
         (["tiny", "--solver_toll", "1"], "Did you mean 'solver_tol'"),
+        (["tiny", "--max_steps", "0"], "error: --max_steps must be 1 or more, but is 0.\n"),
         (["tiny", "--solver", "newton"], "Unknown solver"),
         (["tiny", "--solver_max_iter", "-1"], "0 or more"),
         (["tiny", "--batch_tokens", "1000"], "must be a multiple of sequence_length"),
@@ -113,6 +127,44 @@ def test_a_recipe_takes_what_it_leaves_out_from_the_one_it_extends(tmp_path):
     recipe = load_recipe(tmp_path / "r.yaml")
     assert (recipe.preset, recipe.learning_rate, recipe.muon_weight_decay) == ("parcae-770m", 0.006, 0.2)
     assert (recipe.seed, recipe.data, recipe.data_config) == (7, "other/set", None)
+
+
+def test_each_recipe_in_a_list_to_extend_is_laid_over_the_one_before(tmp_path):
+    (tmp_path / "r.yaml").write_text("extends: [140m, demo]\nseed: 7")
+    recipe = load_recipe(tmp_path / "r.yaml")
+    assert (recipe.preset, recipe.sequence_length, recipe.data_config, recipe.seed) == ("tiny", 2048, None, 7)
+
+
+@pytest.mark.parametrize(
+    ("text", "task", "recipe_class"),
+    [
+        ("task: text", "text", TextRecipe),
+        ("task: pretrained", "pretrained", PretrainedRecipe),
+        ("task: sequences", "sequences", SequenceRecipe),
+        ("task: liars", "liars", StoryRecipe),
+        ("task: puzzles", "puzzles", GridRecipe),
+        # Release 0.1 had these ways to say the same.
+        ("preset: parcae-tiny", "text", TextRecipe),
+        ("preset: pretrained", "pretrained", PretrainedRecipe),
+        ("preset: pretrained\ntask: sequences", "liars", StoryRecipe),
+        ("extends: liars\ntask: sequences", "liars", StoryRecipe),
+        ("preset: maze-cpu", "puzzles", GridRecipe),
+    ],
+)
+def test_the_task_chooses_the_recipe_class(tmp_path, text, task, recipe_class):
+    (tmp_path / "r.yaml").write_text(text)
+    recipe = load_recipe(tmp_path / "r.yaml")
+    assert type(recipe) is recipe_class and resolved_fields(recipe)["task"] == task
+
+
+def test_a_flag_says_what_it_drops_from_a_stored_recipe(attractor, tmp_path):
+    stored = resolved_fields(load_recipe("tiny", data="a.txt", encoding="cp1251"))
+    (tmp_path / "recipe.yaml").write_text(yaml.safe_dump(stored))
+    command = ["train", tmp_path / "recipe.yaml", "--dry_run", "--data", "b.txt"]
+    (warning,) = attractor(*command).err.splitlines()
+    assert "encoding: cp1251. It is dropped, because --data is given" in warning
+    assert not attractor(*command, "--encoding", "cp1251").err
+    assert not attractor("train", "140m", "--dry_run", "--data", "b.txt").err
 
 
 def test_other_data_drops_the_recipes_hub_configuration(corpus_file):

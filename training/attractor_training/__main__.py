@@ -1,4 +1,7 @@
-"""`accelerate launch -m attractor_training RECIPE ...`"""
+"""Runs `attractor train` as a module, which is the form that a launcher needs.
+
+accelerate launch -m attractor_training 140m --output_dir runs/140m
+"""
 
 import argparse
 import sys
@@ -10,7 +13,8 @@ from . import command
 
 
 def _parse_and_train() -> int:
-    parser = argparse.ArgumentParser(prog="python -m attractor_training", description="Train a model by a recipe.")
+    """Parses the process's arguments, trains, and returns the exit status."""
+    parser = argparse.ArgumentParser(prog="python -m attractor_training")
     command.add_arguments(parser)
     arguments, unparsed = parser.parse_known_args()
     check_model_paths(arguments)

@@ -1,1 +1,4 @@
-"""All that opens the recipes and runs that earlier releases stored. No other code knows of those releases."""
+"""Opens the recipes and the runs of earlier releases. No other code knows how those releases differed from this one.
+
+`recipes` brings a recipe's fields up to date, and `runs` does the same for the folder of a run that is resumed.
+"""

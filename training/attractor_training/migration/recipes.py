@@ -1,29 +1,63 @@
-"""Lets a run that release 0.1 began go on as it began, although the fine-tuning defaults have changed since."""
+"""Reads the recipes that users wrote, and that runs stored, for release 0.1 and the versions before it.
+
+Those recipes differ from today's in three ways, and this module has one function for each:
+
+- They name no task, or call the web of lies `sequences`. See `task_of`.
+- A stored one lacks `load_best_model_at_end`. See `migrate_stored_fields`.
+- The fine-tuning recipes had other defaults, so the same command meant another run. See `with_defaults_of`.
+
+No field has been removed since, so nothing that a stored recipe says is dropped.
+"""
 
 from dataclasses import replace
 from typing import Any
 
+from ..recipes.presets import CONFIG_CLASSES, TASKS_OF_CONFIG
 from ..recipes.schema import Recipe
 
-# Release 0.1 wrote every field into a run's recipe, and had no field of this name.
-_NEW_FIELD = "load_best_model_at_end"
-# Today's defaults of the fields that differ from 0.1's, in the recipes that start from a trained model.
-_TODAYS_DEFAULTS: dict[str, Any] = {
-    _NEW_FIELD: "auto",
+# The values that the fine-tuning recipes have today, in the fields where release 0.1 had others.
+_CHANGED_DEFAULTS: dict[str, Any] = {
+    "load_best_model_at_end": "auto",
     "early_stopping_patience": 5,
     "num_train_epochs": 1,
     "train_tokens": 10**9,
 }
 
 
-def migrated(fields: dict[str, Any]) -> dict[str, Any]:
-    """Returns a YAML file's fields in today's form. A run of release 0.1 ended with its last weights."""
-    was_stored_with_a_run = "format_version" in fields and "extends" not in fields
-    return {_NEW_FIELD: False} | fields if was_stored_with_a_run else fields
+def task_of(fields: dict[str, Any]) -> Any:
+    """Returns the task of a recipe, which may have been written before recipes named theirs.
+
+    Args:
+        fields: The recipe's values by field, with its overrides. They have not been validated.
+
+    Returns:
+        The value of `task` in today's terms. If the recipe has none, its preset decides among `"text"`, `"pretrained"`
+        and `"puzzles"`.
+    """
+    preset = str(fields.get("preset", Recipe.preset)).strip().lower()
+    if "task" in fields:
+        names_sequences = str(fields["task"]).strip().lower() == "sequences"
+        return "liars" if names_sequences and preset == "pretrained" else fields["task"]
+    if preset not in CONFIG_CLASSES:
+        return Recipe.task  # Loading goes on to refuse the preset.
+    # Only sequences and liars had to be named, and neither is the first task of its kind of model.
+    return TASKS_OF_CONFIG[CONFIG_CLASSES[preset]][0]
+
+
+def migrate_stored_fields(fields: dict[str, Any]) -> dict[str, Any]:
+    """Adds the fields that a run's stored recipe lacks, where today's default would change the run.
+
+    Args:
+        fields: The values in a run's `recipe.yaml`, by field.
+
+    Returns:
+        All of `fields`, and `load_best_model_at_end: false` if that is missing. Such a run ended with its last weights.
+    """
+    return {"load_best_model_at_end": False} | fields
 
 
 def with_defaults_of(stored: Recipe, given: Recipe) -> Recipe:
-    """Makes of `given` what its command meant to release 0.1, so that the command still resumes its run.
+    """Returns the recipe that a command meant to release 0.1, so that the same command still resumes its run.
 
     Args:
         stored: The recipe that release 0.1 stored with the run.
@@ -32,9 +66,8 @@ def with_defaults_of(stored: Recipe, given: Recipe) -> Recipe:
     Returns:
         `given`, with the stored value in each field that is at a changed default. Any other difference remains.
     """
-    earlier_values = {
-        name: getattr(stored, name)
-        for name, default in _TODAYS_DEFAULTS.items()
-        if hasattr(stored, name) and getattr(given, name, None) == default
-    }
+    earlier_values = {}
+    for name, todays_default in _CHANGED_DEFAULTS.items():
+        if hasattr(stored, name) and getattr(given, name, None) == todays_default:
+            earlier_values[name] = getattr(stored, name)
     return replace(given, **earlier_values)

@@ -1,48 +1,107 @@
-"""Estimates of a text run's hours, download and disk, for `--dry_run`. Nothing here reads the data."""
-
-from collections.abc import Iterator
-from typing import Any
+"""Estimates the hours, the download and the disk space of a run on text, for `--dry_run`. It reads no data."""
 
 from attractor_data.files.hub import is_hub_dataset
 from attractor_data.files.remote import MAX_CACHE_BYTES
 
-from .loading import BUILT_IN_DATA
 from .schema import PretrainedRecipe, TextRecipe
+from .sources import BUILT_IN_SOURCES
 
-_ASSUMED_FLOPS = 300e12  # a second: 30% of an H100's peak in bfloat16
-# FineWeb-Edu's sample of 10B tokens is 28.5 GB of parquet.
-_BYTES_A_TOKEN, _CHARACTERS_A_TOKEN = 2.85, 4.6
-_CHECKPOINT_BYTES_A_WEIGHT = 12  # at most: itself, and AdamW's two moments
-
-
-def duration(seconds: float) -> str:
-    unit, size = ("hours", 3600) if seconds >= 3600 else ("minutes", 60) if seconds >= 100 else ("seconds", 1)
-    return f"{seconds / size:,.{int(seconds < 10 * size)}f} {unit}"
-
-
-def _size(count: float) -> str:
-    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{max(1, count / 1e6):.0f} MB"
+# This is 30% of an H100's peak in bfloat16.
+_ASSUMED_FLOPS_PER_SECOND = 300e12
+# These are FineWeb-Edu's. Its sample of 10B tokens is 28.5 GB of parquet.
+_DOWNLOAD_BYTES_PER_TOKEN = 2.85
+_CHARACTERS_PER_TOKEN = 4.6
+_MODEL_BYTES_PER_WEIGHT = 4
+# A checkpoint has each trained weight and, at most, AdamW's two moments of it.
+_CHECKPOINT_BYTES_PER_WEIGHT = 12
 
 
-def cost_lines(recipe: TextRecipe, figures: dict[str, Any]) -> Iterator[str]:
-    """`figures` are `plan`'s."""
-    is_known = not recipe.num_train_epochs  # otherwise the data decides
-    if is_known:
-        time = duration(figures["flops"] / _ASSUMED_FLOPS / figures["processes"])
-        yield (
-            f"time          about {time} (estimated, if each device sustains {_ASSUMED_FLOPS / 1e12:.0f} TFLOP/s as "
-            "an H100 may; --measure times yours)"
+def format_duration(seconds: float) -> str:
+    """Writes a length of time in a unit that suits it.
+
+    Args:
+        seconds: The length of time.
+
+    Returns:
+        Text such as `4.5 hours` or `30 seconds`. A number below 10 has one decimal.
+    """
+    if seconds >= 3600:
+        amount = seconds / 3600
+        unit = "hours"
+    elif seconds >= 100:
+        amount = seconds / 60
+        unit = "minutes"
+    else:
+        amount = seconds
+        unit = "seconds"
+    decimals = 1 if amount < 10 else 0
+    return f"{amount:,.{decimals}f} {unit}"
+
+
+def _format_bytes(count: float) -> str:
+    """Writes a number of bytes in gigabytes, or in megabytes if it is less than one."""
+    if count >= 1e9:
+        return f"{count / 1e9:,.1f} GB"
+    return f"{max(1, count / 1e6):.0f} MB"
+
+
+def describe_costs(
+    recipe: TextRecipe, *, processes: int, tokens: int, flops: float, trained_parameters: int, frozen_parameters: int
+) -> dict[str, str]:
+    """Describes what a run costs besides memory.
+
+    Args:
+        recipe: A recipe for text. If it is counted in epochs, its time and the size of its download are unknown.
+        processes: The number of processes, each with one device.
+        tokens: The tokens of the whole run.
+        flops: The FLOPs of the whole run.
+        trained_parameters: The parameters that are trained.
+        frozen_parameters: The parameters that are not.
+
+    Returns:
+        A line of text under each of the labels `time`, `tokenizer`, `download` and `disk` that applies.
+    """
+    lines = {}
+    has_known_length = not recipe.num_train_epochs
+    if has_known_length:
+        time = format_duration(flops / _ASSUMED_FLOPS_PER_SECOND / processes)
+        speed = f"{_ASSUMED_FLOPS_PER_SECOND / 1e12:.0f} TFLOP/s"
+        lines["time"] = (
+            f"about {time} (estimated, if each device sustains {speed} as an H100 may; --measure times yours)"
         )
-    trains_tokenizer = not (recipe.tokenizer or recipe.init_from or isinstance(recipe, PretrainedRecipe))
-    if trains_tokenizer:
-        yield f"tokenizer     trained first, by one process, on up to {recipe.tokenizer_characters:,} characters"
+
+    tokens_read: float = tokens
+    if trains_tokenizer(recipe):
+        lines["tokenizer"] = f"trained first, by one process, on up to {recipe.tokenizer_characters:,} characters"
+        tokens_read += recipe.tokenizer_characters / _CHARACTERS_PER_TOKEN
+
     cache = "a staged copy of the data, unless that is parquet or token ids"
-    if recipe.data and recipe.data not in BUILT_IN_DATA and is_hub_dataset(recipe.data):
-        tokens = figures["tokens"] + trains_tokenizer * recipe.tokenizer_characters / _CHARACTERS_A_TOKEN
-        amount = f"about {_size(tokens * _BYTES_A_TOKEN)} (estimated, for text like FineWeb-Edu's)"
-        yield f"download      {amount if is_known else 'the whole split'}"
-        cache = f"up to {_size(MAX_CACHE_BYTES)} on each machine"
-    frozen = 0 if getattr(recipe, "save_only_trained", False) else figures["parameters"] - figures["trained_parameters"]
-    kept = recipe.save_total_limit + 1  # an old one goes only once the next is whole
-    needed = figures["trained_parameters"] * (kept * _CHECKPOINT_BYTES_A_WEIGHT + 4) + 4 * frozen
-    yield f"disk          up to {_size(needed)} for {kept} checkpoints and the model (estimated); in the cache, {cache}"
+    if recipe.data and recipe.data not in BUILT_IN_SOURCES and is_hub_dataset(recipe.data):
+        size = _format_bytes(tokens_read * _DOWNLOAD_BYTES_PER_TOKEN)
+        estimate = f"about {size} (estimated, for text like FineWeb-Edu's)"
+        lines["download"] = estimate if has_known_length else "the whole split"
+        cache = f"up to {_format_bytes(MAX_CACHE_BYTES)} on each machine"
+
+    lines["disk"] = f"{_describe_run_folder(recipe, trained_parameters, frozen_parameters)}; in the cache, {cache}"
+    return lines
+
+
+def trains_tokenizer(recipe: TextRecipe) -> bool:
+    """Tells whether a run trains a tokenizer first, because neither the recipe nor a saved model brings one."""
+    return not (recipe.tokenizer or recipe.init_from or isinstance(recipe, PretrainedRecipe))
+
+
+def _describe_run_folder(recipe: TextRecipe, trained_parameters: int, frozen_parameters: int) -> str:
+    """Says how large the run's folder can become."""
+    # An old checkpoint is removed only once the next one is complete.
+    checkpoints = recipe.save_total_limit + 1
+    leaves_backbone_out = isinstance(recipe, PretrainedRecipe) and recipe.save_only_trained
+    saved_parameters = trained_parameters if leaves_backbone_out else trained_parameters + frozen_parameters
+    checkpoint_bytes = checkpoints * trained_parameters * _CHECKPOINT_BYTES_PER_WEIGHT
+    model_bytes = saved_parameters * _MODEL_BYTES_PER_WEIGHT
+    return (
+        f"up to {_format_bytes(checkpoint_bytes + model_bytes)} for {checkpoints} checkpoints and the model (estimated)"
+    )
+
+
+duration = format_duration  # forward

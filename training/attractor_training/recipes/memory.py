@@ -1,6 +1,11 @@
-"""An estimate of a text run's memory on each device, and the micro-batch that fits."""
+"""Estimates the memory that a run on text needs on each device, and finds the micro-batch that fits.
+
+The estimate is arithmetic on a model without weights, so it works for a model of any size. It has a fixed part, for the
+weights and the optimizer, and a part for the activations of each row in a micro-batch.
+"""
 
 import logging
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -19,21 +24,44 @@ from .schema import PretrainedRecipe, TextRecipe
 
 logger = logging.getLogger(__name__)
 
-# Activations that one layer keeps for each token, in multiples of its width and of its MLP's width.
-_SAVED_WIDTHS, _SAVED_INNER_WIDTHS = 12, 1
-# The rest is left to the driver, to communication buffers and to fragmentation.
+_FLOAT32_BYTES = 4
+_BFLOAT16_BYTES = 2
+# A trained weight needs itself and its gradient in float32, and one moment under Muon or two under AdamW.
+_MUON_BYTES_PER_WEIGHT = 3 * _FLOAT32_BYTES
+_ADAM_BYTES_PER_WEIGHT = 4 * _FLOAT32_BYTES
+# For each token, a layer keeps about this many vectors of the model's width, and one of its MLP's width.
+_VECTORS_KEPT_PER_LAYER = 12
+# Under autocast those vectors take this much on average, since the norms and the residual stream stay in float32.
+_MIXED_PRECISION_BYTES = 3
+# The rest of a device's memory is left to the driver, to communication buffers and to fragmentation.
 _USABLE_SHARE = 0.85
 
 
-class Memory(NamedTuple):
-    fixed: int  # bytes
-    per_row: int
+class MemoryEstimate(NamedTuple):
+    """Holds the memory that a run needs on each device.
 
-    def at(self, rows: int) -> int:
-        return self.fixed + rows * self.per_row
+    Attributes:
+        fixed_bytes: What does not depend on the micro-batch: weights, gradients, optimizer state and logits.
+        bytes_per_row: The activations of one row.
+    """
+
+    fixed_bytes: int
+    bytes_per_row: int
+
+    def bytes_for(self, rows: int) -> int:
+        """Returns the bytes needed with a micro-batch of this many rows."""
+        return self.fixed_bytes + rows * self.bytes_per_row
 
 
 def weightless_model(recipe: TextRecipe) -> PreTrainedModel:
+    """Builds the model that a recipe trains on the meta device, where it has shapes but takes no memory.
+
+    Args:
+        recipe: A recipe for text.
+
+    Returns:
+        The model. Its frozen weights have `requires_grad=False`.
+    """
     config = model_config(recipe)
     if isinstance(recipe, PretrainedRecipe):
         return weightless_graft(recipe, config)
@@ -43,60 +71,120 @@ def weightless_model(recipe: TextRecipe) -> PreTrainedModel:
         return AutoModelForCausalLM.from_config(config)
 
 
-def estimate(recipe: TextRecipe, processes: int, mixed_precision: str) -> Memory:
-    model, half = weightless_model(recipe), mixed_precision == "bf16"
-    config, parameters = model.config, model.num_parameters(only_trainable=True)
-    kind = kind_of(config, recipe)
-    parts = kind.describe(model, recipe, kind.flops)
-    # Each weight has itself and its gradient in float32, and one moment under Muon or two under AdamW.
-    state = sum(
-        weight.numel() * (12 if optimizer == "muon" else 16)
-        for optimizer, groups in parameter_groups(model, parts, recipe).items()
-        for group in groups
-        for weight in group["params"]
-    )
-    state += sum(weight.nbytes for weight in model.parameters() if not weight.requires_grad)
-    if recipe.fsdp and processes > 1:
-        layers = [sum(weight.numel() for weight in layer.parameters()) for layer in parts.run_once]
-        gathered = model.num_parameters() - sum(layers) + 2 * max(layers, default=0)
-        state = state // (recipe.fsdp_group_size or processes) + 8 * gathered
-    elif processes > 1:
-        state += 4 * parameters  # DDP's buckets
-    head = model.lm_head.weight
-    output_layer = 4 * head.numel() * head.requires_grad + config.vocab_size * (
-        8 * chunk_rows("cuda", config.vocab_size)
-    )
+def estimate_memory(recipe: TextRecipe, processes: int, mixed_precision: str) -> MemoryEstimate:
+    """Estimates the memory that a run needs on each device.
 
-    width, inner = config.hidden_size, config.intermediate_size
-    # Under autocast the norms and the residual stream stay in float32, and the MLP does not.
-    layer = _SAVED_WIDTHS * width * (3 if half else 4) + _SAVED_INNER_WIDTHS * inner * (2 if half else 4)
-    token = kind.activation_bytes(recipe, layer, 4 * width if recipe.activation_checkpointing else layer)
-    return Memory(state + 2 * half * parameters + output_layer, token * batch_shape(recipe, config, processes)[1])
+    Args:
+        recipe: A recipe for text.
+        processes: The number of processes, each with one device.
+        mixed_precision: `"bf16"` or `"no"`.
+
+    Returns:
+        The fixed bytes, and the bytes for each row of a micro-batch.
+    """
+    model = weightless_model(recipe)
+    uses_bfloat16 = mixed_precision == "bf16"
+    fixed_bytes = _training_state_bytes(model, recipe, processes) + _output_layer_bytes(model)
+    if uses_bfloat16:
+        # Autocast keeps a bfloat16 copy of each trained weight.
+        fixed_bytes += _BFLOAT16_BYTES * model.num_parameters(only_trainable=True)
+    _, row_length = batch_shape(recipe, model.config, processes)
+    return MemoryEstimate(fixed_bytes, row_length * _activation_bytes_per_token(model, recipe, uses_bfloat16))
+
+
+def _training_state_bytes(model: PreTrainedModel, recipe: TextRecipe, processes: int) -> int:
+    """Returns the bytes of the weights, the gradients and the optimizer's state on one device."""
+    kind = kind_of(model.config, recipe)
+    description = kind.describe(model, recipe, kind.flops)
+    state_bytes = sum(weight.nbytes for weight in model.parameters() if not weight.requires_grad)
+    for optimizer, groups in parameter_groups(model, description, recipe).items():
+        bytes_per_weight = _MUON_BYTES_PER_WEIGHT if optimizer == "muon" else _ADAM_BYTES_PER_WEIGHT
+        for group in groups:
+            state_bytes += bytes_per_weight * sum(weight.numel() for weight in group["params"])
+
+    if processes == 1:
+        return state_bytes
+    if not recipe.fsdp:
+        # DistributedDataParallel copies the gradients into buckets.
+        return state_bytes + _FLOAT32_BYTES * model.num_parameters(only_trainable=True)
+    # Sharding gathers the backbone's layers two at a time, and all other weights at once, each with its gradient.
+    layer_sizes = [sum(weight.numel() for weight in layer.parameters()) for layer in description.run_once]
+    gathered_weights = model.num_parameters() - sum(layer_sizes) + 2 * max(layer_sizes, default=0)
+    shards = recipe.fsdp_group_size or processes
+    return state_bytes // shards + 2 * _FLOAT32_BYTES * gathered_weights
+
+
+def _output_layer_bytes(model: PreTrainedModel) -> int:
+    """Returns the bytes that the loss needs: one chunk of logits with its gradient, and the head's gradient."""
+    vocab_size = model.config.vocab_size
+    logit_bytes = 2 * _FLOAT32_BYTES * vocab_size * chunk_rows("cuda", vocab_size)
+    head = model.lm_head.weight
+    gradient_bytes = _FLOAT32_BYTES * head.numel() if head.requires_grad else 0
+    return logit_bytes + gradient_bytes
+
+
+def _activation_bytes_per_token(model: PreTrainedModel, recipe: TextRecipe, uses_bfloat16: bool) -> int:
+    """Returns the bytes that all layers keep of one token for the backward pass."""
+    config = model.config
+    hidden_bytes = _MIXED_PRECISION_BYTES if uses_bfloat16 else _FLOAT32_BYTES
+    mlp_bytes = _BFLOAT16_BYTES if uses_bfloat16 else _FLOAT32_BYTES
+    layer_bytes = _VECTORS_KEPT_PER_LAYER * config.hidden_size * hidden_bytes + config.intermediate_size * mlp_bytes
+    # A checkpointed layer keeps only its input.
+    backbone_layer_bytes = _FLOAT32_BYTES * config.hidden_size if recipe.activation_checkpointing else layer_bytes
+    return kind_of(config, recipe).activation_bytes(recipe, layer_bytes, backbone_layer_bytes)
 
 
 def device_gigabytes(recipe: TextRecipe, device: torch.device) -> float:
-    """What the micro-batch has to fit. 0 if it is to stay as it is."""
+    """Returns the memory that the micro-batch has to fit.
+
+    Args:
+        recipe: A recipe for text. If its `device_memory_gb` is `"auto"`, the device is asked for its free memory.
+        device: The device that will train.
+
+    Returns:
+        The memory in gigabytes, or 0 if the micro-batch is to stay as it is.
+    """
     if recipe.device_memory_gb != "auto":
         return recipe.device_memory_gb
+    if device.type == "cpu":
+        return 0
     if device.type == "mps":
         return torch.mps.recommended_max_memory() / 1e9
-    return 0 if device.type == "cpu" else torch.get_device_module(device).mem_get_info(device)[0] / 1e9
+    free_bytes, _ = torch.get_device_module(device).mem_get_info(device)
+    return free_bytes / 1e9
 
 
-def fitted(recipe: TextRecipe, processes: int, mixed_precision: str, gigabytes: float) -> TextRecipe:
-    """With the micro-batch lowered as far as needed. The global batch, and so the gradient, stay the same."""
+def fit_micro_batch(recipe: TextRecipe, processes: int, mixed_precision: str, gigabytes: float) -> TextRecipe:
+    """Lowers a recipe's micro-batch until its estimated memory fits. The global batch and the gradient stay the same.
+
+    Args:
+        recipe: A recipe for text.
+        processes: The number of processes, each with one device.
+        mixed_precision: `"bf16"` or `"no"`.
+        gigabytes: The memory of each device, or 0 to leave the recipe as it is.
+
+    Returns:
+        The recipe, with a lower `per_device_train_batch_size` if that is needed. It is never below 1.
+    """
     if not gigabytes:
         return recipe
-    memory = estimate(recipe, processes, mixed_precision)
-    fitting = int((_USABLE_SHARE * 1e9 * gigabytes - memory.fixed) // memory.per_row)
-    own_rows = -(-batch_shape(recipe, model_config(recipe), processes)[0] // processes)
-    if fitting >= min(own_rows, recipe.per_device_train_batch_size):
+    memory = estimate_memory(recipe, processes, mixed_precision)
+    rows_that_fit = int((_USABLE_SHARE * 1e9 * gigabytes - memory.fixed_bytes) // memory.bytes_per_row)
+    global_rows, _ = batch_shape(recipe, model_config(recipe), processes)
+    rows_per_process = math.ceil(global_rows / processes)
+    if rows_that_fit >= min(rows_per_process, recipe.per_device_train_batch_size):
         return recipe
-    if fitting < 1:
+    if rows_that_fit < 1:
         logger.warning(
             "By estimate even one row needs %.1f GB, which may not fit. Try --activation_checkpointing or --fsdp.",
-            memory.at(1) / 1e9,
+            memory.bytes_for(1) / 1e9,
         )
-    rows = -(-own_rows // -(-own_rows // max(1, fitting)))  # as few micro-batches, but even ones
+
+    # Take as few micro-batches as fit, and share the rows evenly among them.
+    micro_batches = math.ceil(rows_per_process / max(1, rows_that_fit))
+    rows = math.ceil(rows_per_process / micro_batches)
     logger.info("Taking micro-batches of %d row(s), to fit %.1f GB.", rows, gigabytes)
     return replace(recipe, per_device_train_batch_size=rows)
+
+
+fitted = fit_micro_batch  # forward

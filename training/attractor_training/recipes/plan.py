@@ -1,7 +1,12 @@
-"""What a run would take, worked out without allocating the model. Local data is counted if it sets the length."""
+"""Works out what a run would take, without allocating its model. This is what `--dry_run` prints.
 
+`plan` gives the figures of a run on text. `describe` words the plan of a run of any task, as lines with a label each.
+No data is read, except that local data is counted when the run's length is given in epochs.
+"""
+
+import math
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple, TypedDict
 
 import torch
 from transformers import AutoModelForCausalLM
@@ -20,134 +25,230 @@ from ..tasks.sequence_encoding import generator_tokenizer
 from ..tasks.sequences import sequence_config
 from ..tasks.stories import story_config
 from ..tasks.text import count_steps
-from .costs import cost_lines
-from .loading import BUILT_IN_DATA
-from .memory import device_gigabytes, estimate, fitted, weightless_model
+from .costs import describe_costs
+from .memory import device_gigabytes, estimate_memory, fit_micro_batch, weightless_model
 from .schema import GridRecipe, PretrainedRecipe, Recipe, SequenceRecipe, StoryRecipe, TextRecipe
+from .sources import BUILT_IN_SOURCES
 
-_PLAN = """\
-parameters    {parameters:,}{shares}
-tokens        {tokens:,}
-steps         {steps:,}
-batch         {processes} process(es) x {micro_batch} rows x {accumulation_steps} accumulated
-FLOPs         {flops:.3g}, at {assumed_iterations} iterations a token
-memory        about {gigabytes:.2f} GB on each device (estimated, with mixed_precision={precision})"""
-_GRID_PLAN = """\
-parameters    {parameters:,}
-{run}
-batch         {processes} process(es) x {micro_batch} puzzles x {accumulation_steps} accumulated
-calls         at most {calls} of the network for each puzzle in a step"""
-_SEQUENCE_PLAN = """\
-parameters    {parameters}
-run           {run}
-batch         {tokens:,} tokens, over {processes} process(es)
-lengths       {lengths}"""
+_LABEL_WIDTH = 14
+
+
+class TextPlan(TypedDict):
+    """Holds the figures of a run on text.
+
+    Attributes:
+        parameters: All parameters of the model.
+        trained_parameters: Those that are not frozen.
+        tokens: The tokens of the whole run.
+        steps: Its optimizer steps.
+        processes: Its processes, each with one device.
+        micro_batch: The rows that a process takes at a time.
+        accumulation_steps: The micro-batches that a process takes in an optimizer step.
+        assumed_iterations: The solver's iterations for each token, which only training can tell exactly.
+        flops: The FLOPs of the whole run, at those iterations.
+        memory_bytes: The estimated memory on each device.
+    """
+
+    parameters: int
+    trained_parameters: int
+    tokens: int
+    steps: int
+    processes: int
+    micro_batch: int
+    accumulation_steps: int
+    assumed_iterations: int
+    flops: float
+    memory_bytes: int
+
+
+class _Accumulation(NamedTuple):
+    """Says how a process works through its part of a global batch."""
+
+    micro_batch: int
+    steps: int
+
+
+def _accumulation(recipe: Recipe, global_rows: int, processes: int) -> _Accumulation:
+    """Divides a global batch among the processes, and each part into micro-batches."""
+    rows_per_process = math.ceil(global_rows / processes)
+    micro_batch = min(rows_per_process, recipe.per_device_train_batch_size)
+    return _Accumulation(micro_batch, math.ceil(rows_per_process / micro_batch))
 
 
 def token_flops(recipe: TextRecipe, config: DecoderConfig, length: int) -> float:
+    """Estimates the FLOPs that training spends on one token, forward and backward.
+
+    Args:
+        recipe: A recipe for text.
+        config: The configuration of its model.
+        length: The tokens in a row, on which the cost of attention depends.
+
+    Returns:
+        The FLOPs, at the number of iterations that can be expected before training.
+    """
     kind = kind_of(config, recipe)
     return kind.flops(length, kind.expected_means(recipe), kind.has_fixed_passes(recipe))
 
 
-def _layout(recipe: Recipe, rows: int, processes: int) -> dict[str, int]:
-    own_rows = -(-rows // processes)
-    micro_batch = min(own_rows, recipe.per_device_train_batch_size)
-    accumulation = -(-own_rows // micro_batch)
-    return {
-        "steps": recipe.steps,
-        "processes": processes,
-        "micro_batch": micro_batch,
-        "accumulation_steps": accumulation,
-    }
+def plan(recipe: TextRecipe, processes: int = 1, mixed_precision: str = "bf16") -> TextPlan:
+    """Works out the figures of a run on text.
 
+    Args:
+        recipe: A recipe for text. Its length is taken from `max_steps` or `train_tokens`, and never from epochs.
+        processes: The number of processes, each with one device.
+        mixed_precision: `"bf16"` or `"no"`.
 
-def plan(recipe: TextRecipe, processes: int = 1, mixed_precision: str = "bf16") -> dict[str, Any]:
-    recipe = fitted(recipe, processes, mixed_precision, device_gigabytes(recipe, training_device()))
+    Returns:
+        The figures, with the micro-batch that fits the device if the recipe sets `device_memory_gb`.
+
+    Raises:
+        ValueError: The global batch is not a whole number of rows, or has fewer rows than there are processes.
+    """
+    recipe = fit_micro_batch(recipe, processes, mixed_precision, device_gigabytes(recipe, training_device()))
     model = weightless_model(recipe)
-    rows, length = batch_shape(recipe, model.config, processes)
-    layout, kind = _layout(recipe, rows, processes), kind_of(model.config, recipe)
+    global_rows, row_length = batch_shape(recipe, model.config, processes)
+    accumulation = _accumulation(recipe, global_rows, processes)
+    kind = kind_of(model.config, recipe)
     tokens = recipe.steps * recipe.batch_tokens
-    return {
-        "parameters": model.num_parameters(),
-        "trained_parameters": model.num_parameters(only_trainable=True),
-        "tokens": tokens,
-        **layout,
-        "assumed_iterations": kind.expected_passes(recipe)[0] if kind.iterated_layers else 0,
-        "flops": tokens * token_flops(recipe, model.config, length),
-        "memory_bytes": estimate(recipe, processes, mixed_precision).at(layout["micro_batch"]),
-    }
-
-
-def _describe_sequences(recipe: SequenceRecipe, processes: int, _mixed_precision: str) -> str:
-    config = sequence_config(recipe)
-    generated = recipe.data in GENERATORS
-    if not recipe.init_from and (recipe.tokenizer or generated):
-        words = load_tokenizer(recipe.tokenizer) if recipe.tokenizer else generator_tokenizer(str(recipe.data))
-        config.vocab_size = recipe.model.get("vocab_size", len(words))
-    with torch.device("meta"):
-        model = AutoModelForCausalLM.from_config(config)
-    known = generated or recipe.tokenizer or recipe.init_from
-    parameters = f"{model.num_parameters(exclude_embeddings=not known):,}" + ("" if known else " and embeddings")
-    return _sequence_plan(recipe, processes, parameters)
-
-
-def _describe_stories(recipe: StoryRecipe, processes: int, _mixed_precision: str) -> str:
-    model = weightless_graft(recipe, story_config(recipe))
-    return _sequence_plan(recipe, processes, f"{model.num_parameters():,}: {model.num_parameters(True):,} trained")
-
-
-def _sequence_plan(recipe: SequenceRecipe, processes: int, parameters: str) -> str:
-    longest = recipe.max_length or "the longest"
-    return _SEQUENCE_PLAN.format(
-        parameters=parameters,
-        run=f"{recipe.train_flops:.3g} FLOPs" if recipe.train_flops else f"{recipe.steps:,} steps",
-        tokens=recipe.batch_tokens,
+    return TextPlan(
+        parameters=model.num_parameters(),
+        trained_parameters=model.num_parameters(only_trainable=True),
+        tokens=tokens,
+        steps=recipe.steps,
         processes=processes,
-        lengths=f"from {recipe.start_length} up to {longest}" if recipe.start_length else f"up to {longest}",
+        micro_batch=accumulation.micro_batch,
+        accumulation_steps=accumulation.steps,
+        assumed_iterations=kind.expected_passes(recipe)[0] if kind.iterated_layers else 0,
+        flops=tokens * token_flops(recipe, model.config, row_length),
+        memory_bytes=estimate_memory(recipe, processes, mixed_precision).bytes_for(accumulation.micro_batch),
     )
 
 
-def _describe_text(recipe: TextRecipe, processes: int, mixed_precision: str) -> str:
+def describe(recipe: Recipe, processes: int, mixed_precision: str) -> str:
+    """Describes what a run would take: its parameters, length and batch, and for text also its memory, time and disk.
+
+    Args:
+        recipe: A recipe of any task.
+        processes: The number of processes, each with one device.
+        mixed_precision: `"bf16"` or `"no"`.
+
+    Returns:
+        The lines that `attractor train --dry_run` prints.
+
+    Raises:
+        ValueError: The recipe's model cannot be built, or its batch does not suit the processes.
+    """
+    if isinstance(recipe, TextRecipe):
+        lines = _text_lines(recipe, processes, mixed_precision)
+    elif isinstance(recipe, SequenceRecipe):
+        lines = _sequence_lines(recipe, processes)
+    else:
+        assert isinstance(recipe, GridRecipe)
+        lines = _puzzle_lines(recipe, processes)
+    return "\n".join(labelled_line(label, text) for label, text in lines.items())
+
+
+def labelled_line(label: str, text: str) -> str:
+    """Returns one line of a plan, with `label` in its first column and `text` in its second."""
+    return label.ljust(_LABEL_WIDTH) + text
+
+
+def _text_lines(recipe: TextRecipe, processes: int, mixed_precision: str) -> dict[str, str]:
+    """Returns the lines of the plan of a run on text, by label."""
     counted_steps = count_steps(recipe, processes)
     if counted_steps:
         recipe = replace(recipe, max_steps=counted_steps, num_train_epochs=None, conversation_epochs=None)
     figures = plan(recipe, processes, mixed_precision)
-    trained, frozen = figures["trained_parameters"], figures["parameters"] - figures["trained_parameters"]
-    shares = f": {trained:,} trained and {frozen:,} frozen" if isinstance(recipe, PretrainedRecipe) else ""
-    lines = _PLAN.format(
-        **figures, shares=shares, gigabytes=figures["memory_bytes"] / 1e9, precision=mixed_precision
-    ).splitlines()
-    if recipe.num_train_epochs:  # the data decides
-        lines = [line for line in lines if not line.startswith(("tokens", "steps", "FLOPs"))]
-        lines.insert(1, f"run           {recipe.num_train_epochs:g} epoch(s), at {recipe.batch_tokens:,} tokens a step")
+    trained = figures["trained_parameters"]
+    frozen = figures["parameters"] - trained
+
+    lines = {"parameters": f"{figures['parameters']:,}"}
+    if isinstance(recipe, PretrainedRecipe):
+        lines["parameters"] += f": {trained:,} trained and {frozen:,} frozen"
+    lines |= _text_length_lines(recipe, figures)
+    lines["batch"] = _describe_batch(processes, f"{figures['micro_batch']} rows", figures["accumulation_steps"])
+    if not recipe.num_train_epochs:
+        lines["FLOPs"] = f"{figures['flops']:.3g}, at {figures['assumed_iterations']} iterations a token"
+    gigabytes = figures["memory_bytes"] / 1e9
+    lines["memory"] = f"about {gigabytes:.2f} GB on each device (estimated, with mixed_precision={mixed_precision})"
+    lines |= describe_costs(
+        recipe,
+        processes=processes,
+        tokens=figures["tokens"],
+        flops=figures["flops"],
+        trained_parameters=trained,
+        frozen_parameters=frozen,
+    )
+    if not counted_steps and recipe.data not in (None, *BUILT_IN_SOURCES):
+        lines["data"] = "not read; `attractor data` checks and counts it"
+    return lines
+
+
+def _text_length_lines(recipe: TextRecipe, figures: TextPlan) -> dict[str, str]:
+    """Returns the lines on a run's length. If it is still in epochs, its tokens and steps depend on unread data."""
+    lines = {}
+    if recipe.num_train_epochs:
+        lines["run"] = f"{recipe.num_train_epochs:g} epoch(s), at {recipe.batch_tokens:,} tokens a step"
+    else:
+        lines["tokens"] = f"{figures['tokens']:,}"
     if recipe.conversation_epochs:
-        epochs = f"{recipe.conversation_epochs:g} epoch(s)"
-        lines.insert(2, f"              That is for plain text. Questions and conversations take {epochs}.")
-    is_unread = not counted_steps and recipe.data not in (None, *BUILT_IN_DATA)
-    unread = ["data          not read; `attractor data` checks and counts it"] if is_unread else []
-    return "\n".join([*lines, *cost_lines(recipe, figures), *unread])
+        lines[""] = f"That is for plain text. Questions and conversations take {recipe.conversation_epochs:g} epoch(s)."
+    if not recipe.num_train_epochs:
+        lines["steps"] = f"{figures['steps']:,}"
+    return lines
 
 
-def _describe_grids(recipe: GridRecipe, processes: int, _mixed_precision: str) -> str:
+def _describe_batch(processes: int, micro_batch: str, accumulation_steps: int) -> str:
+    """Writes a global batch as the product of its three factors."""
+    return f"{processes} process(es) x {micro_batch} x {accumulation_steps} accumulated"
+
+
+def _sequence_lines(recipe: SequenceRecipe, processes: int) -> dict[str, str]:
+    """Returns the lines of the plan of a run on labelled sequences or on the web of lies, by label."""
+    lengths = f"up to {recipe.max_length or 'the longest'}"
+    if recipe.start_length:
+        lengths = f"from {recipe.start_length} {lengths}"
+    return {
+        "parameters": _describe_sequence_parameters(recipe),
+        "run": f"{recipe.train_flops:.3g} FLOPs" if recipe.train_flops else f"{recipe.steps:,} steps",
+        "batch": f"{recipe.batch_tokens:,} tokens, over {processes} process(es)",
+        "lengths": lengths,
+    }
+
+
+def _describe_sequence_parameters(recipe: SequenceRecipe) -> str:
+    """Counts the model's parameters. The embeddings are left out if only the unread data can tell the vocabulary."""
+    if isinstance(recipe, StoryRecipe):
+        model = weightless_graft(recipe, story_config(recipe))
+        return f"{model.num_parameters():,}: {model.num_parameters(only_trainable=True):,} trained"
+
+    config = sequence_config(recipe)
+    has_tokenizer = bool(recipe.tokenizer) or recipe.data in GENERATORS
+    if has_tokenizer and not recipe.init_from:
+        tokenizer = load_tokenizer(recipe.tokenizer) if recipe.tokenizer else generator_tokenizer(str(recipe.data))
+        config.vocab_size = recipe.model.get("vocab_size", len(tokenizer))
+    with torch.device("meta"):
+        model = AutoModelForCausalLM.from_config(config)
+    if has_tokenizer or recipe.init_from:
+        return f"{model.num_parameters():,}"
+    return f"{model.num_parameters(exclude_embeddings=True):,} and embeddings"
+
+
+def _puzzle_lines(recipe: GridRecipe, processes: int) -> dict[str, str]:
+    """Returns the lines of the plan of a run on puzzles, by label."""
     config = grid_config(recipe)
     with torch.device("meta"):
-        parameters = AttractorForGridReasoning(config).num_parameters()
-    calls = config.most_step_calls(config.solver_max_iter)
-    run = f"run           {recipe.train_flops:.3g} FLOPs" if recipe.train_flops else f"steps         {recipe.steps:,}"
-    return _GRID_PLAN.format(
-        parameters=parameters, calls=calls, run=run, **_layout(recipe, recipe.batch_puzzles, processes)
+        model = AttractorForGridReasoning(config)
+    steps = recipe.steps  # This refuses a recipe that has both max_steps and train_flops.
+    accumulation = _accumulation(recipe, recipe.batch_puzzles, processes)
+
+    lines = {"parameters": f"{model.num_parameters():,}"}
+    if recipe.train_flops:
+        lines["run"] = f"{recipe.train_flops:.3g} FLOPs"
+    else:
+        lines["steps"] = f"{steps:,}"
+    lines["batch"] = _describe_batch(processes, f"{accumulation.micro_batch} puzzles", accumulation.steps)
+    lines["calls"] = (
+        f"at most {config.most_step_calls(config.solver_max_iter)} of the network for each puzzle in a step"
     )
-
-
-_DESCRIPTIONS: dict[type, Any] = {
-    TextRecipe: _describe_text,
-    PretrainedRecipe: _describe_text,
-    SequenceRecipe: _describe_sequences,
-    StoryRecipe: _describe_stories,
-    GridRecipe: _describe_grids,
-}
-
-
-def describe(recipe: Recipe, processes: int, mixed_precision: str) -> str:
-    """What `--dry_run` prints."""
-    return _DESCRIPTIONS[type(recipe)](recipe, processes, mixed_precision)
+    return lines

@@ -1,238 +1,474 @@
-"""The fields of a recipe. Any field of the model's configuration can stand beside them. Imports nothing heavy."""
+"""Defines the fields of a recipe, with one dataclass for each task.
 
+    Recipe                  every run
+    ├── LanguageRecipe      a causal model
+    │   ├── TextRecipe          task: text
+    │   ├── SequenceRecipe      task: sequences (also a BudgetRecipe)
+    │   └── BackboneRecipe      an attractor on a pretrained model
+    │       ├── PretrainedRecipe    task: pretrained (also a TextRecipe)
+    │       └── StoryRecipe         task: liars (also a SequenceRecipe)
+    └── BudgetRecipe        a run whose length may be given in FLOPs
+        └── GridRecipe          task: puzzles
+
+A field's annotation gives its type and range, which `load_recipe` has pydantic check. Constructing a recipe or calling
+`dataclasses.replace` on one checks nothing. A field's description is also its text in `--help`, in `help()` and in the
+reference. This module imports nothing heavy, so that `attractor --help` stays quick.
+"""
+
+import dataclasses
 import math
-from dataclasses import dataclass, field
-from typing import Any, Literal
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
 
+from annotated_types import Ge, Le, Lt
+
+# The version of the format in which a run stores its recipe.
 FORMAT_VERSION = 1
-FINE_TUNING_LENGTH = 256  # of a row of plain text, unless the model's context is shorter
+# The tokens in a row of plain text when a model is fine-tuned, unless the model's context is shorter.
+FINE_TUNING_LENGTH = 256
+# Stands in for the number of steps of a run that is counted in FLOPs, until the cost of a step is known.
+_UNLIMITED_STEPS = 2**62
+
+TaskName = Literal["text", "pretrained", "sequences", "liars", "puzzles"]
+Auto = Literal["auto"]
+PositiveInt = Annotated[int, Ge(1)]
+NonNegativeInt = Annotated[int, Ge(0)]
+NonNegativeFloat = Annotated[float, Ge(0)]
+Share = Annotated[float, Ge(0), Le(1)]
+ShareBelowOne = Annotated[float, Ge(0), Lt(1)]
+Epochs = Annotated[float, Ge(0.001)]
 
 
-def _field(
-    default: Any, help: str, *, least: float | None = None, below: float | None = None, free: bool = False
-) -> Any:
-    """A `free` field does not change what is trained, so a run may be resumed with another value."""
-    return field(default=default, metadata={"help": help, "least": least, "below": below, "free": free})
+def _field(default: Any, description: str, *, affects_result: bool = True) -> Any:
+    """Declares a field. One that does not affect the result may have another value when a run is resumed."""
+    return dataclasses.field(default=default, metadata={"description": description, "affects_result": affects_result})
+
+
+def _inherited(parent: Any, name: str, default: Any) -> Any:
+    """Declares a field of the class `parent` again, with the same description and another default."""
+    return dataclasses.field(default=default, metadata=parent.__dataclass_fields__[name].metadata)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Recipe:
-    """What every run has. The optimizer's defaults are the paper's for language models."""
+    """Holds the fields that every run has. The optimizer's defaults are those of the paper's language models.
 
-    preset: str = _field("tiny", "the model's configuration, before any fields that override it")
-    init_from: str | None = _field(None, "a saved model to continue from, in place of the preset")
-    data: str | None = _field(None, "a file, folder, glob or Hub data set")
-    eval_data: str | None = _field(None, "data to validate on; by default a validation split, or a held-out part")
-    encoding: str | None = _field(None, "of the data's text files, such as cp1251; by default it is told from each")
-    max_steps: int | None = _field(None, "optimizer steps; the schedule is fitted to them", least=1)
-    seed: int = _field(42, "seeds the weights and the order of the data", least=0, below=2**32)
+    Attributes:
+        model: The fields of the model's configuration that the recipe sets, such as `{"gradient": "phantom"}`. In a
+            YAML file and on the command line they stand beside the recipe's own fields.
+    """
 
-    learning_rate: float = _field(8e-3, "AdamW's peak rate", least=0)
-    adam_atan2: bool = _field(False, "Adam-atan2, which has no epsilon, stands in for AdamW")
-    adam_beta1: float = _field(0.8, "AdamW's first beta", least=0, below=1)
-    adam_beta2: float = _field(0.95, "AdamW's second beta", least=0, below=1)
-    adam_epsilon: float = _field(1e-10, "AdamW's epsilon", least=0)
-    weight_decay: float = _field(0.0, "AdamW's decay on embeddings and heads", least=0)
-    muon_learning_rate: float = _field(8e-3, "Muon's peak rate", least=0)
-    muon_momentum: float = _field(0.95, "reached from 0.85 over the first 300 steps", least=0, below=1)
-    attractor_optimizer: Literal["adamw", "muon"] = _field("adamw", "the optimizer of the attractor's matrices")
-    attractor_lr_scale: float = _field(0.5, "multiplies the rate of the attractor's weights", least=0)
-    attractor_weight_decay: float = _field(0.1, "the decay of the attractor's matrices", least=0)
-    warmup_steps: int = _field(0, "steps over which the rate rises", least=0)
-    cooldown_ratio: float = _field(0.5, "the share of the run over which the rate falls to 0", least=0, below=1.0001)
-    max_grad_norm: float = _field(1.0, "clips the gradient's norm; 0 does not", least=0)
+    task: TaskName = _field("text", "Train on this task: text, pretrained, sequences, liars or puzzles.")
+    preset: str = _field("tiny", "Start from this named configuration of the model, such as 140m or sudoku-7m.")
+    init_from: str | None = _field(None, "Train this saved model further, in place of a new one.")
+    data: str | None = _field(None, "Train on this file, folder, quoted glob or Hub data set.")
+    eval_data: str | None = _field(
+        None, "Validate on this data. By default a run uses the validation split of its data, or holds a part out."
+    )
+    encoding: str | None = _field(
+        None, "Read text files in this encoding, such as cp1251. By default each file's encoding is detected."
+    )
+    max_steps: PositiveInt | None = _field(None, "Train for this many optimizer steps.")
+    seed: Annotated[int, Ge(0), Lt(2**32)] = _field(42, "Seed the weights and the order of the data.")
 
-    per_device_train_batch_size: int = _field(32, "rows in a micro-batch; accumulation follows", least=1, free=True)
-    mixed_precision: Literal["auto", "bf16", "no"] = _field("auto", "auto is bf16 where it is native", free=True)
-    torch_compile: bool = _field(False, "compile each layer", free=True)
-    fsdp: bool = _field(False, "shard weights, gradients and optimizer state over the processes", free=True)
-    fsdp_group_size: int | None = _field(None, "shard within groups this large, such as a node", least=1, free=True)
+    # The optimizer and its schedule.
+    learning_rate: NonNegativeFloat = _field(8e-3, "Set the peak learning rate of AdamW.")
+    adam_atan2: bool = _field(False, "Use Adam-atan2, which has no epsilon, in place of AdamW.")
+    adam_beta1: ShareBelowOne = _field(0.8, "Set the decay rate of AdamW's first moment.")
+    adam_beta2: ShareBelowOne = _field(0.95, "Set the decay rate of AdamW's second moment.")
+    adam_epsilon: NonNegativeFloat = _field(1e-10, "Set the epsilon of AdamW.")
+    weight_decay: NonNegativeFloat = _field(0.0, "Set the weight decay of the embeddings and the heads.")
+    muon_learning_rate: NonNegativeFloat = _field(8e-3, "Set the peak learning rate of Muon.")
+    muon_momentum: ShareBelowOne = _field(
+        0.95, "Set the momentum of Muon, which moves from 0.85 to this value over the first 300 steps."
+    )
+    attractor_optimizer: Literal["adamw", "muon"] = _field(
+        "adamw", "Train the attractor's matrices with this optimizer: adamw or muon."
+    )
+    attractor_lr_scale: NonNegativeFloat = _field(0.5, "Multiply the learning rate of the attractor's weights by this.")
+    attractor_weight_decay: NonNegativeFloat = _field(0.1, "Set the weight decay of the attractor's matrices.")
+    warmup_steps: NonNegativeInt = _field(0, "Raise the learning rate to its peak over this many steps.")
+    cooldown_ratio: Share = _field(0.5, "Lower the learning rate to 0 over this last share of the run.")
+    max_grad_norm: NonNegativeFloat = _field(1.0, "Clip the gradient's norm to this. 0 turns clipping off.")
 
-    eval_steps: int | Literal["auto"] = _field(
+    # The hardware.
+    per_device_train_batch_size: PositiveInt = _field(
+        32,
+        "Put at most this many rows in a micro-batch. Gradient accumulation keeps the global batch the same.",
+        affects_result=False,
+    )
+    mixed_precision: Literal["auto", "bf16", "no"] = _field(
+        "auto", "Choose bf16, no, or auto, which is bf16 where the hardware has it natively.", affects_result=False
+    )
+    torch_compile: bool = _field(False, "Compile each layer with torch.compile.", affects_result=False)
+    fsdp: bool = _field(
+        False, "Shard the weights, gradients and optimizer state over the processes.", affects_result=False
+    )
+    fsdp_group_size: PositiveInt | None = _field(
+        None, "Shard within groups of this many processes, such as those of one node.", affects_result=False
+    )
+
+    # Validation, checkpoints and publishing.
+    eval_steps: NonNegativeInt | Auto = _field(
         "auto",
-        "steps between validations: auto is 500, or fewer to fine-tune; 0 is at the end only",
-        least=0,
-        free=True,
+        "Validate every this many steps, or with 0 only at the end. auto is 500, or fewer when fine-tuning.",
+        affects_result=False,
     )
-    load_best_model_at_end: bool | Literal["auto"] = _field(
-        "auto", "save the weights that validate best, not the last; auto does so to fine-tune or to stop early"
+    load_best_model_at_end: bool | Auto = _field(
+        "auto",
+        "Save the weights that validated best, and not the last. auto does so when fine-tuning or stopping early.",
     )
-    early_stopping_patience: int = _field(0, "stop after this many validations without a gain; 0 never does", least=0)
-    save_steps: int = _field(500, "steps between checkpoints; 0 saves only on a signal", least=0, free=True)
-    save_minutes: float = _field(0, "also save when this long has passed; 0 does not", least=0, free=True)
-    save_total_limit: int = _field(2, "checkpoints to keep", least=1, free=True)
-    max_skipped_steps: int = _field(10, "stop after this many non-finite steps in a row", least=1, free=True)
-    report_to: Literal["none", "tensorboard", "wandb", "all"] = _field("none", "trackers to log to", free=True)
-    push_to_hub: bool = _field(False, "publish the finished model", free=True)
-    hub_model_id: str | None = _field(None, "the repository to publish to, as owner/name", free=True)
-    hub_private_repo: bool = _field(False, "make that repository private", free=True)
-    license: str | None = _field(None, "a Hub licence identifier for the model card, such as mit", free=True)
+    early_stopping_patience: NonNegativeInt = _field(
+        0, "Stop after this many validations in a row without a new best. 0 never stops early."
+    )
+    save_steps: NonNegativeInt = _field(
+        500, "Save a checkpoint every this many steps. 0 saves one only on a signal.", affects_result=False
+    )
+    save_minutes: NonNegativeFloat = _field(
+        0, "Also save a checkpoint when this many minutes have passed. 0 turns that off.", affects_result=False
+    )
+    save_total_limit: PositiveInt = _field(2, "Keep this many checkpoints.", affects_result=False)
+    max_skipped_steps: PositiveInt = _field(
+        10, "Stop after this many steps in a row whose loss or gradient is not finite.", affects_result=False
+    )
+    report_to: Literal["none", "tensorboard", "wandb", "all"] = _field(
+        "none", "Also log to tensorboard, wandb, all or none.", affects_result=False
+    )
+    push_to_hub: bool = _field(False, "Publish the finished model on the Hub.", affects_result=False)
+    hub_model_id: str | None = _field(None, "Publish to this repository, given as owner/name.", affects_result=False)
+    hub_private_repo: bool = _field(False, "Create the Hub repository as a private one.", affects_result=False)
+    license: str | None = _field(
+        None, "Name this licence in the model card, by its Hub identifier, such as mit.", affects_result=False
+    )
 
-    model: dict[str, Any] = field(default_factory=dict)  # the fields that belong to the model's configuration
+    model: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     @property
     def starts_trained(self) -> bool:
-        """Whether the run begins with a model that can already do its task."""
+        """Tells whether the run begins with a model that can already do its task."""
         return bool(self.init_from)
 
     @property
     def keeps_best(self) -> bool:
-        """Whether the run ends with the weights that validated best."""
+        """Tells whether the run ends with the weights that validated best, and not with its last ones."""
         if self.load_best_model_at_end == "auto":
             return self.starts_trained or self.early_stopping_patience > 0
         return self.load_best_model_at_end
 
     @property
     def steps(self) -> int:
+        """Returns the number of optimizer steps, as far as it is known before the data is read."""
         raise NotImplementedError
 
     def steps_in_view(self, step: int, flops: float, step_flops: float) -> int:
-        """How long the run will be, as seen after `step` steps that took `flops`, the last of them `step_flops`."""
+        """Returns the number of steps that the whole run is expected to take, given its progress.
+
+        Args:
+            step: The steps that have been taken.
+            flops: The FLOPs that those steps took.
+            step_flops: The FLOPs that the last of them took.
+
+        Returns:
+            The expected number of steps, which is `steps` unless the run is counted in FLOPs.
+        """
         return self.steps
 
     def share_done(self, step: int, flops: float) -> float:
-        return flops / budget if (budget := getattr(self, "train_flops", None)) else step / self.steps
+        """Returns how far the run has come.
+
+        Args:
+            step: The steps that have been taken.
+            flops: The FLOPs that those steps took.
+
+        Returns:
+            A share that is 0 at the start of the run and 1 at its end.
+        """
+        return step / self.steps
 
 
 @dataclass(frozen=True, kw_only=True)
 class BudgetRecipe(Recipe):
-    """A run that is counted in steps or in FLOPs."""
+    """Describes a run whose length is given either in steps or in FLOPs."""
 
-    train_flops: float | None = _field(None, "train until these are spent, in place of max_steps; not on text", least=1)
+    train_flops: Annotated[float, Ge(1)] | None = _field(
+        None, "Train until this many FLOPs are spent, in place of max_steps."
+    )
 
     @property
     def steps(self) -> int:
-        """With `train_flops`, all that is known before the first step."""
+        """Returns `max_steps`, or a number that no run reaches if the run is counted in FLOPs.
+
+        Raises:
+            ValueError: The recipe sets both `max_steps` and `train_flops`, or neither.
+        """
         if (self.max_steps is None) == (self.train_flops is None):
             raise ValueError("A recipe of this kind needs one of max_steps and train_flops. Set just one.")
-        return self.max_steps or 2**62
+        return self.max_steps or _UNLIMITED_STEPS
 
     def steps_in_view(self, step: int, flops: float, step_flops: float) -> int:
-        # What a step costs follows the solver and the curriculum, which follow the model.
-        if self.train_flops is None or not step:
+        """Returns the expected number of steps, if each remaining step costs as much as the last one.
+
+        The cost of a step cannot be known in advance, since the solver and the curriculum change as the model learns.
+        The arguments are those of `Recipe.steps_in_view`.
+        """
+        if self.train_flops is None or step == 0:
             return self.steps
-        return step + max(0, math.ceil((self.train_flops - flops) / step_flops))
+        remaining_steps = math.ceil((self.train_flops - flops) / step_flops)
+        return step + max(0, remaining_steps)
+
+    def share_done(self, step: int, flops: float) -> float:
+        """Returns the share of the FLOPs or of the steps that is spent. The arguments are as in `Recipe.share_done`."""
+        if self.train_flops:
+            return flops / self.train_flops
+        return super().share_done(step, flops)
 
 
 @dataclass(frozen=True, kw_only=True)
 class LanguageRecipe(Recipe):
-    """What the runs of a causal model have."""
+    """Holds the fields that every run of a causal model has."""
 
-    data_config: str | None = _field(None, "the Hub data set's configuration")
-    input_column: str | None = _field(None, "the column of questions, prompts or tokens, if its name is unusual")
-    label_column: str | None = _field(None, "the column of answers or labels, if its name is unusual")
-    tokenizer: str | None = _field(None, "an existing tokenizer; otherwise one is made from the data")
-    batch_tokens: int = _field(524_288, "tokens in one optimizer step, over all processes", least=1)
-    train_solver_max_iter: int | None = _field(None, "replaces solver_max_iter in training steps", least=1)
-    muon_weight_decay: float = _field(0.2, "the backbone's; falls linearly to 0 over the run", least=0)
-    activation_checkpointing: bool = _field(False, "recompute the backbone's activations", free=True)
+    data_config: str | None = _field(None, "Read this configuration of a Hub data set.")
+    input_column: str | None = _field(
+        None, "Read questions, prompts or tokens from this column. The usual names are detected."
+    )
+    label_column: str | None = _field(None, "Read answers or labels from this column. The usual names are detected.")
+    tokenizer: str | None = _field(None, "Use this tokenizer. By default one is trained on the data.")
+    batch_tokens: PositiveInt = _field(524_288, "Put this many tokens in an optimizer step, over all processes.")
+    train_solver_max_iter: PositiveInt | None = _field(None, "Use this in place of solver_max_iter in training steps.")
+    muon_weight_decay: NonNegativeFloat = _field(
+        0.2, "Set the weight decay of the backbone's matrices, which falls linearly to 0. A pretrained one has none."
+    )
+    activation_checkpointing: bool = _field(
+        False, "Save memory by recomputing the backbone's activations in the backward pass.", affects_result=False
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
 class TextRecipe(LanguageRecipe):
-    data_split: str = _field("train", "the split of a folder or a Hub data set")
-    text_column: str = _field("text", "the column that holds the documents")
-    eval_documents: int = _field(1000, "documents held out, up to a twentieth of the corpus", least=1)
-    tokenizer_characters: int = _field(10**9, "how much text the tokenizer is trained on", least=1)
-    sequence_length: int | None = _field(
-        None, "tokens in a row: the context, or to fine-tune 256 (1,024 of a chat)", least=1
+    """Describes a run that trains a language model on documents or conversations."""
+
+    data_split: str = _field("train", "Train on this split of a folder or a Hub data set.")
+    text_column: str = _field("text", "Read documents from this column.")
+    eval_documents: PositiveInt = _field(
+        1000, "Validate on at most this many documents. At most a twentieth of the data is held out."
     )
-    train_tokens: int = _field(10**9, "tokens in the run, unless max_steps is given", least=1)
-    num_train_epochs: float | None = _field(None, "passes over the data, in place of train_tokens", least=0.001)
-    conversation_epochs: float | None = _field(None, "the same, only if the data has conversations", least=0.001)
-    conversation_length: int | None = _field(None, "replaces sequence_length if the data has conversations", least=1)
-    train_on: Literal["answers", "all"] = _field("all", "what is scored in a conversation: answers or all")
-    special_tokens: Literal["text", "parse"] = _field("text", "parse reads <|im_start|> and the like as those tokens")
-    shuffle_tokens: int = _field(0, "also shuffle rows within this many tokens; for long documents", least=0)
-    train_solver_tol: float | None = _field(None, "replaces solver_tol in training steps", least=0)
-    dataloader_num_workers: int = _field(4, "threads that read and tokenize, in each process", least=0, free=True)
-    device_memory_gb: float | Literal["auto"] = _field(
-        0, "shrink the micro-batch to fit this much; auto asks the device, and 0 never does", least=0, free=True
+    tokenizer_characters: PositiveInt = _field(10**9, "Train a new tokenizer on at most this many characters.")
+    sequence_length: PositiveInt | None = _field(
+        None, "Put this many tokens in a row. The default is the model's context, or fewer when fine-tuning."
+    )
+    train_tokens: PositiveInt = _field(10**9, "Train on this many tokens.")
+    num_train_epochs: Epochs | None = _field(None, "Train for this many epochs, in place of train_tokens.")
+    conversation_epochs: Epochs | None = _field(
+        None, "Use this in place of num_train_epochs if the data has conversations."
+    )
+    conversation_length: PositiveInt | None = _field(
+        None, "Use this in place of sequence_length if the data has conversations."
+    )
+    train_on: Literal["answers", "all"] = _field("all", "Score these tokens of a conversation: answers or all.")
+    special_tokens: Literal["text", "parse"] = _field(
+        "text", "Choose parse to read <|im_start|> and the like in the data as special tokens, or text to leave them."
+    )
+    shuffle_tokens: NonNegativeInt = _field(
+        0, "Also shuffle the rows within a window of this many tokens, which helps with long documents."
+    )
+    train_solver_tol: NonNegativeFloat | None = _field(None, "Use this in place of solver_tol in training steps.")
+    dataloader_num_workers: NonNegativeInt = _field(
+        4, "Read and tokenize on this many threads in each process.", affects_result=False
+    )
+    device_memory_gb: NonNegativeFloat | Auto = _field(
+        0,
+        "Shrink the micro-batch to fit this many gigabytes. auto is the device's free memory, and 0 never shrinks it.",
+        affects_result=False,
     )
 
     @property
     def steps(self) -> int:
-        """Unless epochs are counted, which takes the data."""
-        return self.max_steps or -(-self.train_tokens // self.batch_tokens)
+        """Returns `max_steps`, or else the steps that `train_tokens` take. Counting epochs needs the data."""
+        return self.max_steps or math.ceil(self.train_tokens / self.batch_tokens)
 
 
 @dataclass(frozen=True, kw_only=True)
 class BackboneRecipe(LanguageRecipe):
-    """An attractor on a pretrained model. The rates of `Recipe` are the attractor's."""
+    """Holds the fields of a run that puts an attractor on a pretrained model, which is called its backbone.
 
-    backbone: str | None = _field(None, "pretrained: the model, as a folder or a Hub name, which may end in @revision")
-    backbone_training: Literal["lora", "frozen", "full"] = _field("lora", "pretrained: lora, frozen or full")
-    backbone_learning_rate: float | None = _field(None, "pretrained: by default 0.002 for lora, 3e-5 for full", least=0)
-    lora_rank: int = _field(16, "pretrained: LoRA's rank", least=1)
-    lora_alpha: int = _field(32, "pretrained: LoRA's update is scaled by this, over the rank", least=1)
-    save_only_trained: bool = _field(False, "pretrained: leave the backbone out of the finished folder", free=True)
-    trust_remote_code: bool = _field(False, "pretrained: run the backbone's own code, if it needs any", free=True)
+    The learning rates of `Recipe` apply to the attractor, and the backbone has one of its own.
+    """
+
+    preset: str = _inherited(Recipe, "preset", "pretrained")
+    backbone: str | None = _field(
+        None, "Put the attractor on this pretrained model: a folder, or a Hub name that may end in @revision."
+    )
+    backbone_training: Literal["lora", "frozen", "full"] = _field(
+        "lora", "Choose how the backbone is trained: lora, frozen or full."
+    )
+    backbone_learning_rate: NonNegativeFloat | None = _field(
+        None, "Set the backbone's peak learning rate. The default is 0.002 for lora and 3e-5 for full."
+    )
+    lora_rank: PositiveInt = _field(16, "Set the rank of LoRA.")
+    lora_alpha: PositiveInt = _field(32, "Scale LoRA's update by this number divided by the rank.")
+    save_only_trained: bool = _field(
+        False, "Leave the backbone's own weights out of the finished folder.", affects_result=False
+    )
+    trust_remote_code: bool = _field(False, "Run the backbone's own code, if it needs any.", affects_result=False)
 
     @property
     def backbone_rate(self) -> float:
-        usual = 2e-3 if self.backbone_training == "lora" else 3e-5
-        return usual if self.backbone_learning_rate is None else self.backbone_learning_rate
+        """Returns `backbone_learning_rate`, or the default for the way in which the backbone is trained."""
+        if self.backbone_learning_rate is not None:
+            return self.backbone_learning_rate
+        return 2e-3 if self.backbone_training == "lora" else 3e-5
 
 
 @dataclass(frozen=True, kw_only=True)
 class PretrainedRecipe(BackboneRecipe, TextRecipe):
-    eval_characters: int = _field(1000, "pretrained: how much of each held-out document is scored", least=1)
+    """Describes a run that trains an attractor on a pretrained model, on documents or conversations."""
+
+    task: TaskName = _inherited(Recipe, "task", "pretrained")
+    eval_characters: PositiveInt = _field(1000, "Score this many characters of each held-out document.")
 
     @property
     def starts_trained(self) -> bool:
-        """The model begins as its backbone, which can already predict text."""
+        """Returns True, because the model begins as its backbone, which can already predict text."""
         return True
 
 
 @dataclass(frozen=True, kw_only=True)
 class SequenceRecipe(BudgetRecipe, LanguageRecipe):
-    """Its data is `cups`, `sums`, or a table of labelled sequences. A length counts their steps, or a row's tokens."""
+    """Describes a run that trains a causal model to label sequences.
 
-    task: Literal["sequences"] = _field("sequences", "sequences: makes a recipe train on labels, not on text")
-    data_split: str | None = _field(None, "the split of a folder or a Hub data set")
+    The data is `cups` or `sums`, which are generated, or a table of labelled sequences. A length counts the swaps or
+    additions of a generated sequence, or the tokens of a table's row.
+    """
+
+    task: TaskName = _inherited(Recipe, "task", "sequences")
+    data_split: str | None = _inherited(TextRecipe, "data_split", None)
     token_unit: Literal["auto", "words", "characters"] = _field(
-        "auto", "sequences: what prompts are cut into; auto is characters if none has a space"
+        "auto", "Cut prompts into words or characters. auto chooses characters if no prompt has a space."
     )
-    eval_sequences: int = _field(200, "sequences: held out, up to an eighth; or generated for each length", least=1)
-    eval_lengths: tuple[int, ...] | None = _field(None, "sequences: lengths to validate at, as 24,48", least=1)
-    start_length: int | None = _field(None, "sequences: where the curriculum starts; none is no curriculum", least=1)
-    max_length: int | None = _field(None, "sequences: the longest to train on; by default all of a file", least=1)
-    curriculum_accuracy: float = _field(0.9, "sequences: lengthen at this accuracy", least=0, below=1)
-    curriculum_patience: int = _field(0, "sequences: lengthen anyway after this many steps; 0 never does", least=0)
-    train_solver: str = _field("picard", "sequences: replaces solver in training steps")
-    extra_passes: int = _field(6, "sequences: training takes a pass a token, and up to this many more", least=0)
+    eval_sequences: PositiveInt = _field(
+        200, "Validate on this many sequences: generated for each length, or held out, up to an eighth of the data."
+    )
+    eval_lengths: tuple[PositiveInt, ...] | None = _field(None, "Validate at these lengths, such as 24,48.")
+    start_length: PositiveInt | None = _field(
+        None, "Start the curriculum at this length. none turns the curriculum off."
+    )
+    max_length: PositiveInt | None = _field(
+        None, "Train on sequences up to this length. Without it, all of a file's sequences are used."
+    )
+    curriculum_accuracy: ShareBelowOne = _field(0.9, "Lengthen the sequences when the accuracy reaches this.")
+    curriculum_patience: NonNegativeInt = _field(
+        0, "Also lengthen the sequences after this many steps at one length. 0 turns that off."
+    )
+    train_solver: str = _field("picard", "Use this in place of solver in training steps.")
+    extra_passes: NonNegativeInt = _field(
+        6, "Give a training solve one iteration for each token, and a random number more, up to this."
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
 class StoryRecipe(BackboneRecipe, SequenceRecipe):
-    """Its data is `liars`, and a length counts statements."""
+    """Describes a run that trains an attractor on a pretrained model to answer web-of-lies stories.
 
-    max_length: int = _field(32, "sequences: the longest to train on; by default all of a file", least=1)
-    level_ratio: float = _field(0.047, "liars: the curriculum moves on anyway after this share of the run", least=0)
-    polish_ratio: float = _field(0.0, "liars: this last share has more wordings and long chains", least=0, below=1)
-    polish_weight: float = _field(20.0, "liars: in it, token_labels and output_gate count this many times", least=0)
-    early_exit: bool = _field(True, "liars: training runs the backbone only as far as the attractor reads it")
-    reasoning: bool = _field(False, "liars: write a line for each statement before the answer")
+    The data is `liars`, which is generated. A length counts the statements of a story.
+    """
+
+    task: TaskName = _inherited(Recipe, "task", "liars")
+    max_length: PositiveInt = _inherited(SequenceRecipe, "max_length", 32)
+    level_ratio: NonNegativeFloat = _field(
+        0.047, "Move the curriculum on after this share of the run at one level, whatever the accuracy."
+    )
+    polish_ratio: ShareBelowOne = _field(
+        0.0, "Polish the model in this last share of the run, with more wordings and more long chains."
+    )
+    polish_weight: NonNegativeFloat = _field(
+        20.0, "While polishing, count the losses token_labels and output_gate this many times."
+    )
+    early_exit: bool = _field(True, "In training, run the backbone only as far as the attractor reads it.")
+    reasoning: bool = _field(False, "Train the model to write a line for each statement before its answer.")
 
 
 @dataclass(frozen=True, kw_only=True)
 class GridRecipe(BudgetRecipe):
-    """Its data is a file, a Hub data set of CSV files, or `generated`. All of the network is the attractor."""
+    """Describes a run that trains a grid model to solve Sudoku or mazes.
 
-    data_split: str = _field("train", "the split of a folder or a Hub data set")
-    train_puzzles: int = _field(1000, "puzzles: how many to sample or generate for training", least=1)
-    eval_puzzles: int = _field(100, "puzzles: how many more to hold out, up to an eighth of the data", least=1)
-    training_first: bool = _field(False, "puzzles: hold out only what train_puzzles leaves, or else generate some")
-    maze_side: int = _field(11, "puzzles: the side of a generated maze", least=2)
-    maze_min_path: int = _field(15, "puzzles: the fewest cells on a generated maze's path", least=2)
-    maze_ties: str = _field("up down left right", "puzzles: the moves that a generated maze's answer prefers")
-    sudoku_clues: int = _field(0, "puzzles: the fewest clues of a generated Sudoku; more are easier", least=0, below=81)
-    augment: bool = _field(False, "puzzles: permute and turn each Sudoku as it is drawn")
-    batch_puzzles: int = _field(768, "puzzles: how many in one optimizer step, over all processes", least=1)
-    supervision_steps: int = _field(16, "puzzles: the most steps that one stays in the batch", least=1)
-    halting: Literal["head", "answer"] = _field("head", "puzzles: who says that one is solved and may leave")
-    halting_exploration: float = _field(0.1, "puzzles: the share kept for a random extra time", least=0, below=1.0001)
-    wrong_guesses: float = _field(0.1, "puzzles: the share of wrong guesses left uncorrected", least=0, below=1.0001)
-    ema_decay: float = _field(0.999, "puzzles: the saved weights are this moving average; 0 is none", least=0, below=1)
-    ema_warmup: bool = _field(True, "puzzles: that average forgets faster in the first steps")
-    prefix_learning_rate: float | None = _field(None, "puzzles: trains the prefix by its gradient's sign", least=0)
+    The data is a file, a Hub data set of CSV files, or `generated`. A grid model has no backbone, so the `attractor_*`
+    fields apply to its whole network.
+    """
+
+    task: TaskName = _inherited(Recipe, "task", "puzzles")
+    preset: str = _inherited(Recipe, "preset", "sudoku-7m")
+    data_split: str = _inherited(TextRecipe, "data_split", "train")
+    train_puzzles: PositiveInt = _field(1000, "Sample or generate this many puzzles for training.")
+    eval_puzzles: PositiveInt = _field(
+        100, "Validate on this many other puzzles. At most an eighth of the data is held out."
+    )
+    training_first: bool = _field(
+        False, "Hold out only the puzzles that train_puzzles leaves over, and generate some if it leaves none."
+    )
+    maze_side: Annotated[int, Ge(2)] = _field(11, "Generate mazes with this many cells on a side.")
+    maze_min_path: Annotated[int, Ge(2)] = _field(15, "Generate mazes whose path has at least this many cells.")
+    maze_ties: str = _field(
+        "up down left right", "Prefer moves in this order where a generated maze has several shortest paths."
+    )
+    sudoku_clues: Annotated[int, Ge(0), Lt(81)] = _field(
+        0, "Generate Sudoku with at least this many clues. More clues make them easier."
+    )
+    augment: bool = _field(False, "Permute and transpose each Sudoku at random when it is drawn.")
+    batch_puzzles: PositiveInt = _field(768, "Put this many puzzles in an optimizer step, over all processes.")
+    supervision_steps: PositiveInt = _field(16, "Keep a puzzle in the batch for at most this many optimizer steps.")
+    halting: Literal["head", "answer"] = _field(
+        "head", "Let a puzzle leave the batch when the halting head says so (head), or when it is right (answer)."
+    )
+    halting_exploration: Share = _field(0.1, "Keep this share of the puzzles for a random minimum number of steps.")
+    wrong_guesses: Share = _field(0.1, "Leave this share of the model's wrong guesses uncorrected in training.")
+    ema_decay: ShareBelowOne = _field(
+        0.999, "Save a moving average of the weights with this decay. 0 saves the weights themselves."
+    )
+    ema_warmup: bool = _field(True, "Let the moving average forget faster in the first steps.")
+    prefix_learning_rate: NonNegativeFloat | None = _field(
+        None, "Train the learned prefix by the sign of its gradient, at this learning rate."
+    )
+
+
+RECIPE_CLASSES: dict[str, type[Recipe]] = {
+    recipe_class.task: recipe_class
+    for recipe_class in (TextRecipe, PretrainedRecipe, SequenceRecipe, StoryRecipe, GridRecipe)
+}
+
+
+def settable_fields(recipe_class: type[Recipe]) -> dict[str, dataclasses.Field]:
+    """Returns the fields that a YAML file or a flag can name.
+
+    Args:
+        recipe_class: The class of a recipe.
+
+    Returns:
+        Each of its fields but `model`, by name. A field's `metadata` has its `"description"` and `"affects_result"`.
+    """
+    return {field.name: field for field in dataclasses.fields(recipe_class) if field.name != "model"}
+
+
+def fields_by_tasks() -> dict[tuple[str, ...], list[dataclasses.Field]]:
+    """Groups the fields of all recipes by the tasks that have them, for `--help_all` and the reference.
+
+    Returns:
+        For each set of tasks, the fields that exactly those tasks have. The fields of every task come first.
+    """
+    fields_of_task = {task: settable_fields(recipe_class) for task, recipe_class in RECIPE_CLASSES.items()}
+    groups: dict[tuple[str, ...], dict[str, dataclasses.Field]] = {}
+    for fields in fields_of_task.values():
+        for name, field in fields.items():
+            tasks = tuple(task for task in RECIPE_CLASSES if name in fields_of_task[task])
+            groups.setdefault(tasks, {}).setdefault(name, field)
+    return {tasks: list(fields.values()) for tasks, fields in groups.items()}
+
+
+def _add_fields_to_docstrings() -> None:
+    """Gives the class of each task an `Args` section, so that `help()` shows what its fields mean."""
+    for recipe_class in RECIPE_CLASSES.values():
+        fields = settable_fields(recipe_class).values()
+        entries = "".join(f"        {field.name}: {field.metadata['description']}\n" for field in fields)
+        recipe_class.__doc__ = f"{str(recipe_class.__doc__).rstrip()}\n\n    Args:\n{entries}"
+
+
+_add_fields_to_docstrings()

@@ -1,7 +1,10 @@
-"""`--dry_run --measure`: times a few steps of the real loop on the device at hand, and keeps nothing."""
+"""Times a few steps of the real training loop on the device at hand, for `--dry_run --measure`. It keeps no file.
+
+A run on text is timed on one micro-batch of random tokens, so that no data is downloaded and no tokenizer is trained.
+The other tasks are timed on their own data. The gradient's time is then scaled up to a whole step of the planned run.
+"""
 
 import logging
-import math
 import os
 import shutil
 import tempfile
@@ -9,7 +12,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from statistics import median
-from typing import Any
+from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
@@ -26,89 +29,181 @@ from ..loop.steps import Loop, accumulate_gradients
 from ..tasks.feeds import row_length
 from ..tasks.text import model_config
 from ..train import accelerator_for, make_task, mixed_precision
-from .costs import duration
-from .plan import plan
-from .schema import PretrainedRecipe, Recipe, SequenceRecipe, TextRecipe
+from .costs import format_duration, trains_tokenizer
+from .plan import labelled_line, plan
+from .schema import BudgetRecipe, Recipe, SequenceRecipe, TextRecipe
 
 logger = logging.getLogger(__name__)
 
-_STEPS, _ENOUGH_SECONDS = 3, 30
-_MOST_CPU_TOKENS = 2048  # more at once would only make the wait longer
+# After one step to warm up, this many steps are timed, or fewer once they have taken this long.
+_TIMED_STEPS = 3
+_ENOUGH_SECONDS = 30
+# On a CPU, a larger micro-batch would only make the wait longer.
+_MOST_CPU_TOKENS = 2048
+# The file of random tokens has this many batches, and some more tokens to hold out. Its ids are below the third value.
+_RANDOM_BATCHES = 8
+_HELD_OUT_TOKENS = 1024
+_RANDOM_VOCABULARY = 100
 
 
-def _on_random_tokens(recipe: TextRecipe, planned: dict[str, Any], rows: int, processes: int, folder: Path) -> Recipe:
-    """One micro-batch a step, so that nothing is downloaded and no tokenizer is trained."""
-    config = model_config(recipe)
-    length = row_length(recipe, config)
-    tokens = np.random.default_rng(0).integers(min(config.vocab_size, 100), size=8 * rows * processes * length + 1024)
-    tokens.astype("<u4").tofile(folder / "train.bin")
-    fields: dict[str, Any] = {"data": str(folder / "train.bin"), "data_config": None, "data_split": "train"}
-    fields |= {"text_column": "text", "input_column": None, "label_column": None, "encoding": None}
-    fields |= {"shuffle_tokens": 0, "num_train_epochs": None, "eval_documents": 1}
-    fields |= {"batch_tokens": rows * processes * length, "per_device_train_batch_size": rows}
-    if not (recipe.tokenizer or recipe.init_from or isinstance(recipe, PretrainedRecipe)):
-        words = models.WordLevel({str(number): number for number in range(config.vocab_size)}, "0")
-        Tokenizer(words).save(fields.setdefault("tokenizer", str(folder / "tokenizer.json")))
-    if getattr(config, "num_attractor_layers", 0):  # a new model would converge at once
-        fields |= {"train_solver_tol": 0.0, "train_solver_max_iter": planned["assumed_iterations"]}
-    return replace(recipe, **fields)
+class _Trial(NamedTuple):
+    """Describes the short run that is timed in place of the planned one.
+
+    Attributes:
+        recipe: The recipe of the short run.
+        gradient_scale: How many of its gradients a process computes in one step of the planned run.
+        note: A phrase that tells the user what was timed.
+    """
+
+    recipe: Recipe
+    gradient_scale: float
+    note: str
 
 
-def _time_steps(recipe: Recipe, accelerator: Accelerator, folder: Path) -> tuple[float, float, float]:
-    """The seconds of a step's gradient and of its update, and its FLOPs."""
-    torch.manual_seed(recipe.seed)
-    task, totals, times = make_task(recipe, accelerator, None), dict[str, float](), list[tuple[float, float]]()
-    loop = Loop(task, recipe, accelerator, RunFolder(folder), None)
+class _StepCost(NamedTuple):
+    """Holds the median seconds of a step's gradient and of its update, and the FLOPs of the last step."""
 
-    def gradient() -> None:
-        totals.update(accumulate_gradients(accelerator, loop.model, task, task.next_batch()))
-
-    logger.info("Timing up to %d steps.", _STEPS + 1)
-    task.start(None)
-    try:
-        while len(times) <= _STEPS:
-            update = (
-                seconds_of(gradient, accelerator.device),
-                seconds_of(lambda: loop.optimizers.step(0), accelerator.device),
-            )
-            loop.model.zero_grad()
-            times.append(update)
-            spent = accelerator.reduce(torch.tensor(math.fsum(map(sum, times[1:])), device=accelerator.device), "mean")
-            if spent > _ENOUGH_SECONDS:
-                break
-    finally:
-        task.close()
-    gradients, updates = zip(*times[1:], strict=True)  # the first warms up
-    return median(gradients), median(updates), totals["items"] * loop.description.flops(task.metrics(totals))
+    gradient_seconds: float
+    update_seconds: float
+    flops: float
 
 
-def measured(recipe: Recipe, processes: int) -> str:
-    """Every process of a launcher calls it. Without one, `processes` are those that the run will have."""
+def measure_speed(recipe: Recipe, processes: int) -> str:
+    """Times a few training steps, and estimates the whole run's time from them.
+
+    Under a launcher, every process must call this function, and the time then includes their communication.
+
+    Args:
+        recipe: A recipe of any task.
+        processes: The number of processes that the planned run will have.
+
+    Returns:
+        The line that `--measure` adds to the plan.
+
+    Raises:
+        ValueError: The recipe is timed on its data, and names none.
+    """
     if recipe.data is None and not isinstance(recipe, TextRecipe):
         raise ValueError("To time this recipe, name its --data.")
     recipe = replace(recipe, report_to="none")
     with ExitStack() as stack:
-        stack.enter_context(mock.patch.dict(os.environ))
+        stack.enter_context(mock.patch.dict(os.environ))  # This restores the environment afterwards.
         if "RANK" not in os.environ:
+            # Without a launcher, WORLD_SIZE only says what to plan for. Accelerate must not wait for those processes.
             os.environ.pop("WORLD_SIZE", None)
         if recipe.torch_compile:
             stack.enter_context(compiler_settings())
         folder = Path(tempfile.mkdtemp())
         stack.callback(shutil.rmtree, folder)
         accelerator = stack.enter_context(accelerator_for(recipe, folder))
-        timed, share, how = recipe, accelerator.num_processes / processes, "on its data"
-        if isinstance(recipe, TextRecipe):
-            planned = plan(recipe, processes, mixed_precision(recipe))
-            rows, length = planned["micro_batch"], row_length(recipe, model_config(recipe))
-            rows = min(rows, max(1, _MOST_CPU_TOKENS // length)) if accelerator.device.type == "cpu" else rows
-            timed = _on_random_tokens(recipe, planned, rows, accelerator.num_processes, folder)
-            share, how = recipe.batch_tokens / (processes * rows * length), f"from {rows} row(s) of random tokens"
-        elif isinstance(recipe, SequenceRecipe):
-            timed, how = replace(recipe, start_length=None), "at the full length"
-        gradient, update, flops = _time_steps(timed, accelerator, folder)
-        is_alone, device = accelerator.num_processes < processes, device_name(accelerator.device)
-    seconds, budget = gradient * share + update, getattr(recipe, "train_flops", None)
-    steps = budget / flops if budget else recipe.steps
-    whole = "" if getattr(recipe, "num_train_epochs", None) else f", so about {duration(steps * seconds)} in all"
-    left_out = "validation, saving" + ", communication" * is_alone
-    return f"measured      {seconds:.3g} s a step on {processes} x {device}{whole} ({how}; without {left_out})"
+        trial = _trial_for(recipe, processes, accelerator, folder)
+        cost = _time_steps(trial.recipe, accelerator, folder)
+        device = device_name(accelerator.device)
+        untimed = "validation, saving, communication" if accelerator.num_processes < processes else "validation, saving"
+
+    step_seconds = cost.gradient_seconds * trial.gradient_scale + cost.update_seconds
+    speed = f"{step_seconds:.3g} s a step on {processes} x {device}"
+    steps = _expected_steps(recipe, cost.flops)
+    if steps is not None:
+        speed += f", so about {format_duration(steps * step_seconds)} in all"
+    return labelled_line("measured", f"{speed} ({trial.note}; without {untimed})")
+
+
+def _expected_steps(recipe: Recipe, step_flops: float) -> float | None:
+    """Returns the steps of the planned run, or None if it is counted in epochs of data that has not been read."""
+    if isinstance(recipe, TextRecipe) and recipe.num_train_epochs:
+        return None
+    if isinstance(recipe, BudgetRecipe) and recipe.train_flops:
+        return recipe.train_flops / step_flops
+    return recipe.steps
+
+
+def _trial_for(recipe: Recipe, processes: int, accelerator: Accelerator, folder: Path) -> _Trial:
+    """Chooses the run to time. `processes` are those of the planned run, and the accelerator's are those at hand."""
+    if isinstance(recipe, TextRecipe):
+        return _text_trial(recipe, processes, accelerator, folder)
+    gradient_scale = accelerator.num_processes / processes
+    if isinstance(recipe, SequenceRecipe):
+        return _Trial(replace(recipe, start_length=None), gradient_scale, "at the full length")
+    return _Trial(recipe, gradient_scale, "on its data")
+
+
+def _text_trial(recipe: TextRecipe, processes: int, accelerator: Accelerator, folder: Path) -> _Trial:
+    """Makes a run whose step is one micro-batch of random tokens. It writes them to `folder`."""
+    figures = plan(recipe, processes, mixed_precision(recipe))
+    config = model_config(recipe)
+    length = row_length(recipe, config)
+    rows = figures["micro_batch"]
+    if accelerator.device.type == "cpu":
+        rows = min(rows, max(1, _MOST_CPU_TOKENS // length))
+    batch_tokens = rows * accelerator.num_processes * length
+
+    trial = replace(
+        recipe,
+        data=_write_random_tokens(folder, _RANDOM_BATCHES * batch_tokens + _HELD_OUT_TOKENS, config.vocab_size),
+        data_config=None,
+        data_split="train",
+        text_column="text",
+        input_column=None,
+        label_column=None,
+        encoding=None,
+        shuffle_tokens=0,
+        num_train_epochs=None,
+        eval_documents=1,
+        batch_tokens=batch_tokens,
+        per_device_train_batch_size=rows,
+    )
+    if trains_tokenizer(recipe):
+        trial = replace(trial, tokenizer=_write_stand_in_tokenizer(folder, config.vocab_size))
+    if getattr(config, "num_attractor_layers", 0):
+        # An untrained model would converge at once, so the solver is made to take the iterations that are assumed.
+        trial = replace(trial, train_solver_tol=0.0, train_solver_max_iter=figures["assumed_iterations"])
+    gradient_scale = recipe.batch_tokens / (processes * rows * length)
+    return _Trial(trial, gradient_scale, f"from {rows} row(s) of random tokens")
+
+
+def _write_random_tokens(folder: Path, count: int, vocab_size: int) -> str:
+    """Writes a file of random token ids, and returns its path."""
+    path = folder / "train.bin"
+    tokens = np.random.default_rng(0).integers(min(vocab_size, _RANDOM_VOCABULARY), size=count)
+    tokens.astype("<u4").tofile(path)
+    return str(path)
+
+
+def _write_stand_in_tokenizer(folder: Path, vocab_size: int) -> str:
+    """Writes a tokenizer whose words are the numbers below `vocab_size`, and returns its path."""
+    path = str(folder / "tokenizer.json")
+    vocabulary = {str(number): number for number in range(vocab_size)}
+    Tokenizer(models.WordLevel(vocabulary, unk_token="0")).save(path)
+    return path
+
+
+def _time_steps(recipe: Recipe, accelerator: Accelerator, folder: Path) -> _StepCost:
+    """Takes a few steps of a new run, and times the gradient and the update of each."""
+    torch.manual_seed(recipe.seed)
+    task = make_task(recipe, accelerator, None)
+    loop = Loop(task, recipe, accelerator, RunFolder(folder), None)
+    totals: dict[str, float] = {}
+
+    def compute_gradient() -> None:
+        totals.update(accumulate_gradients(accelerator, loop.model, task, task.next_batch()))
+
+    gradient_times: list[float] = []
+    update_times: list[float] = []
+    logger.info("Timing up to %d steps.", _TIMED_STEPS + 1)
+    task.start(None)
+    try:
+        for _ in range(_TIMED_STEPS + 1):
+            gradient_times.append(seconds_of(compute_gradient, accelerator.device))
+            update_times.append(seconds_of(lambda: loop.optimizers.step(0), accelerator.device))
+            loop.model.zero_grad()
+            # All processes must stop after the same step, so they decide by the mean of their times.
+            seconds = torch.tensor(float(sum(gradient_times[1:]) + sum(update_times[1:])), device=accelerator.device)
+            if accelerator.reduce(seconds, "mean") > _ENOUGH_SECONDS:
+                break
+    finally:
+        task.close()
+
+    # The first step only warms up.
+    flops = totals["items"] * loop.description.flops(task.metrics(totals))
+    return _StepCost(median(gradient_times[1:]), median(update_times[1:]), flops)

@@ -1,15 +1,2 @@
-# The model of the authors' code. maze-7m is that of their paper's text.
-extends: maze-7m
-prefix_positions: 16
-padding_token: true
-halting_input: first
-learned_start: false
-fixed_point: latent
-solver: anderson_absolute
-tolerance_for: batch
-phantom_start: point
-phantom_steps: 2
-phantom_damping: 1.0
-max_calls: 528  # 16 supervision steps
-prefix_learning_rate: 0.01
-ema_warmup: false
+# Trains the 7M maze model of the authors' code, which differs from that of their paper's text.
+extends: [maze-7m, authors-code]

@@ -1,9 +1,10 @@
-# 10,000 parameters that find shortest paths in small mazes, after some minutes on one core.
+# Trains 10,000 parameters to find shortest paths in small mazes, in minutes on one core.
+task: puzzles
 preset: maze-cpu
 data: generated
 train_puzzles: 50_000
 eval_puzzles: 200
-maze_min_path: 8  # shorter paths than the test's are easier to learn from
+maze_min_path: 8  # Paths that are shorter than the test's are easier to learn from.
 max_steps: 7000
 batch_puzzles: 16
 supervision_steps: 3

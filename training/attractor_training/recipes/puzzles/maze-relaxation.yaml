@@ -1,8 +1,9 @@
-# Learns shortest paths on small generated mazes, and finds them in mazes of any size. Not the paper's network.
+# Trains a network, not the paper's, that learns shortest paths on small generated mazes and finds them at any size.
+task: puzzles
 preset: maze-relaxation
 data: generated
 maze_min_path: 12
-maze_ties: down left right up  # as in Maze-Hard
+maze_ties: down left right up  # Maze-Hard breaks ties in this way.
 train_puzzles: 10_000
 eval_puzzles: 200
 max_steps: 1000

@@ -1,9 +1,10 @@
-# The 7M Sudoku model of the paper's text, trained by TRM's protocol. authors-sudoku-7m is that of their code.
+# Trains the 7M Sudoku model of the paper's text on Sudoku-Extreme, by TRM's protocol.
+task: puzzles
 preset: sudoku-7m
 data: sapientinc/sudoku-extreme
 train_puzzles: 1000
 augment: true
-max_steps: 65_104  # TRM's 50,000 epochs
+max_steps: 65_104  # This is TRM's 50,000 epochs.
 batch_puzzles: 768
 per_device_train_batch_size: 192
 supervision_steps: 16

@@ -1,4 +1,5 @@
-# 2,700 parameters that solve Sudoku, after some minutes on one core.
+# Trains 2,700 parameters to solve Sudoku, in minutes on one core.
+task: puzzles
 preset: sudoku-cpu
 data: generated
 augment: true
@@ -13,7 +14,7 @@ ema_decay: 0.99
 
 learning_rate: 0.003
 adam_beta1: 0.9
-muon_learning_rate: 0.005  # twice this diverges
+muon_learning_rate: 0.005  # Twice this rate diverges.
 attractor_optimizer: muon
 attractor_lr_scale: 1.0
 attractor_weight_decay: 0.02

@@ -1,9 +1,10 @@
-# The paper's network and gradient at an eighth of the width and with short steps, on easy generated Sudoku.
+# Trains the paper's network and gradient at an eighth of the width and with short steps, on easy generated Sudoku.
+task: puzzles
 preset: sudoku-7m
 hidden_size: 64
 intermediate_size: 96
 num_attention_heads: 4
-rope_theta: 17.7  # gives one rotation a period of 9 cells, so that a head can find a column
+rope_theta: 17.7  # This gives one rotation a period of 9 cells, so that a head can find a column.
 attractor_output_scale: 0.25
 solver_max_iter: 1
 phantom_steps: 2

@@ -1,4 +1,4 @@
-# The joint solve of the paper's text at a small width, for the study of grids.
+# Trains the joint solve of the paper's text at a small width, for the study of grids.
 extends: sudoku-narrow
 solver_max_iter: 8
 phantom_steps: 3

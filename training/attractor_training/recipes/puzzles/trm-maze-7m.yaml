@@ -1,9 +1,3 @@
-# TRM with attention, as its repository trains it.
-extends: maze-7m
+# Trains TRM with attention on Maze-Hard, as its repository does.
+extends: [maze-7m, trm-training]
 preset: trm-maze-7m
-prefix_positions: 16
-padding_token: true
-halting_input: first
-adam_atan2: true
-prefix_learning_rate: 1.0e-4
-ema_warmup: false

@@ -1,4 +1,4 @@
-# TRM with an MLP across positions, as its repository trains it.
+# Trains TRM with an MLP across positions on Sudoku-Extreme, as its repository does.
 extends: trm-sudoku-7m
 network: mixer
 mixer_positions: 97

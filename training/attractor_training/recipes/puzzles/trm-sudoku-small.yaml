@@ -1,4 +1,4 @@
-# TRM's loop, on the network and the data of sudoku-small. The tolerance only judges whether it has converged.
+# Trains TRM's loop, with the network and the data of sudoku-small. The tolerance only judges whether it converged.
 extends: sudoku-small
 learned_start: false
 fixed_point: latent

@@ -1,9 +1,4 @@
-# Follows a ball through swapped cups.
-extends: sequences
-data: cups
-num_attention_heads: 1
+# Trains a model to follow a ball through swapped cups.
+extends: [sequences, cups-data]
 sliding_window: 4
 max_steps: 800
-max_length: 24
-curriculum_patience: 0
-eval_lengths: [24, 48, 1000]

@@ -1,4 +1,4 @@
-# Half of liars, with no polishing: the budget at which the study runs every rival.
+# Trains liars for half as long, and without polishing. The study of liars gives every rival this budget.
 extends: liars
 max_steps: 1500
 level_ratio: 0.047

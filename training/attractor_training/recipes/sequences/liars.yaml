@@ -1,6 +1,6 @@
-# The web of lies, in English, on a frozen pretrained model.
+# Trains an attractor on a frozen pretrained model to answer the web of lies, in English.
+task: liars
 preset: pretrained
-task: sequences
 data: liars
 backbone: HuggingFaceTB/SmolLM2-135M
 backbone_training: frozen
@@ -14,7 +14,7 @@ num_attention_heads: 4
 num_prelude_layers: 2
 num_attractor_layers: 1
 attractor_output_scale: 1.0
-# With no positions but the biases, which end at 64, the look-up works in stories of any length.
+# The layers see positions only through the biases, which end at 64, so their look-up works in stories of any length.
 layer_types: [sliding_attention, sliding_attention, full_attention]
 sliding_window: 16
 no_rope_layers: [0, 0, 0]

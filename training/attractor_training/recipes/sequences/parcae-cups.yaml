@@ -1,6 +1,2 @@
-# The layers of cups, with about as many loops as it has passes in training, and as many of them differentiated.
-extends: transformer-cups
-preset: parcae-tiny
-num_prelude_layers: 1
-num_coda_layers: 0
-num_loops: 24
+# Trains the looped baseline, Parcae, with the layers, the curriculum and the FLOPs of cups.
+extends: [transformer-cups, parcae-loop]

@@ -1,10 +1,4 @@
-# Runs a program of additions among three variables.
-extends: sequences
-data: sums
+# Trains a model to run a program of additions among three variables.
+extends: [sequences, sums-data]
 sliding_window: 6
 max_steps: 1200
-max_length: 24
-curriculum_patience: 0
-eval_lengths: [24, 48, 1000]
-learning_rate: 0.004
-muon_learning_rate: 0.004

@@ -1,23 +1,6 @@
-# A Transformer with the parameters, curriculum and optimizer of sequences.
-task: sequences
+# Trains a Transformer with the parameters, the curriculum and the optimizer of sequences.
+extends: small-sequences
 preset: transformer-tiny
-hidden_size: 64
-intermediate_size: 128
-num_attention_heads: 4
 num_prelude_layers: 2
-max_position_embeddings: 65_536
-rope_theta: 100
-
 max_steps: 10_000
-batch_tokens: 512
-start_length: 4
-curriculum_accuracy: 0.7
 curriculum_patience: 400
-per_device_train_batch_size: 256
-mixed_precision: no
-eval_steps: 0
-
-learning_rate: 0.01
-muon_learning_rate: 0.01
-muon_weight_decay: 0.1
-cooldown_ratio: 0.3

@@ -1,26 +1,9 @@
-# The paper's 770M run. The preset holds its architecture, solver and gradient.
+# Trains the paper's 770M Attractor model on FineWeb-Edu.
+extends: 370m
 preset: 770m
-data: HuggingFaceFW/fineweb-edu
-data_config: sample-100BT
 train_tokens: 61_600_000_000
-batch_tokens: 524_288
-sequence_length: 2048
 per_device_train_batch_size: 8
-device_memory_gb: auto
-seed: 42
-
+device_memory_gb: auto  # Setting the micro-batch would otherwise turn this off.
 learning_rate: 0.005
-adam_beta1: 0.8
-adam_beta2: 0.95
-adam_epsilon: 1.0e-10
-weight_decay: 0
 muon_learning_rate: 0.006
-muon_momentum: 0.95
-muon_weight_decay: 0.2
-attractor_optimizer: adamw
-attractor_lr_scale: 0.4
-attractor_weight_decay: 0.1
-warmup_steps: 0
-cooldown_ratio: 0.5
-max_grad_norm: 1.0
 activation_checkpointing: true

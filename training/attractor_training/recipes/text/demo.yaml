@@ -1,4 +1,5 @@
-# About a minute on two CPU cores, offline, on the language reference that Python ships.
+# Trains the text model of `attractor demo` on Python's language reference, offline, in about a minute on two cores.
+task: text
 preset: tiny
 vocab_size: 1024
 data: python-reference

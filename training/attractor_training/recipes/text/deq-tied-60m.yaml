@@ -1,10 +1,3 @@
-# A deep equilibrium model: all layers are iterated, from zero.
-extends: 60m
-num_backbone_layers: 0
+# Trains a deep equilibrium model with the size and the data of 60m.
+extends: [60m, deep-equilibrium]
 num_attractor_layers: 8
-solver_init: zero
-
-# With the settings of an attractor, which has a backbone to lean on, these layers hardly learn.
-attractor_output_scale: 0.1
-attractor_optimizer: muon
-attractor_lr_scale: 1.0

@@ -1,6 +1,7 @@
-# Trains one of our models further, on conversations or on text. Bring both with --init_from and --data.
-# One that `pretrained` made is trained by that recipe's fields, with a new LoRA.
-preset: saved
+# Trains one of our language models, named by --init_from, further on the text or conversations of your --data.
+# A model that `pretrained` made is trained with that recipe's task and values, and with a new LoRA.
+task: text
+preset: saved  # This stands for the kind of the model that init_from names.
 train_on: answers
 num_train_epochs: 3
 batch_tokens: 512

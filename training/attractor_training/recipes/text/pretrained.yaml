@@ -1,4 +1,5 @@
-# An attractor on a pretrained model. Bring both with --backbone and --data.
+# Trains an attractor on the pretrained model that --backbone names, on the text or conversations of your --data.
+task: pretrained
 preset: pretrained
 num_train_epochs: 1
 batch_tokens: 512
@@ -15,7 +16,7 @@ dataloader_num_workers: 1
 learning_rate: 0.002
 adam_beta1: 0.9
 adam_epsilon: 1.0e-8
-muon_learning_rate: 0.003  # with a frozen backbone, 0.007 is better
+muon_learning_rate: 0.003  # With a frozen backbone, 0.007 is better.
 attractor_optimizer: muon
 attractor_lr_scale: 1.0
 attractor_weight_decay: 0

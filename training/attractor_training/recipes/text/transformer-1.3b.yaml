@@ -1,4 +1,5 @@
-# The appendix has no 1.3B model. The shape and the rates are our choice; the tokens are twice the 770M model's.
+# Trains a 1.3B Transformer, on twice the tokens of the 770M one. The paper's appendix has no such model, so its shape
+# and learning rates are our choice.
 extends: transformer-770m
 preset: transformer-1.3b
 data_config: sample-350BT

@@ -1,6 +1,2 @@
-# A Transformer with the parameters and tokens of tiny, tuned as it was.
-extends: transformer-tiny
-train_tokens: 3_000_000
-learning_rate: 0.03
-muon_learning_rate: 0.03
-muon_weight_decay: 0.1
+# Trains a Transformer with the parameters and the tokens of tiny, tuned in the same way.
+extends: [transformer-tiny, tuned-rates]
