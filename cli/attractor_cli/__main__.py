@@ -1,4 +1,7 @@
-"""`python -m attractor_cli`, which is also how `accelerate launch -m` runs an evaluation."""
+"""Runs the `attractor` command as a module, which is the form that a launcher needs.
+
+accelerate launch -m attractor_cli eval core MODEL
+"""
 
 import sys
 

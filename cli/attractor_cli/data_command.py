@@ -1,68 +1,81 @@
-"""`attractor data`."""
+"""Defines `attractor data`, which shows what training would read from a source of text, and trains nothing."""
 
 from argparse import Namespace
 from typing import Any
 
-from .eval_commands import SOURCE_HELP, add_reporting, add_special_tokens, add_text_options, add_train_on, opened_corpus
-from .options import add_command, as_json, at_least
+from .arguments import Subcommands, add_command, add_json, add_special_tokens, add_text_options, add_train_on, at_least
+from .loading import given_flags, open_text
+from .output import format_json
 
-_FIRST_TOKENS = 1024
 
-
-def add_commands(commands: Any) -> None:
-    parser = add_command(commands, "data", _show, "show what training would read from a source of text")
-    parser.add_argument("data", metavar="SOURCE", help=SOURCE_HELP)
+def add_commands(commands: Subcommands) -> None:
+    """Adds `data` to the subcommands of `attractor`."""
+    parser = add_command(commands, "data", _show_data, "Show what training would read from a source of text.")
+    parser.add_argument("data", metavar="SOURCE", help="Read this file, folder, quoted glob or Hub data set.")
     add_text_options(parser)
-    parser.add_argument("--tokenizer", metavar="T", help="show the tokens: a model, or a tokenizer.json")
+    parser.add_argument("--tokenizer", metavar="NAME", help="Also show the tokens of this model or tokenizer.json.")
     add_train_on(parser, "answers")
     add_special_tokens(parser)
-    parser.add_argument("--sequence_length", type=at_least(1), metavar="N", help="count the examples that are longer")
-    add_reporting(parser, record=False)
+    parser.add_argument(
+        "--sequence_length", type=at_least(1), metavar="N", help="Count the examples that have more tokens than this."
+    )
+    add_json(parser)
 
 
-def _tokenized(arguments: Namespace) -> tuple[dict[str, Any], list[str]]:
-    """With the lines that tell of it."""
+def _show_data(arguments: Namespace) -> None:
+    """Prints the files, the counts and the first document, in tokens if a tokenizer is named."""
+    if arguments.tokenizer:
+        _show_tokens(arguments)
+    else:
+        _show_text(arguments)
+
+
+def _show_text(arguments: Namespace) -> None:
+    """Prints what can be told of the source without a tokenizer."""
     from attractor_data.text.summary import summary
+
+    token_flags = list(given_flags(arguments, ("train_on", "special_tokens", "sequence_length")))
+    if token_flags:
+        raise ValueError(f"--{token_flags[0]} is about tokens. Name a model or a tokenizer with --tokenizer.")
+    facts = summary(open_text(arguments))
+    if arguments.json:
+        print(format_json(facts))
+    else:
+        print(f"{_format_files_and_counts(facts)} The first:\n\n{facts['first']}")
+
+
+def _show_tokens(arguments: Namespace) -> None:
+    """Prints what the tokenizer makes of the source."""
     from attractor_data.tokenization.encoder import DocumentEncoder
-    from attractor_data.tokenization.token_counts import marked_text, shortfalls, survey
+    from attractor_data.tokenization.preview import preview_tokens
     from attractor_hub.sources import for_continuing, load_tokenizer
 
     tokenizer = for_continuing(load_tokenizer(arguments.tokenizer))
     encoder = DocumentEncoder(tokenizer, arguments.train_on or "answers", arguments.special_tokens or "text")
-    corpus = opened_corpus(arguments, tokenizer.eos_token_id)
-    encoder.check_token(corpus.largest_token or 0)
-    counts, first = survey(corpus, encoder, arguments.sequence_length), encoder.example(next(iter(corpus), ""))
-    shown = first.start(_FIRST_TOKENS)
-    found = summary(corpus) | {name: getattr(counts, name) for name in ("conversations", "tokens", "trained_tokens")}
-    found |= {"too_long": counts.shortened + counts.too_long} if arguments.sequence_length else {}
-    found |= {"first": encoder.decode(shown.ids), "first_marked": marked_text(encoder, shown)}
-    found["estimated"] |= counts.estimated
-    about = "about " * counts.estimated
-    lines = [f"{about}{counts.tokens:,} tokens, of which {about}{counts.trained_tokens:,} are scored."]
-    lines += [*shortfalls(counts, arguments.sequence_length), "The first, with what is scored in ⟦ ⟧:", ""]
-    return found, [*lines, found["first_marked"] + " ..." * (shown != first)]
-
-
-def _untokenized(arguments: Namespace) -> tuple[dict[str, Any], list[str]]:
-    from attractor_data.text.summary import summary
-
-    if given := [name for name in ("train_on", "special_tokens", "sequence_length") if getattr(arguments, name)]:
-        raise ValueError(f"--{given[0]} is about tokens. Name a model or a tokenizer with --tokenizer.")
-    found = summary(opened_corpus(arguments))
-    return found, ["The first:", "", found["first"]]
-
-
-def _show(arguments: Namespace) -> None:
-    found, told = (_tokenized if arguments.tokenizer else _untokenized)(arguments)
+    preview = preview_tokens(open_text(arguments, tokenizer.eos_token_id), encoder, arguments.sequence_length)
+    facts = preview.facts
     if arguments.json:
-        print(as_json(found))
+        print(format_json(facts))
         return
-    lines = [f"read     {file}" for file in found["files"]]
-    lines += [f"skipped  {each['file']}: {each['reason']}" for each in found["skipped"]]
-    about = "about " * found["estimated"]
-    kinds = f" ({found['conversations']:,} of them conversations)" if found.get("conversations") else ""
-    lines += [
-        "",
-        f"{about}{found['documents']:,} documents{kinds}, {about}{found['characters']:,} characters. {told[0]}",
-    ]
-    print("\n".join([*lines, *told[1:]]).lstrip("\n"))
+
+    about = "about " if preview.are_tokens_estimated else ""
+    token_counts = f"{about}{facts['tokens']:,} tokens, of which {about}{facts['trained_tokens']:,} are scored."
+    print(_format_files_and_counts(facts), token_counts)
+    for warning in preview.warnings:
+        print(warning)
+    ellipsis = " ..." if preview.is_first_cut else ""
+    print(f"The first, with what is scored in ⟦ ⟧:\n\n{facts['first_marked']}{ellipsis}")
+
+
+def _format_files_and_counts(facts: dict[str, Any]) -> str:
+    """Returns a line for each file that was read or skipped, and then a sentence that counts the documents."""
+    lines = [f"read     {file}" for file in facts["files"]]
+    lines += [f"skipped  {skipped['file']}: {skipped['reason']}" for skipped in facts["skipped"]]
+    if lines:
+        lines.append("")
+    about = "about " if facts["estimated"] else ""
+    documents = f"{about}{facts['documents']:,} documents"
+    if facts.get("conversations"):
+        documents += f" ({facts['conversations']:,} of them conversations)"
+    lines.append(f"{documents}, {about}{facts['characters']:,} characters.")
+    return "\n".join(lines)

@@ -1,4 +1,8 @@
-"""`attractor eval perplexity`, `answers`, `lambada`, `core` and `sweep`."""
+"""Defines `attractor eval perplexity`, `answers`, `lambada`, `core` and `sweep`, which score a language model.
+
+Each calls the function of the same name in `attractor_eval`. It checks its flags and opens its data first, so that a
+mistake shows before the model has been loaded.
+"""
 
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterable
@@ -6,270 +10,332 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from .options import (
+from .arguments import (
+    Subcommands,
+    add_batch_size,
     add_command,
     add_encoding,
+    add_json,
     add_language_model,
-    as_json,
-    as_table,
+    add_plot,
+    add_record,
+    add_special_tokens,
+    add_text_options,
+    add_train_on,
     at_least,
-    language_model,
-    solver_overrides,
-    typed_text,
-    warn_if_unconverged,
 )
+from .loading import load_model_and_tokenizer, open_text
+from .output import check_can_record, format_scores, format_table, print_evaluation, record_if_asked
 
-SOURCE_HELP = "a file, folder, glob or Hub data set"
 _SWEEP_DOCUMENTS = 100
-_NOTED = ("limit", "train_on", "special_tokens", "max_new_tokens")
+# The columns of a sweep's table, each with its format.
+_SWEEP_COLUMNS = {
+    "perplexity": ".2f",
+    "bits_per_byte": ".4f",
+    "solver_iterations": ".2f",
+    "solver_converged": ".1%",
+    "solver_at_floor": ".1%",
+    "seconds": ".2f",
+}
+# The name of each suite of CORE, and the key of its score in the results.
+_CORE_SUITES = {"CORE": "core", "CORE-Extended": "core_extended"}
 
 
-def add_commands(kinds: Any) -> None:
-    parser = add_command(kinds, "perplexity", _perplexity, "loss, perplexity and bits per byte over whole documents")
-    _add_text(parser)
-    add_train_on(parser, "all")
-    add_special_tokens(parser)
-    _add_shared(parser, limit="score the first N documents only")
-
-    parser = add_command(kinds, "answers", _answers, "the share of questions whose greedy answer is the reference")
-    _add_text(parser)
-    add_special_tokens(parser)
-    parser.add_argument("--max_new_tokens", type=at_least(1), metavar="N", help="default: 256, or twice the longest")
-    parser.add_argument("--predictions", metavar="FILE", help="also write each answer to this new JSON Lines file")
-    _add_shared(parser, limit="answer the first N questions only")
-
-    parser = add_command(kinds, "lambada", _lambada, "accuracy and perplexity on LAMBADA")
-    parser.add_argument("--data", metavar="FILE", help="a local JSON Lines copy (default: from the Hub)")
-    add_encoding(parser)
-    _add_shared(parser, limit="score the first N passages only")
-
-    parser = add_command(kinds, "core", _core, "DCLM's CORE, or CORE-Extended")
-    parser.add_argument("--data", metavar="BUNDLE", help="the bundle's folder or zip file (default: download it once)")
-    parser.add_argument("--tasks", metavar="A,B", help="score these tasks only")
-    parser.add_argument("--extended", action="store_true", help="score all 46 tasks of CORE-Extended")
-    parser.add_argument("--seeds", type=_seeds, nargs="+", default=[[1234]], help="the paper's are 1234 2345 3456")
-    parser.add_argument("--cache_dir", metavar="DIR", help="holds the download and the finished tasks")
-    _add_shared(parser, limit="score N rows of each task only")
-
-    parser = add_command(kinds, "sweep", _sweep, "quality and time at each solver budget")
-    _add_text(parser)
-    parser.add_argument("--caps", type=at_least(0), nargs="+", metavar="N", help="default: 0 1 2 4 8 ...")
-    parser.add_argument("--tolerances", type=at_least(0, float), nargs="+", metavar="X", help="default: 1e-1 to 3e-4")
-    parser.add_argument("--plot", metavar="FILE", help="also draw it, as .png, .svg or .pdf")
-    _add_shared(parser, limit=f"score the first N documents (default: {_SWEEP_DOCUMENTS})", record=False)
+def add_commands(evaluations: Subcommands) -> None:
+    """Adds the five evaluations to the subcommands of `attractor eval`."""
+    _add_perplexity(evaluations)
+    _add_answers(evaluations)
+    _add_lambada(evaluations)
+    _add_core(evaluations)
+    _add_sweep(evaluations)
 
 
-def _seeds(text: str) -> list[int]:
-    return [at_least(0)(seed) for seed in text.split(",")]
-
-
-def _add_text(parser: ArgumentParser) -> None:
-    parser.add_argument("--data", metavar="SOURCE", required=True, help=SOURCE_HELP)
+def _add_text_source(parser: ArgumentParser) -> None:
+    """Adds `--data`, and the flags that say how to read it."""
+    parser.add_argument(
+        "--data", metavar="SOURCE", required=True, help="Score on this file, folder, quoted glob or Hub data set."
+    )
     add_text_options(parser)
 
 
-def add_text_options(parser: ArgumentParser) -> None:
-    parser.add_argument("--data_config", metavar="NAME", help="the Hub data set's configuration")
-    parser.add_argument("--data_split", metavar="NAME", default="train", help="of a folder or a Hub data set")
-    parser.add_argument("--text_column", type=typed_text, metavar="NAME", default="text")
-    parser.add_argument("--input_column", type=typed_text, metavar="NAME", help="of questions, if its name is unusual")
-    parser.add_argument("--label_column", type=typed_text, metavar="NAME", help="of their answers")
-    add_encoding(parser)
-
-
-def add_train_on(parser: ArgumentParser, usual: str) -> None:
-    parser.add_argument(
-        "--train_on", choices=("answers", "all"), help=f"what counts in a conversation (default: {usual})"
-    )
-
-
-def add_special_tokens(parser: ArgumentParser) -> None:
-    meaning = "parse reads <|im_start|> and the like as those tokens (default: text)"
-    parser.add_argument("--special_tokens", choices=("text", "parse"), help=meaning)
-
-
-def _add_shared(parser: ArgumentParser, limit: str, record: bool = True) -> None:
+def _add_model_and_output(parser: ArgumentParser, limit_help: str) -> None:
+    """Adds the arguments that all five evaluations have."""
     add_language_model(parser)
-    parser.add_argument("--limit", type=at_least(1), metavar="N", help=limit)
-    parser.add_argument("--batch_size", type=at_least(1), default=8, metavar="N")
-    add_reporting(parser, record)
+    parser.add_argument("--limit", type=at_least(1), metavar="N", help=limit_help)
+    add_batch_size(parser, default=8)
+    add_json(parser)
 
 
-def add_reporting(parser: ArgumentParser, record: bool = True) -> None:
-    parser.add_argument("--json", action="store_true", help="print one JSON document")
-    if record:
-        parser.add_argument("--record", action="store_true", help="keep the scores in the model's folder, for its card")
-
-
-def check_recordable(arguments: Namespace) -> None:
-    if arguments.record and not (arguments.model and Path(arguments.model).is_dir()):
-        raise ValueError(
-            f"--record writes to the model's folder, and {arguments.model or 'the default'} is none. Leave it out."
-        )
-
-
-def report(
-    arguments: Namespace, model: Any, results: dict[str, Any], text: str, name: str = "", **scores: float
-) -> None:
-    """Prints the results of an evaluation, and warns if `results["solver_converged"]` shows unconverged solves.
-
-    With --record, it keeps `scores` under `name` and whatever else sets this run apart.
-    """
-    from attractor_eval.processes import is_main_process
-    from attractor_hub.records import record_evaluation
-
-    if not is_main_process():
-        return
-    if not arguments.json:
-        print(text)
-    warning = warn_if_unconverged(model, results.get("solver_converged"))
-    if arguments.json:
-        print(as_json(results | {"solver_warning": warning}))
-    if getattr(arguments, "record", False):
-        given = {name: getattr(arguments, name, None) for name in _NOTED}
-        notes = solver_overrides(arguments) | {name: value for name, value in given.items() if value}
-        notes |= {"dtype": dtype} if (dtype := getattr(arguments, "dtype", "float32")) != "float32" else {}
-        record_evaluation(Path(arguments.model), ", ".join([name, *(f"{k}={v}" for k, v in notes.items())]), scores)
-
-
-def listing(results: dict[str, Any]) -> str:
-    return as_table(
-        [(name, f"{value:,}" if isinstance(value, int) else f"{value:.4f}") for name, value in results.items()]
-    )
-
-
-def opened_corpus(arguments: Namespace, end_token: int | None = None) -> Any:
-    from attractor_data.text.corpus import open_corpus
-    from attractor_eval.processes import on_main_process
-
-    options = (arguments.data_config, arguments.data_split, arguments.text_column, arguments.encoding)
-    columns = {"input_column": arguments.input_column, "label_column": arguments.label_column}
-    return open_corpus(arguments.data, *options, once=on_main_process, end_token=end_token, **columns)
-
-
-def _documents(arguments: Namespace, limit: int | None) -> Iterable[str]:
-    corpus = opened_corpus(arguments)
+def _open_documents(arguments: Namespace, limit: int | None) -> Iterable[str]:
+    """Returns the documents of `--data`, or the first `limit` of them."""
+    corpus = open_text(arguments)
     return corpus if limit is None else list(islice(corpus, limit))
 
 
+def _add_perplexity(evaluations: Subcommands) -> None:
+    """Adds `attractor eval perplexity`."""
+    summary = "Measure the loss, the perplexity and the bits per byte over whole documents."
+    parser = add_command(evaluations, "perplexity", _perplexity, summary)
+    _add_text_source(parser)
+    add_train_on(parser, "all")
+    add_special_tokens(parser)
+    _add_model_and_output(parser, "Score only the first N documents.")
+    add_record(parser)
+
+
 def _perplexity(arguments: Namespace) -> None:
+    """Runs `attractor eval perplexity`."""
     from attractor_data.files.names import public_name
     from attractor_eval.perplexity import perplexity
 
-    check_recordable(arguments)
-    documents = _documents(arguments, arguments.limit)
-    reading = (arguments.train_on or "all", arguments.special_tokens or "text")
-    model, tokenizer = language_model(arguments)
-    results = perplexity(model, tokenizer, documents, arguments.batch_size, True, *reading)
+    check_can_record(arguments)
+    documents = _open_documents(arguments, arguments.limit)
+    model, tokenizer = load_model_and_tokenizer(arguments)
+    results = perplexity(
+        model,
+        tokenizer,
+        documents,
+        batch_size=arguments.batch_size,
+        progress=True,
+        train_on=arguments.train_on or "all",
+        special_tokens=arguments.special_tokens or "text",
+    )
+    print_evaluation(arguments, model, results, format_scores(results))
     scores = {name: results[name] for name in ("loss", "perplexity", "bits_per_byte")}
-    report(arguments, model, results, listing(results), public_name(arguments.data), **scores)
+    record_if_asked(arguments, public_name(arguments.data), scores)
+
+
+def _add_answers(evaluations: Subcommands) -> None:
+    """Adds `attractor eval answers`."""
+    summary = "Measure the share of questions whose greedy answer is the reference."
+    parser = add_command(evaluations, "answers", _answers, summary)
+    _add_text_source(parser)
+    add_special_tokens(parser)
+    parser.add_argument(
+        "--max_new_tokens",
+        type=at_least(1),
+        metavar="N",
+        help="Cut an answer off at this many tokens. The default is 256, or twice the longest reference.",
+    )
+    parser.add_argument("--predictions", metavar="FILE", help="Also write each answer to this new JSON Lines file.")
+    _add_model_and_output(parser, "Answer only the first N questions.")
+    add_record(parser)
 
 
 def _answers(arguments: Namespace) -> None:
+    """Runs `attractor eval answers`."""
     from attractor_data.files.atomic import write_json_lines
     from attractor_data.files.names import public_name
     from attractor_eval.answers import answers
     from attractor_eval.processes import is_main_process
 
-    check_recordable(arguments)
-    if (path := arguments.predictions and Path(arguments.predictions)) and (path.exists() or not path.parent.is_dir()):
-        fault = f"{path} exists already" if path.exists() else f"There is no folder {path.parent}"
-        raise FileExistsError(f"{fault}. Choose another --predictions.")
-    documents = _documents(arguments, arguments.limit)
-    options = {"max_new_tokens": arguments.max_new_tokens, "special_tokens": arguments.special_tokens or "text"}
-    model, tokenizer = language_model(arguments)
-    results = answers(model, tokenizer, documents, arguments.batch_size, progress=True, **options)
+    check_can_record(arguments)
+    if arguments.predictions:
+        _check_predictions_file(Path(arguments.predictions))
+    documents = _open_documents(arguments, arguments.limit)
+    model, tokenizer = load_model_and_tokenizer(arguments)
+    results = answers(
+        model,
+        tokenizer,
+        documents,
+        batch_size=arguments.batch_size,
+        progress=True,
+        max_new_tokens=arguments.max_new_tokens,
+        special_tokens=arguments.special_tokens or "text",
+    )
     predictions = results.pop("predictions")
-    if path and is_main_process():
-        write_json_lines(path, predictions)
-    name = public_name(arguments.data)
-    report(arguments, model, results, listing(results), name, exact_match=results["exact_match"])
+    if arguments.predictions and is_main_process():
+        write_json_lines(Path(arguments.predictions), predictions)
+    print_evaluation(arguments, model, results, format_scores(results))
+    record_if_asked(arguments, public_name(arguments.data), {"exact_match": results["exact_match"]})
+
+
+def _check_predictions_file(path: Path) -> None:
+    """Refuses a file for the predictions that would replace another, or that could not be created."""
+    if path.exists():
+        raise FileExistsError(f"{path} exists already. Choose another --predictions.")
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"There is no folder {path.parent}. Choose another --predictions.")
+
+
+def _add_lambada(evaluations: Subcommands) -> None:
+    """Adds `attractor eval lambada`."""
+    parser = add_command(evaluations, "lambada", _lambada, "Measure the accuracy and the perplexity on LAMBADA.")
+    parser.add_argument("--data", metavar="FILE", help="Read this JSON Lines copy. By default it comes from the Hub.")
+    add_encoding(parser)
+    _add_model_and_output(parser, "Score only the first N passages.")
+    add_record(parser)
 
 
 def _lambada(arguments: Namespace) -> None:
+    """Runs `attractor eval lambada`."""
     from attractor_eval.lambada import lambada
 
-    check_recordable(arguments)
-    options = (arguments.limit, arguments.batch_size, True, arguments.encoding)
-    model, tokenizer = language_model(arguments)
-    results = lambada(model, tokenizer, arguments.data, *options)
-    name = f"LAMBADA, {results['n']} passages"
-    scores = {score: results[score] for score in ("accuracy", "perplexity")}
-    report(arguments, model, results, listing(results), name, **scores)
+    check_can_record(arguments)
+    model, tokenizer = load_model_and_tokenizer(arguments)
+    results = lambada(
+        model,
+        tokenizer,
+        arguments.data,
+        limit=arguments.limit,
+        batch_size=arguments.batch_size,
+        progress=True,
+        encoding=arguments.encoding,
+    )
+    print_evaluation(arguments, model, results, format_scores(results))
+    scores = {name: results[name] for name in ("accuracy", "perplexity")}
+    record_if_asked(arguments, f"LAMBADA, {results['n']} passages", scores)
+
+
+def _add_core(evaluations: Subcommands) -> None:
+    """Adds `attractor eval core`."""
+    parser = add_command(evaluations, "core", _core, "Score a model on DCLM's CORE, or on CORE-Extended.")
+    parser.add_argument(
+        "--data",
+        metavar="BUNDLE",
+        help="Read the tasks from this folder or zip file. By default it is downloaded once.",
+    )
+    parser.add_argument("--tasks", type=_task_list, metavar="A,B", help="Score only these tasks.")
+    parser.add_argument("--extended", action="store_true", help="Score all 46 tasks of CORE-Extended.")
+    parser.add_argument(
+        "--seeds",
+        type=_seed_list,
+        nargs="+",
+        default=[[1234]],
+        metavar="N",
+        help="Draw the examples in the prompts with these seeds. The default is 1234. The paper has 1234 2345 3456.",
+    )
+    parser.add_argument("--cache_dir", metavar="DIR", help="Keep the download and the finished tasks in this folder.")
+    _add_model_and_output(parser, "Score only N rows of each task.")
+    add_record(parser)
+
+
+def _task_list(text: str) -> list[str]:
+    """Parses the names of tasks, which are separated by commas."""
+    return [label.strip() for label in text.split(",") if label.strip()]
+
+
+def _seed_list(text: str) -> list[int]:
+    """Parses one word of `--seeds`, which may hold several seeds with commas between them."""
+    parse_seed = at_least(0)
+    return [parse_seed(seed) for seed in text.split(",")]
 
 
 def _core(arguments: Namespace) -> None:
+    """Runs `attractor eval core`."""
     from attractor_eval.core.suite import core, select_tasks
 
-    check_recordable(arguments)
-    tasks = (
-        None if arguments.tasks is None else [label.strip() for label in arguments.tasks.split(",") if label.strip()]
-    )
-    select_tasks(tasks, arguments.extended)  # before the model is loaded
-    model, tokenizer = language_model(arguments)
+    check_can_record(arguments)
+    select_tasks(arguments.tasks, arguments.extended)  # This refuses an unknown task.
+    model, tokenizer = load_model_and_tokenizer(arguments)
     results = core(
         model,
         tokenizer,
         arguments.data,
-        tasks=tasks,
+        tasks=arguments.tasks,
         extended=arguments.extended,
         limit=arguments.limit,
-        seeds=[seed for group in arguments.seeds for seed in group],
+        seeds=[seed for seeds_of_word in arguments.seeds for seed in seeds_of_word],
         batch_size=arguments.batch_size,
         cache_dir=arguments.cache_dir,
         progress=True,
     )
+    print_evaluation(arguments, model, results, _format_core(results, arguments.extended))
 
-    def with_spread(mean: float, spread: float | None) -> str:
-        return f"{mean:.4f}" + ("" if spread is None else f" ± {spread:.4f}")
+    # A suite has a score only if all of its tasks were run. Failing that, the card shows each task.
+    suite_scores = {name: results[key]["mean"] for name, key in _CORE_SUITES.items() if results[key]}
+    task_scores = {f"{label} accuracy": task["accuracy"] for label, task in results["tasks"].items()}
+    record_if_asked(arguments, "DCLM tasks", suite_scores or task_scores)
 
+
+def _format_core(results: dict[str, Any], extended: bool) -> str:
+    """Returns a table with a row for each task, and then for each complete suite or else for the tasks' mean."""
     rows = [("task", "n", "accuracy", "centered")]
     for label, task in results["tasks"].items():
-        rows.append((label, str(task["n"]), f"{task['accuracy']:.4f}", with_spread(task["centered"], task["spread"])))
-    suites = {
-        name: results[key] for name, key in (("CORE", "core"), ("CORE-Extended", "core_extended")) if results[key]
-    }
-    scores = {name: suite["mean"] for name, suite in suites.items()}
-    if not results["core_extended" if arguments.extended else "core"]:
-        suites[f"mean of these {len(results['tasks'])} (partial suite)"] = results["centered"]
-    rows += [(name, "", "", with_spread(**suite)) for name, suite in suites.items()]
-    missing = f"\nMissing from the bundle: {', '.join(results['missing'])}" if results["missing"] else ""
-    scores = scores or {f"{label} accuracy": task["accuracy"] for label, task in results["tasks"].items()}
-    report(arguments, model, results, as_table(rows) + missing, "DCLM tasks", **scores)
+        rows.append((label, str(task["n"]), f"{task['accuracy']:.4f}", _with_spread(task["centered"], task["spread"])))
+
+    means = {name: results[key] for name, key in _CORE_SUITES.items() if results[key]}
+    requested_suite = "CORE-Extended" if extended else "CORE"
+    if requested_suite not in means:
+        means[f"mean of these {len(results['tasks'])} (partial suite)"] = results["centered"]
+    for name, score in means.items():
+        rows.append((name, "", "", _with_spread(score["mean"], score["spread"])))
+
+    text = format_table(rows)
+    if results["missing"]:
+        text += f"\nMissing from the bundle: {', '.join(results['missing'])}"
+    return text
+
+
+def _with_spread(mean: float, spread: float | None) -> str:
+    """Writes a score, with its spread over the seeds if there were several."""
+    return f"{mean:.4f}" if spread is None else f"{mean:.4f} ± {spread:.4f}"
+
+
+def _add_sweep(evaluations: Subcommands) -> None:
+    """Adds `attractor eval sweep`."""
+    parser = add_command(evaluations, "sweep", _sweep, "Measure the quality and the time at each solver budget.")
+    _add_text_source(parser)
+    parser.add_argument(
+        "--caps",
+        type=at_least(0),
+        nargs="+",
+        metavar="N",
+        help="Try these caps on the iterations. The default is 0 1 2 4 8 and so on.",
+    )
+    parser.add_argument(
+        "--tolerances",
+        type=at_least(0, float),
+        nargs="+",
+        metavar="X",
+        help="Try these tolerances. By default they range from 1e-1 to 3e-4.",
+    )
+    add_plot(parser, "the sweep")
+    _add_model_and_output(parser, f"Score the first N documents. The default is {_SWEEP_DOCUMENTS}.")
 
 
 def _sweep(arguments: Namespace) -> None:
+    """Runs `attractor eval sweep`."""
     from attractor_eval.pictures.figures import check_plot_path
     from attractor_eval.pictures.plots import plot_sweep
     from attractor_eval.processes import is_main_process
-    from attractor_eval.sweep import TOLERANCES, flags, sweep
+    from attractor_eval.sweep import TOLERANCES, sweep
 
     if arguments.plot:
         check_plot_path(arguments.plot)
-    documents = list(_documents(arguments, arguments.limit or _SWEEP_DOCUMENTS))
-    tolerances = arguments.tolerances or TOLERANCES
-    model, tokenizer = language_model(arguments)
-    results = sweep(model, tokenizer, documents, arguments.caps, tolerances, arguments.batch_size, True)
+    documents = list(_open_documents(arguments, arguments.limit or _SWEEP_DOCUMENTS))
+    model, tokenizer = load_model_and_tokenizer(arguments)
+    results = sweep(
+        model,
+        tokenizer,
+        documents,
+        caps=arguments.caps,
+        tolerances=arguments.tolerances or TOLERANCES,
+        batch_size=arguments.batch_size,
+        progress=True,
+    )
+    # Most rows stop short on purpose, so the warning about convergence is for the model's own setting only.
+    results["solver_converged"] = results["as_saved"]["solver_converged"]
+    print_evaluation(arguments, model, results, _format_sweep(results))
+    if arguments.plot and is_main_process():
+        plot_sweep(results, arguments.plot)
 
-    columns = {
-        "perplexity": ".2f",
-        "bits_per_byte": ".4f",
-        "solver_iterations": ".2f",
-        "solver_converged": ".1%",
-        "solver_at_floor": ".1%",
-        "seconds": ".2f",
-    }
-    rows = [["setting", *(name.removeprefix("solver_") for name in columns)]]
-    for row in (*results["caps"], *results["tolerances"], results["converged"]):
-        rows.append([flags(row), *(format(row[name], style) for name, style in columns.items())])
-    closing = [
+
+def _format_sweep(results: dict[str, Any]) -> str:
+    """Returns a table with a row for each budget, and under it what the sweep concludes."""
+    from attractor_eval.sweep import flags
+
+    headings = [name.removeprefix("solver_") for name in _SWEEP_COLUMNS]
+    rows = [["setting", *headings]]
+    for budget in (*results["caps"], *results["tolerances"], results["converged"]):
+        cells = [format(budget[name], style) for name, style in _SWEEP_COLUMNS.items()]
+        rows.append([flags(budget), *cells])
+    lines = [
+        format_table(rows),
+        "",
         "at_floor is the part of converged that only rounding stopped, short of the tolerance.",
         f"Cheapest within 1% of the last row's perplexity: {flags(results['cheapest'])}",
         f"Spectral radius of the map at the solution: {results['spectral_radius']:.2f}",
         results["verdict"],
     ]
-    # Most rows are cut short on purpose. What is warned of is the model's own setting.
-    results["solver_converged"] = results["as_saved"]["solver_converged"]
-    report(arguments, model, results, "\n".join([as_table(rows), "", *closing]))
-    if arguments.plot and is_main_process():
-        plot_sweep(results, arguments.plot)
+    return "\n".join(lines)

@@ -1,4 +1,4 @@
-"""The `attractor` command. Torch is imported only once a command runs, so that help is instant."""
+"""Builds the parser of the `attractor` command, and runs the subcommand that the user named."""
 
 import argparse
 from collections.abc import Sequence
@@ -7,54 +7,82 @@ from importlib import metadata
 from attractor_data.errors import run_command
 from attractor_data.terminal import check_model_paths
 from attractor_hub.extensions import import_extensions
-from attractor_training import command as training
+from attractor_training import command as train_command
 
 from . import (
     check_command,
     data_command,
     demo_command,
     eval_commands,
-    model_commands,
+    generation_commands,
+    hub_commands,
     puzzle_commands,
     sequence_command,
+    serve_command,
     show_commands,
     story_commands,
     study_command,
-    writing_commands,
 )
+from .arguments import Subcommands
 
 
 def build_parser() -> argparse.ArgumentParser:
+    """Returns the parser of `attractor`, with all of its subcommands."""
     parser = argparse.ArgumentParser(prog="attractor", description="Train, run, evaluate and publish Attractor Models.")
-    parser.add_argument("--version", action="version", version=metadata.version("modeling-attractor"))
+    version = metadata.version("modeling-attractor")
+    parser.add_argument("--version", action="version", version=version, help="Print the version, and exit.")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    training.add_arguments(commands.add_parser("train", help="train a model by a recipe"))
+
+    train_command.add_arguments(commands.add_parser("train", help="Train a model by a recipe."))
     data_command.add_commands(commands)
     demo_command.add_commands(commands)
-    writing_commands.add_commands(commands)
-    model_commands.add_commands(commands)
-    evaluation = commands.add_parser("eval", help="score a model")
-    kinds = evaluation.add_subparsers(dest="kind", required=True, metavar="KIND")
-    eval_commands.add_commands(kinds)
-    sequence_command.add_commands(kinds)
-    puzzle_commands.add_commands(commands, kinds)
-    story_commands.add_commands(commands, show_commands.add_commands(commands))
-    study_command.add_command(commands)
+    generation_commands.add_commands(commands)
+    serve_command.add_commands(commands)
+    hub_commands.add_commands(commands)
+
+    evaluations = _add_group(commands, "eval", "Score a model.", "kind")
+    eval_commands.add_commands(evaluations)
+    sequence_command.add_commands(evaluations)
+    puzzle_commands.add_commands(commands, evaluations)
+
+    views = _add_group(commands, "show", "See the solver at work.", "view")
+    show_commands.add_commands(views)
+    story_commands.add_commands(commands, views)
+
+    study_command.add_commands(commands)
     check_command.add_commands(commands)
     return parser
 
 
+def _add_group(commands: Subcommands, name: str, summary: str, choice_name: str) -> Subcommands:
+    """Adds a command that only groups others, as `eval` does, and returns its subcommands."""
+    parser = commands.add_parser(name, help=summary, description=summary)
+    return parser.add_subparsers(dest=choice_name, required=True, metavar=choice_name.upper())
+
+
 def main(argv: Sequence[str] | None = None) -> int:
-    """Runs the command that `argv` names, by default the process's own arguments, and returns its exit status."""
+    """Runs one `attractor` command. Bad input ends it with a message on standard error, and no traceback.
+
+    Args:
+        argv: The words after `attractor`. The default is the arguments of this process.
+
+    Returns:
+        The exit status.
+
+    Raises:
+        SystemExit: The words could not be parsed, or asked for help.
+    """
     return run_command(lambda: _parse_and_run(argv))
 
 
 def _parse_and_run(argv: Sequence[str] | None) -> int | None:
+    """Runs the subcommand, and returns its exit status or None for success."""
     parser = build_parser()
     arguments, unparsed = parser.parse_known_args(argv)
     check_model_paths(arguments)
+    # These two take any field of a recipe or of a model's configuration as a flag, so they get the unknown words.
     if arguments.command == "train":
-        return training.run(arguments, unparsed)
+        return train_command.run(arguments, unparsed)
     if arguments.command == "study":
         return study_command.run(arguments, unparsed)
     if unparsed:

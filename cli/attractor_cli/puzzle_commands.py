@@ -1,4 +1,7 @@
-"""`attractor solve` and `attractor eval puzzles`."""
+"""Defines `attractor solve`, which prints the answers to puzzles, and `attractor eval puzzles`, which scores them.
+
+Both take Sudoku or mazes. Unless a model is named, they look at the puzzles and choose the included model for them.
+"""
 
 import io
 import os
@@ -9,207 +12,261 @@ import textwrap
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
-from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, BinaryIO
 
-from .eval_commands import add_reporting, check_recordable, listing, report
-from .options import (
+from .arguments import (
+    Subcommands,
+    add_batch_size,
     add_command,
     add_device,
     add_encoding,
+    add_json,
+    add_plot,
+    add_record,
+    add_seed,
     add_solver,
-    as_json,
-    as_table,
     at_least,
-    device,
-    solver_overrides,
 )
+from .loading import given_flags, prepare_device, solver_overrides
+from .output import check_can_record, format_json, format_scores, format_table, print_evaluation, record_if_asked
 
-_BUDGET = {
-    "max_calls": (at_least(1), "N", "the most network calls for a puzzle"),
-    "noise": (at_least(0, float), "X", "the noise added to the state between steps"),
-    "sharpness": (at_least(0, float), "X", "multiplies the logits of the network's softmaxes"),
-    "guess_temperature": (at_least(0, float), "X", "of the guesses that a Sudoku gains as clues; 0 makes none"),
-    "restart_steps": (at_least(0), "N", "start a puzzle afresh after this many steps; 0 never does"),
-    "stop_when": (str.lower, "{solved,converged,both}", "stop a puzzle by the rules' check, at a fixed point, or both"),
+if TYPE_CHECKING:
+    from attractor_data.puzzles.sources import PuzzleFile
+    from attractor_eval.puzzles.attempts import Attempt
+    from modeling_attractor import AttractorForGridReasoning
+
+# These flags override the fields of the same names in the model's configuration. Each has a type, a placeholder and
+# its help.
+_SEARCH_FLAGS: dict[str, tuple[Callable[[str], Any], str, str]] = {
+    "max_calls": (at_least(1), "N", "Spend at most this many network calls on a puzzle."),
+    "noise": (at_least(0, float), "X", "Add this much noise to the state between steps."),
+    "sharpness": (at_least(0, float), "X", "Multiply the logits of the network's softmaxes by this."),
+    "guess_temperature": (at_least(0, float), "X", "Guess new clues of a Sudoku at this temperature, or with 0 never."),
+    "restart_steps": (at_least(0), "N", "Start a puzzle afresh after this many steps, or with 0 never."),
+    "stop_when": (str.lower, "{solved,converged,both}", "Stop when the rules hold, at a fixed point, or when both do."),
 }
-_GENERATED_PUZZLES = 1000
-_MODEL_HELP = "a folder, a Hub repository, an included model, or a checkpoint of TRM, HRM or the authors"
+_MODEL_HELP = (
+    "Load this folder, Hub repository, included model, or checkpoint of TRM, HRM or the paper's authors. "
+    "The default is the included model for the puzzles."
+)
 _NO_PATH = "this maze has no path from S to G"
 
 
-def add_commands(commands: Any, evaluations: Any) -> None:
-    parser = add_command(commands, "solve", _solve, "solve Sudoku or mazes")
-    parser.add_argument("puzzles", metavar="FILE", help="a file, a folder, - for standard input, or the puzzle itself")
-    parser.add_argument("--model", help=f"{_MODEL_HELP} (default: an included one, by the puzzles)")
-    parser.add_argument("--strict", action="store_true", help="exit with 1 if any puzzle is unsolved")
-    parser.add_argument("--plot", metavar="FILE", help="draw the first answer and its residual: .png, .svg or .pdf")
-    _add_shared(parser)
-    add_reporting(parser, record=False)
-
-    parser = add_command(evaluations, "puzzles", _evaluate, "accuracy on Sudoku or mazes")
-    parser.add_argument("model", nargs="?", help=f"{_MODEL_HELP} (default: as for solve)")
+def add_commands(commands: Subcommands, evaluations: Subcommands) -> None:
+    """Adds `solve` to the subcommands of `attractor`, and `puzzles` to those of `attractor eval`."""
+    parser = add_command(commands, "solve", _solve, "Solve Sudoku or mazes.")
     parser.add_argument(
-        "--data", metavar="SOURCE", required=True, help="a file, a folder, a Hub data set, or `generated`"
+        "puzzles", metavar="FILE", help="Give a file, a folder, - for standard input, or the puzzle itself."
     )
-    parser.add_argument("--data_split", metavar="NAME", help="of a folder or a Hub data set (default: test)")
-    parser.add_argument("--maze_side", type=at_least(2), metavar="N", help="of generated mazes (default: 11)")
-    parser.add_argument("--maze_min_path", type=at_least(2), metavar="N", help="of generated mazes (default: 15)")
-    parser.add_argument("--limit", type=at_least(1), metavar="N", help="score the first N puzzles only")
-    parser.add_argument("--no_check", action="store_true", help="spend the whole budget, as the paper does")
-    _add_shared(parser)
-    add_reporting(parser)
+    parser.add_argument("--model", help=_MODEL_HELP)
+    parser.add_argument("--strict", action="store_true", help="Exit with status 1 if any puzzle is unsolved.")
+    add_plot(parser, "the first answer and its residual")
+    _add_shared_flags(parser)
+
+    parser = add_command(evaluations, "puzzles", _evaluate, "Measure the accuracy on Sudoku or mazes.")
+    parser.add_argument("model", nargs="?", help=_MODEL_HELP)
+    parser.add_argument(
+        "--data", metavar="SOURCE", required=True, help="Score on this file, folder or Hub data set, or on `generated`."
+    )
+    parser.add_argument(
+        "--data_split", metavar="NAME", help="Read this split of a folder or a Hub data set. The default is test."
+    )
+    parser.add_argument(
+        "--maze_side", type=at_least(2), metavar="N", help="Generate mazes with a side of N cells. The default is 11."
+    )
+    parser.add_argument(
+        "--maze_min_path",
+        type=at_least(2),
+        metavar="N",
+        help="Generate mazes whose path has at least N cells. The default is 15.",
+    )
+    parser.add_argument("--limit", type=at_least(1), metavar="N", help="Score only the first N puzzles.")
+    parser.add_argument("--no_check", action="store_true", help="Spend the whole budget on each, as the paper does.")
+    _add_shared_flags(parser)
+    add_record(parser)
 
 
-def _add_shared(parser: ArgumentParser) -> None:
-    for name, (kind, metavar, summary) in _BUDGET.items():
-        parser.add_argument(f"--{name}", type=kind, metavar=metavar, help=f"{summary} (default: the model's)")
+def _add_shared_flags(parser: ArgumentParser) -> None:
+    """Adds the flags that both commands have."""
+    for name, (value_type, placeholder, description) in _SEARCH_FLAGS.items():
+        description = f"{description} The default is the model's."
+        parser.add_argument(f"--{name}", type=value_type, metavar=placeholder, help=description)
     add_solver(parser)
     add_encoding(parser)
     add_device(parser)
-    parser.add_argument("--seed", type=at_least(0), default=0, help="seeds the noise, and generated puzzles")
-    parser.add_argument("--batch_size", type=at_least(1), default=32, metavar="N")
+    add_seed(parser, "the noise and any generated puzzles")
+    add_batch_size(parser, default=32)
+    add_json(parser)
 
 
-def _model(arguments: Namespace, kind: Callable[[], str]) -> Any:
-    """Without --model, the included one for that kind of puzzle."""
+def _load_model(arguments: Namespace, detect_puzzle: Callable[[], str]) -> "AttractorForGridReasoning":
+    """Loads the named model, or else the included one for the kind of puzzle that `detect_puzzle` finds."""
     from attractor_hub.loading import SHIPPED_GRID_MODELS, load_grid_model
 
-    source = arguments.model or str(SHIPPED_GRID_MODELS[kind()])
-    budget = {name: value for name in _BUDGET if (value := getattr(arguments, name)) is not None}
-    return load_grid_model(source, device(arguments), **budget, **solver_overrides(arguments))
+    source = arguments.model or str(SHIPPED_GRID_MODELS[detect_puzzle()])
+    overrides = given_flags(arguments, _SEARCH_FLAGS) | solver_overrides(arguments)
+    return load_grid_model(source, prepare_device(arguments), **overrides)
 
 
-def _settings(config: Any, stops: bool = True) -> dict[str, Any]:
-    return {name: getattr(config, name) for name in _BUDGET} | {"stop_when_solved": stops}
+def _search_settings(config: Any, stop_when_solved: bool = True) -> dict[str, Any]:
+    """Returns the settings that the accuracy depends on, which both commands report."""
+    settings = {name: getattr(config, name) for name in _SEARCH_FLAGS}
+    return settings | {"stop_when_solved": stop_when_solved}
 
 
-def _in_words(settings: dict[str, Any]) -> str:
+def _format_settings(settings: dict[str, Any]) -> str:
+    """Writes settings on one line, as `name=value`."""
     return ", ".join(f"{name}={value}" for name, value in settings.items())
 
 
-@contextmanager
-def _opened(source: str, encoding: str | None) -> Iterator[Any]:
-    """The `PuzzleFile`. Standard input and an argument are saved first: an encoding is told from the whole."""
-    from attractor_data.puzzles.files import looks_like_puzzle
-    from attractor_data.puzzles.sources import PuzzleFile, find_puzzles
-
-    if source != "-" and (os.path.exists(source) or not looks_like_puzzle(source)):
-        yield (
-            find_puzzles(source, "test", encoding)
-            if Path(source).is_dir()
-            else PuzzleFile(Path(source), source, None, encoding)
-        )
-        return
-    if source != "-" and encoding:
-        raise ValueError("--encoding is for a file or standard input. Leave it out.")
-    with tempfile.TemporaryDirectory() as folder:
-        with (saved := Path(folder, "input")).open("wb") as file:
-            shutil.copyfileobj(sys.stdin.buffer if source == "-" else io.BytesIO(os.fsencode(source)), file)
-        yield PuzzleFile(saved, "standard input" if source == "-" else "the argument", None, encoding)
-
-
-def _is_hopeless(one: Any, puzzle: str) -> bool:
-    from modeling_attractor.grid_puzzles import has_path
-
-    return puzzle == "maze" and not one.solved and not has_path(one.question)
-
-
-def _as_row(one: Any, puzzle: str) -> dict[str, Any]:
-    from modeling_attractor.grid_puzzles import as_text
-
-    texts = {"puzzle": as_text(one.question, puzzle), "answer": as_text(one.answer, puzzle)}
-    texts |= {"reason": _NO_PATH} if _is_hopeless(one, puzzle) else {}
-    return texts | {name: getattr(one, name) for name in ("solved", "iterations", "converged", "residual")}
-
-
-def _in_terminal(number: int, one: Any, puzzle: str) -> str:
-    from attractor_eval.pictures.grids import drawn
-
-    fault, grid = (_NO_PATH, one.question) if _is_hopeless(one, puzzle) else ("this answer is not valid", one.answer)
-    verdict = "solved: keeps the clues and obeys the rules" if one.solved else f"UNSOLVED: {fault}"
-    state = "converged as far as rounding allows" if one.at_floor else "converged" if one.converged else "not converged"
-    rest = f"{state}, residual {one.residual:.2g}"
-    return f"Puzzle {number}, {one.iterations} iterations, {verdict} ({rest})\n{drawn(grid, puzzle)}\n\n"
-
-
-def _in_json(number: int, one: Any, puzzle: str) -> str:
-    return ("[\n" if number == 1 else ",\n") + textwrap.indent(as_json(_as_row(one, puzzle)), "  ")
-
-
 def _solve(arguments: Namespace) -> int:
+    """Runs `attractor solve`, which prints each answer as soon as it is found."""
     from attractor_eval.pictures.figures import check_plot_path
     from attractor_eval.pictures.grids import plot_forming
     from attractor_eval.puzzles.attempts import attempts_as_they_come
 
     if arguments.plot:
         check_plot_path(arguments.plot)
-    count, solved, first = 0, 0, None
-    with _opened(arguments.puzzles, arguments.encoding) as file:
-        model = _model(arguments, file.kind)
+    count = 0
+    solved = 0
+    first_question = None
+    with _open_puzzles(arguments.puzzles, arguments.encoding) as file:
+        model = _load_model(arguments, file.kind)
         if model.config.stop_when == "converged" and not arguments.stop_when:
-            model.config.stop_when = "both"  # the rules are checked anyway
-        puzzle, shown = model.config.puzzle, _in_json if arguments.json else _in_terminal
+            # This command checks the rules anyway, so it need not stop at a fixed point that breaks them.
+            model.config.stop_when = "both"
+        puzzle = model.config.puzzle
+        format_attempt = _format_as_json_item if arguments.json else _format_as_drawing
+        # The file's own answers are not needed, so a malformed one does no harm.
         questions = (record._replace(answer="").parsed(puzzle).question for record in file.records(puzzle))
         try:
-            for count, one in enumerate(
-                attempts_as_they_come(model, questions, arguments.batch_size, arguments.seed), 1
-            ):
-                print(shown(count, one, puzzle), end="", flush=True)
-                solved, first = solved + one.solved, first or one
+            for attempt in attempts_as_they_come(model, questions, arguments.batch_size, arguments.seed):
+                count += 1
+                solved += attempt.solved
+                if count == 1:
+                    first_question = attempt.question
+                print(format_attempt(count, attempt, puzzle), end="", flush=True)
         finally:
+            # The list is also closed after a fault further down the file, so that the answers so far can be read.
             if arguments.json and count:
-                print("\n]")  # also before a fault further down the file, so that what was solved can be read
-    print(f"Solved {solved} of {count} ({_in_words(_settings(model.config))}).", file=sys.stderr)
-    if arguments.plot and first:
-        plot_forming(model, first.question, arguments.plot, arguments.seed)
-    return int(arguments.strict and solved < count)
+                print("\n]")
+
+    print(f"Solved {solved} of {count} ({_format_settings(_search_settings(model.config))}).", file=sys.stderr)
+    if arguments.plot and first_question is not None:
+        plot_forming(model, first_question, arguments.plot, arguments.seed)
+    return 1 if arguments.strict and solved < count else 0
 
 
-def _test_puzzles(arguments: Namespace, puzzle: str) -> list[Any]:
-    from attractor_data.puzzles.sources import has_splits, open_records
-    from attractor_training.recipes.schema import GridRecipe
-    from attractor_training.tasks.puzzle_data import GENERATED, TEST_SEED, generated
+@contextmanager
+def _open_puzzles(source: str, encoding: str | None) -> Iterator["PuzzleFile"]:
+    """Opens the puzzles in a folder, in a file, on standard input, or in the argument itself."""
+    from attractor_data.puzzles.files import looks_like_puzzle
+    from attractor_data.puzzles.sources import PuzzleFile, find_puzzles
 
-    if (arguments.maze_side or arguments.maze_min_path) and (arguments.data, puzzle) != (GENERATED, "maze"):
-        raise ValueError("--maze_side and --maze_min_path only shape generated mazes. Leave them out.")
-    if arguments.data_split and not has_splits(arguments.data):
-        raise ValueError(
-            f"--data_split is for a folder or a Hub data set, and {arguments.data} is neither. Leave it out."
-        )
-    if arguments.data == GENERATED:
-        if arguments.encoding:
-            raise ValueError("Generated puzzles have no encoding. Leave out --encoding.")
-        shape = (arguments.maze_side or GridRecipe.maze_side, arguments.maze_min_path or GridRecipe.maze_min_path)
-        return generated(puzzle, arguments.limit or _GENERATED_PUZZLES, TEST_SEED + arguments.seed, *shape)
-    rows = open_records(arguments.data, puzzle, arguments.data_split or "test", arguments.encoding)
-    return [record.parsed(puzzle) for record in islice(rows, arguments.limit)]
+    stream: BinaryIO
+    if source == "-":
+        name = "standard input"
+        stream = sys.stdin.buffer
+    elif not os.path.exists(source) and looks_like_puzzle(source):
+        if encoding:
+            raise ValueError("--encoding is for a file or standard input. Leave it out.")
+        name = "the argument"
+        stream = io.BytesIO(os.fsencode(source))
+    elif Path(source).is_dir():
+        yield find_puzzles(source, "test", encoding)
+        return
+    else:
+        yield PuzzleFile(Path(source), source, None, encoding)
+        return
+
+    # The input is saved as a file first, because its encoding is detected from the whole of it.
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "input")
+        with path.open("wb") as file:
+            shutil.copyfileobj(stream, file)
+        yield PuzzleFile(path, name, None, encoding)
 
 
-def _kind_of_data(arguments: Namespace) -> str:
+def _is_maze_without_path(attempt: "Attempt", puzzle: str) -> bool:
+    """Tells whether an attempt failed because no answer exists."""
+    from modeling_attractor.grid_puzzles import has_path
+
+    return puzzle == "maze" and not attempt.solved and not has_path(attempt.question)
+
+
+def _format_as_drawing(number: int, attempt: "Attempt", puzzle: str) -> str:
+    """Returns a heading that judges the answer, and under it the grid."""
+    from attractor_eval.pictures.grids import drawn
+
+    grid = attempt.answer
+    if attempt.solved:
+        verdict = "solved: keeps the clues and obeys the rules"
+    elif _is_maze_without_path(attempt, puzzle):
+        verdict = f"UNSOLVED: {_NO_PATH}"
+        grid = attempt.question
+    else:
+        verdict = "UNSOLVED: this answer is not valid"
+
+    if attempt.at_floor:
+        convergence = "converged as far as rounding allows"
+    else:
+        convergence = "converged" if attempt.converged else "not converged"
+    heading = f"Puzzle {number}, {attempt.iterations} iterations, {verdict}"
+    return f"{heading} ({convergence}, residual {attempt.residual:.2g})\n{drawn(grid, puzzle)}\n\n"
+
+
+def _format_as_json_item(number: int, attempt: "Attempt", puzzle: str) -> str:
+    """Returns an attempt as the next item of a JSON list. The first item opens the list."""
+    from modeling_attractor.grid_puzzles import as_text
+
+    item = {"puzzle": as_text(attempt.question, puzzle), "answer": as_text(attempt.answer, puzzle)}
+    if _is_maze_without_path(attempt, puzzle):
+        item["reason"] = _NO_PATH
+    item |= {name: getattr(attempt, name) for name in ("solved", "iterations", "converged", "residual")}
+    separator = "[\n" if number == 1 else ",\n"
+    return separator + textwrap.indent(format_json(item), "  ")
+
+
+def _evaluate(arguments: Namespace) -> None:
+    """Runs `attractor eval puzzles`."""
+    from attractor_data.files.names import public_name
+    from attractor_eval.puzzles.attempts import attempt, puzzle_report
+    from attractor_training.evaluation_data import puzzles_to_score
+
+    check_can_record(arguments)
+    model = _load_model(arguments, lambda: _detect_puzzle(arguments))
+    puzzles = puzzles_to_score(
+        arguments.data,
+        model.config.puzzle,
+        limit=arguments.limit,
+        seed=arguments.seed,
+        data_split=arguments.data_split,
+        encoding=arguments.encoding,
+        maze_side=arguments.maze_side,
+        maze_min_path=arguments.maze_min_path,
+    )
+    questions, references = zip(*puzzles, strict=True)
+    stop_when_solved = not arguments.no_check
+    attempts = attempt(
+        model, questions, arguments.batch_size, progress=True, seed=arguments.seed, stop_when_solved=stop_when_solved
+    )
+    results = puzzle_report(attempts, references, model.config.puzzle)
+    settings = _search_settings(model.config, stop_when_solved)
+
+    scores = {name: value for name, value in results.items() if isinstance(value, int | float)}
+    curve = [(str(calls), f"{accuracy:.4f}") for calls, accuracy in results["accuracy_by_iterations"].items()]
+    tables = [format_scores(scores), format_table([("network calls", "accuracy"), *curve]), _format_settings(settings)]
+    print_evaluation(arguments, model, results | {"settings": settings}, "\n\n".join(tables))
+    count = scores.pop("n")
+    record_if_asked(arguments, f"{public_name(arguments.data)}, {count} puzzles, {_format_settings(settings)}", scores)
+
+
+def _detect_puzzle(arguments: Namespace) -> str:
+    """Returns the kind of puzzle in `--data`. Generated ones are Sudoku, unless a flag gives the shape of mazes."""
     from attractor_data.puzzles.sources import find_puzzles
     from attractor_training.tasks.puzzle_data import GENERATED
 
     if arguments.data == GENERATED:
         return "maze" if arguments.maze_side or arguments.maze_min_path else "sudoku"
     return find_puzzles(arguments.data, arguments.data_split or "test", arguments.encoding).kind()
-
-
-def _evaluate(arguments: Namespace) -> None:
-    from attractor_data.files.names import public_name
-    from attractor_eval.puzzles.attempts import attempt, puzzle_report
-
-    check_recordable(arguments)
-    model = _model(arguments, partial(_kind_of_data, arguments))
-    questions, references = zip(*_test_puzzles(arguments, model.config.puzzle), strict=True)
-    stops = not arguments.no_check
-    attempts = attempt(model, questions, arguments.batch_size, True, seed=arguments.seed, stop_when_solved=stops)
-    results, settings = puzzle_report(attempts, references, model.config.puzzle), _settings(model.config, stops)
-
-    scores = {name: value for name, value in results.items() if isinstance(value, int | float)}
-    curve = [(f"{calls}", f"{accuracy:.4f}") for calls, accuracy in results["accuracy_by_iterations"].items()]
-    text = f"{listing(scores)}\n\n{as_table([('network calls', 'accuracy'), *curve])}\n\n{_in_words(settings)}"
-    name = f"{public_name(arguments.data)}, {scores.pop('n')} puzzles, {_in_words(settings)}"
-    report(arguments, model, results | {"settings": settings}, text, name, **scores)

@@ -1,55 +1,71 @@
-"""`attractor show tokens`, `trajectory`, `residuals` and `training`."""
+"""Defines `attractor show tokens`, `trajectory`, `residuals` and `training`, which picture what the solver does."""
 
 from argparse import Namespace
-from typing import Any
 
 from attractor_data.terminal import unescaped_stdout
 
-from .options import add_command, add_language_model, at_least, language_model, typed_text
+from .arguments import Subcommands, add_command, add_language_model, add_plot, typed_text
+from .loading import load_model_and_tokenizer
+
+_TEXT_HELP = "Run the model on this text."
 
 
-def add_commands(commands: Any) -> Any:
-    """Returns the views, for others to add to."""
-    views = commands.add_parser("show", help="see the solver at work").add_subparsers(
-        dest="view", required=True, metavar="VIEW"
-    )
-    tokens = add_command(views, "tokens", _tokens, "shade each token of a text by the iterations it took")
-    trajectory = add_command(views, "trajectory", _solve, "plot the last token's iterates in two dimensions")
-    residuals = add_command(views, "residuals", _solve, "plot the residual by iteration, for both solvers")
-    training = add_command(views, "training", _training, "plot iterations and the proposal's distance over a run")
+def add_commands(views: Subcommands) -> None:
+    """Adds the four views to the subcommands of `attractor show`."""
+    parser = add_command(views, "tokens", _show_tokens, "Shade each token of a text by the iterations that it took.")
+    add_language_model(parser)
+    parser.add_argument("text", type=typed_text, help=_TEXT_HELP)
 
-    add_language_model(tokens)
-    add_language_model(trajectory, solver_flags=["solver"])
-    add_language_model(residuals, solver_flags=[])
-    training.add_argument("run_dir", help="a run's folder, or its metrics.jsonl")
-    for parser in (tokens, trajectory, residuals):
-        parser.add_argument("text", type=typed_text)
-    for parser in (trajectory, residuals):
-        parser.add_argument("--iterations", type=at_least(2), default=16, metavar="N")
-    for parser in (trajectory, residuals, training):
-        parser.add_argument("--plot", metavar="FILE", required=True, help="where to draw it: .png, .svg or .pdf")
-    return views
+    parser = add_command(views, "trajectory", _show_trajectory, "Plot the last token's iterates in two dimensions.")
+    add_language_model(parser, solver_flags=["solver"])
+    parser.add_argument("text", type=typed_text, help=_TEXT_HELP)
+    add_plot(parser, "the iterates", required=True)
+
+    summary = "Plot the residual at each iteration, for Anderson's solver and for plain iteration."
+    parser = add_command(views, "residuals", _show_residuals, summary)
+    add_language_model(parser, solver_flags=[])
+    parser.add_argument("text", type=typed_text, help=_TEXT_HELP)
+    add_plot(parser, "the residuals", required=True)
+
+    summary = "Plot the iterations, and the proposal's distance from the fixed point, over a training run."
+    parser = add_command(views, "training", _show_training, summary)
+    parser.add_argument("run_dir", help="Read this run's folder, or its metrics.jsonl.")
+    add_plot(parser, "the run", required=True)
 
 
-def _tokens(arguments: Namespace) -> None:
+def _show_tokens(arguments: Namespace) -> None:
+    """Runs `attractor show tokens`."""
     from rich.console import Console
 
     from attractor_eval.pictures.shading import shade, token_iterations
 
+    model, tokenizer = load_model_and_tokenizer(arguments)
+    pieces = token_iterations(model, tokenizer, arguments.text)
     console = Console(file=unescaped_stdout())
-    pieces = token_iterations(*language_model(arguments), arguments.text)
-    console.print(shade(pieces, color=console.color_system is not None and not console.no_color), soft_wrap=True)
+    has_color = console.color_system is not None and not console.no_color
+    console.print(shade(pieces, color=has_color), soft_wrap=True)
 
 
-def _solve(arguments: Namespace) -> None:
-    from attractor_eval.pictures.plots import plot_residuals, plot_trajectory
+def _show_trajectory(arguments: Namespace) -> None:
+    """Runs `attractor show trajectory`."""
+    from attractor_eval.pictures.plots import plot_trajectory
 
-    plot = plot_trajectory if arguments.view == "trajectory" else plot_residuals
-    plot(*language_model(arguments), arguments.text, arguments.plot, arguments.iterations)
+    model, tokenizer = load_model_and_tokenizer(arguments)
+    plot_trajectory(model, tokenizer, arguments.text, arguments.plot)
     print(f"Saved {arguments.plot}")
 
 
-def _training(arguments: Namespace) -> None:
+def _show_residuals(arguments: Namespace) -> None:
+    """Runs `attractor show residuals`."""
+    from attractor_eval.pictures.plots import plot_residuals
+
+    model, tokenizer = load_model_and_tokenizer(arguments)
+    plot_residuals(model, tokenizer, arguments.text, arguments.plot)
+    print(f"Saved {arguments.plot}")
+
+
+def _show_training(arguments: Namespace) -> None:
+    """Runs `attractor show training`."""
     from attractor_eval.pictures.plots import plot_training
 
     plot_training(arguments.run_dir, arguments.plot)

@@ -1,42 +1,69 @@
-"""`attractor study`."""
+"""Defines `attractor study`, which trains Attractor models beside their baselines and compares them."""
 
 from argparse import Namespace, RawDescriptionHelpFormatter
-from typing import Any
 
 from attractor_hub.extensions import add_extension, import_extensions
-from attractor_training.command import flag_values
+from attractor_training.command import parse_field_flags
 from attractor_training.studies.designs import STUDIES
 
-from .options import at_least
+from .arguments import Subcommands, at_least
+
+_SUMMARY = "Compare Attractor models with their baselines."
 
 
-def add_command(commands: Any) -> None:
-    listed = "\n".join(f"  {name:<11}{one.summary} ({', '.join(one.sizes)})" for name, one in STUDIES.items())
+def add_commands(commands: Subcommands) -> None:
+    """Adds `study` to the subcommands of `attractor`."""
+    study_lines = [f"  {name:<11}{study.summary} ({', '.join(study.sizes)})" for name, study in STUDIES.items()]
     parser = commands.add_parser(
         "study",
-        help="compare with the baselines",
-        description=f"Compare with the baselines. The studies, and their sizes:\n\n{listed}",
+        help=_SUMMARY,
+        description="\n".join([f"{_SUMMARY} These are the studies, with their sizes:", "", *study_lines]),
         epilog="Any other flag of `attractor train`, such as --data or --train_tokens, applies to every run.",
         formatter_class=RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
-    parser.add_argument("study", choices=STUDIES, metavar="STUDY")
-    parser.add_argument("--output_dir", metavar="DIR", help="the same command resumes; studies in it share their runs")
-    parser.add_argument("--size", nargs="+", type=str.lower, default=["tiny"], help="default: tiny")
-    parser.add_argument("--seeds", nargs="+", type=at_least(0), default=[1, 2, 3], metavar="N", help="default: 1 2 3")
+    parser.add_argument("study", choices=STUDIES, metavar="STUDY", help="Run this study.")
+    parser.add_argument(
+        "--output_dir",
+        metavar="DIR",
+        help="Save the runs here. The same command resumes them, and studies in one folder share their runs.",
+    )
+    parser.add_argument(
+        "--size", nargs="+", type=str.lower, default=["tiny"], help="Run the study at these sizes. The default is tiny."
+    )
+    parser.add_argument(
+        "--seeds",
+        nargs="+",
+        type=at_least(0),
+        default=[1, 2, 3],
+        metavar="N",
+        help="Train each model with these seeds. The default is 1 2 3.",
+    )
     parser.add_argument(
         "--test_data",
         nargs="+",
         default=[],
         metavar="SOURCE",
-        help="grids: puzzles to score on, or generated; liars: files of questions",
+        help="Also score on these sources: puzzles or `generated` for grids, and files of questions for liars.",
     )
-    parser.add_argument("--dry_run", action="store_true", help="print what each run would take, and stop")
+    parser.add_argument("--dry_run", action="store_true", help="Print what each run would take, and stop.")
     add_extension(parser)
 
 
 def run(arguments: Namespace, unparsed: list[str]) -> int:
-    overrides = flag_values(unparsed)
+    """Runs the study and prints its tables, or with `--dry_run` prints its plan.
+
+    Args:
+        arguments: The command's parsed arguments.
+        unparsed: The words that its parser did not know. They are flags of `attractor train`, and apply to every run.
+
+    Returns:
+        The exit status, which is 0. A failure raises.
+
+    Raises:
+        ValueError: The flags are wrong, or do not suit the study.
+    """
+    overrides = parse_field_flags(unparsed)
     from attractor_training.loop.hardware import keep_freed_memory
     from attractor_training.studies.run import describe_study, run_study
 

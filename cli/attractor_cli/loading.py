@@ -1,0 +1,115 @@
+"""Makes a device, a model or a corpus from the values of the flags that `arguments` defines."""
+
+import os
+from argparse import Namespace
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from .arguments import LANGUAGE_SOLVER_FLAGS
+
+if TYPE_CHECKING:
+    import torch
+    from transformers import PreTrainedModel, PreTrainedTokenizerFast
+
+    from attractor_data.text.random_access import Corpus
+
+ModelAndTokenizer: TypeAlias = "tuple[PreTrainedModel, PreTrainedTokenizerFast]"
+
+
+def given_flags(arguments: Namespace, names: Iterable[str]) -> dict[str, Any]:
+    """Picks out the flags that the user gave.
+
+    Args:
+        arguments: A command's parsed arguments.
+        names: Flags whose value is None if they are not given. The command need not have all of them.
+
+    Returns:
+        The value of each such flag that was given, by name.
+    """
+    values = {name: getattr(arguments, name, None) for name in names}
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def solver_overrides(arguments: Namespace) -> dict[str, Any]:
+    """Returns the solver's flags that the user gave, as fields of the model's configuration."""
+    return given_flags(arguments, LANGUAGE_SOLVER_FLAGS)
+
+
+def prepare_device(arguments: Namespace) -> "torch.device":
+    """Chooses this process's device. Under `accelerate launch`, it also joins the other processes.
+
+    Args:
+        arguments: A command's parsed arguments, with `device`.
+
+    Returns:
+        The device that `--device` names, or else the best one that this process can use.
+
+    Raises:
+        ValueError: The device does not exist, or one accelerator is named for several processes.
+    """
+    from attractor_hub.loading import best_device, checked_device
+    from attractor_training.loop.hardware import keep_freed_memory
+
+    keep_freed_memory()
+    if int(os.environ.get("WORLD_SIZE", 1)) == 1:
+        return checked_device(arguments.device)
+    if arguments.device not in (None, "cpu"):
+        raise ValueError("With several processes, each takes a device of its own. Leave out --device.")
+    from accelerate import PartialState
+
+    uses_cpu = arguments.device == "cpu" or best_device().type == "cpu"
+    return PartialState(cpu=uses_cpu).device
+
+
+def language_model_loader(arguments: Namespace) -> Callable[..., ModelAndTokenizer]:
+    """Prepares the device, and returns a function that loads the model and its tokenizer.
+
+    Args:
+        arguments: The parsed arguments of a command that called `add_language_model`.
+
+    Returns:
+        `load_language_model`, with the values of those arguments bound.
+    """
+    from attractor_hub.loading import load_language_model
+
+    return partial(
+        load_language_model,
+        arguments.model,
+        device=prepare_device(arguments),
+        tokenizer=arguments.tokenizer,
+        dtype=arguments.dtype,
+        trust_remote_code=arguments.trust_remote_code,
+        **solver_overrides(arguments),
+    )
+
+
+def load_model_and_tokenizer(arguments: Namespace) -> ModelAndTokenizer:
+    """Returns the language model and the tokenizer of a command that called `add_language_model`."""
+    return language_model_loader(arguments)()
+
+
+def open_text(arguments: Namespace, end_token: int | None = None) -> "Corpus":
+    """Opens the source of text that a command names.
+
+    Args:
+        arguments: The parsed arguments of a command that has `data` and called `add_text_options`.
+        end_token: The token id that ends a document, if the source is a file of token ids.
+
+    Returns:
+        The documents. With several processes, only the first does the work of reading them into the cache.
+    """
+    from attractor_data.text.corpus import open_corpus
+    from attractor_eval.processes import on_main_process
+
+    return open_corpus(
+        arguments.data,
+        arguments.data_config,
+        arguments.data_split,
+        arguments.text_column,
+        arguments.encoding,
+        once=on_main_process,
+        input_column=arguments.input_column,
+        label_column=arguments.label_column,
+        end_token=end_token,
+    )

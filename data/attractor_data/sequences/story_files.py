@@ -1,0 +1,46 @@
+"""Writes generated web-of-lies stories to a file of questions and answers, for training or for evaluation."""
+
+from pathlib import Path
+
+from ..files.atomic import write_json_lines
+from .liar_wordings import WORDINGS
+from .liars import stories
+
+# The stories are all made in memory before they are written.
+_MOST_STATEMENTS = 10**7
+
+
+def write_stories(
+    path: str | Path,
+    count: int,
+    statements: int,
+    chains: int = 1,
+    split: str = "test",
+    wordings: str = "plain",
+    seed: int = 0,
+) -> None:
+    """Writes stories to a new JSON Lines file, with the columns `question` and `answer`.
+
+    Args:
+        path: The new file, whose name ends in `.jsonl`.
+        count: The number of stories.
+        statements: The statements in each story.
+        chains: The chains of speakers that are interleaved in each story.
+        split: `"train"` or `"test"`. The two use different names for the speakers.
+        wordings: A key of `WORDINGS`. `"plain"` is the benchmark's.
+        seed: Chooses among the sets of stories.
+
+    Raises:
+        FileExistsError: The file exists.
+        ValueError: Its name has another ending, or it would be too large.
+    """
+    path = Path(path)
+    if path.exists():
+        raise FileExistsError(f"{path} exists already. Choose another name.")
+    if path.suffix.lower() != ".jsonl":
+        raise ValueError(f"The stories are written as JSON Lines. Give a name that ends in .jsonl, and not {path}.")
+    if count * statements > _MOST_STATEMENTS:
+        raise ValueError(f"A file holds at most {_MOST_STATEMENTS:,} statements. Write several, each with its --seed.")
+    uses_test_names = split == "test"
+    drawn = stories(count, statements, chains, f"{split} {seed}", uses_test_names, WORDINGS[wordings])
+    write_json_lines(path, ({"question": f"Question: {story.text}", "answer": story.answer} for story in drawn))
