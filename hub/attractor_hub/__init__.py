@@ -1,8 +1,24 @@
-"""Getting models in and out: loading, conversion, model cards and push."""
+"""Gets models in and out: it loads them, converts other people's checkpoints, writes model cards and pushes to the Hub.
+
+Loading:
+    `loading.py` opens a language model or a grid model from a folder, from the Hub or from `models/`, which holds the
+    models that come with this package. `sources.py` finds the files and opens the tokenizer, and `weights.py` reads
+    the weights. `trained_weights.py` handles an attractor that is saved without its pretrained backbone.
+    `extensions.py` imports the files in which users register their own solvers, blocks and losses.
+
+Converting:
+    `convert.py` saves someone else's checkpoint as a transformers model. `authors_checkpoints.py` opens a language
+    model of the paper's authors, and `grid_checkpoints.py` opens a puzzle model of TRM, HRM or the authors.
+    `authors_format.py` and `grid_format.py` translate their settings and weights.
+
+Publishing:
+    `push.py` uploads a saved model. `published_files.py` chooses and checks the files, and `vocabulary.py` keeps the
+    words of the user's data private. `card.py` fills in `templates/model_card.md` from the JSON files of `records.py`.
+"""
 
 from typing import Any
 
-# Of these, `convert`, `push` are modules, each with one function of the same name.
+# `convert` and `push` are modules. Each has a function of the same name.
 __all__ = ["convert", "load_grid_model", "load_language_model", "load_tokenizer", "push", "write_card"]
 
 

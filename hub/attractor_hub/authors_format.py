@@ -1,6 +1,8 @@
-"""Translates the configuration and weights that the paper's authors save (github.com/jacobfa/Attractor).
+"""Translates the language models of the paper's authors (github.com/jacobfa/Attractor) into ours.
 
-Every field and tensor is used, listed here as irrelevant, or refused by name.
+`translate_config` turns their `config.json` into an `AttractorConfig`, and `translate_weights` turns their state dict
+into one for `AttractorForCausalLM`. Nothing is dropped in silence: every field and every tensor is used, is listed
+here as irrelevant, or is refused by name.
 """
 
 import re
@@ -12,7 +14,8 @@ from torch import Tensor
 
 from modeling_attractor import AttractorConfig, AttractorForCausalLM
 
-_REQUIRED = {
+# Their names of the fields that a configuration must have, and ours.
+_REQUIRED_FIELDS = {
     "n_embd": "hidden_size",
     "num_attention_heads": "num_attention_heads",
     "n_backbone_layers": "num_backbone_layers",
@@ -20,7 +23,8 @@ _REQUIRED = {
     "block_size": "max_position_embeddings",
     "vocab_size": "vocab_size",
 }
-_OPTIONAL = {
+# Their names of the fields that may be absent or null, and ours. Our default then applies.
+_OPTIONAL_FIELDS = {
     "intermediate_size": "intermediate_size",
     "norm_eps": "rms_norm_eps",
     "tie_embeddings": "tie_word_embeddings",
@@ -35,12 +39,11 @@ _OPTIONAL = {
     "adjoint_grad_clip": "neumann_clip",
     "rope_settings.rope_base": "rope_theta",
 }
-_CHOICES = {
-    "solver": ("solver", {"anderson": "anderson", "fpi": "picard"}),
-    "backward_type": ("gradient", {"onestep": "neumann", "anderson": "implicit", "picard": "implicit"}),
-}
-# Other values would change what the model computes.
-_FIXED: dict[str, tuple[Any, ...]] = {
+# Their values of `solver` and `backward_type`, and our values of `solver` and `gradient`. The first is their default.
+_SOLVERS = {"anderson": "anderson", "fpi": "picard"}
+_GRADIENTS = {"onestep": "neumann", "anderson": "implicit", "picard": "implicit"}
+# The fields that must have one of these values, because another would change what the model computes.
+_FIXED_FIELDS: dict[str, tuple[Any, ...]] = {
     "_class_name": ("AttractorConfig", "EQLMConfig"),
     "model_class_name": ("Attractor", "EQLM"),
     "architecture_class_name": ("Attractor", "EQLM"),
@@ -49,7 +52,7 @@ _FIXED: dict[str, tuple[Any, ...]] = {
     "mlp_class_name": ("BaseMLP",),
     "nonlin_name": ("ReLU2",),
     "attn_impl": ("flash", "sdpa"),
-    "init_strategy": ("scaled-zero",),  # it also decides how embeddings and logits are scaled
+    "init_strategy": ("scaled-zero",),  # This also decides how embeddings and logits are scaled.
     "mup_model_scaling_factor": (1,),
     "rope_settings.use_rope": (True,),
     "rope_settings.rope_condense_ratio": (1,),
@@ -64,20 +67,32 @@ _FIXED: dict[str, tuple[Any, ...]] = {
     "logit_softcap": (None,),
     "causal": (True,),
 }
-# Names, initialization, optimizer settings and choices of kernel.
-_IRRELEVANT = {
-    *("name", "hf_config", "init_orthogonal", "skip_initialization", "fp_lr_scale", "fp_wd"),
-    *("use_fused_head", "activation_checkpoint_impl", "simple_ops", "strategy"),
+# Names, initialization, optimizer settings and choices of kernel do not change what a trained model computes.
+_IRRELEVANT_FIELDS = {
+    "name",
+    "hf_config",
+    "init_orthogonal",
+    "skip_initialization",
+    "fp_lr_scale",
+    "fp_wd",
+    "use_fused_head",
+    "activation_checkpoint_impl",
+    "simple_ops",
+    "strategy",
 }
 
-_WRAPPERS = re.compile(r"(?:(?<=\.)|^)(?:(?:module|_orig_mod|_forward_module)\.)+")
-_TOP_LEVEL = {
+# Distributed training, `torch.compile` and Lightning each wrap a module, which adds one of these parts to a name.
+_WRAPPER_NAMES = re.compile(r"(?:(?<=\.)|^)(?:(?:module|_orig_mod|_forward_module)\.)+")
+# They name a layer's weights `transformer.{stack}.{index}.{weight}`.
+_LAYER_WEIGHT_NAME = re.compile(r"transformer\.(\w+)\.(\d+)\.(.+)")
+# Their names of the weights outside the layers, of the two stacks of layers, and of the weights in a layer, and ours.
+_TOP_LEVEL_WEIGHTS = {
     "transformer.wte.weight": "model.embed_tokens.weight",
     "transformer.ln_f.weight": "model.norm.weight",
     "lm_head.weight": "lm_head.weight",
 }
 _STACKS = {"prelude": "model.layers", "core_block": "model.attractor.layers"}
-_IN_LAYER = {
+_LAYER_WEIGHTS = {
     "norm_1.weight": "input_layernorm.weight",
     "attn.c_q.weight": "self_attn.q_proj.weight",
     "attn.c_k.weight": "self_attn.k_proj.weight",
@@ -89,85 +104,189 @@ _IN_LAYER = {
     "raw_gamma_attn": "attn_gate",
     "raw_gamma_mlp": "mlp_gate",
 }
+_TIED_WEIGHTS = ("model.embed_tokens.weight", "lm_head.weight")
+_NAMES_IN_AN_ERROR = 5
 
 
-def translate_config(theirs: dict[str, Any]) -> AttractorConfig:
-    if "model_type" in theirs:
-        is_ours = str(theirs["model_type"]).startswith("attractor")
-        advice = "put an attractor on it with from_backbone, or `attractor train pretrained --backbone`"
-        advice = "load it with from_pretrained" if is_ours else advice
-        raise ValueError(f"This is a transformers model already (it has a model_type): {advice}.")
-    fields = {name: value for name, value in theirs.items() if name not in _IRRELEVANT}
-    if isinstance(fields.get("rope_settings"), dict):
-        fields |= {f"rope_settings.{name}": value for name, value in fields.pop("rope_settings").items()}
+def is_authors_config(fields: dict[str, Any]) -> bool:
+    """Returns whether a `config.json` is in the authors' format, and not in that of transformers.
 
-    def take_allowed(name: str, allowed: tuple[Any, ...]) -> Any:
-        if (value := fields.pop(name, allowed[0])) not in allowed:
-            raise ValueError(f"Cannot convert {name}={value!r}: only {' or '.join(map(repr, allowed))} is supported.")
-        return value
+    Args:
+        fields: The content of the file.
+    """
+    return "model_type" not in fields and "n_embd" in fields
 
-    for name, allowed in _FIXED.items():
-        take_allowed(name, allowed)
-    for name in (*_REQUIRED, "layer_scale_init"):
-        if not isinstance(fields.get(name), int | float):
-            raise ValueError(f"Cannot convert a configuration without a number for {name}.")
-    ours = {new: fields.pop(old) for old, new in _REQUIRED.items()}
-    ours |= {new: value for old, new in _OPTIONAL.items() if (value := fields.pop(old, None)) is not None}
-    ours |= {new: choices[take_allowed(old, tuple(choices))] for old, (new, choices) in _CHOICES.items()}
-    for budget in ("tol", "max_iter", "min_iter"):
-        if f"solver_{budget}" in ours:
-            ours.setdefault(f"adjoint_{budget}", ours[f"solver_{budget}"])
-    take_allowed("num_key_value_heads", (ours["num_attention_heads"], None))
-    take_allowed("recurrent_embedding_dimension", (ours["hidden_size"], None))
-    ours["gate_max"] = fields.pop("gamma_max", None) or 1.0
-    ours["gate_init"] = min(fields.pop("layer_scale_init"), ours["gate_max"])
-    # Their softmax runs over the padding rows too, so these stay.
-    multiple = fields.pop("padding_multiple", 1)
-    ours["vocab_size"] = fields.pop("padded_vocab_size", None) or -(-ours["vocab_size"] // multiple) * multiple
-    if fields:
-        raise ValueError(f"Cannot convert the unknown configuration field(s) {', '.join(sorted(fields))}.")
+
+def translate_config(their_config: dict[str, Any]) -> AttractorConfig:
+    """Translates the authors' configuration.
+
+    Args:
+        their_config: The content of their `config.json`. It is not changed.
+
+    Returns:
+        The configuration of a model that computes the same function.
+
+    Raises:
+        ValueError: If a field is missing or unknown, or has a value that our model does not support.
+    """
+    _refuse_transformers_config(their_config)
+
+    # Each step removes the fields that it has dealt with, so those that remain at the end are unknown.
+    remaining = {name: value for name, value in their_config.items() if name not in _IRRELEVANT_FIELDS}
+    if isinstance(remaining.get("rope_settings"), dict):
+        for name, value in remaining.pop("rope_settings").items():
+            remaining[f"rope_settings.{name}"] = value
+
+    for name, allowed_values in _FIXED_FIELDS.items():
+        _pop_allowed(remaining, name, allowed_values)
+    our_fields = _pop_translated_fields(remaining)
+    if remaining:
+        raise ValueError(f"Cannot convert the unknown configuration field(s) {', '.join(sorted(remaining))}.")
+
     try:
-        return AttractorConfig(**ours)
+        return AttractorConfig(**our_fields)
     except StrictDataclassError as error:
         raise ValueError(f"Cannot convert this configuration. {error}") from error
 
 
-def _our_name(name: str) -> str | None:
-    match = re.fullmatch(r"transformer\.(\w+)\.(\d+)\.(.+)", name)
-    if match and match[1] in _STACKS and match[3] in _IN_LAYER:
-        return f"{_STACKS[match[1]]}.{match[2]}.{_IN_LAYER[match[3]]}"
-    return _TOP_LEVEL.get(name)
+def _refuse_transformers_config(fields: dict[str, Any]) -> None:
+    """Raises for a model that needs no conversion, and says what to do with it instead."""
+    if "model_type" not in fields:
+        return
+    if str(fields["model_type"]).startswith("attractor"):
+        advice = "load it with from_pretrained"
+    else:
+        advice = "put an attractor on it with from_backbone, or `attractor train pretrained --backbone`"
+    raise ValueError(f"This is a transformers model already (it has a model_type): {advice}.")
 
 
-def translate_weights(theirs: dict[str, Tensor], config: AttractorConfig) -> dict[str, Tensor]:
+def _pop_allowed(remaining: dict[str, Any], name: str, allowed_values: tuple[Any, ...]) -> Any:
+    """Removes a field and returns its value, which must be allowed. An absent field has the first allowed value."""
+    value = remaining.pop(name, allowed_values[0])
+    if value not in allowed_values:
+        supported = " or ".join(repr(allowed) for allowed in allowed_values)
+        raise ValueError(f"Cannot convert {name}={value!r}: only {supported} is supported.")
+    return value
+
+
+def _pop_translated_fields(remaining: dict[str, Any]) -> dict[str, Any]:
+    """Removes the fields that our configuration has too, and returns them as arguments of `AttractorConfig`."""
+    for name in (*_REQUIRED_FIELDS, "layer_scale_init"):
+        if not isinstance(remaining.get(name), int | float):
+            raise ValueError(f"Cannot convert a configuration without a number for {name}.")
+
+    fields = {our_name: remaining.pop(their_name) for their_name, our_name in _REQUIRED_FIELDS.items()}
+    for their_name, our_name in _OPTIONAL_FIELDS.items():
+        value = remaining.pop(their_name, None)
+        if value is not None:
+            fields[our_name] = value
+
+    their_solver = _pop_allowed(remaining, "solver", tuple(_SOLVERS))
+    their_gradient = _pop_allowed(remaining, "backward_type", tuple(_GRADIENTS))
+    fields["solver"] = _SOLVERS[their_solver]
+    fields["gradient"] = _GRADIENTS[their_gradient]
+    # Their backward solve uses the settings of the forward solve wherever it has none of its own.
+    for setting in ("tol", "max_iter", "min_iter"):
+        if f"solver_{setting}" in fields:
+            fields.setdefault(f"adjoint_{setting}", fields[f"solver_{setting}"])
+
+    # Only a model with a key head for each query head, and an attractor as wide as its backbone, is converted.
+    _pop_allowed(remaining, "num_key_value_heads", (fields["num_attention_heads"], None))
+    _pop_allowed(remaining, "recurrent_embedding_dimension", (fields["hidden_size"], None))
+
+    fields["gate_max"] = remaining.pop("gamma_max", None) or 1.0
+    fields["gate_init"] = min(remaining.pop("layer_scale_init"), fields["gate_max"])
+
+    # They pad the vocabulary, and their softmax runs over the padding rows too. So those rows must stay.
+    multiple = remaining.pop("padding_multiple", 1)
+    padded_vocab_size = remaining.pop("padded_vocab_size", None)
+    if not padded_vocab_size:
+        num_padding_rows = -fields["vocab_size"] % multiple
+        padded_vocab_size = fields["vocab_size"] + num_padding_rows
+    fields["vocab_size"] = padded_vocab_size
+    return fields
+
+
+def translate_weights(their_weights: dict[str, Tensor], config: AttractorConfig) -> dict[str, Tensor]:
+    """Translates the authors' state dict. It may also be a dictionary of gradients under the same names.
+
+    Args:
+        their_weights: Their tensors, by name. A name may have the prefixes of distributed or compiled training.
+        config: The configuration that `translate_config` returned.
+
+    Returns:
+        A complete state dict for `AttractorForCausalLM(config)`.
+
+    Raises:
+        ValueError: If a tensor is missing, has no place in the model, or has the wrong shape.
+    """
     with torch.device("meta"):
-        shapes = {name: tensor.shape for name, tensor in AttractorForCausalLM(config).state_dict().items()}
-    ours: dict[str, Tensor] = {}
-    for their_name, tensor in theirs.items():
-        bare_name = _WRAPPERS.sub("", their_name)
-        if bare_name == "freqs_cis":  # the rotary table, which follows from the configuration
+        empty_model = AttractorForCausalLM(config)
+    expected_shapes = {name: tensor.shape for name, tensor in empty_model.state_dict().items()}
+
+    weights: dict[str, Tensor] = {}
+    for their_name, tensor in their_weights.items():
+        unwrapped_name = _WRAPPER_NAMES.sub("", their_name)
+        if unwrapped_name == "freqs_cis":  # This is the rotary table, which our model computes from its configuration.
             continue
-        name = _our_name(bare_name)
-        if name is None or name not in shapes or name in ours or not isinstance(tensor, Tensor):
+        name = _our_weight_name(unwrapped_name)
+        if name is None or name not in expected_shapes or name in weights or not isinstance(tensor, Tensor):
             raise ValueError(f"Cannot convert {their_name}: the configured model has no place for it.")
-        if tensor.shape != shapes[name]:
+        if tensor.shape != expected_shapes[name]:
             raise ValueError(
                 f"Cannot convert {their_name}: its shape is {tuple(tensor.shape)}, "
-                f"and the configuration needs {tuple(shapes[name])}."
+                f"and the configuration needs {tuple(expected_shapes[name])}."
             )
         if name.endswith(("q_proj.weight", "k_proj.weight")):
-            # They rotate adjacent channels together; transformers pairs channel i with i + head_dim / 2.
-            tensor = tensor.unflatten(0, (config.num_attention_heads, -1, 2)).transpose(1, 2).flatten(0, 2)
-        ours[name] = tensor.contiguous()
+            tensor = _reorder_for_rope(tensor, config.num_attention_heads)
+        weights[name] = tensor.contiguous()
 
-    tied = ("model.embed_tokens.weight", "lm_head.weight")
-    if config.tie_word_embeddings and (copies := [ours[name] for name in tied if name in ours]):
-        if not torch.equal(copies[0], copies[-1]):
-            raise ValueError("Cannot convert: tie_embeddings is set, but lm_head.weight is not transformer.wte.weight.")
-        ours |= dict.fromkeys(tied, copies[0])
-    if missing := shapes.keys() - ours.keys():
-        layers = range(config.num_hidden_layers)
-        known = [*_TOP_LEVEL, *(f"transformer.{s}.{i}.{part}" for s in _STACKS for i in layers for part in _IN_LAYER)]
-        names = [name for name in known if _our_name(name) in missing]
-        raise ValueError(f"Cannot convert: the weights lack {len(names)} tensor(s): {', '.join(names[:5])}.")
-    return ours
+    if config.tie_word_embeddings:
+        _tie_embeddings(weights)
+    missing_names = expected_shapes.keys() - weights.keys()
+    if missing_names:
+        their_names = [name for name in _their_weight_names(config) if _our_weight_name(name) in missing_names]
+        examples = ", ".join(their_names[:_NAMES_IN_AN_ERROR])
+        raise ValueError(f"Cannot convert: the weights lack {len(their_names)} tensor(s): {examples}.")
+    return weights
+
+
+def _our_weight_name(their_name: str) -> str | None:
+    """Returns our name for one of their weights, or None if we do not know the weight."""
+    match = _LAYER_WEIGHT_NAME.fullmatch(their_name)
+    if match is None:
+        return _TOP_LEVEL_WEIGHTS.get(their_name)
+    stack, index, weight = match.groups()
+    if stack not in _STACKS or weight not in _LAYER_WEIGHTS:
+        return None
+    return f"{_STACKS[stack]}.{index}.{_LAYER_WEIGHTS[weight]}"
+
+
+def _their_weight_names(config: AttractorConfig) -> list[str]:
+    """Lists every name that one of their weights could have, so that an error can name a missing weight as they do."""
+    names = list(_TOP_LEVEL_WEIGHTS)
+    for stack in _STACKS:
+        for index in range(config.num_hidden_layers):
+            names += [f"transformer.{stack}.{index}.{weight}" for weight in _LAYER_WEIGHTS]
+    return names
+
+
+def _reorder_for_rope(weight: Tensor, num_heads: int) -> Tensor:
+    """Reorders the rows of a query or key projection, so that each head has its even channels before its odd ones.
+
+    Their RoPE rotates adjacent channels together, while transformers pairs channel `i` with `i + head_dim / 2`.
+    """
+    by_pair = weight.unflatten(0, (num_heads, -1, 2))  # (heads, head_dim / 2, 2, hidden_size)
+    by_half = by_pair.transpose(1, 2)  # (heads, 2, head_dim / 2, hidden_size)
+    return by_half.flatten(0, 2)
+
+
+def _tie_embeddings(weights: dict[str, Tensor]) -> None:
+    """Puts one tensor under the names of both the embedding and the output head. A checkpoint may have just one."""
+    copies = [weights[name] for name in _TIED_WEIGHTS if name in weights]
+    if not copies:
+        return
+    if not torch.equal(copies[0], copies[-1]):
+        raise ValueError("Cannot convert: tie_embeddings is set, but lm_head.weight is not transformer.wte.weight.")
+    for name in _TIED_WEIGHTS:
+        weights[name] = copies[0]

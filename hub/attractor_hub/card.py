@@ -1,34 +1,52 @@
-"""Writes a model card from what a run, a conversion or an evaluation recorded. It states nothing else as measured."""
+"""Writes a model's card, its `README.md`, from what a run, a conversion or an evaluation recorded.
 
+The card's sentences are in `templates/model_card.md`. This module gathers the facts for that template, and takes
+scores only from the records of the weights that are in the folder now.
+
+A card that we write ends with a seal, which is a checksum of its text. A card whose seal is missing or does not match
+has been edited by the user, and is never replaced. Only what it says about older weights is updated.
+"""
+
+import json
 import math
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import yaml
-from huggingface_hub import EvalResult, ModelCardData
+from huggingface_hub import EvalResult, ModelCard, ModelCardData
 
 from attractor_data.files.atomic import atomic_file
 from attractor_data.files.json_files import read_json
-from modeling_attractor.saving import CARD, PLOT, is_untouched, sealed, with_current_scores
+from attractor_data.files.names import public_name
+from attractor_data.sequences.generators import GENERATORS
+from modeling_attractor.saving import CARD, PLOT, TRAINED_RECORD, is_untouched, sealed, with_current_scores
+from modeling_attractor.solver import SOLVERS
 
-from .card_sections import SECTIONS, Saved, Sections, own_parts, without_example_from_data
-from .markdown import fenced, plain, table
+from .markdown import code_block, plain
 from .records import RESULTS, CurrentRecords, current_records, read_record
 
-_PAPER = '["Solve the Loop"](https://arxiv.org/abs/2605.12466) by Jacob Fein-Ashley and Paria Rashidinejad (2026)'
-_CODE = {
-    "TRM": "[TRM](https://github.com/SamsungSAILMontreal/TinyRecursiveModels)",
-    "HRM": "[HRM](https://github.com/sapientinc/HRM)",
-}
+_TEMPLATE = Path(__file__).with_name("templates") / "model_card.md"
+
+# A card shows this in place of an example prompt that would be made of the words of the user's data.
+_PLACEHOLDER_PROMPT = "a prompt like those that it was trained on"
 
 
-def edited_card(folder: Path) -> bytes | None:
-    """Returns the folder's card if someone wrote or changed it, and else None."""
-    path = folder / CARD
-    if not path.is_file():
-        return None
-    card = path.read_bytes()
-    return None if is_untouched(card) else card
+class _Score(NamedTuple):
+    """Holds one row of a card's table of scores.
+
+    Attributes:
+        data_name: What the model was scored on.
+        dataset_id: The name of that data on the Hub, if it came from there.
+        num_documents: How many documents were scored, if that was recorded.
+        metric: The metric's name.
+        value: The score, which is finite.
+    """
+
+    data_name: str
+    dataset_id: str | None
+    num_documents: int | None
+    metric: str
+    value: float
 
 
 def write_card(folder: Path, name: str) -> None:
@@ -37,8 +55,8 @@ def write_card(folder: Path, name: str) -> None:
     A card that the user edited is kept. Only the scores of weights that are no longer there are taken out of it.
 
     Args:
-        folder: The folder.
-        name: What `from_pretrained` will be given: a repository, or the folder's own name.
+        folder: The model's folder.
+        name: What the card's example passes to `from_pretrained`: a Hub repository, or the folder's own name.
     """
     folder = Path(folder)
     card = current_card(folder, name, current_records(folder))
@@ -47,139 +65,188 @@ def write_card(folder: Path, name: str) -> None:
 
 
 def current_card(folder: Path, name: str, records: CurrentRecords) -> bytes:
-    """Returns the card for the weights that are in a folder now: the user's if there is one, and else ours."""
-    ours = render_card(folder, name, records).encode()
-    edited = edited_card(folder)
-    if edited is None:
-        return ours
-    edited = without_example_from_data(edited, read_record(folder / RESULTS))
-    return with_current_scores(edited, ours) if records.left_out else edited
+    """Returns the card for the weights that are in a folder now: the user's if there is one, and else a new one.
+
+    Args:
+        folder: The model's folder. Nothing is written to it.
+        name: What the card's example passes to `from_pretrained`.
+        records: The folder's records.
+
+    Returns:
+        The content of `README.md`.
+    """
+    new_card = render_card(folder, name, records).encode()
+    users_card = edited_card(folder)
+    if users_card is None:
+        return new_card
+    users_card = _without_private_example(users_card, read_record(folder / RESULTS))
+    if records.left_out:
+        return with_current_scores(users_card, new_card)
+    return users_card
 
 
-def render_card(folder: Path, name: str, records: CurrentRecords | None = None) -> str:
-    """Returns our card for a saved model.
+def edited_card(folder: Path) -> bytes | None:
+    """Returns a folder's card if someone wrote or changed it, and else None.
 
     Args:
         folder: The model's folder.
-        name: What `from_pretrained` will be given: a repository, or the folder's own name.
+    """
+    path = folder / CARD
+    if not path.is_file():
+        return None
+    card = path.read_bytes()
+    return None if is_untouched(card) else card
+
+
+def render_card(folder: Path, name: str, records: CurrentRecords | None = None) -> str:
+    """Fills in the template for a saved model.
+
+    Args:
+        folder: The model's folder.
+        name: What the card's example passes to `from_pretrained`: a Hub repository, or the folder's own name.
         records: The folder's records, if they have been read already.
 
     Returns:
-        The card as Markdown, with its metadata.
+        The card as Markdown, with its metadata and its seal.
     """
     config = read_json(folder / "config.json")
     records = records or current_records(folder)
-    results = records.results
-    conversion = records.conversion
-    evaluations = [each for each in map(_with_finite_scores, records.evaluations) if each["metrics"]]
-    kind = SECTIONS[config["model_type"]](Saved(folder, results), config, name)
-    sections = [
-        f"---\n{_metadata(name, kind.task, config, results, conversion, evaluations)}\n---",
-        f"# {plain(name)}",
-        f"**Its training diverged, so do not rely on it:** {plain(fault)}."
-        if (fault := results.get("diverged"))
-        else "",
-        f"{'A baseline from' if kind.is_baseline else 'An Attractor Model, after'} {_PAPER}. {kind.summary}",
-        _origin(conversion),
-        f"## Use\n\n{kind.needs}",
-        *own_parts(config),
-        fenced("python", kind.snippet),
-        _solver(config, kind),
-        _scores(evaluations),
-        _training(results),
-        f"![The run, step by step]({PLOT})" if has_plot(folder, records) else "",
-        "## Limits",
-        "\n".join(
-            f"- {limit}" for limit in kind.limits + ["No score was recorded for these weights."] * (not evaluations)
-        ),
-    ]
-    return sealed("\n\n".join(filter(None, sections)) + "\n")
+    scores = _finite_scores(records.evaluations)
+    card = ModelCard.from_template(
+        _metadata(name, config, records, scores),
+        template_path=str(_TEMPLATE),
+        # What the model is.
+        name=name,
+        config=config,
+        is_baseline=_is_baseline(config),
+        backbone_name=public_name(config["backbone_name"]) if config.get("backbone_name") else None,
+        backbone_license=_backbone_license_name(config),
+        # What loading it needs, and how to prompt it.
+        extensions=_needed_extensions(config),
+        lacks_backbone=(folder / TRAINED_RECORD).is_file(),
+        has_tokenizer=(folder / "tokenizer_config.json").is_file(),
+        label_prompt=_label_prompt(folder, records.results),
+        # What was recorded for its weights.
+        results=records.results,
+        conversion=records.conversion,
+        scores=scores,
+        recipe_yaml=yaml.safe_dump(records.results.get("recipe"), sort_keys=False),
+        plot_file=PLOT if has_plot(folder, records) else None,
+        # The functions that keep users' text from becoming markup or code.
+        plain=plain,
+        quoted=_quoted,
+        code_block=code_block,
+    )
+    return sealed(card.content)
 
 
 def has_plot(folder: Path, records: CurrentRecords) -> bool:
-    """Returns whether the folder has a plot of the run that made its weights."""
+    """Returns whether a folder has a plot of the run that trained the weights that are there now.
+
+    Args:
+        folder: The model's folder.
+        records: The folder's records.
+    """
     return bool(records.results) and (folder / PLOT).is_file()
 
 
-def _with_finite_scores(evaluation: dict[str, Any]) -> dict[str, Any]:
-    """A score that is not finite is recorded as null, or by earlier releases as NaN."""
-    metrics = evaluation["metrics"]
-    finite = {name: value for name, value in metrics.items() if value is not None and math.isfinite(value)}
-    return evaluation | {"metrics": finite}
+def _finite_scores(evaluations: list[dict[str, Any]]) -> list[_Score]:
+    """Lists the recorded scores, without those that are not finite, which a record holds as null or as NaN."""
+    scores = []
+    for evaluation in evaluations:
+        num_documents = evaluation.get("counts", {}).get("documents")
+        for metric, value in evaluation["metrics"].items():
+            if value is not None and math.isfinite(value):
+                scores.append(_Score(evaluation["name"], evaluation.get("dataset"), num_documents, metric, value))
+    return scores
 
 
-def _metadata(
-    name: str,
-    task: str,
-    config: dict[str, Any],
-    results: dict[str, Any],
-    conversion: dict[str, Any],
-    evaluations: list[dict[str, Any]],
-) -> str:
-    scores = [
+def _metadata(name: str, config: dict[str, Any], records: CurrentRecords, scores: list[_Score]) -> ModelCardData:
+    """Returns the YAML header of the card, from which the Hub shows tags, the licence, the data and the scores."""
+    results = records.results
+    task = "other" if config["model_type"] == "attractor_grid" else "text-generation"
+    eval_results = [
         EvalResult(
             task_type=task,
-            dataset_type=evaluation.get("dataset") or "custom",
-            dataset_name=evaluation["name"],
-            dataset_config=evaluation["name"],  # the index merges results whose type and configuration are the same
-            metric_type=metric,
-            metric_value=value,
+            dataset_type=score.dataset_id or "custom",
+            dataset_name=score.data_name,
+            dataset_config=score.data_name,  # Results with the same type and configuration would be merged.
+            metric_type=score.metric,
+            metric_value=score.value,
         )
-        for evaluation in evaluations
-        for metric, value in evaluation["metrics"].items()
+        for score in scores
     ]
-    backbone = config["backbone_name"] if config.get("backbone_revision") else None  # a folder has none
+
+    license_fields = config.get("backbone_license") or {}
+    if results.get("license"):
+        license_fields = {"license": results["license"]}
+    # Only a backbone from the Hub has a revision. The name of any other is a local path, which must stay private.
+    hub_backbone = config["backbone_name"] if config.get("backbone_revision") else None
+
     return ModelCardData(
         library_name="transformers",
         pipeline_tag=task,
         tags=["attractor", "fixed-point", "custom_code"],
-        **({"license": results["license"]} if results.get("license") else config.get("backbone_license") or {}),
+        **license_fields,
         datasets=[results["dataset"]] if results.get("dataset") else None,
-        base_model=results.get("base_model") or conversion.get("source") or backbone,
-        model_name=name if scores else None,
-        eval_results=scores or None,
-    ).to_yaml()
-
-
-def _origin(conversion: dict[str, Any]) -> str:
-    if not conversion:
-        return ""
-    source = plain(conversion["source"]) if conversion["source"] else "a checkpoint"
-    code = _CODE.get(conversion.get("family", ""), "[the authors' code](https://github.com/jacobfa/Attractor)")
-    return (
-        f"The weights are converted from {source}, in the format of {code}, and were not trained further. The credit "
-        "for them, and their licence, stay with their source."
+        base_model=results.get("base_model") or records.conversion.get("source") or hub_backbone,
+        model_name=name if eval_results else None,
+        eval_results=eval_results or None,
     )
 
 
-def _solver(config: dict[str, Any], kind: Sections) -> str:
-    rows: list[tuple[str, ...]] = [(f"`{name}`", plain(config[name]), trade) for name, trade in kind.trades.items()]
-    listed = table(("Setting", "Saved value", "What it trades"), rows)
-    return f"## {'Settings' if kind.is_baseline else 'Solver'}\n\n{kind.takers} take these.\n\n{listed}" if rows else ""
+def _is_baseline(config: dict[str, Any]) -> bool:
+    """Returns whether the model is one of those that the paper compares Attractor Models with."""
+    match config["model_type"]:
+        case "attractor_baseline":  # This is a plain Transformer, or Parcae.
+            return True
+        case "attractor":  # Without a backbone, this is a deep equilibrium model.
+            return not config["num_backbone_layers"]
+        case "attractor_grid":  # TRM and HRM run a fixed number of iterations from a fixed start.
+            return not config.get("learned_start", True) and not config["solver_tol"]
+    return False
 
 
-def _size(evaluation: dict[str, Any]) -> str:
-    return f" ({count:,} documents)" if (count := evaluation.get("counts", {}).get("documents")) else ""
+def _backbone_license_name(config: dict[str, Any]) -> str | None:
+    """Returns the name of a pretrained backbone's licence, if the backbone's own card stated one."""
+    license_fields = config.get("backbone_license") or {}
+    if "license" not in license_fields:
+        return None
+    return license_fields.get("license_name") or license_fields["license"]
 
 
-def _scores(evaluations: list[dict[str, Any]]) -> str:
-    rows: list[tuple[str, ...]] = [
-        (plain(evaluation["name"]) + _size(evaluation), plain(metric), f"{value:.4g}")
-        for evaluation in evaluations
-        for metric, value in evaluation["metrics"].items()
-    ]
-    return f"## Measured\n\n{table(('Data', 'Metric', 'Value'), rows)}" if rows else ""
+def _needed_extensions(config: dict[str, Any]) -> dict[str, str]:
+    """Returns the names of a "solver" and a "block" that the user registered, whose code is not saved with a model."""
+    extensions = {}
+    solver = config.get("solver")
+    if solver and solver not in SOLVERS.built_in:
+        extensions["solver"] = solver
+    if config.get("attractor_block"):
+        extensions["block"] = config["attractor_block"]
+    return extensions
 
 
-def _training(results: dict[str, Any]) -> str:
-    if not results:
-        return ""
-    totals = ", ".join(f"{count:,} {plain(unit)}" for unit, count in results["totals"].items())
-    data = plain(results["data_name"])
-    data = f"{count:,} distinct puzzles of {data}" if (count := results.get("distinct_puzzles")) else data
-    data += f" at revision {plain(revision)}" if (revision := results.get("dataset_revision")) else ""
-    recipe = fenced("yaml", yaml.safe_dump(results["recipe"], sort_keys=False))
-    return (
-        f"## Training\n\n{totals}, on {data}. "
-        f"Trained with `attractor train` from modeling-attractor, by this recipe:\n\n{recipe}"
-    )
+def _label_prompt(folder: Path, results: dict[str, Any]) -> str | None:
+    """Returns an example prompt for a model that answers with one label, and None for a model that writes text."""
+    generation_file = folder / "generation_config.json"
+    if not generation_file.is_file() or read_json(generation_file).get("max_new_tokens") != 1:
+        return None
+    # A real example may be shown only if this package generated the data.
+    if results.get("data_name") in GENERATORS:
+        return results.get("example_prompt", _PLACEHOLDER_PROMPT)
+    return _PLACEHOLDER_PROMPT
+
+
+def _without_private_example(card: bytes, results: dict[str, Any]) -> bytes:
+    """Removes from an edited card the example prompt that an earlier release made of the words of the user's data."""
+    example = results.get("example_prompt")
+    if not example or results["data_name"] in GENERATORS:
+        return card
+    private_call = f"generator({_quoted(example)},"
+    harmless_call = f"generator({_quoted(_PLACEHOLDER_PROMPT)},"
+    return card.replace(private_call.encode(), harmless_call.encode())
+
+
+def _quoted(text: str) -> str:
+    """Returns a Python string literal for the text. JSON's form of a string is one."""
+    return json.dumps(text, ensure_ascii=False)

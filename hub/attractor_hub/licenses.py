@@ -1,4 +1,7 @@
-"""The licence identifiers that the Hub accepts in a model card."""
+"""Checks a licence against the identifiers that the Hub accepts in a model card.
+
+Training checks `--license` before its first step, so that the Hub does not refuse the card when the run has ended.
+"""
 
 from modeling_attractor.extensions import did_you_mean
 
@@ -11,15 +14,25 @@ creativeml-openrail-m deepfloyd-if-license ecl-2.0 epl-1.0 epl-2.0 etalab-2.0 eu
 fair-noncommercial-research-license gemma gfdl gpl gpl-2.0 gpl-3.0 grok2-community h-research intel-research isc lgpl
 lgpl-2.1 lgpl-3.0 lgpl-lr llama2 llama3 llama3.1 llama3.2 llama3.3 llama4 lppl-1.3c mit mpl-2.0 ms-pl ncsa odbl odc-by
 ofl-1.1 open-mdw openmdw-1.0 openmdw-1.1 openrail openrail++ osl-3.0 other pddl postgresql unknown unlicense wtfpl zlib
-"""
+""".split()
 
 
 def license_identifier(name: str) -> str:
-    """As the Hub spells it."""
-    known, identifier = _IDENTIFIERS.split(), "-".join(name.lower().split())
-    if identifier not in known:
+    """Returns a licence's identifier as the Hub spells it, in lower case and with hyphens for spaces.
+
+    Args:
+        name: The licence as the user wrote it, such as "Apache 2.0".
+
+    Returns:
+        The identifier, such as "apache-2.0".
+
+    Raises:
+        ValueError: If the Hub does not know the licence.
+    """
+    identifier = "-".join(name.lower().split())
+    if identifier not in _IDENTIFIERS:
         raise ValueError(
-            f"The Hub would refuse the licence {name!r}.{did_you_mean(identifier, known)} "
+            f"The Hub would refuse the licence {name!r}.{did_you_mean(identifier, _IDENTIFIERS)} "
             "Give an identifier such as mit or apache-2.0, or give other and edit the card."
         )
     return identifier

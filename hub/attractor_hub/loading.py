@@ -1,4 +1,9 @@
-"""Opens models and tokenizers from a folder or the Hub, with errors that say what to do."""
+"""Loads a language model or a grid model from any source, with errors that say what to do.
+
+Beyond what `from_pretrained` opens, these functions take the name of a model that comes with this package, an
+attractor that was saved without its backbone, and an unconverted checkpoint of the paper's authors, TRM or HRM. They
+raise an error where `from_pretrained` would fill a missing weight with random values.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -20,58 +25,19 @@ from modeling_attractor.configuration_attractor_graft import GraftConfig
 from modeling_attractor.configuration_common import LANGUAGE_SOLVER_ARGUMENTS
 from modeling_attractor.saving import TRAINED_RECORD
 
-from .convert import translated
-from .grid_checkpoints import is_foreign, open_checkpoint
-from .sources import INCLUDED, find_file, for_continuing, load_tokenizer, or_included
-from .trained_weights import load_graft, tokenizer_of
+from .authors_checkpoints import open_authors_checkpoint
+from .authors_format import is_authors_config
+from .grid_checkpoints import is_grid_checkpoint, open_grid_checkpoint
+from .sources import INCLUDED_MODELS, find_file, load_tokenizer, resolve_included_model, without_closing_token
+from .trained_weights import load_graft, load_graft_tokenizer
 from .weights import load_weights
 
-SHIPPED_SUDOKU = INCLUDED / "sudoku-cpu"
-SHIPPED_GRID_MODELS = {"sudoku": INCLUDED / "sudoku-guessing", "maze": INCLUDED / "maze-relaxation"}
+# The included model that solves each kind of puzzle when the user names none.
+DEFAULT_GRID_MODELS = {"sudoku": INCLUDED_MODELS / "sudoku-guessing", "maze": INCLUDED_MODELS / "maze-relaxation"}
+# The included Sudoku model that makes no guesses.
+SHIPPED_SUDOKU = INCLUDED_MODELS / "sudoku-cpu"
 
-
-def best_device() -> torch.device:
-    return torch.accelerator.current_accelerator(check_available=True) or torch.device("cpu")
-
-
-def _is_the_authors(fields: dict[str, Any]) -> bool:
-    return "model_type" not in fields and "n_embd" in fields
-
-
-def load_config(source: str, trust_remote_code: bool = False, **overrides: Any) -> PreTrainedConfig:
-    if without_revision(source)[1]:
-        raise ValueError(f"{source} names a revision, which only --data and --backbone take. Leave it out.")
-    if Path(source).exists() and is_foreign(source):
-        raise ValueError(
-            f"{source} is no folder of a saved model. If it is a puzzle checkpoint of TRM, HRM or the authors, run "
-            f"`attractor convert {source} DIR`."
-        )
-    path = find_file(source, "config.json")
-    if path is None and (saved := sorted(Path(source).glob("checkpoints/step-*"))):
-        raise FileNotFoundError(f"The run in {source} has not finished. Resume it, or give its checkpoint {saved[-1]}.")
-    if path is None and (included := or_included(source)) != source and find_file(included, TRAINED_RECORD):
-        raise FileNotFoundError(f"Here an included model must be a folder. Run `attractor convert {source} DIR` first.")
-    if path is None:
-        raise FileNotFoundError(f"{source} has no config.json. Give a saved model, or finish the run that writes it.")
-    fields = read_json(path)
-    if _is_the_authors(fields):
-        raise ValueError(f"{source} is in the format of the paper's authors. Run `attractor convert {source} DIR`.")
-    try:
-        for ours in (AttractorConfig, GraftConfig, AttractorGridConfig, BaselineConfig):
-            if fields.get("model_type") == ours.model_type:
-                if ours is BaselineConfig and (misplaced := [n for n in overrides if n in LANGUAGE_SOLVER_ARGUMENTS]):
-                    raise ValueError(f"{source} is a baseline, with no solver. Leave out {', '.join(misplaced)}.")
-                return ours(**fields | overrides)
-        if overrides:
-            raise ValueError(f"{source} is no Attractor language model, so {', '.join(overrides)} cannot apply to it.")
-        return AutoConfig.from_pretrained(source, trust_remote_code=trust_remote_code)
-    except StrictDataclassError as error:
-        raise ValueError(f"{path}: {error}") from error
-
-
-def gives_answers(model: PreTrainedModel) -> bool:
-    """Whether it was trained on labels, and so has one token to say."""
-    return model.generation_config.max_new_tokens == 1
+_OUR_CONFIG_CLASSES = (AttractorConfig, GraftConfig, AttractorGridConfig, BaselineConfig)
 
 
 def load_language_model(
@@ -82,59 +48,208 @@ def load_language_model(
     tokenizer: str | None = None,
     **solver: Any,
 ) -> tuple[PreTrainedModel, PreTrainedTokenizerFast]:
-    """Any causal model, the included `liars`, or a checkpoint of the authors', with its own tokenizer or the one named.
+    """Loads a causal language model and its tokenizer.
 
-    `solver` values other than None override an Attractor model's.
+    Args:
+        source: A folder or a Hub repository with any causal model of transformers, or with a checkpoint of the paper's
+            authors. It may also be "liars", which comes with this package.
+        device: The device to put the model on. The default is the accelerator if there is one, and else the CPU.
+        dtype: The dtype of the weights, such as "bfloat16". With "auto" they keep the dtype that they were saved in.
+        trust_remote_code: Whether code in the source, or in its backbone, may run. Our own models do not need this.
+        tokenizer: The source of a tokenizer to use in place of the model's own.
+        **solver: Solver settings that replace the saved ones, such as `solver_tol=1e-2`. A None is ignored.
+
+    Returns:
+        The model, in evaluation mode, and its tokenizer.
+
+    Raises:
+        OSError: If the source, or a file of the model or the tokenizer, cannot be found.
+        ValueError: If the source holds no language model, its files are damaged, or an argument does not fit it.
+
+    Example:
+        >>> model, tokenizer = load_language_model("runs/tiny", solver_max_iter=4)
+        >>> model.generate(**tokenizer("The", return_tensors="pt").to(model.device), max_new_tokens=20)
     """
-    source, device = or_included(str(source)), checked_device(device)
+    source = resolve_included_model(str(source))
+    device = checked_device(device)
     overrides = {name: value for name, value in solver.items() if value is not None}
-    if (path := find_file(source, "config.json")) and _is_the_authors(read_json(path)):
-        model, words = translated(source, tokenizer, needs_tokenizer=True, dtype=dtype)
-        model.config.update(overrides)
-        model.config.check()
-        return model.to(device), words
+
+    config_file = find_file(source, "config.json")
+    if config_file and is_authors_config(read_json(config_file)):
+        model, loaded_tokenizer = open_authors_checkpoint(source, tokenizer, needs_tokenizer=True, dtype=dtype)
+        _override_config(model, overrides)
+        return model.to(device), loaded_tokenizer
+
     config = load_config(source, trust_remote_code, **overrides)
     if isinstance(config, AttractorGridConfig):
         raise ValueError(
             f"{source} solves puzzles, and reads no text. Use `attractor solve` or `attractor eval puzzles`."
         )
-    if isinstance(config, GraftConfig) and not tokenizer:
-        words = tokenizer_of(source, config, trust_remote_code)
-    else:
-        words = load_tokenizer(tokenizer or source, trust_remote_code, None if tokenizer else config)
-    if tokenizer and len(words) > (size := config.get_text_config().vocab_size):
-        raise ValueError(f"{tokenizer} has {len(words):,} tokens, and the model only {size:,}. Give its own tokenizer.")
-    options: dict[str, Any] = {"dtype": dtype, "trust_remote_code": trust_remote_code}
+    loaded_tokenizer = _load_model_tokenizer(source, config, tokenizer, trust_remote_code)
     if isinstance(config, GraftConfig):
-        model = load_graft(source, config, **options)
+        model = load_graft(source, config, dtype=dtype, trust_remote_code=trust_remote_code)
     else:
-        model = load_weights(AutoModelForCausalLM, source, config, **options)
+        model = load_weights(AutoModelForCausalLM, source, config, dtype=dtype, trust_remote_code=trust_remote_code)
     if overrides:
-        model.generation_config.update(**overrides)  # values saved there would win over the config's
-    # A model of labels has learned its prompts with any closing token.
-    return model.to(device), words if gives_answers(model) else for_continuing(words)
+        # In `generate`, a value that is saved in the generation config would win over the model's configuration.
+        model.generation_config.update(**overrides)
+
+    # A model that was trained on labels has learned its prompts with any closing token, so that token must stay.
+    if not answers_with_one_token(model):
+        loaded_tokenizer = without_closing_token(loaded_tokenizer)
+    return model.to(device), loaded_tokenizer
 
 
 def load_grid_model(
     source: str | None = None, device: str | torch.device | None = None, **overrides: Any
 ) -> AttractorForGridReasoning:
-    """`source` may also name a model that comes with this package: `sudoku-guessing` (the default), `sudoku-cpu` or
-    `maze-relaxation`. Or it is a checkpoint of TRM, HRM or the authors. `overrides` are fields of the configuration.
+    """Loads a model that solves Sudoku or mazes, in float32.
+
+    Args:
+        source: A folder or a Hub repository with a saved grid model, or a checkpoint of TRM, HRM or the paper's
+            authors. It may also name a model that comes with this package: "sudoku-guessing", which is the default,
+            "sudoku-cpu" or "maze-relaxation".
+        device: The device to put the model on. The default is the accelerator if there is one, and else the CPU.
+        **overrides: Fields of the configuration that replace the saved ones, such as `max_calls=1000`.
+
+    Returns:
+        The model, in evaluation mode.
+
+    Raises:
+        OSError: If the source, or a file of the model, cannot be found.
+        ValueError: If the source holds no grid model, its files are damaged, or an override is not valid.
     """
-    source, device = or_included(str(source or SHIPPED_GRID_MODELS["sudoku"])), checked_device(device)
-    if is_foreign(source):
-        model = open_checkpoint(source).model
-        model.config.update(overrides)
-        model.config.check()
+    source = resolve_included_model(str(source or DEFAULT_GRID_MODELS["sudoku"]))
+    device = checked_device(device)
+
+    if is_grid_checkpoint(source):
+        model = open_grid_checkpoint(source).model
+        _override_config(model, overrides)
         return model.to(device)
+
+    # The kind of model is checked without the overrides, which another kind would refuse with a less helpful error.
     if not isinstance(load_config(source), AttractorGridConfig):
         raise ValueError(f"{source} is no grid model. Give one that a sudoku or maze recipe trained.")
     config = load_config(source, **overrides)
-    return load_weights(AttractorForGridReasoning, source, config, dtype="float32").to(device)
+    model = load_weights(AttractorForGridReasoning, source, config, dtype="float32")
+    return model.to(device)
+
+
+def load_config(source: str, trust_remote_code: bool = False, **overrides: Any) -> PreTrainedConfig:
+    """Loads the configuration of a saved model. One of ours gets the installed class, not the code saved with it.
+
+    Args:
+        source: A folder, or a Hub repository without a revision.
+        trust_remote_code: Whether the code of someone else's model may run.
+        **overrides: Fields that replace the saved ones. Only our own models take any.
+
+    Returns:
+        The configuration.
+
+    Raises:
+        FileNotFoundError: If the source has no `config.json`.
+        ValueError: If the source must be converted first, or if a field is not valid.
+    """
+    config_file = _find_config_file(source)
+    fields = read_json(config_file)
+    if is_authors_config(fields):
+        raise ValueError(f"{source} is in the format of the paper's authors. Run `attractor convert {source} DIR`.")
+
+    model_type = fields.get("model_type")
+    solver_overrides = [name for name in overrides if name in LANGUAGE_SOLVER_ARGUMENTS]
+    if model_type == BaselineConfig.model_type and solver_overrides:
+        raise ValueError(f"{source} is a baseline, with no solver. Leave out {', '.join(solver_overrides)}.")
+    try:
+        for config_class in _OUR_CONFIG_CLASSES:
+            if model_type == config_class.model_type:
+                return config_class(**(fields | overrides))
+        if overrides:
+            raise ValueError(f"{source} is no Attractor language model, so {', '.join(overrides)} cannot apply to it.")
+        return AutoConfig.from_pretrained(source, trust_remote_code=trust_remote_code)
+    except StrictDataclassError as error:
+        raise ValueError(f"{config_file}: {error}") from error
+
+
+def answers_with_one_token(model: PreTrainedModel) -> bool:
+    """Returns whether a model was trained on labelled sequences, and so answers a prompt with a single token.
+
+    Args:
+        model: A causal language model.
+    """
+    return model.generation_config.max_new_tokens == 1
+
+
+def best_device() -> torch.device:
+    """Returns this machine's accelerator if it has one that works, and else the CPU."""
+    return torch.accelerator.current_accelerator(check_available=True) or torch.device("cpu")
 
 
 def checked_device(device: str | torch.device | None) -> torch.device:
+    """Returns the device that the user asked for, once a tensor has been created on it.
+
+    Args:
+        device: A device, such as "cuda:1", or None for the best one.
+
+    Raises:
+        ValueError: If the name is not valid, or this machine has no such device.
+    """
+    if device is None:
+        return best_device()
     try:
-        return best_device() if device is None else torch.empty(0, device=device).device
-    except (RuntimeError, AssertionError) as error:
+        return torch.empty(0, device=device).device
+    except (RuntimeError, AssertionError) as error:  # A torch that was built without CUDA raises an AssertionError.
         raise ValueError(f"Cannot use the device {device!r} ({error}). Try {str(best_device())!r}.") from error
+
+
+def _find_config_file(source: str) -> Path:
+    """Returns the `config.json` of a saved model, or raises an error that says what the source is instead."""
+    _, revision = without_revision(source)
+    if revision:
+        raise ValueError(f"{source} names a revision, which only --data and --backbone take. Leave it out.")
+    if Path(source).exists() and is_grid_checkpoint(source):
+        raise ValueError(
+            f"{source} is no folder of a saved model. If it is a puzzle checkpoint of TRM, HRM or the authors, run "
+            f"`attractor convert {source} DIR`."
+        )
+    config_file = find_file(source, "config.json")
+    if config_file is not None:
+        return config_file
+
+    checkpoints = sorted(Path(source).glob("checkpoints/step-*"))
+    if checkpoints:
+        raise FileNotFoundError(
+            f"The run in {source} has not finished. Resume it, or give its checkpoint {checkpoints[-1]}."
+        )
+    included_folder = resolve_included_model(source)
+    if included_folder != source and find_file(included_folder, TRAINED_RECORD):
+        raise FileNotFoundError(f"Here an included model must be a folder. Run `attractor convert {source} DIR` first.")
+    raise FileNotFoundError(f"{source} has no config.json. Give a saved model, or finish the run that writes it.")
+
+
+def _load_model_tokenizer(
+    source: str, config: PreTrainedConfig, tokenizer_source: str | None, trust_remote_code: bool
+) -> PreTrainedTokenizerFast:
+    """Loads the model's own tokenizer, or the one that the user named if that fits the model's vocabulary."""
+    if not tokenizer_source:
+        if isinstance(config, GraftConfig):
+            return load_graft_tokenizer(source, config, trust_remote_code)
+        return load_tokenizer(source, trust_remote_code, config)
+
+    tokenizer = load_tokenizer(tokenizer_source, trust_remote_code)
+    vocab_size = config.get_text_config().vocab_size
+    if len(tokenizer) > vocab_size:
+        raise ValueError(
+            f"{tokenizer_source} has {len(tokenizer):,} tokens, and the model only {vocab_size:,}. "
+            "Give its own tokenizer."
+        )
+    return tokenizer
+
+
+def _override_config(model: PreTrainedModel, overrides: dict[str, Any]) -> None:
+    """Sets fields on the configuration of a model that is loaded already, and checks them."""
+    model.config.update(overrides)
+    model.config.check()
+
+
+SHIPPED_GRID_MODELS = DEFAULT_GRID_MODELS  # forward
+gives_answers = answers_with_one_token  # forward

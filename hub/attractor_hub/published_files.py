@@ -1,4 +1,11 @@
-"""Chooses the files of a saved model that a push uploads, and refuses a model that would not work for others."""
+"""Chooses the files of a saved model that a push uploads, and refuses a model that would not work for others.
+
+A push uploads only files that it knows: the configuration, the weights, the model code, the tokenizer or processor,
+and the training plot. Checkpoints, logs and the user's other files stay on this machine.
+
+The model code is whatever `config.json` names in its `auto_map`, with all that those files import. So a model that an
+earlier release saved is published with the code that it was saved with.
+"""
 
 import os
 from collections.abc import Iterable
@@ -27,6 +34,7 @@ from .loading import load_config
 from .records import CurrentRecords
 from .trained_weights import check_one_model
 
+# A push uploads those of these files that the folder has.
 _OPTIONAL_FILES = (
     "generation_config.json",
     "tokenizer.json",
@@ -39,38 +47,46 @@ _OPTIONAL_FILES = (
     "chat_template.jinja",
     "processor_config.json",
 )
-# Libraries note in these where they loaded from.
-_JSON_WITH_PATHS = ("config.json", "tokenizer_config.json")
+# Libraries note in these files where they loaded from, so a push uploads a copy without the local paths.
+_FILES_WITH_PATHS = ("config.json", "tokenizer_config.json")
 
 
 def model_files(folder: Path, records: CurrentRecords) -> dict[str, Path | bytes]:
-    """Returns all that a push uploads but the card.
+    """Checks a saved model, and returns all that a push uploads except the card.
 
     Args:
         folder: The folder of a saved model.
-        records: Its records.
+        records: The folder's records.
 
     Returns:
-        Each name in the repository, with the file or the content that it will get.
+        Each name in the repository, with the local file or the content that it will get.
 
     Raises:
         ValueError: If the folder holds another kind of model, or weights that are damaged, incomplete or not finite.
-        FileNotFoundError: If its configuration or its code is missing.
+        FileNotFoundError: If the model's configuration or its code is missing.
     """
     config = load_config(str(folder))
     if not config.model_type.startswith("attractor"):
         raise ValueError(f"{folder} holds a {config.model_type} model. Publish it with `hf upload`.")
+
+    names = ["config.json"]
     if (folder / TRAINED_RECORD).is_file():
-        names = ["config.json", *_trained_files(folder, config)]
+        # Weights without their backbone are loaded by the installed package, so they need no code.
+        names += _trained_weight_files(folder, config)
     else:
-        names = ["config.json", *_whole_weight_files(folder, config), *_code_files(folder)]
+        names += _whole_weight_files(folder, config)
+        names += _code_files(folder)
     names += [name for name in _OPTIONAL_FILES if (folder / name).is_file()]
     if has_plot(folder, records):
         names.append(PLOT)
-    files: dict[str, Path | bytes] = {name: folder / name for name in names}
-    for name in files.keys() & _JSON_WITH_PATHS:
-        fields = without_local_paths(read_json(folder / name))
-        files[name] = (strict_json(fields, indent=2) + "\n").encode()
+
+    files: dict[str, Path | bytes] = {}
+    for name in names:
+        if name in _FILES_WITH_PATHS:
+            fields = without_local_paths(read_json(folder / name))
+            files[name] = (strict_json(fields, indent=2) + "\n").encode()
+        else:
+            files[name] = folder / name
     return files
 
 
@@ -90,11 +106,13 @@ def superseded_files(existing: Iterable[str], uploaded: Iterable[str]) -> list[s
     return sorted({*companions, *superseded_weights(existing, uploaded)})
 
 
-def _trained_files(folder: Path, config: PreTrainedConfig) -> list[str]:
+def _trained_weight_files(folder: Path, config: PreTrainedConfig) -> list[str]:
+    """Checks an attractor that was saved without its backbone, and returns the names of its two files."""
     check_one_model(str(folder))
-    base = read_json(folder / TRAINED_RECORD).get("base")  # the saved model that the run began with, if any
-    is_local = os.path.isabs(base) if base else not config.backbone_revision
-    if is_local:
+    # A run that began with a saved attractor model depends on that model, its `base`, in place of the backbone.
+    base = read_json(folder / TRAINED_RECORD).get("base")
+    depends_on_local_folder = os.path.isabs(base) if base else not config.backbone_revision
+    if depends_on_local_folder:
         raise ValueError(
             f"{folder} lacks its backbone, which is a local folder that nobody else can fetch. "
             f"Run `attractor convert {folder} DIR`, which joins the two, and push that."
@@ -105,54 +123,72 @@ def _trained_files(folder: Path, config: PreTrainedConfig) -> list[str]:
 
 
 def _whole_weight_files(folder: Path, config: PreTrainedConfig) -> list[str]:
-    index = folder / WEIGHTS_INDEX
-    weight_map = read_json(index)["weight_map"] if index.is_file() else {}
-    shards = sorted({Path(name).name for name in weight_map.values()})
-    if (folder / WEIGHTS).is_file() and any((folder / shard).is_file() for shard in shards):
+    """Checks the weights of a whole model, and returns the name of their file, or those of their shards and index."""
+    shards = []
+    if (folder / WEIGHTS_INDEX).is_file():
+        weight_map = read_json(folder / WEIGHTS_INDEX)["weight_map"]
+        shards = sorted({Path(shard).name for shard in weight_map.values()})
+    has_single_file = (folder / WEIGHTS).is_file()
+    if has_single_file and any((folder / shard).is_file() for shard in shards):
         raise ValueError(
             f"{folder} holds two models: {WEIGHTS}, and the shards that {WEIGHTS_INDEX} lists. "
             "Delete the weights of the older one, or save the model that you mean there again."
         )
-    is_sharded = bool(shards) and not (folder / WEIGHTS).is_file()
+
+    if has_single_file or not shards:
+        _check_complete(folder, config, check_weight_file(folder / WEIGHTS))
+        return [WEIGHTS]
     sizes: dict[str, int] = {}
-    for name in shards if is_sharded else [WEIGHTS]:
-        sizes |= check_weight_file(folder / name)
+    for shard in shards:
+        sizes |= check_weight_file(folder / shard)
     _check_complete(folder, config, sizes)
-    return [*shards, WEIGHTS_INDEX] if is_sharded else [WEIGHTS]
+    return [*shards, WEIGHTS_INDEX]
 
 
 def _check_complete(folder: Path, config: PreTrainedConfig, sizes: dict[str, int], prefix: str = "") -> None:
-    """Raises if the files have fewer values than the model has in the weights whose names start with `prefix`.
+    """Raises if the saved tensors have fewer values than the model's weights whose names start with `prefix`.
 
-    It counts values because transformers stores some backbones' weights under other names than they have in memory.
+    Values are counted because transformers saves some backbones' weights under other names than they have in memory.
     """
-    found = sum(sizes.values())
-    needed = 1
+    num_saved = sum(sizes.values())
+    num_needed = 1
     if _can_count_weights(config):
         with torch.device("meta"):
             model = AutoModel.from_config(config)
-        needed = sum(weight.numel() for name, weight in model.named_parameters() if name.startswith(prefix))
-    if found < needed:
+        num_needed = sum(weight.numel() for name, weight in model.named_parameters() if name.startswith(prefix))
+    if num_saved < num_needed:
         raise ValueError(
-            f"The weights in {folder} are incomplete: they have {found:,} values, and the model needs at least "
-            f"{needed:,}. Save the model again."
+            f"The weights in {folder} are incomplete: they have {num_saved:,} values, and the model needs at least "
+            f"{num_needed:,}. Save the model again."
         )
 
 
 def _can_count_weights(config: PreTrainedConfig) -> bool:
-    """Other people's code is not run for this, and a quantized file packs several weights into one value."""
-    needs_code = getattr(config, "backbone_needs_code", False) or getattr(config, "attractor_block", None)
-    parts = (config, getattr(config, "backbone_config", None))
-    return not needs_code and not any(getattr(part, "quantization_config", None) for part in parts)
+    """Returns whether building an empty model tells how many values its files must have."""
+    # Other people's code is not run just to count weights.
+    if getattr(config, "backbone_needs_code", False) or getattr(config, "attractor_block", None):
+        return False
+    # A quantized file packs several weights into one value.
+    configs = (config, getattr(config, "backbone_config", None))
+    return not any(getattr(part, "quantization_config", None) for part in configs)
 
 
 def _code_files(folder: Path) -> list[str]:
-    classes = read_json(folder / "config.json").get("auto_map", {}).values()
-    entry_points = {folder / Path(f"{name.rpartition('.')[0]}.py").name for name in classes}
+    """Returns the names of the Python files that loading the model with `trust_remote_code` needs."""
+    auto_map = read_json(folder / "config.json").get("auto_map", {})
+    entry_points = set()
+    for class_reference in auto_map.values():
+        module_name, _, _class_name = class_reference.rpartition(".")
+        # Only the last part of the name is taken, so that a configuration cannot name a file outside the folder.
+        entry_points.add(Path(f"{module_name}.py").name)
+
+    incomplete = FileNotFoundError(f"{folder} lacks some of its model code. Load the model and save it again.")
+    imported: set[str] = set()
     try:
-        imported = {Path(file) for entry in entry_points for file in get_relative_import_files(entry)}
+        for name in entry_points:
+            imported.update(Path(file).name for file in get_relative_import_files(folder / name))
     except FileNotFoundError:
-        imported = set()
+        raise incomplete from None
     if not imported:
-        raise FileNotFoundError(f"{folder} lacks some of its model code. Load the model and save it again.")
-    return sorted(file.name for file in entry_points | imported)
+        raise incomplete
+    return sorted(entry_points | imported)

@@ -1,8 +1,14 @@
-"""Publishes a saved model in one commit, which replaces any older model there. It only reads the local folder."""
+"""Implements `attractor push`, which publishes a saved model on the Hub.
+
+A push checks the folder, creates the repository, chooses the model card, and then makes a single commit. That commit
+adds the new model and deletes any older one, so the repository never holds a mix of the two. The local folder is only
+read, so a push that fails can simply be run again.
+"""
 
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
+from http import HTTPStatus
 from pathlib import Path
 
 from huggingface_hub import CommitOperationAdd, CommitOperationDelete, HfApi, ModelCard, ModelCardData, get_token
@@ -19,120 +25,8 @@ from .vocabulary import check_saved_vocabulary, check_vocabulary_before_training
 
 logger = logging.getLogger(__name__)
 
-
-def files_to_publish(
-    folder: str | Path, repo_id: str, private: bool = False, publish_vocabulary: bool = False
-) -> dict[str, Path | bytes]:
-    """Makes every check that `push` makes of a folder, and uploads nothing. It takes the arguments of `push`.
-
-    Returns:
-        Each name in the repository, with the file or the content that it would get.
-    """
-    folder = Path(folder)
-    files, records = _checked_model(folder, repo_id, private or publish_vocabulary)
-    return files | {CARD: current_card(folder, repo_id, records)}
-
-
-def _checked_model(
-    folder: Path, repo_id: str, may_publish_words: bool
-) -> tuple[dict[str, Path | bytes], CurrentRecords]:
-    _check_name(repo_id)
-    if not folder.is_dir():
-        raise FileNotFoundError(f"{folder} is not a folder. Give the folder of a saved model.")
-    records = current_records(folder)
-    files = model_files(folder, records)
-    if not may_publish_words:
-        check_saved_vocabulary(folder)
-    if records.left_out:
-        logger.warning(
-            "The card leaves out the scores of %s, which are not known to belong to the weights now in %s. "
-            "`attractor eval ... --record` measures these.",
-            ", ".join(records.left_out),
-            folder,
-        )
-    return files, records
-
-
-def _check_name(repo_id: str) -> None:
-    try:
-        validate_repo_id(repo_id)
-    except HFValidationError as error:
-        raise ValueError(f"{repo_id!r} is not a valid repository name. Write it as owner/name. {error}") from error
-
-
-@contextmanager
-def _explained(repo_id: str) -> Iterator[None]:
-    try:
-        yield
-    except HfHubHTTPError as error:
-        status = error.response.status_code
-        advice = {
-            401: "The token was not accepted. Run `hf auth login`, or set HF_TOKEN.",
-            403: "The token may not write there. Use a write token, and your own name or organization as the owner.",
-        }.get(status, "Nothing local has changed: run the same command again." if status >= 429 else "")
-        raise OSError(
-            f"The Hub answered {status} for {repo_id}. {advice} {error.server_message or ''}".strip()
-        ) from error
-    except (httpx.HTTPError, RuntimeError) as error:  # a failed upload of large files arrives as a RuntimeError
-        raise OSError(f"Could not reach the Hub for {repo_id} ({error}). Run the same command again.") from error
-
-
-def prepare_repository(repo_id: str, private: bool = False, tokenizer: PreTrainedTokenizerBase | None = None) -> str:
-    """Creates the repository if need be, and checks that the token may write to it.
-
-    Args:
-        repo_id: The repository, as owner/name.
-        private: Whether it must be private.
-        tokenizer: That of a run which will push when it ends, so that it learns of a refusal before it trains.
-
-    Returns:
-        The repository's full name.
-
-    Raises:
-        ValueError: If the name is not valid, or a public repository would get the words of the user's data.
-        OSError: If there is no token, or the Hub refuses it or cannot be reached.
-    """
-    _check_name(repo_id)
-    if tokenizer is not None and not private:
-        check_vocabulary_before_training(tokenizer)
-    if get_token() is None:
-        raise PermissionError("There is no Hugging Face token. Run `hf auth login`, or set HF_TOKEN.")
-    api = HfApi()
-    with _explained(repo_id):
-        created = api.create_repo(repo_id, private=private or None, exist_ok=True)
-        repo_id = repo_id if "/" in repo_id else created.repo_id
-        if private and api.model_info(repo_id).private is False:
-            raise ValueError(f"{repo_id} exists and is public. Make it private on the Hub, or choose another name.")
-        # Asking how to upload a file takes write access, and uploads nothing.
-        api.preupload_lfs_files(repo_id, [CommitOperationAdd("config.json", b"{}")])
-    return repo_id
-
-
-def _edited_card_on_hub(api: HfApi, repo_id: str) -> bytes | None:
-    card = Path(api.hf_hub_download(repo_id, CARD)).read_bytes()
-    # The Hub starts a repository with metadata alone, and `model.push_to_hub` with a form of empty fields.
-    body = card.decode("utf-8", "replace").split("---", 2)[-1] if card.startswith(b"---") else card.decode("latin-1")
-    blank = "[More Information Needed]"
-    unfilled = body.count(blank) >= ModelCard.from_template(ModelCardData(), model_description="").text.count(blank)
-    return card if body.strip() and not unfilled and not is_untouched(card) else None
-
-
-def _card_to_upload(
-    api: HfApi, repo_id: str, folder: Path, records: CurrentRecords, existing: dict[str, str | None]
-) -> bytes:
-    """A card that was edited in the folder comes first, then one that was edited on the Hub, and then ours."""
-    card = current_card(folder, repo_id, records)
-    on_hub = _edited_card_on_hub(api, repo_id) if CARD in existing and edited_card(folder) is None else None
-    if on_hub is None:
-        return card
-    if has_same_weights(existing, records.checksums):
-        logger.warning("Keeping the card on the Hub, which someone has edited.")
-        return on_hub
-    logger.warning(
-        "Keeping the card on the Hub, which someone has edited, but not the older model's scores. "
-        "Check that its own words hold for the new weights."
-    )
-    return with_current_scores(on_hub, card)
+# The default model card of huggingface_hub is a form, which has this text in every field that nobody has filled in.
+_EMPTY_FIELD = "[More Information Needed]"
 
 
 def push(folder: str | Path, repo_id: str, private: bool = False, publish_vocabulary: bool = False) -> str:
@@ -154,14 +48,161 @@ def push(folder: str | Path, repo_id: str, private: bool = False, publish_vocabu
         OSError: If a file or the token is missing, or the Hub refuses the upload or cannot be reached.
     """
     folder = Path(folder)
-    # This comes first, so that a folder that cannot be published leaves no empty repository.
-    files, records = _checked_model(folder, repo_id, private or publish_vocabulary)
+    # The folder is checked first, so that a model that cannot be published leaves no empty repository behind.
+    files, records = _check_folder(folder, repo_id, may_publish_words=private or publish_vocabulary)
     repo_id = prepare_repository(repo_id, private)
+
     api = HfApi()
-    with _explained(repo_id):
-        existing = repository_files(api, repo_id)
-        files[CARD] = _card_to_upload(api, repo_id, folder, records, existing)
+    with _explaining_hub_errors(repo_id):
+        existing_files = repository_files(api, repo_id)
+        files[CARD] = _choose_card(api, repo_id, folder, records, existing_files)
         additions = [CommitOperationAdd(name, content) for name, content in files.items()]
-        deletions = [CommitOperationDelete(name) for name in superseded_files(existing, files)]
+        deletions = [CommitOperationDelete(name) for name in superseded_files(existing_files, files)]
         api.create_commit(repo_id, [*additions, *deletions], commit_message="Upload the model")
     return f"{api.endpoint}/{repo_id}"
+
+
+def files_to_publish(
+    folder: str | Path, repo_id: str, private: bool = False, publish_vocabulary: bool = False
+) -> dict[str, Path | bytes]:
+    """Makes every check that `push` makes of a folder, and lists what it would upload, without reaching the Hub.
+
+    Args:
+        folder: The folder of a saved model.
+        repo_id: The repository, as owner/name.
+        private: Whether the repository would be private.
+        publish_vocabulary: Whether a public repository may get a tokenizer that lists the words of the user's data.
+
+    Returns:
+        Each name in the repository, with the local file or the content that it would get.
+
+    Raises:
+        ValueError: If the weights are damaged or not finite, or words of the data would be published unasked.
+        FileNotFoundError: If a file of the model is missing.
+    """
+    folder = Path(folder)
+    files, records = _check_folder(folder, repo_id, may_publish_words=private or publish_vocabulary)
+    files[CARD] = current_card(folder, repo_id, records)
+    return files
+
+
+def prepare_repository(repo_id: str, private: bool = False, tokenizer: PreTrainedTokenizerBase | None = None) -> str:
+    """Creates the repository if need be, and checks that the token may write to it.
+
+    A run that will push when it ends calls this before its first step, so that it learns of a refusal in time.
+
+    Args:
+        repo_id: The repository, as owner/name. A name alone belongs to the token's user.
+        private: Whether the repository must be private.
+        tokenizer: The tokenizer of such a run, which is checked for the words of the user's data.
+
+    Returns:
+        The repository's full name.
+
+    Raises:
+        ValueError: If the name is not valid, if a repository that must be private is public, or if a public
+            repository would get the words of the user's data.
+        OSError: If there is no token, or the Hub refuses it or cannot be reached.
+    """
+    _check_repo_id(repo_id)
+    if tokenizer is not None and not private:
+        check_vocabulary_before_training(tokenizer)
+    if get_token() is None:
+        raise PermissionError("There is no Hugging Face token. Run `hf auth login`, or set HF_TOKEN.")
+
+    api = HfApi()
+    with _explaining_hub_errors(repo_id):
+        # With None, a new repository gets its owner's default visibility. False would force it to be public.
+        repo_url = api.create_repo(repo_id, private=True if private else None, exist_ok=True)
+        if "/" not in repo_id:
+            repo_id = repo_url.repo_id
+        if private and api.model_info(repo_id).private is False:
+            raise ValueError(f"{repo_id} exists and is public. Make it private on the Hub, or choose another name.")
+        # Asking how to upload a file takes write access, and uploads nothing.
+        api.preupload_lfs_files(repo_id, [CommitOperationAdd("config.json", b"{}")])
+    return repo_id
+
+
+def _check_folder(
+    folder: Path, repo_id: str, may_publish_words: bool
+) -> tuple[dict[str, Path | bytes], CurrentRecords]:
+    """Makes the checks that need no network, and returns the files to upload, except the card, and the records."""
+    _check_repo_id(repo_id)
+    if not folder.is_dir():
+        raise FileNotFoundError(f"{folder} is not a folder. Give the folder of a saved model.")
+    records = current_records(folder)
+    files = model_files(folder, records)
+    if not may_publish_words:
+        check_saved_vocabulary(folder)
+    if records.left_out:
+        logger.warning(
+            "The card leaves out the scores of %s, which are not known to belong to the weights now in %s. "
+            "`attractor eval ... --record` measures these.",
+            ", ".join(records.left_out),
+            folder,
+        )
+    return files, records
+
+
+def _check_repo_id(repo_id: str) -> None:
+    """Raises a ValueError for a name that the Hub would refuse."""
+    try:
+        validate_repo_id(repo_id)
+    except HFValidationError as error:
+        raise ValueError(f"{repo_id!r} is not a valid repository name. Write it as owner/name. {error}") from error
+
+
+def _choose_card(
+    api: HfApi, repo_id: str, folder: Path, records: CurrentRecords, existing_files: dict[str, str | None]
+) -> bytes:
+    """Returns a card that was edited in the folder, or else one that was edited on the Hub, or else a new one."""
+    local_card = current_card(folder, repo_id, records)
+    if CARD not in existing_files or edited_card(folder) is not None:
+        return local_card
+    hub_card = Path(api.hf_hub_download(repo_id, CARD)).read_bytes()
+    if is_untouched(hub_card) or _is_blank(hub_card):
+        return local_card
+
+    if has_same_weights(existing_files, records.checksums):
+        logger.warning("Keeping the card on the Hub, which someone has edited.")
+        return hub_card
+    logger.warning(
+        "Keeping the card on the Hub, which someone has edited, but not the older model's scores. "
+        "Check that its own words hold for the new weights."
+    )
+    return with_current_scores(hub_card, local_card)
+
+
+def _is_blank(card: bytes) -> bool:
+    """Returns whether a card is metadata alone, as in a new repository, or the empty form of `model.push_to_hub`."""
+    body = card.decode("utf-8", "replace")
+    if body.startswith("---"):
+        body = body.split("---", 2)[-1]  # The metadata lies between the first two of these marks.
+    if not body.strip():
+        return True
+    empty_form = ModelCard.from_template(ModelCardData(), model_description="")
+    return body.count(_EMPTY_FIELD) >= empty_form.text.count(_EMPTY_FIELD)
+
+
+@contextmanager
+def _explaining_hub_errors(repo_id: str) -> Iterator[None]:
+    """Turns a failed request to the Hub into an OSError that says what to do."""
+    try:
+        yield
+    except HfHubHTTPError as error:
+        status = error.response.status_code
+        message = f"The Hub answered {status} for {repo_id}. {_advice_for(status)} {error.server_message or ''}"
+        raise OSError(message.strip()) from error
+    except (httpx.HTTPError, RuntimeError) as error:  # A failed upload of large files arrives as a RuntimeError.
+        raise OSError(f"Could not reach the Hub for {repo_id} ({error}). Run the same command again.") from error
+
+
+def _advice_for(status: int) -> str:
+    """Returns what the user can do about an HTTP status, or an empty string if we cannot tell."""
+    if status == HTTPStatus.UNAUTHORIZED:
+        return "The token was not accepted. Run `hf auth login`, or set HF_TOKEN."
+    if status == HTTPStatus.FORBIDDEN:
+        return "The token may not write there. Use a write token, and your own name or organization as the owner."
+    if status >= HTTPStatus.TOO_MANY_REQUESTS:  # A rate limit, or a fault of the server, is likely to pass.
+        return "Nothing local has changed: run the same command again."
+    return ""

@@ -1,4 +1,9 @@
-"""The small versioned JSON files that say where a saved model came from and how it scored."""
+"""Reads and writes records: the small JSON files in a model's folder that say where it came from and how it scored.
+
+Every record has a `format_version`. A record of scores or of a conversion also has `files`, the checksums of the
+weights that it was made for. A user can save other weights into the same folder, so `current_records` compares those
+checksums with the weights that are there now. A model card shows only what that function returns.
+"""
 
 import hashlib
 from pathlib import Path
@@ -10,18 +15,52 @@ from modeling_attractor.saving import has_same_weights, weight_checksums
 
 FORMAT_VERSION = 1
 
-RUN = "run.json"  # written when training starts: library versions and the data's identity
-RESULTS = "results.json"  # written when it ends: totals and validation scores
-CONVERSION = "conversion.json"
-EVALUATIONS = "evaluations"  # a folder: one record for each `attractor eval --record`
+RUN = "run.json"  # Training writes the libraries' versions and the data's identity here when it starts.
+RESULTS = "results.json"  # Training writes its totals and validation scores here when it ends.
+CONVERSION = "conversion.json"  # `attractor convert` writes the source of the weights here.
+EVALUATIONS = "evaluations"  # `attractor eval --record` writes one record into this folder for each evaluation.
+
+
+class CurrentRecords(NamedTuple):
+    """Holds what a folder's records say about the weights that are in the folder now.
+
+    Attributes:
+        checksums: The SHA-256 of each file of those weights, by name.
+        results: The record of the run that trained them. It is empty if no run did.
+        conversion: The record of the conversion that saved them. It is empty if no conversion did.
+        evaluations: Their scores, with the run's validation first. Each evaluation has a `name` and `metrics`.
+        left_out: The file names of the records that are not known to be about these weights.
+    """
+
+    checksums: dict[str, str]
+    results: dict[str, Any]
+    conversion: dict[str, Any]
+    evaluations: list[dict[str, Any]]
+    left_out: list[str]
 
 
 def write_record(path: Path, **content: Any) -> None:
+    """Writes a record atomically, with the current format version.
+
+    Args:
+        path: The JSON file.
+        **content: The record's fields.
+    """
     write_json(path, {"format_version": FORMAT_VERSION, **content})
 
 
 def read_record(path: Path) -> dict[str, Any]:
-    """Empty if there is no such file."""
+    """Reads a record.
+
+    Args:
+        path: The JSON file.
+
+    Returns:
+        The record's fields, without its format version. The dictionary is empty if there is no such file.
+
+    Raises:
+        ValueError: If the file is damaged, or has another format version.
+    """
     if not path.is_file():
         return {}
     record = read_json(path)
@@ -39,32 +78,25 @@ def record_evaluation(model_folder: Path, name: str, metrics: dict[str, float]) 
 
     Args:
         model_folder: The folder of the model that was scored.
-        name: What it was scored on. Earlier scores of the same weights under this name are kept.
-        metrics: The scores.
+        name: What the model was scored on. Other metrics of the same weights under this name are kept.
+        metrics: The scores, by the name of their metric.
     """
-    path = model_folder / EVALUATIONS / f"{hashlib.sha256(name.encode()).hexdigest()[:16]}.json"
+    # The name can hold any character, so the file is named by its hash.
+    name_hash = hashlib.sha256(name.encode()).hexdigest()[:16]
+    path = model_folder / EVALUATIONS / f"{name_hash}.json"
     checksums = weight_checksums(model_folder)
-    earlier = read_record(path)
-    run = read_record(model_folder / RESULTS)
-    kept = earlier["metrics"] if earlier and _is_about(checksums, earlier, run) else {}
-    write_record(path, name=name, metrics=kept | metrics, files=checksums)
-
-
-class CurrentRecords(NamedTuple):
-    """What a folder's records say about the weights that are in it now."""
-
-    checksums: dict[str, str]  # of those weights
-    results: dict[str, Any]  # empty unless a run saved them
-    conversion: dict[str, Any]  # empty unless a conversion saved them
-    evaluations: list[dict[str, Any]]  # with the run's own validation first
-    left_out: list[str]  # the records, by file name, that are not known to be about them
+    earlier_record = read_record(path)
+    results = read_record(model_folder / RESULTS)
+    if earlier_record and _was_measured_on(checksums, earlier_record, results):
+        metrics = earlier_record["metrics"] | metrics
+    write_record(path, name=name, metrics=metrics, files=checksums)
 
 
 def current_records(folder: Path) -> CurrentRecords:
     """Reads a folder's records, and leaves out those that were made for other weights.
 
-    A record lists the checksums of its weights as `files`. One from an earlier release may list none. Then it still
-    says where the model came from, but its scores count only if the folder's run vouches for the weights.
+    A record from an earlier release may have no checksums. Such a record still says where the model came from. Its
+    scores count only if the folder's `results.json` has checksums, and those match the weights.
 
     Args:
         folder: The folder of a saved model.
@@ -73,21 +105,37 @@ def current_records(folder: Path) -> CurrentRecords:
         The records that hold, and the names of the others.
     """
     checksums = weight_checksums(folder)
-    run = read_record(folder / RESULTS)
-    scored = {RESULTS: run["validation"]} if run else {}
-    for path in sorted((folder / EVALUATIONS).glob("*.json")):
-        scored[f"{EVALUATIONS}/{path.name}"] = read_record(path)
-    left_out = [name for name, record in scored.items() if not _is_about(checksums, record, run)]
-    evaluations = [record for name, record in scored.items() if name not in left_out]
+    results = read_record(folder / RESULTS)
+
+    evaluations = []
+    left_out = []
+    for file_name, evaluation in _read_evaluations(folder, results).items():
+        if _was_measured_on(checksums, evaluation, results):
+            evaluations.append(evaluation)
+        else:
+            left_out.append(file_name)
 
     conversion = read_record(folder / CONVERSION)
     if "files" in conversion and not has_same_weights(conversion["files"], checksums):
         conversion = {}
         left_out.append(CONVERSION)
-    results = {} if "files" in run and RESULTS in left_out else run
+
+    if "files" in results and RESULTS in left_out:
+        results = {}
     return CurrentRecords(checksums, results, conversion, evaluations, left_out)
 
 
-def _is_about(checksums: dict[str, str], scores: dict[str, Any], run: dict[str, Any]) -> bool:
-    files = scores.get("files", run.get("files"))
-    return files is not None and has_same_weights(files, checksums)
+def _read_evaluations(folder: Path, results: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """Returns the run's validation and every recorded evaluation, by the name of the file that holds each."""
+    evaluations = {}
+    if results:
+        evaluations[RESULTS] = results["validation"]
+    for path in sorted((folder / EVALUATIONS).glob("*.json")):
+        evaluations[f"{EVALUATIONS}/{path.name}"] = read_record(path)
+    return evaluations
+
+
+def _was_measured_on(checksums: dict[str, str], evaluation: dict[str, Any], results: dict[str, Any]) -> bool:
+    """Returns whether an evaluation scored these weights, going by its own checksums or else by those of the run."""
+    recorded_checksums = evaluation.get("files", results.get("files"))
+    return recorded_checksums is not None and has_same_weights(recorded_checksums, checksums)

@@ -1,4 +1,15 @@
-"""An attractor on a pretrained model, stored without that model: only what was trained, and where the rest is."""
+"""Saves and loads a graft, which is an attractor on a pretrained backbone, without the backbone's weights.
+
+A run that leaves the backbone frozen, or adapts it with LoRA, changes few weights. Its folder can then be small:
+
+- `trained.safetensors` holds the attractor's weights, and those of any LoRA adapter.
+- `config.json` names the backbone, with its revision if it is on the Hub.
+- `trained.json` is a record with three fields. `lora` has the adapter's settings. `base` names the saved graft that
+  the run began with, if any, which is then loaded in place of the backbone. `backbone_sha256` is a checksum that
+  tells whether the backbone or the base has changed since training.
+
+`from_pretrained` cannot open such a folder. `load_graft` opens it, and also opens a graft that was saved whole.
+"""
 
 import hashlib
 from pathlib import Path
@@ -19,25 +30,48 @@ from modeling_attractor.runtime.backbone import load_backbone, on_backbone
 from modeling_attractor.saving import TRAINED_RECORD, TRAINED_WEIGHTS, WEIGHTS, WEIGHTS_INDEX
 
 from .records import read_record, write_record
-from .sources import find_file, for_continuing, load_tokenizer
+from .sources import find_file, load_tokenizer, without_closing_token
 from .weights import load_weights
 
 
+def is_added_weight(name: str) -> bool:
+    """Returns whether a weight was added to the backbone, as part of the attractor or of a LoRA adapter.
+
+    Args:
+        name: The weight's name in the graft's state dict.
+    """
+    return name.startswith("model.attractor") or ".lora_A." in name or ".lora_B." in name
+
+
 def add_lora(model: GraftForCausalLM, lora: dict[str, Any]) -> None:
-    """On every linear layer of the backbone. `lora` has the rank `r` and `lora_alpha`."""
+    """Adds a LoRA adapter to every linear layer of the backbone, in place.
+
+    Args:
+        model: The graft.
+        lora: The adapter's settings, which are its rank `r` and `lora_alpha`.
+    """
+    # peft is slow to import, and most models do not need it.
     from peft import LoraConfig, inject_adapter_in_model
     from transformers.pytorch_utils import Conv1D
 
     backbone = model.model.backbone
-    transposed = any(isinstance(module, Conv1D) for module in backbone.modules())
-    settings = {"r": lora["r"], "lora_alpha": lora["lora_alpha"], "fan_in_fan_out": transposed}
-    inject_adapter_in_model(LoraConfig(target_modules="all-linear", **settings), backbone)
+    # GPT-2's `Conv1D` is a linear layer that stores its weight transposed.
+    has_transposed_weights = any(isinstance(module, Conv1D) for module in backbone.modules())
+    lora_config = LoraConfig(
+        target_modules="all-linear", r=lora["r"], lora_alpha=lora["lora_alpha"], fan_in_fan_out=has_transposed_weights
+    )
+    inject_adapter_in_model(lora_config, backbone)
     for name, weight in backbone.named_parameters():
-        if is_added(name):  # half precision would lose small updates
-            weight.data = weight.data.float()
+        if is_added_weight(name):
+            weight.data = weight.data.float()  # Half precision would lose small updates.
 
 
 def merge_lora(model: GraftForCausalLM) -> None:
+    """Merges any LoRA adapter into the backbone's weights and removes the adapter, in place.
+
+    Args:
+        model: The graft. It is left as it is if it has no adapter.
+    """
     from peft.tuners.lora import LoraLayer
 
     for name, module in reversed(list(model.named_modules())):
@@ -48,18 +82,36 @@ def merge_lora(model: GraftForCausalLM) -> None:
         del model.model.backbone.peft_config
 
 
-def is_added(name: str) -> bool:
-    return name.startswith("model.attractor") or ".lora_A." in name or ".lora_B." in name
+def backbone_source(config: GraftConfig) -> str:
+    """Returns where a graft's backbone is: its folder, or its Hub repository as `owner/name@revision`.
+
+    Args:
+        config: The graft's configuration.
+    """
+    if config.backbone_revision:
+        return f"{config.backbone_name}@{config.backbone_revision}"
+    return str(config.backbone_name)
 
 
 def backbone_digest(config: GraftConfig, base: str | None = None) -> str | None:
-    """Of the files of the backbone, or of the `base` that stands in for it. For the Hub's, the revision does this."""
+    """Computes one checksum over the configuration and the weights of the model that a run trains on top of.
+
+    Args:
+        config: The graft's configuration.
+        base: The saved graft that the run began with, if any. Its files are read in place of the backbone's.
+
+    Returns:
+        A SHA-256 in hexadecimal. It is None for a backbone on the Hub, whose revision already pins its files.
+    """
     if config.backbone_revision and not base:
         return None
-    saved = find_file(base or config.backbone_name or "", "config.json")
-    assert saved is not None
-    folder, digest = saved.parent, hashlib.sha256()
-    for path in [saved, *(sorted(folder.glob("*.safetensors")) or sorted(folder.glob("*.bin")))]:
+    config_file = find_file(base or config.backbone_name or "", "config.json")
+    assert config_file is not None
+    folder = config_file.parent
+    weight_files = sorted(folder.glob("*.safetensors")) or sorted(folder.glob("*.bin"))
+
+    digest = hashlib.sha256()
+    for path in [config_file, *weight_files]:
         with path.open("rb") as file:
             digest.update(hashlib.file_digest(file, "sha256").digest())
     return digest.hexdigest()
@@ -68,42 +120,120 @@ def backbone_digest(config: GraftConfig, base: str | None = None) -> str | None:
 def save_trained(
     model: GraftForCausalLM, folder: Path, lora: dict[str, Any] | None, digest: str | None, base: str | None = None
 ) -> None:
-    """`base` is the saved model that the run began with, if that had an attractor already."""
-    weights = {
-        name: weight.detach().cpu().contiguous() for name, weight in model.state_dict().items() if is_added(name)
-    }
+    """Saves a graft's attractor and adapter, with its configuration and without its backbone.
+
+    Args:
+        model: The graft. Any adapter must not be merged yet.
+        folder: An existing folder.
+        lora: The settings that `add_lora` was given, or None if there is no adapter.
+        digest: What `backbone_digest` returned when the run began.
+        base: The saved graft that the run began with, if any.
+    """
+    weights = {name: weight.detach().cpu().contiguous() for name, weight in _added_weights(model).items()}
     save_file(weights, folder / TRAINED_WEIGHTS)
     write_record(folder / TRAINED_RECORD, lora=lora, backbone_sha256=digest, base=base)
+
+    # `save_pretrained` leaves out the path of a local backbone, but these weights cannot be loaded without that path.
     model.config.save_pretrained(folder)
-    # A saved configuration names no local folder, but these weights cannot be loaded without their backbone's.
     fields = read_json(folder / "config.json")
-    write_json(folder / "config.json", fields | {"backbone_name": model.config.backbone_name})
+    fields["backbone_name"] = model.config.backbone_name
+    write_json(folder / "config.json", fields)
     model.generation_config.save_pretrained(folder)
 
 
-def backbone_source(config: GraftConfig) -> str:
-    return f"{config.backbone_name}" + (f"@{config.backbone_revision}" if config.backbone_revision else "")
+def load_graft(source: str, config: GraftConfig, **options: Any) -> GraftForCausalLM:
+    """Loads a graft that was saved with or without its backbone, and merges any LoRA adapter into the backbone.
+
+    Args:
+        source: A folder, or a Hub repository.
+        config: The graft's configuration.
+        **options: Further arguments of `from_pretrained`, such as `dtype`.
+
+    Returns:
+        The graft, in evaluation mode. All its weights require gradients, as after `from_pretrained`.
+
+    Raises:
+        FileNotFoundError: If a file of the graft, or its backbone, is missing.
+        ValueError: If the weights are damaged or do not fit, or if the backbone has changed since training.
+    """
+    if not find_file(source, TRAINED_RECORD):
+        return load_weights(GraftForCausalLM, source, config, **options)
+    model = load_trained(source, config, **options)
+    merge_lora(model)
+    return model.requires_grad_(True)
 
 
-def tokenizer_of(source: str, config: GraftConfig, trust_remote_code: bool = False) -> PreTrainedTokenizerFast:
-    """Trained weights that come without one use their backbone's, as training prepared it."""
+def load_trained(source: str, config: GraftConfig, **options: Any) -> GraftForCausalLM:
+    """Loads what `save_trained` saved onto its backbone. An adapter is not merged, so that training can resume.
+
+    Args:
+        source: A folder, or a Hub repository.
+        config: The graft's configuration.
+        **options: The arguments of `from_pretrained` for the backbone, such as `dtype`.
+
+    Returns:
+        The graft, in evaluation mode.
+
+    Raises:
+        FileNotFoundError: If a file of the graft, or its backbone, is missing.
+        ValueError: If the weights are damaged or do not fit, or if the backbone has changed since training.
+    """
+    record_file = find_file(source, TRAINED_RECORD)
+    weights_file = find_file(source, TRAINED_WEIGHTS)
+    if record_file is None or weights_file is None:
+        raise FileNotFoundError(f"{source} lacks {TRAINED_RECORD} or {TRAINED_WEIGHTS}. Copy or download it again.")
+    check_one_model(source)
+
+    # The new layers' random weights are replaced below, so drawing them must not advance the caller's generator.
+    with torch.random.fork_rng(devices=[]):
+        model = _build_untrained(source, config, read_record(record_file), options)
+
+    try:
+        weights = load_file(weights_file)
+    except SafetensorError as error:
+        raise ValueError(f"The weights in {source} are damaged ({error}). Copy or download them again.") from error
+    expected_shapes = {name: weight.shape for name, weight in _added_weights(model).items()}
+    saved_shapes = {name: weight.shape for name, weight in weights.items()}
+    if saved_shapes != expected_shapes:
+        raise ValueError(f"The weights in {source} do not fit the configuration.")
+    model.load_state_dict(weights, strict=False)
+
+    if find_file(source, "generation_config.json"):
+        model.generation_config = GenerationConfig.from_pretrained(source)
+    return model.eval()
+
+
+def load_graft_tokenizer(source: str, config: GraftConfig, trust_remote_code: bool = False) -> PreTrainedTokenizerFast:
+    """Loads a graft's tokenizer. Trained weights that were saved without one use their backbone's.
+
+    Args:
+        source: A folder, or a Hub repository.
+        config: The graft's configuration.
+        trust_remote_code: Whether the tokenizer's own code may run.
+
+    Returns:
+        The tokenizer. A backbone's is prepared as training prepared it: it closes no text, and has a chat template.
+
+    Raises:
+        FileNotFoundError: If there is no tokenizer.
+    """
     if find_file(source, "tokenizer.json") or not find_file(source, TRAINED_RECORD):
         return load_tokenizer(source, trust_remote_code, config)
-    tokenizer = for_continuing(load_tokenizer(backbone_source(config), trust_remote_code))
+    tokenizer = load_tokenizer(backbone_source(config), trust_remote_code)
+    tokenizer = without_closing_token(tokenizer)
     tokenizer.chat_template = tokenizer.chat_template or PLAIN_CHAT_TEMPLATE
     return tokenizer
 
 
-def load_graft(source: str, config: GraftConfig, **options: Any) -> GraftForCausalLM:
-    """However it was stored, with any adapter merged in."""
-    if not find_file(source, TRAINED_RECORD):
-        return load_weights(GraftForCausalLM, source, config, **options)
-    merge_lora(model := load_trained(source, config, **options))
-    return model.requires_grad_(True)  # as any loaded model
-
-
 def check_one_model(source: str) -> None:
-    """Raises a ValueError if trained weights lie beside a whole model's, as nothing tells which of the two is meant."""
+    """Checks that a source of trained weights does not hold a whole model too, as nothing tells which one is meant.
+
+    Args:
+        source: A folder or a Hub repository that has `trained.json`.
+
+    Raises:
+        ValueError: If it also has the weights of a whole model.
+    """
     if find_file(source, WEIGHTS_INDEX) or find_file(source, WEIGHTS):
         raise ValueError(
             f"{source} holds two models: a whole one, and {TRAINED_WEIGHTS} with {TRAINED_RECORD}. "
@@ -111,30 +241,30 @@ def check_one_model(source: str) -> None:
         )
 
 
-def load_trained(source: str, config: GraftConfig, **options: Any) -> GraftForCausalLM:
-    """With its adapter apart. `options` are for loading the backbone."""
-    paths = [find_file(source, name) for name in (TRAINED_RECORD, TRAINED_WEIGHTS)]
-    if paths[0] is None or paths[1] is None:
-        raise FileNotFoundError(f"{source} lacks {TRAINED_RECORD} or {TRAINED_WEIGHTS}. Copy or download it again.")
-    check_one_model(source)
-    base = (record := read_record(paths[0])).get("base")
-    name = base or str(config.backbone_name)
-    if not is_hub_id(name) and not Path(name, "config.json").is_file():
-        raise FileNotFoundError(f"{source} needs its backbone, which is no longer at {name}: put it back there.")
-    with torch.random.fork_rng(devices=[]):  # the first weights are about to be replaced
-        model = load_graft(base, config, **options) if base else on_backbone(config, load_backbone(config, **options))
-        if record["backbone_sha256"] != backbone_digest(config, base):
-            raise ValueError(f"The backbone at {name} has changed since {source} was trained on it: restore it.")
-        if record["lora"]:
-            add_lora(model, record["lora"])
-    try:
-        weights = load_file(paths[1])
-    except SafetensorError as error:
-        raise ValueError(f"The weights in {source} are damaged ({error}). Copy or download them again.") from error
-    shapes = {name: weight.shape for name, weight in model.state_dict().items() if is_added(name)}
-    if shapes != {name: weight.shape for name, weight in weights.items()}:
-        raise ValueError(f"The weights in {source} do not fit the configuration.")
-    model.load_state_dict(weights, strict=False)
-    if find_file(source, "generation_config.json"):
-        model.generation_config = GenerationConfig.from_pretrained(source)
-    return model.eval()
+def _added_weights(model: GraftForCausalLM) -> dict[str, torch.Tensor]:
+    """Returns the part of the state dict that `trained.safetensors` holds."""
+    return {name: weight for name, weight in model.state_dict().items() if is_added_weight(name)}
+
+
+def _build_untrained(
+    source: str, config: GraftConfig, record: dict[str, Any], options: dict[str, Any]
+) -> GraftForCausalLM:
+    """Builds the graft as its run began: on the same backbone or base, and with a new adapter if the run had one."""
+    base = record.get("base")
+    origin = base or str(config.backbone_name)
+    if not is_hub_id(origin) and not Path(origin, "config.json").is_file():
+        raise FileNotFoundError(f"{source} needs its backbone, which is no longer at {origin}: put it back there.")
+
+    if base:
+        model = load_graft(base, config, **options)
+    else:
+        backbone = load_backbone(config, **options)
+        model = on_backbone(config, backbone)
+    if record["backbone_sha256"] != backbone_digest(config, base):
+        raise ValueError(f"The backbone at {origin} has changed since {source} was trained on it: restore it.")
+    if record["lora"]:
+        add_lora(model, record["lora"])
+    return model
+
+
+is_added = is_added_weight  # forward

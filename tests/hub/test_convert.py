@@ -9,7 +9,8 @@ from safetensors.torch import load_file, save_file
 from tokenizers import Tokenizer, models
 from transformers import AutoTokenizer
 
-from attractor_hub.convert import RELEASED_TOKENIZER, convert
+from attractor_hub.authors_checkpoints import RELEASED_TOKENIZER
+from attractor_hub.convert import convert
 from modeling_attractor import AttractorForCausalLM
 
 SMALL = {

@@ -10,7 +10,7 @@ from attractor_data.sequences.liars import stories
 from attractor_eval.pictures.beliefs import beliefs
 from attractor_eval.stories import load_benchmark, story_accuracy
 from attractor_hub import load_language_model
-from attractor_hub.sources import INCLUDED
+from attractor_hub.sources import INCLUDED_MODELS
 from conversations import downloaded
 
 YES = "Question: Ann lies. Bo says Ann lies. Does Bo tell the truth?"
@@ -24,7 +24,7 @@ def liars():
 
 
 def test_it_is_under_2_mb():
-    assert 10**6 < sum(file.stat().st_size for file in (INCLUDED / "liars").iterdir()) < 2 * 10**6
+    assert 10**6 < sum(file.stat().st_size for file in (INCLUDED_MODELS / "liars").iterdir()) < 2 * 10**6
 
 
 def test_it_answers_and_stops_however_it_is_asked(liars):
