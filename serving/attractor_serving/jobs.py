@@ -1,135 +1,172 @@
-"""One sequence to generate, and how its tokens are chosen. Its own random numbers make a seed exact in a batch."""
+"""Defines a job, which is one sequence to generate, and the events by which it reports its progress.
 
-from collections import Counter
+The engine computes logits, and the job does the rest: it chooses each token, sends the token to whoever waits for it,
+and decides when the sequence ends. Each job has its own random number generator, so a seed gives the same sample
+whatever else is in the batch.
+"""
+
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from transformers import generation
 
-from .request_limits import Work
+from .request_limits import WorkBudget
 
-_COLDEST = 1e-5  # below this temperature, sampling is greedy decoding
-_ROWS_AT_ONCE, _LEAST_LOGPROB = 64, -9999.0
+# A prompt is scored this many positions at a time, which bounds the memory of the float32 log-softmax.
+_POSITIONS_AT_ONCE = 64
+# JSON has no infinity, so this stands for the log-probability of an impossible token.
+_MIN_LOGPROB = -9999.0
 
 
 class Token(NamedTuple):
+    """Reports one token of a sequence.
+
+    Attributes:
+        id: The token's id.
+        iterations: The number of solver iterations behind the logits that the token was chosen from.
+        logprob: The token's log-probability, before any processor. It is None if the job does not report those, and
+            for the first token of a prompt.
+        alternatives: The id and the log-probability of each of the likeliest tokens at this position.
+        in_prompt: Whether the token is part of the prompt, and was scored but not generated.
+    """
+
     id: int
-    passes: int = 0
+    iterations: int = 0
     logprob: float | None = None
     alternatives: list[tuple[int, float]] = []
     in_prompt: bool = False
 
 
+# A job sends its tokens, and then one last event: the finish reason ("stop" or "length"), or the error that ended it.
 Event = Token | str | Exception
-"""A string is the reason why the sequence has ended."""
 
 
 @dataclass
 class Job:
+    """Holds one sequence to generate, and chooses its tokens.
+
+    Attributes:
+        prompt: The token ids of the prompt.
+        max_tokens: The most tokens to generate. It is 0 for a job that only scores its prompt.
+        eos_token_ids: The tokens that end the sequence.
+        processors: The logits processors, in the order in which they apply.
+        do_sample: Whether tokens are sampled. Otherwise the one with the highest score is taken.
+        seed: The seed for sampling, or None for a random one.
+        solver_arguments: The solver settings in which the request differs from the server.
+        work_budget: The budget of a request that asks for more solver work than the server's settings do, and else
+            None. All jobs of a request share it.
+        num_alternatives: How many of the likeliest tokens to report with each, or None for no log-probabilities.
+        scores_prompt: Whether the log-probabilities of the prompt's tokens are still to be sent.
+        send: The function that receives the job's events. The engine's threads call it.
+        is_over: Whether the job has ended. Setting this from any thread cancels the job, as when its client leaves.
+        tokens: The ids of the tokens that have been generated so far.
+    """
+
     prompt: list[int]
     max_tokens: int
-    ends: list[int]
+    eos_token_ids: list[int]
     processors: list[Any]
-    samples: bool
+    do_sample: bool
     seed: int | None = None
-    solver: dict[str, Any] = field(default_factory=dict)
-    work: Work | None = None
-    alternatives: int | None = None  # None for no log-probabilities at all
+    solver_arguments: dict[str, Any] = field(default_factory=dict)
+    work_budget: WorkBudget | None = None
+    num_alternatives: int | None = None
     scores_prompt: bool = False
     send: Callable[[Event], None] = print
-    is_over: bool = False  # it has ended, or its client has left
+    is_over: bool = False
     tokens: list[int] = field(default_factory=list)
     _generator: torch.Generator | None = None
 
-    def end(self, outcome: str | Exception) -> None:
-        if not self.is_over:
-            self.is_over = True
-            self.send(outcome)
-
-    def _scored(self, logits: Tensor, ids: list[int], **fields: Any) -> list[Token]:
-        if self.alternatives is None:
-            return [Token(each, **fields) for each in ids]
-        logprobs = logits.float().log_softmax(-1).clamp_min(_LEAST_LOGPROB)
-        own, best = logprobs[range(len(ids)), ids].tolist(), logprobs.topk(min(self.alternatives, logits.shape[-1]))
-        others = [list(zip(*row, strict=True)) for row in zip(best.indices.tolist(), best.values.tolist(), strict=True)]
-        return [
-            Token(each, logprob=one, alternatives=more, **fields)
-            for each, one, more in zip(ids, own, others, strict=True)
-        ]
-
     def score_prompt(self, logits: Tensor) -> None:
-        """From the logits at each of its tokens."""
+        """Sends each token of the prompt with its log-probability, except the first, which has none.
+
+        Args:
+            logits: The model's logits for the whole prompt, of shape `(prompt_length, vocab_size)`.
+        """
         self.scores_prompt = False
-        for first in range(1, len(self.prompt), _ROWS_AT_ONCE):
-            ids = self.prompt[first : first + _ROWS_AT_ONCE]
-            for token in self._scored(logits[first - 1 : first - 1 + len(ids)], ids, in_prompt=True):
+        for start in range(1, len(self.prompt), _POSITIONS_AT_ONCE):
+            token_ids = self.prompt[start : start + _POSITIONS_AT_ONCE]
+            # The logits at one position predict the token at the next.
+            predicting_logits = logits[start - 1 : start - 1 + len(token_ids)]
+            for token in self._describe_tokens(predicting_logits, token_ids, in_prompt=True):
                 self.send(token)
 
-    def choose(self, logits: Tensor, passes: int) -> int | None:
-        """Sends the next token. Returns it, unless the sequence is over."""
+    def choose_token(self, logits: Tensor, iterations: int) -> int | None:
+        """Chooses the next token and sends it. If it is the last, the job ends.
+
+        Args:
+            logits: The model's logits for the next token, of shape `(vocab_size,)`.
+            iterations: The number of solver iterations that those logits took.
+
+        Returns:
+            The token's id, or None if the job is over and needs no more logits.
+        """
         if not self.max_tokens:
             self.end("length")
         elif not logits.amax().isfinite():
             self.end(RuntimeError("the model's logits are not finite."))
         if self.is_over:
             return None
+
+        scores = self._apply_processors(logits)
+        token_id = self._sample(scores) if self.do_sample else int(scores.argmax())
+        self.tokens.append(token_id)
+        (token,) = self._describe_tokens(logits[None], [token_id], iterations=iterations)
+        self.send(token)
+
+        if token_id in self.eos_token_ids:
+            self.end("stop")
+        elif len(self.tokens) == self.max_tokens:
+            self.end("length")
+        return None if self.is_over else token_id
+
+    def end(self, outcome: str | Exception) -> None:
+        """Ends the job and sends its last event. It does nothing if the job is over already.
+
+        Args:
+            outcome: The finish reason, which is "stop" or "length", or the error that ended the job.
+        """
+        if not self.is_over:
+            self.is_over = True
+            self.send(outcome)
+
+    def _apply_processors(self, logits: Tensor) -> Tensor:
+        """Returns the scores to choose from, of shape `(1, vocab_size)`."""
+        # A processor may work in place, and the log-probabilities must come from the model's own logits.
         scores = logits.float()[None].clone()
-        seen = torch.tensor([self.prompt + self.tokens], device=logits.device) if self.processors else None
-        for processor in self.processors:
-            scores = processor(seen, scores)
-        if self.samples and self._generator is None:
-            self._generator = torch.Generator(logits.device)
-            self._generator.seed() if self.seed is None else self._generator.manual_seed(self.seed % 2**64)
-        chosen = (
-            torch.multinomial(scores.softmax(-1), 1, generator=self._generator) if self.samples else scores.argmax()
-        )
-        self.tokens.append(token := int(chosen))
-        self.send(*self._scored(logits[None], [token], passes=passes))
-        if token in self.ends or len(self.tokens) == self.max_tokens:
-            self.end("stop" if token in self.ends else "length")
-        return None if self.is_over else token
-
-
-class Adjustments(NamedTuple):
-    """The protocol's `logit_bias`, and its penalties, which count the answer's tokens and not the prompt's."""
-
-    prompt_length: int
-    bias: dict[int, float]
-    frequency: float
-    presence: float
-
-    def __call__(self, seen: Tensor, scores: Tensor) -> Tensor:
-        changes: dict[int, float] = dict(self.bias)
-        for token, count in Counter(seen[0, self.prompt_length :].tolist()).items():
-            changes[token] = changes.get(token, 0) - count * self.frequency - self.presence
-        scores[0, list(changes)] += scores.new_tensor(list(changes.values()))
+        if self.processors:
+            input_ids = torch.tensor([self.prompt + self.tokens], device=logits.device)
+            for processor in self.processors:
+                scores = processor(input_ids, scores)
         return scores
 
+    def _sample(self, scores: Tensor) -> int:
+        """Draws a token with the job's own generator, which is created on the device of the first scores."""
+        if self._generator is None:
+            self._generator = torch.Generator(scores.device)
+            if self.seed is None:
+                self._generator.seed()
+            else:
+                self._generator.manual_seed(self.seed % 2**64)  # A client may send any integer.
+        return int(torch.multinomial(scores.softmax(-1), 1, generator=self._generator))
 
-def saved_processors(saved: Any, device: torch.device) -> list[Any]:
-    """What `generate` would apply for the model's own settings, before any sampling."""
-    processors = (
-        [generation.RepetitionPenaltyLogitsProcessor(saved.repetition_penalty)]
-        if (saved.repetition_penalty or 1) != 1
-        else []
-    )
-    return processors + [
-        generation.SuppressTokensLogitsProcessor(ids, device) for ids in filter(None, [saved.suppress_tokens])
-    ]
+    def _describe_tokens(
+        self, logits: Tensor, token_ids: list[int], iterations: int = 0, in_prompt: bool = False
+    ) -> list[Token]:
+        """Builds the events for some tokens from the logits that predict them, of shape `(tokens, vocab_size)`."""
+        if self.num_alternatives is None:
+            return [Token(token_id, iterations, in_prompt=in_prompt) for token_id in token_ids]
 
+        logprobs = logits.float().log_softmax(-1).clamp_min(_MIN_LOGPROB)
+        token_logprobs = logprobs[range(len(token_ids)), token_ids].tolist()
+        likeliest = logprobs.topk(min(self.num_alternatives, logits.shape[-1]))
+        likeliest_ids = likeliest.indices.tolist()
+        likeliest_logprobs = likeliest.values.tolist()
 
-def samplers(saved: Any, temperature: float | None, top_p: float | None) -> list[Any] | None:
-    """None for greedy decoding. A request that names neither gets the model's own way."""
-    top_k = None
-    if temperature is None and top_p is None:
-        temperature, top_p, top_k = (
-            (saved.temperature, saved.top_p, saved.top_k) if saved.do_sample else (0, None, None)
-        )
-    if (temperature := 1.0 if temperature is None else float(temperature)) < _COLDEST:
-        return None
-    warpers = [generation.TemperatureLogitsWarper(min(temperature, 1 / _COLDEST))]
-    warpers += [generation.TopKLogitsWarper(top_k)] if top_k else []
-    return warpers + ([generation.TopPLogitsWarper(top_p)] if top_p is not None and top_p < 1 else [])
+        tokens = []
+        for position, token_id in enumerate(token_ids):
+            alternatives = list(zip(likeliest_ids[position], likeliest_logprobs[position], strict=True))
+            tokens.append(Token(token_id, iterations, token_logprobs[position], alternatives, in_prompt))
+        return tokens

@@ -1,111 +1,136 @@
-"""`/v1/completions` and `/v1/chat/completions`."""
+"""Handles `/v1/completions`, which continues a text or a list of token ids.
 
-from typing import Any
+No chat template is applied here, so a control token in a prompt is parsed as one. With `echo` and `logprobs`, the
+endpoint also scores the prompt's own tokens, which is how lm-eval uses it.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
 
 from starlette.responses import Response
-from transformers.cli.serving.utils import build_response_parser
 
-from .choices import Choice, Piece, token_bytes, token_text
-from .handler import Handler, check_model
+from .choices import Choice, Piece
+from .handler import Handler, check_model_name
+from .jobs import Token
 from .refusals import Refusal
-from .request_fields import ChatFields, TextFields
-from .request_limits import MAX_CHOICES, check_size, too_long
+from .replies import CompletionReply
+from .request_fields import TextFields
+from .request_limits import check_prompt_size, too_long
+from .token_text import token_text
+
+# One request may have this many choices over all its prompts.
+_MAX_CHOICES = 256
+
+
+class _Prompt(NamedTuple):
+    """Holds a prompt in both forms: as token ids for the model, and as text for `echo`."""
+
+    token_ids: list[int]
+    text: str
 
 
 class TextHandler(Handler):
+    """Answers the requests to `/v1/completions`."""
+
     async def handle_request(self, body: dict[str, Any], request_id: str) -> Response:
-        check_model((fields := TextFields.of(body)).model, self._name)
-        if fields.best_of not in (None, 1, fields.n):
-            raise Refusal("best_of is not implemented here. Leave it out.", "best_of")
-        if fields.max_tokens == 0 and not fields.echo:
-            raise Refusal("max_tokens must be 1 or more, unless echo is set.", "max_tokens")
-        is_list = isinstance(fields.prompt, list) and fields.prompt and not isinstance(fields.prompt[0], int)
-        if len(given := fields.prompt if is_list else [fields.prompt]) * fields.n > MAX_CHOICES:
-            raise Refusal(f"The prompts times n are over this server's limit of {MAX_CHOICES}. Send fewer.", "prompt")
-        read = [await self.run_in_thread(self._read, prompt) for prompt in given]
-        prompts, texts = zip(*(each for each in read for _ in range(fields.n)), strict=True)
-        options = {"alternatives": fields.logprobs, "scores_prompt": fields.echo and fields.logprobs is not None}
-        choices = [
-            Choice(index, job, self._tokenizer, fields.stops, echo=texts[index] if fields.echo else None)
-            for index, job in enumerate(self._jobs(fields, list(prompts), fields.max_tokens, **options))
-        ]
+        """Answers one request.
 
-        def shown(piece: Piece) -> dict[str, Any]:
-            logprobs = None if fields.logprobs is None else self._logprobs(piece)
-            return {
-                "index": piece.index,
-                "text": piece.text,
-                "logprobs": logprobs,
-                "finish_reason": piece.finish_reason,
-            }
+        Args:
+            body: The request's JSON object, which `TextFields` describes.
+            request_id: The id that the server gave the request.
 
-        return await self._reply(fields, choices, {"id": f"cmpl-{request_id}", "object": "text_completion"}, shown)
+        Returns:
+            The completion, or a stream of its pieces.
 
-    def _read(self, prompt: Any) -> tuple[list[int], str]:
-        """Its tokens and its text."""
+        Raises:
+            ValueError: If the request is not valid, or is over one of the server's limits.
+        """
+        fields = TextFields.from_body(body)
+        check_model_name(fields.model, self.model_name)
+        _check_fields(fields)
+
+        prompts: list[_Prompt] = []  # A prompt stands here once for each of its choices.
+        for raw_prompt in _split_prompts(fields.prompt):
+            prompt = await self.run_in_thread(self._read_prompt, raw_prompt)
+            prompts += [prompt] * fields.n
+        jobs = self.make_jobs(
+            fields,
+            [prompt.token_ids for prompt in prompts],
+            fields.max_tokens,
+            num_alternatives=fields.logprobs,
+            scores_prompt=fields.echo and fields.logprobs is not None,
+        )
+
+        choices = []
+        for index, job in enumerate(jobs):
+            echo = prompts[index].text if fields.echo else None
+            choices.append(Choice(index, job, self.tokenizer, fields.stop_strings, echo=echo))
+        format_piece = partial(self._format_piece, with_logprobs=fields.logprobs is not None)
+        reply = CompletionReply(self, fields, choices, format_piece, f"cmpl-{request_id}", "text_completion")
+        return await reply.respond()
+
+    def _read_prompt(self, prompt: Any) -> _Prompt:
+        """Checks one prompt, which is a string or a list of token ids, and returns it in both forms."""
         if isinstance(prompt, str):
-            check_size(self._tokenizer, prompt, self._context)
-            ids = self._tokenizer(prompt, verbose=False).input_ids if prompt else []
-        elif not isinstance(ids := prompt, list) or not all(
-            type(each) is int and 0 <= each < self._config.vocab_size for each in ids
-        ):
-            raise Refusal(
-                f"A prompt must be a string, or a list of token ids below {self._config.vocab_size:,}.", "prompt"
-            )
-        if len(ids) > self._context:
-            raise too_long(f"{len(ids):,} tokens", self._context)
-        return ids, prompt if isinstance(prompt, str) else self._tokenizer.decode(ids, skip_special_tokens=True)
+            check_prompt_size(self.tokenizer, prompt, self.context_length)
+            # An empty prompt gets no BOS token, so that it is refused as empty.
+            token_ids = self.tokenizer(prompt, verbose=False).input_ids if prompt else []
+        elif isinstance(prompt, list) and all(self._is_token_id(item) for item in prompt):
+            token_ids = prompt
+        else:
+            raise Refusal(f"A prompt must be a string, or a list of token ids below {self.vocab_size:,}.", "prompt")
 
-    def _logprobs(self, piece: Piece) -> dict[str, list[Any]]:
-        def likeliest(token: Any) -> dict[str, float]:
-            found: dict[str, float] = {}
-            for each, logprob in (*token.alternatives, (token.id, token.logprob)):
-                found.setdefault(token_text(self._tokenizer, each), logprob)
-            return found
+        if len(token_ids) > self.context_length:
+            raise too_long(f"{len(token_ids):,} tokens", self.context_length)
+        text = prompt if isinstance(prompt, str) else self.tokenizer.decode(token_ids, skip_special_tokens=True)
+        return _Prompt(token_ids, text)
 
+    def _is_token_id(self, value: Any) -> bool:
+        """Returns whether a value is the id of a token. `isinstance` would also accept JSON's true and false."""
+        return type(value) is int and 0 <= value < self.vocab_size
+
+    def _format_piece(self, piece: Piece, with_logprobs: bool) -> dict[str, Any]:
+        """Returns a piece as an entry of the reply's `choices`."""
         return {
-            "tokens": [token_text(self._tokenizer, token.id) for token, _ in piece.tokens],
-            "token_logprobs": [token.logprob for token, _ in piece.tokens],
-            "top_logprobs": [None if token.logprob is None else likeliest(token) for token, _ in piece.tokens],
-            "text_offset": [offset for _, offset in piece.tokens],
+            "index": piece.index,
+            "text": piece.text,
+            "logprobs": self._format_logprobs(piece) if with_logprobs else None,
+            "finish_reason": piece.finish_reason,
         }
 
+    def _format_logprobs(self, piece: Piece) -> dict[str, list[Any]]:
+        """Returns this endpoint's form of log-probabilities: four lists, each with an entry for every token."""
+        tokens = [placed.token for placed in piece.tokens]
+        return {
+            "tokens": [token_text(self.tokenizer, token.id) for token in tokens],
+            "token_logprobs": [token.logprob for token in tokens],
+            "top_logprobs": [self._top_logprobs(token) for token in tokens],
+            "text_offset": [placed.text_offset for placed in piece.tokens],
+        }
 
-class ChatHandler(Handler):
-    async def handle_request(self, body: dict[str, Any], request_id: str) -> Response:
-        check_model((fields := ChatFields.of(body)).model, self._name)
-        if fields.top_logprobs and not fields.logprobs:
-            raise Refusal("top_logprobs needs logprobs to be true.", "top_logprobs")
-        if len({fields.max_tokens, fields.max_completion_tokens} - {None}) > 1:
-            raise Refusal("max_tokens and max_completion_tokens differ. Give one.", "max_completion_tokens")
-        if (most := fields.max_completion_tokens or fields.max_tokens) == 0:
-            raise Refusal("max_tokens must be 1 or more.", "max_tokens")
-        tools = fields.tools if fields.tool_choice == "auto" else []
-        template = {"tools": tools or None, "chat_template_kwargs": fields.chat_template_kwargs}
-        ids = (await self.run_in_thread(self.render_messages, self._client, fields.messages, template))["input_ids"]
-        jobs = self._jobs(fields, [ids] * fields.n, most, alternatives=fields.top_logprobs if fields.logprobs else None)
-        parsers = (build_response_parser(self._tokenizer, self._client.model_config, ids, tools or None) for _ in jobs)
-        choices = [Choice(index, job, self._tokenizer, fields.stops, next(parsers)) for index, job in enumerate(jobs)]
-        calls_shown: dict[int, int] = {}  # of each choice that has begun
+    def _top_logprobs(self, token: Token) -> dict[str, float] | None:
+        """Returns the log-probabilities of a token's alternatives and of the token itself, by their text."""
+        if token.logprob is None:
+            return None
+        logprobs: dict[str, float] = {}
+        for token_id, logprob in [*token.alternatives, (token.id, token.logprob)]:
+            # If two tokens have the same text, the likelier one comes first and is kept.
+            logprobs.setdefault(token_text(self.tokenizer, token_id), logprob)
+        return logprobs
 
-        def shown(piece: Piece) -> dict[str, Any]:
-            message: dict[str, Any] = {} if piece.index in calls_shown else {"role": "assistant"}
-            message |= {"content": piece.text} | ({"reasoning_content": piece.reasoning} if piece.reasoning else {})
-            for number, call in enumerate(piece.calls, calls_shown.setdefault(piece.index, 0)):
-                named = {"index": number, "id": f"call-{request_id}-{piece.index}-{number}", "type": "function"}
-                message.setdefault("tool_calls", []).append(named | {"function": vars(call)})
-            calls_shown[piece.index] += len(piece.calls)
-            said = [token for token, _ in piece.tokens if token.id not in jobs[0].ends]
-            logprobs = {"content": list(map(self._logprob, said)), "refusal": None} if fields.logprobs else None
-            choice = {"index": piece.index, "logprobs": logprobs, "finish_reason": piece.finish_reason}
-            return choice | {"delta" if fields.stream else "message": message}
 
-        kind = "chat.completion.chunk" if fields.stream else "chat.completion"
-        return await self._reply(fields, choices, {"id": f"chatcmpl-{request_id}", "object": kind}, shown)
+def _check_fields(fields: TextFields) -> None:
+    """Raises a `Refusal` for fields that are valid one by one, but not together."""
+    if fields.best_of not in (None, 1, fields.n):
+        raise Refusal("best_of is not implemented here. Leave it out.", "best_of")
+    if fields.max_tokens == 0 and not fields.echo:
+        raise Refusal("max_tokens must be 1 or more, unless echo is set.", "max_tokens")
+    if len(_split_prompts(fields.prompt)) * fields.n > _MAX_CHOICES:
+        raise Refusal(f"The prompts times n are over this server's limit of {_MAX_CHOICES}. Send fewer.", "prompt")
 
-    def _logprob(self, token: Any) -> dict[str, Any]:
-        def entry(each: int, logprob: float) -> dict[str, Any]:
-            content = list(token_bytes(self._tokenizer, each))
-            return {"token": token_text(self._tokenizer, each), "logprob": logprob, "bytes": content}
 
-        return entry(token.id, token.logprob) | {"top_logprobs": [entry(*each) for each in token.alternatives]}
+def _split_prompts(prompt_field: Any) -> list[Any]:
+    """Returns the prompts in the field `prompt`. A list of integers is one prompt, and any other list has several."""
+    if isinstance(prompt_field, list) and prompt_field and not isinstance(prompt_field[0], int):
+        return prompt_field
+    return [prompt_field]

@@ -1,4 +1,8 @@
-"""Reads a request's whole body before the request takes a place in the queue, so that a slow client blocks no other."""
+"""Reads a request's whole body before the request takes a place in the queue, so that a slow client blocks no other.
+
+The queue does not limit the uploads that are under way, so they have limits of their own: on the size of each, on the
+time that each may take, and on the memory that all of them hold together.
+"""
 
 import asyncio
 from collections.abc import Awaitable, Callable
@@ -8,23 +12,31 @@ from starlette.requests import ClientDisconnect
 
 from .refusals import Refusal
 
-MAX_REQUEST_BYTES = 2**22
+MAX_REQUEST_BYTES = 4 * 2**20
 MAX_UPLOAD_SECONDS = 60
 
+# In ASGI, an app awaits this function for each message from the client: a chunk of the body, or a disconnect.
 Receive = Callable[[], Awaitable[dict[str, Any]]]
 
 
-def check_request_size(size: int) -> None:
-    """Raises a `Refusal` if a body of this many bytes is over the limit."""
-    if size > MAX_REQUEST_BYTES:
+def check_request_size(num_bytes: int) -> None:
+    """Checks the size of a request's body.
+
+    Args:
+        num_bytes: The size that the client has announced, or what has arrived so far.
+
+    Raises:
+        Refusal: If that is over `MAX_REQUEST_BYTES`.
+    """
+    if num_bytes > MAX_REQUEST_BYTES:
         raise Refusal(f"The request is over the limit of {MAX_REQUEST_BYTES:,} bytes. Send less.", status=413)
 
 
 class Uploads:
-    """The request bodies that are still arriving.
+    """Reads the bodies of requests, and keeps track of those that are still arriving.
 
     Args:
-        max_bytes: The most memory that all of them may hold together.
+        max_bytes: The most memory that all unfinished uploads may hold together.
     """
 
     def __init__(self, max_bytes: int) -> None:
@@ -39,11 +51,11 @@ class Uploads:
             receive: The request's ASGI `receive`.
 
         Returns:
-            A `receive` that gives the body in one message, and then passes on what the client does next.
+            A `receive` for the app. It gives the body in one message, and then passes on what the client does next.
 
         Raises:
-            Refusal: The body is too large or too slow, or there is no room for it.
-            ClientDisconnect: The client has left.
+            Refusal: If the body is too large or too slow, or there is no room for it.
+            ClientDisconnect: If the client has left.
         """
         deadline = asyncio.timeout(MAX_UPLOAD_SECONDS)
         self._deadlines.add(deadline)
@@ -54,20 +66,24 @@ class Uploads:
             raise Refusal("The request's body did not arrive in time. Send it again.", status=408) from None
         finally:
             self._deadlines.remove(deadline)
-        unread = [{"type": "http.request", "body": body}]
+
+        unread_messages = [{"type": "http.request", "body": body}]
 
         async def receive_again() -> dict[str, Any]:
-            return unread.pop() if unread else await receive()
+            if unread_messages:
+                return unread_messages.pop()
+            return await receive()
 
         return receive_again
 
     def end_all(self) -> None:
-        """Stops waiting for every body, so that the server can shut down."""
+        """Makes every unfinished upload time out now, so that the server can shut down."""
         for deadline in self._deadlines:
             if not deadline.expired():
                 deadline.reschedule(0)
 
     async def _read_body(self, receive: Receive) -> bytes:
+        """Collects the chunks of one body, which count towards the shared memory limit until the last has arrived."""
         body = bytearray()
         try:
             while True:

@@ -264,7 +264,7 @@ def test_too_much_text_is_refused_by_its_length(server):
 
 def test_too_many_passes_in_all_blocks_are_refused(server):
     hostile = {"solver_tol": 0, "solver_max_iter": 1024, "solver_block_size": 1}
-    with pytest.raises(openai.BadRequestError, match="solver passes for a request"):
+    with pytest.raises(openai.BadRequestError, match="solver iterations for a request"):
         server.complete(prompt="a b " * 20, max_tokens=1, extra_body=hostile)
 
 

@@ -9,9 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from attractor_serving import request_limits as limits
-from attractor_serving.choices import Choice, StopStrings, pieces
+from attractor_serving.choices import Choice, StopStrings, generate_pieces
 from attractor_serving.engine import Engine
-from attractor_serving.jobs import Job, Token, saved_processors
+from attractor_serving.jobs import Job, Token
+from attractor_serving.sampling import saved_processors
 from helpers import random_model
 from modeling_attractor.runtime import paging as lm_paging
 
@@ -30,12 +31,12 @@ def outcome(engine, job):
     return event
 
 
-@pytest.mark.parametrize("work", [None, limits.Work()], ids=["in the batch", "beside it"])
+@pytest.mark.parametrize("work", [None, limits.WorkBudget()], ids=["in the batch", "beside it"])
 def test_a_prompts_solve_stops_when_its_client_leaves(tokenizer, work):
-    model, hog, passes = random_model(), job_of(solver=ENDLESS, work=work), []
+    model, hog, passes = random_model(), job_of(solver_arguments=ENDLESS, work_budget=work), []
 
     async def leave_after_some_passes(engine):
-        waiting = asyncio.ensure_future(anext(pieces(engine, [Choice(0, hog, tokenizer, [])])))
+        waiting = asyncio.ensure_future(anext(generate_pieces(engine, [Choice(0, hog, tokenizer, [])])))
         while len(passes) < 20:
             await asyncio.sleep(0.001)
         waiting.cancel()
@@ -45,22 +46,26 @@ def test_a_prompts_solve_stops_when_its_client_leaves(tokenizer, work):
         model.model.attractor.layers[0].register_forward_hook(lambda *_: passes.append(1))
         asyncio.run(leave_after_some_passes(engine))
         left_at = len(passes)
-        assert outcome(engine, job_of(solver={"solver_max_iter": 0}, work=work)) == "length"
+        assert outcome(engine, job_of(solver_arguments={"solver_max_iter": 0}, work_budget=work)) == "length"
     assert len(passes) <= left_at + 1
 
 
 def test_a_batch_goes_on_beside_a_heavy_job():
     with Engine(random_model()) as engine:
-        engine.submit(hog := job_of(solver=ENDLESS, work=limits.Work(), send=lambda _: None))
+        engine.submit(hog := job_of(solver_arguments=ENDLESS, work_budget=limits.WorkBudget(), send=lambda _: None))
         assert outcome(engine, job_of()) == "length" and not hog.is_over
 
 
-def test_passes_are_counted_as_they_are_made(monkeypatch):
-    monkeypatch.setattr(limits, "_MAX_EXTRA_WORK", 50)
+def test_iterations_are_counted_as_they_are_made(monkeypatch):
+    monkeypatch.setattr(limits, "_MAX_WORK", 50)
     with Engine(random_model()) as engine:
-        cut = job_of(most=30, solver={"solver_tol": 0, "solver_max_iter": 20}, work=limits.Work())
+        cut = job_of(
+            most=30, solver_arguments={"solver_tol": 0, "solver_max_iter": 20}, work_budget=limits.WorkBudget()
+        )
         assert (outcome(engine, cut), len(cut.tokens)) == ("length", 2)
-        assert "over this server's limit" in str(outcome(engine, job_of(solver=ENDLESS, work=limits.Work())))
+        assert "over this server's limit" in str(
+            outcome(engine, job_of(solver_arguments=ENDLESS, work_budget=limits.WorkBudget()))
+        )
 
 
 @pytest.mark.parametrize(
@@ -87,7 +92,7 @@ def test_a_model_that_paging_gets_wrong_is_not_batched(monkeypatch, caplog):
 def test_a_long_text_is_never_tokenized_whole(tokenizer):
     lengths = []
     with pytest.raises(ValueError, match="over 100,000 tokens"):
-        limits.check_size(lambda text, **_: lengths.append(len(text)) or tokenizer(text), "a b " * 10**6, 10**5)
+        limits.check_prompt_size(lambda text, **_: lengths.append(len(text)) or tokenizer(text), "a b " * 10**6, 10**5)
     assert max(lengths) <= 2**14 and sum(lengths) < 10**6
 
 
@@ -96,4 +101,4 @@ def test_a_stop_string_is_found_however_the_text_arrives(parts, stops):
     text, stopper = "".join(parts), StopStrings(stops)
     begun = next((text[:end] for end in range(len(text) + 1) if text[:end].endswith(tuple(stops))), None)
     expected = text if begun is None else begun[: -max(len(stop) for stop in stops if begun.endswith(stop))]
-    assert "".join(map(stopper.passed, parts)) + stopper.held == expected
+    assert "".join(map(stopper.feed, parts)) + stopper.held_back == expected
