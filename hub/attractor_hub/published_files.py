@@ -15,7 +15,6 @@ import torch
 from transformers import AutoModel, PreTrainedConfig
 from transformers.dynamic_module_utils import get_relative_import_files
 
-import modeling_attractor
 from attractor_data.files.atomic import strict_json
 from attractor_data.files.json_files import read_json
 from modeling_attractor.saving import (
@@ -75,7 +74,7 @@ def model_files(folder: Path, records: CurrentRecords) -> dict[str, Path | bytes
         names += _trained_weight_files(folder, config)
     else:
         names += _whole_weight_files(folder, config)
-        names += _code_files(folder)
+        names += code_files(folder)
     names += [name for name in _OPTIONAL_FILES if (folder / name).is_file()]
     if has_plot(folder, records):
         names.append(PLOT)
@@ -90,19 +89,50 @@ def model_files(folder: Path, records: CurrentRecords) -> dict[str, Path | bytes
     return files
 
 
-def superseded_files(existing: Iterable[str], uploaded: Iterable[str]) -> list[str]:
+def code_files(folder: Path) -> list[str]:
+    """Returns the names of the Python files that loading the model with `trust_remote_code` needs.
+
+    Args:
+        folder: A folder with the model's `config.json` and its code. The code is read, and is not run.
+
+    Returns:
+        The files that `auto_map` names, and all that those import.
+
+    Raises:
+        FileNotFoundError: If any of them is missing.
+    """
+    auto_map = read_json(folder / "config.json").get("auto_map", {})
+    entry_points = set()
+    for class_reference in auto_map.values():
+        module_name, _, _class_name = class_reference.rpartition(".")
+        # Only the last part of the name is taken, so that a configuration cannot name a file outside the folder.
+        entry_points.add(Path(f"{module_name}.py").name)
+
+    incomplete = FileNotFoundError(f"{folder} lacks some of its model code. Load the model and save it again.")
+    imported: set[str] = set()
+    try:
+        for name in entry_points:
+            imported.update(Path(file).name for file in get_relative_import_files(folder / name))
+    except FileNotFoundError:
+        raise incomplete from None
+    if not imported:
+        raise incomplete
+    return sorted(entry_points | imported)
+
+
+def superseded_files(existing: Iterable[str], uploaded: Iterable[str], older_code: Iterable[str]) -> list[str]:
     """Returns the files of a repository that belong to an older model: its weights, tokenizer, code and plot.
 
     Args:
         existing: The names of the files in the repository.
         uploaded: The names of the new model's files.
+        older_code: The names of the older model's code files.
 
     Returns:
         The names to delete. A file that no push of ours writes is the user's, and is not among them.
     """
-    code = {path.name for path in Path(modeling_attractor.__file__).parent.glob("[!_]*.py")}
     leftovers = set(existing) - set(uploaded)
-    companions = leftovers & {*code, *_OPTIONAL_FILES, PLOT}
+    companions = leftovers & {*older_code, *_OPTIONAL_FILES, PLOT}
     return sorted({*companions, *superseded_weights(existing, uploaded)})
 
 
@@ -171,24 +201,3 @@ def _can_count_weights(config: PreTrainedConfig) -> bool:
     # A quantized file packs several weights into one value.
     configs = (config, getattr(config, "backbone_config", None))
     return not any(getattr(part, "quantization_config", None) for part in configs)
-
-
-def _code_files(folder: Path) -> list[str]:
-    """Returns the names of the Python files that loading the model with `trust_remote_code` needs."""
-    auto_map = read_json(folder / "config.json").get("auto_map", {})
-    entry_points = set()
-    for class_reference in auto_map.values():
-        module_name, _, _class_name = class_reference.rpartition(".")
-        # Only the last part of the name is taken, so that a configuration cannot name a file outside the folder.
-        entry_points.add(Path(f"{module_name}.py").name)
-
-    incomplete = FileNotFoundError(f"{folder} lacks some of its model code. Load the model and save it again.")
-    imported: set[str] = set()
-    try:
-        for name in entry_points:
-            imported.update(Path(file).name for file in get_relative_import_files(folder / name))
-    except FileNotFoundError:
-        raise incomplete from None
-    if not imported:
-        raise incomplete
-    return sorted(entry_points | imported)

@@ -16,10 +16,11 @@ from huggingface_hub.errors import HfHubHTTPError, HFValidationError
 from huggingface_hub.utils import httpx, validate_repo_id
 from transformers import PreTrainedTokenizerBase
 
+from attractor_data.files.json_files import read_json
 from modeling_attractor.saving import CARD, has_same_weights, is_untouched, repository_files, with_current_scores
 
 from .card import current_card, edited_card
-from .published_files import model_files, superseded_files
+from .published_files import code_files, model_files, superseded_files
 from .records import CurrentRecords, current_records
 from .vocabulary import check_saved_vocabulary, check_vocabulary_before_training
 
@@ -56,8 +57,9 @@ def push(folder: str | Path, repo_id: str, private: bool = False, publish_vocabu
     with _explaining_hub_errors(repo_id):
         existing_files = repository_files(api, repo_id)
         files[CARD] = _choose_card(api, repo_id, folder, records, existing_files)
+        older_code = _older_code_files(api, repo_id, set(existing_files), set(files))
         additions = [CommitOperationAdd(name, content) for name, content in files.items()]
-        deletions = [CommitOperationDelete(name) for name in superseded_files(existing_files, files)]
+        deletions = [CommitOperationDelete(name) for name in superseded_files(existing_files, files, older_code)]
         api.create_commit(repo_id, [*additions, *deletions], commit_message="Upload the model")
     return f"{api.endpoint}/{repo_id}"
 
@@ -182,6 +184,23 @@ def _is_blank(card: bytes) -> bool:
         return True
     empty_form = ModelCard.from_template(ModelCardData(), model_description="")
     return body.count(_EMPTY_FIELD) >= empty_form.text.count(_EMPTY_FIELD)
+
+
+def _older_code_files(api: HfApi, repo_id: str, existing_names: set[str], uploaded_names: set[str]) -> list[str]:
+    """Returns the code files of the Attractor model that is in the repository now, if there is one.
+
+    A name alone does not tell them from the user's own files, and each release has other names. So the repository's
+    code is downloaded, and the older model's imports are followed.
+    """
+    python_files = {name for name in existing_names if name.endswith(".py")}
+    if "config.json" not in existing_names or python_files <= uploaded_names:
+        return []
+    folder = Path(api.snapshot_download(repo_id, allow_patterns=["config.json", *python_files]))
+    try:
+        model_type = str(read_json(folder / "config.json").get("model_type"))
+        return code_files(folder) if model_type.startswith("attractor") else []
+    except (FileNotFoundError, ValueError):
+        return []  # The older model has no code, or is damaged, so no file is known to be its own.
 
 
 @contextmanager
