@@ -1,6 +1,8 @@
-"""Puzzles as text and as grids of token ids. A token's id is its place in the puzzle's symbols.
+"""Converts Sudoku and mazes between text and grids of token ids, and checks an answer against the rules.
 
-Judges finished answers. Nothing here produces or repairs one.
+A token's id is the index of its symbol in `SYMBOLS`. So a blank Sudoku cell is 0, and a digit is its own id.
+
+The check only judges a finished answer. Nothing in this file produces or repairs one.
 """
 
 import math
@@ -11,110 +13,245 @@ from torch import Tensor
 from torch.nn import functional as F
 
 SYMBOLS = {"sudoku": ".123456789", "maze": " #SGo"}
+
+# The token ids of a Sudoku's blank cell, and of a maze's symbols.
+BLANK = 0
 OPEN, WALL, START, GOAL, PATH = range(5)
+
 MAX_MAZE_SIDE = 256
 
+# The characters that people write for a blank Sudoku cell.
 SUDOKU_BLANKS = ".0_*xX?·"
-# What people draw between cells and boxes.
+# The characters that people draw between the cells and boxes of a Sudoku.
 SUDOKU_LINES = re.compile(r"[\s|+=,;\u2500-\u257f-]")
+
+# The numbers of cells in a Sudoku with a side of 4, 6, 12, 16 or 25.
+_OTHER_SUDOKU_SIZES = (16, 36, 144, 256, 625)
+# Accepts other common spellings of a maze's symbols, and deletes carriage returns.
+_MAZE_SPELLINGS = str.maketrans("sgO.", "SGo ", "\r")
 
 
 def check_puzzle(puzzle: str) -> None:
+    """Checks the name of a kind of puzzle.
+
+    Args:
+        puzzle: The name.
+
+    Raises:
+        ValueError: If the name is neither `"sudoku"` nor `"maze"`.
+    """
     if puzzle not in SYMBOLS:
         raise ValueError(f"Unknown puzzle {puzzle!r}. Choose from {', '.join(SYMBOLS)}.")
 
 
 def parse(text: str, puzzle: str) -> Tensor:
-    """(height, width). Raises a ValueError that says what is wrong with the text."""
+    """Reads a puzzle or its answer from text.
+
+    Args:
+        text: A Sudoku on one line or drawn as a grid, or a maze as its rows. A square maze may be on one line.
+        puzzle: `"sudoku"` or `"maze"`.
+
+    Returns:
+        Token ids of shape (height, width).
+
+    Raises:
+        ValueError: If the text is not such a puzzle. The message says what is wrong.
+    """
     rows = _sudoku_rows(text) if puzzle == "sudoku" else _maze_rows(text)
-    return torch.tensor([[SYMBOLS[puzzle].index(symbol) for symbol in row] for row in rows])
+    symbols = SYMBOLS[puzzle]
+    return torch.tensor([[symbols.index(symbol) for symbol in row] for row in rows])
 
 
 def as_text(grid: Tensor, puzzle: str) -> str:
-    """A Sudoku as 81 characters, and a maze as its rows. A model's padding token is a question mark."""
-    rows = ["".join(f"{SYMBOLS[puzzle]}?"[token] for token in row) for row in grid.tolist()]
-    return ("" if puzzle == "sudoku" else "\n").join(rows)
+    """Writes a grid as text.
+
+    Args:
+        grid: Token ids of shape (height, width). A model's padding token is written as a question mark.
+        puzzle: `"sudoku"` or `"maze"`.
+
+    Returns:
+        A Sudoku as 81 characters, or a maze with one row on each line.
+    """
+    symbols = SYMBOLS[puzzle] + "?"
+    rows = ["".join(symbols[token] for token in row) for row in grid.tolist()]
+    separator = "" if puzzle == "sudoku" else "\n"
+    return separator.join(rows)
 
 
 def _sudoku_rows(text: str) -> list[str]:
+    """Returns the nine rows of a Sudoku in its standard symbols, or raises if the text is not a Sudoku."""
     text = text.strip()
-    # Where there is no room for ruled lines, a dash is a blank.
-    cells = SUDOKU_LINES.sub("", text.replace("-", ".") if re.fullmatch(r"[\d-]{81}", text) else text)
+    # In a text of just 81 characters there is no room for ruled lines, so a dash is a blank.
+    if re.fullmatch(r"[\d-]{81}", text):
+        text = text.replace("-", ".")
+    cells = SUDOKU_LINES.sub("", text)
     cells = re.sub(f"[{SUDOKU_BLANKS}]", ".", cells)
-    if other := re.search("[^.1-9]", cells):
-        raise ValueError(f"A Sudoku has digits, and . or 0 for a blank, but this one has {other[0]!r}.")
+
+    unknown_symbol = re.search("[^.1-9]", cells)
+    if unknown_symbol:
+        raise ValueError(f"A Sudoku has digits, and . or 0 for a blank, but this one has {unknown_symbol[0]!r}.")
     if len(cells) != 81:
-        lost = " If a spreadsheet dropped leading zeros, save the column as text." * (text.isdigit() and len(text) < 81)
-        size = " Only 9 x 9 is supported." * (len(cells) in (16, 36, 144, 256, 625))
-        raise ValueError(f"A Sudoku has 81 cells, and this one has {len(cells)}.{size or lost}")
-    seen: dict[tuple[str, str], str] = {}
-    for index, digit in enumerate(cells):
-        row, column = divmod(index, 9)
-        place = f"row {row + 1}, column {column + 1}"
-        for unit in (f"row {row}", f"column {column}", f"box {row // 3}{column // 3}") if digit != "." else ():
-            if (other_place := seen.setdefault((unit, digit), place)) != place:
-                raise ValueError(f"The digit {digit} at {other_place} contradicts the one at {place}. Correct one.")
+        advice = ""
+        if len(cells) in _OTHER_SUDOKU_SIZES:
+            advice = " Only 9 x 9 is supported."
+        elif text.isdigit() and len(text) < 81:
+            advice = " If a spreadsheet dropped leading zeros, save the column as text."
+        raise ValueError(f"A Sudoku has 81 cells, and this one has {len(cells)}.{advice}")
+    _check_no_digit_repeats(cells)
     return [cells[first : first + 9] for first in range(0, 81, 9)]
 
 
+def _check_no_digit_repeats(cells: str) -> None:
+    """Raises if a row, a column or a box of these 81 cells has the same digit twice."""
+    first_places: dict[tuple[str, str], str] = {}
+    for index, digit in enumerate(cells):
+        if digit == ".":
+            continue
+        row, column = divmod(index, 9)
+        place = f"row {row + 1}, column {column + 1}"
+        for unit in (f"row {row}", f"column {column}", f"box {row // 3}{column // 3}"):
+            first_place = first_places.setdefault((unit, digit), place)
+            if first_place != place:
+                raise ValueError(f"The digit {digit} at {first_place} contradicts the one at {place}. Correct one.")
+
+
 def _maze_rows(text: str) -> list[str]:
-    # Never stripped of spaces, which are open cells.
-    rows = text.translate(str.maketrans("sgO.", "SGo ", "\r")).strip("\n").split("\n")
+    """Returns the rows of a maze in its standard symbols, or raises if the text is not a maze."""
+    # Spaces are open cells, so they must never be stripped.
+    rows = text.translate(_MAZE_SPELLINGS).strip("\n").split("\n")
     cells = "".join(rows)
-    if other := re.search("[^ #SGo]", cells):
-        raise ValueError(f"A maze has # for a wall, a space for an open cell, S, G and o, but this has {other[0]!r}.")
+    unknown_symbol = re.search("[^ #SGo]", cells)
+    if unknown_symbol:
+        raise ValueError(
+            f"A maze has # for a wall, a space for an open cell, S, G and o, but this has {unknown_symbol[0]!r}."
+        )
     if len(rows) == 1:
-        side = math.isqrt(len(cells))
-        if side * side != len(cells):
-            raise ValueError(
-                f"A maze on one line must be square, and this one has {len(cells)} cells. "
-                "Were spaces stripped from its ends? Restore them, or write one row on each line."
-            )
-        rows = [cells[first : first + side] for first in range(0, len(cells), side or 1)]
+        rows = _split_into_square(cells)
     for symbol, name in (("S", "start"), ("G", "goal")):
-        if cells.count(symbol) != 1:
-            raise ValueError(f"A maze needs one {name}, {symbol}, and this one has {cells.count(symbol) or 'none'}.")
+        count = cells.count(symbol)
+        if count != 1:
+            raise ValueError(f"A maze needs one {name}, {symbol}, and this one has {count or 'none'}.")
     width = max(map(len, rows))
     if max(width, len(rows)) > MAX_MAZE_SIDE:
         raise ValueError(f"This maze is {len(rows)} x {width}, past the limit of {MAX_MAZE_SIDE} cells a side.")
     return [row.ljust(width) for row in rows]  # editors drop trailing spaces
 
 
+def _split_into_square(cells: str) -> list[str]:
+    """Returns the rows of a square maze that was written on one line."""
+    side = math.isqrt(len(cells))
+    if side * side != len(cells):
+        raise ValueError(
+            f"A maze on one line must be square, and this one has {len(cells)} cells. "
+            "Were spaces stripped from its ends? Restore them, or write one row on each line."
+        )
+    return [cells[row * side : (row + 1) * side] for row in range(side)]
+
+
 def obeys_rules(questions: Tensor, answers: Tensor, puzzle: str) -> Tensor:
-    """(batch,), from two (batch, height, width). A maze's rule is that the marked cells are a shortest path."""
-    return _is_sudoku_solution(questions, answers) if puzzle == "sudoku" else _is_shortest_path(questions, answers)
+    """Checks answers against the rules, with no need for a reference answer.
+
+    A Sudoku must keep its clues, and have every digit once in each row, column and box. A maze must keep its walls,
+    start and goal, and its marked cells must be a shortest path.
+
+    Args:
+        questions: The puzzles, as token ids of shape (batch, height, width).
+        answers: Their answers, of the same shape.
+        puzzle: `"sudoku"` or `"maze"`.
+
+    Returns:
+        Whether each answer is valid, of shape (batch,).
+    """
+    if puzzle == "sudoku":
+        return _is_sudoku_solution(questions, answers)
+    return _is_shortest_path(questions, answers)
 
 
-def has_path(maze: Tensor) -> bool:
-    """Of one (height, width)."""
-    return bool(steps_from((maze == START)[None], (maze != WALL)[None])[0][maze == GOAL] > 0)
+def keeps_clues(questions: Tensor, answers: Tensor) -> Tensor:
+    """Checks that answers to Sudoku agree with every cell that was not blank.
+
+    Args:
+        questions: The puzzles, as token ids of shape (batch, 9, 9).
+        answers: Their answers, of the same shape.
+
+    Returns:
+        Whether each answer keeps its clues, of shape (batch,).
+    """
+    return ((questions == BLANK) | (questions == answers)).all(dim=(1, 2))
 
 
 def _is_sudoku_solution(questions: Tensor, answers: Tensor) -> Tensor:
+    """Returns whether each answer keeps its clues, and has the digits 1 to 9 in every row, column and box."""
     boxes = answers.view(-1, 3, 3, 3, 3).transpose(2, 3).reshape(-1, 9, 9)
     units = torch.cat([answers, answers.mT, boxes], dim=1)
-    complete = (units.sort().values == torch.arange(1, 10, device=answers.device)).all(dim=(1, 2))
-    return complete & ((questions == 0) | (questions == answers)).all(dim=(1, 2))
+    digits = torch.arange(1, 10, device=answers.device)
+    has_all_digits = (units.sort().values == digits).all(dim=(1, 2))
+    return has_all_digits & keeps_clues(questions, answers)
 
 
 def _is_shortest_path(questions: Tensor, answers: Tensor) -> Tensor:
-    marked = answers == PATH
-    start, goal = questions == START, questions == GOAL
-    keeps_maze = (answers.masked_fill(marked, OPEN) == questions).all(dim=(1, 2))
-    moves = marked.sum(dim=(1, 2)) + 1
-    along_marks, through_maze = (steps_from(start, cells) for cells in (marked | goal, questions != WALL))
-    return (
-        keeps_maze & ((along_marks * goal).sum(dim=(1, 2)) == moves) & ((through_maze * goal).sum(dim=(1, 2)) == moves)
-    )
+    """Returns whether each answer leaves its maze as it was, and marks a shortest path and nothing else."""
+    is_marked = answers == PATH
+    is_start = questions == START
+    is_goal = questions == GOAL
+    keeps_maze = (answers.masked_fill(is_marked, OPEN) == questions).all(dim=(1, 2))
+    num_moves = is_marked.sum(dim=(1, 2)) + 1  # the last move is onto the goal
+    distance_along_marks = (distances_from(is_start, is_marked | is_goal) * is_goal).sum(dim=(1, 2))
+    shortest_distance = (distances_from(is_start, questions != WALL) * is_goal).sum(dim=(1, 2))
+    return keeps_maze & (distance_along_marks == num_moves) & (shortest_distance == num_moves)
 
 
-def steps_from(source: Tensor, passable: Tensor) -> Tensor:
-    """(batch, height, width): the fewest moves from `source` to each cell, or -1 if there is no way."""
-    steps, front, count = source.long() - 1, source, 0
-    while front.any():
-        count += 1
-        around = F.pad(front, (1, 1, 1, 1))
-        front = around[:, :-2, 1:-1] | around[:, 2:, 1:-1] | around[:, 1:-1, :-2] | around[:, 1:-1, 2:]
-        front &= passable & (steps < 0)
-        steps.masked_fill_(front, count)
-    return steps
+def has_path(maze: Tensor) -> bool:
+    """Checks that a maze can be solved at all.
+
+    Args:
+        maze: Token ids of shape (height, width).
+
+    Returns:
+        Whether the goal can be reached from the start.
+    """
+    distances = distances_from((maze == START)[None], (maze != WALL)[None])[0]
+    return bool(distances[maze == GOAL] > 0)
+
+
+def distances_from(source: Tensor, passable: Tensor) -> Tensor:
+    """Measures distances across mazes by breadth-first search. A move goes up, down, left or right.
+
+    Args:
+        source: Marks the cells to measure from. It is boolean, of shape (batch, height, width).
+        passable: Marks the cells that a move may enter, in the same way.
+
+    Returns:
+        The fewest moves from a source to each cell, or -1 for a cell out of reach, of shape (batch, height, width).
+    """
+    distances = source.long() - 1
+    frontier = source
+    distance = 0
+    while frontier.any():
+        distance += 1
+        above, below, left, right = _shifted(F.pad(frontier, (1, 1, 1, 1)))
+        frontier = above | below | left | right
+        frontier &= passable & (distances < 0)
+        distances.masked_fill_(frontier, distance)
+    return distances
+
+
+def neighbours(cells: Tensor, outside: float = 0.0) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Gives each cell of a maze the values of the four cells around it.
+
+    Args:
+        cells: Values of shape (batch, height, width, channels).
+        outside: The value beyond the edge of the maze.
+
+    Returns:
+        The values above, below, to the left and to the right, each of the same shape as `cells`.
+    """
+    return _shifted(F.pad(cells, (0, 0, 1, 1, 1, 1), value=outside))
+
+
+def _shifted(padded: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Returns what lies above, below, left and right of each cell, from grids with a border of one cell."""
+    return padded[:, :-2, 1:-1], padded[:, 2:, 1:-1], padded[:, 1:-1, :-2], padded[:, 1:-1, 2:]
+
+
+steps_from = distances_from  # forward

@@ -1,10 +1,15 @@
-"""A maze network whose map always has a fixed point: learned distances v, and a flow h that follows them.
+"""Defines a maze network whose map always has a fixed point.
 
-    v ← max(source, max over the four neighbours' v + gate)     source, gate = -(a learned cost of the cell's symbol)
-    h ← (1 at the start) + sum of the neighbours' h · share     share = softmax(MLP(how the v around there compare))
+The network works in two stages. `Relaxation` solves for learned distances v, which are stored negated, so that nearer
+is larger. `Flow` then gives the map of a flow h, which spreads from the start and follows those distances:
 
-Their form is a strong prior, as in value iteration networks (Tamar et al., 2016), and is not in the paper. Which
-distance matters, that a wall blocks, which way the flow turns and where it ends are learned.
+    v ← max(source, gate + the largest v of the four neighbours)    source, gate = -(a learned cost of the symbol)
+    h ← (1 at the start) + the sum of the neighbours' h · share     share = softmax(MLP(how the nearby v compare))
+
+`RelaxationNetwork` holds both, and reads the path from where the flow is strong.
+
+This form is a strong prior, as in value iteration networks (Tamar et al., 2016), and is not in the paper. The network
+still has to learn which distance matters, that a wall blocks, which way the flow turns and where the flow ends.
 """
 
 from collections.abc import Callable
@@ -16,89 +21,166 @@ from torch.nn import functional as F
 from transformers import initialization as init
 
 from .configuration_attractor_grid import AttractorGridConfig
-from .grid_puzzles import GOAL, START
+from .grid_puzzles import GOAL, START, neighbours
 from .layers import at_least_float32
 from .solver import Solution, SolverSettings, iterate
 
+_NUM_SIDES = 4
+# The v of a cell that cannot be reached.
 _OUT_OF_REACH = -1e9
-# A cost above this is infinite. Otherwise training would make a wall only as dear as the longest detour that it saw.
-_MOST_COST = 8.0
-# The relaxation ends exactly, after finitely many passes. Any tolerance above 0 and below its least move finds that.
-_EXACT = 1e-30
-_FAINTEST = 1e-5  # a flow below this reads as none
-_TABLE_SCALE = 5.0  # so that a table of logits gets far at the rate of the other weights
-
-
-def _neighbours(cells: Tensor, outside: float) -> tuple[Tensor, ...]:
-    """Of (batch, height, width, channels): above, below, left and right."""
-    around = F.pad(cells, (0, 0, 1, 1, 1, 1), value=outside)
-    return around[:, :-2, 1:-1], around[:, 2:, 1:-1], around[:, 1:-1, :-2], around[:, 1:-1, 2:]
+# A cost above this counts as infinite. Otherwise training would make a wall only as costly as the longest detour that
+# it saw, and a larger maze would be solved through its walls.
+_MAX_COST = 8.0
+# The relaxation ends exactly, after finitely many iterations. Any tolerance above 0 and below its least move sees that.
+_RELAXATION_TOLERANCE = 1e-30
+# A flow below this reads as no flow.
+_MIN_FLOW = 1e-5
+# Scales the table of logits up, so that it can get far at the learning rate of the other weights.
+_SYMBOL_LOGITS_SCALE = 5.0
 
 
 class Relaxation(nn.Module):
+    """Measures distances across a maze by the Bellman-Ford relaxation, with learned costs.
+
+    In each channel, a symbol has one cost for starting a path at a cell (source), and one for entering a cell (gate).
+
+    Args:
+        config: The model's configuration.
+    """
+
     def __init__(self, config: AttractorGridConfig) -> None:
         super().__init__()
         self.source_log_costs = nn.Parameter(torch.empty(config.vocab_size, config.relaxation_channels))
         self.gate_log_costs = nn.Parameter(torch.empty(config.vocab_size, config.relaxation_channels))
 
     def reset_parameters(self) -> None:
-        # The channels start out from the goal, the start, the walls and the open cells in turn.
-        symbols, channels = (torch.arange(size) for size in self.source_log_costs.shape)
-        is_own = symbols[:, None] == GOAL - channels % (GOAL + 1)
-        init.copy_(self.source_log_costs, torch.where(is_own, 0.0, 2.0))
+        """Makes the channels measure from the goal, the start, the walls and the open cells, in turn."""
+        vocab_size, num_channels = self.source_log_costs.shape
+        source_symbols = GOAL - torch.arange(num_channels) % (GOAL + 1)
+        is_source = torch.arange(vocab_size)[:, None] == source_symbols
+        init.copy_(self.source_log_costs, torch.where(is_source, 0.0, 2.0))
         init.normal_(self.gate_log_costs, mean=-0.5, std=0.1)
 
     def forward(self, input_ids: Tensor, max_iter: int) -> Solution:
-        """Each maze is one system: its `value` is (batch, 1, everything)."""
-        costs = (at_least_float32(table).exp() for table in (self.source_log_costs, self.gate_log_costs))
-        source, gate = (F.embedding(input_ids, torch.where(cost > _MOST_COST, _OUT_OF_REACH, -cost)) for cost in costs)
+        """Solves for the distances v.
+
+        Args:
+            input_ids: Mazes of shape (batch, height, width).
+            max_iter: The most iterations. Each one carries the distances one cell further.
+
+        Returns:
+            The solver's result. Each maze is one system, so `value` has the shape
+            (batch, 1, height * width * relaxation_channels).
+        """
+        source = _negated_costs(self.source_log_costs, input_ids)
+        gate = _negated_costs(self.gate_log_costs, input_ids)
 
         def relax(point: Tensor) -> Tensor:
-            best = reduce(torch.maximum, _neighbours(point.view_as(source), _OUT_OF_REACH))
-            return torch.maximum(source, best + gate).view_as(point)
+            best_neighbour = reduce(torch.maximum, neighbours(point.view_as(source), _OUT_OF_REACH))
+            return torch.maximum(source, best_neighbour + gate).view_as(point)
 
-        return iterate(relax, source.flatten(1)[:, None], SolverSettings("picard", _EXACT, max_iter))
+        return iterate(relax, source.flatten(1)[:, None], SolverSettings("picard", _RELAXATION_TOLERANCE, max_iter))
+
+
+def _negated_costs(log_costs: Tensor, input_ids: Tensor) -> Tensor:
+    """Returns minus the cost of each cell's symbol, of shape (batch, height, width, channels)."""
+    costs = at_least_float32(log_costs).exp()
+    return F.embedding(input_ids, torch.where(costs > _MAX_COST, _OUT_OF_REACH, -costs))
 
 
 class Flow(nn.Module):
+    """Decides from the distances what share of its flow each cell sends to each neighbour.
+
+    Args:
+        config: The model's configuration.
+    """
+
     def __init__(self, config: AttractorGridConfig) -> None:
         super().__init__()
         self.symbol_bias = nn.Parameter(torch.empty(config.vocab_size, config.intermediate_size))
-        self.up_proj = nn.Linear(4 * config.relaxation_channels, config.intermediate_size)
-        self.down_proj = nn.Linear(config.intermediate_size, 5 * config.hidden_size)
+        self.up_proj = nn.Linear(_NUM_SIDES * config.relaxation_channels, config.intermediate_size)
+        self.down_proj = nn.Linear(config.intermediate_size, (_NUM_SIDES + 1) * config.hidden_size)
 
     def reset_parameters(self) -> None:
+        """Initializes the bias of each symbol. The model initializes the linear layers."""
         init.normal_(self.symbol_bias, std=0.1)
 
     def forward(self, input_ids: Tensor, relaxed: Tensor) -> Callable[[Tensor], Tensor]:
-        """The map of h in these mazes, given the `value` of their relaxation."""
-        sides = torch.stack(_neighbours(relaxed.reshape(*input_ids.shape, -1), _OUT_OF_REACH), dim=-2)
-        compared = (sides - sides.amax(dim=-2, keepdim=True)).clamp_min(-30).exp().flatten(-2)
-        active = F.relu(F.embedding(input_ids, self.symbol_bias) + self.up_proj(compared.to(self.symbol_bias.dtype)))
-        # A cell passes its flow on in four shares and loses a fifth, which is what makes the map contract.
-        sent = at_least_float32(self.down_proj(active)).unflatten(-1, (5, -1)).softmax(dim=-2)
-        shares = [_neighbours(sent[..., side, :], 0.0)[side].contiguous() for side in range(4)]
-        # A flow from the goal finds shortest paths too, but cannot learn a rule for ties that is told from the start.
-        source = (input_ids == START)[..., None].to(sent.dtype)
-        return lambda flow: sum(map(torch.mul, _neighbours(flow, 0.0), shares), source)
+        """Builds the map of the flow in these mazes.
+
+        Args:
+            input_ids: Mazes of shape (batch, height, width).
+            relaxed: Their distances, which are the `value` that `Relaxation` returns.
+
+        Returns:
+            A function that moves a flow of shape (batch, height, width, hidden_size) one cell further.
+        """
+        distances = relaxed.reshape(*input_ids.shape, -1)
+        around = torch.stack(neighbours(distances, _OUT_OF_REACH), dim=-2)
+        # The nearest neighbour gets 1 and the others less, whatever the size of the maze.
+        closeness = (around - around.amax(dim=-2, keepdim=True)).clamp_min(-30).exp().flatten(-2)
+        hidden = F.embedding(input_ids, self.symbol_bias) + self.up_proj(closeness.to(self.symbol_bias.dtype))
+        share_logits = at_least_float32(self.down_proj(F.relu(hidden))).unflatten(-1, (_NUM_SIDES + 1, -1))
+        # A cell sends four shares to its neighbours and loses the fifth, which is what makes the map contract.
+        sent_shares = share_logits.softmax(dim=-2)
+        # Share number `side` goes to the cell that has the sender on that side.
+        received_shares = [neighbours(sent_shares[..., side, :])[side].contiguous() for side in range(_NUM_SIDES)]
+        # A flow from the goal would find shortest paths too. But the labels break ties between them by a rule that
+        # runs from the start, and such a flow could not learn that rule.
+        source = (input_ids == START)[..., None].to(sent_shares.dtype)
+
+        def move_flow(flow: Tensor) -> Tensor:
+            moved = source
+            for neighbour_flow, share in zip(neighbours(flow), received_shares, strict=True):
+                moved = moved + neighbour_flow * share
+            return moved
+
+        return move_flow
 
 
 class RelaxationNetwork(nn.Module):
-    """A latent is h, (batch, height, width, channels). v does not depend on it, and so is solved first."""
+    """Solves a maze by a relaxation and a flow.
+
+    The latent is the flow h, of shape (batch, height, width, hidden_size). The distances do not depend on the flow, so
+    the model solves for them first.
+
+    Args:
+        config: The model's configuration.
+    """
 
     def __init__(self, config: AttractorGridConfig) -> None:
         super().__init__()
-        self.relaxation, self.flow = Relaxation(config), Flow(config)
+        self.relaxation = Relaxation(config)
+        self.flow = Flow(config)
         self.head = nn.Linear(config.hidden_size, config.vocab_size)
         self.symbol_logits = nn.Parameter(torch.empty(config.vocab_size, config.vocab_size))
 
     def reset_parameters(self) -> None:
+        """Starts all logits at zero."""
         init.zeros_(self.head.weight)
         init.zeros_(self.symbol_logits)
 
-    def spread(self, channels: Tensor) -> Tensor:
-        return channels[:, None, None]
+    def broadcast_start(self, start: Tensor) -> Tensor:
+        """Shapes the initial state to broadcast over all cells.
 
-    def read(self, latent: Tensor, input_ids: Tensor) -> tuple[Tensor, Tensor]:
-        levels = (latent.clamp_min(0) + _FAINTEST).log().to(self.head.weight.dtype)
-        return self.head(levels) + _TABLE_SCALE * F.embedding(input_ids, self.symbol_logits), levels.mean(dim=(1, 2))
+        Args:
+            start: The initial channels of each latent, of shape (latents, hidden_size).
+
+        Returns:
+            A view of shape (latents, 1, 1, hidden_size).
+        """
+        return start[:, None, None]
+
+    def read_out(self, latent: Tensor, input_ids: Tensor) -> tuple[Tensor, Tensor]:
+        """Predicts each cell's symbol from its symbol in the maze, and from the logarithm of its flow.
+
+        Args:
+            latent: The flow.
+            input_ids: Mazes of shape (batch, height, width).
+
+        Returns:
+            Logits of shape (batch, height, width, vocab_size), and the halting head's input, (batch, hidden_size).
+        """
+        log_flow = (latent.clamp_min(0) + _MIN_FLOW).log().to(self.head.weight.dtype)
+        logits = self.head(log_flow) + _SYMBOL_LOGITS_SCALE * F.embedding(input_ids, self.symbol_logits)
+        return logits, log_flow.mean(dim=(1, 2))

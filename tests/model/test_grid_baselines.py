@@ -38,7 +38,7 @@ def test_a_step_and_its_gradient_follow_the_published_loop(preset, by_the_book, 
     found = gradients(model, ids, labels=labels)
     model.zero_grad()
     network, x = model.attractor, model.attractor.embed(ids)
-    low, high = (network.bound_to(layers, x, 1.0) for layers in (network.layers, network.answer_layers))
+    low, high = (network.as_function(layers, x, 1.0) for layers in (network.layers, network.answer_layers))
     logits = network.head(by_the_book(low, high, x, model.start[0].expand_as(x), model.start[-1].expand_as(x)))
     F.cross_entropy(logits.flatten(0, 2), labels.flatten()).backward()
 

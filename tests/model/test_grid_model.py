@@ -38,7 +38,7 @@ def test_a_step_follows_the_equations_and_counts_its_calls(fixed_point):
     settings = {"solver": "picard", "solver_tol": 0, "latent_cycles": 2, "phantom_damping": 0.25, **SHORT}
     model, (ids, _) = random_grid_model("maze-7m", fixed_point=fixed_point, **settings).double(), batch("maze")
     x = model.attractor.embed(ids)
-    network, calls = model.attractor.bound_to(model.attractor.layers, x, 1.0), []
+    network, calls = model.attractor.as_function(model.attractor.layers, x, 1.0), []
 
     def n(latent):
         calls.append(1)

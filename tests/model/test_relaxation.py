@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from attractor_data.puzzles.generators import mazes
 from helpers import gradients
 from modeling_attractor import AttractorGridConfig, grid_solving
-from modeling_attractor.grid_puzzles import GOAL, WALL, as_text, steps_from
+from modeling_attractor.grid_puzzles import GOAL, WALL, as_text, distances_from
 from puzzles import random_grid_model
 
 
@@ -18,7 +18,7 @@ def test_with_the_right_costs_the_relaxation_is_the_distance_to_the_goal(seed):
     relaxation.gate_log_costs.fill_(0)[WALL] = 3
     maze = torch.randint(3, (1, 7, 19), generator=torch.Generator().manual_seed(seed)) % 2
     maze[0, 3, 9] = GOAL
-    solution, steps = relaxation(maze, 200), steps_from(maze == GOAL, maze != WALL)
+    solution, steps = relaxation(maze, 200), distances_from(maze == GOAL, maze != WALL)
     assert solution.converged.all() and solution.iterations == steps.max() + 1
     assert torch.equal(solution.value.view_as(maze), torch.where(steps < 0, -1e9, -1.0 - steps))
 
@@ -67,7 +67,7 @@ def test_a_solve_counts_the_relaxation_and_stops_at_its_fixed_point_without_the_
 def test_a_generated_answer_follows_the_given_rule_for_ties(ties, turn):
     stream = mazes(3, 7, 7, ties)
     for question, answer in (map(turn, next(stream)) for _ in range(20)):
-        to_goal = steps_from((question == GOAL)[None], (question != WALL)[None])[0]
+        to_goal = distances_from((question == GOAL)[None], (question != WALL)[None])[0]
         rows = [list(row) for row in as_text(question, "maze").split("\n")]
         r, c = divmod("".join(map("".join, rows)).index("S"), 7)
         while to_goal[r, c] > 1:
