@@ -1,11 +1,11 @@
-"""Which files of a folder or a Hub repository hold a model's weights, and whether those are fit to publish.
-
-Tells a model card that we wrote from one that was edited, and takes an older model's scores out of either.
-
-Saving and pushing that leave only the model that was meant, in a folder or in a Hub repository.
+"""Saves and pushes a model so that it replaces the whole of an older model in that folder or Hub repository.
 
 transformers writes the new files over the old ones and deletes little. Weights of another layout then stay, and a
-loader may take them. The scores on the old model's card stay too.
+loader may take them. The scores on the old model's card stay too. `ReplacingModel`, the base class of all our models,
+removes both.
+
+The file has four parts: the files that hold weights, the model card, what is uploaded to the Hub, and `ReplacingModel`.
+The Hub package uses the first three as well. They are here because a saved model needs them without that package.
 """
 
 import hashlib
@@ -14,6 +14,7 @@ import os
 import re
 import tempfile
 from collections.abc import Iterable, Mapping
+from http import HTTPStatus
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,8 @@ from safetensors import SafetensorError, safe_open
 from torch import Tensor
 from transformers import PreTrainedModel
 
+# The files that hold weights.
+
 WEIGHTS = "model.safetensors"
 WEIGHTS_INDEX = "model.safetensors.index.json"
 # An attractor that is stored without its pretrained backbone has these two in their place.
@@ -33,12 +36,20 @@ TRAINED_RECORD = "trained.json"
 # transformers applies an adapter that it finds beside a model's weights.
 ADAPTER_FILES = ("adapter_config.json", "adapter_model.safetensors", "adapter_model.bin")
 
-_WHOLE_WEIGHTS = re.compile(r"(model|pytorch_model)(-\d{5}-of-\d{5})?\.(safetensors|bin)(\.index\.json)?")
+# The names under which transformers stores all of a model's weights: one file, shards, or the index of the shards.
+_TRANSFORMERS_WEIGHTS = re.compile(r"(model|pytorch_model)(-\d{5}-of-\d{5})?\.(safetensors|bin)(\.index\.json)?")
 
 
 def is_weight_file(name: str) -> bool:
-    """Returns whether a loader takes the file of this name for a model's weights, or for their index."""
-    return name in (TRAINED_WEIGHTS, TRAINED_RECORD) or _WHOLE_WEIGHTS.fullmatch(name) is not None
+    """Tells whether a loader takes a file for a model's weights, or for their index.
+
+    Args:
+        name: The file's name, without a folder.
+
+    Returns:
+        True for the weights of a model. An adapter's, or a variant's such as model.fp16.safetensors, do not count.
+    """
+    return name in (TRAINED_WEIGHTS, TRAINED_RECORD) or _TRANSFORMERS_WEIGHTS.fullmatch(name) is not None
 
 
 def superseded_weights(existing: Iterable[str], written: Iterable[str]) -> list[str]:
@@ -54,26 +65,43 @@ def superseded_weights(existing: Iterable[str], written: Iterable[str]) -> list[
     new_names = set(written)
     if not any(map(is_weight_file, new_names)):
         return []
-    return sorted(name for name in set(existing) - new_names if is_weight_file(name) or name in ADAPTER_FILES)
+    leftover_names = set(existing) - new_names
+    return sorted(name for name in leftover_names if is_weight_file(name) or name in ADAPTER_FILES)
 
 
-def holds_tensors(name: str) -> bool:
+def _holds_tensors(name: str) -> bool:
     """Returns whether the file of this name holds a model's tensors, and is not only an index or a record."""
     return is_weight_file(name) and not name.endswith(".json")
 
 
 def weight_checksums(folder: Path) -> dict[str, str]:
-    """Returns the SHA-256 of each file of tensors in `folder`, by name. A score is tied to its weights by these."""
+    """Hashes a model's weights. These checksums tie a score to the weights that it was measured on.
+
+    Args:
+        folder: The model's folder.
+
+    Returns:
+        The SHA-256 of each file of tensors, by its name.
+    """
     checksums = {}
     for path in sorted(folder.iterdir()):
-        if holds_tensors(path.name):
+        if _holds_tensors(path.name):
             with path.open("rb") as file:
                 checksums[path.name] = hashlib.file_digest(file, "sha256").hexdigest()
     return checksums
 
 
 def check_finite(name: str, tensor: Tensor, source: object) -> None:
-    """Raises a ValueError if the weight `name` of `source` has a NaN or an infinity."""
+    """Checks one weight before it is published.
+
+    Args:
+        name: The weight's name.
+        tensor: Its values. Integers and tensors on the meta device always pass.
+        source: What the error calls the weight's model, such as its path.
+
+    Raises:
+        ValueError: If the weight has a NaN or an infinity.
+    """
     if tensor.is_meta or not tensor.is_floating_point():
         return
     values = tensor.float() if tensor.element_size() == 1 else tensor  # float8 has no isfinite
@@ -85,7 +113,7 @@ def check_finite(name: str, tensor: Tensor, source: object) -> None:
 
 
 def check_weight_file(path: Path) -> dict[str, int]:
-    """Reads a safetensors file, one tensor at a time, to see that it is whole and finite.
+    """Reads a safetensors file, one tensor at a time, to check that it is complete and finite.
 
     Args:
         path: The file.
@@ -108,13 +136,16 @@ def check_weight_file(path: Path) -> dict[str, int]:
     return sizes
 
 
+# The model card.
+
 CARD = "README.md"
 PLOT = "training.png"
 
+# A card that we write ends in a seal: a comment with a checksum of the text above it. An edit breaks the seal.
 _SEAL_WORDS = "Written by modeling-attractor. Once edited, it is left alone."
 _SEAL = re.compile(rf"\n<!-- {re.escape(_SEAL_WORDS)} ([0-9a-f]{{16}}) -->\n?\Z")
 
-# The parts of a card that hold for one set of weights alone.
+# Regular expressions for the parts of a card that are true of one set of weights only.
 _PARTS_ABOUT_THE_WEIGHTS = (
     r"^model-index:.*\n(?:(?: |- ).*\n)*",  # the scores that the Hub shows
     r"^\*\*Its training diverged, .*\n+",
@@ -129,20 +160,36 @@ _PARTS_ABOUT_THE_WEIGHTS = (
 
 
 def _digest(text: str) -> str:
+    """Returns the checksum that a seal holds."""
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
 def _as_text(card: bytes) -> str:
+    """Decodes a card, whatever line ends its editor gave it. Bytes that are not UTF-8 survive encoding again."""
     return card.decode("utf-8-sig", "surrogateescape").replace("\r\n", "\n")
 
 
 def sealed(text: str) -> str:
-    """Returns the card with a checksum of its text at the end, by which `is_untouched` knows it again."""
+    """Seals a card that we have written, so that `is_untouched` can later tell whether a person has edited it.
+
+    Args:
+        text: The card.
+
+    Returns:
+        The card, with a checksum of its text in a comment at the end.
+    """
     return f"{text}\n<!-- {_SEAL_WORDS} {_digest(text)} -->\n"
 
 
 def is_untouched(card: bytes) -> bool:
-    """Returns whether we wrote this card and nobody has changed it since."""
+    """Tells whether a card may be replaced without losing a person's words.
+
+    Args:
+        card: The contents of the card's file.
+
+    Returns:
+        True if we wrote the card, and nobody has changed it since.
+    """
     text = card.decode("utf-8-sig", "replace").replace("\r\n", "\n")
     seal = _SEAL.search(text)
     return seal is not None and seal[1] == _digest(text[: seal.start()])
@@ -161,43 +208,75 @@ def with_current_scores(card: bytes, current_card: bytes = b"") -> bytes:
     text = _as_text(card)
     current_text = _as_text(current_card)
     for part in _PARTS_ABOUT_THE_WEIGHTS:
-        old = re.search(part, text, re.MULTILINE)
-        new = re.search(part, current_text, re.MULTILINE)
-        if old:
-            text = text[: old.start()] + (new[0] if new else "") + text[old.end() :]
-    return card if text == _as_text(card) else text.encode("utf-8", "surrogateescape")
+        old_part = re.search(part, text, re.MULTILINE)
+        current_part = re.search(part, current_text, re.MULTILINE)
+        if old_part:
+            replacement = current_part[0] if current_part else ""
+            text = text[: old_part.start()] + replacement + text[old_part.end() :]
+    if text == _as_text(card):
+        return card  # with its own line ends
+    return text.encode("utf-8", "surrogateescape")
 
 
-# Libraries note in these fields of a configuration where they loaded from.
+# What is uploaded to the Hub.
+
+# In these fields of a configuration, libraries note the path that they loaded from.
 _PATH_FIELDS = ("_name_or_path", "name_or_path", "cache_dir")
 _PATH_FIELDS_OF_TOKENIZERS = ("tokenizer_file", "vocab_file", "merges_file", "special_tokens_map_file")
 
 
 def without_local_paths(fields: dict[str, Any]) -> dict[str, Any]:
-    """Returns a model's or a tokenizer's configuration without the fields, at any depth, that name a local path."""
-    private = {*_PATH_FIELDS, *_PATH_FIELDS_OF_TOKENIZERS}
+    """Removes the fields of a configuration that would give away a path on the user's machine.
+
+    Args:
+        fields: A model's or a tokenizer's configuration, as its JSON file has it.
+
+    Returns:
+        A copy without those fields, at any depth.
+    """
+    private_names = {*_PATH_FIELDS, *_PATH_FIELDS_OF_TOKENIZERS}
     if not fields.get("backbone_revision"):  # only a backbone from the Hub has one
-        private.add("backbone_name")
+        private_names.add("backbone_name")
     return {
         name: without_local_paths(value) if isinstance(value, dict) else value
         for name, value in fields.items()
-        if name not in private
+        if name not in private_names
     }
 
 
 def repository_files(api: HfApi, repo_id: str, revision: str | None = None) -> dict[str, str | None]:
-    """Returns the files at the top of a repository, by name, with the SHA-256 that the Hub keeps of large ones."""
+    """Lists the files at the top of a model's repository.
+
+    Args:
+        api: The client of the Hub.
+        repo_id: The repository.
+        revision: Its branch, tag or commit. By default it is the main branch.
+
+    Returns:
+        The SHA-256 of each file, by its name. The Hub keeps one only for large files, so a small file has None.
+    """
     entries = api.list_repo_tree(repo_id, revision=revision)
     return {entry.path: entry.lfs.sha256 if entry.lfs else None for entry in entries if isinstance(entry, RepoFile)}
 
 
 def has_same_weights(files: Mapping[str, str | None], checksums: Mapping[str, str]) -> bool:
-    """Returns whether `files`, which maps names to their SHA-256, has just the weights that `checksums` lists."""
-    return {name: checksum for name, checksum in files.items() if holds_tensors(name)} == checksums
+    """Tells whether a folder or a repository holds exactly the given weights.
+
+    Args:
+        files: The SHA-256 of its files, by name, as `repository_files` returns them.
+        checksums: The weights to compare with, as `weight_checksums` returns them.
+
+    Returns:
+        True if its files of tensors have just those names and checksums.
+    """
+    return {name: checksum for name, checksum in files.items() if _holds_tensors(name)} == checksums
+
+
+# Saving and pushing.
 
 
 class ReplacingModel(PreTrainedModel):
-    """A model whose `save_pretrained` and `push_to_hub` replace the whole of an older model."""
+    """Makes a model's `save_pretrained` and `push_to_hub` replace the whole of an older model."""
 
     def save_pretrained(
         self,
@@ -218,7 +297,7 @@ class ReplacingModel(PreTrainedModel):
             state_dict: The weights to save, if not the model's own.
             push_to_hub: Whether to upload the saved files too, as `push_to_hub` does.
             *args: Further arguments of `PreTrainedModel.save_pretrained`.
-            **kwargs: The same.
+            **kwargs: Further keyword arguments of that method.
 
         Raises:
             FileExistsError: If the folder holds a PEFT adapter, which loading would apply to the new weights.
@@ -248,7 +327,7 @@ class ReplacingModel(PreTrainedModel):
 
         Args:
             *args: The arguments of `PreTrainedModel.push_to_hub`, of which the first is the repository.
-            **kwargs: The same.
+            **kwargs: The keyword arguments of that method.
 
         Returns:
             The commit.
@@ -260,7 +339,7 @@ class ReplacingModel(PreTrainedModel):
         return super().push_to_hub(*args, **kwargs)
 
     def _check_publishable(self, state_dict: Mapping[str, Tensor] | None = None) -> None:
-        """Raises before a repository is created. Offloaded weights are checked later, in their files."""
+        """Raises if a weight is not finite, before a repository is made. Offloaded weights are checked on upload."""
         for name, tensor in (state_dict or self.state_dict()).items():
             check_finite(name, tensor, "this model")
 
@@ -275,18 +354,19 @@ class ReplacingModel(PreTrainedModel):
         revision: str | None = None,
         commit_description: str | None = None,
     ) -> CommitInfo:
-        """Makes the commit of both ways to push. transformers' own can add files, but cannot delete any."""
+        """Makes the commit of any push. It replaces transformers' method, which adds files but cannot delete any."""
         folder = Path(working_dir)
         uploads = _files_to_upload(folder, files_timestamps)
         api = HfApi(token=token)
         if revision is not None and not revision.startswith("refs/pr"):
             _create_branch(api, repo_id, revision, create_pr)
-        existing = repository_files(api, repo_id, revision)
-        deletions = superseded_weights(existing, uploads)
-        if any(map(is_weight_file, uploads)) and not has_same_weights(existing, weight_checksums(folder)):
+        remote_files = repository_files(api, repo_id, revision)
+        deletions = superseded_weights(remote_files, uploads)
+        uploads_weights = any(map(is_weight_file, uploads))
+        if uploads_weights and not has_same_weights(remote_files, weight_checksums(folder)):
             # transformers has copied the repository's card into the folder.
             uploads[CARD] = _card_for_other_weights((folder / CARD).read_bytes(), self.model_tags)
-            if PLOT in existing:
+            if PLOT in remote_files:
                 deletions.append(PLOT)
         additions = [CommitOperationAdd(name, content) for name, content in uploads.items()]
         return api.create_commit(
@@ -300,8 +380,9 @@ class ReplacingModel(PreTrainedModel):
 
 
 def _move_model(scratch: Path, folder: Path) -> None:
-    """Moves a model that was just saved into its folder, with config.json last."""
+    """Moves a model that was just saved into its folder, and removes the weights and scores of an older model."""
     (scratch / CARD).unlink(missing_ok=True)  # a push has put the repository's card here
+    # config.json goes last, so that a new folder does not look like a model before all its files are there.
     written = sorted(os.listdir(scratch), key=lambda name: name == "config.json")
     superseded = superseded_weights(os.listdir(folder), written)
     if ADAPTER_FILES[0] in superseded:
@@ -323,14 +404,16 @@ def _remove_old_scores(folder: Path, scratch: Path) -> None:
     if not path.is_file():
         return
     card = path.read_bytes()
-    stripped = with_current_scores(card)
-    old_checksums = weight_checksums(folder) if is_untouched(card) or stripped != card else {}
+    card_without_scores = with_current_scores(card)
+    if not is_untouched(card) and card_without_scores == card:
+        return  # there is nothing to remove, so the weights need not be hashed
+    old_checksums = weight_checksums(folder)
     if not old_checksums or old_checksums == weight_checksums(scratch):
         return
     if is_untouched(card):
         path.unlink()  # `attractor push` writes a new one
     else:
-        (scratch / CARD).write_bytes(stripped)
+        (scratch / CARD).write_bytes(card_without_scores)
         (scratch / CARD).replace(path)
 
 
@@ -338,12 +421,14 @@ def _files_to_upload(folder: Path, timestamps: dict[str, float]) -> dict[str, Pa
     """Returns the files that were written after `timestamps` was taken, checked and without local paths."""
     uploads: dict[str, Path | bytes] = {}
     for path in sorted(folder.rglob("*")):
-        top = folder / path.relative_to(folder).parts[0]
-        if not path.is_file() or top.stat().st_mtime <= timestamps.get(top.name, -1):
+        relative_path = path.relative_to(folder)
+        # transformers takes the timestamps of the folder's own entries only.
+        top_entry = folder / relative_path.parts[0]
+        if not path.is_file() or top_entry.stat().st_mtime <= timestamps.get(top_entry.name, -1):
             continue
         if path.suffix == ".safetensors":
             check_weight_file(path)
-        uploads[path.relative_to(folder).as_posix()] = path
+        uploads[relative_path.as_posix()] = path
     if "config.json" in uploads:
         fields = without_local_paths(json.loads((folder / "config.json").read_bytes()))
         uploads["config.json"] = (json.dumps(fields, indent=2) + "\n").encode()
@@ -356,12 +441,12 @@ def _create_branch(api: HfApi, repo_id: str, revision: str, create_pr: bool) -> 
         api.create_branch(repo_id, branch=revision, exist_ok=True)
     except HfHubHTTPError as error:
         # Someone without write access can still open a pull request against a branch that exists.
-        if not (create_pr and error.response.status_code == 403):
+        if not (create_pr and error.response.status_code == HTTPStatus.FORBIDDEN):
             raise
 
 
 def _card_for_other_weights(card: bytes, tags: list[str] | None) -> bytes:
-    """Returns an edited card without its scores. One of ours is all about the older model, and gives way to a form."""
+    """Removes the scores from an edited card. Replaces an untouched card, all about the old model, by a blank one."""
     if not is_untouched(card):
         return with_current_scores(card)
     metadata = ModelCardData(library_name="transformers", tags=tags or [])

@@ -1,4 +1,14 @@
-"""`fixed_point`: the solver and its gradients, for a map and a state of the user's own."""
+"""Defines `fixed_point`, which gives the models' solver and gradients to a map and a state of the user's own.
+
+A user's map F comes with none of the guarantees of ours, so three things are added around the solver:
+
+- `StateLayout` packs any tensor, or tuple of tensors, into the solver's shape.
+- `ConvergenceTest` stops a row only near a fixed point, which a small step alone does not show.
+- `Gmres` solves the linear system of the implicit gradient.
+
+`_Problem` puts these together. It first takes each row of the batch for a system of its own. If one row turns out to
+move another, the solve starts again with the whole batch as one system.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -16,18 +26,20 @@ from .fixed_point_convergence import ConvergenceTest
 from .fixed_point_state import State, StateLayout
 from .gmres import Gmres
 
-# A floor below this is single or double precision. There a user's map may well do better than ours, so it gets none.
+# A *floor* is the residual below which a stall is put down to rounding. A floor below this one belongs to single or
+# double precision. There a user's map may well do better than ours, so its solve gets no floor.
 _HALF_PRECISION_FLOOR = 1e-4
 # Enough for the worst contraction of 0.999, a rotation, which needs about 9,200 iterations to reach 1e-4.
 _ADJOINT_CAP = 20_000
-_LEAST_FIXED_ADJOINT_ITERATIONS = 64
+# With `adjoint_tol=0`, the backward solve runs at least this many iterations by default.
+_MIN_FIXED_ADJOINT_ITERATIONS = 64
 # A solve that is still running at this iteration spends two calls of the map to learn whether its rows interact.
 _INTERACTION_TEST_ITERATION = 16
 
 
 @dataclass(frozen=True)
 class FixedPoint:
-    """The result of `fixed_point`. Each diagnostic is (batch,), or (batch, length) with `causal=True`.
+    """Holds the result of `fixed_point`. Each diagnostic is (batch,), or (batch, length) with `causal=True`.
 
     Args:
         value: The solution, in the form of `start`. Where `converged`, it is the very y that `residual` was measured
@@ -117,7 +129,7 @@ def fixed_point(
         raise ValueError(f"atol must be a finite number, 0 or more, but is {atol!r}.")
     uses_gmres = adjoint_tol != 0
     if adjoint_max_iter is None:
-        adjoint_max_iter = _ADJOINT_CAP if uses_gmres else max(max_iter, _LEAST_FIXED_ADJOINT_ITERATIONS)
+        adjoint_max_iter = _ADJOINT_CAP if uses_gmres else max(max_iter, _MIN_FIXED_ADJOINT_ITERATIONS)
     adjoint = replace(
         settings,
         method="broyden" if solver == "broyden" else "anderson",
@@ -130,6 +142,7 @@ def fixed_point(
     dropout_state = SameDraws({part.device for part in layout.parts})
 
     def repeatable_fn(state: State) -> State:
+        # A map with dropout is a function only if every iteration draws the same masks.
         return dropout_state(fn, state)
 
     try:
@@ -144,8 +157,8 @@ def _adjoint_by_iteration(settings: SolverSettings, product: Map, v: Tensor) -> 
     # One scale for all rows keeps a small loss clear of underflow, and is right even if the rows interact.
     scale = v.nan_to_num(nan=0.0, posinf=0.0, neginf=0.0).norm().clamp_min(1e-30)
     unit_v = (v / scale).flatten(1)[:, None]
-    found = iterate(lambda u: unit_v + product(u.view_as(v)).reshape_as(u), unit_v, settings)
-    return found.value.view_as(v) * scale, settings.max_iter, found.converged[:, 0]
+    solution = iterate(lambda u: unit_v + product(u.view_as(v)).reshape_as(u), unit_v, settings)
+    return solution.value.view_as(v) * scale, settings.max_iter, solution.converged[:, 0]
 
 
 class _RowsInteractError(Exception):
@@ -153,7 +166,7 @@ class _RowsInteractError(Exception):
 
 
 class _Problem:
-    """One attempt to solve a user's map, with its rows either apart or joined, as `layout` says."""
+    """Makes one attempt to solve a user's map, with its rows either apart or joined, as `layout` says."""
 
     def __init__(
         self, fn: Callable[[State], State], start: State, layout: StateLayout, settings: SolverSettings, atol: float
@@ -164,12 +177,15 @@ class _Problem:
         self._test = ConvergenceTest(self._apply, layout, settings.tol, atol)
         self._settings = replace(settings, tol=self._test.threshold)
         self._floor = max(rounding_floor(part.dtype, part.device) for part in layout.parts)
+        stops_at_floor = self._floor > _HALF_PRECISION_FLOOR and settings.tol > 0
         self._loop_options: dict[str, Any] = {
-            "floor": self._floor if self._floor > _HALF_PRECISION_FLOOR and settings.tol else 0.0,
+            "floor": self._floor if stops_at_floor else 0.0,
             "metric": self._test.balancing_weights if len(layout.parts) > 1 else None,
         }
-        # With no tolerance no row is held while another moves, and the host must read nothing.
+        # Rows that interact matter only if one can stop before another. With no tolerance none does, and such a solve
+        # must not wait for the device to report anything.
         self._watches_rows = len(self._start) > 1 and self._settings.tol > 0
+        # How many iterations each row took, once the forward solve has run.
         self._iterations: Tensor | None = None
 
     def solve(self, backward: GradientSettings, uses_gmres: bool, with_penalty: bool) -> FixedPoint:
@@ -178,7 +194,7 @@ class _Problem:
         adjoint_solver = self._adjoint_by_gmres if uses_gmres else _adjoint_by_iteration
         backward = replace(backward, adjoint_solver=partial(adjoint_solver, backward.adjoint))
         if settings.max_iter and (settings.tol or backward.mode != "truncated"):
-            # With a search of ours, the graph is made once it is known which rows have overflowed.
+            # Given its own way to find the point, `solve` makes the graph only when it knows which rows overflowed.
             solution = solve(self._apply, self._start, settings, backward, self._find_fixed_point)
         else:
             solution = solve(self._test.observe, self._start, settings, backward, **self._loop_options)
@@ -186,37 +202,46 @@ class _Problem:
         return replace(result, jacobian_penalty=self._penalty(solution)) if with_penalty else result
 
     def _apply(self, point: Tensor) -> Tensor:
+        """Applies the user's map to a packed state."""
         return self._layout.pack(self._fn(self._layout.unpack(point)))
 
     def _adjoint_by_gmres(self, settings: SolverSettings, product: Map, v: Tensor) -> tuple[Tensor, int, Tensor]:
+        """Solves u = v + Jᵀu to a tolerance, where `product` multiplies by Jᵀ."""
         floor = max(self._floor, 2 * max(self._layout.epsilons))
         return Gmres(self._layout, settings.tol, settings.max_iter, floor)(product, v)
 
     def _find_fixed_point(self, start: Tensor, settings: SolverSettings, **options: Any) -> Solution:
+        """Runs the forward solve. A second call, which only the truncated gradient makes, replays its end."""
         if self._iterations is not None:
             return self._replay(start, settings, self._iterations)
-        found = iterate(self._iteration, start, settings, measure=self._test.measure, **self._loop_options, **options)
-        self._iterations = found.iterations
+        solution = iterate(
+            self._iteration, start, settings, measure=self._test.measure, **self._loop_options, **options
+        )
+        self._iterations = solution.iterations
         residual = self._test.residuals[-1].amax(-1)
         if self._watches_rows:
             # The loop keeps each row's image from when it stopped. If the latest differs, other rows have moved it.
-            if self._differs(self._test.image, found.value.detach()).any():
+            if self._differs(self._test.image, solution.value.detach()).any():
                 raise _RowsInteractError
+            # A solve that overflowed early has not had the test yet, and may have failed because its rows interact.
             if len(self._test.residuals) < _INTERACTION_TEST_ITERATION and not residual.isfinite().all():
                 self._check_rows_are_independent()
-        return found._replace(residual=residual)
+        return solution._replace(residual=residual)
 
     def _replay(self, start: Tensor, settings: SolverSettings, iterations: Tensor) -> Solution:
         """Runs the last iterations again for the truncated gradient, no more for a row than it first took."""
         counter = count(1)
 
         def measure(step: Tensor, point: Tensor) -> Tensor:
-            return (iterations > next(counter)).to(step.dtype) * 2 * settings.tol
+            # A made-up residual, which is above the tolerance until a row has had its iterations, and 0 from then on.
+            goes_on = iterations > next(counter)
+            return goes_on.to(step.dtype) * 2 * settings.tol
 
         metric = self._loop_options["metric"]
         return iterate(self._apply, start, replace(settings, min_iter=0), measure=measure, metric=metric)
 
     def _iteration(self, point: Tensor) -> Tensor:
+        """Applies the map as one iteration of the forward solve, and tests the rows if that solve is slow."""
         image = self._test.observe(point)
         if len(self._test.residuals) == 1:
             self._first_image = image.detach()
@@ -239,8 +264,9 @@ class _Problem:
         return (difference > self._floor * self._layout.part_norms(earlier_image)).any(-1)
 
     def _result(self, solution: Solution, is_unrolled: bool) -> FixedPoint:
+        """Turns the solver's result into the user's shapes, with the verdict of the convergence test."""
         layout = self._layout
-        history = [layout.to_rows(each).amax(-1).reshape(layout.rows) for each in self._test.residuals]
+        history = [layout.to_rows(by_part).amax(-1).reshape(layout.rows) for by_part in self._test.residuals]
         if history:
             residuals = torch.stack(history)
             residual = history[-1]
@@ -248,14 +274,16 @@ class _Problem:
             has_stopped = solution.converged if self._settings.tol else is_within
             is_near = has_stopped & ~solution.at_floor & is_within
             converged = on_settled_past(is_near, solution.residual, None)
-            at_floor = solution.at_floor | (~is_near & (self._test.residuals[-1].amax(-1) == 0))
-        else:
+            step_rounds_to_zero = self._test.residuals[-1].amax(-1) == 0
+            at_floor = solution.at_floor | (~is_near & step_rounds_to_zero)
+        else:  # the map was never applied
             residual = solution.residual.reshape(layout.rows)
             residuals = residual.new_empty(0, *layout.rows)
             converged = solution.converged
             at_floor = solution.at_floor
 
-        # F need not contract, so F(y) can have a larger residual than y.
+        # F need not contract, so F(y) can have a larger residual than y. A converged row therefore returns y, but with
+        # the gradient of F(y).
         image = solution.value
         point = solution.point if is_unrolled else solution.point.detach() + (image - image.detach())
         adjoint_converged = solution.adjoint_converged
@@ -272,10 +300,12 @@ class _Problem:
         )
 
     def _for_each_row(self, diagnostic: Tensor) -> Tensor:
+        """Gives each row of the batch the diagnostic of its system."""
         rows = self._layout.rows
         return diagnostic.expand(rows[0], -1).reshape(rows).contiguous()
 
     def _penalty(self, solution: Solution) -> Tensor:
+        """Estimates the squared norm of the Jacobian at the solution, or at the start for a row that overflowed."""
         layout = self._layout
 
         def apply_to_rows(rows: Tensor) -> Tensor:

@@ -22,6 +22,7 @@ from .fixed_point_state import StateLayout, spread_over_parts
 # A point is near when its estimated distance is within this many tolerances. So a map that contracts by 0.75 or better
 # stops as soon as its residual is within the tolerance.
 _DISTANCE_IN_TOLERANCES = 4
+# No norm that is divided by is taken to be smaller than this.
 _SMALLEST_SIZE = 1e-12
 # The probe's nudge, in tolerances, and its limit as a share of the state.
 _NUDGE_IN_TOLERANCES = 16
@@ -31,6 +32,10 @@ _LOCAL_MOVE = 0.01
 # A step must shrink to this share of the first one, unless it would be near enough even at this gain.
 _REVEALING_SHARE = 1e-3
 _LARGE_GAIN = 1000
+# A step or a change is told apart from rounding noise if it is this many times as large.
+_NOISE_MARGIN = 4
+# The solve is probed again once its residual has fallen to this share of the residual at the last probe.
+_STALE_RESIDUAL_SHARE = 0.1
 
 
 class ConvergenceTest:
@@ -41,7 +46,13 @@ class ConvergenceTest:
     Args:
         fn: The map, on packed states.
         layout: How those are packed.
-        tol, atol: A part's step must be within `tol` times its norm, or within `atol`.
+        tol: A part's step must be within this share of the part's norm.
+        atol: A step within this absolute size is small enough too.
+
+    Attributes:
+        threshold: The tolerance to give the solver's loop.
+        residuals: `‖F(y) - y‖ / ‖y‖` of each iteration so far, of shape (systems, length, parts).
+        image: The F(y) of the last iteration, detached.
     """
 
     def __init__(self, fn: Callable[[Tensor], Tensor], layout: StateLayout, tol: float, atol: float) -> None:
@@ -50,11 +61,18 @@ class ConvergenceTest:
         self._is_relative = tol > 0 or atol == 0
         self._smallest_size = max(atol / tol if tol else 0, _SMALLEST_SIZE)
         self.threshold = tol or atol
-        self.residuals: list[Tensor] = []  # (systems, length, parts) for each iteration: ‖F(y) - y‖ / ‖y‖
+        self.residuals: list[Tensor] = []
         self._largest_sizes: Tensor | None = None
 
     def observe(self, point: Tensor) -> Tensor:
-        """Applies the map as one iteration of the solve, and records what that shows."""
+        """Applies the map as one iteration of the solve, and records what that shows.
+
+        Args:
+            point: The packed state y, of shape (systems, length, width).
+
+        Returns:
+            F(y), with its graph.
+        """
         image = self._fn(point)
         point = self._layout.rounded(point.detach())
         self.image = image.detach()
@@ -76,14 +94,22 @@ class ConvergenceTest:
         self._noise = self._total(self._part_noise)
         if not is_first:
             self._learn_from(point - self._point, step - self._step)
-        # A part can be at rest until news from another reaches it.
+        # A part can be at rest until another part moves it. Its first step is the first one larger than rounding.
         self._first_steps = torch.where(self._first_steps > self._roundings * sizes, self._first_steps, step_sizes)
         self._point = point
         self._step = step
         return image
 
     def measure(self, step: Tensor, point: Tensor) -> Tensor:
-        """Returns the residual that the loop compares with `threshold`, for the point that was last observed."""
+        """Gives the solver's loop its residual for the point that was last observed. This may call the map once more.
+
+        Args:
+            step: The loop's F(y) - y, which is not needed, because `observe` has recorded it.
+            point: The loop's y, likewise.
+
+        Returns:
+            A residual of shape (systems, length), which is within `threshold` only near a fixed point.
+        """
         if not self.threshold:
             return self._residual
         is_candidate = self._residual <= self.threshold
@@ -93,50 +119,71 @@ class ConvergenceTest:
 
         self._learn_from_whole_solve(is_candidate)
 
-        # One probe holds until the solve leaves its neighbourhood, or cuts the residual tenfold.
         is_local = self._moved <= max(_LOCAL_MOVE, _NUDGE_IN_TOLERANCES * self.threshold)
-        is_measured = is_local & (self._changed > 4 * self._noise)
+        # A short move whose effect stands out from rounding has measured the gain here, as a probe would.
+        is_measured = is_local & (self._changed > _NOISE_MARGIN * self._noise)
+        # The loop holds a system still once it has stopped. Its verdict then stays as it is.
         is_held = (self._moved == 0) & (len(self.residuals) > 1)
-        is_stale = ~is_local | (self._residual < 0.1 * self._residual_at_probe)
+        # One probe holds until the solve leaves its neighbourhood, or cuts the residual tenfold.
+        is_stale = ~is_local | (self._residual < _STALE_RESIDUAL_SHARE * self._residual_at_probe)
         is_revealed = self._has_shrunk_enough()
-        needs_probe = is_candidate & is_revealed & ~is_held & is_stale & ~(is_measured & (self._excess() <= 1))
+        is_shown_near = is_measured & (self._excess() <= 1)
+        needs_probe = is_candidate & is_revealed & ~is_held & is_stale & ~is_shown_near
         if needs_probe.any():
             self._probe(needs_probe)
 
         excess = self._excess()
-        is_near = is_candidate & is_revealed & (excess <= 1) & (is_measured | (self._residual_at_probe < torch.inf))
+        was_probed = self._residual_at_probe < torch.inf
+        is_near = is_candidate & is_revealed & (excess <= 1) & (is_measured | was_probed)
         if len(self._layout.parts) > 1:
             is_near &= ~self._has_drifting_part()
         self._is_near = torch.where(is_held, self._is_near, is_near)
+        # A candidate that is not near reports a residual above the threshold, so that the loop goes on.
         too_far = (self.threshold * excess).clamp(1.01 * self.threshold, 1e30)
         # A step that rounds to 0 leads nowhere, and the loop gives up on a residual that is not finite.
         too_far = too_far.masked_fill(self._residual == 0, torch.inf)
         return torch.where(is_candidate & ~self._is_near, too_far, self._residual)
 
     def is_within_tolerance(self) -> Tensor:
-        """Returns, as (systems, length), whether the last observed step was small enough."""
+        """Tells whether the last observed step was small enough, whatever the distance to the fixed point is.
+
+        Returns:
+            A boolean tensor of shape (systems, length).
+        """
         if self.threshold:
             return self._residual <= self.threshold
         # With no tolerance there is no probe. A step of 0 counts, unless a drift has merely outgrown its precision.
         return (self._residual == 0) & (self._gain <= self._roundings.amax(-1).rsqrt())
 
     def balancing_weights(self, point: Tensor, image: Tensor) -> Tensor:
-        """Returns a weight for each element, under which all parts count alike in a solver's inner products."""
+        """Weighs the elements of a state, so that all its parts count alike in a solver's inner products.
+
+        Args:
+            point: The packed state y.
+            image: Its F(y).
+
+        Returns:
+            A weight for each element, of the same shape.
+        """
         layout = self._layout
         sizes = torch.maximum(layout.part_norms(point.detach()), layout.part_norms(image.detach()))
         sizes = layout.to_rows(sizes)
         if layout.joint:
             sizes = sizes.amax(0, keepdim=True).expand_as(sizes)
-        # By the largest size so far, or a part on its way to 0 would outweigh all others.
+        # A part is weighed by its largest size so far. Otherwise one on its way to 0 would outweigh all others.
         self._largest_sizes = sizes if self._largest_sizes is None else torch.maximum(sizes, self._largest_sizes)
         ratios = self._largest_sizes.amax(-1, keepdim=True) / self._largest_sizes
         weights = ratios.nan_to_num(nan=1.0, posinf=1.0).clamp_max(1e12).square()
         return layout.from_rows(spread_over_parts(weights, layout.widths))
 
     def _begin(self, point: Tensor, step: Tensor, sizes: Tensor) -> None:
+        """Sets up the measurements in the first iteration, when their shapes are known."""
+        # The relative rounding error of each part, repeated for each row of a system.
         roundings = [torch.full_like(sizes[..., :1], epsilon / 2) for epsilon in self._layout.epsilons]
-        self._roundings = torch.cat(roundings * (sizes.shape[-1] // len(roundings)), dim=-1)
+        rows_per_system = sizes.shape[-1] // len(roundings)
+        self._roundings = torch.cat(roundings * rows_per_system, dim=-1)
         self._gain = torch.zeros_like(point[..., :1].sum(-1))
+        # How far the last iteration moved the point, and by how much that changed the step, in all and in each part.
         self._moved = self._gain
         self._changed = self._gain
         self._part_changes = torch.zeros_like(sizes)
@@ -144,8 +191,8 @@ class ConvergenceTest:
         self._first_point = point
         self._first_step = step
         self._is_near = torch.zeros_like(self._gain, dtype=torch.bool)
-        self._slowest_move = -step
-        self._residual_at_probe = torch.full_like(self._gain, torch.inf)
+        self._slowest_move = -step  # the move that has shown the largest gain
+        self._residual_at_probe = torch.full_like(self._gain, torch.inf)  # infinite until the first probe
 
     def _learn_from(self, move: Tensor, change: Tensor) -> None:
         """Measures the gain over the last move, and how far that measurement can be trusted."""
@@ -168,8 +215,9 @@ class ConvergenceTest:
         self._gain = torch.fmax(gain, self._gain)
 
     def _probe(self, chosen: Tensor) -> None:
-        """Measures the gain afresh for the `chosen`, by going a little way back along their slowest move."""
+        """Measures the gain afresh for the `chosen` systems, by going a little way back along their slowest move."""
         layout = self._layout
+        # The nudge, as a share of the state, must be large enough for its effect to stand out from rounding.
         share = _NUDGE_IN_TOLERANCES * self._part_noise.amax(-1).clamp_min(self.threshold)
         share = torch.maximum(share, self._part_noise.amax(-1) * self._roundings.amax(-1).rsqrt())
         if self._is_relative:
@@ -199,12 +247,13 @@ class ConvergenceTest:
         """Tests whether every part's step has fallen far enough for a slow direction to have shown."""
         # A loose tolerance asks for less, so that a solve from afar never waits for this.
         share = max(_REVEALING_SHARE, 10 * self.threshold) if self._is_relative else _REVEALING_SHARE
+        # A step that is close to rounding, or near enough even at a large gain, need not shrink any further.
         harmless = (32 * self._part_noise).clamp_min(_DISTANCE_IN_TOLERANCES * self.threshold / _LARGE_GAIN)
         return (self._part_residuals <= torch.maximum(share * self._first_steps / self._scales, harmless)).all(-1)
 
     def _has_drifting_part(self) -> Tensor:
         """Finds a part whose step stays the same, which the progress of the other parts would hide."""
-        has_step = self._part_residuals > 4 * self._part_noise
+        has_step = self._part_residuals > _NOISE_MARGIN * self._part_noise
         return (has_step & (self._part_changes <= 2 * self._part_noise)).any(-1)
 
     @staticmethod

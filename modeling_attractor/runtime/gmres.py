@@ -3,11 +3,15 @@
 GMRES (Saad and Schultz, 1986) finds the u of least residual in the span of v, Jᵀv, (Jᵀ)²v and so on. It needs only
 products with Jᵀ, and each of those is one backward pass through the map. A *cycle* builds one such span. The true
 residual is measured after each cycle, and that alone decides whether the solve has converged.
+
+Here v is the gradient that reaches the fixed point, and J is the map's Jacobian there. `Gmres` is the entry point,
+`_AdjointSystem` runs the cycles on the device, and `_LeastSquares` solves each cycle's small problem on the host.
 """
 
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,6 +20,7 @@ from torch.linalg import vector_norm
 
 from .fixed_point_state import StateLayout, spread_over_parts
 
+# Multiplies a vector by Jᵀ.
 Product = Callable[[Tensor], Tensor]
 
 # A cycle keeps one vector for each product: as many as fit in this many elements, within the two limits.
@@ -24,13 +29,16 @@ _SHORTEST_CYCLE = 20
 _LONGEST_CYCLE = 256
 # The solve has stalled if two cycles in a row cut the residual by less than this factor for each product.
 _SLOWEST_RATE = 0.9999
+_MAX_STALLED_CYCLES = 2
 # Rounding excuses a residual only up to this share of v.
 _LARGEST_EXCUSED_RESIDUAL = 0.1
+# A cycle's basis starts with room for this many vectors, and doubles when it is full.
+_INITIAL_BASIS_VECTORS = 8
 
 
 @dataclass(frozen=True)
 class Gmres:
-    """The backward solve of `fixed_point`.
+    """Runs the backward solve of `fixed_point`.
 
     Args:
         layout: How the state is packed.
@@ -45,7 +53,15 @@ class Gmres:
     floor: float
 
     def __call__(self, transposed_jacobian: Product, v: Tensor) -> tuple[Tensor, int, Tensor]:
-        """Returns u, the number of products, and whether each system converged. It warns if one did not."""
+        """Solves u = v + Jᵀu, and gives a `RuntimeWarning` if a system does not converge.
+
+        Args:
+            transposed_jacobian: Multiplies a packed vector by Jᵀ.
+            v: The incoming gradient, packed as (systems, length, width).
+
+        Returns:
+            u in the shape of `v`, the number of products with Jᵀ, and whether each system converged.
+        """
         if not v.numel():
             return v, 0, v.new_ones(len(v), dtype=torch.bool)
         rows = self.layout.to_rows(v)
@@ -57,8 +73,9 @@ class Gmres:
         system = _AdjointSystem(self, product, rows)
         u, converged, error = system.solve(joint=self.layout.joint)
         # A value that is not finite shows in the gradient itself, and is routine under a gradient scaler.
-        if (~converged & error.isfinite()).any():
-            worst = error[~converged & error.isfinite()].max().item()
+        is_inexact = ~converged & error.isfinite()
+        if is_inexact.any():
+            worst = error[is_inexact].max().item()
             reason = "reached adjoint_max_iter" if system.products >= self.max_iter else "stopped making progress"
             warnings.warn(
                 f"The implicit gradient of fixed_point is inexact: its backward solve {reason} after "
@@ -70,14 +87,38 @@ class Gmres:
         return self.layout.from_rows(u.reshape(rows.shape)), system.products, converged
 
 
+class _Assessment(NamedTuple):
+    """Says how close a cycle has brought each system to its solution.
+
+    Args:
+        error: The residual as a share of v, of shape (systems,).
+        converged: Whether that is within the tolerance, or as small as rounding allows.
+        growth: How many times as large u is as v, and at least 1.
+        part_sizes: The size of each part of u, or of v if that is larger, of shape (systems, parts).
+        residual_sizes: The size of each part of the residual, likewise.
+    """
+
+    error: Tensor
+    converged: Tensor
+    growth: Tensor
+    part_sizes: Tensor
+    residual_sizes: Tensor
+
+
 class _AdjointSystem:
-    """One backward solve. Its vectors are (systems, tokens, width), where a system is a row or the whole batch."""
+    """Runs one backward solve. Its vectors are (systems, tokens, width), where a system is a row or the whole batch.
+
+    Attributes:
+        products: The number of products with Jᵀ so far.
+    """
 
     def __init__(self, settings: Gmres, product: Product, v: Tensor) -> None:
         self._settings = settings
         self._product = product
         self._v = v
         self._widths = settings.layout.widths
+        # A cycle never aims for less than this, since rounding would keep it from getting there.
+        self._finest_tolerance = settings.floor / 16
         self.products = 0
 
     def solve(self, joint: bool) -> tuple[Tensor, Tensor, Tensor]:
@@ -93,59 +134,71 @@ class _AdjointSystem:
         residual = v
         error = torch.ones_like(v_size)
         best_error = torch.full_like(v_size, torch.inf)
-        stalls = torch.zeros_like(v_size)
+        stalled_cycles = torch.zeros_like(v_size)
         converged = v_size == 0
         running = v_size > 0
-        target = torch.full_like(v_size, max(settings.tol, settings.floor / 16))
+        reduction = torch.full_like(v_size, max(settings.tol, self._finest_tolerance))
         weights = torch.ones_like(v[:, :1])
-        is_first_cycle = True
 
         while running.any() and self.products < settings.max_iter:
+            is_first_cycle = self.products == 0
             products_before = self.products
-            u = u + self._cycle(residual, weights, target, running)
+            u = u + self._cycle(residual, weights, reduction, running)
             residual = v + self._times_jacobian(u * proportions) / proportions - u
-
-            # Each part is held to its own size. Where u is far larger than v, so is the error that a residual leaves.
-            sizes = torch.maximum(self._part_norms(u), self._part_norms(v))
-            residual_sizes = self._part_norms(residual)
-            part_error = (residual_sizes / sizes).masked_fill(residual_sizes == 0, 0).amax(-1)
-            part_error = part_error.clamp_max(torch.finfo(v.dtype).max)
-            growth = (_norm(u) / v_size).nan_to_num(nan=1.0).clamp_min(1)
-            error = part_error * growth
-            at_floor = (part_error <= settings.floor) & (error <= _LARGEST_EXCUSED_RESIDUAL)
-            converged = (error <= settings.tol) | at_floor
+            assessment = self._assess(u, v, v_size, residual)
+            error = assessment.error
+            converged = assessment.converged
 
             # Rows were taken to be independent. If they are not, their true residuals give that away.
             failed = ~converged & ~error.isnan()
             if is_first_cycle and len(v) > 1 and failed.any() and self._rows_interact():
                 return self.solve(joint=True)
-            is_first_cycle = False
 
             has_progressed = error < best_error * _SLOWEST_RATE ** (self.products - products_before)
-            stalls = (stalls + 1).masked_fill(has_progressed, 0)
+            stalled_cycles = (stalled_cycles + 1).masked_fill(has_progressed, 0)
             best_error = torch.fmin(error, best_error)
-            running = failed & (stalls < 2)
-            weights = self._balancing_weights(torch.maximum(sizes, residual_sizes))
-            target = 0.5 * torch.maximum(settings.tol / growth, target.new_tensor(settings.floor / 16))
-            target = target * sizes.amax(-1) / _norm(residual * weights)
+            running = failed & (stalled_cycles < _MAX_STALLED_CYCLES)
+            weights = self._balancing_weights(torch.maximum(assessment.part_sizes, assessment.residual_sizes))
+            reduction = self._needed_reduction(assessment, residual * weights)
 
         # Adding the residual is one more step of u ← v + Jᵀu, which is already paid for.
         u = torch.where(v_size[:, None, None] == 0, 0, u + residual)
         return u * scale, converged, error
 
+    def _assess(self, u: Tensor, v: Tensor, v_size: Tensor, residual: Tensor) -> _Assessment:
+        """Judges u by its true residual."""
+        # Each part is held to its own size. Where u is far larger than v, so is the error that a residual leaves.
+        part_sizes = torch.maximum(self._part_norms(u), self._part_norms(v))
+        residual_sizes = self._part_norms(residual)
+        part_error = (residual_sizes / part_sizes).masked_fill(residual_sizes == 0, 0).amax(-1)
+        part_error = part_error.clamp_max(torch.finfo(v.dtype).max)
+        growth = (_norm(u) / v_size).nan_to_num(nan=1.0).clamp_min(1)
+        error = part_error * growth
+        at_floor = (part_error <= self._settings.floor) & (error <= _LARGEST_EXCUSED_RESIDUAL)
+        converged = (error <= self._settings.tol) | at_floor
+        return _Assessment(error, converged, growth, part_sizes, residual_sizes)
+
+    def _needed_reduction(self, assessment: _Assessment, weighted_residual: Tensor) -> Tensor:
+        """Returns the factor by which the next cycle must shrink the residual, to end at half of the tolerance."""
+        growth = assessment.growth
+        tolerance = torch.maximum(self._settings.tol / growth, growth.new_tensor(self._finest_tolerance))
+        return 0.5 * tolerance * assessment.part_sizes.amax(-1) / _norm(weighted_residual)
+
     def _cycle(self, residual: Tensor, weights: Tensor, reduction: Tensor, running: Tensor) -> Tensor:
         """Returns the correction to u that multiplies the weighted residual by `reduction`, or the best found."""
-        first = torch.where(running[:, None, None], residual * weights, 0).flatten(1)
-        size = vector_norm(first, dim=-1, keepdim=True)
-        affordable = min(max(_BASIS_ELEMENTS // first.numel(), _SHORTEST_CYCLE), _LONGEST_CYCLE)
+        start = torch.where(running[:, None, None], residual * weights, 0).flatten(1)
+        num_systems, dimension = start.shape
+        size = vector_norm(start, dim=-1, keepdim=True)
+        affordable = min(max(_BASIS_ELEMENTS // start.numel(), _SHORTEST_CYCLE), _LONGEST_CYCLE)
         # One product is kept for the true residual.
-        length = min(affordable, first.shape[1], self._settings.max_iter - self.products - 1)
+        length = min(affordable, dimension, self._settings.max_iter - self.products - 1)
         if length < 1:
             return torch.where(running[:, None, None], residual, 0)
-        basis = first.new_empty(len(first), min(length, 8), first.shape[1])
-        vector = first / size.masked_fill(size == 0, 1)
-        least_squares = _LeastSquares(running.cpu().numpy(), reduction.cpu().numpy(), torch.finfo(first.dtype).eps)
+        basis = start.new_empty(num_systems, min(length, _INITIAL_BASIS_VECTORS), dimension)
+        vector = start / size.masked_fill(size == 0, 1)
+        least_squares = _LeastSquares(running.cpu().numpy(), reduction.cpu().numpy(), torch.finfo(start.dtype).eps)
 
+        # Arnoldi's method builds an orthonormal basis, and the matrix H of I - Jᵀ in that basis, a column at a time.
         for count in range(1, length + 1):
             if count > basis.shape[1]:
                 basis = torch.cat([basis, torch.empty_like(basis[:, : length - count + 1])], dim=1)
@@ -158,25 +211,29 @@ class _AdjointSystem:
             if not still_running.all():
                 vector = torch.where(torch.from_numpy(still_running).to(vector.device)[:, None], vector, 0)
 
-        coefficients = least_squares.solution().to(first.dtype).to(first.device)
+        coefficients = least_squares.solution().to(start.dtype).to(start.device)
         correction = size * _combine(coefficients, basis[:, :count])
         return correction.view_as(residual) / weights
 
     def _proportions(self, scale: Tensor) -> Tensor:
         """Returns the rows' true sizes beside one another, without which a residual is not true if they interact."""
         scale = scale.nan_to_num(nan=0.0, posinf=0.0)
+        # A row is never scaled down so far that its product would underflow.
         may_be_half_precision = self._settings.floor > 1e-4
         smallest = 2**-8 if may_be_half_precision else torch.finfo(scale.dtype).tiny ** 0.5
         return torch.where(scale > 0, scale / scale.max(), 1).clamp_min(smallest)
 
     def _times_jacobian(self, vector: Tensor) -> Tensor:
+        """Multiplies by Jᵀ, and counts the product."""
         self.products += 1
         return self._product(vector)
 
     def _part_norms(self, vector: Tensor) -> Tensor:
+        """Returns the norm of each part of each system, of shape (systems, parts)."""
         return torch.stack([_norm(part) for part in vector.split(self._widths, dim=-1)], dim=-1)
 
     def _balancing_weights(self, sizes: Tensor) -> Tensor:
+        """Returns a weight for each element, which brings parts of these sizes up to the size of the largest."""
         ratios = (sizes.amax(-1, keepdim=True) / sizes).nan_to_num(nan=1.0, posinf=1.0)
         return spread_over_parts(ratios.clamp_max(1e15), self._widths)[:, None]
 
@@ -187,13 +244,20 @@ class _AdjointSystem:
         for bit in range((len(noise) - 1).bit_length()):
             for side in (0, 1):
                 is_source = (indices >> bit) % 2 == side
-                if (self._product(noise * is_source).masked_fill(is_source, 0).abs() > 0).any():
+                leak = self._product(noise * is_source).masked_fill(is_source, 0)
+                if (leak.abs() > 0).any():
                     return True
         return False
 
 
 class _LeastSquares:
-    """The small problem of a cycle, min ‖e₁ - Hc‖, for each system. It is solved on the host, by Givens rotations."""
+    """Solves the small problem of a cycle, min ‖e₁ - Hc‖, for each system, on the host and by Givens rotations.
+
+    Args:
+        running: Marks the systems that take part in the cycle.
+        reduction: For each system, the minimum that is small enough to stop at.
+        epsilon: The precision of H, below which a column counts as singular.
+    """
 
     def __init__(self, running: np.ndarray, reduction: np.ndarray, epsilon: float) -> None:
         self._running = running
@@ -249,9 +313,11 @@ def _orthogonalize(vector: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _combine(coefficients: Tensor, basis: Tensor) -> Tensor:
+    """Returns each system's linear combination of its basis, at full precision even under autocast."""
     with torch.autocast(basis.device.type, enabled=False):
         return (coefficients[:, None] @ basis)[:, 0]
 
 
 def _norm(vector: Tensor) -> Tensor:
+    """Returns the norm of each system's vector."""
     return vector_norm(vector, dim=(1, 2))
