@@ -1,8 +1,18 @@
-"""Perplexity, answers, LAMBADA, CORE, labelled sequences, puzzles, solver sweeps and plots."""
+"""Evaluates language models and grid models.
+
+Five of the public names are modules, each with one function of the same name, as in `perplexity.perplexity(...)`:
+
+- `perplexity` scores documents.
+- `answers` compares greedy answers with their references.
+- `lambada` and `core` run those two benchmarks.
+- `sweep` measures the quality and the time of each solver budget.
+
+The others are functions. `sample` continues a prompt, `sequence_report` scores labelled sequences, `attempt` runs a
+grid model over puzzles, and `puzzle_report` scores those attempts.
+"""
 
 from typing import Any
 
-# Of these, `perplexity`, `answers`, `lambada`, `core`, `sweep` are modules, each with one function of the same name.
 __all__ = ["answers", "attempt", "core", "lambada", "perplexity", "puzzle_report", "sample", "sequence_report", "sweep"]
 
 
@@ -25,6 +35,7 @@ def __getattr__(name: str) -> Any:
             from .sampling import sample
 
             return sample
+        # `from . import answers` would look the name up here first, and so call this function again.
         case "answers":
             import attractor_eval.answers as answers
 

@@ -1,8 +1,12 @@
-"""Greedy answers to questions, against their references."""
+"""Scores a model's greedy answers to questions against their references.
+
+Each conversation, or pair of a prompt and its completion, gives one question. The questions are answered in batches by
+`generate`, and an answer is right if it ends and is exactly its reference.
+"""
 
 import logging
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby
 from typing import Any, NamedTuple
 
@@ -13,86 +17,52 @@ from transformers import PreTrainedModel, PreTrainedTokenizerFast, StoppingCrite
 
 from attractor_data.text.document_types import Chat, Completion
 from attractor_data.tokenization.encoder import DocumentEncoder, shared_length
+from attractor_hub.loading import gives_answers
 
-from .perplexity import check_solver_arguments, context_length, evaluating
-from .processes import from_all_processes, own_share, progress_bar, summed_over_processes
-from .sampling import end_tokens, gives_answers
+from .model_properties import check_solver_arguments, context_length, end_tokens, evaluating
+from .processes import from_all_processes, process_share, summed_over_processes
+from .progress import progress_bar
+from .streaming import INCOMPLETE_CHARACTER
 
 logger = logging.getLogger(__name__)
 
-_LEAST_ROOM = 256  # for an answer, in tokens; or twice the longest reference
-_SOLVER_MEANS = ("solver_iterations", "solver_converged")
+# By default an answer may have this many tokens, or twice as many as the longest reference if that is more.
+_DEFAULT_NEW_TOKENS = 256
+# The solver's diagnostics that are averaged over the answers' tokens.
+_SOLVER_STATISTICS = ("solver_iterations", "solver_converged")
+# Marks padding in a batch of token ids, until the attention mask has been made from it.
+_PADDING = -1
 
 
 class _Question(NamedTuple):
+    """Holds one question.
+
+    Args:
+        number: The index of its document.
+        text: The question as the results show it.
+        prompt_ids: All the tokens that the model reads before it answers.
+        reference: The right answer, without white space at either end.
+    """
+
     number: int
-    asked: str
-    ids: list[int]
+    text: str
+    prompt_ids: list[int]
     reference: str
 
 
-def _last_answer(text: str) -> int:
-    """The turn's number, or 0."""
-    messages = text.messages if isinstance(text, Chat) else []
-    return max(
-        (at for at, each in enumerate(messages) if each["role"] == "assistant" and "tool_calls" not in each), default=0
-    )
+class _Answer(NamedTuple):
+    """Holds the model's answer to one question.
+
+    Args:
+        text: The answer, without its end token and without white space at either end.
+        is_finished: Whether the model ended it, and was not cut off.
+    """
+
+    text: str
+    is_finished: bool
 
 
-def has_question(text: str) -> bool:
-    return isinstance(text, Completion) or bool(_last_answer(text))
-
-
-def _question(encoder: DocumentEncoder, tokenizer: PreTrainedTokenizerFast, number: int, text: str) -> _Question | None:
-    """A conversation's is all that comes before its last answer in words."""
-    if isinstance(text, Completion):
-        asked, reference = text.parts
-        ids = encoder.plain_prompt(asked)
-        shared = shared_length(ids, encoder.example(text).ids)
-        # A space at the prompt's end is part of the answer's first token, as it was in training.
-        ids = ids[:shared] if shared and not encoder.decode(ids[shared:]).strip() else ids
-        return _Question(number, asked, ids, reference.removesuffix(tokenizer.eos_token or "").strip())
-    if not (isinstance(text, Chat) and (last := _last_answer(text))):
-        return None
-    messages, tools, _ = text.parts
-    if tokenizer.chat_template:
-        ids = encoder.prompt(messages[:last], tools)
-    else:
-        ids = encoder.plain_prompt("\n\n".join(filter(None, (each["content"] for each in messages[:last]))))
-    return _Question(number, messages[last - 1]["content"], ids, messages[last]["content"].strip()) if ids else None
-
-
-class _Wrong(StoppingCriteria):
-    """Ends an answer that can no longer come right."""
-
-    def __init__(self, encoder: DocumentEncoder, batch: list[_Question]) -> None:
-        self._encoder, self._batch, self._first = encoder, batch, max(len(each.ids) for each in batch)
-
-    def __call__(self, input_ids: Any, scores: Any, **_: Any) -> Any:
-        begun = (self._encoder.decode(row).rstrip("\ufffd").strip() for row in input_ids[:, self._first :].tolist())
-        wrong = [not each.reference.startswith(text) for each, text in zip(self._batch, begun, strict=True)]
-        return torch.tensor(wrong, device=input_ids.device)
-
-
-def _batches(questions: list[_Question], context: int, most: int, size: int) -> Iterator[tuple[int, list[_Question]]]:
-    """Each with the room that all its questions have, so that no answer depends on its neighbours."""
-    by_length = sorted(questions, key=lambda each: -len(each.ids))
-    for room, group in groupby(by_length, lambda each: max(0, min(most, context - len(each.ids)))):
-        alike = list(group)
-        yield from ((room, alike[first : first + size]) for first in range(0, len(alike), size))
-
-
-def _generated(
-    model: PreTrainedModel, batch: list[_Question], ends: list[int], **options: Any
-) -> Iterator[tuple[list[int], dict[str, int]]]:
-    """Yields the tokens of each answer, through its end token, and the sums of `_SOLVER_MEANS` over them."""
-    ids: Tensor = pad_sequence([torch.tensor(each.ids) for each in batch], True, -1, "left").to(model.device)
-    greedy = {"do_sample": False, "num_beams": 1, "repetition_penalty": 1.0, "return_dict_in_generate": True}
-    tokens = {"eos_token_id": ends or None, "pad_token_id": ends[0] if ends else 0}
-    output = model.generate(ids.clamp_min(0), attention_mask=(ids >= 0).long(), **greedy, **tokens, **options)
-    for index, row in enumerate(output.sequences[:, ids.shape[1] :].tolist()):
-        length = next((at + 1 for at, token in enumerate(row) if token in ends), len(row))
-        yield row[:length], {name: int(output[name][index, :length].sum()) for name in _SOLVER_MEANS if name in output}
+_NO_ANSWER = _Answer("", is_finished=False)
 
 
 @torch.no_grad()
@@ -107,55 +77,261 @@ def answers(
     until_wrong: bool = False,
     **solver: Any,
 ) -> dict[str, Any]:
-    """Answers the last question of each conversation. One is right if it ends, and is its reference once stripped.
+    """Answers the last question of each conversation greedily, and compares the answer with the conversation's own.
 
-    Returns `exact_match`, `n`, `unfinished` and `predictions`. If there is a solver, it also returns the means of
-    `solver_iterations` and `solver_converged` over the answers' tokens.
-    `until_wrong` gives the same score sooner, from answers that stop at their first fault.
-    In a process group, every process passes the same documents and takes a share.
+    An answer is right if it ends, and equals its reference apart from white space at either end. In a process group,
+    every process passes the same documents and answers a share of them.
+
+    Args:
+        model: Any causal language model.
+        tokenizer: Its tokenizer.
+        documents: Conversations, or prompts with their completions, as `attractor_data.open_corpus` gives them. Other
+            documents are left out, with a warning.
+        batch_size: The number of questions in one call of `generate`.
+        progress: Whether to show a progress bar.
+        max_new_tokens: The most tokens in an answer. By default it is 256, or twice the longest reference if that is
+            more. For a model of labelled sequences it is 1.
+        special_tokens: With `"parse"`, a special token that is typed in a document is read as that token. Otherwise it
+            is text, and with `"text"` a warning says so.
+        until_wrong: Whether to cut each answer off at its first mistake. That gives the same `exact_match` sooner.
+        **solver: Solver arguments of the model's `generate`, such as `solver_tol` and `solver_max_iter`.
+
+    Returns:
+        `exact_match`, the number `n` of questions, the number of `unfinished` answers, and `predictions`. Each
+        prediction has the `question`, the `reference`, the `prediction`, and whether that is `finished` and `correct`.
+        An Attractor model also has the means of `solver_iterations` and `solver_converged` over the answers' tokens.
+
+    Raises:
+        ValueError: If no document has a question, or solver arguments are given for a model without a solver.
     """
     check_solver_arguments(model, solver)
-    encoder, ends = DocumentEncoder(tokenizer, special_tokens=special_tokens), end_tokens(model, tokenizer)
-    found = [_question(encoder, tokenizer, number, text) for number, text in enumerate(documents)]
-    if not (questions := [each for each in found if each]):
-        raise ValueError(
-            "There is no question with an answer in words; tool calls are not scored. Give such conversations, or name "
-            "two columns with --input_column and --label_column."
-        )
-    if skipped := len(found) - len(questions):
-        logger.warning("%d of %d documents have no question with an answer, and are left out.", skipped, len(found))
-    is_label = gives_answers(model)
-    longest = max(map(len, encoder.encode([each.reference for each in questions])))
-    most = max_new_tokens or (1 if is_label else max(_LEAST_ROOM, 2 * longest))
-    own = list(own_share(questions))
-    given = {}
-    own_totals = Counter[str]()
-    with evaluating(model), progress_bar(show=progress, total=len(own), desc="answers", leave=False) as bar:
-        for room, batch in _batches(own, context_length(model), most, batch_size):
-            stops = StoppingCriteriaList([_Wrong(encoder, batch)] * until_wrong)
-            rows = (
-                _generated(model, batch, ends, max_new_tokens=room, stopping_criteria=stops, **solver) if room else ()
-            )
-            for each, (ids, solver_sums) in zip(batch, rows, strict=False):
-                has_ended = ids[-1] in ends
-                given[each.number] = encoder.decode(ids[: len(ids) - has_ended]).strip(), has_ended or is_label
-                own_totals.update(solver_sums, tokens=len(ids))
+    encoder = DocumentEncoder(tokenizer, special_tokens=special_tokens)
+    questions = _questions(encoder, tokenizer, documents)
+    max_new_tokens = max_new_tokens or _default_new_tokens(model, encoder, questions)
+
+    answerer = _Answerer(model, encoder, end_tokens(model, tokenizer), until_wrong, solver)
+    local_questions = process_share(questions)
+    with evaluating(model), progress_bar(show=progress, total=len(local_questions), desc="answers", leave=False) as bar:
+        for room, batch in _batches(local_questions, context_length(model), max_new_tokens, batch_size):
+            if room:
+                answerer.answer(batch, room)
             bar.update(len(batch))
 
-    given = {number: answer for share in from_all_processes(given) for number, answer in share.items()}
-    if unasked := len(questions) - len(given):
-        logger.warning("%d questions fill the model's context, and count as wrong.", unasked)
-    predictions = [_prediction(each, *given.get(each.number, ("", False))) for each in questions]
-    totals = summed_over_processes(dict(own_totals))
+    all_answers: dict[int, _Answer] = {}
+    for process_answers in from_all_processes(answerer.answers):
+        all_answers.update(process_answers)
+    if len(all_answers) < len(questions):
+        logger.warning("%d questions fill the model's context, and count as wrong.", len(questions) - len(all_answers))
+    predictions = [_prediction(question, all_answers.get(question.number, _NO_ANSWER)) for question in questions]
+    totals = summed_over_processes(dict(answerer.totals))
     return {
-        "exact_match": sum(each["correct"] for each in predictions) / len(predictions),
+        "exact_match": sum(prediction["correct"] for prediction in predictions) / len(predictions),
         "n": len(predictions),
-        "unfinished": sum(not each["finished"] for each in predictions),
-        **{name: totals[name] / totals["tokens"] for name in _SOLVER_MEANS if name in totals},
+        "unfinished": sum(not prediction["finished"] for prediction in predictions),
+        **{name: totals[name] / totals["tokens"] for name in _SOLVER_STATISTICS if name in totals},
         "predictions": predictions,
     }
 
 
-def _prediction(question: _Question, text: str, is_finished: bool) -> dict[str, Any]:
-    words = {"question": question.asked, "reference": question.reference, "prediction": text}
-    return words | {"finished": is_finished, "correct": is_finished and text == question.reference}
+def has_question(document: str) -> bool:
+    """Tells whether a document has a question that `answers` can ask.
+
+    Args:
+        document: A document, as `attractor_data.open_corpus` gives it.
+
+    Returns:
+        True for a prompt with its completion, and for a conversation in which the assistant answers in words.
+    """
+    if isinstance(document, Chat):
+        return _last_answer_index(document) is not None
+    return isinstance(document, Completion)
+
+
+def _last_answer_index(chat: Chat) -> int | None:
+    """Finds the assistant's last message that is not a tool call. The first message cannot be an answer."""
+    messages = chat.messages
+    for index in reversed(range(1, len(messages))):
+        if messages[index]["role"] == "assistant" and "tool_calls" not in messages[index]:
+            return index
+    return None
+
+
+def _questions(
+    encoder: DocumentEncoder, tokenizer: PreTrainedTokenizerFast, documents: Iterable[str]
+) -> list[_Question]:
+    """Returns the question of each document that has one, and warns of the documents that have none."""
+    questions = []
+    num_documents = 0
+    for number, document in enumerate(documents):
+        num_documents += 1
+        question = None
+        if isinstance(document, Completion):
+            question = _completion_question(encoder, tokenizer, number, document)
+        elif isinstance(document, Chat):
+            question = _chat_question(encoder, tokenizer, number, document)
+        if question is not None:
+            questions.append(question)
+    if not questions:
+        raise ValueError(
+            "There is no question with an answer in words; tool calls are not scored. Give such conversations, or name "
+            "two columns with --input_column and --label_column."
+        )
+    num_skipped = num_documents - len(questions)
+    if num_skipped:
+        logger.warning(
+            "%d of %d documents have no question with an answer, and are left out.", num_skipped, num_documents
+        )
+    return questions
+
+
+def _completion_question(
+    encoder: DocumentEncoder, tokenizer: PreTrainedTokenizerFast, number: int, document: Completion
+) -> _Question:
+    """Makes the question whose reference is the document's completion."""
+    prompt, completion = document.parts
+    prompt_ids = encoder.plain_prompt(prompt)
+    # A space at the prompt's end is left to the answer's first token, which is where training saw it.
+    num_shared = shared_length(prompt_ids, encoder.example(document).ids)
+    if num_shared and not encoder.decode(prompt_ids[num_shared:]).strip():
+        prompt_ids = prompt_ids[:num_shared]
+    reference = completion.removesuffix(tokenizer.eos_token or "").strip()
+    return _Question(number, prompt, prompt_ids, reference)
+
+
+def _chat_question(
+    encoder: DocumentEncoder, tokenizer: PreTrainedTokenizerFast, number: int, chat: Chat
+) -> _Question | None:
+    """Makes the question from all messages before the last answer in words, if there is such an answer."""
+    answer_index = _last_answer_index(chat)
+    if answer_index is None:
+        return None
+    messages, tools, _ = chat.parts
+    earlier_messages = messages[:answer_index]
+    if tokenizer.chat_template:
+        prompt_ids = encoder.prompt(earlier_messages, tools)
+    else:
+        contents = [message["content"] for message in earlier_messages if message["content"]]
+        prompt_ids = encoder.plain_prompt("\n\n".join(contents))
+    if not prompt_ids:
+        return None
+    return _Question(number, earlier_messages[-1]["content"], prompt_ids, messages[answer_index]["content"].strip())
+
+
+def _default_new_tokens(model: PreTrainedModel, encoder: DocumentEncoder, questions: list[_Question]) -> int:
+    """Returns the most tokens in an answer, where the caller has set no limit."""
+    if gives_answers(model):
+        return 1
+    references = encoder.encode([question.reference for question in questions])
+    return max(_DEFAULT_NEW_TOKENS, 2 * max(map(len, references)))
+
+
+def _batches(
+    questions: Sequence[_Question], context: int, max_new_tokens: int, batch_size: int
+) -> Iterator[tuple[int, list[_Question]]]:
+    """Yields the room for an answer, in tokens, and a batch of questions that all have just that room.
+
+    A long question thus never shortens the answer to another one.
+    """
+
+    def room_after(question: _Question) -> int:
+        return max(0, min(max_new_tokens, context - len(question.prompt_ids)))
+
+    longest_first = sorted(questions, key=lambda question: -len(question.prompt_ids))
+    for room, group in groupby(longest_first, room_after):
+        same_room = list(group)
+        for first in range(0, len(same_room), batch_size):
+            yield room, same_room[first : first + batch_size]
+
+
+class _StopWhenWrong(StoppingCriteria):
+    """Makes `generate` end each answer as soon as it can no longer become its reference."""
+
+    def __init__(self, encoder: DocumentEncoder, batch: list[_Question]) -> None:
+        self._encoder = encoder
+        self._references = [question.reference for question in batch]
+        self._prompt_length = max(len(question.prompt_ids) for question in batch)
+
+    def __call__(self, input_ids: Any, scores: Any, **_: Any) -> Any:
+        """Returns whether each row's answer so far is wrong."""
+        is_wrong = []
+        for reference, ids in zip(self._references, input_ids[:, self._prompt_length :].tolist(), strict=True):
+            answer_so_far = self._encoder.decode(ids).rstrip(INCOMPLETE_CHARACTER).strip()
+            is_wrong.append(not reference.startswith(answer_so_far))
+        return torch.tensor(is_wrong, device=input_ids.device)
+
+
+class _Answerer:
+    """Answers batches of questions in one process, and collects the results.
+
+    Attributes:
+        answers: The answers so far, by the number of their question.
+        totals: The number of `tokens` in them, and the sums of the solver's statistics over those tokens.
+    """
+
+    def __init__(
+        self,
+        model: PreTrainedModel,
+        encoder: DocumentEncoder,
+        end_ids: list[int],
+        until_wrong: bool,
+        solver: dict[str, Any],
+    ) -> None:
+        self._model = model
+        self._encoder = encoder
+        self._end_ids = end_ids
+        self._until_wrong = until_wrong
+        self._solver = solver
+        self.answers: dict[int, _Answer] = {}
+        self.totals = Counter[str]()
+
+    def answer(self, batch: list[_Question], max_new_tokens: int) -> None:
+        """Answers one batch, and adds the results to `answers` and `totals`."""
+        prompts = [torch.tensor(question.prompt_ids) for question in batch]
+        input_ids = pad_sequence(prompts, batch_first=True, padding_value=_PADDING, padding_side="left")
+        output = self._generate(input_ids.to(self._model.device), batch, max_new_tokens)
+        new_tokens = output.sequences[:, input_ids.shape[1] :].tolist()
+        for row, question in enumerate(batch):
+            ids = self._through_first_end(new_tokens[row])
+            has_ended = ids[-1] in self._end_ids
+            text = self._encoder.decode(ids[:-1] if has_ended else ids).strip()
+            # A label is a whole answer, and has no end token.
+            self.answers[question.number] = _Answer(text, is_finished=has_ended or gives_answers(self._model))
+            self.totals["tokens"] += len(ids)
+            for name in _SOLVER_STATISTICS:
+                if name in output:
+                    self.totals[name] += int(output[name][row, : len(ids)].sum())
+
+    def _generate(self, input_ids: Tensor, batch: list[_Question], max_new_tokens: int) -> Any:
+        """Decodes greedily, whatever the model's own generation settings are."""
+        stopping_criteria = [_StopWhenWrong(self._encoder, batch)] if self._until_wrong else []
+        return self._model.generate(
+            input_ids.clamp_min(0),
+            attention_mask=(input_ids != _PADDING).long(),
+            do_sample=False,
+            num_beams=1,
+            repetition_penalty=1.0,
+            return_dict_in_generate=True,
+            eos_token_id=self._end_ids or None,
+            pad_token_id=self._end_ids[0] if self._end_ids else 0,
+            max_new_tokens=max_new_tokens,
+            stopping_criteria=StoppingCriteriaList(stopping_criteria),
+            **self._solver,
+        )
+
+    def _through_first_end(self, ids: list[int]) -> list[int]:
+        """Drops the padding that follows an answer's end token."""
+        for position, token in enumerate(ids):
+            if token in self._end_ids:
+                return ids[: position + 1]
+        return ids
+
+
+def _prediction(question: _Question, answer: _Answer) -> dict[str, Any]:
+    """Returns one entry of the result's `predictions`."""
+    return {
+        "question": question.text,
+        "reference": question.reference,
+        "prediction": answer.text,
+        "finished": answer.is_finished,
+        "correct": answer.is_finished and answer.text == question.reference,
+    }

@@ -1,30 +1,57 @@
-"""Counts the solves behind a result, and words the warning for those that did not converge."""
+"""Measures how the solves behind a result went, and words the warning for those that did not converge.
+
+An evaluation that calls the model itself sums the diagnostics of each output with `solver_totals`. One that leaves the
+calls to `generate` or to lm-eval wraps them in `counting_solves`.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 from transformers import PreTrainedConfig, PreTrainedModel
 
-from .perplexity import has_solver
+from .model_properties import has_solver
+
+# The diagnostics that a language model's output has for each token, and that results report as means.
+SOLVER_STATISTICS = ("solver_iterations", "solver_converged", "solver_at_floor", "solver_distance")
+
+
+def solver_totals(output: Any, is_counted: Tensor) -> Tensor:
+    """Sums the solver's diagnostics over some of a batch's tokens.
+
+    Args:
+        output: The output of an Attractor language model.
+        is_counted: Marks the tokens that count, and has the shape (batch, length).
+
+    Returns:
+        One float32 sum for each name in `SOLVER_STATISTICS`, in that order.
+    """
+    return torch.stack([(output[name] * is_counted).sum(dtype=torch.float32) for name in SOLVER_STATISTICS])
 
 
 @dataclass
 class SolveCount:
-    """How many solves there were, one for each token, and how many of them converged."""
+    """Counts the solves of a language model, which makes one for each token.
+
+    Args:
+        solves: The number of solves.
+        converged: How many of them converged.
+    """
 
     solves: int = 0
     converged: int = 0
 
     @property
     def converged_share(self) -> float | None:
-        """The share that converged, or None if nothing was solved."""
+        """Returns the share of the solves that converged, or None if nothing was solved."""
         return self.converged / self.solves if self.solves else None
 
 
 def _last_token(converged: Tensor, _arguments: tuple[Any, ...]) -> Tensor:
+    """Picks the value of each row's last token."""
     return converged[:, -1]
 
 
@@ -32,10 +59,10 @@ def _last_token(converged: Tensor, _arguments: tuple[Any, ...]) -> Tensor:
 def counting_solves(
     model: PreTrainedModel, select: Callable[[Tensor, tuple[Any, ...]], Tensor] = _last_token
 ) -> Iterator[SolveCount]:
-    """Counts the solves of every call of the model within the block.
+    """Counts the solves of every call of the model within a `with` block.
 
     Args:
-        model: Any causal language model. The count of one without a solver stays at zero.
+        model: Any causal language model. For a model without a solver, the count stays at zero.
         select: Picks the tokens that count, from a call's `solver_converged` and its positional arguments. The
             default picks each row's last token, which is the one that `generate` chooses a new token from.
 
@@ -57,8 +84,8 @@ def counting_solves(
 def convergence_warning(config: PreTrainedConfig, converged_share: float | None) -> str | None:
     """Words the warning for a result whose solves did not all converge.
 
-    `solver_tol=0` asks for a fixed number of iterations, and `solver_max_iter=0` for the proposal alone. Neither asks
-    for convergence, so neither is warned of.
+    `solver_tol=0` asks for a fixed number of iterations, and `solver_max_iter=0` for the backbone's proposal alone.
+    Neither asks for convergence, so neither gets a warning.
 
     Args:
         config: The configuration of the language model or grid model, with the solver settings that were used.
@@ -76,7 +103,8 @@ def convergence_warning(config: PreTrainedConfig, converged_share: float | None)
         finding = f"No solve converged to {tolerance}"
     else:
         finding = f"{100 * (1 - converged_share):.3g}% of the solves did not converge to {tolerance}"
-    if hasattr(config, "puzzle"):
+    is_grid_model = hasattr(config, "puzzle")
+    if is_grid_model:
         return f"{finding}, so those answers are not fixed points. A puzzle stops at --max_calls, or by --stop_when."
     return (
         f"{finding} in {config.solver_max_iter} iteration(s), so this is not the result at the fixed point. "

@@ -1,4 +1,4 @@
-"""Hands a loaded model to lm-eval."""
+"""Hands a model that is already loaded to lm-eval, the evaluation harness that scores LAMBADA and CORE."""
 
 import logging
 from typing import Any
@@ -10,21 +10,37 @@ from attractor_data.errors import require
 
 
 def harness_model(model: PreTrainedModel, tokenizer: PreTrainedTokenizerFast, batch_size: int) -> Any:
-    """lm-eval's `HFLM`. It runs in this process alone: splitting the work is the caller's job."""
-    huggingface = require("lm_eval.models.huggingface", "eval")
+    """Wraps a model for lm-eval. The wrapper runs in this process alone, so the caller must split the work.
+
+    Args:
+        model: Any causal language model.
+        tokenizer: Its tokenizer.
+        batch_size: The number of requests in one call of the model.
+
+    Returns:
+        lm-eval's `HFLM`, which takes its softmaxes in float32.
+
+    Raises:
+        ModuleNotFoundError: If lm-eval is not installed.
+    """
+    require("lm_eval", "eval")
+    from lm_eval.models.huggingface import HFLM
+
     logging.getLogger("lm_eval").setLevel(logging.ERROR)  # it warns at length about being given a loaded model
-    return huggingface.HFLM(pretrained=model, tokenizer=tokenizer, batch_size=batch_size, softmax_dtype="float32")
+    return HFLM(pretrained=model, tokenizer=tokenizer, batch_size=batch_size, softmax_dtype="float32")
 
 
 def unpadded_tokens(values: Tensor, arguments: tuple[Any, ...]) -> Tensor:
-    """Picks the values of the real tokens in one of lm-eval's calls, which pads on the right with 0 and has no mask.
+    """Leaves out the padding of one of lm-eval's calls. lm-eval pads on the right with token 0, and sends no mask.
 
     Args:
-        values: (batch, length), one for each token.
+        values: One value for each token, of shape (batch, length).
         arguments: The call's positional arguments, of which the first is the token ids.
 
     Returns:
         The values up to each row's last token that is not 0, in one dimension.
     """
-    is_token = (arguments[0] != 0).flip(1).cumsum(1).flip(1) > 0
+    input_ids = arguments[0]
+    nonzero_tokens_from_here = (input_ids != 0).flip(1).cumsum(1).flip(1)
+    is_token = nonzero_tokens_from_here > 0
     return values[is_token.to(values.device)]

@@ -1,9 +1,12 @@
-"""Loss, perplexity and bits per byte over whole documents, for any causal model."""
+"""Measures loss, perplexity and bits per byte over whole documents, for any causal language model.
+
+The documents are read in chunks. Each document of a chunk is tokenized and cut into windows that fit the model's
+context, so that every token is predicted exactly once. The windows are then sorted by length and scored in batches.
+"""
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sized
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Sequence, Sized
 from typing import Any, NamedTuple
 
 import torch
@@ -16,106 +19,33 @@ from attractor_data.text.document_types import Conversation, LabelledTokens
 from attractor_data.tokenization.encoder import DocumentEncoder, Encoded
 from modeling_attractor.losses import IGNORE_INDEX
 
-from .processes import own_share, progress_bar, summed_over_processes
+from .convergence import SOLVER_STATISTICS, solver_totals
+from .model_properties import check_solver_arguments, context_length, evaluating, has_solver
+from .processes import process_share, summed_over_processes
+from .progress import progress_bar
 
-# Sorted by length together. More would pad less and hold more text in memory.
-_DOCUMENTS_AT_ONCE, _CHARACTERS_AT_ONCE = 256, 2**22
-SOLVER_STATISTICS = ("solver_iterations", "solver_converged", "solver_at_floor", "solver_distance")
+# A chunk ends at the first of these limits. A larger chunk would need less padding, and hold more text in memory.
+_CHUNK_DOCUMENTS = 256
+_CHUNK_CHARACTERS = 2**22
+# Marks padding in a batch of token ids, until the attention mask has been made from it.
+_PADDING = -1
 
 
 class _Window(NamedTuple):
-    tokens: list[int]
-    targets: list[int]  # what follows each, or -100
+    """Holds a part of a document that fits the model's context.
+
+    Args:
+        input_ids: The tokens that the model reads.
+        targets: The token that follows each of them, or `IGNORE_INDEX` where that token is not scored.
+    """
+
+    input_ids: list[int]
+    targets: list[int]
 
     @property
-    def scored(self) -> int:
+    def num_scored(self) -> int:
+        """Returns the number of targets that are scored."""
         return len(self.targets) - self.targets.count(IGNORE_INDEX)
-
-
-def has_solver(model: PreTrainedModel) -> bool:
-    return model.config.model_type in ("attractor", "attractor_graft")
-
-
-def require_solver(model: PreTrainedModel) -> None:
-    if not has_solver(model) or not model.config.num_attractor_layers:
-        raise ValueError("This needs an Attractor language model with a solver, and this model has none.")
-
-
-def check_solver_arguments(model: PreTrainedModel, solver: dict[str, Any]) -> None:
-    if solver and not has_solver(model):
-        raise ValueError(f"This model has no solver, so {', '.join(solver)} cannot apply to it.")
-
-
-@contextmanager
-def evaluating(model: PreTrainedModel) -> Iterator[None]:
-    was_training = model.training
-    model.eval()
-    try:
-        yield
-    finally:
-        model.train(was_training)
-
-
-def context_length(model: PreTrainedModel) -> int:
-    context = getattr(model.config.get_text_config(), "max_position_embeddings", None)
-    return context or 2048  # lm-eval's choice for models without a limit
-
-
-def _windows(encoded: Encoded, context: int) -> Iterator[_Window]:
-    """Predicts each scored token once. The last window reaches back to fill the context, as lm-eval's does."""
-    tokens, scored = encoded
-    for first in range(1, len(tokens), context):
-        end = min(first + context, len(tokens))
-        start = max(0, end - context - 1)
-        if any(scored[first:end]):
-            targets = [tokens[at] if at >= first and scored[at] else IGNORE_INDEX for at in range(start + 1, end)]
-            yield _Window(tokens[start : end - 1], targets)
-
-
-def _encoded(encoder: DocumentEncoder, texts: list[str]) -> Iterator[tuple[Encoded, int]]:
-    """Each with the bytes of what is scored."""
-    in_part = LabelledTokens | Conversation if encoder.train_on == "answers" else LabelledTokens
-    for example in (encoder.example(text) for text in texts if isinstance(text, in_part)):
-        yield example, encoder.scored_bytes(example)
-    whole = [text for text in texts if not isinstance(text, in_part)]
-    for text, ids in zip(whole, encoder.encode(whole), strict=True):
-        yield Encoded(ids := encoder.boundary + ids, [True] * len(ids)), encoder.text_bytes(text)
-
-
-def _chunks(documents: Iterable[str]) -> Iterator[list[str]]:
-    chunk, characters = [], 0
-    for document in documents:
-        chunk.append(document)
-        if (characters := characters + len(document)) >= _CHARACTERS_AT_ONCE or len(chunk) == _DOCUMENTS_AT_ONCE:
-            yield chunk
-            chunk, characters = [], 0
-    if chunk:
-        yield chunk
-
-
-def solver_totals(output: Any, counted: Tensor) -> Tensor:
-    """Sums of `SOLVER_STATISTICS` over the counted tokens."""
-    return torch.stack([(output[name] * counted).sum(dtype=torch.float32) for name in SOLVER_STATISTICS])
-
-
-def _score(model: PreTrainedModel, windows: list[_Window], solver: dict[str, Any]) -> dict[str, float]:
-    def padded(rows: list[list[int]], filler: int) -> Tensor:
-        return pad_sequence([torch.tensor(row) for row in rows], True, filler).to(model.device)
-
-    inputs = padded([window.tokens for window in windows], -1)
-    targets = padded([window.targets for window in windows], IGNORE_INDEX)
-    batch = {"input_ids": inputs.clamp_min(0), "attention_mask": inputs >= 0, "use_cache": False}
-    if not has_solver(model) and model.config.model_type != "attractor_baseline":
-        logits = model(**batch).logits
-        losses = [
-            F.cross_entropy(row.float(), wanted, reduction="sum") for row, wanted in zip(logits, targets, strict=True)
-        ]
-        return {"nats": sum(loss.item() for loss in losses)}
-    output = model(**batch, shift_labels=targets, skip_logits=True, num_items_in_batch=1, **solver)
-    if not has_solver(model):
-        return {"nats": output.loss.item()}
-    statistics = solver_totals(output, targets != IGNORE_INDEX).tolist()
-    return {"nats": output.loss.item(), **dict(zip(SOLVER_STATISTICS, statistics, strict=True))}
 
 
 @torch.no_grad()
@@ -129,37 +59,158 @@ def perplexity(
     special_tokens: str | None = None,
     **solver: Any,
 ) -> dict[str, float]:
-    """Scores each document's own tokens, from a BOS (or else EOS) that is not scored itself.
+    """Scores how well a model predicts documents.
 
-    Of token ids with labels, only those are scored, and with `train_on="answers"` only those of a conversation.
-    Returns `loss` (nats a token), `perplexity`, `bits_per_byte`, `tokens`, `documents` and, for an Attractor model,
-    the means of `SOLVER_STATISTICS`. In a process group, every process passes the same documents and takes a share.
+    Each document is scored by itself. Its first token is predicted from BOS, or from EOS if the tokenizer adds no BOS,
+    and that opening token is not scored. In a process group, every process passes the same documents and scores a share
+    of them.
+
+    Args:
+        model: Any causal language model.
+        tokenizer: Its tokenizer.
+        documents: Texts, conversations or token ids, as `attractor_data.open_corpus` gives them. Of token ids that come
+            with labels, only the labelled ones are scored.
+        batch_size: The number of windows, each at most one context long, in one call of the model.
+        progress: Whether to show a progress bar.
+        train_on: `"all"` scores every token of a conversation, and `"answers"` only the assistant's.
+        special_tokens: With `"parse"`, a special token that is typed in a document is read as that token. Otherwise it
+            is text, and with `"text"` a warning says so.
+        **solver: Solver arguments of the model's `forward`, such as `solver_tol` and `solver_max_iter`.
+
+    Returns:
+        `loss` in nats for each token, `perplexity`, `bits_per_byte`, and the numbers of `tokens` and `documents`. An
+        Attractor model also has the means over the scored tokens of `solver_iterations`, `solver_converged`,
+        `solver_at_floor` and `solver_distance`.
+
+    Raises:
+        ValueError: If there is no token to score, or solver arguments are given for a model without a solver.
     """
     check_solver_arguments(model, solver)
-    encoder, context = DocumentEncoder(tokenizer, train_on, special_tokens), context_length(model)
-    totals: Any = Counter()
-    total = len(documents) if isinstance(documents, Sized) else None
-    with evaluating(model), progress_bar(show=progress, total=total, desc="perplexity", unit="doc", leave=False) as bar:
+    encoder = DocumentEncoder(tokenizer, train_on, special_tokens)
+    context = context_length(model)
+    num_documents = len(documents) if isinstance(documents, Sized) else None
+    bar = progress_bar(show=progress, total=num_documents, desc="perplexity", unit="doc", leave=False)
+    totals: Any = Counter()  # its values are floats, which its type does not allow
+    with evaluating(model), bar:
         for chunk in _chunks(documents):
-            encoded = list(_encoded(encoder, list(own_share(chunk))))
-            windows = [window for each, _ in encoded for window in _windows(each, context)]
-            windows.sort(key=lambda window: -len(window.tokens))
-            totals.update(documents=len(encoded), bytes=sum(count for _, count in encoded))
-            done = bar.n
+            windows: list[_Window] = []
+            for encoded, num_bytes in _encode(encoder, process_share(chunk)):
+                windows.extend(_windows(encoded, context))
+                totals.update(documents=1, bytes=num_bytes)
+            windows.sort(key=lambda window: -len(window.input_ids))
+
+            documents_before = bar.n
             for first in range(0, len(windows), batch_size):
                 batch = windows[first : first + batch_size]
-                totals.update(_score(model, batch, solver), tokens=sum(window.scored for window in batch))
-                bar.update(done + len(chunk) * (first + len(batch)) // len(windows) - bar.n)
+                totals.update(_score(model, batch, solver), tokens=sum(window.num_scored for window in batch))
+                # The bar counts documents, so it moves by the share of the chunk's windows that are done.
+                documents_done = documents_before + len(chunk) * (first + len(batch)) // len(windows)
+                bar.update(documents_done - bar.n)
+    return _means(summed_over_processes(totals))
 
-    totals = summed_over_processes(totals)
-    if not totals.get("tokens"):
+
+def perplexity_from_loss(loss: float) -> float:
+    """Converts a mean loss to a perplexity.
+
+    Args:
+        loss: The mean loss, in nats.
+
+    Returns:
+        Its exponential. That is infinite for a huge loss, where `math.exp` would raise an error.
+    """
+    return torch.tensor(loss, dtype=torch.float64).exp().item()
+
+
+def _chunks(documents: Iterable[str]) -> Iterator[list[str]]:
+    """Groups the documents into lists that are small enough to hold in memory."""
+    chunk: list[str] = []
+    num_characters = 0
+    for document in documents:
+        chunk.append(document)
+        num_characters += len(document)
+        if num_characters >= _CHUNK_CHARACTERS or len(chunk) == _CHUNK_DOCUMENTS:
+            yield chunk
+            chunk = []
+            num_characters = 0
+    if chunk:
+        yield chunk
+
+
+def _encode(encoder: DocumentEncoder, documents: Sequence[str]) -> Iterator[tuple[Encoded, int]]:
+    """Yields each document's tokens, and the number of bytes in the text of those that are scored."""
+    partly_scored_types = LabelledTokens | Conversation if encoder.train_on == "answers" else LabelledTokens
+    fully_scored = []
+    for document in documents:
+        if isinstance(document, partly_scored_types):
+            encoded = encoder.example(document)
+            yield encoded, encoder.scored_bytes(encoded)
+        else:
+            fully_scored.append(document)
+    # These are tokenized in one call, which is quicker.
+    for document, document_ids in zip(fully_scored, encoder.encode(fully_scored), strict=True):
+        ids = encoder.boundary + document_ids
+        yield Encoded(ids, [True] * len(ids)), encoder.text_bytes(document)
+
+
+def _windows(encoded: Encoded, context: int) -> Iterator[_Window]:
+    """Cuts a document into windows that together predict each of its scored tokens once."""
+    ids, is_scored = encoded
+    for first_target in range(1, len(ids), context):
+        end = min(first_target + context, len(ids))
+        if not any(is_scored[first_target:end]):
+            continue
+        # The last window reaches back to fill the context, as lm-eval's does. Its earlier tokens are not scored again.
+        start = max(0, end - context - 1)
+        targets = [
+            ids[position] if position >= first_target and is_scored[position] else IGNORE_INDEX
+            for position in range(start + 1, end)
+        ]
+        yield _Window(ids[start : end - 1], targets)
+
+
+def _pad(rows: list[list[int]], padding: int, device: torch.device) -> Tensor:
+    """Pads rows on the right, and returns them as one tensor."""
+    return pad_sequence([torch.tensor(row) for row in rows], batch_first=True, padding_value=padding).to(device)
+
+
+def _score(model: PreTrainedModel, windows: list[_Window], solver: dict[str, Any]) -> dict[str, float]:
+    """Returns the summed loss of one batch as `nats`, and the sums of the solver's statistics if there is a solver."""
+    input_ids = _pad([window.input_ids for window in windows], _PADDING, model.device)
+    targets = _pad([window.targets for window in windows], IGNORE_INDEX, model.device)
+    inputs = {"input_ids": input_ids.clamp_min(0), "attention_mask": input_ids != _PADDING, "use_cache": False}
+
+    is_our_model = has_solver(model) or model.config.model_type == "attractor_baseline"
+    if not is_our_model:
+        # The loss is taken row by row, so that only one row's logits are in float32 at a time.
+        rows = zip(model(**inputs).logits, targets, strict=True)
+        losses = [F.cross_entropy(logits.float(), row_targets, reduction="sum") for logits, row_targets in rows]
+        return {"nats": sum(loss.item() for loss in losses)}
+
+    # Our models can take the loss without holding all logits. Dividing by 1 item makes that loss a sum.
+    output = model(**inputs, shift_labels=targets, skip_logits=True, num_items_in_batch=1, **solver)
+    totals = {"nats": output.loss.item()}
+    if has_solver(model):
+        statistics = solver_totals(output, targets != IGNORE_INDEX).tolist()
+        totals.update(zip(SOLVER_STATISTICS, statistics, strict=True))
+    return totals
+
+
+def _means(totals: dict[str, float]) -> dict[str, float]:
+    """Turns the totals over all documents into the result of `perplexity`."""
+    num_tokens = totals.get("tokens")
+    if not num_tokens:
         raise ValueError("There is no text to score. Give at least one document that is not empty.")
-    loss = totals["nats"] / totals["tokens"]
+    loss = totals["nats"] / num_tokens
     return {
         "loss": loss,
-        "perplexity": torch.tensor(loss, dtype=torch.float64).exp().item(),  # overflows to inf, where math.exp raises
+        "perplexity": perplexity_from_loss(loss),
         "bits_per_byte": totals["nats"] / math.log(2) / max(1, totals["bytes"]),
-        "tokens": totals["tokens"],
+        "tokens": num_tokens,
         "documents": totals["documents"],
-        **{name: totals[name] / totals["tokens"] for name in SOLVER_STATISTICS if name in totals},
+        **{name: totals[name] / num_tokens for name in SOLVER_STATISTICS if name in totals},
     }
+
+
+from .convergence import SOLVER_STATISTICS  # noqa: F401  # forward
+from .convergence import solver_totals  # noqa: F401  # forward
+from .model_properties import require_solver  # noqa: F401  # forward

@@ -1,90 +1,114 @@
-"""Splits an evaluation between the processes of `accelerate launch`, and shows its progress."""
+"""Splits work between the processes of `accelerate launch`, and gathers the results.
 
-import sys
-from collections.abc import Callable, Iterable, Sequence
+Every function here also works in a single process with no process group. In a group, all processes must make the same
+calls of `from_all_processes`, `summed_over_processes` and `on_main_process`, because each call waits for the others.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 from torch import distributed
-from tqdm import tqdm
 
 T = TypeVar("T")
 
-_SECONDS_BETWEEN_LINES = 30
-_LINE_FORMAT = "{desc}: {n_fmt} of {total_fmt} after {elapsed}, {remaining} to go{postfix}"
+
+def _is_in_group() -> bool:
+    """Returns whether this process belongs to a process group."""
+    return distributed.is_available() and distributed.is_initialized()
 
 
-def _rank_and_count() -> tuple[int, int]:
-    started = distributed.is_available() and distributed.is_initialized()
-    return (distributed.get_rank(), distributed.get_world_size()) if started else (0, 1)
+def _rank() -> int:
+    """Returns the index of this process."""
+    return distributed.get_rank() if _is_in_group() else 0
+
+
+def num_processes() -> int:
+    """Returns the number of processes that share the work, which is 1 without a process group."""
+    return distributed.get_world_size() if _is_in_group() else 1
 
 
 def is_main_process() -> bool:
-    return _rank_and_count()[0] == 0
+    """Returns whether this is the process that prints results and writes files."""
+    return _rank() == 0
 
 
-def own_share(items: Sequence[T]) -> Sequence[T]:
-    rank, count = _rank_and_count()
-    return items[rank::count]
+def process_share(items: Sequence[T]) -> Sequence[T]:
+    """Picks the items that this process works on. They are dealt out in turn, like cards.
+
+    Args:
+        items: The same items in every process.
+
+    Returns:
+        This process's items, of which there may be none.
+    """
+    return items[_rank() :: num_processes()]
 
 
 def from_all_processes(item: T) -> list[T]:
-    """Every process's `item`, in the order of their ranks."""
-    gathered = [item] * _rank_and_count()[1]
+    """Gathers one object from each process.
+
+    Args:
+        item: This process's object, which must be picklable.
+
+    Returns:
+        Every process's object, in the order of their ranks.
+    """
+    gathered = [item] * num_processes()
     if len(gathered) > 1:
         distributed.all_gather_object(gathered, item)
     return gathered
 
 
-def on_main_process(action: Callable[[], T]) -> T:
-    """Runs it there alone. Every process gets its result, or its refusal."""
-    if _rank_and_count()[1] == 1:
-        return action()
-    outcome: list[Any] = [None, None]
-    if is_main_process():
-        try:
-            outcome[0] = action()
-        except (ValueError, OSError) as error:
-            # Some libraries' errors cannot be pickled.
-            ours = type(error).__module__.startswith(("builtins", "attractor_"))
-            outcome[1] = error if ours else (OSError if isinstance(error, OSError) else ValueError)(str(error))
-    distributed.broadcast_object_list(outcome, src=0)
-    if outcome[1] is not None:
-        raise outcome[1]
-    return outcome[0]
-
-
 def summed_over_processes(totals: dict[str, float]) -> dict[str, float]:
-    gathered = from_all_processes(totals)
-    return {name: sum(part.get(name, 0) for part in gathered) for name in set().union(*gathered)}
-
-
-class _WholeLines:
-    """Stands in for tqdm's file, and writes each update as a line of its own on standard error."""
-
-    def write(self, text: str) -> None:
-        if text.strip():
-            print(text.strip(), file=sys.stderr, flush=True)
-
-    def flush(self) -> None:
-        """Does nothing, since each line is flushed as it is written."""
-
-
-def progress_bar(items: Iterable[Any] | None = None, *, show: bool = True, **options: Any) -> tqdm:
-    """Shows progress on the main process's standard error.
-
-    A terminal gets a bar. A file or a pipe gets a plain line every 30 seconds, and nothing for shorter work.
+    """Adds up named totals over all processes.
 
     Args:
-        items: What to iterate over, if the caller does not call `update` itself.
-        show: Whether to show anything.
-        **options: The arguments of `tqdm`.
+        totals: This process's totals. A name that it lacks counts as 0.
 
     Returns:
-        The `tqdm` object.
+        The sum for each name that any process has.
     """
-    disable = not (show and is_main_process())
-    if sys.stderr.isatty():
-        return tqdm(items, disable=disable, dynamic_ncols=True, **options)
-    options.setdefault("desc", "progress")
-    options.update(mininterval=_SECONDS_BETWEEN_LINES, delay=_SECONDS_BETWEEN_LINES, miniters=1, position=0)
-    return tqdm(items, disable=disable, file=_WholeLines(), bar_format=_LINE_FORMAT, **options)
+    gathered = from_all_processes(totals)
+    names = dict.fromkeys(name for process_totals in gathered for name in process_totals)
+    return {name: sum(process_totals.get(name, 0) for process_totals in gathered) for name in names}
+
+
+def on_main_process(action: Callable[[], T]) -> T:
+    """Runs a function on the main process alone, while the other processes wait for its result.
+
+    Args:
+        action: The function. Its result must be picklable.
+
+    Returns:
+        Its result, in every process.
+
+    Raises:
+        ValueError: In every process, if the function raises one.
+        OSError: Likewise.
+    """
+    if num_processes() == 1:
+        return action()
+    result: Any = None
+    failure: Exception | None = None
+    if is_main_process():
+        try:
+            result = action()
+        except (ValueError, OSError) as error:
+            failure = _picklable(error)
+    outcome = [result, failure]
+    distributed.broadcast_object_list(outcome, src=0)
+    result, failure = outcome
+    if failure is not None:
+        raise failure
+    return result
+
+
+def _picklable(error: ValueError | OSError) -> Exception:
+    """Replaces another library's error, which may not survive pickling, by a built-in one with the same message."""
+    if type(error).__module__.startswith(("builtins", "attractor_")):
+        return error
+    return OSError(str(error)) if isinstance(error, OSError) else ValueError(str(error))
+
+
+own_share = process_share  # forward
+from .progress import progress_bar  # noqa: F401  # forward

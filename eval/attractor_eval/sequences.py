@@ -1,4 +1,8 @@
-"""Scores a causal model on labelled sequences, by their length."""
+"""Scores a causal language model on labelled sequences, such as parity or state tracking, by their length.
+
+A labelled sequence says which token the model should give after reading each of its tokens. `group_by_length` sorts
+such sequences into groups, and `sequence_report` scores each group. Training uses `pad_batch` and `right_answers` too.
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
@@ -10,91 +14,192 @@ from transformers import PreTrainedConfig, PreTrainedModel
 
 from modeling_attractor.losses import IGNORE_INDEX
 
-from .perplexity import evaluating, has_solver
-from .processes import own_share, summed_over_processes
+from .model_properties import evaluating, has_solver
+from .processes import process_share, summed_over_processes
 
-# Keeps a batch of very long sequences within memory: its tokens, and its logits.
-_BATCH_TOKENS, _BATCH_LOGITS = 2**18, 2**26
-_TOKEN_MEANS = ("solver_iterations", "solver_converged", "solver_at_floor")
+# A batch has at most this many tokens and this many logits, so that very long sequences stay within memory.
+_MAX_BATCH_TOKENS = 2**18
+_MAX_BATCH_LOGITS = 2**26
+# The solver's diagnostics that are averaged over the sequences' tokens.
+_SOLVER_STATISTICS = ("solver_iterations", "solver_converged", "solver_at_floor")
 
 
-class Labelled(NamedTuple):
+class LabelledSequence(NamedTuple):
+    """Holds one tokenized sequence and its labels.
+
+    Args:
+        tokens: The token ids that the model reads.
+        labels: The token that the model should give after reading each of them, or -100 where nothing is asked.
+        length: The length in the task's own unit, which need not be tokens.
+    """
+
     tokens: list[int]
-    labels: list[int]  # what the model should say after reading each token, or -100
-    length: int  # in its task's own unit
+    labels: list[int]
+    length: int
 
 
-def by_length(sequences: Sequence[Labelled], bounds: Sequence[int] | None = None) -> dict[int, list[Labelled]]:
-    """Each goes under the first bound that it does not pass: by default a power of two, and at last the longest."""
-    longest = max(one.length for one in sequences)
-    bounds = sorted(bounds or [2**power for power in range((longest - 1).bit_length())])
+class RightAnswers(NamedTuple):
+    """Says which sequences of a batch the model got right. Both fields have the shape (batch,).
+
+    Args:
+        last_label: Whether the sequence's last label is the likeliest token.
+        all_labels: Whether all of its labels are.
+    """
+
+    last_label: Tensor
+    all_labels: Tensor
+
+
+def group_by_length(
+    sequences: Sequence[LabelledSequence], bounds: Sequence[int] | None = None
+) -> dict[int, list[LabelledSequence]]:
+    """Puts each sequence in the group of the lowest bound that its length does not exceed.
+
+    Args:
+        sequences: The sequences. There must be at least one.
+        bounds: The groups' greatest lengths. By default they are the powers of two below the longest length. Sequences
+            past the last bound form one more group, under the longest length.
+
+    Returns:
+        The groups that are not empty, by their bound, in ascending order.
+    """
+    longest = max(sequence.length for sequence in sequences)
+    if not bounds:
+        bounds = [2**power for power in range((longest - 1).bit_length())]
     groups = defaultdict(list)
-    for one in sequences:
-        groups[next((bound for bound in bounds if one.length <= bound), longest)].append(one)
+    for sequence in sequences:
+        lowest_bound = min((bound for bound in bounds if sequence.length <= bound), default=longest)
+        groups[lowest_bound].append(sequence)
     return dict(sorted(groups.items()))
 
 
-def check_fits(tokens: int, config: PreTrainedConfig) -> None:
-    if tokens >= (context := config.max_position_embeddings):
+def check_fits(num_tokens: int, config: PreTrainedConfig) -> None:
+    """Checks that a model's context has room for a sequence and for one token of answer.
+
+    Args:
+        num_tokens: The number of tokens in the sequence.
+        config: The model's configuration.
+
+    Raises:
+        ValueError: If the sequence is too long.
+    """
+    context = config.max_position_embeddings
+    if num_tokens >= context:
         raise ValueError(
-            f"A sequence of {tokens:,} tokens and its answer go past the model's context of {context:,} "
+            f"A sequence of {num_tokens:,} tokens and its answer go past the model's context of {context:,} "
             "(max_position_embeddings). Use shorter ones."
         )
 
 
-def padded(sequences: Sequence[Labelled], width: int) -> tuple[Tensor, Tensor]:
-    """Tokens and labels, padded on the right, where a causal model needs no mask."""
-    tokens = [one.tokens + [0] * (width - len(one.tokens)) for one in sequences]
-    labels = [one.labels + [IGNORE_INDEX] * (width - len(one.labels)) for one in sequences]
+def pad_batch(sequences: Sequence[LabelledSequence], width: int) -> tuple[Tensor, Tensor]:
+    """Pads sequences on the right, where a causal model needs no attention mask.
+
+    Args:
+        sequences: The sequences.
+        width: The number of tokens to pad each one to.
+
+    Returns:
+        The token ids and the labels, each of shape (batch, width).
+    """
+    tokens = [sequence.tokens + [0] * (width - len(sequence.tokens)) for sequence in sequences]
+    labels = [sequence.labels + [IGNORE_INDEX] * (width - len(sequence.labels)) for sequence in sequences]
     return torch.tensor(tokens), torch.tensor(labels)
 
 
-def right_answers(logits: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
-    """(batch,) twice: whether a row's last label is predicted, and whether all of its labels are."""
-    right, labelled = logits.argmax(dim=-1) == labels, labels != IGNORE_INDEX
-    last = labelled.cumsum(dim=1).argmax(dim=1, keepdim=True)
-    return right.gather(1, last)[:, 0], (right | ~labelled).all(dim=1)
+def right_answers(logits: Tensor, labels: Tensor) -> RightAnswers:
+    """Compares the likeliest tokens with the labels.
 
+    Args:
+        logits: The model's logits, of shape (batch, length, vocab_size).
+        labels: The labels, of shape (batch, length), with -100 where nothing is asked.
 
-def _totals(model: PreTrainedModel, batch: Sequence[Labelled], solver: dict[str, Any]) -> dict[str, float]:
-    lengths = [len(one.tokens) for one in batch]
-    tokens, labels = (part.to(model.device) for part in padded(batch, max(lengths)))
-    output = model(tokens, use_cache=False, **solver)
-    # As in `generate`.
-    output.logits[..., model.generation_config.suppress_tokens or []] = -torch.inf
-    last_right, all_right = right_answers(output.logits, labels)
-    totals = {"accuracy": int(last_right.sum()), "exact_match": int(all_right.sum())}
-    if has_solver(model):
-        real = (torch.arange(max(lengths)) < torch.tensor(lengths)[:, None]).to(model.device)
-        totals |= {name: int(output[name][real].sum()) for name in _TOKEN_MEANS}
-    return {**totals, "sequences": len(batch), "tokens": sum(lengths)}
-
-
-def _means(totals: Mapping[str, float]) -> dict[str, float]:
-    return {
-        **{name: totals[name] / totals["sequences"] for name in ("accuracy", "exact_match")},
-        **{name: totals[name] / totals["tokens"] for name in _TOKEN_MEANS if name in totals},
-        "sequences": totals["sequences"],
-    }
+    Returns:
+        Whether each row's last label is right, and whether all of its labels are.
+    """
+    is_right = logits.argmax(dim=-1) == labels
+    is_labelled = labels != IGNORE_INDEX
+    # The running count of labels first reaches its maximum at the last label.
+    last_position = is_labelled.cumsum(dim=1).argmax(dim=1, keepdim=True)
+    return RightAnswers(
+        last_label=is_right.gather(1, last_position)[:, 0],
+        all_labels=(is_right | ~is_labelled).all(dim=1),
+    )
 
 
 @torch.no_grad()
 def sequence_report(
-    model: PreTrainedModel, groups: Mapping[int, Sequence[Labelled]], batch_size: int = 64, **solver: Any
+    model: PreTrainedModel, groups: Mapping[int, Sequence[LabelledSequence]], batch_size: int = 64, **solver: Any
 ) -> dict[str, Any]:
-    """`accuracy` is the share of sequences whose last label is right, and `exact_match` of those with all right.
+    """Scores a model on groups of labelled sequences.
 
-    `by_length` has the same for each group. In a process group, every process passes all and takes a share.
+    In a process group, every process passes the same groups and scores a share of each.
+
+    Args:
+        model: Any causal language model.
+        groups: The sequences by length, as `group_by_length` returns them.
+        batch_size: The most sequences in one call of the model. Very long sequences get smaller batches.
+        **solver: Solver arguments of the model's `forward`, such as `solver_tol` and `solver_max_iter`.
+
+    Returns:
+        `accuracy`, the share of the sequences whose last label is right; `exact_match`, the share whose labels are all
+        right; and the number of `sequences`. An Attractor model also has the means over all tokens of
+        `solver_iterations`, `solver_converged` and `solver_at_floor`. `by_length` has all of these for each group.
     """
-    by_group, overall = {}, Counter[str]()
+    group_reports = {}
+    overall_totals = Counter[str]()
     with evaluating(model):
         for length, group in groups.items():
-            most_tokens = min(_BATCH_TOKENS, _BATCH_LOGITS // model.config.vocab_size)
-            size = max(1, min(batch_size, most_tokens // max(len(one.tokens) for one in group)))
-            own, totals = own_share(group), Counter[str]()
-            for first in range(0, len(own), size):
-                totals.update(_totals(model, own[first : first + size], solver))
-            summed = summed_over_processes(dict(totals))
-            by_group[length] = _means(summed)
-            overall.update(summed)
-    return {**_means(overall), "by_length": by_group}
+            totals = summed_over_processes(_score_group(model, group, batch_size, solver))
+            group_reports[length] = _means(totals)
+            overall_totals.update(totals)
+    return {**_means(overall_totals), "by_length": group_reports}
+
+
+def _score_group(
+    model: PreTrainedModel, group: Sequence[LabelledSequence], batch_size: int, solver: dict[str, Any]
+) -> dict[str, float]:
+    """Returns the totals over this process's share of one group."""
+    max_batch_tokens = min(_MAX_BATCH_TOKENS, _MAX_BATCH_LOGITS // model.config.vocab_size)
+    longest = max(len(sequence.tokens) for sequence in group)
+    batch_size = max(1, min(batch_size, max_batch_tokens // longest))
+    sequences = process_share(group)
+    totals = Counter[str]()
+    for first in range(0, len(sequences), batch_size):
+        totals.update(_score_batch(model, sequences[first : first + batch_size], solver))
+    return dict(totals)
+
+
+def _score_batch(model: PreTrainedModel, batch: Sequence[LabelledSequence], solver: dict[str, Any]) -> dict[str, int]:
+    """Returns one batch's counts of right answers, sequences and tokens, and the sums of the solver's statistics."""
+    lengths = [len(sequence.tokens) for sequence in batch]
+    input_ids, labels = pad_batch(batch, max(lengths))
+    output = model(input_ids.to(model.device), use_cache=False, **solver)
+    # `generate` would never give these tokens, so they are not answers here either.
+    output.logits[..., model.generation_config.suppress_tokens or []] = -torch.inf
+    right = right_answers(output.logits, labels.to(model.device))
+    totals = {
+        "accuracy": int(right.last_label.sum()),
+        "exact_match": int(right.all_labels.sum()),
+        "sequences": len(batch),
+        "tokens": sum(lengths),
+    }
+    if has_solver(model):
+        is_token = (torch.arange(max(lengths)) < torch.tensor(lengths)[:, None]).to(model.device)
+        for name in _SOLVER_STATISTICS:
+            totals[name] = int(output[name][is_token].sum())
+    return totals
+
+
+def _means(totals: Mapping[str, float]) -> dict[str, float]:
+    """Divides the right answers by the number of sequences, and the solver's statistics by the number of tokens."""
+    return {
+        "accuracy": totals["accuracy"] / totals["sequences"],
+        "exact_match": totals["exact_match"] / totals["sequences"],
+        **{name: totals[name] / totals["tokens"] for name in _SOLVER_STATISTICS if name in totals},
+        "sequences": totals["sequences"],
+    }
+
+
+Labelled = LabelledSequence  # forward
+by_length = group_by_length  # forward
+padded = pad_batch  # forward

@@ -1,7 +1,11 @@
-"""The spectral radius of the attractor's map at its solution. Below 1, plain iteration is drawn to that point.
+"""Estimates the spectral radius of the attractor's map at its solution. Below 1, plain iteration converges there.
 
-A causal map's Jacobian is block triangular, so its eigenvalues are those of each token's own block. Estimating them on
-the whole matrix would mistake news that travels along a row for growth.
+The Jacobian of a causal map is block triangular, so its eigenvalues are those of the blocks on its diagonal. Each such
+block says how one token's output depends on that token's own input. An estimate on the whole matrix would mistake a
+change that is passed along the row for one that grows.
+
+So the map is applied once at the solution, with an attention in which no gradient flows from one token to another.
+Arnoldi's method then estimates every token's largest eigenvalue at once, from backward passes through that map.
 """
 
 from collections.abc import Callable
@@ -11,62 +15,98 @@ import torch
 from torch import Tensor
 from transformers import PreTrainedModel
 
-_KRYLOV_STEPS = 48
+_MAX_ARNOLDI_STEPS = 48
+# A vector that orthogonalization shrinks below this share of its size holds nothing but rounding.
+_MIN_NEW_SHARE = 1e-5
 
 
-class _OwnKeysApart:
-    """Shows attention all keys twice: without a gradient, for later tokens, and with one, for the token itself."""
+class _DoubledKeys:
+    """Stands in for a cache, and shows attention every key and value twice: first detached, and then with a graph."""
 
-    def update(self, keys: Tensor, values: Tensor, _layer_idx: int) -> tuple[Tensor, ...]:
-        return tuple(torch.cat([each.detach(), each], dim=2) for each in (keys, values))
+    def update(self, keys: Tensor, values: Tensor, _layer_idx: int) -> tuple[Tensor, Tensor]:
+        """Returns the doubled keys and values, and stores nothing."""
+        return torch.cat([keys.detach(), keys], dim=2), torch.cat([values.detach(), values], dim=2)
 
 
 def token_radii(model: PreTrainedModel, input_ids: Tensor, **solver: Any) -> Tensor:
-    """(batch, length), for rows without padding. Infinite where the solve was not finite."""
-    implementation, was_training = model.config._attn_implementation, model.training
-    model.eval().set_attn_implementation("sdpa")  # which takes any mask, and has a gradient on every device
+    """Estimates the spectral radius of each token's block of the Jacobian, at the point where the solve ends.
+
+    Args:
+        model: An Attractor language model.
+        input_ids: Token ids of shape (batch, length), without padding.
+        **solver: Solver arguments of the model's `forward`, such as `solver_tol` and `solver_max_iter`.
+
+    Returns:
+        The radii, of shape (batch, length), on the CPU. A radius is infinite where the solve was not finite.
+    """
+    implementation = model.config._attn_implementation
+    was_training = model.training
+    model.eval()
+    model.set_attn_implementation("sdpa")  # it takes any mask, and has a gradient on every device
     try:
-        return _token_radii(model.base_model, input_ids, solver)
+        point, image = _map_at_solution(model.base_model, input_ids, solver)
+
+        def times_transposed_jacobian(vector: Tensor) -> Tensor:
+            return torch.autograd.grad(image, point, vector, retain_graph=True)[0]
+
+        return _largest_eigenvalues(times_transposed_jacobian, point)
     finally:
-        model.train(was_training).set_attn_implementation(implementation)
+        model.train(was_training)
+        model.set_attn_implementation(implementation)
 
 
-def _token_radii(base: Any, input_ids: Tensor, solver: dict[str, Any]) -> Tensor:
-    given: list[Any] = []
-    with torch.no_grad(), base.attractor.register_forward_pre_hook(lambda _, arguments: given.extend(arguments)):
-        solved = base(input_ids, use_cache=False, output_solver_trace=True, **solver)
-    point, everything = solved.solver_iterates[-1].clone().requires_grad_(), slice(0, input_ids.shape[1])
-    proposal, context = given[0].to(point), given[1]
-    own = torch.eye(input_ids.shape[1], dtype=torch.bool, device=point.device)
-    for kind, mask in context.masks.items():
-        table: Any = mask.part(everything, everything, as_table=True).form
-        context.masks[kind] = mask._replace(form=torch.cat([table & ~own, table & own], dim=-1))
+def _map_at_solution(base_model: Any, input_ids: Tensor, solver: dict[str, Any]) -> tuple[Tensor, Tensor]:
+    """Solves, and returns the solution y and F(y), with a graph that links each token only to itself."""
+    # The hook catches what the model gives its attractor: the backbone's proposal, and the attention's context.
+    attractor_inputs: list[Any] = []
+    hook = base_model.attractor.register_forward_pre_hook(lambda _, arguments: attractor_inputs.extend(arguments))
+    with torch.no_grad(), hook:
+        output = base_model(input_ids, use_cache=False, output_solver_trace=True, **solver)
+    point = output.solver_iterates[-1].clone().requires_grad_()
+    proposal = attractor_inputs[0].to(point)
+    context = attractor_inputs[1]
+
+    # Of the doubled keys, a token sees the detached copies of earlier tokens, and the copy with a graph of itself.
+    length = input_ids.shape[1]
+    all_tokens = slice(0, length)
+    is_self = torch.eye(length, dtype=torch.bool, device=point.device)
+    for layer_type, mask in context.masks.items():
+        is_visible = mask.part(all_tokens, all_tokens, as_table=True).form
+        context.masks[layer_type] = mask._replace(form=torch.cat([is_visible & ~is_self, is_visible & is_self], dim=-1))
     with torch.enable_grad():
-        image = base.attractor.map(point, proposal, context._replace(cache=_OwnKeysApart()))
-    return _largest_eigenvalues(lambda v: torch.autograd.grad(image, point, v, retain_graph=True)[0], point)
+        image = base_model.attractor.map(point, proposal, context._replace(cache=_DoubledKeys()))
+    return point, image
 
 
 def _largest_eigenvalues(multiply: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
-    """In size, by Arnoldi's method, for a matrix that acts on each vector along the last dimension alone."""
-    steps = min(_KRYLOV_STEPS, like.shape[-1])
-    basis, small = (
-        like.new_zeros(*like.shape[:-1], steps, like.shape[-1]),
-        like.new_zeros(*like.shape[:-1], steps, steps),
-    )
-    vector = torch.randn(like.shape[-1], generator=torch.Generator().manual_seed(0)).to(like).expand_as(like)
+    """Estimates the largest absolute eigenvalue of many matrices at once, by Arnoldi's method.
+
+    `multiply` takes a tensor of the shape of `like`, and multiplies each vector along the last dimension by its own
+    matrix. The result has one number for each of those vectors.
+    """
+    *batch_shape, width = like.shape
+    num_steps = min(_MAX_ARNOLDI_STEPS, width)
+    basis = like.new_zeros(*batch_shape, num_steps, width)
+    # Each matrix restricted to its basis. The eigenvalues of this small matrix approach the largest of the full one.
+    hessenberg = like.new_zeros(*batch_shape, num_steps, num_steps)
+
+    vector = torch.randn(width, generator=torch.Generator().manual_seed(0)).to(like).expand_as(like)
     vector = vector / vector.norm(dim=-1, keepdim=True)
-    for step in range(steps):
+    for step in range(num_steps):
         basis[..., step, :] = vector
         vector = multiply(vector)
-        before = vector.norm(dim=-1, keepdim=True)
-        for _ in range(2):  # once leaves too much rounding behind
-            along = (basis * vector[..., None, :]).sum(-1)
-            small[..., step] += along
-            vector = vector - (along[..., None] * basis).sum(-2)
-        # With nothing new left, every eigenvalue in reach has been found.
+        size_before = vector.norm(dim=-1, keepdim=True)
+        for _ in range(2):  # one round of Gram-Schmidt leaves too much rounding behind
+            overlaps = (basis * vector[..., None, :]).sum(-1)
+            hessenberg[..., step] += overlaps
+            vector = vector - (overlaps[..., None] * basis).sum(-2)
+        # Where no new direction is left, every eigenvalue within reach has been found.
         size = vector.norm(dim=-1, keepdim=True)
-        is_new = size > 1e-5 * before
-        small[..., step + 1 : step + 2, step], vector = size * is_new, torch.where(is_new, vector / size, 0)
-    small = small.cpu().double()
-    finite = small.isfinite().all(dim=(-1, -2))
-    return torch.linalg.eigvals(small.where(finite[..., None, None], 0)).abs().amax(-1).where(finite, torch.inf)
+        is_new = size > _MIN_NEW_SHARE * size_before
+        hessenberg[..., step + 1 : step + 2, step] = size * is_new
+        vector = torch.where(is_new, vector / size, 0)
+
+    hessenberg = hessenberg.cpu().double()
+    is_finite = hessenberg.isfinite().all(dim=(-1, -2))
+    eigenvalues = torch.linalg.eigvals(hessenberg.where(is_finite[..., None, None], 0))
+    return eigenvalues.abs().amax(-1).where(is_finite, torch.inf)

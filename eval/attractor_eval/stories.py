@@ -1,4 +1,11 @@
-"""Asks a language model about generated stories of liars."""
+"""Scores a language model on the web of lies, a task of BIG-Bench Hard, and on generated stories of the same kind.
+
+In a story, each person says that another one lies or tells the truth, and the question is whether the last one is
+honest. A trained model writes its answer, which `question_accuracy` checks. An untrained model is shown solved examples
+and only has to prefer the right one of Yes and No, which `choice_accuracy` checks.
+
+`load_benchmark` gives a local copy of the benchmark to the `lm_eval` command, through tasks/web_of_lies_local.yaml.
+"""
 
 import re
 from collections.abc import Sequence
@@ -12,87 +19,203 @@ from transformers import PreTrainedModel, PreTrainedTokenizerFast
 
 from attractor_data.sequences.liars import ANSWERS, Story
 from attractor_data.text.corpus import open_corpus
-from attractor_data.text.document_types import Completion
+from attractor_data.text.document_types import Chat, Completion
 
 from .answers import answers, has_question
 
-_BATCH_TOKENS = {True: 2**13, False: 2**17}  # by whether it is a CPU
+# The most prompt tokens in a batch.
+_BATCH_TOKENS_ON_CPU = 2**13
+_BATCH_TOKENS_ON_ACCELERATOR = 2**17
+# A plain answer is Yes or No, and the end token.
+_PLAIN_ANSWER_TOKENS = 2
+# An answer with reasoning repeats the story with two verdicts in each line, and so gets this multiple of its tokens.
+_REASONING_LENGTH_RATIO = 1.8
+# Byte-level BPE spells a leading space as Ġ, and SentencePiece as ▁.
+_CAPITALIZED_TOKEN = re.compile("[Ġ▁][A-Z][a-z]+")
+# Marks padding in a batch of token ids, until the attention mask has been made from it.
+_PADDING = -1
 
 
 def capitalized_words(tokenizer: PreTrainedTokenizerFast) -> list[str]:
-    """Those that are one token after a space. Names are made of them, so that any word may be someone's."""
-    return sorted(word[1:] for word in tokenizer.get_vocab() if re.fullmatch("[Ġ▁][A-Z][a-z]+", word))
+    """Lists the words that generated names are made of, so that a model learns that any word may be a name.
+
+    Args:
+        tokenizer: The model's tokenizer.
+
+    Returns:
+        The capitalized words that are one token after a space, in alphabetical order.
+    """
+    return sorted(token[1:] for token in tokenizer.get_vocab() if _CAPITALIZED_TOKEN.fullmatch(token))
 
 
 def as_questions(stories: Sequence[Story]) -> list[str]:
-    """Documents for `answers`, in the benchmark's form."""
+    """Writes stories in the benchmark's form.
+
+    Args:
+        stories: Generated stories.
+
+    Returns:
+        One prompt with its completion for each story, as `answers` takes them.
+    """
     return [Completion.of(f"Question: {story.text}", f" {story.answer}") for story in stories]
 
 
 def read_questions(source: str) -> list[Completion]:
-    """Without a chat template, which the benchmark has not."""
-    found: list[Any] = [each for each in open_corpus(source) if has_question(each)]
-    if not found:
+    """Reads questions from a file. They are plain prompts, because the benchmark uses no chat template.
+
+    Args:
+        source: A file, such as the benchmark's, or any other source that `open_corpus` takes.
+
+    Returns:
+        One prompt with its completion for each question. Of a conversation, these are its last two messages.
+
+    Raises:
+        ValueError: If the source has no question with an answer.
+    """
+    documents: list[Any] = [document for document in open_corpus(source) if has_question(document)]
+    if not documents:
         raise ValueError(f"{source} has no questions with answers. Give a file with the columns input and target.")
-    turns = (each.parts if isinstance(each, Completion) else [t["content"] for t in each.messages] for each in found)
-    return [Completion.of(asked, f" {answer.strip()}") for *_, asked, answer in turns]
+    questions = []
+    for document in documents:
+        if isinstance(document, Chat):
+            prompt, answer = (message["content"] for message in document.messages[-2:])
+        else:
+            prompt, answer = document.parts
+        questions.append(Completion.of(prompt, f" {answer.strip()}"))
+    return questions
 
 
 def load_benchmark(data_file: str | None = None, **_task_metadata: Any) -> DatasetDict:
-    """The data set of `web_of_lies_local`, the tasks for the `lm_eval` command."""
+    """Loads the data set of `web_of_lies_local`, a group of tasks for the `lm_eval` command.
+
+    Args:
+        data_file: The benchmark's file, as named in the command's `--metadata`.
+        **_task_metadata: The rest of the task's metadata, which lm-eval passes too.
+
+    Returns:
+        A `test` split with the columns `input` and `target`.
+
+    Raises:
+        ValueError: If no file is named, or it has no question with an answer.
+    """
     if data_file is None:
         raise ValueError("""web_of_lies_local needs its file: pass --metadata '{"data_file": "web_of_lies.json"}'.""")
-    rows = [{"input": each.parts[0], "target": each.parts[1].strip()} for each in read_questions(data_file)]
+    rows = []
+    for question in read_questions(data_file):
+        prompt, answer = question.parts
+        rows.append({"input": prompt, "target": answer.strip()})
     return DatasetDict(test=Dataset.from_list(rows))
 
 
 def room_to_answer(prompt_length: int, reasons: bool) -> int:
-    """In tokens. Reasoning repeats the story, with two verdicts in each line."""
-    return int(1.8 * prompt_length) if reasons else 2
+    """Decides how long an answer may be.
+
+    Args:
+        prompt_length: The number of tokens in the prompt.
+        reasons: Whether the model writes out its reasoning before it answers.
+
+    Returns:
+        The most new tokens.
+    """
+    return int(_REASONING_LENGTH_RATIO * prompt_length) if reasons else _PLAIN_ANSWER_TOKENS
 
 
-def _batch_size(model: PreTrainedModel, longest: int) -> int:
-    return max(1, _BATCH_TOKENS[model.device.type == "cpu"] // longest)
+def few_shot_prompt(question: str, examples: Sequence[Story]) -> str:
+    """Puts solved examples before a question.
 
+    Args:
+        question: The prompt in the benchmark's form, which starts with "Question:".
+        examples: The stories to show with their answers.
 
-def after_examples(question: str, examples: Sequence[Story]) -> str:
-    shown = "".join(f"Question: {story.text}\nAnswer: {story.answer}\n\n" for story in examples)
-    return f"{shown}{question}\nAnswer:"
+    Returns:
+        The examples, the question, and "Answer:".
+    """
+    solved_examples = "".join(f"Question: {story.text}\nAnswer: {story.answer}\n\n" for story in examples)
+    return f"{solved_examples}{question}\nAnswer:"
 
 
 @torch.no_grad()
 def choice_accuracy(
     model: PreTrainedModel, tokenizer: PreTrainedTokenizerFast, questions: Sequence[Any], examples: Sequence[Story]
 ) -> float:
-    """How often, after these solved `examples` and "Answer:", the right one of Yes and No is the likelier."""
-    prompts = [torch.tensor(tokenizer(after_examples(each.parts[0], examples)).input_ids) for each in questions]
-    choices = [tokenizer.encode(f" {answer}", add_special_tokens=False)[-1] for answer in ANSWERS]
-    size, said = _batch_size(model, max(map(len, prompts))), list[int]()
-    for first in range(0, len(prompts), size):
-        ids = pad_sequence(prompts[first : first + size], True, -1, "left").to(model.device)
+    """Measures how often a model prefers the right one of Yes and No, after a few solved examples.
+
+    Args:
+        model: Any causal language model.
+        tokenizer: Its tokenizer.
+        questions: Prompts with their completions, from `as_questions` or `read_questions`.
+        examples: The stories to show with their answers before each question.
+
+    Returns:
+        The share of the questions for which the right answer is the likelier one.
+    """
+    texts = [few_shot_prompt(question.parts[0], examples) for question in questions]
+    prompts = [torch.tensor(tokenizer(text).input_ids) for text in texts]
+    choice_ids = [tokenizer.encode(f" {answer}", add_special_tokens=False)[-1] for answer in ANSWERS]
+    batch_size = _batch_size(model, max(map(len, prompts)))
+
+    predictions: list[str] = []
+    for first in range(0, len(prompts), batch_size):
+        batch = prompts[first : first + batch_size]
+        input_ids = pad_sequence(batch, batch_first=True, padding_value=_PADDING, padding_side="left").to(model.device)
+        is_token = input_ids != _PADDING
         output = model(
-            ids.clamp_min(0),
-            attention_mask=(ids >= 0).long(),
-            position_ids=((ids >= 0).cumsum(1) - 1).clamp_min(0),
+            input_ids.clamp_min(0),
+            attention_mask=is_token.long(),
+            position_ids=(is_token.cumsum(1) - 1).clamp_min(0),
             logits_to_keep=1,
         )
-        said += output.logits[:, -1, choices].argmax(-1).tolist()
-    return fmean(ANSWERS[index] == each.parts[1].strip() for index, each in zip(said, questions, strict=True))
+        predictions += [ANSWERS[choice] for choice in output.logits[:, -1, choice_ids].argmax(-1).tolist()]
+    references = [question.parts[1].strip() for question in questions]
+    return fmean(prediction == reference for prediction, reference in zip(predictions, references, strict=True))
 
 
 def question_accuracy(
     model: PreTrainedModel, tokenizer: PreTrainedTokenizerFast, questions: Sequence[str], reasons: bool = False
 ) -> float:
-    """Greedy, over the whole vocabulary. The text must be the answer, or if the model `reasons` end in it."""
+    """Measures how often a model writes the right answer, decoding greedily over its whole vocabulary.
+
+    Args:
+        model: Any causal language model.
+        tokenizer: Its tokenizer.
+        questions: Prompts with their completions, from `as_questions` or `read_questions`.
+        reasons: Whether the model writes out its reasoning first. Its text then only has to end in the answer.
+
+    Returns:
+        The share of right answers.
+    """
     longest = max(map(len, tokenizer(list(questions), verbose=False).input_ids))
-    size, room = _batch_size(model, longest), room_to_answer(longest, reasons)
-    said = answers(model, tokenizer, questions, size, max_new_tokens=room)["predictions"]
-    if reasons:
-        return fmean(one["finished"] and one["prediction"].endswith(f" {one['reference']}") for one in said)
-    return fmean(one["correct"] for one in said)
+    batch_size = _batch_size(model, longest)
+    results = answers(model, tokenizer, questions, batch_size, max_new_tokens=room_to_answer(longest, reasons))
+    if not reasons:
+        return results["exact_match"]
+    return fmean(
+        prediction["finished"] and prediction["prediction"].endswith(f" {prediction['reference']}")
+        for prediction in results["predictions"]
+    )
 
 
 def story_accuracy(
     model: PreTrainedModel, tokenizer: PreTrainedTokenizerFast, stories: Sequence[Story], reasons: bool = False
 ) -> float:
+    """Measures `question_accuracy` on generated stories.
+
+    Args:
+        model: Any causal language model.
+        tokenizer: Its tokenizer.
+        stories: The stories.
+        reasons: Whether the model writes out its reasoning first.
+
+    Returns:
+        The share of right answers.
+    """
     return question_accuracy(model, tokenizer, as_questions(stories), reasons)
+
+
+def _batch_size(model: PreTrainedModel, prompt_length: int) -> int:
+    """Returns how many prompts of this length go into one batch on the model's device."""
+    batch_tokens = _BATCH_TOKENS_ON_CPU if model.device.type == "cpu" else _BATCH_TOKENS_ON_ACCELERATOR
+    return max(1, batch_tokens // prompt_length)
+
+
+after_examples = few_shot_prompt  # forward

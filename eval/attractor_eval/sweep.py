@@ -1,4 +1,8 @@
-"""What quality each solver budget buys, and why a solve fails where it does."""
+"""Measures what quality each solver budget buys, and explains why a solve fails where it does.
+
+A sweep scores the same documents many times: at several *caps*, which are values of `solver_max_iter`, and at several
+tolerances. Each scoring is one *row*. The rows are compared with a tight solve, which stands for the fixed point.
+"""
 
 import time
 from collections.abc import Sequence
@@ -9,16 +13,22 @@ from transformers import PreTrainedModel, PreTrainedTokenizerFast
 
 from attractor_data.tokenization.encoder import DocumentEncoder
 
-from .perplexity import context_length, perplexity, require_solver
-from .processes import progress_bar
+from .model_properties import context_length, require_solver
+from .perplexity import perplexity
+from .progress import progress_bar
 from .stability import token_radii
 
 TOLERANCES = (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4)
-CONVERGED = {"solver_tol": 1e-5, "solver_max_iter": 128}
-_CLOSE_ENOUGH = 1.01
+# The setting whose result stands for the fixed point.
+_TIGHT_SOLVE = {"solver_tol": 1e-5, "solver_max_iter": 128}
+# A perplexity of up to this multiple of another is as good as that one.
+CLOSE_ENOUGH = 1.01
+# A solve converges, as far as the verdict goes, if this share of the tokens do.
 _NEARLY_ALL = 0.99
-_RADIUS_DOCUMENTS, _RADIUS_TOKENS = 8, 128
-_RETRAIN = "train with more passes, a lower --gate_max or a --residual_penalty"
+# The spectral radius is measured on this many documents, and on this many tokens of each.
+_RADIUS_DOCUMENTS = 8
+_RADIUS_TOKENS = 128
+_RETRAINING_ADVICE = "train with more iterations, a lower --gate_max or a --residual_penalty"
 
 
 def sweep(
@@ -30,20 +40,35 @@ def sweep(
     batch_size: int = 8,
     progress: bool = False,
 ) -> dict[str, Any]:
-    """Scores the documents at each cap (with the model's tolerance) and at each tolerance (with its cap).
+    """Scores documents at a range of solver budgets, and advises on which to use.
 
-    Every row has a `setting`, `seconds` and the keys of `perplexity`. `cheapest` is the row with the fewest mean
-    iterations among those within 1% of the `converged` perplexity, and `as_saved` has the model's own settings.
-    The default caps double from 1 until they no
-    longer hold any token back. `spectral_radius` is the largest over the first 128 tokens of the first 8 documents,
-    and `verdict` is one sentence with advice.
+    Args:
+        model: An Attractor language model.
+        tokenizer: Its tokenizer.
+        documents: The documents, which are scored once for each setting.
+        caps: The values of `solver_max_iter` to try, each with the model's own tolerance. By default they are 0, 1, 2,
+            4 and so on up to the model's own, and end early once every token converges.
+        tolerances: The values of `solver_tol` to try, each with the model's own cap.
+        batch_size: The batch size of `perplexity`.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        A dictionary with these keys, where a row has a `setting`, its `seconds`, and the results of `perplexity`:
+
+        - `caps` and `tolerances` are lists of rows.
+        - `as_saved` is the row of the model's own settings.
+        - `converged` is the row of a tolerance of 1e-5 and a cap of 128.
+        - `cheapest` is the row with the fewest mean iterations among those within 1% of that row's perplexity.
+        - `spectral_radius` is the map's largest over the first 128 tokens of the first 8 documents.
+        - `verdict` is one sentence with advice.
+
+    Raises:
+        ValueError: If the model has no solver, or the documents have no text.
     """
     require_solver(model)
-    limit = model.config.solver_max_iter
-    all_caps = [0, *(2**n for n in range(limit.bit_length()))] if caps is None else caps
-    bar = progress_bar(
-        show=progress, total=len(all_caps) + len(tolerances) + 2, desc="sweep", unit="setting", leave=False
-    )
+    caps_to_try = _doubling_caps(model.config.solver_max_iter) if caps is None else caps
+    num_settings = len(caps_to_try) + len(tolerances) + 2
+    bar = progress_bar(show=progress, total=num_settings, desc="sweep", unit="setting", leave=False)
 
     def measure(**setting: Any) -> dict[str, Any]:
         started = time.perf_counter()
@@ -52,55 +77,90 @@ def sweep(
         return {"setting": setting, **scores, "seconds": time.perf_counter() - started}
 
     with bar:
-        perplexity(model, tokenizer, documents[:1], batch_size)  # the first call pays for setting up
-        by_cap = []
-        for cap in all_caps:
-            by_cap.append(measure(solver_max_iter=cap))
-            if caps is None and by_cap[-1]["solver_converged"] == 1:
+        perplexity(model, tokenizer, documents[:1], batch_size)  # a warm-up, so that no row is timed with the set-up
+        cap_rows = []
+        for cap in caps_to_try:
+            cap_rows.append(measure(solver_max_iter=cap))
+            if caps is None and cap_rows[-1]["solver_converged"] == 1:
                 break
-        # The model's own minimum would hide what a loose tolerance saves.
-        by_tolerance = [measure(solver_tol=tolerance, solver_min_iter=1) for tolerance in tolerances]
-        as_saved, converged = measure(), measure(**CONVERGED)
-    close = [row for row in by_cap + by_tolerance if row["perplexity"] <= _CLOSE_ENOUGH * converged["perplexity"]]
-    cheapest = min([*close, converged], key=lambda row: row["solver_iterations"])
-    rows = {
-        "caps": by_cap,
-        "tolerances": by_tolerance,
+        # The model's own minimum of iterations would hide what a loose tolerance saves.
+        tolerance_rows = [measure(solver_tol=tolerance, solver_min_iter=1) for tolerance in tolerances]
+        as_saved = measure()
+        converged = measure(**_TIGHT_SOLVE)
+
+    close_rows = [row for row in cap_rows + tolerance_rows if _is_as_good(row, converged)]
+    results: dict[str, Any] = {
+        "caps": cap_rows,
+        "tolerances": tolerance_rows,
         "as_saved": as_saved,
         "converged": converged,
-        "cheapest": cheapest,
+        "cheapest": min([*close_rows, converged], key=lambda row: row["solver_iterations"]),
+        "spectral_radius": _spectral_radius(model, tokenizer, documents),
     }
-    results = {**rows, "spectral_radius": _spectral_radius(model, tokenizer, documents)}
-    return results | {"verdict": _verdict(results)}
+    results["verdict"] = _verdict(results)
+    return results
 
 
-def flags(row: dict[str, Any]) -> str:
+def setting_as_flags(row: dict[str, Any]) -> str:
+    """Writes a row's setting as command-line flags.
+
+    Args:
+        row: One row of a sweep's results.
+
+    Returns:
+        The flags, such as `--solver_max_iter 2`.
+    """
     return " ".join(f"--{name} {value:g}" for name, value in row["setting"].items())
 
 
+def _doubling_caps(max_cap: int) -> list[int]:
+    """Returns 0, and the powers of two up to `max_cap`."""
+    return [0] + [2**power for power in range(max_cap.bit_length())]
+
+
+def _is_as_good(row: dict[str, Any], other_row: dict[str, Any]) -> bool:
+    """Returns whether a row's perplexity is at most 1% above the other's. A NaN never is."""
+    return row["perplexity"] <= CLOSE_ENOUGH * other_row["perplexity"]
+
+
 def _spectral_radius(model: PreTrainedModel, tokenizer: PreTrainedTokenizerFast, documents: Sequence[str]) -> float:
-    encoder, length = DocumentEncoder(tokenizer), min(_RADIUS_TOKENS, context_length(model))
-    texts = [text for text in documents if text][:_RADIUS_DOCUMENTS]
-    rows = [torch.tensor([(encoder.boundary + ids)[:length]], device=model.device) for ids in encoder.encode(texts)]
-    return max(float(token_radii(model, row, **CONVERGED).max()) for row in rows)
+    """Returns the largest spectral radius of any token at the start of the first few documents."""
+    encoder = DocumentEncoder(tokenizer)
+    length = min(_RADIUS_TOKENS, context_length(model))
+    texts = [document for document in documents if document][:_RADIUS_DOCUMENTS]
+    radii = []
+    for ids in encoder.encode(texts):
+        input_ids = torch.tensor([(encoder.boundary + ids)[:length]], device=model.device)
+        radii.append(float(token_radii(model, input_ids, **_TIGHT_SOLVE).max()))
+    return max(radii)
 
 
 def _verdict(results: dict[str, Any]) -> str:
-    solved, radius = results["converged"], results["spectral_radius"]
-    rows = [row for row in results["caps"] + results["tolerances"] if row["perplexity"] < torch.inf]
-    best = min(rows, key=lambda row: row["perplexity"], default=solved)
-    if best is not solved and not solved["perplexity"] <= _CLOSE_ENOUGH * best["perplexity"]:
+    """Words the gravest finding of a sweep, and what to do about it."""
+    converged = results["converged"]
+    finite_rows = [row for row in results["caps"] + results["tolerances"] if row["perplexity"] < torch.inf]
+    best = min(finite_rows, key=lambda row: row["perplexity"], default=None)
+    if best is not None and not _is_as_good(converged, best):
         return (
-            f"Solving makes this model worse, from a perplexity of {best['perplexity']:.4g} with {flags(best)} to "
-            f"{solved['perplexity']:.4g}: run it with that, or {_RETRAIN}."
+            f"Solving makes this model worse, from a perplexity of {best['perplexity']:.4g} with "
+            f"{setting_as_flags(best)} to {converged['perplexity']:.4g}: run it with that, or {_RETRAINING_ADVICE}."
         )
-    if solved["solver_converged"] < _NEARLY_ALL:
-        failure = f"Only {solved['solver_converged']:.0%} of tokens converge in {CONVERGED['solver_max_iter']} passes"
+
+    radius = results["spectral_radius"]
+    cheapest_flags = setting_as_flags(results["cheapest"])
+    if converged["solver_converged"] < _NEARLY_ALL:
+        cap = _TIGHT_SOLVE["solver_max_iter"]
+        failure = f"Only {converged['solver_converged']:.0%} of tokens converge in {cap} iterations"
         if radius < 1:
             return f"{failure}, though the map contracts: raise --solver_max_iter, or set a --solver_block_size."
-        return f"{failure}, because the map does not contract: run it with {flags(results['cheapest'])}, or {_RETRAIN}."
-    if (share := results["as_saved"]["solver_converged"]) < _NEARLY_ALL:
+        return f"{failure}, because the map does not contract: run it with {cheapest_flags}, or {_RETRAINING_ADVICE}."
+
+    share = results["as_saved"]["solver_converged"]
+    if share < _NEARLY_ALL:
         return f"It converges, but within the model's own cap only {share:.0%} of tokens do: raise --solver_max_iter."
     if radius >= 1:
-        return f"The solve ends at a point that plain iteration would leave: keep this solver, or {_RETRAIN}."
-    return f"The map contracts and the solve converges: run it with {flags(results['cheapest'])} to spend the least."
+        return f"The solve ends at a point that plain iteration would leave: keep this solver, or {_RETRAINING_ADVICE}."
+    return f"The map contracts and the solve converges: run it with {cheapest_flags} to spend the least."
+
+
+flags = setting_as_flags  # forward

@@ -35,7 +35,7 @@ def test_past_its_steps_the_estimate_is_close_and_nothing_has_a_radius_of_zero()
     [
         (329, 0.17, 1.4, "worse, from a perplexity of 304 with --solver_max_iter 2 to 329"),
         (float("nan"), 0, float("inf"), "worse"),
-        (305, 0.17, 1.4, "Only 17% of tokens converge in 128 passes, because the map does not contract"),
+        (305, 0.17, 1.4, "Only 17% of tokens converge in 128 iterations, because the map does not contract"),
         (305, 0.5, 0.9, "raise --solver_max_iter"),
         (301, 1, 0.9, "within the model's own cap only 2% of tokens do"),
         (300, 1, 1.4, "plain iteration would leave"),

@@ -1,39 +1,69 @@
-"""Scores the rows of one CORE task through lm-eval's model interface."""
+"""Reads the rows of one CORE task, builds their prompts, and counts the rows that a model gets right.
+
+A row has one or more *options*, each of which is a context, the task's delimiter and a continuation. A prompt is a few
+solved rows, the *shots*, and then one option. The kind of task decides which tokens are scored:
+
+    multiple choice    those after the tokens that all prompts start with; the lowest mean loss wins
+    schema             those that all prompts end with; the lowest mean loss wins
+    completion         those of the continuation; each must be the model's likeliest
+
+The shuffle, the draw of the shots and these rules are those of the paper's evaluator. Any change to them moves the
+scores, and must raise `_SCORING_VERSION` in suite.py.
+"""
 
 import random
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from attractor_data.files.json_files import json_lines
 from attractor_data.tokenization.encoder import DocumentEncoder
 
-from .tasks import CHOICE, COMPLETION, SCHEMA, CoreTask
+from .tasks import COMPLETION, MULTIPLE_CHOICE, SCHEMA, CoreTask
 
 Row = dict[str, Any]
+
 _SHUFFLE_SEED = 1337
-_FIELDS = {
-    CHOICE: ("query", "choices", "gold"),
+# The fields of a row, by the kind of task. `gold` is the index of the right option.
+_ROW_FIELDS = {
+    MULTIPLE_CHOICE: ("query", "choices", "gold"),
     SCHEMA: ("continuation", "context_options", "gold"),
     COMPLETION: ("context", "continuation"),
 }
+# The authors' tokenizer declares no BOS, and their evaluator then opens every prompt with this token.
+_AUTHORS_FIRST_TOKEN = 1
 
 
-def _is_valid(row: Row, kind: str) -> bool:
-    if kind == COMPLETION:
-        return all(isinstance(row.get(name), str) for name in _FIELDS[kind]) and bool(row["continuation"])
-    text, options, gold = (row.get(name) for name in _FIELDS[kind])
-    if not isinstance(options, list) or not all(isinstance(part, str) for part in [text, *options]):
-        return False
-    return isinstance(gold, int) and 0 <= gold < len(options)
+class _Request(NamedTuple):
+    """Asks lm-eval for the log-probability of some tokens.
+
+    Args:
+        context_ids: The tokens that the model only reads.
+        scored_ids: The tokens that follow them, and that it must predict.
+    """
+
+    context_ids: list[int]
+    scored_ids: list[int]
 
 
 def read_rows(path: Path, task: CoreTask) -> list[Row]:
-    """In the order that CORE scores them."""
+    """Reads and shuffles a task's rows.
+
+    Args:
+        path: The task's JSON Lines file.
+        task: The task.
+
+    Returns:
+        The rows, in the order in which CORE scores them.
+
+    Raises:
+        ValueError: If a row lacks a field of its kind, or there are too few rows to draw the shots from.
+    """
     rows = []
-    for number, row in json_lines(path):
+    for line_number, row in json_lines(path):
         if not _is_valid(row, task.kind):
-            raise ValueError(f"{path}, line {number}: expected {', '.join(_FIELDS[task.kind])}. Get a fresh bundle.")
+            fields = ", ".join(_ROW_FIELDS[task.kind])
+            raise ValueError(f"{path}, line {line_number}: expected {fields}. Get a fresh bundle.")
         rows.append(row)
     if len(rows) <= task.shots:
         raise ValueError(f"{path} has {len(rows)} rows, too few for {task.shots} shots. Get a fresh bundle.")
@@ -41,70 +71,144 @@ def read_rows(path: Path, task: CoreTask) -> list[Row]:
     return rows
 
 
+def _is_valid(row: Row, kind: str) -> bool:
+    """Returns whether a row has the fields of its kind of task, each of the right type."""
+    values = [row.get(name) for name in _ROW_FIELDS[kind]]
+    if kind == COMPLETION:
+        context, continuation = values
+        return isinstance(context, str) and isinstance(continuation, str) and continuation != ""
+    text, options, gold = values
+    if not isinstance(options, list) or not all(isinstance(part, str) for part in [text, *options]):
+        return False
+    return isinstance(gold, int) and 0 <= gold < len(options)
+
+
+def prompts(rows: list[Row], index: int, task: CoreTask, seed: int) -> list[str]:
+    """Builds the prompts of one row.
+
+    Args:
+        rows: All rows of the task, as `read_rows` returns them.
+        index: The index of the row to ask.
+        task: The task.
+        seed: Together with `index`, decides which other rows are the shots.
+
+    Returns:
+        One prompt for each option. A completion has two: one without its continuation, and then one with it.
+    """
+    # This is the same draw as from a list of the other rows' indices, without building that list.
+    draws = random.Random(seed + index).sample(range(len(rows) - 1), task.shots)
+    shot_indices = [draw if draw < index else draw + 1 for draw in draws]
+    shots = "".join(_right_option(rows[shot_index], task) + "\n\n" for shot_index in shot_indices)
+
+    row = rows[index]
+    texts = [shots + option for option in _options(row, task)]
+    if task.kind == COMPLETION:
+        without_continuation = texts[0].removesuffix(row["continuation"]).strip()
+        return [without_continuation, texts[0]]
+    return texts
+
+
 def _options(row: Row, task: CoreTask) -> list[str]:
-    if task.kind == CHOICE:
+    """Returns the text of each of a row's options."""
+    if task.kind == MULTIPLE_CHOICE:
         return [row["query"] + task.delimiter + choice for choice in row["choices"]]
     contexts = row["context_options"] if task.kind == SCHEMA else [row["context"].strip()]
     return [context + task.delimiter + row["continuation"] for context in contexts]
 
 
-def _gold(row: Row, task: CoreTask) -> int:
-    return 0 if task.kind == COMPLETION else row["gold"]
+def _right_option(row: Row, task: CoreTask) -> str:
+    """Returns the text of a row's right option."""
+    gold = 0 if task.kind == COMPLETION else row["gold"]
+    return _options(row, task)[gold]
 
 
-def prompts(rows: list[Row], index: int, task: CoreTask, seed: int) -> list[str]:
-    """One for each option. A completion has two: without its continuation, and with it."""
-    # The same draw as from a list of the other rows' indices, without building that list.
-    drawn = random.Random(seed + index).sample(range(len(rows) - 1), task.shots)
-    shots = [rows[other + (other >= index)] for other in drawn]
-    examples = "".join(_options(shot, task)[_gold(shot, task)] + "\n\n" for shot in shots)
-    whole = [examples + option for option in _options(rows[index], task)]
-    return [whole[0].removesuffix(rows[index]["continuation"]).strip(), *whole] if task.kind == COMPLETION else whole
+def first_token(harness: Any, encoder: DocumentEncoder) -> int | None:
+    """Chooses the token that opens every prompt.
 
+    Args:
+        harness: The model, as lm-eval's `HFLM`.
+        encoder: An encoder with the model's tokenizer.
 
-def _shared_length(sequences: Sequence[Sequence[int]]) -> int:
-    columns = enumerate(zip(*sequences, strict=False))
-    return next((position for position, tokens in columns if len(set(tokens)) > 1), min(map(len, sequences)))
-
-
-def _requests(tokens: list[list[int]], kind: str, context: int) -> list[tuple[None, list[int], list[int]]]:
-    """Cuts each option into what is given and what is scored. Both keep at least one token."""
-    if kind == SCHEMA:
-        scored = [_shared_length([option[::-1] for option in tokens])] * len(tokens)
-    else:
-        shared = _shared_length(tokens)
-        tokens = tokens[1:] if kind == COMPLETION else tokens
-        scored = [len(option) - min(shared, min(map(len, tokens)) - 1) for option in tokens]
-    requests = []
-    for option, count in zip(tokens, scored, strict=True):
-        option = option[-context:]
-        count = max(1, min(count, len(option) - 1))
-        requests.append((None, option[:-count], option[-count:]))
-    return requests
-
-
-def first_token(lm: Any, encoder: DocumentEncoder) -> int | None:
-    """BOS, but for the authors' checkpoints. Their tokenizer declares none, and their evaluator then takes token 1."""
-    is_ours = lm.model.config.model_type == "attractor"
-    return 1 if is_ours and lm.tokenizer.bos_token == "<|bos|>" and not encoder.opening else lm.prefix_token_id
+    Returns:
+        lm-eval's choice, which is BOS or else EOS, or None if there is neither. A checkpoint of the paper's authors
+        gets token 1 instead, as in their evaluator.
+    """
+    is_attractor = harness.model.config.model_type == "attractor"
+    # Their tokenizer has this token, but unlike ours never puts it before a text.
+    has_authors_tokenizer = harness.tokenizer.bos_token == "<|bos|>" and not encoder.opening
+    return _AUTHORS_FIRST_TOKEN if is_attractor and has_authors_tokenizer else harness.prefix_token_id
 
 
 def count_correct(
-    lm: Any, encoder: DocumentEncoder, task: CoreTask, rows: list[Row], indices: Sequence[int], seed: int
+    harness: Any, encoder: DocumentEncoder, task: CoreTask, rows: list[Row], indices: Sequence[int], seed: int
 ) -> int:
-    """`lm` is lm-eval's `HFLM`, which sorts the requests by length and batches them."""
-    first = [] if (token := first_token(lm, encoder)) is None else [token]
-    by_row = [
-        _requests([first + ids for ids in encoder.encode(prompts(rows, index, task, seed))], task.kind, lm.max_length)
-        for index in indices
+    """Scores some of a task's rows.
+
+    Args:
+        harness: The model, as lm-eval's `HFLM`, which sorts the requests by length and batches them.
+        encoder: An encoder with the model's tokenizer.
+        task: The task.
+        rows: All rows of the task, as `read_rows` returns them.
+        indices: The indices of the rows to score.
+        seed: Decides the shots.
+
+    Returns:
+        How many of those rows the model gets right.
+    """
+    opening_token = first_token(harness, encoder)
+    opening = [] if opening_token is None else [opening_token]
+    requests_by_row = []
+    for index in indices:
+        prompt_ids = [opening + ids for ids in encoder.encode(prompts(rows, index, task, seed))]
+        requests_by_row.append(_requests(prompt_ids, task.kind, harness.max_length))
+
+    # The None is the key under which lm-eval would cache the request.
+    all_requests = [(None, *request) for requests in requests_by_row for request in requests]
+    responses = iter(harness._loglikelihood_tokens(all_requests, disable_tqdm=True))
+
+    num_correct = 0
+    for index, requests in zip(indices, requests_by_row, strict=True):
+        row_responses = [next(responses) for _ in requests]
+        num_correct += _is_correct(rows[index], task.kind, requests, row_responses)
+    return num_correct
+
+
+def _requests(prompt_ids: list[list[int]], kind: str, context_length: int) -> list[_Request]:
+    """Cuts each of a row's prompts into the tokens that are read and those that are scored."""
+    if kind == SCHEMA:
+        common_suffix_length = _common_prefix_length([ids[::-1] for ids in prompt_ids])
+        scored_lengths = [common_suffix_length] * len(prompt_ids)
+    else:
+        common_prefix_length = _common_prefix_length(prompt_ids)
+        if kind == COMPLETION:
+            prompt_ids = prompt_ids[1:]  # the first prompt only served to find where the continuation starts
+        # Even the shortest prompt must have a token to score.
+        first_scored = min(common_prefix_length, min(map(len, prompt_ids)) - 1)
+        scored_lengths = [len(ids) - first_scored for ids in prompt_ids]
+
+    requests = []
+    for ids, scored_length in zip(prompt_ids, scored_lengths, strict=True):
+        ids = ids[-context_length:]  # a prompt that is too long loses its start
+        scored_length = max(1, min(scored_length, len(ids) - 1))  # both parts keep at least one token
+        requests.append(_Request(ids[:-scored_length], ids[-scored_length:]))
+    return requests
+
+
+def _common_prefix_length(sequences: Sequence[Sequence[int]]) -> int:
+    """Returns the number of tokens at the start that all sequences share."""
+    for position, tokens in enumerate(zip(*sequences, strict=False)):
+        if len(set(tokens)) > 1:
+            return position
+    return min(map(len, sequences))
+
+
+def _is_correct(row: Row, kind: str, requests: list[_Request], responses: list[tuple[float, bool]]) -> bool:
+    """Judges a row from each request's log-probability, and from whether greedy decoding would give its tokens."""
+    if kind == COMPLETION:
+        _, is_greedy = responses[0]
+        return is_greedy
+    mean_log_probabilities = [
+        log_probability / len(request.scored_ids)
+        for request, (log_probability, _) in zip(requests, responses, strict=True)
     ]
-    answers = iter(lm._loglikelihood_tokens([request for row in by_row for request in row], disable_tqdm=True))
-    correct = 0
-    for index, requests in zip(indices, by_row, strict=True):
-        results = [next(answers) for _ in requests]
-        if task.kind == COMPLETION:
-            correct += results[0][1]
-        else:
-            means = [total / len(scored) for (total, _), (*_, scored) in zip(results, requests, strict=True)]
-            correct += means.index(max(means)) == rows[index]["gold"]
-    return correct
+    return mean_log_probabilities.index(max(mean_log_probabilities)) == row["gold"]

@@ -1,4 +1,8 @@
-"""How a model's belief about each sentence of a story settles, pass by pass."""
+"""Shows how a model's belief about each sentence of a story of liars settles, iteration by iteration.
+
+A model of the `liars` recipe has a head that says, at the end of each sentence, whether its speaker is honest. Applying
+that head to every iterate of the solve shows the verdicts spread along the story.
+"""
 
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,48 +13,96 @@ from transformers import PreTrainedTokenizerFast
 
 from modeling_attractor.losses import TOKEN_LABELS
 
-from ..sampling import encode_prompt
+from ..prompts import encode_prompt
 from .figures import figure
 
-MOST_SENTENCES = 64
-_LABEL_WIDTH = 48
+_MAX_SENTENCES = 64
+# The solve may take this many iterations for each sentence, if that is more than the model's own cap.
+_ITERATIONS_PER_SENTENCE = 4
+# The plot shows this many characters from the end of a sentence, and this many iterations after the last change.
+_LABEL_CHARACTERS = 48
+_ITERATIONS_AFTER_SETTLING = 3
 
 
 class Beliefs(NamedTuple):
+    """Holds what a model believes about a story at each iteration.
+
+    Args:
+        sentences: The story's sentences.
+        honest: The probability that a sentence's speaker is honest, or that the answer to a question is yes. The shape
+            is (sentences, iterations + 1), and the first column is from before the first iteration.
+    """
+
     sentences: list[str]
-    honest: Tensor  # (sentences, passes + 1): the chance that the speaker is honest, or that the answer is yes
+    honest: Tensor
 
     @property
     def settled_at(self) -> list[int]:
-        """The pass from which each verdict stays."""
-        differs = (self.honest > 0.5) != (self.honest[:, -1:] > 0.5)
-        return (differs * torch.arange(1, differs.shape[1] + 1)).amax(dim=1).tolist()
+        """Returns, for each sentence, the iteration from which its verdict no longer changes."""
+        verdicts = self.honest > 0.5
+        differs_from_last = verdicts != verdicts[:, -1:]
+        next_iterations = torch.arange(1, verdicts.shape[1] + 1)
+        return (differs_from_last * next_iterations).amax(dim=1).tolist()
 
 
 @torch.no_grad()
 def beliefs(model: Any, tokenizer: PreTrainedTokenizerFast, text: str) -> Beliefs:
-    """The whole story is solved at once, where `generate` would take it block by block."""
+    """Reads a model's verdict on each sentence from every iterate of one solve.
+
+    The whole story is solved at once here, whereas `generate` would solve it block by block.
+
+    Args:
+        model: The included model `liars`, or one that was trained by that recipe.
+        tokenizer: Its tokenizer.
+        text: A story, in sentences that end in a full stop or a question mark.
+
+    Returns:
+        The sentences, and the model's belief about each at every iteration.
+
+    Raises:
+        ValueError: If the model has no head for verdicts, or the text has no sentence or more than 64.
+    """
     heads = getattr(getattr(model, "model", None), "attractor_losses", {})
     if TOKEN_LABELS not in heads or model.config.num_labels != 2:
         raise ValueError("This model keeps no verdict on each sentence. Give `liars`, or a run of that recipe.")
-    ids = encode_prompt(model, tokenizer, text)
-    ends = [at for at, token in enumerate(ids[0].tolist()) if tokenizer.decode([token]).rstrip().endswith((".", "?"))]
-    if not 0 < len(ends) <= MOST_SENTENCES:
-        raise ValueError(f"Give 1 to {MOST_SENTENCES} sentences that end in . or ?. This text has {len(ends)}.")
-    passes = min(model.config.solver_max_iter, 1) and max(model.config.solver_max_iter, 4 * len(ends))
-    solve = {"solver_block_size": 0, "solver_max_iter": passes}
-    iterates = model.model(ids, use_cache=False, output_solver_trace=True, **solve).solver_iterates[:, 0, ends]
-    spans = zip([-1, *ends], ends, strict=False)
-    sentences = [" ".join(tokenizer.decode(ids[0, before + 1 : end + 1]).split()) for before, end in spans]
-    return Beliefs(sentences, heads[TOKEN_LABELS].logits(iterates).softmax(-1)[..., 1].T.cpu())
+    input_ids = encode_prompt(model, tokenizer, text)
+    ids = input_ids[0].tolist()
+    ends = [position for position, token in enumerate(ids) if tokenizer.decode([token]).rstrip().endswith((".", "?"))]
+    if not 0 < len(ends) <= _MAX_SENTENCES:
+        raise ValueError(f"Give 1 to {_MAX_SENTENCES} sentences that end in . or ?. This text has {len(ends)}.")
+
+    max_iter = model.config.solver_max_iter
+    if max_iter > 0:  # a cap of 0 asks for no solve, and stays
+        max_iter = max(max_iter, _ITERATIONS_PER_SENTENCE * len(ends))
+    output = model.model(
+        input_ids, use_cache=False, output_solver_trace=True, solver_block_size=0, solver_max_iter=max_iter
+    )
+    probabilities = heads[TOKEN_LABELS].logits(output.solver_iterates[:, 0, ends]).softmax(-1)
+
+    sentences = []
+    start = 0
+    for end in ends:
+        words = tokenizer.decode(ids[start : end + 1]).split()
+        sentences.append(" ".join(words))
+        start = end + 1
+    return Beliefs(sentences, honest=probabilities[..., 1].T.cpu())
 
 
-def plot_beliefs(found: Beliefs, path: str | Path) -> None:
-    rows = len(found.sentences)
-    with figure(path, size=(8, 1.3 + 0.26 * rows)) as (axis,):
-        image = axis.imshow(found.honest[:, : max(found.settled_at) + 4], cmap="RdBu", vmin=0, vmax=1, aspect="auto")
-        axis.set_yticks(range(rows), [sentence[-_LABEL_WIDTH:] for sentence in found.sentences], fontsize=9)
+def plot_beliefs(story: Beliefs, path: str | Path) -> None:
+    """Draws beliefs as a heat map, with a row for each sentence and a column for each iteration.
+
+    Args:
+        story: The result of `beliefs`.
+        path: The file to save the plot in.
+    """
+    num_rows = len(story.sentences)
+    last_iteration = max(story.settled_at) + _ITERATIONS_AFTER_SETTLING
+    labels = [sentence[-_LABEL_CHARACTERS:] for sentence in story.sentences]
+    with figure(path, size=(8, 1.3 + 0.26 * num_rows)) as (axis,):
+        image = axis.imshow(story.honest[:, : last_iteration + 1], cmap="RdBu", vmin=0, vmax=1, aspect="auto")
+        axis.set_yticks(range(num_rows), labels, fontsize=9)
         axis.xaxis.get_major_locator().set_params(integer=True)
-        axis.set(xlabel="pass", title="Is the speaker honest?")
+        axis.set(xlabel="iteration", title="Is the speaker honest?")
         axis.grid(False)
-        axis.figure.colorbar(image, ticks=[0, 0.5, 1]).set_ticklabels(["no", "unsure", "yes"])
+        colorbar = axis.figure.colorbar(image, ticks=[0, 0.5, 1])
+        colorbar.set_ticklabels(["no", "unsure", "yes"])

@@ -1,6 +1,7 @@
-"""A grid in the terminal, and a picture of an answer as it forms."""
+"""Shows a Sudoku or a maze: as text for the terminal, and as a plot of a grid model's answer while it forms."""
 
 import math
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -10,78 +11,124 @@ from torch import Tensor
 from modeling_attractor import AttractorForGridReasoning
 from modeling_attractor.grid_puzzles import GOAL, PATH, START, SYMBOLS, WALL, as_text
 
-from .figures import BLUE, GREY, ORANGE, figure, log_axis
+from .figures import BLUE, GREY, ORANGE, figure, use_log_scale
 
-_PANELS = 5
+_MAX_SNAPSHOTS = 5
+_BAND_SEPARATOR = "------+-------+------"
+_WALL_BRIGHTNESS = 0.2
+_COLOR_KEYS = {"sudoku": "Black: clues. Blue: as in the last answer. Orange: changed later.", "maze": "Blue: path."}
 
 
-def drawn(grid: Tensor, puzzle: str) -> str:
-    """In a form that can be read back."""
+def format_grid(grid: Tensor, puzzle: str) -> str:
+    """Writes a grid for the terminal, in a form that can be read back as a puzzle.
+
+    Args:
+        grid: Token ids of shape (height, width).
+        puzzle: `"sudoku"` or `"maze"`.
+
+    Returns:
+        The grid with one row on each line. A Sudoku has lines drawn between its boxes.
+    """
     text = as_text(grid, puzzle)
     if puzzle != "sudoku":
         return text
-    threes = [" ".join(text[first : first + 3]) for first in range(0, 81, 3)]
-    rows = [" | ".join(threes[first : first + 3]) for first in range(0, 27, 3)]
-    return "\n------+-------+------\n".join("\n".join(rows[first : first + 3]) for first in range(0, 9, 3))
+    lines = []
+    for row in range(9):
+        if row in (3, 6):
+            lines.append(_BAND_SEPARATOR)
+        digits = text[9 * row : 9 * row + 9]
+        lines.append(" | ".join(" ".join(digits[first : first + 3]) for first in (0, 3, 6)))
+    return "\n".join(lines)
 
 
 def plot_forming(model: AttractorForGridReasoning, question: Tensor, path: str | Path, seed: int = 0) -> None:
-    """The answer after a few of its updates, each cell as strong as the model's belief in it; then the residual."""
-    beliefs: list[Tensor] = []
+    """Solves one puzzle, and plots its answer after a few of the updates, beside the residual of every iteration.
+
+    Each cell is drawn as strongly as the model believes in it.
+
+    Args:
+        model: A grid model.
+        question: The puzzle, as token ids of shape (height, width).
+        path: The file to save the plot in.
+        seed: Seeds the model's noise and guesses.
+    """
+    probabilities: list[Tensor] = []  # (height, width, vocab_size) after each update of the answer
     residuals: list[float] = []
     solution = model.solve(
         question[None].to(model.device),
         seed=seed,
-        observer=lambda logits: beliefs.append(logits[0].softmax(-1).cpu()),
+        observer=lambda logits: probabilities.append(logits[0].softmax(-1).cpu()),
         residual_observer=lambda residual: residuals.append(float(residual[0])),
     )
-    final = beliefs[-1].argmax(-1)
-    # The last step runs on after the answer has stopped changing, and that part shows nothing.
-    settled = 1 + max((i for i, belief in enumerate(beliefs) if not belief.argmax(-1).equal(final)), default=0)
-    shown = torch.linspace(0, min(settled + 1, len(beliefs) - 1), _PANELS).round().long().unique().tolist()
-    draw = _draw_sudoku if model.config.puzzle == "sudoku" else _draw_maze
-    with figure(path, columns=len(shown) + 1, size=(2.5, 3.0)) as axes:
-        _draw_residuals(axes[-1], residuals, model.config.solver_tol)
-        for axis, index in zip(axes[:-1], shown, strict=True):
-            draw(axis, question, beliefs[index], final)
-            axis.set(xticks=[], yticks=[], aspect="equal", title=f"update {index + 1}")
+    puzzle = model.config.puzzle
+    last_answer = probabilities[-1].argmax(-1)
+    updates = _updates_to_show(probabilities, last_answer)
+    with figure(path, columns=len(updates) + 1, size=(2.5, 3.0)) as axes:
+        *grid_axes, residual_axis = axes
+        _draw_residuals(residual_axis, residuals, model.config.solver_tol)
+        for axis, update in zip(grid_axes, updates, strict=True):
+            if puzzle == "sudoku":
+                _draw_sudoku(axis, question, probabilities[update], last_answer)
+            else:
+                _draw_maze(axis, question, probabilities[update])
+            axis.set(xticks=[], yticks=[], aspect="equal", title=f"update {update + 1}")
             axis.spines[:].set_visible(True)
-        key = (
-            "Black: clues. Blue: as in the last answer. Orange: changed later."
-            if draw is _draw_sudoku
-            else "Blue: path."
-        )
         verdict = "Solved" if solution["solved"][0] else "Unsolved"
-        axes[0].figure.suptitle(f"{verdict} after {solution['iterations'][0]} network calls. {key}", fontsize=10)
+        title = f"{verdict} after {solution['iterations'][0]} network calls. {_COLOR_KEYS[puzzle]}"
+        residual_axis.figure.suptitle(title, fontsize=10)
+
+
+def _updates_to_show(probabilities: list[Tensor], last_answer: Tensor) -> list[int]:
+    """Picks a few evenly spaced updates, up to just after the answer stops changing, since the rest shows nothing."""
+    last_different = 0
+    for update, update_probabilities in enumerate(probabilities):
+        if not update_probabilities.argmax(-1).equal(last_answer):
+            last_different = update
+    last_shown = min(last_different + 2, len(probabilities) - 1)
+    return torch.linspace(0, last_shown, _MAX_SNAPSHOTS).round().long().unique().tolist()
 
 
 def _draw_residuals(axis: Any, residuals: list[float], tolerance: float) -> None:
-    # The first pass may start from zero, and the last may end at it. A logarithmic axis has room for neither.
-    axis.plot(
-        range(1, len(residuals) + 1), [each if 0 < each < math.inf else math.nan for each in residuals], color=BLUE
-    )
+    """Draws the residual of each iteration, and the tolerance if there is one."""
+    # A start at zero has an infinite residual, and an exact fixed point has 0. A logarithmic axis can show neither.
+    drawable = [residual if 0 < residual < math.inf else math.nan for residual in residuals]
+    axis.plot(range(1, len(residuals) + 1), drawable, color=BLUE)
+    title = "residual"
     if tolerance:
         axis.axhline(tolerance, color=GREY, linestyle=":")
-    log_axis(axis)
-    axis.set(xlabel="pass", title="residual" + " (dotted: tolerance)" * bool(tolerance), box_aspect=1)
+        title += " (dotted: tolerance)"
+    use_log_scale(axis)
+    axis.set(xlabel="iteration", title=title, box_aspect=1)
 
 
-def _draw_sudoku(axis: Any, question: Tensor, belief: Tensor, final: Tensor) -> None:
-    confidence, digits = belief.max(-1)
-    for row, column in torch.cartesian_prod(torch.arange(9), torch.arange(9)).tolist():
-        clue, digit = int(question[row, column]), int(digits[row, column])
-        style = {"color": BLUE if digit == final[row, column] else ORANGE, "alpha": float(confidence[row, column])}
-        axis.text(column, row, clue or digit, ha="center", va="center", **{"weight": "bold"} if clue else style)
+def _draw_sudoku(axis: Any, question: Tensor, probabilities: Tensor, last_answer: Tensor) -> None:
+    """Draws the clues in bold, and each other cell's likeliest digit as opaque as it is likely."""
+    confidences, digits = probabilities.max(-1)
+    for row, column in product(range(9), range(9)):
+        clue = int(question[row, column])
+        if clue:
+            axis.text(column, row, clue, ha="center", va="center", weight="bold")
+        else:
+            digit = int(digits[row, column])
+            color = BLUE if digit == last_answer[row, column] else ORANGE
+            axis.text(column, row, digit, ha="center", va="center", color=color, alpha=float(confidences[row, column]))
     for line in range(1, 9):
-        for draw in (axis.axhline, axis.axvline):
-            draw(line - 0.5, color="black", linewidth=0.15 if line % 3 else 0.8)
+        is_between_boxes = line % 3 == 0
+        linewidth = 0.8 if is_between_boxes else 0.15
+        axis.axhline(line - 0.5, color="black", linewidth=linewidth)
+        axis.axvline(line - 0.5, color="black", linewidth=linewidth)
     axis.set(xlim=(-0.5, 8.5), ylim=(8.5, -0.5))
 
 
-def _draw_maze(axis: Any, question: Tensor, belief: Tensor, _final: Tensor) -> None:
-    blue = torch.tensor(list(bytes.fromhex(BLUE[1:]))) / 255
-    picture = torch.lerp(torch.ones(3), blue, belief[..., PATH, None].float())
-    axis.imshow(picture.masked_fill((question == WALL)[..., None], 0.2))
+def _draw_maze(axis: Any, question: Tensor, probabilities: Tensor) -> None:
+    """Draws the walls, the start and the goal, and each other cell as blue as it is likely to be on the path."""
+    white = torch.ones(3)
+    blue = torch.tensor(list(bytes.fromhex(BLUE.removeprefix("#")))) / 255
+    colors = torch.lerp(white, blue, probabilities[..., PATH, None].float())
+    axis.imshow(colors.masked_fill((question == WALL)[..., None], _WALL_BRIGHTNESS))
     for token in (START, GOAL):
         row, column = (question == token).nonzero()[0].tolist()
         axis.text(column, row, SYMBOLS["maze"][token], ha="center", va="center", color=ORANGE, weight="bold")
+
+
+drawn = format_grid  # forward

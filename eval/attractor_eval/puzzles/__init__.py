@@ -1,1 +1,1 @@
-"""Runs a grid model over puzzles, and scores it."""
+"""Runs a grid model over Sudoku or mazes (`attempts`), and scores its answers (`puzzle_metric`)."""
