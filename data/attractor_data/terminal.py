@@ -14,15 +14,17 @@ from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from typing import Any, TextIO
 
 _PACKAGES = ("attractor_training", "attractor_eval", "attractor_hub", "attractor_data")
-# The first also covers transformers, and the last any library that uses tqdm directly.
+# The first switch also covers transformers, and the last covers any library that uses tqdm directly.
 _PROGRESS_BAR_SWITCHES = ("HF_HUB_DISABLE_PROGRESS_BARS", "HF_DATASETS_DISABLE_PROGRESS_BARS", "TQDM_DISABLE")
 _MODEL_PATH_ARGUMENTS = ("output_dir", "model", "dir", "source", "tokenizer", "backbone")
 
-# The control characters but for tab and newline, and the marks that make a terminal reverse the text after them.
+# These are the control characters other than tab and newline, such as ESC, and the marks that make a terminal reverse
+# the text after them.
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
-# What a progress bar is drawn with: a carriage return, "up one line", "clear this line" and colours.
+# A progress bar is drawn with these codes: a carriage return, "up one line", "clear this line" and colours.
 _DRAWING_CODE = re.compile(r"(\r|\x1b\[A|\x1b\[2?K|\x1b\[[0-9;]*m)")
 # Python puts these in place of the bytes of an argument or a file name that the locale cannot decode.
+# The byte 0xE9, for example, becomes U+DCE9.
 _UNDECODED_BYTES = re.compile(r"[\udc80-\udcff]+")
 
 
@@ -80,11 +82,12 @@ def check_model_paths(arguments: Namespace) -> None:
 
 
 def _decode_as_utf8(text: str, errors: str) -> str:
+    """Decodes as UTF-8 each run of bytes that the locale left undecoded. `errors` is as in `bytes.decode`."""
     return _UNDECODED_BYTES.sub(lambda match: match[0].encode("ascii", "surrogateescape").decode("utf-8", errors), text)
 
 
 class _EncodableStream:
-    """A text stream that writes a backslash escape for a character that its encoding lacks, instead of failing."""
+    """Wraps a text stream, and writes a backslash escape for a character that its encoding lacks instead of failing."""
 
     def __init__(self, stream: TextIO) -> None:
         self.stream = stream
@@ -93,23 +96,27 @@ class _EncodableStream:
         return getattr(self.stream, name)
 
     def write(self, text: str) -> int:
+        """Writes the escaped text, and returns the length of the original text, as callers of `write` expect."""
         encoding = self.stream.encoding or "utf-8"
         shown = self._escape(_decode_as_utf8(text, errors="backslashreplace"))
         self.stream.write(shown.encode(encoding, "backslashreplace").decode(encoding))
         return len(text)
 
     def writelines(self, lines: Iterable[str]) -> None:
+        """Writes each of the lines through `write`."""
         for line in lines:
             self.write(line)
 
     def _escape(self, text: str) -> str:
+        """Leaves the text as it is. Subclasses spell out control characters here."""
         return text
 
 
 class _TextOnlyStream(_EncodableStream):
-    """A stream that also spells out control characters. It denies being a terminal, so that no library colours it."""
+    """Wraps a text stream, and spells out every control character that is written to it."""
 
     def isatty(self) -> bool:
+        """Denies being a terminal, so that no library writes colours, which would be spelt out."""
         return False
 
     def _escape(self, text: str) -> str:
@@ -117,7 +124,7 @@ class _TextOnlyStream(_EncodableStream):
 
 
 class _ProgressBarStream(_EncodableStream):
-    """Standard error at a terminal, where progress bars are drawn.
+    """Wraps standard error at a terminal, where progress bars are drawn.
 
     A bar begins each of its writes with a drawing code, and only such a write keeps its drawing codes. All other
     control characters are spelt out, as in the name of a file that a bar shows.
@@ -126,6 +133,7 @@ class _ProgressBarStream(_EncodableStream):
     def _escape(self, text: str) -> str:
         if not _DRAWING_CODE.match(text):
             return escape_controls(text)
+        # The split puts the drawing codes at the odd indices, and the text between them at the even ones.
         parts = _DRAWING_CODE.split(text)
         parts[::2] = map(escape_controls, parts[::2])
         return "".join(parts)
@@ -134,7 +142,10 @@ class _ProgressBarStream(_EncodableStream):
 def unescaped_stdout() -> Any:
     """Returns standard output without the escaping of control characters.
 
-    It is for a command's own colours, and for a result that goes to a file or a pipe and must arrive as it is.
+    Use it for a command's own colours, and for a result that goes to a file or a pipe and must arrive as it is.
+
+    Returns:
+        A text stream that escapes only the characters that its encoding lacks.
     """
     if isinstance(sys.stdout, _EncodableStream):
         return _EncodableStream(sys.stdout.stream)
@@ -173,6 +184,7 @@ def guard_the_last_traceback() -> None:
 
 
 def _send_log_messages_to(stream: TextIO) -> None:
+    """Logs our packages' messages to the stream. Processes other than the first log only errors."""
     is_first_process = os.environ.get("RANK", "0") == "0"
     for package in _PACKAGES:
         logger = logging.getLogger(package)
