@@ -1,7 +1,7 @@
-"""Two seeded tasks whose depth grows with their length.
+"""Generates two tasks, "cups" and "sums", that need more sequential steps the longer they are.
 
-Each composes steps in a group that is not solvable, which is complete for NC¹ (Barrington, 1989). A Transformer of
-fixed depth is believed unable to do that at every length.
+Each task composes steps in a group that is not solvable, which is complete for NC¹ (Barrington, 1989). A Transformer of
+fixed depth is believed to be unable to do that at every length. To add a task, give it an entry in `GENERATORS`.
 """
 
 from collections.abc import Callable
@@ -9,78 +9,136 @@ from itertools import combinations, permutations
 from random import Random
 from typing import NamedTuple
 
-
-class Example(NamedTuple):
-    words: list[str]
-    labels: list[str | None]  # one for each word
-
-
-class Generator(NamedTuple):
-    draw: Callable[[Random, int], Example]  # with this many steps
-    opening: int  # the words before the first step
-    answers: list[str]
-    words: list[str]
-    synonyms: dict[str, str]  # other spellings of words, which the tokenizer accepts
-
-
-_CUPS = list("12345")
+_CUPS = ["1", "2", "3", "4", "5"]
 _SWAPS = list(combinations(_CUPS, 2))
 
+_VARIABLES = ["a", "b", "c"]
+_MODULUS = 5
+# A variable that this many statements have passed over is the next to change. So any 6 statements in a row assign all
+# three, and a model with a sliding window of 6 can see every current value.
+_MAX_IDLE_STATEMENTS = 3
 
-def cups(rng: Random, swaps: int) -> Example:
-    """`3 1-3 4-5 1-2`: a ball starts under cup 3, and three pairs are swapped. The labels are its places: 3 1 1 2."""
+
+class GeneratedSequence(NamedTuple):
+    """Holds one sequence of a task.
+
+    Attributes:
+        words: The input. Each word is one token.
+        labels: The answer that is due after each word, or None where there is none.
+    """
+
+    words: list[str]
+    labels: list[str | None]
+
+
+class SequenceGenerator(NamedTuple):
+    """Describes a task.
+
+    Attributes:
+        draw: Takes a random generator and a number of steps, and returns a sequence.
+        opening: The number of words that come before the first step.
+        answers: Every label that can occur.
+        words: Every word that can occur.
+        synonyms: Other spellings that the tokenizer accepts, each with the word that it stands for.
+    """
+
+    draw: Callable[[Random, int], GeneratedSequence]
+    opening: int
+    answers: list[str]
+    words: list[str]
+    synonyms: dict[str, str]
+
+
+def draw_cups(rng: Random, swaps: int) -> GeneratedSequence:
+    """Draws a shell game with five cups, in which each label is the cup that the ball is under.
+
+    In `3 1-3 4-5 1-2`, the ball starts under cup 3 and three pairs of cups are swapped. The labels are `3 1 1 2`.
+
+    Args:
+        rng: The source of the random choices.
+        swaps: The number of swaps.
+
+    Returns:
+        A sequence of `swaps + 1` words.
+    """
     ball = rng.choice(_CUPS)
-    example = Example([ball], [ball])
-    for one, other in rng.choices(_SWAPS, k=swaps):
-        ball = {one: other, other: one}.get(ball, ball)
-        example.words.append(f"{one}-{other}")
-        example.labels.append(ball)
-    return example
+    sequence = GeneratedSequence(words=[ball], labels=[ball])
+    for first, second in rng.choices(_SWAPS, k=swaps):
+        if ball == first:
+            ball = second
+        elif ball == second:
+            ball = first
+        sequence.words.append(f"{first}-{second}")
+        sequence.labels.append(ball)
+    return sequence
 
 
-_VARIABLES, _MODULUS = "abc", 5
-# A variable that this many statements have passed over is the next to change, so that a window of 6 holds all three.
-_MOST_IDLE = 3
+def draw_sums(rng: Random, statements: int) -> GeneratedSequence:
+    """Draws a program that adds three variables to one another modulo 5, in which each label is the value assigned.
 
+    The labels of `a=2 b=4 c=1 a+=b c+=a` are `2 4 1 1 2`. Unlike in cups, no single label holds the whole state, so
+    each statement has to find two earlier results by their names.
 
-def sums(rng: Random, statements: int) -> Example:
-    """`a=2 b=4 c=1 a+=b c+=a`: each label is the value that was assigned, modulo 5: 2 4 1 1 2.
+    Args:
+        rng: The source of the random choices.
+        statements: The number of additions.
 
-    Unlike in cups, the state is in no one label. A statement has to find two earlier results by their names.
+    Returns:
+        A sequence of `statements + 3` words.
     """
     values = {name: rng.randrange(_MODULUS) for name in _VARIABLES}
-    example = Example([f"{name}={value}" for name, value in values.items()], [str(value) for value in values.values()])
-    changed = {name: index for index, name in enumerate(_VARIABLES)}
-    for now in range(len(values), len(values) + statements):
-        stalest = min(changed, key=changed.__getitem__)
-        target = stalest if now - changed[stalest] > _MOST_IDLE else rng.choice(_VARIABLES)
-        source = rng.choice(_VARIABLES.replace(target, ""))
-        values[target], changed[target] = (values[target] + values[source]) % _MODULUS, now
-        example.words.append(f"{target}+={source}")
-        example.labels.append(str(values[target]))
-    return example
+    sequence = GeneratedSequence(
+        words=[f"{name}={value}" for name, value in values.items()],
+        labels=[str(value) for value in values.values()],
+    )
+    last_assigned = {name: position for position, name in enumerate(_VARIABLES)}
+    for position in range(len(_VARIABLES), len(_VARIABLES) + statements):
+        stalest = min(_VARIABLES, key=last_assigned.__getitem__)
+        is_overdue = position - last_assigned[stalest] > _MAX_IDLE_STATEMENTS
+        target = stalest if is_overdue else rng.choice(_VARIABLES)
+        source = rng.choice([name for name in _VARIABLES if name != target])
+        values[target] = (values[target] + values[source]) % _MODULUS
+        last_assigned[target] = position
+        sequence.words.append(f"{target}+={source}")
+        sequence.labels.append(str(values[target]))
+    return sequence
 
 
+_SWAP_WORDS = [f"{first}-{second}" for first, second in _SWAPS]
+_ASSIGNMENT_WORDS = [f"{name}={value}" for name in _VARIABLES for value in range(_MODULUS)]
+_ADDITION_WORDS = [f"{target}+={source}" for target, source in permutations(_VARIABLES, 2)]
+
+# A recipe's `data` may be any of these names.
 GENERATORS = {
-    "cups": Generator(
-        draw=cups,
+    "cups": SequenceGenerator(
+        draw=draw_cups,
         opening=1,
         answers=_CUPS,
-        words=[*_CUPS, *(f"{one}-{other}" for one, other in _SWAPS)],
-        synonyms={f"{other}-{one}": f"{one}-{other}" for one, other in _SWAPS},
+        words=_CUPS + _SWAP_WORDS,
+        synonyms={f"{second}-{first}": f"{first}-{second}" for first, second in _SWAPS},
     ),
-    "sums": Generator(
-        draw=sums,
+    "sums": SequenceGenerator(
+        draw=draw_sums,
         opening=len(_VARIABLES),
         answers=[str(value) for value in range(_MODULUS)],
-        words=[f"{name}={value}" for name in _VARIABLES for value in range(_MODULUS)]
-        + [f"{target}+={source}" for target, source in permutations(_VARIABLES, 2)],
+        words=_ASSIGNMENT_WORDS + _ADDITION_WORDS,
         synonyms={},
     ),
 }
 
 
-def generate(name: str, length: int, count: int, seed: str) -> list[Example]:
-    """Training, validation and tests each put their own word in `seed`, so that no number makes them share a stream."""
+def generate(name: str, length: int, count: int, seed: str) -> list[GeneratedSequence]:
+    """Generates sequences of one task and one length. The same arguments always give the same sequences.
+
+    Args:
+        name: The task, which is a key of `GENERATORS`.
+        length: The number of steps in each sequence, not counting its opening words.
+        count: The number of sequences.
+        seed: Any text. Training, validation and tests each put their own word in it, so that no choice of a numeric
+            seed can make them share a stream.
+
+    Returns:
+        The sequences.
+    """
     rng = Random(f"{name} {length} {seed}")
     return [GENERATORS[name].draw(rng, length) for _ in range(count)]

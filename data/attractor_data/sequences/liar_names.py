@@ -1,58 +1,107 @@
-"""Made-up people's names, of which a fixed eighth is held out from training."""
+"""Makes up people's names for the stories of liars.
+
+A name is a stem with up to two more syllables. A fixed eighth of all names is held out from training, so that a test
+can show whether a model follows names that it has never seen.
+"""
 
 import zlib
 from collections.abc import Sequence
 from random import Random
 
+# A syllable is an onset, a vowel and a coda. An item that is repeated is drawn more often.
 _ONSETS = "b br c ch cl d dr f fr g gr h j k kr l m n p r s sh st t th tr v w y z".split()
 _VOWELS = "a a e e i i o u ie ay".split()
-_CODAS = ["", "", "", "", *"l ll m n nn r s t".split()]
+_CODAS = ["", "", "", "", "l", "ll", "m", "n", "nn", "r", "s", "t"]
+# The number of syllables after the stem is drawn from these.
+_ENDING_COUNTS = (0, 0, 0, 1, 1, 2)
+# If the caller offers real words, this share of the stems are such words and not syllables.
+_WORD_STEM_SHARE = 0.6
+
+# Names that should look alike draw on this many of the latest stems and endings, and reuse a stem this often.
+_RECENT_PARTS = 4
+_STEM_REUSE_SHARE = 0.5
+_MAX_TRIES_FOR_INITIAL = 30
+
 _HELD_OUT_ONE_IN = 8
-# The people of BIG-Bench Hard's web of lies and of lm-eval's examples for it, so that training never meets them.
-_IN_THE_BENCHMARK = frozenset(
+# These are the people in BIG-Bench Hard's web of lies and in lm-eval's examples for it. Training must never meet them.
+_BENCHMARK_NAMES = frozenset(
     """Alejandro Alexis Amberly Andree Antwan Audrie Bernita Christie Conception Crista Dallas Delbert Delfina Elanor
     Fidel Fletcher Gwenn Helene Inga Jamey Jaymie Jerry Jim Ka Kandi Kristian Leda Lorine Maybelle Michael Michaela
     Millicent Millie Osvaldo Phoebe Rashida Raymond Ryan Sal Shalonda Shaunda Shenna Sherrie Sima Tamika Teressa Vernell
     Vina Willian Yoland""".split()
 )
-_NOT_NAMES = ("Answer", "Does", "Is", "No", "Question", "Yes")
-_SHARE_OF_WORDS, _ENDINGS = 0.6, (0, 0, 0, 1, 1, 2)
-_ALIKE_PARTS, _TRIES_FOR_AN_INITIAL = 4, 30
+# A story uses these capitalized words itself, so nobody may be called by them.
+_RESERVED_WORDS = ("Answer", "Does", "Is", "No", "Question", "Yes")
 
 
 def is_held_out(name: str) -> bool:
-    return name in _IN_THE_BENCHMARK or zlib.crc32(name.encode()) % _HELD_OUT_ONE_IN == 0
+    """Tells whether a name is kept for tests.
 
+    Args:
+        name: Any name.
 
-def _syllable(rng: Random) -> str:
-    return rng.choice(_ONSETS) + rng.choice(_VOWELS) + rng.choice(_CODAS)
-
-
-def _stem(rng: Random, words: Sequence[str], initial: str = "") -> str:
-    """With that initial, if a few draws find one."""
-    for _ in range(_TRIES_FOR_AN_INITIAL):
-        stem = rng.choice(words) if words and rng.random() < _SHARE_OF_WORDS else _syllable(rng).capitalize()
-        if stem.startswith(initial):
-            break
-    return stem
+    Returns:
+        True for the names in the benchmark, and for an eighth of all others, chosen by a checksum.
+    """
+    return name in _BENCHMARK_NAMES or zlib.crc32(name.encode()) % _HELD_OUT_ONE_IN == 0
 
 
 def draw_names(
     rng: Random, count: int, held_out: bool = False, words: Sequence[str] = (), alike: bool = False
 ) -> list[str]:
-    """All different. Each is a syllable or one of the capitalized `words`, with up to two syllables more.
+    """Draws names that are all different.
 
-    Names that are `alike` share their initial or their parts, and so have to be read whole.
+    Args:
+        rng: The source of the random choices.
+        count: The number of names.
+        held_out: Whether to draw the names that are kept for tests, and not those for training.
+        words: Capitalized words that may serve as stems, besides made-up syllables.
+        alike: Whether the names should share their initials, stems and endings, so that a model has to read
+            all of each name.
+
+    Returns:
+        The names, in the order in which they were drawn.
     """
-    stems, endings = [_stem(rng, words)], [_syllable(rng)]
-    found: dict[str, None] = {}
-    while len(found) < count:
-        stems.append(_stem(rng, words, stems[-1][0] if alike else ""))
-        if not alike or rng.random() < 1 / _ALIKE_PARTS:
-            endings = [*endings, _syllable(rng)][-_ALIKE_PARTS:]
-        stem = rng.choice(stems[-_ALIKE_PARTS:]) if alike and rng.random() < 0.5 else stems[-1]
-        parts = range(rng.choice(_ENDINGS))
-        name = stem + "".join(rng.choice(endings) if alike else _syllable(rng) for _ in parts)
-        if is_held_out(name) == held_out and name not in _NOT_NAMES:
-            found[name] = None
-    return list(found)
+    stems = [_draw_stem(rng, words)]
+    endings = [_draw_syllable(rng)]
+    names: dict[str, None] = {}  # This serves as a set that keeps its order.
+    while len(names) < count:
+        name = _draw_similar_name(rng, words, stems, endings) if alike else _draw_unrelated_name(rng, words)
+        if is_held_out(name) == held_out and name not in _RESERVED_WORDS:
+            names[name] = None
+    return list(names)
+
+
+def _draw_unrelated_name(rng: Random, words: Sequence[str]) -> str:
+    """Draws a name from fresh parts."""
+    stem = _draw_stem(rng, words)
+    _draw_syllable(rng)  # This draw is unused. Removing it would change the stories that every seed gives.
+    ending_count = rng.choice(_ENDING_COUNTS)
+    return stem + "".join(_draw_syllable(rng) for _ in range(ending_count))
+
+
+def _draw_similar_name(rng: Random, words: Sequence[str], stems: list[str], endings: list[str]) -> str:
+    """Adds a stem with the last one's initial to `stems`, sometimes adds an ending, and combines recent ones."""
+    stem = _draw_stem(rng, words, initial=stems[-1][0])
+    stems.append(stem)
+    if rng.random() < 1 / _RECENT_PARTS:
+        endings.append(_draw_syllable(rng))
+    if rng.random() < _STEM_REUSE_SHARE:
+        stem = rng.choice(stems[-_RECENT_PARTS:])
+    ending_count = rng.choice(_ENDING_COUNTS)
+    return stem + "".join(rng.choice(endings[-_RECENT_PARTS:]) for _ in range(ending_count))
+
+
+def _draw_stem(rng: Random, words: Sequence[str], initial: str = "") -> str:
+    """Draws one of the words or a capitalized syllable, which has the given initial if a few tries find one."""
+    for _ in range(_MAX_TRIES_FOR_INITIAL):
+        uses_word = bool(words) and rng.random() < _WORD_STEM_SHARE
+        stem = rng.choice(words) if uses_word else _draw_syllable(rng).capitalize()
+        if stem.startswith(initial):
+            break
+    return stem
+
+
+def _draw_syllable(rng: Random) -> str:
+    """Draws a syllable in lower case, such as "brenn"."""
+    return rng.choice(_ONSETS) + rng.choice(_VOWELS) + rng.choice(_CODAS)
