@@ -1,4 +1,14 @@
-"""Users' files in; documents, labelled sequences and puzzles out. It knows no model and no recipe."""
+"""Reads users' files as documents, labelled sequences and puzzles, and turns documents into token ids.
+
+The package knows nothing of models or recipes. It has these parts:
+
+- `files` handles what all data shares: encodings, compression, tables, folders, the Hub, caches and atomic writes.
+- `text` reads documents and conversations, and gives random access to a corpus of them.
+- `tokenization` turns documents and conversations into token ids, and trains a tokenizer.
+- `sequences` reads and generates sequences with labels.
+- `puzzles` reads and generates Sudoku and mazes.
+- `errors` and `terminal` report bad input and guard the output of every command.
+"""
 
 from typing import Any
 

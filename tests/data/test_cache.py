@@ -39,7 +39,7 @@ def test_one_letter_changes_the_digest_and_unchanged_files_are_not_read_again(tm
     before, stat = digest(path), path.stat()
     with monkeypatch.context() as patch:
         patch.setattr(cache, "_file_digest", None)
-        patch.setattr(staging, "_write", None)
+        patch.setattr(staging, "_write_copy", None)
         assert digest(path) == before
     WRITERS[suffix](path, [text.replace("Story 31:", "Story 31;") for text in texts])
     os.utime(path, ns=(stat.st_atime_ns, stat.st_mtime_ns))

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from attractor_data import open_corpus, read_sequences
-from attractor_data.text.cell_values import unprinted
+from attractor_data.text.cell_values import parse_printed_value
 from attractor_data.text.document_types import Chat, Completion
 from conversations import PAIRS, turns, write_pairs, write_rows
 
@@ -137,4 +137,9 @@ def test_a_bad_row_is_refused_by_its_line(tmp_path, row, message):
 @given(st.lists(st.text(), min_size=1, max_size=4))
 def test_turns_survive_being_printed_and_being_stored(said):
     messages = turns(*said)
-    assert unprinted(json.dumps(messages)) == unprinted(repr(messages)) == Chat.of(messages).messages == messages
+    assert (
+        parse_printed_value(json.dumps(messages))
+        == parse_printed_value(repr(messages))
+        == Chat.of(messages).messages
+        == messages
+    )

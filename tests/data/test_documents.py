@@ -117,7 +117,7 @@ def test_a_bad_file_is_named_with_the_place_and_the_fix(tmp_path, name, content,
 
 
 def test_an_overlong_line_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(text_files, "MAX_LINE_CHARACTERS", 100)
+    monkeypatch.setattr(text_files, "MAX_RECORD_CHARACTERS", 100)
     with pytest.raises(ValueError, match="line 2: longer than the limit of 100"):
         read(tmp_path, "a.csv", "text\n" + "x" * 500)
 

@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from attractor_data.puzzles.files import records
 from attractor_data.puzzles.sources import read_puzzles
+from attractor_data.puzzles.text_files import text_records
 from helpers import SHARED, needs_shared
 from modeling_attractor.grid_puzzles import as_text
 from puzzles import MAZE, MAZE_ANSWER, sudoku_texts
@@ -118,7 +118,7 @@ def test_a_fault_is_named_with_its_line(tmp_path, puzzle, text, message):
 def test_any_text_gives_puzzles_or_a_message(lines):
     for puzzle in ("sudoku", "maze"):
         try:
-            found = [record.parsed(puzzle) for record in records(enumerate(lines, 1), "input", puzzle)]
+            found = [record.parsed(puzzle) for record in text_records(enumerate(lines, 1), "input", puzzle)]
         except ValueError as error:
             assert str(error).startswith("input")
         else:

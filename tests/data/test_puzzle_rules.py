@@ -43,7 +43,7 @@ def test_generated_mazes_are_seeded_and_have_their_walls_and_a_shortest_path(sid
 
 
 def test_an_impossible_path_length_is_refused(monkeypatch):
-    monkeypatch.setattr("attractor_data.puzzles.generators._MAZE_CELLS_AT_ONCE", 90)
+    monkeypatch.setattr("attractor_data.puzzles.generators._MAZE_CELLS_PER_BATCH", 90)
     with pytest.raises(ValueError, match="Lower maze_min_path"):
         next(mazes(0, 3, 10))
 

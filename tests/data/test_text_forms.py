@@ -52,7 +52,7 @@ def test_a_corpus_on_one_line_is_cut_up_and_loses_nothing(tmp_path, unit):
 
 @given(st.lists(st.text("ab <|", min_size=1, max_size=90).map(str.strip).filter(bool), min_size=2, max_size=6))
 def test_no_cut_falls_inside_a_mark(documents):
-    parts = plain.in_parts(plain.END_OF_TEXT.join(documents), 16)
+    parts = plain.cut_into_parts(plain.END_OF_TEXT.join(documents), 16)
     assert sum(part.count(plain.END_OF_TEXT) for part in parts) == len(documents) - 1
 
 

@@ -1,1 +1,5 @@
-"""Bytes to lines and rows: encodings, compression, tables, folders, the Hub, limits and atomic writes."""
+"""Turns files into lines and rows, whatever kind of data they hold.
+
+`folders` and `hub` find the files of a source. `lines` decompresses and decodes a text file, and `tables` reads the
+rows of CSV, JSON, parquet and Arrow files. `cache` and `remote` keep copies on disk, and `atomic` writes files safely.
+"""

@@ -1,59 +1,136 @@
-"""Reads CSV and TSV files, whatever their separator, and with or without quoting."""
+"""Reads CSV and TSV files, whatever their separator, and with or without quoting.
+
+The header is the first line in which some separator gives the columns that the caller wants. That skips any title above
+it, and finds the separator without guessing from the data.
+"""
 
 import csv
 import re
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
 from itertools import chain, islice
 from pathlib import Path
+from typing import NamedTuple
 
 from .columns import ChooseColumns, Rows
-from .limits import MAX_LINE_CHARACTERS
-from .lines import numbered_lines, plain_suffix
+from .formats import format_suffix
+from .limits import MAX_RECORD_CHARACTERS
+from .lines import numbered_lines
 
-_LINES_ABOVE_HEADER = 10
-_QUOTED = re.compile(r'"(?:[^"]|"")*+"')
-
-
-def _find_header(path: Path, head: list[str], choose: ChooseColumns) -> tuple[int, str, list[str], list[str]]:
-    """The lines above it, its separator, its names, and the chosen ones."""
-    declared = next((line[4] for line in head if re.fullmatch(r"sep=.\n", line)), None)
-    usual = "\t" if plain_suffix(path) == ".tsv" else ","
-    for above, line in enumerate(head):
-        for separator in [declared] if declared else sorted(",;\t|", key=lambda each: each != usual):
-            names = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-            with suppress(ValueError):
-                return above, separator, names, choose("", names)
-    number, line = next((number, line) for number, line in enumerate(head, 1) if line.strip())
-    choose(f"{path}, line {number}", re.split("[,;\t|]", line.strip()))
-    raise ValueError(f"{path}, line {number}: the header mixes separators. Use one throughout.")
+_LINES_SEARCHED_FOR_HEADER = 10
+_SEPARATORS = ",;\t|"
+# This matches any one of the separators, such as ";".
+_ANY_SEPARATOR = re.compile(f"[{_SEPARATORS}]")
+# Excel declares the separator on a line of its own, such as "sep=;".
+_SEPARATOR_DECLARATION = re.compile(r"sep=(.)\n")
+# A properly quoted cell has a quotation mark at each end and doubles those inside, as in: "a 5"" nail"
+_QUOTED_CELL = re.compile(r'"(?:[^"]|"")*+"')
 
 
-def _has_stray_quotes(lines: Iterable[str], fields: int) -> bool:
-    """Whether a TSV file has a row on each line, and quotation marks that are no quoting."""
-    stray = False
-    for line in filter(str.strip, lines):
-        if len(cells := line.removesuffix("\n").split("\t")) != fields:
-            return False
-        stray = stray or ('"' in line and any('"' in cell and not _QUOTED.fullmatch(cell) for cell in cells))
-    return stray
+class _Header(NamedTuple):
+    """Describes the header of a file.
+
+    Attributes:
+        line_number: The header's line, counted from 1.
+        separator: The character between cells.
+        has_spaces: Whether a space follows the separators, as in "id, text".
+        names: The names of all columns.
+        chosen_names: The names of the columns to read.
+    """
+
+    line_number: int
+    separator: str
+    has_spaces: bool
+    names: list[str]
+    chosen_names: list[str]
 
 
-def _quotes_join_lines(lines: Iterator[str]) -> bool:
-    rows = csv.reader(lines, delimiter="\t", strict=True)
+def csv_rows(path: Path, choose: ChooseColumns, encoding: str | None = None) -> Rows:
+    """Reads the rows of a CSV or TSV file, and skips the empty ones.
+
+    Args:
+        path: The file, which may be compressed.
+        choose: Picks the columns to read from the names in the header.
+        encoding: The file's encoding, or None to detect it.
+
+    Yields:
+        The place of each row, such as "a.csv, line 3", and its chosen cells by column name.
+
+    Raises:
+        ValueError: No header has the wanted columns, or a row is broken.
+    """
+    csv.field_size_limit(MAX_RECORD_CHARACTERS)
+    lines = (line for _, line in numbered_lines(path, encoding))
+    head = list(islice(lines, _LINES_SEARCHED_FOR_HEADER))
+    if not "".join(head).strip():
+        return
+
+    header = _find_header(path, head, choose)
+    is_unquoted = header.separator == "\t" and _is_unquoted_tsv(path, encoding, header)
+    reader = csv.reader(
+        chain(head[header.line_number :], lines),
+        delimiter=header.separator,
+        strict=True,
+        # A space after each separator would show in the header. Otherwise leading spaces belong to the text.
+        skipinitialspace=header.has_spaces,
+        quoting=csv.QUOTE_NONE if is_unquoted else csv.QUOTE_MINIMAL,
+    )
+    indices = {name: header.names.index(name) for name in header.chosen_names}
+    width = len(header.names)
+    line_number = header.line_number + 1  # A row is known by its first line, though a quoted cell may span several.
     try:
-        return sum(1 for _ in rows) < rows.line_num
-    except csv.Error:
+        for row in reader:
+            if _has_content(row):
+                lacks_chosen_cell = len(row) <= max(indices.values())
+                if lacks_chosen_cell or _has_content(row[width:]):
+                    raise csv.Error(f"{len(row)} fields under a header of {width}")
+                yield f"{path}, line {line_number}", {name: row[index] for name, index in indices.items()}
+            line_number = header.line_number + reader.line_num + 1
+    except csv.Error as error:
+        raise ValueError(
+            f"{path}, line {line_number}: broken CSV ({error}). "
+            f'Put text that holds {header.separator!r} or a line break in "quotes", and double any quote inside it.'
+        ) from None
+
+
+def _has_content(cells: list[str]) -> bool:
+    """Tells whether any of the cells holds more than white space."""
+    return any(map(str.strip, cells))
+
+
+def _find_header(path: Path, head: list[str], choose: ChooseColumns) -> _Header:
+    """Finds the first line of `head` that some separator splits into names that `choose` accepts."""
+    separators = _separators_to_try(path, head)
+    for line_number, line in enumerate(head, 1):
+        for separator in separators:
+            names = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+            try:
+                chosen_names = choose("", names)
+            except ValueError:
+                continue
+            return _Header(line_number, separator, f"{separator} " in line, names, chosen_names)
+
+    # No line fits. Let `choose` say what the first line lacks. If it lacks nothing, its separators are at fault.
+    line_number, line = next((number, line) for number, line in enumerate(head, 1) if line.strip())
+    choose(f"{path}, line {line_number}", _ANY_SEPARATOR.split(line.strip()))
+    raise ValueError(f"{path}, line {line_number}: the header mixes separators. Use one throughout.")
+
+
+def _separators_to_try(path: Path, head: list[str]) -> list[str]:
+    """Returns the separator that the file declares, or else all of them, beginning with the one for its suffix."""
+    for line in head:
+        declaration = _SEPARATOR_DECLARATION.fullmatch(line)
+        if declaration:
+            return [declaration[1]]
+    usual = "\t" if format_suffix(path) == ".tsv" else ","
+    return [usual, *_SEPARATORS.replace(usual, "")]
+
+
+def _is_unquoted_tsv(path: Path, encoding: str | None, header: _Header) -> bool:
+    """Tells whether the quotation marks of a TSV file are text, and raises if they could be either text or quoting."""
+    width = len(header.names)
+    if not _has_stray_quotes(_lines_below(header, path, encoding), width):
         return False
-
-
-def _is_unquoted(path: Path, encoding: str | None, header_line: int, fields: int) -> bool:
-    def body() -> Iterator[str]:
-        return (line for number, line in numbered_lines(path, encoding) if number > header_line)
-
-    if not _has_stray_quotes(body(), fields):
-        return False
-    if fields == 1 and _quotes_join_lines(body()):
+    if width == 1 and _quoting_would_join_lines(_lines_below(header, path, encoding)):
         raise ValueError(
             f"{path} has one column and quotation marks that may be text, or may join its lines. Rename it to .txt "
             "for the first, or to .csv for the second."
@@ -61,34 +138,30 @@ def _is_unquoted(path: Path, encoding: str | None, header_line: int, fields: int
     return True
 
 
-def csv_rows(path: Path, choose: ChooseColumns, encoding: str | None = None, always_quoted: bool = False) -> Rows:
-    csv.field_size_limit(MAX_LINE_CHARACTERS)
-    lines = (line for _, line in numbered_lines(path, encoding))
-    head = list(islice(lines, _LINES_ABOVE_HEADER))
-    if not "".join(head).strip():
-        return
-    above, separator, names, chosen = _find_header(path, head, choose)
-    indices = {name: names.index(name) for name in chosen}
-    # A space after each separator shows in the header. Elsewhere, leading spaces belong to the text.
-    spaced = f"{separator} " in head[above]
-    unquoted = separator == "\t" and not always_quoted and _is_unquoted(path, encoding, above + 1, len(names))
-    rows = csv.reader(
-        chain(head[above + 1 :], lines),
-        delimiter=separator,
-        strict=True,
-        skipinitialspace=spaced,
-        quoting=csv.QUOTE_NONE if unquoted else csv.QUOTE_MINIMAL,
-    )
-    first_line = above + 2
+def _lines_below(header: _Header, path: Path, encoding: str | None) -> Iterator[str]:
+    """Reads the file afresh, from the line after its header."""
+    return (line for number, line in numbered_lines(path, encoding) if number > header.line_number)
+
+
+def _has_stray_quotes(lines: Iterable[str], width: int) -> bool:
+    """Tells whether every line is a full row of `width` cells, and some quotation mark cannot be quoting."""
+    has_stray_quote = False
+    for line in lines:
+        if not line.strip():
+            continue
+        cells = line.removesuffix("\n").split("\t")
+        if len(cells) != width:
+            return False
+        if not has_stray_quote and '"' in line:
+            has_stray_quote = any('"' in cell and not _QUOTED_CELL.fullmatch(cell) for cell in cells)
+    return has_stray_quote
+
+
+def _quoting_would_join_lines(lines: Iterator[str]) -> bool:
+    """Tells whether the lines are also valid as quoted TSV, in which some row spans several of them."""
+    reader = csv.reader(lines, delimiter="\t", strict=True)
     try:
-        for row in rows:
-            if any(cell.strip() for cell in row):
-                if len(row) <= max(indices.values()) or any(cell.strip() for cell in row[len(names) :]):
-                    raise csv.Error(f"{len(row)} fields under a header of {len(names)}")
-                yield f"{path}, line {first_line}", {name: row[index] for name, index in indices.items()}
-            first_line = above + 2 + rows.line_num
-    except csv.Error as error:
-        raise ValueError(
-            f"{path}, line {first_line}: broken CSV ({error}). "
-            f'Put text that holds {separator!r} or a line break in "quotes", and double any quote inside it.'
-        ) from None
+        row_count = sum(1 for _ in reader)
+    except csv.Error:
+        return False
+    return row_count < reader.line_num

@@ -1,9 +1,14 @@
-"""Finds and fetches the files of a Hub data set."""
+"""Lists and downloads the files of a Hub data set, and retries after network faults.
+
+The Hub limits how many requests a user may make. So the functions that read data take a `RunOnce`, through which one
+process of a job asks the Hub and shares the answer with the others.
+"""
 
 import logging
 import time
 from collections.abc import Callable
 from functools import partial
+from http import HTTPStatus
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -12,72 +17,156 @@ from huggingface_hub import HfApi, HfFileSystem, hf_hub_download
 from huggingface_hub.errors import HfHubHTTPError
 from huggingface_hub.utils import httpx, parse_ratelimit_headers
 
-from .lines import plain_suffix
-from .names import is_hub_id, without_revision
+from .formats import DATA_SUFFIXES, TOKEN_FILE_SUFFIX, format_suffix
+from .hub_names import is_hub_id, split_revision
 from .splits import SPLIT_NAMES, MissingSplit
-from .tables import DATA_SUFFIXES, TOKEN_SUFFIX
 
 logger = logging.getLogger(__name__)
+
 T = TypeVar("T")
 
+RunOnce = Callable[[Callable[[], Any]], Any]
+"""Runs an action in one process of a job, and returns its result in every process."""
+
+# These are the waits before each retry, which add up to about five minutes.
 RETRY_SECONDS = (1, 2, 4, 8, 16, 32, 60, 60, 60, 60)
-# Before anything has been read, a fault more likely means that there is no network at all.
+# Before anything has been read, a fault more likely means that there is no network at all, so fewer retries are made.
 FIRST_CONTACT_RETRIES = 3
 
 
-Once = Callable[[Callable[[], Any]], Any]
-"""Runs an action in one process of a job, and gives every process its result. The Hub limits a user's requests."""
+def run_in_this_process(action: Callable[[], T]) -> T:
+    """Serves as the `RunOnce` of a job that has a single process.
 
+    Args:
+        action: The function to call.
 
-def alone(action: Callable[[], T]) -> T:
+    Returns:
+        What the function returned.
+    """
     return action()
 
 
 def is_hub_dataset(source: str) -> bool:
-    name = without_revision(source)[0]
-    return is_hub_id(name) and plain_suffix(Path(name)) not in (*DATA_SUFFIXES, TOKEN_SUFFIX)
+    """Tells whether a source of data should be looked for on the Hub.
+
+    Args:
+        source: A name or a path that a user gave, perhaps with "@revision".
+
+    Returns:
+        Whether it has the form of a Hub name. A name such as "train.csv" is a mistyped file, and gives False.
+    """
+    name, _ = split_revision(source)
+    return is_hub_id(name) and format_suffix(Path(name)) not in (*DATA_SUFFIXES, TOKEN_FILE_SUFFIX)
 
 
-def _seconds_asked_for(error: BaseException | None) -> float | None:
-    """How long the server wants us to wait, or 0. None if the fault will not pass."""
-    while error is not None:
-        if isinstance(error, HfHubHTTPError):
-            status, headers = error.response.status_code, error.response.headers
-            # The Hub gives a reason when it forbids. Storage does not, when a signed address has expired.
-            expired = status == 403 and not {"x-error-code", "x-error-message"} & set(headers)
-            if not (expired or status in (408, 429) or status >= 500):
-                return None
-            limit = parse_ratelimit_headers(headers)
-            asked = headers.get("retry-after", "")
-            return float(asked) if asked.isdigit() else limit.reset_in_seconds if limit and status == 429 else 0
-        if isinstance(error, ConnectionError | TimeoutError | httpx.TransportError):
-            return 0
-        error = error.__cause__
-    return None
+def current_commit(source: str) -> str:
+    """Asks the Hub which commit a data set's name stands for now, so that a run can resume on the same data.
+
+    Args:
+        source: The data set, as "owner/name" or "owner/name@revision".
+
+    Returns:
+        The hash of the commit.
+
+    Raises:
+        FileNotFoundError: The data set does not exist, or the user may not read it.
+        ConnectionError: The Hub cannot be reached.
+    """
+    name, revision = split_revision(source)
+    info = _first_contact(lambda: HfApi().dataset_info(name, revision=revision), source)
+    return str(info.sha)
 
 
-def retrying(action: Callable[[], T], what: str, retries: int | None = None) -> T:
-    """Tries again after a network fault, waiting longer each time, and at least as long as the server asks."""
-    attempt = 0
+def hub_files(source: str, config: str | None, split: str) -> list[str]:
+    """Lists the files of one split of a Hub data set.
+
+    Args:
+        source: The data set, as "owner/name" or "owner/name@revision".
+        config: The name of the data set's configuration, or None for its default.
+        split: The name of the split. "validation" also finds a split that is called "dev", and so on.
+
+    Returns:
+        The "hf://" paths of the files, all at one commit.
+
+    Raises:
+        FileNotFoundError: The data set does not exist, or the user may not read it.
+        MissingSplit: The data set has no such split.
+        ConnectionError: The Hub cannot be reached.
+    """
+    name, revision = split_revision(source)
+    builder = _first_contact(lambda: datasets.load_dataset_builder(name, config, revision=revision), source)
+    files_by_split = builder.config.data_files or {}
+    if split in files_by_split:
+        return list(files_by_split[split])
+    for spelling, files in files_by_split.items():
+        if SPLIT_NAMES.get(str(spelling).lower()) == split:
+            return list(files)
+    available = ", ".join(map(str, files_by_split))
+    raise MissingSplit(f"{source} has no split {split!r}. Pass one of {available} as --data_split.")
+
+
+def download_files(source: str, files: list[str], max_bytes: int, once: RunOnce = run_in_this_process) -> list[Path]:
+    """Downloads the files of a data set that cannot be streamed.
+
+    Args:
+        source: The name of the data set, for messages.
+        files: The paths that `hub_files` listed.
+        max_bytes: The total size past which nothing is downloaded.
+        once: Lets one process download first. The processes that share its cache then ask the Hub nothing.
+
+    Returns:
+        The local copies, in the order of `files`.
+
+    Raises:
+        ValueError: A file has an unknown format, or the files are too large.
+        ConnectionError: The Hub cannot be reached.
+    """
+    for path in map(Path, files):
+        if format_suffix(path) not in DATA_SUFFIXES:
+            raise ValueError(f"{source} has files such as {path.name}. Use one in {', '.join(DATA_SUFFIXES)}.")
+    resolved_files = once(partial(_fill_download_cache, source, files, max_bytes))
+    return [_download_file(resolved) for resolved in resolved_files]
+
+
+def with_retries(action: Callable[[], T], description: str, max_retries: int | None = None) -> T:
+    """Calls a function again after each network fault, waiting longer each time and as long as the server asks.
+
+    Args:
+        action: The function that reads from the Hub.
+        description: What is being read, for messages.
+        max_retries: The most retries, or None for all of `RETRY_SECONDS`. This does not apply while the server asks
+            for a wait, which shows that it can be reached.
+
+    Returns:
+        What the function returned.
+
+    Raises:
+        ConnectionError: The fault outlasted the retries. An error that no retry can cure is raised as it is.
+    """
+    retries = 0
     while True:
         try:
             return action()
         except Exception as error:
-            if (asked := _seconds_asked_for(error)) is None:
+            requested_seconds = _requested_wait(error)
+            if requested_seconds is None:
                 raise
-            if attempt >= len(RETRY_SECONDS[: None if asked else retries]):
+            waits = RETRY_SECONDS if requested_seconds else RETRY_SECONDS[:max_retries]
+            if retries >= len(waits):
                 raise ConnectionError(
-                    f"Could not read {what} ({error}). Check the name and the network, then run the same command again."
+                    f"Could not read {description} ({error}). "
+                    "Check the name and the network, then run the same command again."
                 ) from error
-            seconds = max(asked, RETRY_SECONDS[attempt])
-            logger.warning("Could not read %s (%s). Trying again in %d s.", what, type(error).__name__, seconds)
+            seconds = max(requested_seconds, waits[retries])
+            logger.warning("Could not read %s (%s). Trying again in %d s.", description, type(error).__name__, seconds)
             time.sleep(seconds)
-            attempt += 1
+            retries += 1
 
 
 def _first_contact(action: Callable[[], T], source: str) -> T:
+    """Makes the first request about a data set, where a failure most likely means a wrong name."""
     try:
-        return retrying(action, source, FIRST_CONTACT_RETRIES)
+        return with_retries(action, source, FIRST_CONTACT_RETRIES)
     except (FileNotFoundError, HfHubHTTPError) as error:
         raise FileNotFoundError(
             f"{source} is neither a local path nor a data set that can be read from the Hub. "
@@ -85,45 +174,54 @@ def _first_contact(action: Callable[[], T], source: str) -> T:
         ) from error
 
 
-def current_commit(source: str) -> str:
-    name, revision = without_revision(source)
-    return str(_first_contact(lambda: HfApi().dataset_info(name, revision=revision), source).sha)
+def _requested_wait(error: BaseException | None) -> float | None:
+    """Returns the seconds that the server asks us to wait, 0 if it does not say, or None if retrying cannot help."""
+    while error is not None:
+        if isinstance(error, HfHubHTTPError):
+            return _wait_after_response(error.response.status_code, error.response.headers)
+        if isinstance(error, ConnectionError | TimeoutError | httpx.TransportError):
+            return 0
+        error = error.__cause__  # Libraries wrap a network fault in errors of their own.
+    return None
 
 
-def hub_files(repo_id: str, config: str | None, split: str) -> list[str]:
-    """Addresses of a split's files, all at one commit of the data set, which may be given as `owner/name@revision`."""
-    name, revision = without_revision(repo_id)
-    builder = _first_contact(lambda: datasets.load_dataset_builder(name, config, revision=revision), repo_id)
-    splits = builder.config.data_files or {}
-    if split not in splits:
-        split = next((name for name in splits if SPLIT_NAMES.get(str(name).lower()) == split), split)
-    if split not in splits:
-        raise MissingSplit(
-            f"{repo_id} has no split {split!r}. Pass one of {', '.join(map(str, splits))} as --data_split."
+def _wait_after_response(status: int, headers: Any) -> float | None:
+    """Returns what `_requested_wait` does, for a request that the server answered with an error."""
+    # The Hub gives a reason when it forbids something. Its storage gives none when a signed address has expired.
+    has_reason = "x-error-code" in headers or "x-error-message" in headers
+    has_expired = status == HTTPStatus.FORBIDDEN and not has_reason
+    is_rate_limited = status == HTTPStatus.TOO_MANY_REQUESTS
+    is_server_fault = status == HTTPStatus.REQUEST_TIMEOUT or status >= HTTPStatus.INTERNAL_SERVER_ERROR
+    if not (has_expired or is_rate_limited or is_server_fault):
+        return None
+
+    retry_after = headers.get("retry-after", "")
+    if retry_after.isdigit():
+        return float(retry_after)
+    rate_limit = parse_ratelimit_headers(headers)
+    if is_rate_limited and rate_limit:
+        return rate_limit.reset_in_seconds
+    return 0
+
+
+def _fill_download_cache(source: str, files: list[str], max_bytes: int) -> list[Any]:
+    """Checks the total size and downloads the files. It returns each file's repository, revision and path there."""
+    hub = HfFileSystem()
+    total_bytes = with_retries(lambda: sum(hub.size(file) for file in files), source)
+    if total_bytes > max_bytes:
+        raise ValueError(
+            f"{source} cannot be streamed, and is over the limit of {max_bytes // 10**9} GB for a download. "
+            "Fetch it with `hf download` and pass the folder."
         )
-    return list(splits[split])
+    resolved_files = [hub.resolve_path(file) for file in files]
+    for resolved in resolved_files:
+        _download_file(resolved)
+    return resolved_files
 
 
-def download(repo_id: str, files: list[str], most_bytes: int, once: Once = alone) -> list[Path]:
-    """Local copies of what `hub_files` lists, for data that cannot be streamed."""
-    if unknown := [file for file in files if plain_suffix(Path(file)) not in DATA_SUFFIXES]:
-        raise ValueError(f"{repo_id} has files such as {Path(unknown[0]).name}. Use one in {', '.join(DATA_SUFFIXES)}.")
-
-    def fetch(at: Any) -> Path:
-        get = partial(hf_hub_download, at.repo_id, at.path_in_repo, repo_type="dataset", revision=at.revision)
-        return Path(retrying(get, at.path_in_repo))
-
-    def fetch_first() -> list[Any]:
-        hub = HfFileSystem()
-        if retrying(lambda: sum(hub.size(file) for file in files), repo_id) > most_bytes:
-            raise ValueError(
-                f"{repo_id} cannot be streamed, and is over the limit of {most_bytes // 10**9} GB for a download. "
-                "Fetch it with `hf download` and pass the folder."
-            )
-        places = list(map(hub.resolve_path, files))
-        for at in places:
-            fetch(at)
-        return places
-
-    # Processes that share the first one's cache find the files there, and ask nothing.
-    return list(map(fetch, once(fetch_first)))
+def _download_file(resolved: Any) -> Path:
+    """Returns the local copy of a file that `HfFileSystem` has resolved, and downloads it if it is not cached."""
+    download = partial(
+        hf_hub_download, resolved.repo_id, resolved.path_in_repo, repo_type="dataset", revision=resolved.revision
+    )
+    return Path(with_retries(download, resolved.path_in_repo))

@@ -1,4 +1,9 @@
-"""Reads JSON: one object, an object on each line, or an array too long to hold at once."""
+"""Reads JSON files, with errors that name the line.
+
+- `read_json` reads a small file that holds one object, such as a configuration.
+- `json_lines` reads a file that has one object on each line.
+- `json_values` reads users' data, which may have any layout. It streams a large array item by item.
+"""
 
 import json
 import re
@@ -6,115 +11,212 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from .limits import MAX_LINE_CHARACTERS, MAX_NESTING
-from .lines import line_pieces, numbered_lines, read_text, too_long
+from .limits import MAX_NESTING, MAX_RECORD_CHARACTERS
+from .lines import line_pieces, numbered_lines, read_text, record_too_long_error
 
+# `strict=False` allows a raw tab or line break inside a string.
 _DECODER = json.JSONDecoder(strict=False)
-_FILLER = re.compile(r"[\s,]*")
+_MAX_SMALL_FILE_CHARACTERS = 2**24
+_JSON_LINES_HINT = " JSON Lines has one whole object on each line."
+
+# This matches the white space and commas between two values, such as ",\n  ". It also matches nothing at all.
+_BETWEEN_VALUES = re.compile(r"[\s,]*")
+# An array of records starts with an object, as in `[{"text"`, or with a string of 12 or more characters. An array of
+# numbers or of short strings, such as a grid, is one value.
 _ARRAY_OF_RECORDS = re.compile(r'\[\s*(\{|"[^"]{12})')
-_READ_AHEAD = 2**16
+
+_MIN_READ_CHARACTERS = 2**16
+# The window always holds this much of the next value, which is enough to recognize an array of records.
+_LOOKAHEAD_CHARACTERS = 64
+# An error this near to the end of the window may only mean that the window ends inside a number or a keyword.
+_WINDOW_EDGE_CHARACTERS = 16
 
 
 def read_json(path: Path) -> dict[str, Any]:
-    """A small file that holds one JSON object."""
-    return _json_object(read_text(path, 2**24), path, first_line=1)
+    """Reads a small file that holds one JSON object.
+
+    Args:
+        path: The file.
+
+    Returns:
+        The object.
+
+    Raises:
+        FileNotFoundError: The file does not exist.
+        ValueError: The file is not valid JSON, holds something other than an object, or is over a limit.
+    """
+    return _parse_object(read_text(path, _MAX_SMALL_FILE_CHARACTERS), path, first_line=1)
 
 
 def json_lines(path: Path, encoding: str | None = None) -> Iterator[tuple[int, dict[str, Any]]]:
-    """The objects of a JSON Lines file with their line numbers. Blank lines are skipped."""
+    """Reads a JSON Lines file, and skips its blank lines.
+
+    Args:
+        path: The file, which may be compressed.
+        encoding: The file's encoding, or None to detect it.
+
+    Yields:
+        The number of each line, counted from 1, and the object on it.
+
+    Raises:
+        FileNotFoundError: The file does not exist.
+        ValueError: A line is not one valid JSON object, or is over a limit.
+    """
     for number, line in numbered_lines(path, encoding):
         if line.strip():
-            yield number, _json_object(line.strip(), path, number, " JSON Lines has one whole object on each line.")
+            yield number, _parse_object(line.strip(), path, number, _JSON_LINES_HINT)
 
 
-def _json_object(text: str, path: Path, first_line: int, hint: str = "") -> dict[str, Any]:
+def json_values(path: Path, encoding: str | None = None) -> Iterator[tuple[int, Any]]:
+    """Reads the JSON values that follow one another in a file, however they are laid out on lines.
+
+    An array of records yields its items one by one, so that it is never held in memory.
+
+    Args:
+        path: The file, which may be compressed.
+        encoding: The file's encoding, or None to detect it.
+
+    Yields:
+        The number of the line on which each value starts, and the value.
+
+    Raises:
+        FileNotFoundError: The file does not exist.
+        ValueError: The file is not valid JSON or is cut short, or a value is over a limit.
+    """
+    window = _Window(path, encoding)
+    in_array = False
+    while character := window.skip_to_next_value():
+        if in_array and character == "]":
+            in_array = False
+            window.skip_bracket()
+        elif not in_array and window.is_at_array_of_records():
+            in_array = True
+            window.skip_bracket()
+        else:
+            line_number = window.line_number
+            yield line_number, window.read_value()
+    if in_array:
+        raise ValueError(f"{path} ends inside its JSON array, and so is cut short. Copy or write it again.")
+
+
+class _Window:
+    """Moves through a file's text, and holds little more of it than the value that is being read."""
+
+    def __init__(self, path: Path, encoding: str | None) -> None:
+        self.line_number = 1
+        self._path = path
+        self._pieces = line_pieces(path, encoding)
+        self._text = ""
+        self._position = 0
+
+    def skip_to_next_value(self) -> str:
+        """Skips white space and commas, and returns the next character, or "" at the end of the file."""
+        while True:
+            gap = _BETWEEN_VALUES.match(self._text, self._position)
+            assert gap is not None
+            self._move_to(gap.end())
+            if len(self._text) - self._position > _LOOKAHEAD_CHARACTERS or not self._read_more():
+                return self._text[self._position : self._position + 1]
+
+    def is_at_array_of_records(self) -> bool:
+        """Tells whether the next value is an array whose items should be read one by one."""
+        return _ARRAY_OF_RECORDS.match(self._text, self._position) is not None
+
+    def skip_bracket(self) -> None:
+        """Moves past the bracket that opens or closes an array."""
+        self._move_to(self._position + 1)
+
+    def read_value(self) -> Any:
+        """Decodes the next value and moves past it. The window grows until it holds all of the value."""
+        place = f"{self._path}, line {self.line_number}"
+        while True:
+            try:
+                value, end = _decode(self._text, self._position, place)
+                break
+            except json.JSONDecodeError as error:
+                self._read_more_or_raise(error, place)
+        if end - self._position > MAX_RECORD_CHARACTERS:
+            raise record_too_long_error(place)
+        self._move_to(end)
+        return value
+
+    def _read_more_or_raise(self, error: json.JSONDecodeError, place: str) -> None:
+        """Grows the window if its end may have caused the error, and otherwise reports the error."""
+        error_line = self.line_number + self._text.count("\n", self._position, error.pos)
+        is_at_edge = error.pos > len(self._text) - _WINDOW_EDGE_CHARACTERS
+        if is_at_edge or error.msg.startswith("Unterminated"):
+            if len(self._text) - self._position > MAX_RECORD_CHARACTERS:
+                raise record_too_long_error(place) from None
+            if self._read_more():
+                return
+        raise _invalid_json_error(self._path, error_line, error) from None
+
+    def _read_more(self) -> bool:
+        """Drops the text that has been read and at least doubles the rest. It returns False at the end of the file."""
+        unread = self._text[self._position :]
+        pieces = [unread]
+        missing = max(_MIN_READ_CHARACTERS, len(unread))
+        for _, piece in self._pieces:
+            pieces.append(piece)
+            missing -= len(piece)
+            if missing <= 0:
+                break
+        self._text = "".join(pieces)
+        self._position = 0
+        return len(pieces) > 1
+
+    def _move_to(self, position: int) -> None:
+        """Moves forward, and counts the lines that are passed."""
+        self.line_number += self._text.count("\n", self._position, position)
+        self._position = position
+
+
+def _parse_object(text: str, path: Path, first_line: int, hint: str = "") -> dict[str, Any]:
+    """Parses text that must be exactly one JSON object. `hint` is added to any error message."""
+    start = len(text) - len(text.lstrip())
     try:
-        content, end = _decoded(text, len(text) - len(text.lstrip()), f"{path}, line {first_line}")
+        content, end = _decode(text, start, f"{path}, line {first_line}")
         if text[end:].strip():
             raise json.JSONDecodeError("Extra data", text, end)
     except json.JSONDecodeError as error:
-        raise _invalid(path, first_line + error.lineno - 1, error, hint) from None
+        raise _invalid_json_error(path, first_line + error.lineno - 1, error, hint) from None
     if not isinstance(content, dict):
         raise ValueError(f"{path}, line {first_line}: expected a JSON object, {{...}}. Fix or remove the line.{hint}")
     return content
 
 
-def _invalid(path: Path, line: int, error: json.JSONDecodeError, hint: str = "") -> ValueError:
-    return ValueError(
-        f"{path}, line {line}, column {error.colno}: not valid JSON ({error.msg}). Fix or remove the line.{hint}"
-    )
-
-
-def _decoded(text: str, start: int, place: str) -> tuple[Any, int]:
-    too_deep = ValueError(f"{place}: nested deeper than the limit of {MAX_NESTING} levels. Flatten or remove it.")
+def _decode(text: str, start: int, place: str) -> tuple[Any, int]:
+    """Returns the value at `start` and the index after it, as `raw_decode` does, but refuses deep nesting."""
     try:
         value, end = _DECODER.raw_decode(text, start)
     except RecursionError:
-        raise too_deep from None
-    if text.count("[", start, end) + text.count("{", start, end) > MAX_NESTING:
-        level = [value]
-        for _ in range(MAX_NESTING):
-            inner = (item for each in level for item in (each.values() if isinstance(each, dict) else each))
-            level = [item for item in inner if isinstance(item, list | dict)]
-        if level:
-            raise too_deep
+        raise _too_deep_error(place) from None
+    # Counting brackets is quick, and spares most values the walk through their levels.
+    brackets = text.count("[", start, end) + text.count("{", start, end)
+    if brackets > MAX_NESTING and _is_nested_too_deeply(value):
+        raise _too_deep_error(place)
     return value, end
 
 
-class _Stream:
-    """A window on a file's text, which holds the value being read and little more."""
-
-    def __init__(self, path: Path, encoding: str | None) -> None:
-        self.path, self._pieces = path, line_pieces(path, encoding)
-        self.text, self.at, self.line = "", 0, 1
-
-    def read_on(self) -> bool:
-        """Doubles what lies ahead. False at the end of the file."""
-        pieces = [self.text[self.at :]]
-        wanted = max(_READ_AHEAD, len(pieces[0]))
-        while wanted > 0 and (numbered := next(self._pieces, None)):
-            pieces.append(numbered[1])
-            wanted -= len(numbered[1])
-        self.text, self.at = "".join(pieces), 0
-        return len(pieces) > 1
-
-    def move_to(self, index: int) -> None:
-        self.line, self.at = self.line + self.text.count("\n", self.at, index), index
-
-    def peek(self) -> str:
-        """The next character that is no space or comma. Empty at the end."""
-        while True:
-            self.move_to(_FILLER.match(self.text, self.at).end())  # type: ignore[union-attr]
-            if len(self.text) - self.at > 64 or not self.read_on():
-                return self.text[self.at : self.at + 1]
-
-    def value(self) -> Any:
-        place = f"{self.path}, line {self.line}"
-        while True:
-            try:
-                value, end = _decoded(self.text, self.at, place)
-            except json.JSONDecodeError as error:
-                line = self.line + self.text.count("\n", self.at, error.pos)
-                cut_short = error.msg.startswith("Unterminated") or error.pos > len(self.text) - 16
-                if cut_short and len(self.text) - self.at > MAX_LINE_CHARACTERS:
-                    raise too_long(place) from None
-                if not (cut_short and self.read_on()):
-                    raise _invalid(self.path, line, error) from None
-            else:
-                if end - self.at > MAX_LINE_CHARACTERS:
-                    raise too_long(place)
-                self.move_to(end)
-                return value
+def _is_nested_too_deeply(value: Any) -> bool:
+    """Descends level by level, and tells whether any list or object is left at the limit."""
+    containers = [value]
+    for _ in range(MAX_NESTING):
+        inner_containers = []
+        for container in containers:
+            items = container.values() if isinstance(container, dict) else container
+            inner_containers += [item for item in items if isinstance(item, list | dict)]
+        containers = inner_containers
+    return bool(containers)
 
 
-def json_values(path: Path, encoding: str | None = None) -> Iterator[tuple[int, Any]]:
-    """The values that follow one another in a file, with their lines. An array of records counts as its items."""
-    stream, in_array = _Stream(path, encoding), False
-    while mark := stream.peek():
-        if mark == "]" if in_array else _ARRAY_OF_RECORDS.match(stream.text, stream.at):
-            in_array = not in_array
-            stream.move_to(stream.at + 1)
-        else:
-            yield stream.line, stream.value()
-    if in_array:
-        raise ValueError(f"{path} ends inside its JSON array, and so is cut short. Copy or write it again.")
+def _too_deep_error(place: str) -> ValueError:
+    """Builds the error for a value that is nested past the limit."""
+    return ValueError(f"{place}: nested deeper than the limit of {MAX_NESTING} levels. Flatten or remove it.")
+
+
+def _invalid_json_error(path: Path, line: int, error: json.JSONDecodeError, hint: str = "") -> ValueError:
+    """Builds the error for a syntax error, with its line in the file."""
+    return ValueError(
+        f"{path}, line {line}, column {error.colno}: not valid JSON ({error.msg}). Fix or remove the line.{hint}"
+    )

@@ -1,16 +1,26 @@
-"""Names the splits of a source, and chooses the one that a run validates on."""
+"""Names the splits of a source, and chooses the split that a run validates on."""
 
 from collections.abc import Callable
 from typing import TypeVar
 
 T = TypeVar("T")
 
+TRAIN = "train"
 VALIDATION = "validation"
-# Each spelling that people give a split, with the name that we use for it.
+TEST = "test"
+
+# This maps each spelling that people give a split to the name that we use for it.
 SPLIT_NAMES = {
-    **dict.fromkeys(("train", "training"), "train"),
-    **dict.fromkeys(("validation", "valid", "val", "dev"), VALIDATION),
-    **dict.fromkeys(("test", "testing", "eval", "evaluation"), "test"),
+    "train": TRAIN,
+    "training": TRAIN,
+    "validation": VALIDATION,
+    "valid": VALIDATION,
+    "val": VALIDATION,
+    "dev": VALIDATION,
+    "test": TEST,
+    "testing": TEST,
+    "eval": TEST,
+    "evaluation": TEST,
 }
 
 
@@ -41,10 +51,13 @@ def open_eval_data(open_split: Callable[[str], T]) -> T:
 
     Returns:
         What `open_split` returned.
+
+    Raises:
+        MissingSplit: The source has none of the three splits.
     """
-    for split in (VALIDATION, "test"):
+    for split in (VALIDATION, TEST):
         try:
             return open_split(split)
         except MissingSplit:
             continue
-    return open_split("train")
+    return open_split(TRAIN)

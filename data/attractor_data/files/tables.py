@@ -1,8 +1,10 @@
-"""Reads the rows of CSV, JSON, parquet and Arrow files."""
+"""Reads the rows of a table in any format: CSV, TSV, JSON, JSON Lines, parquet or Arrow.
 
+`table_rows` picks the reader by the file's suffix. Every reader streams, and yields rows of the same form.
+"""
+
+import math
 from collections.abc import Iterator
-from contextlib import suppress
-from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -11,79 +13,161 @@ from pyarrow import parquet
 
 from .columns import ChooseColumns, MissingColumn, Rows
 from .csv_files import csv_rows
+from .formats import BINARY_TABLE_SUFFIXES, CSV_SUFFIXES, format_suffix
 from .json_files import json_values
-from .lines import plain_suffix
 
-CSV_SUFFIXES, JSON_SUFFIXES = (".csv", ".tsv"), (".jsonl", ".ndjson", ".json")
-BINARY_SUFFIXES = (".parquet", ".arrow")
-TABLE_SUFFIXES = (*JSON_SUFFIXES, *CSV_SUFFIXES, *BINARY_SUFFIXES)
-PLAIN_SUFFIXES = (".txt", ".text", ".md", ".raw", ".tokens")
-DATA_SUFFIXES = (*TABLE_SUFFIXES, *PLAIN_SUFFIXES)
-TOKEN_SUFFIX = ".bin"
-_ROWS_AT_ONCE = 256
+_ROWS_PER_BATCH = 256
+_PARQUET_BUFFER_BYTES = 2**20
+# Arrow's file format starts with these bytes. Its stream format, which `datasets` saves, does not.
+_ARROW_FILE_MAGIC = b"ARROW1"
 
 
 def table_rows(path: Path, choose: ChooseColumns, encoding: str | None = None) -> Rows:
-    suffix = plain_suffix(path)
-    if suffix in BINARY_SUFFIXES:
+    """Reads the rows of a table. A file with an unknown suffix is read as JSON.
+
+    Args:
+        path: The file. CSV and JSON may be compressed.
+        choose: Picks the columns to read from the names that the table has. In JSON every row has its own names, so
+            it is called again just before each row is yielded.
+        encoding: The encoding of a CSV or JSON file, or None to detect it.
+
+    Returns:
+        An iterator over the place of each row, such as "a.csv, line 3", and its chosen cells by column name.
+
+    Raises:
+        ValueError: The file is damaged or lacks the wanted columns. This is raised during iteration.
+    """
+    suffix = format_suffix(path)
+    if suffix in BINARY_TABLE_SUFFIXES:
         return _binary_rows(path, choose)
-    return csv_rows(path, choose, encoding) if suffix in CSV_SUFFIXES else _json_rows(path, choose, encoding)
+    if suffix in CSV_SUFFIXES:
+        return csv_rows(path, choose, encoding)
+    return _json_rows(path, choose, encoding)
+
+
+def undo_float_conversion(cell: Any) -> Any:
+    """Restores a cell of a column of integers with gaps, which pandas saves as floats with NaN for each gap.
+
+    Args:
+        cell: The value of any cell.
+
+    Returns:
+        None for NaN, an int for a float such as 3.0, and otherwise the cell as it is.
+    """
+    if not isinstance(cell, float):
+        return cell
+    if math.isnan(cell):
+        return None
+    return int(cell) if cell.is_integer() else cell
 
 
 def _json_rows(path: Path, choose: ChooseColumns, encoding: str | None) -> Rows:
+    """Reads JSON or JSON Lines. A bare string counts as a row with the column "text", and empty rows are skipped."""
+    may_wrap_records = format_suffix(path) == ".json"
     for number, value in json_values(path, encoding):
         place = f"{path}, line {number}"
-        for row in _records_in(value, choose) if plain_suffix(path) == ".json" else [value]:
-            if isinstance(row, str):
-                row = {"text": row}
-            if not isinstance(row, dict | None) and row != []:
+        records = _unwrap_records(value, choose) if may_wrap_records else [value]
+        for record in records:
+            if isinstance(record, str):
+                record = {"text": record}
+            if record is None or record == [] or record == {}:
+                continue
+            if not isinstance(record, dict):
                 raise MissingColumn(f"{place}: expected a JSON object, {{...}}. Fix or remove the line.")
-            if row:
-                yield place, {name: row[name] for name in choose(place, list(row))}
+            yield place, {name: record[name] for name in choose(place, list(record))}
 
 
-def _records_in(value: Any, choose: ChooseColumns) -> list[Any]:
-    """A JSON file's value may be a record, a list of them under one key, or columns as pandas writes them."""
+def _unwrap_records(value: Any, choose: ChooseColumns) -> list[Any]:
+    """Returns the records in a value of a .json file, which may be one record or a whole table in several layouts."""
+    if isinstance(value, list):
+        return value
     if not isinstance(value, dict) or not value:
-        return value if isinstance(value, list) else [value]
-    if value.keys() >= {"columns", "data"} and all(isinstance(row, list) for row in value["data"]):
-        return [dict(zip(value["columns"], row, strict=False)) for row in value["data"]]
-    columns = list(value.values())
-    if all(isinstance(each, dict) and each.keys() == columns[0].keys() for each in columns):
-        if all(map(str.isdigit, columns[0])):
-            return [{name: column[index] for name, column in value.items()} for index in columns[0]]
-        if all(map(str.isdigit, value)):
-            return columns
-    with suppress(MissingColumn):
-        chosen = [value[name] for name in choose("", list(value))]
-        are_columns = all(isinstance(each, list) and len(each) == len(chosen[0]) for each in chosen)
-        if are_columns and all(isinstance(cell, str | list | None) for cell in chosen[0]):
-            return [dict(zip(choose("", list(value)), cells, strict=True)) for cells in zip(*chosen, strict=True)]
         return [value]
-    lists = [each for each in columns if isinstance(each, list) and each and isinstance(each[0], dict)]
-    return lists[0] if len(lists) == 1 else [value]
+
+    records = _pandas_records(value)
+    if records is not None:
+        return records
+    try:
+        names = choose("", list(value))
+    except MissingColumn:
+        # The object may wrap its records, as in {"version": 1, "data": [{...}, {...}]}.
+        record_lists = [item for item in value.values() if _is_list_of_objects(item)]
+        return record_lists[0] if len(record_lists) == 1 else [value]
+
+    columns = [value[name] for name in names]
+    if _are_columns(columns):  # The object is a table of the form {"text": ["a", "b"]}.
+        return [dict(zip(names, cells, strict=True)) for cells in zip(*columns, strict=True)]
+    return [value]
 
 
-def _batches(path: Path, choose: ChooseColumns) -> Iterator[pa.RecordBatch]:
-    if plain_suffix(path) == ".parquet":
-        with parquet.ParquetFile(path, buffer_size=2**20, pre_buffer=False) as file:
-            yield from file.iter_batches(_ROWS_AT_ONCE, columns=choose(str(path), file.schema_arrow.names))
-        return
-    with pa.OSFile(str(path)) as source:
-        is_stream = source.read(6) != b"ARROW1"
-        source.seek(0)
-        reader = pa.ipc.open_stream(source) if is_stream else pa.ipc.open_file(source)
-        names = choose(str(path), reader.schema.names)
-        for batch in reader if is_stream else map(reader.get_batch, range(reader.num_record_batches)):
-            yield from (batch.select(names).slice(at, _ROWS_AT_ONCE) for at in range(0, len(batch), _ROWS_AT_ONCE))
+def _pandas_records(table: dict[str, Any]) -> list[Any] | None:
+    """Returns the records of an object that `DataFrame.to_json` wrote, or None if the object has another layout."""
+    # orient="split" writes {"columns": ["text"], "data": [["a"], ["b"]]}.
+    if "columns" in table and "data" in table and all(isinstance(row, list) for row in table["data"]):
+        return [dict(zip(table["columns"], row, strict=False)) for row in table["data"]]
+
+    inner_objects = list(table.values())
+    first = inner_objects[0]
+    if not all(isinstance(inner, dict) and inner.keys() == first.keys() for inner in inner_objects):
+        return None
+    # orient="columns" writes {"text": {"0": "a", "1": "b"}}.
+    if all(key.isdigit() for key in first):
+        return [{name: column[index] for name, column in table.items()} for index in first]
+    # orient="index" writes {"0": {"text": "a"}, "1": {"text": "b"}}.
+    if all(key.isdigit() for key in table):
+        return inner_objects
+    return None
+
+
+def _is_list_of_objects(value: Any) -> bool:
+    """Tells whether a value is a list that starts with a JSON object."""
+    return isinstance(value, list) and bool(value) and isinstance(value[0], dict)
+
+
+def _are_columns(values: list[Any]) -> bool:
+    """Tells whether the chosen values of an object are whole columns, and not the cells of one record."""
+    if not all(isinstance(value, list) and len(value) == len(values[0]) for value in values):
+        return False
+    # A list of numbers is one record's token ids, and a list of objects is one record's conversation.
+    return all(isinstance(cell, str | list | None) for cell in values[0])
 
 
 def _binary_rows(path: Path, choose: ChooseColumns) -> Rows:
+    """Reads the rows of a parquet or Arrow file."""
+    suffix = format_suffix(path)
+    batches = _parquet_batches(path, choose) if suffix == ".parquet" else _arrow_batches(path, choose)
+    number = 0
     try:
-        for number, row in enumerate(chain.from_iterable(batch.to_pylist() for batch in _batches(path, choose)), 1):
-            yield f"{path}, row {number}", row
+        for batch in batches:
+            for row in batch.to_pylist():
+                number += 1
+                yield f"{path}, row {number}", row
     except (pa.ArrowException, OSError) as error:
-        if getattr(error, "errno", None):
+        if getattr(error, "errno", None):  # The system has failed, and the file's content is not to blame.
             raise
-        kind = plain_suffix(path)[1:]
-        raise ValueError(f"{path} is not a whole {kind} file ({error}). Copy or download it again.") from error
+        format_name = suffix.removeprefix(".")
+        raise ValueError(f"{path} is not a whole {format_name} file ({error}). Copy or download it again.") from error
+
+
+def _parquet_batches(path: Path, choose: ChooseColumns) -> Iterator[pa.RecordBatch]:
+    """Reads the chosen columns of a parquet file in small batches, without holding a whole row group."""
+    with parquet.ParquetFile(path, buffer_size=_PARQUET_BUFFER_BYTES, pre_buffer=False) as file:
+        names = choose(str(path), file.schema_arrow.names)
+        yield from file.iter_batches(_ROWS_PER_BATCH, columns=names)
+
+
+def _arrow_batches(path: Path, choose: ChooseColumns) -> Iterator[pa.RecordBatch]:
+    """Reads the chosen columns of a file in either of Arrow's formats, in small batches."""
+    with pa.OSFile(str(path)) as source:
+        is_file_format = source.read(len(_ARROW_FILE_MAGIC)) == _ARROW_FILE_MAGIC
+        source.seek(0)
+        if is_file_format:
+            reader = pa.ipc.open_file(source)
+            stored_batches = map(reader.get_batch, range(reader.num_record_batches))
+        else:
+            reader = pa.ipc.open_stream(source)
+            stored_batches = reader
+        names = choose(str(path), reader.schema.names)
+        for batch in stored_batches:
+            for start in range(0, len(batch), _ROWS_PER_BATCH):
+                yield batch.select(names).slice(start, _ROWS_PER_BATCH)

@@ -1,4 +1,7 @@
-"""Seeded training puzzles with their answers. The searches here make labels; no model's answer passes through them."""
+"""Generates Sudoku and mazes with their answers, for training. The same seed always gives the same puzzles.
+
+The searches in this module only make labels. No model's answer ever passes through them.
+"""
 
 import random
 from collections.abc import Iterator
@@ -9,106 +12,209 @@ from torch import Tensor
 from modeling_attractor.grid_puzzles import GOAL, MAX_MAZE_SIDE, PATH, START, WALL, steps_from
 
 from .record import Puzzle
+from .symbols import SUDOKU_CELLS, SUDOKU_SIDE
 
-_UNITS = [(cell // 9, 9 + cell % 9, 18 + cell // 27 * 3 + cell % 9 // 3) for cell in range(81)]
+# While a Sudoku is searched, it is a flat list of 81 cells, with 0 for a blank. Its 27 units are the rows (0 to 8), the
+# columns (9 to 17) and the boxes (18 to 26). A set of digits is an integer in which bit d stands for the digit d.
+_UNIT_COUNT = 27
 _ALL_DIGITS = 0b1111111110
-_WALL_SHARES = (0.28, 0.45)  # as in Maze-Hard
+_UNITS_OF_CELL = [(row, 9 + column, 18 + row // 3 * 3 + column // 3) for row in range(9) for column in range(9)]
+
+_WALL_SHARE_RANGE = (0.28, 0.45)  # Maze-Hard has this range.
+# Each move is a change of row and a change of column.
 _MOVES = {"up": (-1, 0), "down": (1, 0), "left": (0, -1), "right": (0, 1)}
-_MAZE_CELLS_AT_ONCE = 2**16
-_FRUITLESS_ROUNDS = 200
+# Mazes are drawn in batches of this many cells. Changing it changes the mazes that a seed gives.
+_MAZE_CELLS_PER_BATCH = 2**16
+_MAX_FRUITLESS_BATCHES = 200
 
 
-def _complete(cells: list[int], used: list[int], rng: random.Random | None = None) -> list[int] | None:
-    """Any solution, by backtracking. `used` has a bit for each digit that a row, column or box holds."""
-    cell, options, fewest = -1, 0, 10
-    for index, (row, column, box) in enumerate(_UNITS):
-        if not cells[index] and (free := _ALL_DIGITS & ~(used[row] | used[column] | used[box])).bit_count() < fewest:
-            cell, options, fewest = index, free, free.bit_count()
-            if fewest <= 1:
+def sudokus(seed: int, fewest_clues: int = 0) -> Iterator[Puzzle]:
+    """Generates an endless stream of Sudoku, each with exactly one solution.
+
+    Each starts as a random solved grid. Its clues are then removed in random order, wherever the solution stays unique.
+
+    Args:
+        seed: Decides the whole stream.
+        fewest_clues: The number of clues at which removing stops. With 0, no clue of a puzzle can be spared.
+
+    Yields:
+        Puzzles whose `question` and `answer` have shape (9, 9), with 0 for a blank.
+    """
+    rng = random.Random(seed)
+    while True:
+        solution = _solve([0] * SUDOKU_CELLS, [0] * _UNIT_COUNT, rng)
+        assert solution is not None  # An empty grid always has a solution.
+        question = _remove_clues(solution, fewest_clues, rng)
+        shape = (SUDOKU_SIDE, SUDOKU_SIDE)
+        yield Puzzle(torch.tensor(question).view(shape), torch.tensor(solution).view(shape))
+
+
+def shuffled_sudoku(grids: Tensor, generator: torch.Generator) -> Tensor:
+    """Augments a Sudoku by a random transformation that keeps it valid and equally hard.
+
+    It permutes the digits, the bands, the stacks, and the rows and columns within them, and may transpose the grid.
+
+    Args:
+        grids: Integer grids with shape (..., 9, 9), such as a question and its answer. All are transformed alike.
+        generator: The source of the random choices.
+
+    Returns:
+        The transformed grids, with the same shape.
+    """
+    row_order = _shuffled_lines(generator)
+    column_order = _shuffled_lines(generator)
+    blank = torch.zeros(1, dtype=torch.long)
+    new_digits = torch.cat([blank, torch.randperm(SUDOKU_SIDE, generator=generator) + 1])
+    grids = new_digits[grids[..., row_order, :][..., column_order]]
+    transposes = torch.randperm(2, generator=generator)[0] == 1
+    return grids.mT if transposes else grids
+
+
+def mazes(seed: int, side: int, min_path: int, ties: str = "up down left right") -> Iterator[Puzzle]:
+    """Generates an endless stream of square mazes with random walls, each with a shortest path as its answer.
+
+    Args:
+        seed: Decides the whole stream.
+        side: The height and the width of each maze, from 2 to 256.
+        min_path: The fewest cells on the shortest path, counting the start and the goal.
+        ties: The four moves in order of preference. Of several shortest paths, the answer is the one that takes the
+            first possible move at every cell.
+
+    Yields:
+        Puzzles whose `question` and `answer` have shape (side, side). A cell is 0 if it is open, 1 for a wall, 2 for
+        the start, 3 for the goal, and 4 for the path.
+
+    Raises:
+        ValueError: `ties` or `side` is invalid, or no maze of this size turns up with so long a path.
+    """
+    move_names = ties.lower().replace(",", " ").split()
+    if sorted(move_names) != sorted(_MOVES):
+        raise ValueError(f"maze_ties must put {', '.join(_MOVES)} in some order, but is {ties!r}.")
+    if not 2 <= side <= MAX_MAZE_SIDE:
+        raise ValueError(f"maze_side must be from 2 to {MAX_MAZE_SIDE}, but is {side}.")
+
+    moves = [_MOVES[name] for name in move_names]
+    generator = torch.Generator().manual_seed(seed)
+    fruitless_batches = 0
+    while fruitless_batches < _MAX_FRUITLESS_BATCHES:
+        fruitless_batches += 1
+        for maze in _draw_maze_batch(generator, side, min_path, moves):
+            fruitless_batches = 0
+            yield maze
+    raise ValueError(f"Found no {side} x {side} maze with a path of {min_path} cells. Lower maze_min_path.")
+
+
+def _remove_clues(solution: list[int], fewest_clues: int, rng: random.Random) -> list[int]:
+    """Blanks the cells of a solved grid in random order, except those without which it would have a second solution."""
+    cells = solution.copy()
+    used_digits = [_ALL_DIGITS] * _UNIT_COUNT
+    for cell in rng.sample(range(SUDOKU_CELLS), SUDOKU_CELLS):
+        if SUDOKU_CELLS - cells.count(0) <= fewest_clues:
+            break
+        clue = 1 << cells[cell]
+        trial_cells = cells.copy()
+        trial_cells[cell] = 0
+        trial_used_digits = used_digits.copy()
+        other_candidates = _ALL_DIGITS & ~clue
+        for unit in _UNITS_OF_CELL[cell]:
+            trial_used_digits[unit] &= ~clue
+            other_candidates &= ~trial_used_digits[unit]
+
+        # The solution stays unique exactly if no other digit in this cell leads to a solution.
+        if _try_candidates(trial_cells, trial_used_digits, cell, other_candidates) is None:
+            cells = trial_cells
+            used_digits = trial_used_digits
+    return cells
+
+
+def _solve(cells: list[int], used_digits: list[int], rng: random.Random | None = None) -> list[int] | None:
+    """Returns some solution by backtracking, or None. `used_digits` has the set of digits in each unit."""
+    # Filling the blank with the fewest candidates first keeps the search small.
+    best_cell = None
+    best_candidates = 0
+    best_count = SUDOKU_SIDE + 1
+    for cell, (row, column, box) in enumerate(_UNITS_OF_CELL):
+        if cells[cell]:
+            continue
+        candidates = _ALL_DIGITS & ~(used_digits[row] | used_digits[column] | used_digits[box])
+        if candidates.bit_count() < best_count:
+            best_cell = cell
+            best_candidates = candidates
+            best_count = candidates.bit_count()
+            if best_count <= 1:
                 break
-    return cells if cell < 0 else _try_digits(cells, used, cell, options, rng)
+    if best_cell is None:
+        return cells
+    return _try_candidates(cells, used_digits, best_cell, best_candidates, rng)
 
 
-def _try_digits(
-    cells: list[int], used: list[int], cell: int, options: int, rng: random.Random | None = None
+def _try_candidates(
+    cells: list[int], used_digits: list[int], cell: int, candidates: int, rng: random.Random | None = None
 ) -> list[int] | None:
-    digits = [digit for digit in range(1, 10) if options >> digit & 1]
-    for digit in rng.sample(digits, len(digits)) if rng else digits:
-        filled, taken = cells.copy(), used.copy()
-        filled[cell] = digit
-        for unit in _UNITS[cell]:
-            taken[unit] |= 1 << digit
-        if solution := _complete(filled, taken, rng):
+    """Returns a solution with one of the candidates in the cell, or None. An `rng` shuffles the candidates."""
+    digits = [digit for digit in range(1, SUDOKU_SIDE + 1) if candidates & (1 << digit)]
+    if rng is not None:
+        digits = rng.sample(digits, len(digits))
+    for digit in digits:
+        next_cells = cells.copy()
+        next_cells[cell] = digit
+        next_used_digits = used_digits.copy()
+        for unit in _UNITS_OF_CELL[cell]:
+            next_used_digits[unit] |= 1 << digit
+        solution = _solve(next_cells, next_used_digits, rng)
+        if solution is not None:
             return solution
     return None
 
 
-def sudokus(seed: int, fewest_clues: int = 0) -> Iterator[Puzzle]:
-    """Each has exactly one solution. Clues are taken away until none can be spared, or `fewest_clues` are left."""
-    rng = random.Random(seed)
-    while True:
-        solution = _complete([0] * 81, [0] * 27, rng)
-        assert solution is not None
-        cells, used = solution.copy(), [_ALL_DIGITS] * 27
-        for cell in rng.sample(range(81), 81):
-            if 81 - cells.count(0) <= fewest_clues:
-                break
-            fewer, freed, bit = cells.copy(), used.copy(), 1 << cells[cell]
-            fewer[cell], others = 0, _ALL_DIGITS & ~bit
-            for unit in _UNITS[cell]:
-                freed[unit] &= ~bit
-                others &= ~freed[unit]
-            if _try_digits(fewer, freed, cell, others) is None:
-                cells, used = fewer, freed
-        yield Puzzle(torch.tensor(cells).view(9, 9), torch.tensor(solution).view(9, 9))
+def _shuffled_lines(generator: torch.Generator) -> Tensor:
+    """Returns a random order of nine rows or columns in which each group of three stays together."""
+    bands = torch.randperm(3, generator=generator)
+    return torch.cat([3 * band + torch.randperm(3, generator=generator) for band in bands])
 
 
-def mazes(seed: int, side: int, min_path: int, ties: str = "up down left right") -> Iterator[Puzzle]:
-    """Random walls, and a shortest path of at least `min_path` cells, start and goal included.
+def _draw_maze_batch(
+    generator: torch.Generator, side: int, min_path: int, moves: list[tuple[int, int]]
+) -> Iterator[Puzzle]:
+    """Draws a batch of walls and goals, and yields the mazes that have a cell far enough from the goal to start at."""
+    cell_count = side * side
+    batch_size = max(1, _MAZE_CELLS_PER_BATCH // cell_count)
+    wall_shares = torch.empty(batch_size, 1).uniform_(*_WALL_SHARE_RANGE, generator=generator)
+    wall_counts = (wall_shares * cell_count).round()[..., None]
+    # Every cell gets a random rank. The lowest ranks become walls, and the highest becomes the goal.
+    ranks = torch.rand(batch_size, cell_count, generator=generator).argsort().view(batch_size, side, side)
+    is_wall = ranks < wall_counts
+    is_goal = ranks == cell_count - 1
 
-    Of several shortest paths, the answer is the one that at each cell takes the first move of `ties` that it can.
-    """
-    if sorted(names := ties.lower().replace(",", " ").split()) != sorted(_MOVES):
-        raise ValueError(f"maze_ties must put {', '.join(_MOVES)} in some order, but is {ties!r}.")
-    moves = [_MOVES[name] for name in names]
-    if not 2 <= side <= MAX_MAZE_SIDE:
-        raise ValueError(f"maze_side must be from 2 to {MAX_MAZE_SIDE}, but is {side}.")
-    generator, count, fruitless = torch.Generator().manual_seed(seed), max(1, _MAZE_CELLS_AT_ONCE // side**2), 0
-    while fruitless < _FRUITLESS_ROUNDS:
-        shares = torch.empty(count, 1).uniform_(*_WALL_SHARES, generator=generator)
-        order = torch.rand(count, side * side, generator=generator).argsort().view(count, side, side)
-        walls, goal = order < (shares * side**2).round()[..., None], order == side**2 - 1
-        to_goal = steps_from(goal, ~walls)
-        far = to_goal >= max(1, min_path - 1)
-        starts = (torch.rand(far.shape, generator=generator) + far).flatten(1).argmax(dim=1)
-        usable = far.any(dim=(1, 2)).nonzero()[:, 0].tolist()
-        fruitless = 0 if usable else fruitless + 1
-        for index in usable:
-            question = walls[index] * WALL + goal[index] * GOAL
-            question.view(-1)[starts[index]] = START
-            yield Puzzle(
-                question, _with_path(question, to_goal[index].tolist(), *divmod(int(starts[index]), side), moves)
-            )
-    raise ValueError(f"Found no {side} x {side} maze with a path of {min_path} cells. Lower maze_min_path.")
+    steps_to_goal = steps_from(is_goal, ~is_wall)
+    is_far_enough = steps_to_goal >= max(1, min_path - 1)
+    # Adding noise below 1 makes the argmax a uniform choice among the cells that are far enough.
+    noise = torch.rand(is_far_enough.shape, generator=generator)
+    start_cells = (noise + is_far_enough).flatten(1).argmax(dim=1)
+
+    usable_indices = is_far_enough.any(dim=(1, 2)).nonzero()[:, 0].tolist()
+    for index in usable_indices:
+        start = divmod(int(start_cells[index]), side)
+        question = is_wall[index] * WALL + is_goal[index] * GOAL
+        question[start] = START
+        yield Puzzle(question, _draw_shortest_path(question, steps_to_goal[index].tolist(), start, moves))
 
 
-def _with_path(
-    question: Tensor, to_goal: list[list[int]], row: int, column: int, moves: list[tuple[int, int]]
+def _draw_shortest_path(
+    question: Tensor, steps_to_goal: list[list[int]], start: tuple[int, int], moves: list[tuple[int, int]]
 ) -> Tensor:
-    answer, side = question.tolist(), len(to_goal)
-    for left in range(to_goal[row][column] - 1, 0, -1):
-        near = [(row + down, column + right) for down, right in moves]
-        row, column = next((r, c) for r, c in near if 0 <= r < side and 0 <= c < side and to_goal[r][c] == left)
+    """Returns the maze with a path that always takes the first of the moves that leads one step nearer to the goal."""
+    answer = question.tolist()
+    side = len(answer)
+    row, column = start
+    for steps_left in range(steps_to_goal[row][column] - 1, 0, -1):
+        for row_change, column_change in moves:
+            next_row = row + row_change
+            next_column = column + column_change
+            is_inside = 0 <= next_row < side and 0 <= next_column < side
+            if is_inside and steps_to_goal[next_row][next_column] == steps_left:
+                break
+        row = next_row
+        column = next_column
         answer[row][column] = PATH
     return torch.tensor(answer)
-
-
-def shuffled_sudoku(grids: Tensor, generator: torch.Generator) -> Tensor:
-    """The same puzzle in disguise: (..., 9, 9) with digits, bands, stacks and their lines permuted, maybe turned."""
-
-    def order(count: int) -> Tensor:
-        return torch.randperm(count, generator=generator)
-
-    rows, columns = (torch.cat([3 * band + order(3) for band in order(3)]) for _ in range(2))
-    grids = torch.cat([torch.zeros(1, dtype=torch.long), order(9) + 1])[grids[..., rows, :][..., columns]]
-    return grids.mT if order(2)[0] else grids

@@ -1,79 +1,146 @@
-"""Finds mazes in lines: one on each, or drawn."""
+"""Finds mazes in lines of text that are not a table.
+
+A maze is either drawn, with a line for each row, or it is a square that is written on one line. Both look alike line by
+line. So adjacent lines of cells are first gathered into a group, whose starts and goals then tell which it is.
+"""
 
 import re
-from collections.abc import Iterator
-from itertools import chain
+from collections.abc import Iterable, Iterator
 
 from modeling_attractor.grid_puzzles import MAX_MAZE_SIDE
 
 from .record import Record
-from .symbols import WALLS, maze_symbols, mostly_cells
-from .table_lines import Lines, fields_of
+from .symbols import WALL_MARKS, is_mostly_cells, standardize_maze
+from .table_lines import NumberedLine, unquote
 
-Block = list[tuple[int, str]]
-
-
-def _marks(line: str) -> list[str]:
-    return re.findall("[SG]", maze_symbols(line)[0])
-
-
-def _is_odd_row(line: str, beside: str) -> bool:
-    """No title, though it has unknown marks. It is kept, so that the fault is named and no row is lost."""
-    return len(line) == len(beside) > 1 and sum(mark in WALLS + " ." for mark in line) > len(line) / 3 and "#" in line
+# This matches the start or the goal of a maze in the standard symbols.
+_START_OR_GOAL = re.compile("[SG]")
+# This matches an outer wall, in which the start and the goal may be doors, such as "#S####".
+_OUTER_WALL = re.compile("[#SG]+")
+# Within a drawing, a line of one of these is a row that has lost its trailing spaces.
+_SINGLE_CELL_ROWS = ("#", " ", "S", "G")
 
 
-def _is_wall(row: str) -> bool:
-    return bool(re.fullmatch("[#SG]+", maze_symbols(row.strip())[0]))
+def maze_records(lines: Iterable[NumberedLine], name: str) -> Iterator[Record]:
+    """Finds the mazes in a file. An empty line or a title ends a drawn maze, and so does a line of spaces after a wall.
 
+    Args:
+        lines: The file's lines. A quoted field with line breaks counts as one line, and is one maze.
+        name: The name of the file, for messages.
 
-def maze_records(lines: Lines, name: str) -> Iterator[Record]:
-    """Empty lines and titles end a drawn maze, and so do spaces after a wall."""
-    block: Block = []
-    before = (0, "")
-    for number, line in chain(lines, [(0, "")]):
-        line = fields_of(line, "\0")[0]
-        if "\n" in line or (len(block) > MAX_MAZE_SIDE and not _is_drawn(block)):  # one in a cell, or one on each line
-            yield from _block_records(block, name)
-            block = []
+    Yields:
+        A record for each maze.
+
+    Raises:
+        ValueError: A drawn maze is too large, or has outer spaces that may or may not be cells.
+    """
+    group: list[NumberedLine] = []
+    previous: NumberedLine = (0, "")
+    for number, quoted_line in lines:
+        line = unquote(quoted_line)
         if "\n" in line:
+            yield from _group_records(group, name)
+            group = []
             yield Record(f"{name}, line {number}", line)
             continue
-        last = block[-1][1] if block else ""
-        is_row = (len(line) > 1 and mostly_cells(line, "maze")) or (last and line in ("#", " ", "S", "G"))
-        if (is_row or _is_odd_row(line, last)) and not (line.isspace() and _is_wall(last) and _is_wall(block[0][1])):
-            block += [before, (number, line)] if not block and _is_odd_row(before[1], line) else [(number, line)]
+
+        # A long file with a maze on each line is passed on in portions, so that it is never held in memory.
+        if len(group) > MAX_MAZE_SIDE and not _is_one_drawing(group):
+            yield from _group_records(group, name)
+            group = []
+
+        if _continues_group(line, group):
+            # A first row with unknown marks looked like a title, until a row of the same width followed it.
+            if not group and _is_row_with_unknown_marks(previous[1], neighbour=line):
+                group.append(previous)
+            group.append((number, line))
         else:
-            yield from _block_records(block, name)
-            block = []
-        before = (number, line)
-        if len(block) > 2 * MAX_MAZE_SIDE:
+            yield from _group_records(group, name)
+            group = []
+        previous = (number, line)
+
+        if len(group) > 2 * MAX_MAZE_SIDE:
+            first_number, _ = group[0]
             raise ValueError(
-                f"{name}, line {block[0][0]}: this maze is past the limit of {MAX_MAZE_SIDE} cells a side."
+                f"{name}, line {first_number}: this maze is past the limit of {MAX_MAZE_SIDE} cells a side."
             )
+    yield from _group_records(group, name)
 
 
-def _is_drawn(block: Block) -> bool:
-    """Adjacent lines are either the rows of one maze, or a whole maze each."""
-    rows = [row for _, row in block if row.strip()]
-    if len(marks := list(map(_marks, rows))) < 2:
+def _continues_group(line: str, group: list[NumberedLine]) -> bool:
+    """Tells whether a line is made of cells, and so belongs to the current group or starts a new one."""
+    is_cells = len(line) > 1 and is_mostly_cells(line, "maze")
+    if not group:
+        return is_cells
+
+    _, first_row = group[0]
+    _, last_row = group[-1]
+    if line.isspace() and _is_outer_wall(last_row) and _is_outer_wall(first_row):
+        return False  # The maze is walled in, so these spaces lie outside it.
+    return is_cells or line in _SINGLE_CELL_ROWS or _is_row_with_unknown_marks(line, neighbour=last_row)
+
+
+def _is_row_with_unknown_marks(line: str, neighbour: str) -> bool:
+    """Tells whether a line is a faulty row and not a title. Such a row is kept, so that parsing can name its fault."""
+    if len(line) != len(neighbour) or len(line) < 2 or "#" not in line:
         return False
-    are_whole = 2 * sum(len(set(each)) == 2 for each in marks) >= len(rows) or max(map(len, rows)) > MAX_MAZE_SIDE
-    return not (sum(map(len, marks)) > 2 and are_whole)
+    known_cells = sum(mark in WALL_MARKS + " ." for mark in line)
+    return known_cells > len(line) / 3
 
 
-def _block_records(block: Block, name: str) -> Iterator[Record]:
-    filled = [(number, row) for number, row in block if row.strip()]
-    if not _is_drawn(block):
-        yield from (Record(f"{name}, line {number}", row) for number, row in filled)
-        return
-    place, rows, inner = f"{name}, line {filled[0][0]}", [row for _, row in block], [row.strip() for _, row in filled]
-    sides = ("".join(row[at] for row in inner) for at in (0, -1))
-    if len(set(map(len, inner))) == 1 and all(map(_is_wall, (inner[0], inner[-1], *sides))):
-        rows = inner  # spaces outside its walls are no cells
+def _is_outer_wall(cells: str) -> bool:
+    """Tells whether a row or a column has no open cell."""
+    return _OUTER_WALL.fullmatch(standardize_maze(cells.strip()).text) is not None
+
+
+def _is_one_drawing(group: list[NumberedLine]) -> bool:
+    """Tells whether a group's lines are the rows of one maze, as opposed to a whole maze each."""
+    lines = [line for _, line in group if line.strip()]
+    if len(lines) < 2:
+        return False
+    endpoints_by_line = [_START_OR_GOAL.findall(standardize_maze(line).text) for line in lines]
+    if sum(map(len, endpoints_by_line)) <= 2:  # One maze has one start and one goal.
+        return True
+
+    # There are too many for one maze. It may still be one maze with a fault, unless the lines look like whole mazes.
+    lines_with_both = sum(set(endpoints) == {"S", "G"} for endpoints in endpoints_by_line)
+    is_too_wide_for_a_row = max(map(len, lines)) > MAX_MAZE_SIDE
+    return lines_with_both < len(lines) / 2 and not is_too_wide_for_a_row
+
+
+def _group_records(group: list[NumberedLine], name: str) -> Iterator[Record]:
+    """Yields the one maze that a group draws, or else a maze for each of its lines."""
+    nonblank_lines = [(number, line) for number, line in group if line.strip()]
+    if _is_one_drawing(group):
+        first_number, _ = nonblank_lines[0]
+        place = f"{name}, line {first_number}"
+        yield Record(place, _drawing_text([line for _, line in group], place))
+    else:
+        for number, line in nonblank_lines:
+            yield Record(f"{name}, line {number}", line)
+
+
+def _drawing_text(rows: list[str], place: str) -> str:
+    """Joins the rows of a drawn maze, and raises if it cannot be told whether the spaces around it are cells."""
+    stripped_rows = [row.strip() for row in rows if row.strip()]
+    if _is_walled_all_round(stripped_rows):
+        return "\n".join(stripped_rows)  # Spaces outside the walls are not cells.
+
     width = max(map(len, rows))
-    if not (rows[0].strip() and rows[-1].strip()) or all(len(row.rstrip()) < width for row in rows):
+    has_blank_outer_row = not rows[0].strip() or not rows[-1].strip()
+    has_blank_last_column = all(len(row.rstrip()) < width for row in rows)
+    if has_blank_outer_row or has_blank_last_column:
         raise ValueError(
             f"{place}: this maze has an outer row or last column of spaces only, which may be open cells or stray "
             "spaces. Remove them, or write open cells as dots."
         )
-    yield Record(place, "\n".join(rows))
+    return "\n".join(rows)
+
+
+def _is_walled_all_round(rows: list[str]) -> bool:
+    """Tells whether the rows form a rectangle whose four sides are walls."""
+    if len({len(row) for row in rows}) != 1:
+        return False
+    left_side = "".join(row[0] for row in rows)
+    right_side = "".join(row[-1] for row in rows)
+    return all(_is_outer_wall(side) for side in (rows[0], rows[-1], left_side, right_side))

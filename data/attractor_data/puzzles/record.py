@@ -1,87 +1,150 @@
-"""A puzzle as its file has it, and as tensors."""
+"""Defines a puzzle in its two forms: a `Record` is the text that a file has, and a `Puzzle` is tensors.
 
-import re
+Finding records is cheap and parsing them is not. So a sample of a large file parses only the records that it takes.
+"""
+
 from typing import NamedTuple
 
 from torch import Tensor
 
 from modeling_attractor.grid_puzzles import GOAL, OPEN, PATH, START, parse, steps_from
 
-from ..files.columns import find_column
-from .symbols import ROUNDED_NUMBER, maze_symbols, sudoku_symbols
+from ..files.columns import find_first_column
+from .symbols import ROUNDED_NUMBER, SUDOKU_CELLS, SUDOKU_CLUE, standardize_maze, standardize_sudoku
 
-_QUESTION_COLUMNS = ["question", "questions", "puzzle", "puzzles", "quiz", "quizzes", "sudoku", "maze", "input"]
-_QUESTION_COLUMNS += ["inputs", "mazes", "unsolved"]
-_ANSWER_COLUMNS = ("answer", "answers", "solution", "solutions", "label", "labels", "solved")
+# These are the names that the columns of a table go by, in order of preference.
+_QUESTION_COLUMNS = "question questions puzzle puzzles quiz quizzes sudoku maze input inputs mazes unsolved".split()
+_ANSWER_COLUMNS = "answer answers solution solutions label labels solved".split()
 
 
 class Puzzle(NamedTuple):
-    question: Tensor  # (height, width)
+    """Holds a Sudoku or a maze as integer tensors.
+
+    A Sudoku has 0 for a blank, and otherwise its digit. A maze has 0 for an open cell, 1 for a wall, 2 for the start,
+    3 for the goal, and 4 for the path of its answer.
+
+    Attributes:
+        question: The unsolved grid, with shape (height, width).
+        answer: The solved grid with the same shape, or None if the answer is not known.
+    """
+
+    question: Tensor
     answer: Tensor | None
 
 
 class Record(NamedTuple):
-    """Finding these is cheap, so a sample of a large file parses only what it takes."""
+    """Holds the text of a puzzle that has been found in a file and not yet checked.
+
+    Attributes:
+        place: Where the puzzle is, for messages, such as "a.csv, line 3".
+        question: The text of the unsolved grid.
+        answer: The text of the solved grid, or "" if the file has none.
+    """
 
     place: str
     question: str
     answer: str = ""
 
     def parsed(self, puzzle: str) -> Puzzle:
+        """Checks the text and converts it to tensors. A maze with its path drawn in serves as its own answer.
+
+        Args:
+            puzzle: "sudoku" or "maze".
+
+        Returns:
+            The puzzle.
+
+        Raises:
+            ValueError: The text is not a valid puzzle, or the answer does not fit it. The message names the place.
+        """
         if not self.question.strip():
             raise ValueError(f"{self.place}: this row has no {puzzle}. Fill it in, or remove the row.")
-        question = _grid(self.question, puzzle, self.place)
-        drawn = None
-        if puzzle == "maze" and (question == PATH).any():  # it comes with its answer
-            drawn, question = question if _has_path(question) else None, question.masked_fill(question == PATH, OPEN)
-        if not self.answer.strip():
-            return Puzzle(question, drawn)
-        answer = _grid(self.answer, puzzle, f"{self.place}, in the answer")
-        unfinished = puzzle == "sudoku" and not answer.all()
-        if answer.shape != question.shape or unfinished or ((question != 0) & (question != answer)).any():
-            raise ValueError(f"{self.place}: the answer does not complete the puzzle. Correct it, or leave it out.")
+        question = _parse_grid(self.question, puzzle, self.place)
+        answer = None
+        if puzzle == "maze" and (question == PATH).any():
+            if _path_joins_start_to_goal(question):
+                answer = question
+            question = question.masked_fill(question == PATH, OPEN)
+
+        if self.answer.strip():
+            answer = _parse_grid(self.answer, puzzle, f"{self.place}, in the answer")
+            if not _completes(answer, question, puzzle):
+                raise ValueError(f"{self.place}: the answer does not complete the puzzle. Correct it, or leave it out.")
         return Puzzle(question, answer)
 
 
-def named_columns(names: list[str]) -> tuple[str | None, str | None]:
-    """Of the question and of the answer."""
-    question, answer = (
-        next((found for column in columns if (found := find_column(names, column))), None)
-        for columns in (_QUESTION_COLUMNS, _ANSWER_COLUMNS)
-    )
-    return question, answer
+def find_puzzle_columns(names: list[str]) -> tuple[str | None, str | None]:
+    """Finds the columns of a table of puzzles by their usual names.
+
+    Args:
+        names: The table's column names.
+
+    Returns:
+        The name of the column of questions and that of the column of answers. Either is None if there is none.
+    """
+    return find_first_column(names, _QUESTION_COLUMNS), find_first_column(names, _ANSWER_COLUMNS)
 
 
-def unnamed_pair(place: str, first: str, second: str, puzzle: str) -> Record:
-    """Where no name says which is the question, it is the one that is still to be solved."""
+def record_from_pair(place: str, first: str, second: str, puzzle: str) -> Record:
+    """Makes a record of two grids when no header says which is the question.
 
-    def is_answer(text: str) -> bool:
-        if puzzle == "maze":
-            return "o" in maze_symbols(text)[0].lower()
-        return len(re.findall("[1-9]", text)) == 81
+    Args:
+        place: Where the grids are, for messages.
+        first: The grid that comes first. It is the question, unless it is solved and the other is not.
+        second: The other grid, or "" if there is none.
+        puzzle: "sudoku" or "maze".
 
-    swapped = second.strip() and is_answer(first) and not is_answer(second)
-    return Record(place, second, first) if swapped else Record(place, first, second)
+    Returns:
+        The record.
+    """
+    if second.strip() and _looks_solved(first, puzzle) and not _looks_solved(second, puzzle):
+        return Record(place, second, first)
+    return Record(place, first, second)
 
 
-def _has_path(maze: Tensor) -> bool:
-    return bool(steps_from((maze == GOAL)[None], (maze >= START)[None])[0][maze == START] > 0)
+def _looks_solved(text: str, puzzle: str) -> bool:
+    """Tells whether a maze has a path drawn in, or a Sudoku has no blanks."""
+    if puzzle == "maze":
+        return "o" in standardize_maze(text).text.lower()
+    return len(SUDOKU_CLUE.findall(text)) == SUDOKU_CELLS
 
 
-def _grid(text: str, puzzle: str, place: str) -> Tensor:
+def _parse_grid(text: str, puzzle: str, place: str) -> Tensor:
+    """Converts one grid's text to a tensor with shape (height, width), and names the place in any error."""
     if ROUNDED_NUMBER.fullmatch(text.strip()):
         raise ValueError(
             f"{place}: a spreadsheet has turned this puzzle into the number {text.strip()}, and its digits are "
             "lost. Go back to the original file, and import that column as text."
         )
-    text, doubtful = (sudoku_symbols(text), "") if puzzle == "sudoku" else maze_symbols(text)
+    doubtful_marks = ""
+    if puzzle == "sudoku":
+        text = standardize_sudoku(text)
+    else:
+        text, doubtful_marks = standardize_maze(text)
     try:
         grid = parse(text, puzzle)
     except ValueError as error:
         raise ValueError(f"{place}: {error}") from None
-    if doubtful and not _has_path(grid):
+    if doubtful_marks and not _path_joins_start_to_goal(grid):
         raise ValueError(
-            f"{place}: {doubtful[0]!r} may be a wall, or a path that does not join the start to the goal. "
+            f"{place}: {doubtful_marks[0]!r} may be a wall, or a path that does not join the start to the goal. "
             "Write walls as #, and open cells as dots."
         )
     return grid
+
+
+def _path_joins_start_to_goal(maze: Tensor) -> bool:
+    """Tells whether one can walk from the start to the goal on the drawn path alone."""
+    is_on_path = maze >= START  # This holds for the start, the goal and the path.
+    steps_to_goal = steps_from((maze == GOAL)[None], is_on_path[None])[0]
+    return bool(steps_to_goal[maze == START] > 0)
+
+
+def _completes(answer: Tensor, question: Tensor, puzzle: str) -> bool:
+    """Tells whether the answer keeps every filled cell of the question and, in a Sudoku, leaves no blank."""
+    if answer.shape != question.shape:
+        return False
+    if puzzle == "sudoku" and not answer.all():
+        return False
+    is_filled = question != 0
+    return not (is_filled & (question != answer)).any()

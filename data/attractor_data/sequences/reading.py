@@ -1,37 +1,70 @@
-"""Reads users' labelled sequences: prompts with answers, or tokens with labels."""
+"""Reads users' labelled sequences from tables.
+
+A row has one of two forms:
+
+- A prompt has one answer, as in {"prompt": "2 + 3", "answer": "5"}.
+- Tokens have a label each, as in {"tokens": ["the", "cat"], "labels": ["_", "noun"]}, where "_" stands for no label.
+
+In either form, a column called "instruction" is put before the input.
+"""
 
 import ast
 import json
-import math
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..files.columns import ChooseColumns, MissingColumn, find_column, listed
+from ..files.columns import ChooseColumns, MissingColumn, find_column, find_first_column, normalize_name, quote_names
 from ..files.folders import list_files
-from ..files.hub import Once, alone, download, hub_files, is_hub_dataset
-from ..files.lines import plain_suffix
-from ..files.tables import TABLE_SUFFIXES, table_rows
-from ..text.column_detection import parts_among
-from ..text.row_documents import Notes, warn_of
+from ..files.formats import TABLE_SUFFIXES, format_suffix
+from ..files.hub import RunOnce, download_files, hub_files, is_hub_dataset, run_in_this_process
+from ..files.reading_notes import ReadingNotes, log_notes
+from ..files.splits import TRAIN
+from ..files.tables import table_rows, undo_float_conversion
+from ..text.cell_values import LITERAL_ERRORS, replace_lone_surrogates
+from ..text.column_detection import example_columns_among
 
-INPUT_COLUMNS = ("prompt", "tokens", "question", "input", "text")
-LABEL_COLUMNS = ("answer", "labels", "completion", "label", "output", "target", "tags")
-# Under these names, a cell's text is one label for each token. Under the others it is one answer.
-_PER_TOKEN_COLUMNS = ("labels", "tags")
-_NO_LABEL = ("", "_", "-100", "null")
-MAX_SEQUENCES, MAX_CHARACTERS = 2_000_000, 200_000_000
+# All the sequences are held in memory, so their amount is limited.
+MAX_SEQUENCES = 2_000_000
+MAX_CHARACTERS = 200_000_000
 _MAX_DOWNLOAD_BYTES = 10**9
+
+_INPUT_COLUMNS = ("prompt", "tokens", "question", "input", "text")
+_LABEL_COLUMNS = ("answer", "labels", "completion", "label", "output", "target", "tags")
+# Under these names, a cell's text has one label for each token. Under the others it is one answer.
+_PER_TOKEN_COLUMNS = ("labels", "tags")
+_NO_LABEL_MARKS = ("", "_", "-100", "null")
+_MAX_QUOTED_CHARACTERS = 40
+
+# NumPy prints an array without commas, as in "['the' 'cat']" or "[ 3 -100]".
+_NUMPY_ARRAY = re.compile(
+    r"""
+    \[
+    ( \s* ('[^'\s]*' | -?\d+)   # a quoted word or an integer
+      (?=[\s\]])                # with no comma after it
+    )+
+    \]
+    """,
+    re.VERBOSE,
+)
 
 
 class Row(NamedTuple):
+    """Holds one labelled sequence.
+
+    Attributes:
+        place: Where the row is, for messages, such as "a.csv, line 3".
+        prompt: The text of a prompt that has one answer, or a list of tokens that have a label each.
+        labels: For a prompt, a list of just its answer. For tokens, the label of each, or None where it has none.
+    """
+
     place: str
-    prompt: str | list[str]  # tokens, if there is a label for each
-    labels: list[str | None]  # for a prompt, its answer alone
+    prompt: str | list[str]
+    labels: list[str | None]
 
 
 def read_sequences(
@@ -41,115 +74,174 @@ def read_sequences(
     config: str | None = None,
     split: str | None = None,
     encoding: str | None = None,
-    once: Once = alone,
+    once: RunOnce = run_in_this_process,
 ) -> list[Row]:
-    """`source` is a file, a folder, a glob or a Hub data set. All of it is held in memory."""
-    rows, characters, notes = [], 0, Notes()
-    choose = partial(_choose, input_column, label_column)
-    files = _files(source, config, split, partial(choose, Notes()), encoding, once)
-    for row in _rows(files, partial(choose, notes), encoding):
+    """Reads all the labelled sequences of a source into memory, and warns of columns that it leaves out.
+
+    Args:
+        source: A CSV, TSV, JSON, JSON Lines, parquet or Arrow file, a folder or a glob of them, or a Hub data set.
+        input_column: The column of prompts or tokens, or None to find it by its usual names.
+        label_column: The column of answers or labels, or None to find it by its usual names.
+        config: The configuration of a Hub data set.
+        split: The split of a folder or a Hub data set, or None for the training split.
+        encoding: The encoding of text files, or None to detect it.
+        once: Runs a function in one process of a job and returns its result in all, so that only one asks the Hub.
+
+    Returns:
+        The rows, of which there is at least one. Their text is stripped, and is in Unicode's normal form C.
+
+    Raises:
+        FileNotFoundError: The source does not exist.
+        ValueError: A row or a column is faulty, the source is empty, or it is over the limit of 2 million sequences or
+            200 million characters.
+    """
+    if is_hub_dataset(source):
+        remote_files = once(partial(hub_files, source, config, split or TRAIN))
+        files = download_files(source, remote_files, _MAX_DOWNLOAD_BYTES, once)
+    elif config:
+        raise ValueError(f"data_config applies to Hub data sets, and {source} is none. Leave it out.")
+    else:
+        # Files that may be metadata are only looked into, so the notes about their columns are dropped.
+        choose_quietly = partial(_choose_columns, input_column, label_column, ReadingNotes())
+        files = _list_local_tables(source, split, choose_quietly, encoding)
+
+    notes = ReadingNotes()
+    rows = []
+    characters = 0
+    for row in _read_rows(files, partial(_choose_columns, input_column, label_column, notes), encoding):
         rows.append(row)
-        characters += sum(map(len, row.prompt))
+        characters += len(row.prompt) if isinstance(row.prompt, str) else sum(map(len, row.prompt))
         if len(rows) > MAX_SEQUENCES or characters > MAX_CHARACTERS:
             raise ValueError(
                 f"{source} is over the limit of {MAX_SEQUENCES:,} sequences or {MAX_CHARACTERS:,} characters. "
                 "Use a part of it."
             )
-    warn_of(notes.lines())
+    log_notes(notes.lines())
     if not rows:
         raise ValueError(f"{source} holds no sequences. Give rows with prompt and answer, or with tokens and labels.")
     return rows
 
 
-def _files(
-    source: str, config: str | None, split: str | None, choose: ChooseColumns, encoding: str | None, once: Once
-) -> list[Path]:
-    if is_hub_dataset(source):
-        return download(source, once(partial(hub_files, source, config, split or "train")), _MAX_DOWNLOAD_BYTES, once)
-    if config:
-        raise ValueError(f"data_config applies to Hub data sets, and {source} is none. Leave it out.")
-    if Path(source).is_file() and plain_suffix(Path(source)) not in TABLE_SUFFIXES:
+def _list_local_tables(source: str, split: str | None, choose: ChooseColumns, encoding: str | None) -> list[Path]:
+    """Lists the tables of a file, a folder or a glob."""
+    if Path(source).is_file() and format_suffix(Path(source)) not in TABLE_SUFFIXES:
         raise ValueError(f"{source} is plain text, and has no labels. Use {', '.join(TABLE_SUFFIXES)}.")
-    return list_files(source, TABLE_SUFFIXES, split, lambda file: next(table_rows(file, choose, encoding), None)).files
+    listing = list_files(
+        source, TABLE_SUFFIXES, split, check_columns=lambda file: next(table_rows(file, choose, encoding), None)
+    )
+    return listing.files
 
 
-def _choose(
-    input_column: str | None, label_column: str | None, notes: Notes, place: str, names: list[str]
+def _choose_columns(
+    input_column: str | None, label_column: str | None, notes: ReadingNotes, place: str, names: list[str]
 ) -> list[str]:
-    """Those of the input, then the label's."""
+    """Returns the column of the instruction if there is one, then that of the input, and then that of the labels."""
     chosen = []
     instruction = None if input_column else find_column(names, "instruction")
-    if instruction is not None and instruction.strip().lower() != (label_column or "").strip().lower():
-        is_alone = all(find_column(names, column) is None for column in INPUT_COLUMNS)
-        chosen, input_column = ([], instruction) if is_alone else ([instruction], None)
-    for given, usual, flag in ((input_column, INPUT_COLUMNS, "input"), (label_column, LABEL_COLUMNS, "label")):
-        wanted = [given] if given else usual
-        found = [name for column in wanted if (name := find_column(names, column)) is not None]
-        if len(found) != 1:
-            problem = f"could be any of {listed(found)}" if found else f"is none of {listed(wanted)}"
-            raise (ValueError if found else MissingColumn)(
-                f"{place}: the {flag} column {problem}. It has {listed(names)}. Name it with --{flag}_column."
-            )
-        chosen += found
-    notes.unused(place or "The header", parts_among([name for name in names if name not in chosen]), is_text=False)
-    if chosen[-2] == chosen[-1]:
-        raise ValueError(f"{place}: {chosen[-1]!r} cannot be both the input and the label. Name two columns.")
+    if instruction is not None and normalize_name(instruction) != normalize_name(label_column or ""):
+        if find_first_column(names, _INPUT_COLUMNS) is None:
+            input_column = instruction  # An instruction that stands alone is the input.
+        else:
+            chosen.append(instruction)
+
+    input_name = _find_only_column(names, [input_column] if input_column else _INPUT_COLUMNS, "input", place)
+    label_name = _find_only_column(names, [label_column] if label_column else _LABEL_COLUMNS, "label", place)
+    if input_name == label_name:
+        raise ValueError(f"{place}: {label_name!r} cannot be both the input and the label. Name two columns.")
+    chosen += [input_name, label_name]
+
+    unused = example_columns_among([name for name in names if name not in chosen])
+    notes.add_unused_columns(place or "The header", unused, is_plain_text=False)
     return chosen
 
 
-def _rows(files: list[Path], choose: ChooseColumns, encoding: str | None) -> Iterator[Row]:
+def _find_only_column(names: list[str], candidates: Sequence[str], role: str, place: str) -> str:
+    """Returns the one candidate that the table has, and raises if it has none or several."""
+    lookups = [find_column(names, candidate) for candidate in candidates]
+    matches = [name for name in lookups if name is not None]
+    if len(matches) == 1:
+        return matches[0]
+    advice = f"It has {quote_names(names)}. Name it with --{role}_column."
+    if matches:
+        raise ValueError(f"{place}: the {role} column could be any of {quote_names(matches)}. {advice}")
+    raise MissingColumn(f"{place}: the {role} column is none of {quote_names(candidates)}. {advice}")
+
+
+def _read_rows(files: list[Path], choose: ChooseColumns, encoding: str | None) -> Iterator[Row]:
+    """Yields the rows of all the files. It skips an empty row, and raises for one that is only half filled in."""
     for file in files:
         for place, cells in table_rows(file, choose, encoding):
-            *before, (_, prompt), (column, labels) = cells.items()
-            instruction = _text(before[0][1], place) if before else ""
-            if isinstance(labels, list) or column.strip().lower() in _PER_TOKEN_COLUMNS:
-                tokens, labels = _items(prompt, place), _items(labels, place)
-                row = _labelled_tokens(place, tokens, [None if each.lower() in _NO_LABEL else each for each in labels])
-                row = Row(place, [*instruction.split(), *row.prompt], [None] * len(instruction.split()) + row.labels)
-            else:
-                prompt = " ".join(_items(prompt, place)) if isinstance(prompt, list) else _text(prompt, place)
-                row = Row(place, "\n\n".join(filter(None, [instruction, prompt])), [_text(labels, place) or None])
-            if row.prompt and any(row.labels):
+            row = _convert_row(cells, place)
+            has_labels = any(row.labels)
+            if row.prompt and has_labels:
                 yield row
-            elif row.prompt or any(row.labels):
-                raise ValueError(
-                    f"{place}: the {'label' if row.prompt else 'input'} is missing. Fix or remove the row."
-                )
+            elif row.prompt or has_labels:
+                missing = "label" if row.prompt else "input"
+                raise ValueError(f"{place}: the {missing} is missing. Fix or remove the row.")
 
 
-def _labelled_tokens(place: str, tokens: list[str], labels: list[str | None]) -> Row:
-    if len(tokens) != len(labels):
+def _convert_row(cells: dict[str, Any], place: str) -> Row:
+    """Converts the cells of the columns that `_choose_columns` returned, in that order."""
+    *instruction_columns, input_column, label_column = cells
+    instruction = _cell_text(cells[instruction_columns[0]], place) if instruction_columns else ""
+    input_cell = cells[input_column]
+    label_cell = cells[label_column]
+    if isinstance(label_cell, list) or normalize_name(label_column) in _PER_TOKEN_COLUMNS:
+        return _row_of_tokens(instruction, _cell_items(input_cell, place), _cell_items(label_cell, place), place)
+
+    text = " ".join(_cell_items(input_cell, place)) if isinstance(input_cell, list) else _cell_text(input_cell, place)
+    prompt = "\n\n".join(part for part in (instruction, text) if part)
+    return Row(place, prompt, [_cell_text(label_cell, place) or None])
+
+
+def _row_of_tokens(instruction: str, tokens: list[str], marks: list[str], place: str) -> Row:
+    """Builds a row with a label for each token. The words of the instruction come first, and have no labels."""
+    if len(tokens) != len(marks):
         raise ValueError(
-            f"{place}: {len(tokens)} tokens and {len(labels)} labels. Give a label for each token, with _ for none. "
+            f"{place}: {len(tokens)} tokens and {len(marks)} labels. Give a label for each token, with _ for none. "
             "For one answer to the whole row, call the column `answer`."
         )
-    if odd := [token for token in tokens if len(token.split()) != 1]:
-        raise ValueError(f"{place}: the token {odd[0][:40]!r} is empty or holds white space. Replace that.")
-    return Row(place, tokens, labels)
+    for token in tokens:
+        if len(token.split()) != 1:
+            quoted = repr(token[:_MAX_QUOTED_CHARACTERS])
+            raise ValueError(f"{place}: the token {quoted} is empty or holds white space. Replace that.")
+
+    instruction_words = instruction.split()
+    labels: list[str | None] = [None] * len(instruction_words)
+    labels += [None if mark.lower() in _NO_LABEL_MARKS else mark for mark in marks]
+    return Row(place, instruction_words + tokens, labels)
 
 
-def _items(cell: Any, place: str) -> list[str]:
-    """A list, or one as a CSV file holds it: printed, or as words."""
-    if isinstance(cell, str) and re.fullmatch(r"\s*\[.*\]\s*", cell, re.DOTALL):
-        cell = _printed_list(cell.strip()) or cell
-    return [_text(item, place) for item in cell] if isinstance(cell, list) else _text(cell, place).split()
+def _cell_items(cell: Any, place: str) -> list[str]:
+    """Reads a cell as a list. In CSV, that is a printed list, or else words with spaces between them."""
+    items = _parse_printed_list(cell.strip()) if isinstance(cell, str) else None
+    if items:
+        cell = items
+    if isinstance(cell, list):
+        return [_cell_text(item, place) for item in cell]
+    return _cell_text(cell, place).split()
 
 
-def _printed_list(text: str) -> list[Any] | None:
-    """By JSON, Python or NumPy. None if the brackets are tokens themselves."""
-    if re.fullmatch(r"\[(\s*('[^'\s]*'|-?\d+)(?=[\s\]]))+\]", text):
+def _parse_printed_list(text: str) -> list[Any] | None:
+    """Parses a flat list as NumPy, JSON or Python prints it. It returns None if any brackets are tokens themselves."""
+    if not (text.startswith("[") and text.endswith("]")):
+        return None
+    if _NUMPY_ARRAY.fullmatch(text):
         return [item.strip("'") for item in text[1:-1].split()]
     for parse in (json.loads, ast.literal_eval):
-        with suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
-            if isinstance(items := parse(text), list) and not any(isinstance(item, list) for item in items):
+        with suppress(*LITERAL_ERRORS):
+            items = parse(text)
+            if isinstance(items, list) and not any(isinstance(item, list) for item in items):
                 return items
     return None
 
 
-def _text(cell: Any, place: str) -> str:
+def _cell_text(cell: Any, place: str) -> str:
+    """Reads a text or a number, and normalizes it so that labels which look the same are the same."""
     if isinstance(cell, list | dict | bytes):
         raise ValueError(f"{place}: found {type(cell).__name__} in place of text or a number. Fix or remove the row.")
-    if isinstance(cell, float):  # what pandas makes of whole numbers beside a gap
-        cell = None if math.isnan(cell) else int(cell) if cell.is_integer() else cell
-    text = "" if cell is None else re.sub("[\ud800-\udfff]", "\ufffd", str(cell))
-    return unicodedata.normalize("NFC", text.replace("\r\n", "\n")).strip()
+    cell = undo_float_conversion(cell)
+    if cell is None:
+        return ""
+    text = replace_lone_surrogates(str(cell)).replace("\r\n", "\n")
+    return unicodedata.normalize("NFC", text).strip()

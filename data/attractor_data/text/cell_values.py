@@ -1,4 +1,8 @@
-"""One cell of a table, as text or as the list that it holds."""
+"""Converts one cell of a table into the text or the list that it holds.
+
+A cell of JSON or parquet already has a type. A cell of CSV is always a string, so a list in it has to be parsed from
+the way in which JSON, Python or NumPy printed it.
+"""
 
 import ast
 import json
@@ -7,62 +11,155 @@ import re
 from contextlib import suppress
 from typing import Any
 
+from ..files.tables import undo_float_conversion
 
-def clean(text: str | None) -> str:
-    """Plain newlines and no byte-order mark. Empty if there is nothing but white space."""
-    text = (text or "").removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+# `ast.literal_eval` raises any of these for text that is not a literal.
+LITERAL_ERRORS = (ValueError, SyntaxError, TypeError, RecursionError, MemoryError)
+
+# JSON can spell half of a surrogate pair, such as "\ud83d". That is not a character, and no tokenizer takes it.
+_LONE_SURROGATE = re.compile("[\ud800-\udfff]")
+# NumPy prints an array without commas. It puts a line break between two objects, as in "[{...}\n {...}]".
+_BREAK_BETWEEN_OBJECTS = re.compile(r"\}\s*\n\s*\{")
+# NumPy prints an array of integers with spaces only, as in "[ 5 -100 7]".
+_NUMPY_INTEGERS = re.compile(r"\[[-\d\s]+\]")
+
+
+def clean_text(text: str | None) -> str:
+    """Gives a text plain newlines, and removes a byte-order mark from its start.
+
+    Args:
+        text: The text, or None for an empty cell.
+
+    Returns:
+        The cleaned text, or "" if it holds nothing but white space.
+    """
+    if not text:
+        return ""
+    text = text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
     return text if text.strip() else ""
 
 
-def cell_text(cell: Any, name: str, place: str) -> str:
-    if cell is not None and not isinstance(cell, str):
+def replace_lone_surrogates(text: str) -> str:
+    """Makes a text from JSON safe to encode and to tokenize.
+
+    Args:
+        text: Any text.
+
+    Returns:
+        The text with the replacement character, U+FFFD, for each half of a surrogate pair.
+    """
+    return _LONE_SURROGATE.sub("\ufffd", text)
+
+
+def cell_as_text(cell: Any, column: str, place: str) -> str:
+    """Reads a cell that should hold a document's text.
+
+    Args:
+        cell: The value of the cell.
+        column: The name of its column, for messages.
+        place: The place of its row, for messages.
+
+    Returns:
+        The cleaned text, or "" if the cell is empty.
+
+    Raises:
+        ValueError: The cell holds something other than a string.
+    """
+    if cell is None:
+        return ""
+    if not isinstance(cell, str):
         raise ValueError(
-            f"{place}: {name!r} holds {type(cell).__name__}, and no text, messages or token ids. "
+            f"{place}: {column!r} holds {type(cell).__name__}, and no text, messages or token ids. "
             "Fix the line, or name the right column with --text_column."
         )
-    # JSON can spell half of a surrogate pair, which is no character and which no tokenizer takes.
-    return clean(re.sub("[\ud800-\udfff]", "\ufffd", cell or ""))
+    return clean_text(replace_lone_surrogates(cell))
 
 
-def cell_words(cell: Any, name: str, place: str) -> str:
-    """A question or an answer, which may be a number."""
+def cell_as_text_or_number(cell: Any, column: str, place: str) -> str:
+    """Reads a cell that holds a part of an example, such as an answer. That may be a number, or a list of one item.
+
+    Args:
+        cell: The value of the cell.
+        column: The name of its column, for messages.
+        place: The place of its row, for messages.
+
+    Returns:
+        The cleaned text, or "" if the cell is empty.
+
+    Raises:
+        ValueError: The cell holds several values, or a value that is neither text nor a number.
+    """
     if isinstance(cell, list) and len(cell) == 1:
         cell = cell[0]
-    if isinstance(cell, float):  # what pandas makes of whole numbers beside a gap
-        cell = None if math.isnan(cell) else int(cell) if cell.is_integer() else cell
-    if not isinstance(cell, str | int | float | None):
-        raise ValueError(f"{place}: {name!r} holds a {type(cell).__name__}. Give one text or number in each row.")
-    return cell_text(None if cell is None else str(cell), name, place)
+    cell = undo_float_conversion(cell)
+    if cell is None:
+        return ""
+    if not isinstance(cell, str | int | float):
+        raise ValueError(f"{place}: {column!r} holds a {type(cell).__name__}. Give one text or number in each row.")
+    return cell_as_text(str(cell), column, place)
 
 
-def unprinted(text: str) -> Any:
-    """A value as JSON, Python or NumPy print it. None if it is none."""
-    with suppress(ValueError, RecursionError):
-        return json.loads(text, strict=False)
-    text = re.sub(r"\}\s*\n\s*\{", "}, {", text.strip())  # NumPy leaves out the commas
-    if re.fullmatch(r"\[[-\d\s]+\]", text):
-        text = f"[{','.join(text[1:-1].split())}]"
-    with suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
-        return json.loads(json.dumps(ast.literal_eval(text)))
-    return None
+def cell_as_list(cell: Any, column: str, place: str) -> list[Any]:
+    """Reads a cell that should hold a list, either as such or printed in a string.
 
+    Args:
+        cell: The value of the cell.
+        column: The name of its column, for messages.
+        place: The place of its row, for messages.
 
-def cell_list(cell: Any, name: str, place: str) -> list[Any]:
-    if cell is None or cell != cell or (isinstance(cell, str) and not cell.strip()):  # NaN is pandas' gap
+    Returns:
+        The list, which is empty if the cell is.
+
+    Raises:
+        ValueError: The cell holds something other than a list.
+    """
+    is_nan = isinstance(cell, float) and math.isnan(cell)  # This is how pandas marks an empty cell.
+    is_blank = isinstance(cell, str) and not cell.strip()
+    if cell is None or is_nan or is_blank:
         return []
-    if not isinstance(items := unprinted(cell) if isinstance(cell, str) else cell, list):
+    items = parse_printed_value(cell) if isinstance(cell, str) else cell
+    if not isinstance(items, list):
         raise ValueError(
-            f"{place}: {name!r} is no list, nor one in JSON. Fix the row, or save the table as JSON Lines."
+            f"{place}: {column!r} is no list, nor one in JSON. Fix the row, or save the table as JSON Lines."
         )
     return items
 
 
-def without_nulls(value: Any) -> Any:
-    """Parquet and Arrow give each record every key that any other has."""
+def parse_printed_value(text: str) -> Any:
+    """Parses a value as JSON, Python or NumPy prints it. No code is run.
+
+    Args:
+        text: The printed value, such as "[1, 2]", "[{'role': 'user'}]" or "[1 2]".
+
+    Returns:
+        The value, made of JSON's types only, or None if the text is not a printed value.
+    """
+    with suppress(ValueError, RecursionError):
+        return json.loads(text, strict=False)
+
+    text = _BREAK_BETWEEN_OBJECTS.sub("}, {", text.strip())
+    if _NUMPY_INTEGERS.fullmatch(text):
+        numbers = text[1:-1].split()
+        text = f"[{','.join(numbers)}]"
+    try:
+        # The round trip turns tuples into lists, and refuses what JSON lacks, such as sets and bytes.
+        return json.loads(json.dumps(ast.literal_eval(text)))
+    except LITERAL_ERRORS:
+        return None
+
+
+def without_null_fields(value: Any) -> Any:
+    """Removes the null fields that parquet and Arrow add, since they give each object every key that any other has.
+
+    Args:
+        value: The value of a cell.
+
+    Returns:
+        The value without the keys whose value is None, at any depth.
+    """
     if isinstance(value, dict):
-        return {key: without_nulls(each) for key, each in value.items() if each is not None}
-    return (
-        list(map(without_nulls, value))
-        if isinstance(value, list) and value and not isinstance(value[0], int)
-        else value
-    )
+        return {key: without_null_fields(item) for key, item in value.items() if item is not None}
+    # A list of integers holds no objects, and walking through token ids would be slow.
+    if isinstance(value, list) and value and not isinstance(value[0], int):
+        return [without_null_fields(item) for item in value]
+    return value

@@ -1,60 +1,124 @@
-"""Messages in OpenAI's form or ShareGPT's, as the turns that transformers' chat templates take."""
+"""Converts the turns of a conversation into the messages that transformers' chat templates take.
+
+A turn may be in OpenAI's form, {"role": "user", "content": "Hi"}, or in ShareGPT's, {"from": "human", "value": "Hi"}.
+Each becomes a message with a "role", a "content" that is a string, perhaps "tool_calls", and any other keys it had.
+"""
 
 import re
 from typing import Any
 
-from .cell_values import clean, unprinted
+from .cell_values import clean_text, parse_printed_value
 
 KNOWN_ROLES = {"system", "developer", "user", "assistant", "tool", "ipython"}
-_ROLES = {"human": "user", "observation": "tool", "function": "tool", "function_response": "tool"}
-_ROLES |= dict.fromkeys(("gpt", "chatgpt", "bot", "model"), "assistant")
-_SPOKEN = ("role", "from", "content", "value", "tool_calls", "function_call")
+
+_ROLE_SYNONYMS = {
+    "human": "user",
+    "gpt": "assistant",
+    "chatgpt": "assistant",
+    "bot": "assistant",
+    "model": "assistant",
+    "observation": "tool",
+    "function": "tool",
+    "function_response": "tool",
+}
+# ShareGPT writes a call of a tool as a turn with one of these roles, and with the call as its content.
+_CALL_ROLES = ("function_call", "tool_call")
+# These keys of a turn are converted. Any others, such as "weight" or "tool_call_id", are passed on as they are.
+_CONVERTED_KEYS = ("role", "from", "content", "value", "tool_calls", "function_call")
+# This matches the start of a list of turns that was printed into a string, such as `[{"role":` or `[{'from':`.
 _PRINTED_TURNS = re.compile(r"""\s*\[\s*\{\s*["'](role|from|content|value)["']\s*:""")
 
 
 def holds_turns(cell: Any) -> bool:
-    """A list of them, or its JSON."""
+    """Tells whether a cell looks like a conversation.
+
+    Args:
+        cell: The value of any cell.
+
+    Returns:
+        Whether it is a list of objects, or a string in which a list of turns is printed.
+    """
     if isinstance(cell, str):
-        return bool(_PRINTED_TURNS.match(cell))
+        return _PRINTED_TURNS.match(cell) is not None
     return isinstance(cell, list) and bool(cell) and isinstance(cell[0], dict)
 
 
-def read_turns(turns: list[Any], place: str) -> list[dict[str, Any]]:
-    return [_turn(turn, f"{place}, turn {number}") for number, turn in enumerate(turns, 1)]
+def messages_from_turns(turns: list[Any], place: str) -> list[dict[str, Any]]:
+    """Converts a conversation's turns into messages for a chat template.
+
+    Args:
+        turns: The turns as the user's file has them. The letter case of their keys and roles does not matter.
+        place: The place of the row, for messages about errors.
+
+    Returns:
+        One message for each turn.
+
+    Raises:
+        ValueError: A turn lacks a role or content, holds more than text, or calls a tool without naming it.
+    """
+    return [_convert_turn(turn, f"{place}, turn {number}") for number, turn in enumerate(turns, 1)]
 
 
-def _turn(turn: Any, place: str) -> dict[str, Any]:
-    given = {key.lower(): value for key, value in turn.items() if value is not None} if isinstance(turn, dict) else {}
-    role, content = given.get("role", given.get("from")), given.get("content", given.get("value"))
+def _convert_turn(turn: Any, place: str) -> dict[str, Any]:
+    """Converts one turn into a message."""
+    fields = {}
+    if isinstance(turn, dict):
+        fields = {key.lower(): value for key, value in turn.items() if value is not None}
+    role = fields.get("role", fields.get("from"))
     if not isinstance(role, str):
         raise ValueError(f'{place}: expected {{"role": ..., "content": ...}}, or "from" and "value". Fix the row.')
-    role, calls = role.strip().lower(), given.get("tool_calls") or given.get("function_call")
-    if role in ("function_call", "tool_call"):
-        role, content, calls = "assistant", None, content
+
+    role = role.strip().lower()
+    content = fields.get("content", fields.get("value"))
+    calls = fields.get("tool_calls") or fields.get("function_call")
+    if role in _CALL_ROLES:
+        role = "assistant"
+        calls = content
+        content = None
     if content is None and not calls:
         raise ValueError(f"{place}: it has neither content nor tool_calls. Fix or remove the row.")
-    message: dict[str, Any] = {"role": _ROLES.get(role, role), "content": _content(content, place)}
+
+    message: dict[str, Any] = {"role": _ROLE_SYNONYMS.get(role, role), "content": _content_as_text(content, place)}
     if calls:
-        calls = unprinted(calls) if isinstance(calls, str) else calls
-        message["tool_calls"] = [_call(call, place) for call in (calls if isinstance(calls, list) else [calls])]
-    return message | {key: value for key, value in given.items() if key not in _SPOKEN}
+        message["tool_calls"] = _convert_calls(calls, place)
+    other_fields = {key: value for key, value in fields.items() if key not in _CONVERTED_KEYS}
+    return message | other_fields
 
 
-def _content(content: Any, place: str) -> str:
+def _content_as_text(content: Any, place: str) -> str:
+    """Returns a turn's content as one string. OpenAI's list of parts is joined, provided that all of them are text."""
+    if content is None:
+        return ""
     if isinstance(content, list) and all(isinstance(part, dict) and "text" in part for part in content):
         content = "".join(str(part["text"]) for part in content)
     if isinstance(content, list | dict | bytes):
         raise ValueError(f"{place}: its content is more than text, such as an image. Keep the text, or remove the row.")
-    return "" if content is None else clean(str(content))
+    return clean_text(str(content))
 
 
-def _call(call: Any, place: str) -> dict[str, Any]:
-    """OpenAI stores the arguments as JSON in a string, and templates expect them parsed."""
+def _convert_calls(calls: Any, place: str) -> list[dict[str, Any]]:
+    """Converts one call of a tool or a list of them, either of which may be printed in a string."""
+    if isinstance(calls, str):
+        calls = parse_printed_value(calls)
+    if not isinstance(calls, list):
+        calls = [calls]
+    return [_convert_call(call, place) for call in calls]
+
+
+def _convert_call(call: Any, place: str) -> dict[str, Any]:
+    """Converts a call into {"type": "function", "function": {"name": ..., "arguments": ...}}, with its id if any."""
     function = call.get("function", call) if isinstance(call, dict) else None
-    if not isinstance(function, dict) or not isinstance(function.get("name") or None, str):
+    name = function.get("name") if isinstance(function, dict) else None
+    if function is None or not isinstance(name, str) or not name:
         raise ValueError(f"{place}: a tool call names no function. Fix or remove the row.")
+
     arguments = function.get("arguments") or {}
-    if isinstance(arguments, str) and isinstance(parsed := unprinted(arguments), dict):
-        arguments = parsed
-    known = {"id": call["id"]} if call.get("id") else {}
-    return known | {"type": "function", "function": {"name": function["name"], "arguments": arguments}}
+    if isinstance(arguments, str):  # OpenAI stores the arguments as JSON in a string, and templates expect them parsed.
+        parsed = parse_printed_value(arguments)
+        if isinstance(parsed, dict):
+            arguments = parsed
+
+    converted = {"type": "function", "function": {"name": name, "arguments": arguments}}
+    if call.get("id"):
+        return {"id": call["id"], **converted}
+    return converted

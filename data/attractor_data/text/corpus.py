@@ -1,47 +1,41 @@
-"""Opens a source of text as a `Corpus`.
+"""Opens a source of documents as a `Corpus`, and chooses how its files are read.
 
-Parquet text and token files are read where they lie, so a Hub data set is streamed. Other formats cannot be entered in
-the middle: they are checked once and staged in the `datasets` cache, on disk.
+- Plain text in parquet is streamed from its files, whether they are on disk or on the Hub.
+- Files of bare token ids are also read without being copied.
+- Every other format can only be read from the start. So it is checked once and staged, which means that its documents
+  are copied to a file in the cache of `datasets`. A Hub data set in such a format is downloaded first.
 """
 
-import pydoc_data.topics
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-import datasets
-
-from ..files.folders import Listing, list_files
-from ..files.hub import Once, alone, download, hub_files, is_hub_dataset
-from ..files.lines import plain_suffix
-from ..files.splits import MissingSplit
-from ..files.tables import BINARY_SUFFIXES, DATA_SUFFIXES, TABLE_SUFFIXES, TOKEN_SUFFIX
+from ..files.folders import list_files
+from ..files.formats import BINARY_TABLE_SUFFIXES, DATA_SUFFIXES, TABLE_SUFFIXES, TOKEN_FILE_SUFFIX, format_suffix
+from ..files.hub import RunOnce, download_files, hub_files, is_hub_dataset, run_in_this_process
+from ..files.reading_notes import ReadingNotes, log_notes
+from ..files.splits import TRAIN, MissingSplit
 from .chat_messages import holds_turns
-from .column_detection import TOKEN_COLUMN, TURN_COLUMNS, Columns, form_of
+from .column_detection import CONVERSATION_COLUMNS, TOKEN_COLUMN, ColumnOptions, detect_layout
 from .documents import file_documents
 from .parquet_corpus import NotPlainText, ParquetCorpus
-from .plain_text import TEXT_DOCUMENT_CHARACTERS
-from .random_access import Corpus, even_edges
-from .row_documents import Notes, warn_of
-from .staging import FileCorpus
+from .python_reference import PYTHON_REFERENCE, PythonReferenceCorpus
+from .random_access import Corpus
+from .staging import StagedCorpus
 from .token_files import TokenFiles
 
-PYTHON_REFERENCE = "python-reference"
-MAX_STAGED_DOWNLOAD_BYTES = 20 * 10**9
+_MAX_DOWNLOAD_BYTES = 20 * 10**9
+# A row group is decoded in full for each of its blocks. So a local file with larger groups is quicker to stage.
+_MAX_LOCAL_ROW_GROUP_BYTES = 2**25
 
-_MAX_LOCAL_ROW_GROUP_BYTES = 2**25  # larger ones would be decoded whole for every block, so they are staged
 
+class _ReadOptions(NamedTuple):
+    """Holds the user's options that decide a file's documents. They are part of the key of a staged copy."""
 
-class StagedCorpus(Corpus):
-    """The column "text" of a data set."""
-
-    def __init__(self, name: str, rows: datasets.Dataset) -> None:
-        self.name, self._texts, self.edges = name, rows.data, even_edges(len(rows))
-
-    def read(self, start: int, stop: int) -> list[str]:
-        return self._texts.fast_slice(start, stop - start)["text"].to_pylist()
+    columns: ColumnOptions
+    encoding: str | None
 
 
 def open_corpus(
@@ -50,106 +44,154 @@ def open_corpus(
     split: str = "train",
     column: str = "text",
     encoding: str | None = None,
-    once: Once = alone,
+    once: RunOnce = run_in_this_process,
     input_column: str | None = None,
     label_column: str | None = None,
     end_token: int | None = None,
 ) -> Corpus:
-    """`source` is a file, a folder, a glob, a Hub data set, or "python-reference" for the text that Python ships.
+    """Opens the documents of a source as training reads them, and warns of anything that is left out.
 
-    `input_column` and `label_column` name questions and their answers. Files of token ids are cut after `end_token`.
+    Args:
+        source: A file, a folder, a glob, a Hub data set as "owner/name" or "owner/name@revision", or
+            "python-reference" for the language reference that comes with Python.
+        config: The configuration of a Hub data set, such as "sample-10BT".
+        split: The split of a folder or a Hub data set.
+        column: The column that holds the documents. The default also finds conversations, token ids, and questions
+            with answers, by their usual column names.
+        encoding: The encoding of text files, or None to detect it.
+        once: Runs a function in one process of a job and returns its result in all, so that only one asks the Hub.
+        input_column: The column of questions, if it has an unusual name.
+        label_column: The column of answers, if it has an unusual name.
+        end_token: The id that ends a text. Files of bare token ids are cut into documents after it.
+
+    Returns:
+        The corpus. Iterate over it for the documents in order, or call its `read` for any of them.
+
+    Raises:
+        FileNotFoundError: The source does not exist.
+        MissingSplit: The source has no such split. This is a kind of ValueError.
+        ValueError: The source holds no text, a file cannot be read, or an option does not apply to the source.
+        ConnectionError: The Hub cannot be reached.
+
+    Example:
+        >>> corpus = open_corpus("HuggingFaceFW/fineweb-edu", "sample-10BT")
+        >>> first_document = next(iter(corpus))
     """
-    if column != "text" and (input_column or label_column):
-        raise ValueError("text_column names whole documents, and input_column and label_column pairs. Drop one.")
-    reader = _Reader(Columns(column, input_column, label_column), encoding)
+    options = _ReadOptions(ColumnOptions(column, input_column, label_column), encoding)
+    if options.columns.names_text_column and options.columns.names_question_or_answer:
+        raise ValueError(
+            "text_column names a column of whole documents, while input_column and label_column name questions and "
+            "answers. Drop one or the other."
+        )
+
     if source != PYTHON_REFERENCE and is_hub_dataset(source):
-        corpus = _open_hub(source, once(partial(hub_files, source, config, split)), reader, once)
+        corpus = _open_hub_dataset(source, config, split, options, once)
     elif config is not None:
         raise ValueError(f"data_config applies to Hub data sets, and {source} is none. Leave it out.")
     elif source == PYTHON_REFERENCE:
-        if split != "train" or encoding:
-            raise MissingSplit(f"{source} has no splits and no encoding. Leave out data_split and encoding.")
-        reader.check_options_are_used(source, [])
-        corpus = StagedCorpus(source, datasets.Dataset.from_dict({"text": _python_reference()}))
+        corpus = _open_python_reference(split, options)
     else:
-        files, skipped = reader.listing(source, split)
-        corpus = _open_local(source, files, reader, end_token)
-        corpus.files, corpus.skipped = list(map(str, files)), {str(file): why for file, why in skipped.items()}
-    warn_of(corpus.notes)
-    if not len(corpus):
+        corpus = _open_local_source(source, split, options, end_token)
+
+    log_notes(corpus.notes)
+    if len(corpus) == 0:
         raise ValueError(f"{source} holds no text. Check the path and --text_column.")
     return corpus
 
 
-class _Reader(NamedTuple):
-    columns: Columns
-    encoding: str | None
-
-    def listing(self, source: str, split: str) -> Listing:
-        def look_inside(file: Path) -> object:
-            return plain_suffix(file) == TOKEN_SUFFIX or next(self.documents(file, Notes()), None)
-
-        wanted, last_resort = None if split == "train" else split, [TOKEN_SUFFIX]
-        return list_files(source, DATA_SUFFIXES, wanted, look_inside, last_resort=last_resort)
-
-    def documents(self, file: Path, notes: Notes) -> Iterator[str]:
-        return file_documents(file, self.columns, self.encoding, notes)
-
-    def text_column(self, place: str, names: list[str]) -> list[str]:
-        if (form := form_of(self.columns, place, names)).whole in ("", TOKEN_COLUMN, *TURN_COLUMNS):
-            raise NotPlainText(place)
-        return [form.parts["whole"]]
-
-    def in_place(self, name: str, files: list[str]) -> ParquetCorpus:
-        corpus = ParquetCorpus(name, files, self.text_column)
-        if self.columns.text != "text" and holds_turns(next(iter(corpus), None)):
-            raise NotPlainText(name)
-        (notes := Notes()).unused(name, form_of(self.columns, name, corpus.column_names).unused, is_text=True)
-        corpus.notes = notes.lines()
-        return corpus
-
-    def check_options_are_used(self, name: str, files: Sequence[str | Path]) -> None:
-        suffixes = {plain_suffix(Path(file)) for file in files}
-        if self.encoding and suffixes <= {*BINARY_SUFFIXES, TOKEN_SUFFIX}:
-            kind = "token ids" if TOKEN_SUFFIX in suffixes else "parquet or Arrow, which is always UTF-8"
-            raise ValueError(f"{name} is {kind}. Leave out --encoding.")
-        if (self.columns.input or self.columns.label) and suffixes.isdisjoint(TABLE_SUFFIXES):
-            raise ValueError(f"{name} is no table, and has no columns. Leave out --input_column and --label_column.")
-
-
-def _python_reference() -> list[str]:
-    """Topics quote one another at length. Each paragraph is kept once, or held-out text would not be held out."""
-    topics = (text for _, text in sorted(pydoc_data.topics.topics.items()))
-    documents = [""]
-    for paragraph in dict.fromkeys(part.strip("\n") for topic in topics for part in topic.split("\n\n")):
-        if len(documents[-1]) >= TEXT_DOCUMENT_CHARACTERS // 2:
-            documents.append("")
-        documents[-1] += paragraph + "\n\n"
-    return documents
-
-
-def _open_hub(name: str, files: list[str], reader: _Reader, once: Once) -> Corpus:
-    reader.check_options_are_used(name, files)
+def _open_hub_dataset(source: str, config: str | None, split: str, options: _ReadOptions, once: RunOnce) -> Corpus:
+    """Streams a Hub data set if it is plain text in parquet, and otherwise downloads it."""
+    files = once(partial(hub_files, source, config, split))
+    _check_options_apply(source, files, options)
     corpus: Corpus | None = None
     if all(file.endswith(".parquet") for file in files):
         with suppress(NotPlainText):
-            corpus = once(partial(reader.in_place, name, files))
+            corpus = once(partial(_stream_parquet, source, files, options.columns))
     if corpus is None:
-        corpus = _open_local(name, download(name, files, MAX_STAGED_DOWNLOAD_BYTES, once), reader)
+        local_files = download_files(source, files, _MAX_DOWNLOAD_BYTES, once)
+        corpus = _open_local_files(source, local_files, options)
     corpus.files = files
     return corpus
 
 
-def _open_local(name: str, files: list[Path], reader: _Reader, end_token: int | None = None) -> Corpus:
-    reader.check_options_are_used(name, files)
-    if plain_suffix(files[0]) == TOKEN_SUFFIX:
-        return TokenFiles(name, files, end_token)
-    if parquet_files := [str(file) for file in files if file.suffix.lower() == ".parquet"]:
-        with suppress(NotPlainText):
-            in_place = reader.in_place(name, parquet_files)
-            if len(parquet_files) == len(files) and in_place.largest_row_group_bytes <= _MAX_LOCAL_ROW_GROUP_BYTES:
-                return in_place
+def _open_python_reference(split: str, options: _ReadOptions) -> Corpus:
+    """Opens Python's language reference, to which none of the options apply."""
+    if split != TRAIN or options.encoding:
+        raise MissingSplit(f"{PYTHON_REFERENCE} has no splits and no encoding. Leave out data_split and encoding.")
+    _check_options_apply(PYTHON_REFERENCE, [], options)
+    return PythonReferenceCorpus()
 
-    return FileCorpus(
-        name, files, reader, lambda notes: (each for file in files for each in reader.documents(file, notes))
+
+def _open_local_source(source: str, split: str, options: _ReadOptions, end_token: int | None) -> Corpus:
+    """Opens a file, a folder or a glob, and records which files are read and which are skipped."""
+    listing = list_files(
+        source,
+        DATA_SUFFIXES,
+        split=None if split == TRAIN else split,
+        check_columns=partial(_read_first_document, options),
+        fallback_suffixes=[TOKEN_FILE_SUFFIX],
     )
+    corpus = _open_local_files(source, listing.files, options, end_token)
+    corpus.files = [str(file) for file in listing.files]
+    corpus.skipped = {str(file): reason for file, reason in listing.skipped.items()}
+    return corpus
+
+
+def _open_local_files(name: str, files: list[Path], options: _ReadOptions, end_token: int | None = None) -> Corpus:
+    """Reads the files directly if their format allows it, and otherwise stages them."""
+    _check_options_apply(name, files, options)
+    if format_suffix(files[0]) == TOKEN_FILE_SUFFIX:  # A listing never mixes token files with other formats.
+        return TokenFiles(name, files, end_token)
+
+    parquet_files = [str(file) for file in files if file.suffix.lower() == ".parquet"]
+    if parquet_files:
+        # Even beside other formats, this finds a damaged file or a wrong column before the slow staging begins.
+        with suppress(NotPlainText):
+            corpus = _stream_parquet(name, parquet_files, options.columns)
+            if len(parquet_files) == len(files) and corpus.largest_row_group_bytes <= _MAX_LOCAL_ROW_GROUP_BYTES:
+                return corpus
+    return StagedCorpus(name, files, options, partial(_read_all_documents, files, options))
+
+
+def _stream_parquet(name: str, files: list[str], columns: ColumnOptions) -> ParquetCorpus:
+    """Opens parquet files for streaming, or raises `NotPlainText` if their rows are not one text each."""
+    corpus = ParquetCorpus(name, files, partial(_choose_text_column, columns))
+    # A column that the user has named may hold conversations that are printed as strings.
+    if columns.names_text_column and holds_turns(next(iter(corpus), None)):
+        raise NotPlainText(name)
+
+    notes = ReadingNotes()
+    layout = detect_layout(columns, name, corpus.column_names)
+    notes.add_unused_columns(name, layout.unused_columns, is_plain_text=True)
+    corpus.notes = notes.lines()
+    return corpus
+
+
+def _choose_text_column(columns: ColumnOptions, place: str, names: list[str]) -> list[str]:
+    """Returns the one column of plain text, or raises `NotPlainText` for questions, token ids or conversations."""
+    layout = detect_layout(columns, place, names)
+    if not layout.document_column or layout.document_column in (TOKEN_COLUMN, *CONVERSATION_COLUMNS):
+        raise NotPlainText(place)
+    return [layout.columns["document"]]
+
+
+def _read_all_documents(files: list[Path], options: _ReadOptions, notes: ReadingNotes) -> Iterator[str]:
+    """Reads the documents of one file after another."""
+    for file in files:
+        yield from file_documents(file, options.columns, options.encoding, notes)
+
+
+def _read_first_document(options: _ReadOptions, file: Path) -> None:
+    """Reads the start of a file, which raises `MissingColumn` if the file is metadata and not data."""
+    if format_suffix(file) != TOKEN_FILE_SUFFIX:
+        next(file_documents(file, options.columns, options.encoding, ReadingNotes()), None)
+
+
+def _check_options_apply(name: str, files: Sequence[str | Path], options: _ReadOptions) -> None:
+    """Raises if the user has given an option that none of the files would use."""
+    suffixes = {format_suffix(Path(file)) for file in files}
+    if options.encoding and suffixes <= {*BINARY_TABLE_SUFFIXES, TOKEN_FILE_SUFFIX}:
+        content = "token ids" if TOKEN_FILE_SUFFIX in suffixes else "parquet or Arrow, which is always UTF-8"
+        raise ValueError(f"{name} is {content}. Leave out --encoding.")
+    if options.columns.names_question_or_answer and suffixes.isdisjoint(TABLE_SUFFIXES):
+        raise ValueError(f"{name} is no table, and has no columns. Leave out --input_column and --label_column.")

@@ -1,96 +1,171 @@
-"""Parquet read where it lies, on disk or on the Hub, one row group at a time."""
+"""Streams a column of text from parquet files, on disk or on the Hub, without copying them.
+
+A parquet file stores its rows in row groups, and its footer says where each group is. Opening the corpus reads only the
+footers. Reading a block then fetches one column of one row group.
+"""
 
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 from pyarrow import parquet
 
-from ..files.cache import files_digest, key_of
+from ..files.cache import files_digest, hash_values
 from ..files.columns import ChooseColumns
-from ..files.hub import retrying
-from ..files.remote import RemoteFile, address_and_size, content_id
-from .cell_values import clean
-from .random_access import Corpus
+from ..files.hub import with_retries
+from ..files.remote import RemoteFile, locate_remote_file, remote_file_digest
+from .cell_values import clean_text
+from .random_access import Corpus, index_containing
 
-_MAX_BLOCK_BYTES = 2**23  # training holds one block for each row of the batch
-_KEPT_FOOTERS = 256
+# Training holds one block in memory for each row of its batch, so a larger row group is divided into several blocks.
+_MAX_BLOCK_BYTES = 2**23
+_MAX_CACHED_FOOTERS = 256
+_FOOTER_THREADS = 8
+_STRING_TYPES = (pa.string(), pa.large_string(), pa.string_view())
 
 
 class NotPlainText(ValueError):
-    """The rows are more than a text each, and have to be staged."""
+    """The rows hold more than one text each, such as conversations, so they must be staged and cannot be streamed."""
 
 
-def parquet_column(file: parquet.ParquetFile, name: str, choose: ChooseColumns) -> str:
-    (found,) = choose(name, file.schema_arrow.names)
-    kind = file.schema_arrow.field(found).type
-    texts = (pa.string(), pa.large_string(), pa.string_view())
-    if (kind.value_type if pa.types.is_dictionary(kind) else kind) not in texts:
-        error = NotPlainText if pa.types.is_nested(kind) else ValueError
-        raise error(f"{name}: column {found!r} holds {kind}, not text. Name the right one with --text_column.")
-    return found
+class _Footer(NamedTuple):
+    """Holds a file's metadata, and the name of its column of text."""
+
+    metadata: parquet.FileMetaData
+    text_column: str
+
+
+class _RowGroup(NamedTuple):
+    """Describes a row group: its file, its position in that file, its number of rows and its uncompressed size."""
+
+    file: str
+    position: int
+    row_count: int
+    byte_count: int
 
 
 class ParquetCorpus(Corpus):
-    """It can be pickled, so that one process opens it for all."""
+    """Reads each row of some parquet files as one document. It can be pickled, so one process can open it for all.
+
+    Args:
+        name: The source as the user named it.
+        files: Local paths, or "hf://" paths of files on the Hub.
+        choose: Picks the one column of text from a file's column names.
+
+    Attributes:
+        column_names: The names of all the columns of the first file.
+        largest_row_group_bytes: The uncompressed size of the largest row group.
+
+    Raises:
+        NotPlainText: The column holds lists or objects.
+        ValueError: A file is damaged, or has no column of text.
+    """
 
     def __init__(self, name: str, files: list[str], choose: ChooseColumns) -> None:
-        self.name, self._choose, self._paths = name, choose, files
-        self._remote = {f: retrying(partial(address_and_size, f), f) for f in files if f.startswith("hf://")}
-        self._footers: dict[str, tuple[parquet.FileMetaData, str]] = {}
-        with ThreadPoolExecutor(8) as pool:
-            layouts = list(pool.map(self._row_groups, files))
-        self._groups = [
-            (file, index) for file, layout in zip(files, layouts, strict=True) for index in range(len(layout))
-        ]
-        rows, sizes = np.array([group for layout in layouts for group in layout], dtype=np.int64).reshape(-1, 2).T
-        self.column_names = self._footer(files[0])[0].schema.to_arrow_schema().names
-        self._group_edges = np.append(0, rows.cumsum())
-        self.largest_row_group_bytes = int(sizes.max(initial=0))
-        parts = sizes // _MAX_BLOCK_BYTES + 1
-        cuts = [first + np.arange(p) * n // p for first, n, p in zip(self._group_edges, rows, parts, strict=False)]
-        self.edges = np.unique(np.concatenate([*cuts, self._group_edges]))
+        self.name = name
+        self._paths = files
+        self._choose = choose
+        self._footers: dict[str, _Footer] = {}
+        self._remote_locations = {
+            file: with_retries(partial(locate_remote_file, file), file) for file in files if file.startswith("hf://")
+        }
+
+        self._row_groups: list[_RowGroup] = []
+        with ThreadPoolExecutor(_FOOTER_THREADS) as pool:
+            for row_groups in pool.map(self._list_row_groups, files):
+                self._row_groups += row_groups
+        self._row_group_edges = np.cumsum([0, *(group.row_count for group in self._row_groups)], dtype=np.int64)
+        self.edges = self._block_edges()
+        self.column_names = self._footer(files[0]).metadata.schema.to_arrow_schema().names
+        self.largest_row_group_bytes = max((group.byte_count for group in self._row_groups), default=0)
+
+    def read(self, start: int, stop: int) -> list[str]:
+        """Reads neighbouring rows, which must all lie in one block.
+
+        Args:
+            start: The number of the first row.
+            stop: The number after that of the last row.
+
+        Returns:
+            The cleaned text of each row, or "" for an empty row.
+
+        Raises:
+            ConnectionError: The Hub could not be reached, even after retries.
+        """
+        group_index = index_containing(self._row_group_edges, start)
+        group = self._row_groups[group_index]
+        footer = self._footer(group.file)
+        table = with_retries(partial(self._read_row_group, group, footer), group.file)
+        texts = table.column(0).slice(start - self._row_group_edges[group_index], stop - start)
+        return [clean_text(text) for text in texts.to_pylist()]
 
     def digest(self) -> str:
-        if self._remote:
-            return f"hub:{key_of([retrying(partial(content_id, file), file) for file in self._paths])}"
+        """Returns a digest of the files' bytes. For files on the Hub it combines the Hub's own digests."""
+        if self._remote_locations:
+            digests = [with_retries(partial(remote_file_digest, file), file) for file in self._paths]
+            return f"hub:{hash_values(digests)}"
         return f"parquet:{files_digest(self._paths)}"
 
-    def _open(self, file: str) -> RemoteFile | IO[Any]:
-        return RemoteFile(*self._remote[file]) if file in self._remote else open(file, "rb")
+    def _block_edges(self) -> np.ndarray:
+        """Divides each row group evenly into blocks that are small enough to hold in memory."""
+        edges = [self._row_group_edges]
+        for group, first_row in zip(self._row_groups, self._row_group_edges[:-1], strict=True):
+            block_count = group.byte_count // _MAX_BLOCK_BYTES + 1
+            edges.append(first_row + np.arange(block_count) * group.row_count // block_count)
+        return np.unique(np.concatenate(edges))
 
-    def _footer(self, file: str) -> tuple[parquet.FileMetaData, str]:
-        def read() -> tuple[parquet.FileMetaData, str]:
-            with self._open(file) as handle:
-                opened = parquet.ParquetFile(handle)
-                return opened.metadata, parquet_column(opened, file, self._choose)
+    def _list_row_groups(self, file: str) -> list[_RowGroup]:
+        """Lists the row groups that a file's footer describes."""
+        metadata = self._footer(file).metadata
+        row_groups = []
+        for position in range(metadata.num_row_groups):
+            group = metadata.row_group(position)
+            row_groups.append(_RowGroup(file, position, group.num_rows, group.total_byte_size))
+        return row_groups
 
+    def _footer(self, file: str) -> _Footer:
+        """Returns a file's footer. Only the first few hundred are kept in memory, and the others are read again."""
+        if file in self._footers:
+            return self._footers[file]
         try:
-            footer = self._footers.get(file) or retrying(read, file)
+            footer = with_retries(partial(self._read_footer, file), file)
         except pa.ArrowException as error:
             raise ValueError(f"{file} is not a whole parquet file ({error}). Copy or download it again.") from error
-        if len(self._footers) < _KEPT_FOOTERS:
+        if len(self._footers) < _MAX_CACHED_FOOTERS:
             self._footers[file] = footer
         return footer
 
-    def _row_groups(self, file: str) -> list[tuple[int, int]]:
-        footer, _ = self._footer(file)
-        return [
-            (group.num_rows, group.total_byte_size) for group in map(footer.row_group, range(footer.num_row_groups))
-        ]
+    def _read_footer(self, file: str) -> _Footer:
+        """Reads a file's footer, and checks that the chosen column holds text."""
+        with self._open(file) as handle:
+            parquet_file = parquet.ParquetFile(handle)
+            schema = parquet_file.schema_arrow
+            (column,) = self._choose(file, schema.names)
+            _check_holds_text(file, column, schema.field(column).type)
+            return _Footer(parquet_file.metadata, column)
 
-    def read(self, start: int, stop: int) -> list[str]:
-        group = int(np.searchsorted(self._group_edges, start, side="right")) - 1
-        file, index = self._groups[group]
-        footer, column = self._footer(file)
+    def _read_row_group(self, group: _RowGroup, footer: _Footer) -> pa.Table:
+        """Reads the column of text of one row group."""
+        with self._open(group.file) as handle:
+            # Without buffering, parquet asks for exactly the bytes of this column.
+            parquet_file = parquet.ParquetFile(handle, metadata=footer.metadata, pre_buffer=False)
+            return parquet_file.read_row_group(group.position, [footer.text_column], use_threads=False)
 
-        def read() -> pa.Table:
-            # Unbuffered, parquet asks for exactly this column's bytes.
-            with self._open(file) as handle:
-                opened = parquet.ParquetFile(handle, metadata=footer, pre_buffer=False)
-                return opened.read_row_group(index, [column], use_threads=False)
+    def _open(self, file: str) -> RemoteFile | IO[Any]:
+        """Opens a local or remote file for reading."""
+        if file in self._remote_locations:
+            return RemoteFile(self._remote_locations[file])
+        return open(file, "rb")
 
-        texts = retrying(read, file).column(0).slice(start - self._group_edges[group], stop - start)
-        return [clean(text) for text in texts.to_pylist()]
+
+def _check_holds_text(file: str, column: str, column_type: pa.DataType) -> None:
+    """Raises `NotPlainText` for a column of lists or objects, and a ValueError for any other that is not text."""
+    value_type = column_type.value_type if pa.types.is_dictionary(column_type) else column_type
+    if value_type in _STRING_TYPES:
+        return
+    message = f"{file}: column {column!r} holds {column_type}, not text. Name the right one with --text_column."
+    if pa.types.is_nested(column_type):
+        raise NotPlainText(message)
+    raise ValueError(message)

@@ -1,4 +1,8 @@
-"""Cuts plain text into documents."""
+"""Cuts a file of plain text into documents.
+
+If the file has `<|endoftext|>` marks, a document is the text between two of them. Otherwise lines are gathered into
+documents of about 4,000 characters. The file is streamed, so it may have any size, even on a single line.
+"""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -7,61 +11,93 @@ from pathlib import Path
 from ..files.lines import line_pieces
 
 END_OF_TEXT = "<|endoftext|>"
-# Without marks between documents, lines are gathered until they reach this many characters.
+# In a file without marks, lines are gathered until they reach this many characters.
 TEXT_DOCUMENT_CHARACTERS = 4000
-# Tokenizing takes about 60 bytes a character, so even a marked document or a table's cell is cut at this many.
-LONGEST_DOCUMENT = 2**20
-_SPACE = re.compile(r"\s")
+# Tokenizing takes about 60 bytes of memory for each character. So even a marked document, or a cell of a table, is cut
+# into parts of about this many characters.
+MAX_DOCUMENT_CHARACTERS = 2**20
+
+# This matches any character after which a text can be cut without splitting a word, such as a space.
+_WHITE_SPACE = re.compile(r"\s")
 
 
-def _cut(text: str, start: int, size: int) -> int:
-    """After a space if there is one near, and never inside the mark."""
-    end = start + size
-    if space := _SPACE.search(text, end, end + size // 2):
-        return space.end()
-    return mark if (mark := text.rfind("<", end - len(END_OF_TEXT), end)) > 0 else end
+def plain_text_documents(path: Path, encoding: str | None = None) -> Iterator[str]:
+    """Reads a text file as documents. Blank lines are kept, and spaces at the ends of lines are dropped.
+
+    Args:
+        path: The file, which may be compressed.
+        encoding: The file's encoding, or None to detect it.
+
+    Returns:
+        An iterator over the documents, of which some may be empty.
+
+    Raises:
+        ValueError: The file holds binary data, is damaged, or cannot be decoded.
+    """
+    has_marks = any(END_OF_TEXT in line for line in _short_lines(path, encoding))
+    target_characters = MAX_DOCUMENT_CHARACTERS if has_marks else TEXT_DOCUMENT_CHARACTERS
+    return _gather_documents(_short_lines(path, encoding), target_characters)
 
 
-def in_parts(text: str, size: int) -> Iterator[str]:
-    """Of at most twice `size`. Joined, they are the text."""
+def cut_into_parts(text: str, size: int) -> Iterator[str]:
+    """Cuts a long text into parts, after white space where that is possible, and never inside `<|endoftext|>`.
+
+    Args:
+        text: The text. It stays in one piece if it has no more than `2 * size` characters.
+        size: The number of characters to aim for in each part.
+
+    Yields:
+        At least one part, each of at most `2 * size` characters. Joined together, the parts are the text.
+    """
     start = 0
     while len(text) - start > 2 * size:
-        yield text[start : (start := _cut(text, start, size))]
+        end = _find_cut(text, start, size)
+        yield text[start:end]
+        start = end
     yield text[start:]
 
 
+def _find_cut(text: str, start: int, size: int) -> int:
+    """Returns the index at which to end the part that begins at `start`."""
+    end = start + size
+    space = _WHITE_SPACE.search(text, end, end + size // 2)
+    if space:
+        return space.end()
+    possible_mark = text.rfind("<", end - len(END_OF_TEXT), end)
+    return possible_mark if possible_mark > 0 else end
+
+
 def _short_lines(path: Path, encoding: str | None) -> Iterator[str]:
-    """Lines without trailing spaces, and very long ones in parts."""
-    rest = ""
+    """Yields a file's lines without their trailing spaces, and a very long line in several parts."""
+    unfinished = ""
     for _, piece in line_pieces(path, encoding):
         if "\0" in piece:
             raise ValueError(f"{path} holds binary data, not text. Give it its real suffix, or leave it out.")
-        *parts, rest = in_parts(rest + piece, TEXT_DOCUMENT_CHARACTERS)
+        *parts, unfinished = cut_into_parts(unfinished + piece, TEXT_DOCUMENT_CHARACTERS)
         yield from parts
-        if rest.endswith("\n"):
-            yield rest.rstrip() + "\n"
-            rest = ""
-    yield rest
+        if unfinished.endswith("\n"):
+            yield unfinished.rstrip() + "\n"
+            unfinished = ""
+    yield unfinished
 
 
-def _gathered(lines: Iterable[str], characters: int) -> Iterator[str]:
-    gathered, size = list[str](), 0
+def _gather_documents(lines: Iterable[str], target_characters: int) -> Iterator[str]:
+    """Joins lines into documents, each of which ends at a mark or once it has `target_characters`."""
+    gathered: list[str] = []
+    characters = 0
     for line in lines:
-        first, *after_marks = line.split(END_OF_TEXT)
-        if size >= characters and first.strip():
-            # A paragraph break stays with the document that it ends.
-            text = "".join(gathered).lstrip("\n")
-            yield text if text.endswith("\n\n") else text.removesuffix("\n")
-            gathered, size = [], 0
-        gathered.append(first)
-        size += len(first)
-        for part in after_marks:
+        before_marks, *after_marks = line.split(END_OF_TEXT)
+        # A full document ends only before a line with text, so a paragraph break stays with the document that it ends.
+        if characters >= target_characters and before_marks.strip():
+            document = "".join(gathered).lstrip("\n")
+            yield document if document.endswith("\n\n") else document.removesuffix("\n")
+            gathered = []
+            characters = 0
+        gathered.append(before_marks)
+        characters += len(before_marks)
+
+        for after_mark in after_marks:
             yield "".join(gathered).lstrip("\n").rstrip()
-            gathered, size = [part.lstrip(" ")], len(part)
+            gathered = [after_mark.lstrip(" ")]
+            characters = len(after_mark)
     yield "".join(gathered).lstrip("\n").rstrip()
-
-
-def plain_documents(path: Path, encoding: str | None = None) -> Iterator[str]:
-    """Some may be empty."""
-    marked = any(END_OF_TEXT in line for line in _short_lines(path, encoding))
-    return _gathered(_short_lines(path, encoding), LONGEST_DOCUMENT if marked else TEXT_DOCUMENT_CHARACTERS)

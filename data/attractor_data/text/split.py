@@ -1,89 +1,135 @@
-"""Holds out validation documents, and samples a corpus without reading all of it."""
+"""Divides a corpus into training and validation documents, without reading all of it.
+
+Validation documents are sampled from blocks all over a corpus. They are then recognized by a digest of their content,
+and not by their position, so any copies of them stay out of training too.
+"""
 
 import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import numpy as np
+from ..files.hub import RunOnce, run_in_this_process
+from .document_types import truncate_document
+from .random_access import Corpus, divide_rounding_up
+from .shuffling import scattered_blocks
+from .shuffling import seeded_permutation as shuffled  # noqa: F401  # forward
 
-from ..files.hub import Once, alone
-from .document_types import shortened
-from .random_access import Corpus
-
+# Validation documents are drawn evenly from this many blocks, or from more if the blocks are too small.
 _VALIDATION_BLOCKS = 32
 _MAX_VALIDATION_SHARE = 0.05
-# Only this much of a held-out document is scored, or one very long one would decide the result and its cost.
+# Only this much of a validation document is scored. Otherwise one very long one would decide the result and its cost.
 _MAX_VALIDATION_CHARACTERS = 2**15
-
-
-def _digest(text: str) -> bytes:
-    return hashlib.blake2b(text.encode(), digest_size=16).digest()
-
-
-def shuffled(count: int, *seed: int) -> np.ndarray:
-    """A permutation. NumPy keeps this generator's output the same from release to release."""
-    return np.random.RandomState(seed).permutation(count) if count > 1 else np.arange(count)
-
-
-def _scattered_blocks(corpus: Corpus) -> Iterator[list[str]]:
-    edges = corpus.finer_edges(_VALIDATION_BLOCKS)
-    for block in shuffled(len(edges) - 1, 0):
-        yield list(filter(None, corpus.read(int(edges[block]), int(edges[block + 1]))))
-
-
-def _chosen(corpus: Corpus, wanted: int) -> dict[bytes, str]:
-    chosen: dict[bytes, str] = {}
-    for block in _scattered_blocks(corpus):
-        share = min(-(-wanted // _VALIDATION_BLOCKS), wanted - len(chosen))
-        chosen |= {_digest(text): shortened(text, _MAX_VALIDATION_CHARACTERS) for text in block[:share]}
-        if len(chosen) == wanted:
-            break
-    return chosen
-
-
-def _all_or_chosen(corpus: Corpus, most: int) -> dict[bytes, str]:
-    if len(corpus) > most:
-        return _chosen(corpus, most)
-    return {_digest(text): shortened(text, _MAX_VALIDATION_CHARACTERS) for text in corpus}
 
 
 @dataclass(frozen=True)
 class Split:
-    """Validation documents are told by their content, so copies of them stay out of training too."""
+    """Holds a training corpus and its validation documents. Build it with `hold_out` or `with_validation`.
+
+    Attributes:
+        corpus: The training corpus. It may contain the validation documents, so filter it with `is_training`.
+        validation: The validation documents. A long text is truncated to 32,768 characters.
+        validation_digests: The digest of each validation document before it was truncated.
+        validation_corpus: The corpus that the validation documents came from, or None if that is `corpus`.
+    """
 
     corpus: Corpus
     validation: list[str]
-    _held_out: frozenset[bytes]
-    validation_corpus: Corpus | None = None  # Where the validation documents came from, unless that is `corpus`.
+    validation_digests: frozenset[bytes]
+    validation_corpus: Corpus | None = None
 
     @classmethod
-    def hold_out(cls, corpus: Corpus, documents: int, once: Once = alone) -> "Split":
-        """At most a twentieth of the corpus, and the same ones whatever the run's seed."""
-        wanted = min(documents, max(1, int(_MAX_VALIDATION_SHARE * len(corpus))))
-        chosen = once(lambda: _chosen(corpus, wanted))
+    def hold_out(cls, corpus: Corpus, documents: int, once: RunOnce = run_in_this_process) -> "Split":
+        """Holds validation documents out of the training corpus. They are the same whatever the run's seed.
+
+        Args:
+            corpus: All the documents.
+            documents: How many to hold out. At most 5% of the corpus is held out, or one document of a tiny corpus.
+            once: Lets one process of a job choose the documents and share them with the others.
+
+        Returns:
+            The split.
+        """
+        max_count = max(1, int(_MAX_VALIDATION_SHARE * len(corpus)))
+        chosen = once(lambda: _sample_validation(corpus, min(documents, max_count)))
         return cls(corpus, list(chosen.values()), frozenset(chosen))
 
     @classmethod
-    def with_validation(cls, corpus: Corpus, validation: Corpus, documents: int, once: Once = alone) -> "Split":
-        """Trains on `corpus`, and validates on up to `documents` of `validation`."""
-        chosen = once(lambda: _all_or_chosen(validation, documents))
+    def with_validation(
+        cls, corpus: Corpus, validation: Corpus, documents: int, once: RunOnce = run_in_this_process
+    ) -> "Split":
+        """Trains on one corpus and validates on another.
+
+        Args:
+            corpus: The training documents.
+            validation: The documents to validate on.
+            documents: The most documents to validate on. A larger `validation` is sampled.
+            once: Lets one process of a job choose the documents and share them with the others.
+
+        Returns:
+            The split.
+        """
+        if len(validation) > documents:
+            chosen = once(lambda: _sample_validation(validation, documents))
+        else:
+            chosen = once(lambda: _truncated_by_digest(list(validation)))
         return cls(corpus, list(chosen.values()), frozenset(chosen), validation)
 
     @property
     def largest_token(self) -> int:
-        """The largest token id that is known to be in the data, or 0 if the data is text."""
+        """Returns the largest token id that is known to be in the data, or 0 if the data is text."""
         corpora = [self.corpus] if self.validation_corpus is None else [self.corpus, self.validation_corpus]
         return max(corpus.largest_token or 0 for corpus in corpora)
 
     @property
     def fingerprint(self) -> str:
-        """Of the count and the held-out documents. `Corpus.digest` covers the rest."""
-        return f"{len(self.corpus)}-{_digest(''.join(self.validation)).hex()}"
+        """Identifies the number of documents and the validation documents. `Corpus.digest` covers the rest."""
+        validation_digest = _content_digest("".join(self.validation))
+        return f"{len(self.corpus)}-{validation_digest.hex()}"
 
-    def is_training(self, text: str) -> bool:
-        return bool(text) and _digest(text) not in self._held_out
+    def is_training(self, document: str) -> bool:
+        """Tells whether a document of the corpus may be trained on.
+
+        Args:
+            document: A document as `Corpus.read` returns it.
+
+        Returns:
+            False if it is empty, or if it has the same content as a validation document.
+        """
+        return bool(document) and _content_digest(document) not in self.validation_digests
 
     def training_sample(self) -> Iterator[str]:
-        """Every training document once, drawn from all over the corpus, so that any prefix is a fair sample."""
-        for block in _scattered_blocks(self.corpus):
+        """Reads the training documents from all over the corpus, so that any prefix of them is a fair sample.
+
+        Yields:
+            Every training document once, in an order that is always the same.
+        """
+        for block in _read_scattered_blocks(self.corpus):
             yield from filter(self.is_training, block)
+
+
+def _sample_validation(corpus: Corpus, count: int) -> dict[bytes, str]:
+    """Takes the first few documents of scattered blocks until it has `count` different ones, by their digests."""
+    per_block = divide_rounding_up(count, _VALIDATION_BLOCKS)
+    chosen: dict[bytes, str] = {}
+    for block in _read_scattered_blocks(corpus):
+        missing = count - len(chosen)
+        chosen |= _truncated_by_digest(block[: min(per_block, missing)])
+        if len(chosen) == count:
+            break
+    return chosen
+
+
+def _read_scattered_blocks(corpus: Corpus) -> Iterator[list[str]]:
+    """Yields the documents of each block that are not empty, with the blocks in a fixed random order."""
+    for start, stop in scattered_blocks(corpus.finer_edges(_VALIDATION_BLOCKS)):
+        yield [document for document in corpus.read(start, stop) if document]
+
+
+def _truncated_by_digest(documents: list[str]) -> dict[bytes, str]:
+    """Maps the digest of each full document to the part of it that validation scores."""
+    return {_content_digest(text): truncate_document(text, _MAX_VALIDATION_CHARACTERS) for text in documents}
+
+
+def _content_digest(text: str) -> bytes:
+    """Hashes a text into 16 bytes."""
+    return hashlib.blake2b(text.encode(), digest_size=16).digest()

@@ -1,4 +1,12 @@
-"""Documents from formats that cannot be entered in the middle, copied once to a file that can."""
+"""Stages documents: it copies them once from files that can only be read from the start into a file with random access.
+
+A staged copy is an Arrow file in the cache. Each of its batches holds about 130,000 characters of documents, with the
+type of each. The last batch holds no documents, but an index in JSON:
+
+- "edges" has the number of the first document of each batch, followed by the total.
+- "largest_token", "examples" and "notes" are the attributes of `Corpus` with those names.
+- "digest" is a hash of all the documents and their types.
+"""
 
 import json
 import logging
@@ -15,76 +23,150 @@ import xxhash
 from filelock import FileLock
 
 from ..files.atomic import atomic_file
-from ..files.cache import cache_folder, hold, key_of, record_copy, remove_stale, stamps_of
-from .document_types import KINDS, Example, Tokens
-from .random_access import Corpus, even_edges
-from .row_documents import Notes
+from ..files.cache import (
+    cache_folder,
+    file_stamps,
+    hash_values,
+    lock_open_file,
+    record_staged_copy,
+    remove_stale_entries,
+)
+from ..files.reading_notes import ReadingNotes
+from .document_types import DOCUMENT_TYPES, Example, Tokens
+from .random_access import Corpus, even_edges, index_containing
 
 logger = logging.getLogger(__name__)
 
 _SCHEMA = pa.schema({"text": pa.large_string(), "kind": pa.int8()})
+# The digest is computed batch by batch, so changing this would change the digests that runs have recorded.
 _BATCH_CHARACTERS = 2**17
 
 
-class FileCorpus(Corpus):
-    """Read batch by batch. Mapped into memory, as `datasets` would have it, the file would swell the process."""
+class StagedCorpus(Corpus):
+    """Reads documents from a staged copy, which it makes first unless an up-to-date one is in the cache.
 
-    def __init__(self, name: str, files: list[Path], reader: Any, documents: Callable[[Notes], Iterable[str]]) -> None:
-        """`reader` is all else that decides the documents."""
-        stamps, source = stamps_of(files), key_of(reader, os.path.abspath(name))
-        path = cache_folder() / f"{key_of(reader, list(map(os.path.realpath, files)), stamps)}.arrow"
-        with FileLock(path.with_suffix(".lock")):
+    The copy is read batch by batch. Mapping it into memory, as `datasets` does, would swell the process.
+
+    Args:
+        name: The source as the user named it.
+        files: The files that the documents come from. The copy is made again whenever one of them changes.
+        options: Everything else that decides the documents, in a form that `json.dumps` takes.
+        read_documents: Reads all the documents from the files, and adds to the notes that it is given. It is called
+            only if a copy has to be made.
+    """
+
+    def __init__(
+        self, name: str, files: list[Path], options: Any, read_documents: Callable[[ReadingNotes], Iterable[str]]
+    ) -> None:
+        stamps = file_stamps(files)
+        source_key = hash_values(options, os.path.abspath(name))
+        content_key = hash_values(options, [os.path.realpath(file) for file in files], stamps)
+        path = cache_folder() / f"{content_key}.arrow"
+        with FileLock(path.with_suffix(".lock")):  # One process makes the copy while the others wait.
             if not path.is_file():
                 logger.info("Reading %s.", name)
-                remove_stale(path, source)
+                remove_stale_entries(path, source_key)
                 with atomic_file(path) as scratch:
-                    _write(scratch, documents(notes := Notes()), notes)
-                    record_copy(path, source, stamps)
-            hold(in_use := path.open("rb"))
-            weakref.finalize(self, in_use.close)
-        self._file, self._lock = pa.ipc.open_file(pa.OSFile(str(path))), threading.Lock()
-        index = json.loads(self._file.get_batch(self._file.num_record_batches - 1)["text"][0].as_py())
-        self._batch_edges = np.array(index["edges"])
-        self.name, self.edges = name, even_edges(index["edges"][-1])
-        self.largest_token, self.examples, self.notes = index["largest_token"], index["examples"], index["notes"]
-        self._digest = index["digest"]
+                    _write_copy(scratch, read_documents)
+                    record_staged_copy(path, source_key, stamps)
+            self._mark_in_use(path)
 
-    def digest(self) -> str:
-        return f"documents:{self._digest}"
+        self._reader = pa.ipc.open_file(pa.OSFile(str(path)))
+        self._reader_lock = threading.Lock()
+        last_batch = self._reader.get_batch(self._reader.num_record_batches - 1)
+        index = json.loads(last_batch["text"][0].as_py())
+        self._batch_edges = np.array(index["edges"])
+        self._digest = index["digest"]
+        self.name = name
+        self.edges = even_edges(index["edges"][-1])
+        self.largest_token = index["largest_token"]
+        self.examples = index["examples"]
+        self.notes = index["notes"]
 
     def read(self, start: int, stop: int) -> list[str]:
+        """Reads neighbouring documents. Several threads may call this at once.
+
+        Args:
+            start: The number of the first document.
+            stop: The number after that of the last document.
+
+        Returns:
+            The documents, each with the type that it was staged with.
+        """
         documents: list[str] = []
-        while (at := start + len(documents)) < stop:
-            number = int(np.searchsorted(self._batch_edges, at, side="right")) - 1
-            with self._lock:
-                rows = self._file.get_batch(number).slice(at - self._batch_edges[number], stop - at)
-            documents += [KINDS[row["kind"]](row["text"]) for row in rows.to_pylist()]
+        while (number := start + len(documents)) < stop:
+            batch_index = index_containing(self._batch_edges, number)
+            with self._reader_lock:
+                batch = self._reader.get_batch(batch_index)
+            rows = batch.slice(number - self._batch_edges[batch_index], stop - number)
+            documents += [DOCUMENT_TYPES[row["kind"]](row["text"]) for row in rows.to_pylist()]
         return documents
 
+    def digest(self) -> str:
+        """Returns a digest of the documents, which stays the same if their files are compressed or saved again."""
+        return f"documents:{self._digest}"
 
-def _write(path: Path, documents: Iterable[str], notes: Notes) -> None:
-    """The last batch is an index of the others."""
-    edges, largest_token, examples, digest = [0], None, 0, xxhash.xxh3_128()
+    def _mark_in_use(self, path: Path) -> None:
+        """Holds a shared lock on the copy for as long as this corpus lives, so that no process deletes it."""
+        file = path.open("rb")
+        lock_open_file(file)
+        weakref.finalize(self, file.close)
+
+
+def _write_copy(path: Path, read_documents: Callable[[ReadingNotes], Iterable[str]]) -> None:
+    """Writes all the documents in batches, and then the index."""
+    notes = ReadingNotes()
+    largest_token = None
+    examples = 0
     with pa.ipc.new_file(str(path), _SCHEMA) as file:
-
-        def write(texts: list[str]) -> None:
-            kinds = [KINDS.index(type(text)) for text in texts]
-            file.write_batch(batch := pa.record_batch([texts, kinds], schema=_SCHEMA))
-            _, offsets, content = batch["text"].buffers()
-            ends = np.frombuffer(offsets, np.int64, len(texts) + 1)
-            digest.update(ends.tobytes() + bytes(kinds))
-            digest.update(memoryview(content)[: ends[-1]])
-            edges.append(edges[-1] + len(texts))
-
-        waiting, characters = [], 0
-        for document in documents:
-            waiting.append(document)
-            examples += isinstance(document, Example)
+        writer = _BatchWriter(file)
+        for document in read_documents(notes):
+            writer.add(document)
+            if isinstance(document, Example):
+                examples += 1
             if isinstance(document, Tokens):
                 largest_token = max(largest_token or 0, *document.ids)
-            if (characters := characters + len(document)) >= _BATCH_CHARACTERS:
-                write(waiting)
-                waiting, characters = [], 0
-        write(waiting)
-        index = {"edges": edges, "largest_token": largest_token, "examples": examples, "notes": notes.lines()}
-        write([json.dumps(index | {"digest": digest.hexdigest()})])
+        writer.flush()
+
+        index = {
+            "edges": writer.edges,
+            "largest_token": largest_token,
+            "examples": examples,
+            "notes": notes.lines(),
+            "digest": writer.digest.hexdigest(),
+        }
+        file.write_batch(pa.record_batch([[json.dumps(index)], [DOCUMENT_TYPES.index(str)]], schema=_SCHEMA))
+
+
+class _BatchWriter:
+    """Gathers documents into batches and writes them, while it keeps the batches' edges and a digest of them."""
+
+    def __init__(self, file: pa.ipc.RecordBatchFileWriter) -> None:
+        self.edges = [0]
+        self.digest = xxhash.xxh3_128()
+        self._file = file
+        self._pending: list[str] = []
+        self._pending_characters = 0
+
+    def add(self, document: str) -> None:
+        """Adds a document to the current batch, and writes the batch if it is full."""
+        self._pending.append(document)
+        self._pending_characters += len(document)
+        if self._pending_characters >= _BATCH_CHARACTERS:
+            self.flush()
+
+    def flush(self) -> None:
+        """Writes the current batch, even if it is empty."""
+        kinds = [DOCUMENT_TYPES.index(type(document)) for document in self._pending]
+        batch = pa.record_batch([self._pending, kinds], schema=_SCHEMA)
+        self._file.write_batch(batch)
+
+        # Arrow has already encoded the texts, so hashing its buffers costs next to nothing.
+        _, offset_buffer, text_buffer = batch["text"].buffers()
+        offsets = np.frombuffer(offset_buffer, np.int64, len(batch) + 1)
+        self.digest.update(offsets.tobytes() + bytes(kinds))
+        self.digest.update(memoryview(text_buffer)[: offsets[-1]])
+
+        self.edges.append(self.edges[-1] + len(batch))
+        self._pending = []
+        self._pending_characters = 0

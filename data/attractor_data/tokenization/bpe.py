@@ -1,4 +1,4 @@
-"""Trains the byte-level BPE tokenizer."""
+"""Trains the byte-level BPE tokenizer of a model that is trained from scratch."""
 
 from collections.abc import Iterable, Iterator
 
@@ -7,43 +7,55 @@ from transformers import PreTrainedTokenizerFast
 
 from .default_templates import PLAIN_CHAT_TEMPLATE
 
-BOS, EOS, PAD = "<|bos|>", "<|eos|>", "<|pad|>"
-MIN_VOCAB_SIZE = 256 + 3
+BOS = "<|bos|>"
+EOS = "<|eos|>"
+PAD = "<|pad|>"
 
-# The pieces that GPT-4's tokenizer splits text into, but with at most two digits in each.
-_PIECES = (
-    r"'(?i:s|d|m|t|ll|ve|re)",  # contractions
-    r"[^\r\n\p{L}\p{N}]?\p{L}+",  # a word, with the space or mark before it
-    r"\p{N}{1,2}",
-    r" ?[^\s\p{L}\p{N}]+[\r\n]*",  # punctuation
-    r"\s*[\r\n]",
-    r"\s+(?!\S)",  # spaces, leaving the last one to the next word
-    r"\s+",
+# Every vocabulary has the 256 bytes and the three special tokens.
+_MIN_VOCAB_SIZE = 256 + 3
+# A pair must be this frequent to be merged, so that a rare word of the data, such as a name, does not become a token.
+_MIN_PAIR_FREQUENCY = 5
+
+# Text is split into these pieces first, and no token spans two of them. They are the pieces of GPT-4's tokenizer,
+# except that a number has at most two digits in each.
+_PIECE_PATTERNS = (
+    r"'(?i:s|d|m|t|ll|ve|re)",  # the end of a contraction, such as "'ll"
+    r"[^\r\n\p{L}\p{N}]?\p{L}+",  # a word with the space or mark before it, such as " cell"
+    r"\p{N}{1,2}",  # one or two digits, so that "2026" is "20" and "26"
+    r" ?[^\s\p{L}\p{N}]+[\r\n]*",  # punctuation with any line breaks after it, such as ".\n"
+    r"\s*[\r\n]",  # line breaks with any spaces before them
+    r"\s+(?!\S)",  # a run of spaces, except for the last, which goes with the next word
+    r"\s+",  # any other white space
 )
 
 
-def _first_characters(documents: Iterable[str], characters: int) -> Iterator[str]:
-    for document in documents:
-        yield document[:characters]
-        if (characters := characters - len(document)) <= 0:
-            return
-
-
 def train_tokenizer(documents: Iterable[str], vocab_size: int, characters: int) -> PreTrainedTokenizerFast:
-    """Learns from the first `characters` of the documents. Little text can give fewer than `vocab_size` tokens."""
-    if vocab_size < MIN_VOCAB_SIZE:
-        raise ValueError(f"vocab_size must be {MIN_VOCAB_SIZE} or more, for all bytes and three special tokens.")
+    """Trains a byte-level BPE tokenizer, which can encode any text.
+
+    Args:
+        documents: The text to learn from.
+        vocab_size: The number of tokens to aim for. Little text can give fewer.
+        characters: How many characters to read from the start of `documents`.
+
+    Returns:
+        A tokenizer that opens each text with `<|bos|>`, pads on the left, and has the plain chat template.
+
+    Raises:
+        ValueError: `vocab_size` is below 259.
+    """
+    if vocab_size < _MIN_VOCAB_SIZE:
+        raise ValueError(f"vocab_size must be {_MIN_VOCAB_SIZE} or more, for all bytes and three special tokens.")
     backend = Tokenizer(models.BPE())
     backend.pre_tokenizer = pre_tokenizers.Sequence(
         [
-            pre_tokenizers.Split(Regex("|".join(_PIECES)), behavior="isolated"),
+            pre_tokenizers.Split(Regex("|".join(_PIECE_PATTERNS)), behavior="isolated"),
             pre_tokenizers.ByteLevel(add_prefix_space=False, use_regex=False),
         ]
     )
     backend.decoder = decoders.ByteLevel()
     trainer = trainers.BpeTrainer(
         vocab_size=vocab_size,
-        min_frequency=5,  # so that a rare word of the data, such as a name, does not become a token
+        min_frequency=_MIN_PAIR_FREQUENCY,
         special_tokens=[BOS, EOS, PAD],
         initial_alphabet=pre_tokenizers.ByteLevel.alphabet(),
         show_progress=False,
@@ -60,3 +72,13 @@ def train_tokenizer(documents: Iterable[str], vocab_size: int, characters: int) 
         padding_side="left",
         chat_template=PLAIN_CHAT_TEMPLATE,
     )
+
+
+def _first_characters(documents: Iterable[str], characters: int) -> Iterator[str]:
+    """Yields the documents until they add up to this many characters, and cuts the last one short."""
+    remaining = characters
+    for document in documents:
+        yield document[:remaining]
+        remaining -= len(document)
+        if remaining <= 0:
+            return

@@ -14,21 +14,10 @@ from typing import Any
 from tokenizers import Encoding, Tokenizer, normalizers
 from transformers import PreTrainedTokenizerFast
 
-_BREAK = "\ufdd0"  # a non-character, which Unicode reserves for a program's own use
-
-
-def control_token_pattern(tokenizer: PreTrainedTokenizerFast) -> re.Pattern[str]:
-    """Returns a pattern that matches any special token of the tokenizer, the longest first."""
-    tokens = {token.content for token in tokenizer.added_tokens_decoder.values() if token.special}
-    return re.compile("|".join(map(re.escape, sorted(tokens, key=len, reverse=True))) or "(?!)")
-
-
-def unlimited_backend(stored: str) -> Tokenizer:
-    """Builds a tokenizer from the text of its tokenizer.json, without any truncation or padding that was saved."""
-    backend = Tokenizer.from_str(stored)
-    backend.no_truncation()
-    backend.no_padding()
-    return backend
+# The break is a non-character, which Unicode reserves for a program's own use.
+_BREAK = "\ufdd0"
+# This empty negative lookahead fails everywhere. An empty pattern would match everywhere.
+_MATCHES_NOTHING = "(?!)"
 
 
 class ChatTokenizer:
@@ -40,7 +29,7 @@ class ChatTokenizer:
 
     def __init__(self, tokenizer: PreTrainedTokenizerFast) -> None:
         self._control_token = control_token_pattern(tokenizer)
-        self._backend = unlimited_backend(tokenizer.backend_tokenizer.to_str())
+        self._backend = backend_without_limits(tokenizer.backend_tokenizer.to_str())
 
     def escape(self, value: Any) -> Any:
         """Escapes the control tokens in what a chat template is about to be given.
@@ -52,25 +41,70 @@ class ChatTokenizer:
             A copy in which every string is escaped. That includes the keys, which a template prints for a tool.
         """
         if isinstance(value, dict):
-            return {self.escape(key): self.escape(each) for key, each in value.items()}
+            return {self.escape(key): self.escape(item) for key, item in value.items()}
         if isinstance(value, list):
-            return [self.escape(each) for each in value]
+            return [self.escape(item) for item in value]
         if isinstance(value, str):
-            return self._control_token.sub(lambda token: token[0][0] + _BREAK + token[0][1:], value)
+            return self._control_token.sub(_insert_break, value)
         return value
 
     def encode(self, text: str) -> Encoding:
-        """Tokenizes the text that a chat template has made of escaped values, and adds no token to it."""
-        backend = self._backend_without_breaks if _BREAK in text else self._backend
+        """Tokenizes a conversation, and adds no token to it.
+
+        Args:
+            text: The text that a chat template has made of escaped values.
+
+        Returns:
+            The token ids, with the offset of each token in `text`.
+        """
+        backend = self._backend_that_removes_breaks if _BREAK in text else self._backend
         return backend.encode(text, add_special_tokens=False)
 
     @cached_property
-    def _backend_without_breaks(self) -> Tokenizer:
-        stored = json.loads(self._backend.to_str())
-        for token in stored["added_tokens"]:
+    def _backend_that_removes_breaks(self) -> Tokenizer:
+        """Builds a second tokenizer when it is first needed, whose normalizer begins by removing the breaks."""
+        settings = json.loads(self._backend.to_str())
+        for token in settings["added_tokens"]:
             if token["special"]:
-                token["normalized"] = False  # or it would be matched once the break is gone
-        backend = unlimited_backend(json.dumps(stored))
-        own_normalizers = [backend.normalizer] if backend.normalizer else []
-        backend.normalizer = normalizers.Sequence([normalizers.Replace(_BREAK, ""), *own_normalizers])
+                token["normalized"] = False  # Otherwise the token would be matched once the break is gone.
+        backend = backend_without_limits(json.dumps(settings))
+        steps = [normalizers.Replace(_BREAK, "")]
+        if backend.normalizer:
+            steps.append(backend.normalizer)
+        backend.normalizer = normalizers.Sequence(steps)
         return backend
+
+
+def control_token_pattern(tokenizer: PreTrainedTokenizerFast) -> re.Pattern[str]:
+    """Builds a pattern for a tokenizer's special tokens.
+
+    Args:
+        tokenizer: The tokenizer.
+
+    Returns:
+        A pattern that matches any of its special tokens, and prefers the longest.
+    """
+    tokens = {token.content for token in tokenizer.added_tokens_decoder.values() if token.special}
+    longest_first = sorted(tokens, key=len, reverse=True)
+    return re.compile("|".join(map(re.escape, longest_first)) or _MATCHES_NOTHING)
+
+
+def backend_without_limits(tokenizer_json: str) -> Tokenizer:
+    """Builds a private copy of a tokenizer, without any truncation or padding that was saved with it.
+
+    Args:
+        tokenizer_json: The text of its tokenizer.json.
+
+    Returns:
+        The tokenizer, as the `tokenizers` library has it.
+    """
+    backend = Tokenizer.from_str(tokenizer_json)
+    backend.no_truncation()
+    backend.no_padding()
+    return backend
+
+
+def _insert_break(match: re.Match[str]) -> str:
+    """Puts the break after the first character of a control token."""
+    token = match[0]
+    return token[0] + _BREAK + token[1:]

@@ -1,16 +1,31 @@
-"""Chat templates. They need no token of their own, and mark what the assistant says for training on that alone."""
+"""Defines the Jinja chat templates that are saved with a tokenizer that has none of its own.
 
+They need no extra tokens. Each wraps what the assistant says in `{% generation %}`, so that training can score the
+answers alone.
+"""
+
+# This template writes a conversation as "<|bos|>user: Hi\nassistant: Hello<|eos|>". A prompt ends with "assistant:".
 PLAIN_CHAT_TEMPLATE = (
-    "{{ bos_token or '' }}{% for message in messages %}{{ message.role }}:"
+    "{{ bos_token or '' }}"
+    "{% for message in messages %}"
+    "{{ message.role }}:"
     "{% if message.role == 'assistant' %}"
     "{% generation %}{{ ' ' ~ message.content ~ (eos_token or '') }}{% endgeneration %}"
-    "{% else %}{{ ' ' ~ message.content ~ '\\n' }}{% endif %}"
-    "{% endfor %}{{ 'assistant:' if add_generation_prompt else '' }}"
+    "{% else %}"
+    "{{ ' ' ~ message.content ~ '\\n' }}"
+    "{% endif %}"
+    "{% endfor %}"
+    "{{ 'assistant:' if add_generation_prompt else '' }}"
 )
 
-# A model of labelled sequences knows only its data's words, and has never been shown an answer.
+# This template is for a model of labelled sequences, which knows only the words of its data and has never been shown an
+# earlier answer. So it writes no roles and no history: only the last prompt, and then its answer if there is one.
 PROMPT_ONLY_TEMPLATE = (
-    "{% for message in messages[-2:] %}{% if message.role != 'assistant' %}"
+    "{% for message in messages[-2:] %}"
+    "{% if message.role != 'assistant' %}"
     "{{ message.content if loop.last or messages[-1].role == 'assistant' else '' }}"
-    "{% elif loop.last %}{% generation %}{{ ' ' ~ message.content }}{% endgeneration %}{% endif %}{% endfor %}"
+    "{% elif loop.last %}"
+    "{% generation %}{{ ' ' ~ message.content }}{% endgeneration %}"
+    "{% endif %}"
+    "{% endfor %}"
 )

@@ -1,36 +1,77 @@
-"""Turns documents into tokens, the same way for training and for evaluation."""
+"""Turns documents into token ids, in the same way for training and for evaluation.
+
+`DocumentEncoder` takes every type of document: plain text, a `Chat`, a `Completion`, or `Tokens` that are ids already.
+Its methods differ in what they put around a document:
+
+- `encode` gives the ids alone.
+- `framed` adds the opening and closing tokens, as they stand in a packed stream of documents.
+- `example` gives the ids as training sees them, and also says which are scored.
+- `prompt` and `plain_prompt` give the ids that a model should continue.
+"""
 
 import logging
 from bisect import bisect_left, bisect_right
-from itertools import compress, dropwhile, takewhile
-from operator import eq
+from collections.abc import Iterable
+from itertools import compress, dropwhile
 from typing import Any, NamedTuple
 
+from tokenizers import Encoding
 from transformers import PreTrainedTokenizerFast
 
-from ..text.document_types import Chat, Completion, Conversation, Example, LabelledTokens, Tokens
-from .chat_templates import ChatTemplate, Messages, Tools
-from .control_tokens import ChatTokenizer, control_token_pattern, unlimited_backend
+from ..text.document_types import Chat, Completion, Example, LabelledTokens, Tokens
+from .chat_templates import ChatTemplate, Messages, Span, Tools
+from .control_tokens import ChatTokenizer, backend_without_limits, control_token_pattern
 
 logger = logging.getLogger(__name__)
 
+_TYPED_TOKEN_WARNING = "typed special token"
+
 
 class Encoded(NamedTuple):
+    """Holds the tokens of one document.
+
+    Attributes:
+        ids: The token ids.
+        scored: For each token, whether the model's prediction of it counts in the loss.
+    """
+
     ids: list[int]
-    scored: list[bool]  # whether each is predicted
+    scored: list[bool]
 
     def start(self, length: int | None) -> "Encoded":
+        """Truncates the document.
+
+        Args:
+            length: The most tokens to keep, or None for all.
+
+        Returns:
+            The first tokens.
+        """
         return Encoded(self.ids[:length], self.scored[:length])
 
 
 class DocumentEncoder:
-    """Safe to share between threads.
+    """Tokenizes documents for one tokenizer. Threads may share it.
 
-    `train_on="answers"` scores only those of a conversation. `<|eos|>` typed in a document is text, unless
-    `special_tokens` is "parse"; with "text" that is pointed out.
+    Args:
+        tokenizer: The model's tokenizer, which must be a fast one. It is left unchanged.
+        train_on: "answers" scores only the assistant's turns of a conversation, and "all" scores every token.
+        special_tokens: What to do with a special token that is typed in a document, such as `<|eos|>`. "parse" reads it
+            as that token. "text" spells it out as text and warns once, and None does so without a warning.
+
+    Attributes:
+        template: The tokenizer's chat template.
+        opening: The ids before each document. That is BOS if the tokenizer opens a prompt with it, and else nothing.
+        closing: The ids after each document. That is EOS if the tokenizer has one.
+        boundary: The ids that a document's first token follows in training, and so is predicted from.
+        keeps_padding: Whether rows of token ids keep their padding. It is set for a stopped run that began with a
+            reader before version 4, so that the run resumes on the same tokens.
+
+    Raises:
+        ValueError: The tokenizer is not a fast one, or an option has an unknown value.
     """
 
-    keeps_padding = False  # A run that began with a reader before the fourth goes on with its padding.
+    keeps_padding = False
 
     def __init__(
         self, tokenizer: PreTrainedTokenizerFast, train_on: str = "all", special_tokens: str | None = None
@@ -39,142 +80,279 @@ class DocumentEncoder:
             raise ValueError("This needs a tokenizer that has a tokenizer.json. Convert yours to a fast tokenizer.")
         if train_on not in ("answers", "all") or special_tokens not in ("text", "parse", None):
             raise ValueError("train_on must be answers or all, and special_tokens must be text or parse.")
-        self._tokenizer, self._vocab_size, self.template = tokenizer, len(tokenizer), ChatTemplate(tokenizer)
-        self.train_on, self._special_tokens, self._marks = train_on, special_tokens, control_token_pattern(tokenizer)
-        self._backend = unlimited_backend(tokenizer.backend_tokenizer.to_str())
+        self.train_on = train_on
+        self.template = ChatTemplate(tokenizer)
+        self._tokenizer = tokenizer
+        self._vocab_size = len(tokenizer)
+        self._special_tokens = special_tokens
+        self._control_token = control_token_pattern(tokenizer)
         self._chat_tokenizer = ChatTokenizer(tokenizer)
+        self._backend = backend_without_limits(tokenizer.backend_tokenizer.to_str())
+        # Despite its name, this setting makes the backend spell special tokens out as ordinary text.
         self._backend.encode_special_tokens = special_tokens != "parse"
-        bos, eos = tokenizer.bos_token_id, tokenizer.eos_token_id
-        # Training opens a document with BOS exactly when the tokenizer opens a prompt with it.
-        self.opening: list[int] = [bos] if tokenizer("a").input_ids[:1] == [bos] else []
-        self.closing: list[int] = [] if eos is None else [eos]
-        # What a document's first token follows in training, and so is predicted from.
+        self._given_warnings: set[str] = set()
+
+        opens_with_bos = tokenizer("a").input_ids[:1] == [tokenizer.bos_token_id]
+        self.opening: list[int] = [tokenizer.bos_token_id] if opens_with_bos else []
+        self.closing: list[int] = [] if tokenizer.eos_token_id is None else [tokenizer.eos_token_id]
         self.boundary: list[int] = self.opening or self.closing
-        self.warned: set[str] = set()  # each kind of warning is given once
 
     def encode(self, texts: list[str]) -> list[list[int]]:
-        """Without an opening token, and text without a closing one. Other threads run meanwhile."""
-        plain = [text for text in texts if not isinstance(text, Example | Tokens)]
-        self._note_marks(*plain)
-        encodings = iter(self._backend.encode_batch_fast(plain, add_special_tokens=False))
-        rows = [self.example(text).ids if isinstance(text, Example | Tokens) else next(encodings).ids for text in texts]
-        return list(map(self._unopened, rows))
+        """Tokenizes documents without an opening token. Other threads can run while plain text is being tokenized.
+
+        Args:
+            texts: Documents of any type.
+
+        Returns:
+            The ids of each document. Plain text gets no closing token, and the other types keep any that they have.
+
+        Raises:
+            ValueError: The chat template refuses a conversation, or a token id is outside the vocabulary.
+        """
+        plain_texts = [text for text in texts if not isinstance(text, Example | Tokens)]
+        self._warn_of_typed_special_tokens(plain_texts)
+        plain_encodings = iter(self._backend.encode_batch_fast(plain_texts, add_special_tokens=False))
+        rows = []
+        for text in texts:
+            ids = self.example(text).ids if isinstance(text, Example | Tokens) else next(plain_encodings).ids
+            rows.append(ids[1:] if ids[:1] == self.boundary else ids)
+        return rows
 
     def framed(self, text: str) -> list[int]:
-        """As a packed stream has it. Token ids only lose their padding, and a text may have closed itself."""
+        """Tokenizes a document as it stands in a packed stream, between the opening and the closing token.
+
+        Args:
+            text: A document of any type. Token ids get nothing added, and only lose their padding.
+
+        Returns:
+            The ids. A text that already ends in the closing token does not get a second one.
+
+        Raises:
+            ValueError: A token id is outside the vocabulary.
+        """
         if isinstance(text, Tokens):
-            return self._given_ids(text)
-        if isinstance(text, Chat):  # only in a run that an earlier release began
-            ids = self._unopened(self._chat_tokenizer.encode(self.template.text(text.messages)).ids)
-        else:
-            (ids,) = self.encode([text])
-        return self.opening + ids + ([] if ids[-1:] == self.closing else self.closing)
+            return self._ids_of(text)
+        (ids,) = self.encode([text])
+        if ids[-1:] == self.closing:
+            return self.opening + ids
+        return self.opening + ids + self.closing
 
     def example(self, text: str) -> Encoded:
-        """The whole of a document, as training sees it."""
+        """Tokenizes all of a document as training sees it, and says which tokens are scored.
+
+        Args:
+            text: A document of any type.
+
+        Returns:
+            The tokens. In plain text and in `Tokens` without labels, all are scored.
+
+        Raises:
+            ValueError: The chat template refuses a conversation, or a token id is outside the vocabulary.
+        """
         if isinstance(text, LabelledTokens):
-            ids, scored = self._given_ids(text), text.scored
-        elif isinstance(text, Conversation):
-            ids, scored = self._chat(text) if isinstance(text, Chat) else self._completion(text)
+            encoded = Encoded(self._ids_of(text), text.scored)
+        elif isinstance(text, Chat):
+            encoded = self._encode_chat(text)
+        elif isinstance(text, Completion):
+            encoded = self._encode_completion(text)
         else:
-            return Encoded(ids := self.framed(text), [True] * len(ids))
-        return Encoded(ids, [False, *scored[1:]])  # nothing comes before the first
+            ids = self.framed(text)
+            return Encoded(ids, [True] * len(ids))
+        # An example has a row of its own, so there is nothing to predict its first token from.
+        return Encoded(encoded.ids, [False, *encoded.scored[1:]])
 
     def prompt(self, messages: Messages, tools: Tools = None) -> list[int]:
-        """The tokens that an assistant's turn follows."""
-        text = self.template.text(self._escaped(messages), self._escaped(tools), is_prompt=True)
+        """Tokenizes a conversation for the assistant to answer.
+
+        Args:
+            messages: The turns so far.
+            tools: The tools that the assistant may call.
+
+        Returns:
+            The ids, up to and including those that open the assistant's turn.
+
+        Raises:
+            ValueError: The chat template refuses the conversation.
+        """
+        text = self.template.text(self._escape(messages), self._escape(tools), is_prompt=True)
         return self._chat_tokenizer.encode(text).ids
 
     def plain_prompt(self, text: str) -> list[int]:
+        """Tokenizes a text for the model to continue, with no chat template.
+
+        Args:
+            text: The prompt.
+
+        Returns:
+            The opening token, if there is one, and the ids of the text.
+        """
         return self.opening + self.encode([text])[0]
 
     def decode(self, ids: list[int]) -> str:
+        """Converts token ids back to text.
+
+        Args:
+            ids: The ids.
+
+        Returns:
+            The text, including its special tokens.
+        """
         return self._backend.decode(ids, skip_special_tokens=False)
 
     def text_bytes(self, text: str) -> int:
-        return self.scored_bytes(self.example(text)) if isinstance(text, Example | Tokens) else len(text.encode())
+        """Measures how much text of a document is scored, for bits per byte.
+
+        Args:
+            text: A document of any type.
+
+        Returns:
+            The number of bytes in UTF-8.
+        """
+        if isinstance(text, Example | Tokens):
+            return self.scored_bytes(self.example(text))
+        return len(text.encode())
 
     def scored_bytes(self, encoded: Encoded) -> int:
-        return len(self._backend.decode(list(compress(*encoded))).encode())
+        """Measures the text of the scored tokens, for bits per byte.
+
+        Args:
+            encoded: The tokens of a document.
+
+        Returns:
+            The number of bytes in UTF-8. Special tokens count for none.
+        """
+        scored_ids = list(compress(encoded.ids, encoded.scored))
+        return len(self._backend.decode(scored_ids).encode())
 
     def check_token(self, largest: int) -> None:
+        """Checks that token ids from a user's file fit the tokenizer.
+
+        Args:
+            largest: The largest of the ids.
+
+        Raises:
+            ValueError: The id is outside the vocabulary.
+        """
         if largest >= self._vocab_size:
             raise ValueError(
                 f"The data has the token id {largest:,}, and the tokenizer only {self._vocab_size:,} tokens. "
                 "Use the tokenizer that made the ids."
             )
 
-    def _given_ids(self, text: Tokens) -> list[int]:
-        self.check_token(max(ids := text.ids, default=0))
-        if isinstance(text, LabelledTokens) or self.keeps_padding:
+    def _ids_of(self, document: Tokens) -> list[int]:
+        """Returns the ids that a document holds, without padding at either end. Labels already show the padding."""
+        ids = document.ids
+        self.check_token(max(ids, default=0))
+        if isinstance(document, LabelledTokens) or self.keeps_padding:
             return ids
-        if ids[:1] == ids[1:2]:  # a lone pad token may be how a model opens a text, as T5's does
+        # A lone pad token at the start may be how a model opens a text, as T5 does. So only a run of them is padding.
+        if ids[:1] == ids[1:2]:
             ids = self._without_leading_padding(ids)
-        return self._without_leading_padding(ids[::-1])[::-1]
+        reversed_ids = self._without_leading_padding(ids[::-1])
+        return reversed_ids[::-1]
 
     def _without_leading_padding(self, ids: list[int]) -> list[int]:
-        """Rows are padded with the pad token or the end token. Where that also frames a document, one is kept."""
+        """Removes a first run of pad tokens or end tokens. If that token also frames documents, one of it is kept."""
         if not ids or ids[0] not in (self._tokenizer.pad_token_id, *self.closing):
             return ids
-        rest = list(dropwhile(lambda token: token == ids[0], ids))
-        return [ids[0], *rest] if ids[0] in self.opening + self.closing else rest
+        padding = ids[0]
+        rest = list(dropwhile(lambda token: token == padding, ids))
+        return [padding, *rest] if padding in self.opening + self.closing else rest
 
-    def _unopened(self, ids: list[int]) -> list[int]:
-        return ids[1:] if ids[:1] == self.boundary else ids
+    def _encode_completion(self, document: Completion) -> Encoded:
+        """Tokenizes a prompt and its completion as one text."""
+        prompt, completion = document.parts
+        # The closing token is added in any case. One that is typed at the end would be spelt out before it.
+        completion = completion.removesuffix(self._tokenizer.eos_token or "")
+        ids = self.framed(prompt + completion)
+        return Encoded(ids, self._score_after_prompt(self.plain_prompt(prompt), ids))
 
-    def _completion(self, text: Completion) -> Encoded:
-        prompt, completion = text.parts
-        ids = self.framed(prompt + completion.removesuffix(self._tokenizer.eos_token or ""))
-        return self._after(self.plain_prompt(prompt), ids)
-
-    def _after(self, prompt: list[int], ids: list[int]) -> Encoded:
-        """A token that joins the prompt's end to the completion's start belongs to the completion."""
-        first = shared_length(prompt, ids) if self.train_on == "answers" else 0
-        return Encoded(ids, [index >= first for index in range(len(ids))])
-
-    def _chat(self, chat: Chat) -> Encoded:
-        messages, tools, prompt_turns = chat.parts
-        turns, given_tools = self._escaped([messages, tools])
-        text = self.template.text(turns, given_tools)
-        for kind in self.template.dropped(turns, given_tools, text):
+    def _encode_chat(self, document: Chat) -> Encoded:
+        """Tokenizes a conversation through the chat template."""
+        messages, tools, prompt_turns = document.parts
+        escaped_messages = self._escape(messages)
+        escaped_tools = self._escape(tools)
+        text = self.template.text(escaped_messages, escaped_tools)
+        for part in self.template.dropped(escaped_messages, escaped_tools, text):
             advice = "To keep it, save the tokenizer with another chat_template, and name that with --tokenizer."
-            self._warn(kind, f"The chat template drops {kind}, so the model will not see that. {advice}")
+            self._warn_once(part, f"The chat template drops {part}, so the model will not see that. {advice}")
+
         encoding = self._chat_tokenizer.encode(text)
-        if prompt_turns or self.train_on == "all":
-            ids, scored = self._after(self.prompt(messages[:prompt_turns], tools) if prompt_turns else [], encoding.ids)
+        ids = encoding.ids
+        if prompt_turns:
+            scored = self._score_after_prompt(self.prompt(messages[:prompt_turns], tools), ids)
+        elif self.train_on == "all":
+            scored = [True] * len(ids)
         else:
-            ids, scored = encoding.ids, [False] * len(encoding)
-            starts, ends = zip(*encoding.offsets, strict=True) if ids else ((), ())
-            for start, end in self.template.answers(turns, given_tools, text):
-                first, last = bisect_right(ends, start), bisect_left(starts, end)
-                scored[first:last] = [True] * (last - first)
+            scored = _tokens_in_spans(encoding, self.template.answer_spans(escaped_messages, escaped_tools, text))
+
+        # If the template has no token that ends an answer, the model would never learn to stop.
         if self.template.end_of_turn is None and messages[-1]["role"] == "assistant" and ids[-1:] != self.closing:
-            return Encoded(ids + self.closing, scored + [any(scored)] * len(self.closing))  # or it would never stop
+            return Encoded(ids + self.closing, scored + [any(scored)] * len(self.closing))
         return Encoded(ids, scored)
 
-    def _escaped(self, value: Any) -> Any:
-        """The template's own control tokens are parsed, and those in the turns must stay text."""
+    def _score_after_prompt(self, prompt_ids: list[int], ids: list[int]) -> list[bool]:
+        """Marks the completion as scored, including a token that joins the prompt's end to the completion's start."""
+        first_scored = common_prefix_length(prompt_ids, ids) if self.train_on == "answers" else 0
+        return [index >= first_scored for index in range(len(ids))]
+
+    def _escape(self, value: Any) -> Any:
+        """Keeps the special tokens that are typed in messages or tools as text, unless they should be parsed."""
         if self._special_tokens == "parse":
             return value
         escaped = self._chat_tokenizer.escape(value)
         if escaped != value:
-            self._note_marks(str(value))
+            self._warn_of_typed_special_tokens([str(value)])
         return escaped
 
-    def _note_marks(self, *texts: str) -> None:
-        is_watched = self._special_tokens == "text" and "marks" not in self.warned
-        if is_watched and (mark := next(filter(None, map(self._marks.search, texts)), None)):
-            self._warn(
-                "marks",
-                f"The data holds {mark[0]!r}, one of the tokenizer's special tokens, and it is spelt out as text. "
-                "To read it as that token, pass --special_tokens parse.",
-            )
+    def _warn_of_typed_special_tokens(self, texts: Iterable[str]) -> None:
+        """Warns of the first special token that is spelt out as text. After that, no more texts are searched."""
+        if self._special_tokens != "text" or _TYPED_TOKEN_WARNING in self._given_warnings:
+            return
+        for text in texts:
+            token = self._control_token.search(text)
+            if token:
+                self._warn_once(
+                    _TYPED_TOKEN_WARNING,
+                    f"The data holds {token[0]!r}, one of the tokenizer's special tokens, and it is spelt out as text. "
+                    "To read it as that token, pass --special_tokens parse.",
+                )
+                return
 
-    def _warn(self, kind: str, message: str) -> None:
-        if kind not in self.warned:
-            self.warned.add(kind)
+    def _warn_once(self, subject: str, message: str) -> None:
+        """Logs a warning, unless one on the same subject has been logged."""
+        if subject not in self._given_warnings:
+            self._given_warnings.add(subject)
             logger.warning("%s", message)
 
 
-def shared_length(one: list[int], other: list[int]) -> int:
-    return sum(takewhile(bool, map(eq, one, other)))
+def common_prefix_length(first: list[int], second: list[int]) -> int:
+    """Counts the tokens that two sequences share at their start.
+
+    Args:
+        first: Token ids.
+        second: Other token ids.
+
+    Returns:
+        The index at which they first differ, or the length of the shorter if they do not.
+    """
+    for index, (first_id, second_id) in enumerate(zip(first, second, strict=False)):
+        if first_id != second_id:
+            return index
+    return min(len(first), len(second))
+
+
+shared_length = common_prefix_length  # forward
+
+
+def _tokens_in_spans(encoding: Encoding, spans: list[Span]) -> list[bool]:
+    """Tells for each token whether it overlaps any of the spans of characters."""
+    if len(encoding) == 0:
+        return []
+    token_starts, token_ends = zip(*encoding.offsets, strict=True)
+    overlaps = [False] * len(encoding)
+    for start, end in spans:
+        first_token = bisect_right(token_ends, start)
+        stop_token = bisect_left(token_starts, end)
+        overlaps[first_token:stop_token] = [True] * (stop_token - first_token)
+    return overlaps

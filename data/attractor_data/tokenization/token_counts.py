@@ -1,4 +1,7 @@
-"""How many tokens a corpus has and how many of them are scored, from all of a small one or a sample of a large one."""
+"""Counts the tokens of a corpus and how many of them are scored, and reports examples that do not fit into a row.
+
+A small corpus is counted in full. For a large one, the counts are scaled up from a sample.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -7,79 +10,169 @@ from typing import NamedTuple
 
 from ..text.document_types import Conversation, Example
 from ..text.random_access import Corpus
-from ..text.split import shuffled
+from ..text.shuffling import scattered_blocks
 from .encoder import DocumentEncoder, Encoded
 
-_MOST_DOCUMENTS, _MOST_CHARACTERS = 20_000, 3 * 10**7
+# The sample ends at whichever of these limits it reaches first.
+_MAX_SAMPLE_DOCUMENTS = 20_000
+_MAX_SAMPLE_CHARACTERS = 3 * 10**7
 
 
-class Survey(NamedTuple):
+class TokenCounts(NamedTuple):
+    """Holds the counts for a whole corpus.
+
+    Attributes:
+        documents: The number of documents, including those that are left out.
+        conversations: How many of the documents are conversations.
+        tokens: The number of tokens that training sees, after examples are truncated or left out.
+        trained_tokens: How many of those tokens are scored.
+        shortened: The number of examples that are truncated, because they are longer than a row.
+        too_long: The number of examples that are left out, because none of their scored tokens fits into a row.
+        unscored: The number of examples that are left out, because they have no scored token at all.
+        left_out: The positions in the corpus of the examples that are left out, as far as the sample met them.
+        estimated: Whether the counts are scaled up from a sample.
+    """
+
     documents: int
     conversations: int
     tokens: int
     trained_tokens: int
-    shortened: int  # examples that are longer than a row
-    too_long: int  # those of which no scored token fits
-    unscored: int  # those that have none at all
-    left_out: list[int]  # the numbers of the last two kinds, as far as they were seen
+    shortened: int
+    too_long: int
+    unscored: int
+    left_out: list[int]
     estimated: bool
 
 
-def fitted_example(encoded: Encoded, longest: int | None) -> Encoded:
-    """Its start, as far as `longest` inputs go. Empty if nothing there is scored."""
-    kept = encoded.start(longest and longest + 1)
+def count_corpus_tokens(
+    corpus: Corpus, encoder: DocumentEncoder, max_length: int | None = None, counts: Callable[[str], bool] = bool
+) -> TokenCounts:
+    """Tokenizes a corpus, or a sample from all over it, and counts what training would see.
+
+    Args:
+        corpus: A corpus that is not empty.
+        encoder: Tokenizes the documents and says which tokens are scored.
+        max_length: The number of input tokens in a row, to which examples are truncated, or None for no limit.
+        counts: Tells whether a document is counted, as `Split.is_training` does. The default skips empty documents.
+
+    Returns:
+        The counts.
+
+    Raises:
+        ValueError: The encoder refuses a document.
+    """
+    totals: Counter[str] = Counter()
+    left_out = []
+    sample_size = 0
+    for position, document in _sample_documents(corpus):
+        sample_size += 1
+        if not counts(document):
+            continue
+        encoded = encoder.example(document)
+        kept = truncate_example(encoded, max_length) if isinstance(document, Example) else encoded
+        totals["documents"] += 1
+        totals["conversations"] += isinstance(document, Conversation)
+        totals["tokens"] += len(kept.ids)
+        totals["trained_tokens"] += sum(kept.scored)
+        if not kept.ids:
+            totals["too_long" if any(encoded.scored) else "unscored"] += 1
+            left_out.append(position)
+        elif len(kept.ids) < len(encoded.ids):
+            totals["shortened"] += 1
+
+    def scaled(name: str) -> int:
+        """Scales a count from the sample up to the corpus."""
+        return round(totals[name] * len(corpus) / sample_size)
+
+    return TokenCounts(
+        documents=scaled("documents"),
+        conversations=scaled("conversations"),
+        tokens=scaled("tokens"),
+        trained_tokens=scaled("trained_tokens"),
+        shortened=scaled("shortened"),
+        too_long=scaled("too_long"),
+        unscored=scaled("unscored"),
+        left_out=left_out,
+        estimated=sample_size < len(corpus),
+    )
+
+
+def truncate_example(encoded: Encoded, max_length: int | None) -> Encoded:
+    """Truncates an example to fit into a row.
+
+    Args:
+        encoded: The tokens of the example.
+        max_length: The number of input tokens in a row, or None for no limit. One token more is kept, because the last
+            token is only a target.
+
+    Returns:
+        The start of the example, or no tokens at all if none of those that fit is scored.
+    """
+    kept = encoded.start(None if max_length is None else max_length + 1)
     return kept if any(kept.scored) else Encoded([], [])
 
 
-def _sample(corpus: Corpus) -> Iterator[tuple[int, str]]:
-    documents = characters = 0
-    for block in shuffled(len(corpus.edges) - 1, 0):
-        first, end = map(int, corpus.edges[block : block + 2])
-        for number, text in enumerate(corpus.read(first, end), first):
-            yield number, text
-            documents, characters = documents + 1, characters + len(text)
-            if documents == _MOST_DOCUMENTS or characters > _MOST_CHARACTERS:
-                return
+def describe_lost_examples(counts: TokenCounts, max_length: int | None) -> Iterator[str]:
+    """Tells the user about the examples that are truncated or left out.
 
+    Args:
+        counts: What `count_corpus_tokens` returned.
+        max_length: The length of a row that it was given.
 
-def survey(
-    corpus: Corpus, encoder: DocumentEncoder, longest: int | None = None, counts: Callable[[str], bool] = bool
-) -> Survey:
-    """Of the documents that `counts` accepts, with examples in rows of `longest` tokens."""
-    totals, left_out, seen = Counter[str](), [], 0
-    for number, text in _sample(corpus):
-        seen += 1
-        if not counts(text):
-            continue
-        whole = encoder.example(text)
-        kept = fitted_example(whole, longest) if isinstance(text, Example) else whole
-        totals.update(documents=1, conversations=isinstance(text, Conversation), tokens=len(kept.ids))
-        totals.update(trained_tokens=sum(kept.scored), shortened=0 < len(kept.ids) < len(whole.ids))
-        if not kept.ids:
-            totals["too_long" if any(whole.scored) else "unscored"] += 1
-            left_out.append(number)
-    scaled = (round(totals[name] * len(corpus) / seen) for name in Survey._fields[:-2])
-    return Survey._make([*scaled, left_out, seen < len(corpus)])
-
-
-def shortfalls(found: Survey, longest: int | None) -> Iterator[str]:
-    """Sentences on the examples that are not trained on whole."""
-    about, of_all = "About " * found.estimated, f"of {found.documents:,} examples"
-    if over := found.shortened + found.too_long:
+    Yields:
+        A message about the examples that are too long, and one about those with no answer, if there are any of each.
+    """
+    about = "About " if counts.estimated else ""
+    of_all = f"of {counts.documents:,} examples"
+    overlong = counts.shortened + counts.too_long
+    if overlong:
         yield (
-            f"{about}{over:,} {of_all} are longer than {longest:,} tokens: {found.shortened:,} lose their end, and "
-            f"{found.too_long:,} are left out, as no answer begins in time. Raise --sequence_length to keep them."
+            f"{about}{overlong:,} {of_all} are longer than {max_length:,} tokens: {counts.shortened:,} lose their end, "
+            f"and {counts.too_long:,} are left out, as no answer begins in time. Raise --sequence_length to keep them."
         )
-    if found.unscored:
-        yield f"{about}{found.unscored:,} {of_all} have no answer to score, and are left out."
+    if counts.unscored:
+        yield f"{about}{counts.unscored:,} {of_all} have no answer to score, and are left out."
 
 
 def marked_text(encoder: DocumentEncoder, encoded: Encoded) -> str:
-    """With what is scored in ⟦ ⟧."""
-    text, done, end = "", "", 0
+    """Shows which parts of a document are scored.
+
+    Args:
+        encoder: The encoder that made the tokens.
+        encoded: The tokens.
+
+    Returns:
+        The decoded text, with each run of scored tokens between ⟦ and ⟧.
+    """
+    pieces = []
+    token_count = 0
+    shown_characters = 0
     for is_scored, run in groupby(encoded.scored):
-        end += len(list(run))
-        so_far = encoder.decode(encoded.ids[:end])
-        so_far = so_far if end == len(encoded.ids) else so_far.rstrip("\ufffd")  # part of a character
-        text, done = text + (f"⟦{so_far[len(done) :]}⟧" if is_scored else so_far[len(done) :]), so_far
-    return text
+        token_count += len(list(run))
+        # A token's text can depend on the tokens before it, so the document is decoded from its start each time.
+        text = encoder.decode(encoded.ids[:token_count])
+        if token_count < len(encoded.ids):
+            text = text.rstrip("\ufffd")  # The run ends inside a character, which the next run will complete.
+        piece = text[shown_characters:]
+        pieces.append(f"⟦{piece}⟧" if is_scored else piece)
+        shown_characters = len(text)
+    return "".join(pieces)
+
+
+Survey = TokenCounts  # forward
+survey = count_corpus_tokens  # forward
+fitted_example = truncate_example  # forward
+shortfalls = describe_lost_examples  # forward
+
+
+def _sample_documents(corpus: Corpus) -> Iterator[tuple[int, str]]:
+    """Yields documents with their positions, from blocks all over the corpus, until the sample is full."""
+    documents = 0
+    characters = 0
+    for start, stop in scattered_blocks(corpus.edges):
+        for position, document in enumerate(corpus.read(start, stop), start):
+            yield position, document
+            documents += 1
+            characters += len(document)
+            if documents == _MAX_SAMPLE_DOCUMENTS or characters > _MAX_SAMPLE_CHARACTERS:
+                return

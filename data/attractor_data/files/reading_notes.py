@@ -1,0 +1,70 @@
+"""Collects warnings about what was left out while a table was read, so that each is given once and not for each row."""
+
+import logging
+from collections import Counter
+from collections.abc import Iterable
+
+from .columns import quote_names
+
+logger = logging.getLogger(__name__)
+
+_MAX_DISTINCT_NOTES = 20
+
+
+class ReadingNotes:
+    """Counts how often each note applies, and remembers the first place where it did."""
+
+    def __init__(self) -> None:
+        self._first_places: dict[str, str] = {}
+        self._counts: Counter[str] = Counter()
+
+    def add(self, place: str, message: str) -> None:
+        """Records a note. After 20 different messages, new ones are dropped.
+
+        Args:
+            place: Where the note applies, such as "a.csv, line 3".
+            message: What was left out, and what to do about it.
+        """
+        if message in self._first_places or len(self._first_places) < _MAX_DISTINCT_NOTES:
+            self._first_places.setdefault(message, place)
+            self._counts[message] += 1
+
+    def add_unused_columns(self, place: str, names: list[str], is_plain_text: bool) -> None:
+        """Records that some columns are not read, although they may be part of the data.
+
+        Args:
+            place: Where the columns are.
+            names: The names of the columns. Nothing is recorded if there are none.
+            is_plain_text: Whether the row was read as plain text and not as an example. This decides the advice.
+        """
+        if not names:
+            return
+        if is_plain_text:
+            advice = "To train on questions and answers, give --input_column and --label_column."
+        else:
+            advice = "If that is part of the example, put it into a column that is read."
+        noun = "columns" if len(names) > 1 else "column"
+        self.add(place, f"the {noun} {quote_names(names)} will not be used. {advice}")
+
+    def lines(self) -> list[str]:
+        """Puts the notes into words.
+
+        Returns:
+            One line for each different note, such as "a.csv, line 3 (and 5 more): the answer is empty, ...".
+        """
+        lines = []
+        for message, place in self._first_places.items():
+            repeats = self._counts[message] - 1
+            more = f" (and {repeats:,} more)" if repeats else ""
+            lines.append(f"{place}{more}: {message}")
+        return lines
+
+
+def log_notes(lines: Iterable[str]) -> None:
+    """Logs each note as a warning.
+
+    Args:
+        lines: What `ReadingNotes.lines` returned, now or when the data was cached.
+    """
+    for line in lines:
+        logger.warning("%s", line)
