@@ -98,3 +98,11 @@ def test_links_are_followed_and_nothing_is_read_twice(tmp_path):
         "itself": "a broken link",
         "more/loop": "the same as corpus",
     }
+
+
+@pytest.mark.parametrize("metadata", [{"columns": ["text"], "data": None}, {"columns": 2, "data": [[1, 2]]}])
+def test_metadata_with_the_keys_of_a_pandas_table_is_skipped(tmp_path, metadata):
+    (tmp_path / "info.json").write_text(json.dumps(metadata))
+    corpus = open_corpus(folder(tmp_path, "part-1.jsonl"))
+    assert list(corpus) == ["part-1.jsonl"]
+    assert skipped(corpus, tmp_path) == {"info.json": "metadata: it lacks the column"}

@@ -103,8 +103,10 @@ def _unwrap_records(value: Any, choose: ChooseColumns) -> list[Any]:
 def _pandas_records(table: dict[str, Any]) -> list[Any] | None:
     """Returns the records of an object that `DataFrame.to_json` wrote, or None if the object has another layout."""
     # orient="split" writes {"columns": ["text"], "data": [["a"], ["b"]]}.
-    if "columns" in table and "data" in table and all(isinstance(row, list) for row in table["data"]):
-        return [dict(zip(table["columns"], row, strict=False)) for row in table["data"]]
+    names = table.get("columns")
+    rows = table.get("data")
+    if isinstance(names, list) and isinstance(rows, list) and all(isinstance(row, list) for row in rows):
+        return [dict(zip(names, row, strict=False)) for row in rows]
 
     inner_objects = list(table.values())
     first = inner_objects[0]
