@@ -1,6 +1,12 @@
-"""Who attends to whom: a window that needs no table of all pairs, and what the solver reads off any mask.
+"""Causal self-attention, and the `Context` that tells a layer where its tokens are and what they may see.
 
-Hands queries, keys and values to the kernel that `attn_implementation` names, with the mask in its own form.
+The file reads from the layer downwards:
+
+1. `Context` is built once for each forward pass. It holds the rotary positions, the masks and the cache.
+2. `AttractorAttention` is the attention of every layer, in the backbone, the attractor and the baselines.
+3. `attend` hands queries, keys and values to the kernel that `attn_implementation` names.
+4. `Mask` says which keys each token sees. The solver also reads from it where the padding and the documents are.
+   `Band` is the form of a mask that needs no entry for each pair of tokens.
 """
 
 from collections import deque
@@ -21,180 +27,281 @@ from transformers.masking_utils import (
 )
 from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS
 
-from .configuration_common import FULL, SLIDING, DecoderConfig
+from .configuration_common import FULL_ATTENTION, SLIDING_ATTENTION, DecoderConfig
 from .layers import Normalizer, Scale, at_least_float32, project
 
-# A band's queries are attended this many at a time.
-STRETCH = 128
+# With a sliding window over a long input, attention takes this many queries at a time.
+QUERY_CHUNK_SIZE = 128
+# Distance biases are multiplied by this, so that they reach useful sizes at the learning rate of the other weights.
+BIAS_SCALE = 10.0
+# The released weights were trained with torch's default for float32.
+_QK_NORM_EPS = torch.finfo(torch.float32).eps
+# In a mask of terms that are added to the scores, a term below this hides its key.
+_HIDDEN_BELOW = -1e4
+
+# Layers append their outputs to one of these. It is not a list, because Accelerate's hooks copy lists on the way in.
+Collector = deque[Tensor]
+
+# ---------------------------------------------------------------------------------------------------------------------
+# 1. The context
+# ---------------------------------------------------------------------------------------------------------------------
 
 
-def _least_from_here(values: Tensor) -> Tensor:
-    return values.flip(1).cummin(dim=1).values.flip(1)
+class Context(NamedTuple):
+    """A context holds all that a layer needs besides its input.
 
-
-@dataclass(frozen=True)
-class Band:
-    """A sliding window over a long input, in time and memory that grow with the length, not with its square.
-
-    The queries are the last of the keys. With a window as long as the keys, it is any mask that flash attention has.
+    Args:
+        cos: (batch or 1, length, 1, head_dim). The cosines of the rotary positions.
+        sin: The sines, in the same shape.
+        layer_types: For each layer, "full_attention" or "sliding_attention".
+        masks: The mask for each type of layer.
+        cache: The key-value cache, or None. Attention needs only its method `update(keys, values, layer_idx)`.
+        attentions: Where layers put their attention weights, if the caller wants those.
+        memo: While one token is decoded, each layer may keep here what is the same in all iterations.
     """
 
-    window: int
-    lowest: Tensor  # (batch, length): the first key that each query sees
-    real_keys: Tensor  # (batch, keys): False at padding
-    padded: bool  # whether it can be
-    documents: Tensor | None  # (batch, keys), if rows are packed: the number of each key's
+    cos: Tensor
+    sin: Tensor
+    layer_types: list[str]
+    masks: dict[str, "Mask"]
+    cache: Any = None
+    attentions: Collector | None = None
+    memo: dict[nn.Module, Any] | None = None
 
     @classmethod
-    def build(cls, window: int, length: int, real_keys: Tensor, padded: bool, positions: Tensor | None) -> "Band":
-        """`positions` that restart mark packed documents."""
-        batch, num_keys = real_keys.shape
-        keys = torch.arange(num_keys, device=real_keys.device).expand(batch, -1)
-        lowest = (keys[:, -length:] - window + 1).clamp_min(0)
-        documents = None if positions is None else find_packed_sequence_indices(positions.expand(batch, -1))
-        if documents is not None:
-            lowest = torch.maximum(lowest, torch.searchsorted(documents, documents))
-        lowest = _least_from_here(keys.masked_fill(~real_keys, num_keys)).gather(1, lowest)
-        return cls(window, lowest, real_keys, padded, documents)
+    def build(
+        cls, config: DecoderConfig, hidden: Tensor, attention_mask: Any, position_ids: Tensor | None, cache: Any
+    ) -> "Context":
+        """Builds the context of one forward pass. Call this before any layer has appended to the cache.
 
-    def _changed(self, lowest: Tensor, for_keys: Callable[[Tensor], Tensor]) -> "Band":
-        documents = None if self.documents is None else for_keys(self.documents)
-        return Band(self.window, lowest, for_keys(self.real_keys), self.padded, documents)
+        Args:
+            config: The model's configuration.
+            hidden: (batch, length, width). The input, of which only the shape, the type and the device are used.
+            attention_mask: None, a 2-D padding mask, a 4-D mask, or a dict with a mask for each type of layer.
+            position_ids: (batch or 1, length), or None to count on from the tokens in the cache.
+            cache: The key-value cache, or None.
 
-    def to(self, device: torch.device, non_blocking: bool = False) -> "Band":
-        """As Accelerate moves a layer's arguments."""
-        lowest = self.lowest.to(device)
-        return self if lowest is self.lowest else self._changed(lowest, lambda each: each.to(device))
+        Returns:
+            The context.
 
-    def part(self, queries: slice, keys: slice) -> "Band":
-        return self._changed((self.lowest[:, queries] - keys.start).clamp_min(0), lambda each: each[:, keys])
-
-    @cached_property
-    def block_mask(self) -> BlockMask:
-        lowest, real_keys, past = self.lowest.contiguous(), self.real_keys.contiguous(), self.past
-
-        def sees(row: Tensor, _head: Tensor, query: Tensor, key: Tensor) -> Tensor:
-            return (key >= lowest[row, query]) & (key <= query + past) & real_keys[row, key]
-
-        return create_block_mask(sees, len(self), None, lowest.shape[1], real_keys.shape[1], device=lowest.device)
-
-    @cached_property
-    def padding(self) -> Tensor | None:
-        """Flash attention unpads in every layer and pass if it is given any, so one read from the device pays."""
-        return self.real_keys if self.padded and not self.real_keys.all() else None
-
-    @cached_property
-    def document_edges(self) -> Tensor:
-        """With the rows laid end to end."""
-        assert self.documents is not None
-        opens = F.pad(self.documents.diff(dim=1), (1, 0), value=1)
-        return F.pad(opens.flatten(), (0, 1), value=1).nonzero()[:, 0].int()
-
-    def __len__(self) -> int:
-        return len(self.lowest)
-
-    def __getitem__(self, rows: Tensor) -> "Band":
-        return self._changed(self.lowest[rows], lambda each: each[rows])
-
-    @property
-    def past(self) -> int:
-        return self.real_keys.shape[1] - self.lowest.shape[1]
-
-    def table(self, queries: slice, keys: slice) -> Tensor:
-        numbers = torch.arange(keys.start, keys.stop, device=self.lowest.device)
-        own = torch.arange(queries.start, queries.stop, device=numbers.device)[:, None] + self.past
-        return ((numbers >= self.lowest[:, queries, None]) & (numbers <= own) & self.real_keys[:, None, keys])[:, None]
-
-    def stretches(self) -> Iterator[tuple[slice, slice]]:
-        """Runs of queries, each with the keys that it may see."""
-        length = self.lowest.shape[1]
-        for first in range(0, length, STRETCH):
-            end = min(first + STRETCH, length)
-            yield slice(first, end), slice(max(0, self.past + first - self.window + 1), self.past + end)
-
-
-class Mask(NamedTuple):
-    """What the tokens of a call see in one type of layer."""
-
-    # A table (batch or 1, 1, length, keys), of booleans or of terms for the scores; a band; or plain causal attention.
-    form: Tensor | Band | None
-    slots: Tensor  # (1, length): where they sit among the keys
-
-    def part(self, queries: slice, keys: slice, as_table: bool) -> "Mask":
-        """For some of the tokens, which are shown only some of the keys."""
-        form, slots = self.form, self.slots[:, queries]
-        if isinstance(form, Band):
-            return Mask(form.table(queries, keys) if as_table else form.part(queries, keys), slots)
-        if form is None:
-            return Mask((torch.arange(keys.start, keys.stop, device=slots.device) <= slots[..., None])[:, None], slots)
-        return Mask(form[:, :, queries, keys], slots)
-
-    def real_tokens(self) -> Tensor | None:
-        """(batch or 1, length), False at padding: a token is real if it may attend to itself."""
-        if not isinstance(form := self.form, Tensor):
-            return None if form is None else form.real_keys[:, form.past :]
-        return visible(form[:, 0].gather(-1, self.slots[..., None].expand(form.shape[0], -1, -1)).squeeze(-1))
-
-    def lowest_keys(self) -> Tensor:
-        """(batch or 1, length): the first key that each real token sees."""
-        if not isinstance(form := self.form, Tensor):
-            return torch.zeros_like(self.slots) if form is None else form.lowest
-        return visible(form[:, 0]).max(dim=-1).indices
-
-    def document_starts(self, real: Tensor | None) -> Tensor | None:
-        """(batch or 1, length): the index of each token's document's first real token. None for one whole document.
-
-        A document starts where no token from there on looks further back. Read off the mask, that is true of whatever
-        packed the row, and never parts tokens that attention joins.
+        Raises:
+            ValueError: If the model's attention kernel cannot take this mask or this cache.
         """
-        length = self.slots.shape[1]
-        if real is None or torch.compiler.is_exporting() or length == 1:
-            return None
-        opens = _least_from_here(torch.where(real, self.lowest_keys(), self.slots)) >= self.slots
-        return (torch.arange(length, device=real.device) * opens).cummax(dim=1).values
+        length = hidden.shape[1]
+        num_past = 0 if cache is None else cache.get_seq_length()
+        token_indices = torch.arange(length, device=hidden.device)[None] + num_past
+
+        layer_types = config.type_of_layers()
+        masks = {}
+        for layer_type in dict.fromkeys(layer_types):  # This takes each type once, in order.
+            layer_idx = layer_types.index(layer_type)
+            user_mask = attention_mask[layer_type] if isinstance(attention_mask, dict) else attention_mask
+            window = config.sliding_window if layer_type == SLIDING_ATTENTION else None
+            # A sliding cache has forgotten the oldest tokens, so its keys start later than the sequence does.
+            num_forgotten = 0 if cache is None else cache.get_mask_sizes(length, layer_idx)[1]
+            pattern = _build_pattern(config, window, layer_idx, hidden, user_mask, position_ids, cache)
+            masks[layer_type] = Mask(pattern, token_indices - num_forgotten if num_forgotten else token_indices)
+
+        cos, sin = rotary_table(config, token_indices if position_ids is None else position_ids, hidden.dtype)
+        return cls(cos, sin, layer_types, masks, cache)
+
+    def mask(self, layer_idx: int) -> "Mask":
+        """Returns the mask of the layer with this index."""
+        return self.masks[self.layer_types[layer_idx]]
+
+    def is_token(self) -> Tensor | None:
+        """Returns a (batch or 1, length) tensor that is False at padding, or None for a plain causal mask."""
+        return self._widest_mask().is_token()
+
+    def document_starts(self, is_token: Tensor | None) -> Tensor | None:
+        """Returns where each token's document starts, given the result of `is_token`. See `Mask.document_starts`."""
+        return self._widest_mask().document_starts(is_token)
+
+    def _widest_mask(self) -> "Mask":
+        """Returns the mask that sees furthest back."""
+        return self.masks[FULL_ATTENTION if FULL_ATTENTION in self.masks else SLIDING_ATTENTION]
 
 
-def visible(table: Tensor) -> Tensor:
-    return table if table.dtype == torch.bool else table > -1e4
+def rotary_table(config: PreTrainedConfig, position_ids: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """Computes the cosines and sines of rotary position embeddings.
+
+    Args:
+        config: A configuration with `head_dim` and `rope_theta`.
+        position_ids: (batch or 1, length).
+        dtype: The type of the hidden states. The result is float64 if this is, and otherwise float32.
+
+    Returns:
+        The cosines and the sines, each (batch or 1, length, 1, head_dim). The first half of the sines is negated,
+        which saves `rotate` an operation.
+    """
+    dtype = dtype if dtype == torch.float64 else torch.float32
+    head_dim = config.head_dim
+    channels = torch.arange(0, head_dim, 2, dtype=dtype, device=position_ids.device)
+    frequencies = config.rope_theta ** (channels / -head_dim)
+    angles = position_ids[:, :, None, None] * torch.cat([-frequencies, frequencies])
+    return angles.cos(), angles.sin()
 
 
-BIAS_SCALE = 10.0  # so that a table of scores gets far at the rate of the other weights
+def rotate(heads: Tensor, cos: Tensor, sin: Tensor) -> Tensor:
+    """Applies rotary positions. Channel i is paired with channel i + head_dim / 2, as in transformers' own models.
+
+    Args:
+        heads: (batch, length, heads, head_dim). Queries or keys.
+        cos: The cosines from `rotary_table`.
+        sin: The sines from `rotary_table`.
+
+    Returns:
+        The rotated heads, in the same shape.
+    """
+    return torch.addcmul(heads * cos, heads.roll(heads.shape[-1] // 2, dims=-1), sin)
 
 
-def takes_tables(config: PreTrainedConfig) -> bool:
-    """Flex and flash attention are always given a `Band`."""
-    name = config._attn_implementation or ""
-    return name != "flex_attention" and "flash" not in name
+# ---------------------------------------------------------------------------------------------------------------------
+# 2. The attention layer
+# ---------------------------------------------------------------------------------------------------------------------
 
 
-def build_mask(
-    config: PreTrainedConfig, window: int | None, layer_idx: int, hidden: Tensor, given: Any, positions: Any, cache: Any
-) -> Tensor | Band | None:
-    """For the layers of this one's type, from the caller's `attention_mask` and `position_ids`."""
-    batch, length = hidden.shape[:2]
-    is_table = given is not None and (not isinstance(given, Tensor) or given.ndim != 2)
-    needs_table = is_table or (cache is not None and cache.is_compileable) or torch.compiler.is_exporting()
-    if not takes_tables(config):
-        if needs_table or getattr(config, "distance_biases", 0):
-            raise ValueError(
-                f"Here {config._attn_implementation} takes no static cache, 4-D mask or distance_biases, and is not "
-                "exported. Load the model with attn_implementation='sdpa'."
-            )
-    elif window is None or needs_table or length <= window + STRETCH:
-        create = create_causal_mask if window is None else create_sliding_window_causal_mask
-        return create(config, hidden, given, cache, positions, layer_idx=layer_idx)
-    num_keys, forgotten = (length, 0) if cache is None else cache.get_mask_sizes(length, layer_idx)
-    if given is not None:
-        real_keys = given[:, forgotten:].to(hidden.device, torch.bool)
-        return Band.build(window or num_keys, length, F.pad(real_keys, (0, num_keys - real_keys.shape[1])), True, None)
-    # As in transformers, positions mark packed documents only where there is no mask and no cache.
-    real_keys = torch.ones(batch, num_keys, dtype=torch.bool, device=hidden.device)
-    return Band.build(window or num_keys, length, real_keys, False, positions if cache is None else None)
+class AttractorAttention(nn.Module):
+    """This is causal self-attention with rotary positions, and with an RMS norm on the queries and keys.
+
+    A block of your own should mix tokens only through this module, which knows about padding, packing and the cache.
+
+    Args:
+        config: The model's configuration.
+        layer_idx: The layer's index among all layers of the model, which is also its index in the cache.
+    """
+
+    is_causal = True  # transformers' attention kernels read this.
+
+    def __init__(self, config: DecoderConfig, layer_idx: int) -> None:
+        super().__init__()
+        self.config = config
+        self.layer_idx = layer_idx
+        self.head_dim = config.head_dim
+        self.uses_rope = config.uses_rope(layer_idx)
+        self._normalize = Normalizer(self.head_dim, _QK_NORM_EPS)
+        self.q_proj = nn.Linear(config.hidden_size, config.hidden_size, bias=False)
+        self.k_proj = nn.Linear(config.hidden_size, config.hidden_size, bias=False)
+        self.v_proj = nn.Linear(config.hidden_size, config.hidden_size, bias=False)
+        self.o_proj = nn.Linear(config.hidden_size, config.hidden_size, bias=False)
+        # The configuration of a baseline has neither of these two fields.
+        self.q_norm = Scale(self.head_dim) if getattr(config, "q_norm_weight", False) else None
+        num_distances = getattr(config, "distance_biases", 0)
+        self.distance_bias = nn.Embedding(num_distances, config.num_attention_heads) if num_distances else None
+
+    def forward(self, hidden: Tensor, context: Context, added_values: Tensor | None = None) -> Tensor:
+        """Attends from each token to the tokens up to it, and stores the new keys and values in any cache.
+
+        Args:
+            hidden: (batch, length, hidden_size). The normalized input.
+            context: The context that the layer was given.
+            added_values: A term for the values, in the shape of `hidden`. The baselines' value embeddings use it.
+
+        Returns:
+            (batch, length, hidden_size). The attention's output, without the residual connection.
+        """
+        if torch.is_autocast_enabled(hidden.device.type) and hidden.dtype == torch.float32:
+            # Autocast would cast the input for each projection, and keep three copies for the backward pass.
+            hidden = hidden.to(torch.get_autocast_dtype(hidden.device.type))
+
+        query = project(self.q_proj, hidden)
+        key = project(self.k_proj, hidden)
+        if context.cache is not None and hidden.shape[1] == 1 and self.q_norm is None:
+            # For a decoded token, joining the two costs less than the kernel launches that it saves.
+            query, key = self._rotate_and_normalize(torch.cat([query, key], dim=-1), context).chunk(2, dim=1)
+        else:
+            query = self._rotate_and_normalize(query, context, self.q_norm)
+            key = self._rotate_and_normalize(key, context)
+
+        value = project(self.v_proj, hidden)
+        if added_values is not None:
+            value = value + added_values.to(value.dtype)
+        value = torch.unflatten(value, -1, (-1, self.head_dim)).transpose(1, 2)
+        if context.cache is not None:
+            key, value = context.cache.update(key, value, self.layer_idx)
+
+        pattern = context.mask(self.layer_idx).pattern
+        output, weights = attend(self, query, key, value, pattern, needs_weights=context.attentions is not None)
+        if context.attentions is not None:
+            context.attentions.append(weights)
+        return project(self.o_proj, output.flatten(2))
+
+    def _rotate_and_normalize(self, projected: Tensor, context: Context, scale: nn.Module | None = None) -> Tensor:
+        """Turns projected queries or keys into (batch, heads, length, head_dim), with their positions and norm."""
+        heads = torch.unflatten(projected, -1, (-1, self.head_dim))
+        if scale is None:
+            # The rotation and the norm commute. In this order, the norm also casts the result back.
+            heads = self._normalize(self._rotate(heads, context), None, projected.dtype)
+        else:
+            # A learned scale must come before the rotation, or a score would depend on more than the distance.
+            heads = scale(self._normalize(at_least_float32(heads), None, projected.dtype))
+            heads = self._rotate(heads, context).to(projected.dtype)
+        return heads.transpose(1, 2)
+
+    def _rotate(self, heads: Tensor, context: Context) -> Tensor:
+        """Applies rotary positions if this layer has them. Either way, the result is float32 or wider."""
+        return rotate(heads, context.cos, context.sin) if self.uses_rope else at_least_float32(heads)
 
 
-def eager_attention(
+# ---------------------------------------------------------------------------------------------------------------------
+# 3. The kernels
+# ---------------------------------------------------------------------------------------------------------------------
+
+
+def accepts_dense_masks(config: PreTrainedConfig) -> bool:
+    """Returns whether the configuration's attention kernel takes a 4-D mask. Flex and flash attention get a `Band`."""
+    kernel_name = config._attn_implementation or ""
+    return kernel_name != "flex_attention" and "flash" not in kernel_name
+
+
+def attend(
+    module: AttractorAttention,
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    pattern: "Tensor | Band | None",
+    needs_weights: bool,
+) -> tuple[Tensor, Any]:
+    """Runs the attention kernel that the configuration names, with the mask in the form that this kernel takes.
+
+    Args:
+        module: The attention layer.
+        query: (batch, heads, length, head_dim).
+        key: (batch, heads, keys, head_dim).
+        value: The values, in the shape of `key`.
+        pattern: The `pattern` of the layer's `Mask`.
+        needs_weights: Whether the caller wants the attention weights, so that the queries cannot be taken in chunks.
+
+    Returns:
+        The output as (batch, length, heads, head_dim), and the attention weights if the kernel returns them.
+    """
+    kernel_name = module.config._attn_implementation
+    kernel = ALL_ATTENTION_FUNCTIONS.get_interface(kernel_name, _eager_attention)
+    if module.distance_bias is not None:
+        kernel = partial(_attention_with_distance_bias, kernel)
+    scaling = query.shape[-1] ** -0.5
+
+    if not isinstance(pattern, Band):
+        return kernel(module, query, key, value, pattern, scaling=scaling)
+    if kernel_name == "flex_attention":
+        return kernel(module, query, key, value, pattern.flex_mask, scaling=scaling)
+    if not accepts_dense_masks(module.config):
+        return kernel(module, query, key, value, pattern.flash_mask, scaling=scaling, **pattern.flash_arguments())
+    if needs_weights:
+        dense_mask = pattern.to_dense(slice(0, query.shape[2]), slice(0, key.shape[2]))
+        return kernel(module, query, key, value, dense_mask, scaling=scaling)
+
+    outputs = []
+    for queries, keys in pattern.chunks():
+        chunk = (query[:, :, queries], key[:, :, keys], value[:, :, keys], pattern.to_dense(queries, keys))
+        outputs.append(kernel(module, *chunk, scaling=scaling)[0])
+    return torch.cat(outputs, dim=1), None
+
+
+def _eager_attention(
     module: nn.Module, query: Tensor, key: Tensor, value: Tensor, mask: Tensor | None, scaling: float
 ) -> tuple[Tensor, Tensor]:
+    """Computes attention in plain operations, and returns its output and its weights."""
     scores = (query @ key.mT).to(torch.promote_types(query.dtype, torch.float32)) * scaling
     if mask is not None and mask.dtype == torch.bool:
         scores = scores.masked_fill(~mask, torch.finfo(scores.dtype).min)
@@ -204,157 +311,294 @@ def eager_attention(
     return (weights @ value).transpose(1, 2), weights
 
 
-def _with_bias(kernel: Any, module: Any, query: Tensor, key: Tensor, value: Tensor, mask: Any, scaling: float) -> Any:
-    """A key's distance is how many later ones the query sees. That holds with any padding, packing and cache."""
+def _attention_with_distance_bias(
+    kernel: Any, module: Any, query: Tensor, key: Tensor, value: Tensor, mask: Tensor | None, scaling: float
+) -> tuple[Tensor, Any]:
+    """Calls `kernel` with a mask that adds each head's learned bias for the distance between query and key."""
     if mask is None:
         mask = query.new_ones(1, 1, query.shape[2], key.shape[2], dtype=torch.bool)
-        mask = mask.tril() if query.shape[2] > 1 else mask
-    seen, table = visible(mask if mask.stride(0) else mask[:1]), BIAS_SCALE * module.distance_bias.weight.T
-    terms = table[:, (seen.sum(-1, keepdim=True) - seen.cumsum(-1)).clamp_max(table.shape[1] - 1)[:, 0]]
-    terms = terms.transpose(0, 1).to(query.dtype).masked_fill(~seen, torch.finfo(query.dtype).min)
-    return kernel(module, query, key, value, terms, scaling=scaling)
+        if query.shape[2] > 1:
+            mask = mask.tril()
+    is_same_for_all_rows = mask.stride(0) == 0
+    is_visible = _is_visible(mask[:1] if is_same_for_all_rows else mask)
+
+    bias_table = BIAS_SCALE * module.distance_bias.weight.T  # (heads, distances)
+    # A key's distance is the number of later keys that the query sees. That holds with any padding, packing and cache.
+    distances = is_visible.sum(-1, keepdim=True) - is_visible.cumsum(-1)
+    distances = distances.clamp_max(bias_table.shape[1] - 1)[:, 0]
+    biases = bias_table[:, distances].transpose(0, 1).to(query.dtype)
+    biases = biases.masked_fill(~is_visible, torch.finfo(query.dtype).min)
+    return kernel(module, query, key, value, biases, scaling=scaling)
 
 
-def attend(module: Any, query: Tensor, key: Tensor, value: Tensor, mask: Any, whole: bool) -> tuple[Tensor, Any]:
-    """The output (batch, length, heads, head_dim) and, if `whole` and the kernel has them, the weights."""
-    name = module.config._attn_implementation
-    kernel = ALL_ATTENTION_FUNCTIONS.get_interface(name, eager_attention)
-    kernel = kernel if module.distance_bias is None else partial(_with_bias, kernel)
-    scaling = query.shape[-1] ** -0.5
-    if not isinstance(mask, Band):
-        return kernel(module, query, key, value, mask, scaling=scaling)
-    if name == "flex_attention":
-        return kernel(module, query, key, value, mask.block_mask, scaling=scaling)
-    if not takes_tables(module.config):
-        return kernel(module, query, key, value, mask.padding, scaling=scaling, **_flash_arguments(mask))
-    if whole:
-        table = mask.table(slice(0, query.shape[2]), slice(0, key.shape[2]))
-        return kernel(module, query, key, value, table, scaling=scaling)
-    parts = [(query[:, :, q], key[:, :, k], value[:, :, k], mask.table(q, k)) for q, k in mask.stretches()]
-    return torch.cat([kernel(module, *part, scaling=scaling)[0] for part in parts], dim=1), None
+# ---------------------------------------------------------------------------------------------------------------------
+# 4. The masks
+# ---------------------------------------------------------------------------------------------------------------------
 
 
-def _flash_arguments(band: Band) -> dict[str, Any]:
-    arguments: dict[str, Any] = {"sliding_window": band.window if band.window < band.real_keys.shape[1] else None}
-    if band.documents is None:
-        return arguments
-    if band.past:
-        raise ValueError("Flash attention cannot solve packed documents in blocks. Pass solver_block_size=0.")
-    edges, longest = band.document_edges, band.documents.shape[1]
-    return arguments | {
-        "cu_seq_lens_q": edges,
-        "cu_seq_lens_k": edges,
-        "max_length_q": longest,
-        "max_length_k": longest,
-    }
+class Mask(NamedTuple):
+    """A mask says which keys the tokens of a call see, in one type of layer.
+
+    Args:
+        pattern: None for plain causal attention, a `Band`, or a dense mask of the shape (batch or 1, 1, length, keys).
+            A dense mask holds booleans, or terms that are added to the scores.
+        key_indices: (1, length). The index of each of the call's tokens among the keys, which include cached tokens.
+    """
+
+    pattern: "Tensor | Band | None"
+    key_indices: Tensor
+
+    def crop(self, queries: slice, keys: slice, as_dense: bool) -> "Mask":
+        """Cuts the mask down to a range of queries and a range of keys.
+
+        Args:
+            queries: The tokens of the call to keep.
+            keys: The keys to keep.
+            as_dense: Whether to turn a band into a dense mask.
+
+        Returns:
+            The smaller mask. Its `key_indices` still count from the first of all keys.
+        """
+        key_indices = self.key_indices[:, queries]
+        if isinstance(self.pattern, Band):
+            band = self.pattern
+            return Mask(band.to_dense(queries, keys) if as_dense else band.crop(queries, keys), key_indices)
+        if self.pattern is None:
+            is_visible = torch.arange(keys.start, keys.stop, device=key_indices.device) <= key_indices[..., None]
+            return Mask(is_visible[:, None], key_indices)
+        return Mask(self.pattern[:, :, queries, keys], key_indices)
+
+    def is_token(self) -> Tensor | None:
+        """Returns a (batch or 1, length) tensor that is False at padding, or None for plain causal attention."""
+        if self.pattern is None:
+            return None
+        if isinstance(self.pattern, Band):
+            return self.pattern.key_is_token[:, self.pattern.num_past :]
+        # Padding is what may not attend to itself.
+        diagonal_indices = self.key_indices[..., None].expand(self.pattern.shape[0], -1, -1)
+        return _is_visible(self.pattern[:, 0].gather(-1, diagonal_indices).squeeze(-1))
+
+    def first_visible_keys(self) -> Tensor:
+        """Returns the index of the first key that each token sees, as (batch or 1, length)."""
+        if self.pattern is None:
+            return torch.zeros_like(self.key_indices)
+        if isinstance(self.pattern, Band):
+            return self.pattern.first_keys
+        return _is_visible(self.pattern[:, 0]).max(dim=-1).indices
+
+    def document_starts(self, is_token: Tensor | None) -> Tensor | None:
+        """Finds the documents that are packed into each row.
+
+        A document starts where no token from there on looks further back. Reading that off the mask works however the
+        row was packed, and never separates tokens that attention joins.
+
+        Args:
+            is_token: The result of `is_token`.
+
+        Returns:
+            (batch or 1, length). For each token, the index in this call of its document's first token. None means
+            that each row is one document.
+        """
+        length = self.key_indices.shape[1]
+        if is_token is None or torch.compiler.is_exporting() or length == 1:
+            return None
+        first_keys = torch.where(is_token, self.first_visible_keys(), self.key_indices)
+        starts_document = _suffix_minimum(first_keys) >= self.key_indices
+        return (torch.arange(length, device=is_token.device) * starts_document).cummax(dim=1).values
 
 
-# The released weights were trained with torch's default for float32.
-_QK_NORM_EPS = torch.finfo(torch.float32).eps
+@dataclass(frozen=True)
+class Band:
+    """A band is a causal mask in which each query sees one run of keys, from `first_keys` up to itself.
 
-Collected = deque[Tensor]
-"""What layers append to. Not a list, which Accelerate's hooks would copy on its way in."""
+    It makes a sliding window cost time and memory in proportion to the length, and not to its square. With a window as
+    long as the keys, it also describes every mask that flash attention has. The queries are the last of the keys.
 
+    Args:
+        window: The most keys that a query sees.
+        first_keys: (batch, length). The index of the first key that each query sees.
+        key_is_token: (batch, keys). It is False at padding, which no query sees.
+        may_have_padding: Whether `key_is_token` can be False anywhere. This is known without reading the device.
+        document_ids: (batch, keys). The number of each key's document in its row, or None if rows are not packed.
+    """
 
-def rotary_table(config: PreTrainedConfig, position_ids: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """Cosines and sines, (batch or 1, length, 1, head_dim). The first half of the sines is negated."""
-    dtype = dtype if dtype == torch.float64 else torch.float32
-    channels = torch.arange(0, width := config.head_dim, 2, dtype=dtype, device=position_ids.device)
-    speeds = config.rope_theta ** (channels / -width)
-    angles = position_ids[:, :, None, None] * torch.cat([-speeds, speeds])
-    return angles.cos(), angles.sin()
-
-
-def rotate(heads: Tensor, cos: Tensor, sin: Tensor) -> Tensor:
-    """Turns channel i with channel i + head_dim / 2, as transformers' own models do."""
-    return torch.addcmul(heads * cos, heads.roll(heads.shape[-1] // 2, dims=-1), sin)
-
-
-class Context(NamedTuple):
-    """All that a layer is told besides its input: where the tokens sit, what they see, and the cache."""
-
-    cos: Tensor
-    sin: Tensor
-    layer_types: list[str]
-    masks: dict[str, Mask]  # for each of those
-    cache: Any = None  # has `update(keys, values, layer_idx)`, which returns all that there are
-    attentions: Collected | None = None  # collects their weights
-    memo: dict[nn.Module, Any] | None = None  # for a decoded token: what its passes can share
+    window: int
+    first_keys: Tensor
+    key_is_token: Tensor
+    may_have_padding: bool
+    document_ids: Tensor | None
 
     @classmethod
     def build(
-        cls, config: DecoderConfig, hidden: Tensor, attention_mask: Any, position_ids: Tensor | None, cache: Any
-    ) -> "Context":
-        """Before any layer has appended to the cache. `attention_mask` may be a dict of tables by type of layer."""
-        length, past = hidden.shape[1], 0 if cache is None else cache.get_seq_length()
-        numbers, kinds, masks = torch.arange(length, device=hidden.device)[None] + past, config.type_of_layers(), {}
-        for kind in dict.fromkeys(kinds):
-            given = attention_mask[kind] if isinstance(attention_mask, dict) else attention_mask
-            window, index = config.sliding_window if kind == SLIDING else None, kinds.index(kind)
-            forgotten = 0 if cache is None else cache.get_mask_sizes(length, index)[1]
-            form = build_mask(config, window, index, hidden, given, position_ids, cache)
-            masks[kind] = Mask(form, numbers - forgotten if forgotten else numbers)
-        cos, sin = rotary_table(config, numbers if position_ids is None else position_ids, hidden.dtype)
-        return cls(cos, sin, kinds, masks, cache)
+        cls, window: int, length: int, key_is_token: Tensor, may_have_padding: bool, position_ids: Tensor | None
+    ) -> "Band":
+        """Builds the band for a sliding window.
 
-    def mask(self, layer_idx: int) -> Mask:
-        return self.masks[self.layer_types[layer_idx]]
+        Args:
+            window: The most keys that a query sees.
+            length: The number of queries.
+            key_is_token: (batch, keys). It is False at padding.
+            may_have_padding: Whether `key_is_token` can be False anywhere.
+            position_ids: (batch or 1, length). Where these restart, a new document begins. None means no packing.
 
-    def documents(self) -> tuple[Tensor | None, Tensor | None]:
-        """Which tokens are real, and where each one's document starts, by the mask that sees furthest."""
-        mask = self.masks[FULL if FULL in self.masks else SLIDING]
-        return (real := mask.real_tokens()), mask.document_starts(real)
+        Returns:
+            The band.
+        """
+        batch_size, num_keys = key_is_token.shape
+        key_indices = torch.arange(num_keys, device=key_is_token.device).expand(batch_size, -1)
+        first_keys = (key_indices[:, -length:] - window + 1).clamp_min(0)
+
+        document_ids = None
+        if position_ids is not None:
+            document_ids = find_packed_sequence_indices(position_ids.expand(batch_size, -1))
+        if document_ids is not None:
+            document_starts = torch.searchsorted(document_ids, document_ids)
+            first_keys = torch.maximum(first_keys, document_starts)
+
+        # A run that would begin in padding begins at the next token.
+        next_token = _suffix_minimum(key_indices.masked_fill(~key_is_token, num_keys))
+        return cls(window, next_token.gather(1, first_keys), key_is_token, may_have_padding, document_ids)
+
+    @property
+    def num_past(self) -> int:
+        """This is the number of keys that come before the first query."""
+        return self.key_is_token.shape[1] - self.first_keys.shape[1]
+
+    def __len__(self) -> int:
+        """Returns the number of rows, as a dense mask does."""
+        return len(self.first_keys)
+
+    def __getitem__(self, rows: Tensor) -> "Band":
+        """Returns the band of some rows, as a dense mask does."""
+        return self._derive(self.first_keys[rows], lambda per_key: per_key[rows])
+
+    def to(self, device: torch.device, non_blocking: bool = False) -> "Band":
+        """Returns the band on `device`. Accelerate calls this, with these arguments, to move a layer's inputs."""
+        first_keys = self.first_keys.to(device)
+        if first_keys is self.first_keys:
+            return self  # This keeps the cached properties.
+        return self._derive(first_keys, lambda per_key: per_key.to(device))
+
+    def crop(self, queries: slice, keys: slice) -> "Band":
+        """Returns the band for a range of queries and a range of keys, which must end with the last of the queries."""
+        first_keys = (self.first_keys[:, queries] - keys.start).clamp_min(0)
+        return self._derive(first_keys, lambda per_key: per_key[:, keys])
+
+    def to_dense(self, queries: slice, keys: slice) -> Tensor:
+        """Returns the boolean mask for a range of queries and a range of keys, as (batch, 1, queries, keys)."""
+        device = self.first_keys.device
+        key_indices = torch.arange(keys.start, keys.stop, device=device)
+        last_keys = torch.arange(queries.start, queries.stop, device=device)[:, None] + self.num_past
+        is_in_run = (key_indices >= self.first_keys[:, queries, None]) & (key_indices <= last_keys)
+        return (is_in_run & self.key_is_token[:, None, keys])[:, None]
+
+    def chunks(self) -> Iterator[tuple[slice, slice]]:
+        """Yields ranges of at most `QUERY_CHUNK_SIZE` queries, each with the range of keys that it may see."""
+        length = self.first_keys.shape[1]
+        for start in range(0, length, QUERY_CHUNK_SIZE):
+            end = min(start + QUERY_CHUNK_SIZE, length)
+            first_key = max(0, self.num_past + start - self.window + 1)
+            yield slice(start, end), slice(first_key, self.num_past + end)
+
+    @cached_property
+    def flex_mask(self) -> BlockMask:
+        """This is the band in the form that flex attention takes."""
+        first_keys = self.first_keys.contiguous()
+        key_is_token = self.key_is_token.contiguous()
+        num_past = self.num_past
+
+        def is_visible(row: Tensor, _head: Tensor, query: Tensor, key: Tensor) -> Tensor:
+            return (key >= first_keys[row, query]) & (key <= query + num_past) & key_is_token[row, key]
+
+        num_queries = first_keys.shape[1]
+        num_keys = key_is_token.shape[1]
+        return create_block_mask(is_visible, len(self), None, num_queries, num_keys, device=first_keys.device)
+
+    @cached_property
+    def flash_mask(self) -> Tensor | None:
+        """This is the padding mask that flash attention takes, or None if there is no padding."""
+        # Given a mask, flash attention unpads in every layer and iteration. So one read from the device pays.
+        has_padding = self.may_have_padding and not self.key_is_token.all()
+        return self.key_is_token if has_padding else None
+
+    def flash_arguments(self) -> dict[str, Any]:
+        """Describes the window and the packed documents to flash attention.
+
+        Returns:
+            Keyword arguments for transformers' flash attention function.
+
+        Raises:
+            ValueError: If packed documents are solved in blocks, which flash attention cannot express.
+        """
+        num_keys = self.key_is_token.shape[1]
+        arguments: dict[str, Any] = {"sliding_window": self.window if self.window < num_keys else None}
+        if self.document_ids is None:
+            return arguments
+        if self.num_past:
+            raise ValueError("Flash attention cannot solve packed documents in blocks. Pass solver_block_size=0.")
+        return arguments | {
+            "cu_seq_lens_q": self._document_boundaries,
+            "cu_seq_lens_k": self._document_boundaries,
+            "max_length_q": num_keys,
+            "max_length_k": num_keys,
+        }
+
+    @cached_property
+    def _document_boundaries(self) -> Tensor:
+        """These are the indices at which documents start, and the total length, with all rows laid end to end."""
+        assert self.document_ids is not None
+        starts_document = F.pad(self.document_ids.diff(dim=1), (1, 0), value=1)
+        return F.pad(starts_document.flatten(), (0, 1), value=1).nonzero()[:, 0].int()
+
+    def _derive(self, first_keys: Tensor, transform: Callable[[Tensor], Tensor]) -> "Band":
+        """Returns a band with these first keys, and with `transform` applied to each (batch, keys) tensor."""
+        document_ids = None if self.document_ids is None else transform(self.document_ids)
+        return Band(self.window, first_keys, transform(self.key_is_token), self.may_have_padding, document_ids)
 
 
-class AttractorAttention(nn.Module):
-    """Causal attention with rotary positions and normalized queries and keys. It uses cache slot `layer_idx`."""
+def _build_pattern(
+    config: PreTrainedConfig,
+    window: int | None,
+    layer_idx: int,
+    hidden: Tensor,
+    attention_mask: Any,
+    position_ids: Tensor | None,
+    cache: Any,
+) -> Tensor | Band | None:
+    """Builds the `Mask.pattern` of one type of layer: a band where that is needed or cheaper, or else transformers'."""
+    batch_size, length = hidden.shape[:2]
+    is_padding_mask = isinstance(attention_mask, Tensor) and attention_mask.ndim == 2
+    has_custom_mask = attention_mask is not None and not is_padding_mask
+    has_static_cache = cache is not None and cache.is_compileable
+    needs_dense_mask = has_custom_mask or has_static_cache or torch.compiler.is_exporting()
 
-    is_causal = True
+    if accepts_dense_masks(config):
+        if window is None or needs_dense_mask or length <= window + QUERY_CHUNK_SIZE:
+            create_mask = create_causal_mask if window is None else create_sliding_window_causal_mask
+            return create_mask(config, hidden, attention_mask, cache, position_ids, layer_idx=layer_idx)
+    elif needs_dense_mask or getattr(config, "distance_biases", 0):
+        raise ValueError(
+            f"In this model, {config._attn_implementation} takes no static cache, 4-D mask or distance_biases, and "
+            "cannot be exported. Load the model with attn_implementation='sdpa'."
+        )
 
-    def __init__(self, config: DecoderConfig, layer_idx: int) -> None:
-        super().__init__()
-        self.config = config
-        self.layer_idx = layer_idx
-        self.head_dim, self.uses_rope = config.head_dim, config.uses_rope(layer_idx)
-        self._normalize = Normalizer(self.head_dim, _QK_NORM_EPS)
-        self.q_proj = nn.Linear(config.hidden_size, config.hidden_size, bias=False)
-        self.k_proj = nn.Linear(config.hidden_size, config.hidden_size, bias=False)
-        self.v_proj = nn.Linear(config.hidden_size, config.hidden_size, bias=False)
-        self.o_proj = nn.Linear(config.hidden_size, config.hidden_size, bias=False)
-        self.q_norm = Scale(self.head_dim) if getattr(config, "q_norm_weight", False) else None
-        distances = getattr(config, "distance_biases", 0)
-        self.distance_bias = nn.Embedding(distances, config.num_attention_heads) if distances else None
+    num_keys, num_forgotten = (length, 0) if cache is None else cache.get_mask_sizes(length, layer_idx)
+    if attention_mask is None:
+        key_is_token = torch.ones(batch_size, num_keys, dtype=torch.bool, device=hidden.device)
+    else:
+        key_is_token = attention_mask[:, num_forgotten:].to(hidden.device, torch.bool)
+        key_is_token = F.pad(key_is_token, (0, num_keys - key_is_token.shape[1]))
+    # As in transformers, positions mark packed documents only where there is no mask and no cache.
+    may_be_packed = attention_mask is None and cache is None
+    packed_positions = position_ids if may_be_packed else None
+    return Band.build(window or num_keys, length, key_is_token, attention_mask is not None, packed_positions)
 
-    def forward(self, hidden: Tensor, context: Context, added_values: Tensor | None = None) -> Tensor:
-        """`added_values` has the shape of `hidden`."""
-        cache, attentions = context.cache, context.attentions
-        if torch.is_autocast_enabled(hidden.device.type) and hidden.dtype == torch.float32:
-            # Autocast would cast it for each projection, and keep three copies for the backward pass.
-            hidden = hidden.to(torch.get_autocast_dtype(hidden.device.type))
-        query, key = project(self.q_proj, hidden), project(self.k_proj, hidden)
-        if cache is not None and hidden.shape[1] == 1 and self.q_norm is None:
-            # For one token, a copy costs less than the launches it saves.
-            query, key = self._place(torch.cat([query, key], dim=-1), context).chunk(2, dim=1)
-        else:
-            query, key = self._place(query, context, self.q_norm), self._place(key, context)
-        value = project(self.v_proj, hidden)
-        if added_values is not None:
-            value = value + added_values.to(value.dtype)
-        value = torch.unflatten(value, -1, (-1, self.head_dim)).transpose(1, 2)
-        if cache is not None:
-            key, value = cache.update(key, value, self.layer_idx)
-        mask = context.mask(self.layer_idx).form
-        output, weights = attend(self, query, key, value, mask, whole=attentions is not None)
-        if attentions is not None:
-            attentions.append(weights)
-        return project(self.o_proj, output.flatten(2))
 
-    def _place(self, projected: Tensor, context: Context, scale: nn.Module | None = None) -> Tensor:
-        """Rotary positions and a norm, which commute: (batch, heads, length, head_dim)."""
-        heads = torch.unflatten(projected, -1, (-1, self.head_dim))
-        turn = partial(rotate, cos=context.cos, sin=context.sin) if self.uses_rope else at_least_float32
-        if scale is None:
-            return self._normalize(turn(heads), None, projected.dtype).transpose(1, 2)
-        # The scale does not. After the turn, it would make a score depend on more than the distance.
-        heads = scale(self._normalize(at_least_float32(heads), None, projected.dtype))
-        return turn(heads).to(projected.dtype).transpose(1, 2)
+def _is_visible(dense_mask: Tensor) -> Tensor:
+    """Returns a dense mask as booleans, also if it holds terms that are added to the scores."""
+    return dense_mask if dense_mask.dtype == torch.bool else dense_mask > _HIDDEN_BELOW
+
+
+def _suffix_minimum(values: Tensor) -> Tensor:
+    """Returns, for each column of a (batch, length) tensor, the minimum over that column and all later ones."""
+    return values.flip(1).cummin(dim=1).values.flip(1)

@@ -1,12 +1,13 @@
-"""The attractor's keys and values during one solve.
+"""The attractor's keys and values during a solve, and the two things that are built on them.
 
-A causal map's equilibrium at a position depends on earlier positions alone. So each token keeps the keys and values
-of its last pass, in one slot a layer, and tokens that an earlier call solved cost nothing more.
+The map is causal, so a token's equilibrium depends only on the tokens up to it. Once a token is solved, the keys and
+values of its last iteration are therefore final, and later tokens can be solved on them. This is used in two ways:
 
-Solves a long input block by block, each on the finished keys and values of those before it.
-
-What a token knows travels about one position a pass. Solved at once, n tokens may each need n passes; in blocks, a
-token needs about as many as its block is long.
+1. Cached decoding. Each attractor layer has one layer in transformers' ordinary cache, however many iterations run.
+   `SolveCache` makes the iterations share it, and `check_cache` refuses the kinds of cache that cannot be shared so.
+2. Solving in blocks. Information moves about one token forward in each iteration, so n tokens that are solved at once
+   may need n iterations each. Solved block by block, a token needs about as many iterations as its block is long.
+   `plan_blocks` divides the tokens, and `solve_in_rounds` solves them.
 """
 
 from collections.abc import Callable
@@ -15,199 +16,362 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from transformers import cache_utils as caches
+from transformers import cache_utils
 
-from .attention import Context, takes_tables
-from .configuration_common import SLIDING, DecoderConfig
-from .solver import Solution, SolverSettings, iterate, on_settled_past
+from .attention import Context, accepts_dense_masks
+from .configuration_common import SLIDING_ATTENTION, DecoderConfig
+from .solver import Solution, SolverSettings, iterate, require_converged_prefix
 
-_FULL_LAYERS = (caches.DynamicLayer, caches.StaticLayer)
-_SLIDING_LAYERS = (caches.DynamicSlidingWindowLayer, caches.StaticSlidingWindowLayer)
+# ---------------------------------------------------------------------------------------------------------------------
+# 1. Cached decoding
+# ---------------------------------------------------------------------------------------------------------------------
+
+_FULL_CACHE_LAYERS = (cache_utils.DynamicLayer, cache_utils.StaticLayer)
+_SLIDING_CACHE_LAYERS = (cache_utils.DynamicSlidingWindowLayer, cache_utils.StaticSlidingWindowLayer)
 
 
 class SolveCache:
-    """Stands in for the cache: the first pass appends to it, and later passes overwrite what they appended."""
+    """Stands in for the model's cache during one solve.
+
+    The first iteration appends the new tokens to the model's cache. Every later iteration overwrites what the first
+    one appended, and `commit` leaves the last version there.
+
+    Args:
+        config: The model's configuration.
+        context: The context of the call. Its cache is the model's, and may be None.
+
+    Attributes:
+        layers: The keys and values that the solve sees, by the index of their layer. They include the past tokens.
+    """
 
     def __init__(self, config: DecoderConfig, context: Context) -> None:
-        self.config, self.context, self._cache = config, context, context.cache
-        self.layers: dict[int, tuple[Tensor, ...]] = {}
-        self._differentiable = torch.is_grad_enabled()  # the call as a whole may be, though its first passes are not
+        self.config = config
+        self.context = context
+        self.layers: dict[int, tuple[Tensor, Tensor]] = {}
+        self._model_cache = context.cache
+        # The call as a whole may need gradients, although its first iteration runs without them.
+        self._call_needs_gradients = torch.is_grad_enabled()
 
-    def update(self, keys: Tensor, values: Tensor, layer_idx: int) -> tuple[Tensor, ...]:
+    def update(self, keys: Tensor, values: Tensor, layer_idx: int) -> tuple[Tensor, Tensor]:
+        """Stores one iteration's keys and values for the new tokens, as `Cache.update` does in transformers.
+
+        Args:
+            keys: (batch, heads, new tokens, head_dim).
+            values: The values, in the same shape.
+            layer_idx: The index of the layer.
+
+        Returns:
+            The keys and the values of the past tokens and the new ones.
+        """
         if layer_idx in self.layers:
-            slots = self.context.mask(layer_idx).slots.to(keys.device).view(1, 1, -1, 1)
-            old_keys, old_values = self.layers[layer_idx]
-            self.layers[layer_idx] = _overwritten(old_keys, keys, slots), _overwritten(old_values, values, slots)
-        elif self._cache is None:
-            self.layers[layer_idx] = keys, values
+            indices = self.context.mask(layer_idx).key_indices.to(keys.device).view(1, 1, -1, 1)
+            stored_keys, stored_values = self.layers[layer_idx]
+            all_keys = _overwritten(stored_keys, keys, indices)
+            all_values = _overwritten(stored_values, values, indices)
+            self.layers[layer_idx] = (all_keys, all_values)
+        elif self._model_cache is None:
+            self.layers[layer_idx] = (keys, values)
         else:
-            # What the cache held before, such as a trained prefix, keeps its graph.
-            with torch.set_grad_enabled(self._differentiable):
-                self.layers[layer_idx] = self._cache.update(keys, values, layer_idx)
+            # What the cache held before, such as a tuned prefix, must keep its graph.
+            with torch.set_grad_enabled(self._call_needs_gradients):
+                self.layers[layer_idx] = self._model_cache.update(keys, values, layer_idx)
         return self.layers[layer_idx]
 
-    def commit(self, layer_indices: range, like: Tensor) -> None:
-        """Leaves each token's last pass in the cache, once."""
-        for layer_idx in layer_indices if self._cache is not None else ():
-            if layer_idx not in self.layers:  # a block without attention: its slot still counts the tokens
-                nothing = torch.zeros_like(like).unflatten(-1, (-1, self.config.head_dim)).transpose(1, 2)
-                self.update(nothing, nothing, layer_idx)
-            layer, (keys, values) = self._cache.layers[layer_idx], self.layers[layer_idx]
-            static = isinstance(layer, caches.StaticLayer)
-            layer.keys, layer.values = _kept(layer.keys, keys, static), _kept(layer.values, values, static)
-        self._cache = None
+    def commit(self, layer_indices: range, proposal: Tensor) -> None:
+        """Leaves the keys and values of the last iteration in the model's cache. Only the first call has an effect.
+
+        Args:
+            layer_indices: The indices of the attractor's layers.
+            proposal: (batch, length, hidden_size). Only its shape, type and device are used.
+        """
+        if self._model_cache is None:
+            return
+        for layer_idx in layer_indices:
+            if layer_idx not in self.layers:
+                # A user's block may have no attention. Its layer of the cache must still count the tokens.
+                zeros = torch.zeros_like(proposal).unflatten(-1, (-1, self.config.head_dim)).transpose(1, 2)
+                self.update(zeros, zeros, layer_idx)
+            keys, values = self.layers[layer_idx]
+            layer = self._model_cache.layers[layer_idx]
+            is_static = isinstance(layer, cache_utils.StaticLayer)
+            layer.keys = _fitted_to_layer(keys, layer.keys, is_static)
+            layer.values = _fitted_to_layer(values, layer.values, is_static)
+        self._model_cache = None
 
 
-def _overwritten(stored: Tensor, new: Tensor, slots: Tensor) -> Tensor:
+def _overwritten(stored: Tensor, new: Tensor, indices: Tensor) -> Tensor:
+    """Returns `stored` with `new` at these token indices. It writes in place, unless a graph may need the old ones."""
     scatter = stored.scatter if torch.is_grad_enabled() else stored.scatter_
-    return scatter(2, slots.expand_as(new), new.to(stored.dtype))
+    return scatter(2, indices.expand_as(new), new.to(stored.dtype))
 
 
-def _kept(held: Tensor, solved: Tensor, static: bool) -> Tensor:
-    """A sliding layer holds fewer tokens than the solve saw, or more while it records for a roll-back."""
-    more = held.shape[2] - solved.shape[2]
-    if more >= 0:
-        return torch.cat([held[:, :, :more], solved], dim=2) if more else solved
-    # A static layer keeps its address, which compiled decoding relies on.
-    return held.copy_(solved[:, :, -more:]) if static else solved[:, :, -more:].clone()
+def _fitted_to_layer(solved: Tensor, held: Tensor, is_static: bool) -> Tensor:
+    """Returns the solved keys or values, at the length of those that a layer of the cache now holds.
 
-
-def check_cache(cache: Any, config: DecoderConfig, solves: bool, first: int = 0) -> None:
-    """Refuses a cache that a solve would get wrong. Call it before any layer has appended the new tokens.
-
-    The slots of `config`'s layers begin at `first`.
+    A sliding layer holds fewer tokens than the solve saw, or more while it keeps a record for rolling back.
     """
-    if not solves:
-        cache.may_lack_solves = True
+    surplus = held.shape[2] - solved.shape[2]
+    if surplus == 0:
+        return solved
+    if surplus > 0:
+        return torch.cat([held[:, :, :surplus], solved], dim=2)
+    newest = solved[:, :, -surplus:]
+    # A static layer must keep its address, which compiled decoding relies on.
+    return held.copy_(newest) if is_static else newest.clone()
+
+
+def check_cache(cache: Any, config: DecoderConfig, will_solve: bool, first_layer: int = 0) -> None:
+    """Refuses a cache with which a solve would go wrong. Call this before any layer has appended the new tokens.
+
+    Args:
+        cache: The model's cache.
+        config: The model's configuration.
+        will_solve: Whether this call runs the attractor. If not, the cache is only marked for a closer check later.
+        first_layer: The index in the cache of the first layer that `config` describes.
+
+    Raises:
+        ValueError: If the cache is quantized or offloaded, forgets tokens that the model attends to, or holds tokens
+            that skipped the attractor.
+    """
+    if not will_solve:
+        cache.may_have_unsolved_tokens = True
         return
-    kinds = [*map(type, cache.layers[first:]), cache.layer_class_to_replicate or caches.DynamicLayer]
-    pairs = zip(kinds, config.type_of_layers(), strict=False)
-    if any(kind in _SLIDING_LAYERS and needed != SLIDING for kind, needed in pairs):
-        raise ValueError("A sliding cache forgets tokens that this model attends to. Set sliding_window, or drop it.")
-    if cache.offloading or not set(kinds) <= {*_FULL_LAYERS, *_SLIDING_LAYERS}:
+
+    layer_classes = [type(layer) for layer in cache.layers[first_layer:]]
+    layer_classes.append(cache.layer_class_to_replicate or cache_utils.DynamicLayer)  # This is for layers yet to come.
+    for layer_class, layer_type in zip(layer_classes, config.type_of_layers(), strict=False):
+        if layer_class in _SLIDING_CACHE_LAYERS and layer_type != SLIDING_ATTENTION:
+            raise ValueError(
+                "A sliding cache forgets tokens that this model attends to. Set sliding_window, or use another cache."
+            )
+    if cache.offloading or not set(layer_classes) <= {*_FULL_CACHE_LAYERS, *_SLIDING_CACHE_LAYERS}:
         raise ValueError(
             "The attractor rewrites its keys and values in place, which a quantized or offloaded cache "
             "does not allow. Use the default cache or cache_implementation='static'."
         )
-    solved, seen = cache.get_seq_length(first + config.num_hidden_layers - 1), cache.get_seq_length()
-    # A static cache counts on its device, which reading would stall. So it is read only where there is a doubt.
-    if getattr(cache, "may_lack_solves", False) or not (isinstance(solved, Tensor) or isinstance(seen, Tensor)):
-        if int(solved) != int(seen):
+
+    num_solved = cache.get_seq_length(first_layer + config.num_hidden_layers - 1)
+    num_seen = cache.get_seq_length()
+    # A static cache counts on its device, and reading that count makes the host wait. So it is read only if in doubt.
+    counts_on_device = isinstance(num_solved, Tensor) or isinstance(num_seen, Tensor)
+    if getattr(cache, "may_have_unsolved_tokens", False) or not counts_on_device:
+        if int(num_solved) != int(num_seen):
             raise ValueError(
                 "This cache holds tokens that skipped the attractor (solver_max_iter=0). "
                 "Start a new cache, or go on with solver_max_iter=0."
             )
-        cache.may_lack_solves = False
+        cache.may_have_unsolved_tokens = False
 
 
-class Round(NamedTuple):
-    """The blocks, of all rows and documents, that begin within one block's length of each other."""
-
-    tokens: slice
-    members: Tensor  # (batch or 1, tokens): the others are padding, or belong to the round before or after
-    starts: Tensor | None  # of their documents, counted from `tokens.start`
-    keys: dict[str, slice]  # all that they attend to, in each type of layer
+# ---------------------------------------------------------------------------------------------------------------------
+# 2. Solving in blocks
+# ---------------------------------------------------------------------------------------------------------------------
 
 
-class _RoundCache(NamedTuple):
-    """Writes the keys and values of one round's members, and shows those that they see."""
+class TokenBlock(NamedTuple):
+    """A block is a set of tokens, from all rows of the batch, that are solved together.
 
-    whole: SolveCache
-    own: Round
-    length: int  # of all rounds, which the first pass makes room for
+    Each document is cut every `block_size` tokens from its own first token. Block n takes the pieces that begin in
+    the n-th `block_size` columns of the batch. So with padding or packing, neighbouring blocks can overlap in columns.
 
-    def update(self, keys: Tensor, values: Tensor, layer_idx: int) -> tuple[Tensor, ...]:
-        if layer_idx not in self.whole.layers:
-            room = [new.new_zeros(*new.shape[:2], self.length, new.shape[3]) for new in (keys, values)]
-            self.whole.update(room[0], room[1], layer_idx)
-        seen, members = self.own.keys[self.whole.context.layer_types[layer_idx]], self.own.members.to(keys.device)
-        own = slice(seen.stop - keys.shape[2], seen.stop)  # the last of those; a slice is far cheaper than a scatter
-        fresh = Tensor.clone if torch.is_grad_enabled() else lambda tensor: tensor
-        stored = self.whole.layers[layer_idx] = tuple(map(fresh, self.whole.layers[layer_idx]))
-        for each, new in zip(stored, (keys, values), strict=True):
-            each[:, :, own] = torch.where(members[:, None, :, None], new.to(each.dtype), each[:, :, own])
-        # Through views, a graph would keep every pass's whole buffers alive.
-        return tuple(fresh(each[:, :, seen]) for each in stored)
+    Args:
+        columns: The columns of the batch that hold all of the block's tokens.
+        is_member: (batch or 1, columns). It is False at padding, and at tokens of the blocks before and after.
+        document_starts: (batch or 1, columns). Where each token's document starts, counted from the first column.
+        keys: For each type of layer, the range of keys that the block's tokens attend to.
+    """
+
+    columns: slice
+    is_member: Tensor
+    document_starts: Tensor | None
+    keys: dict[str, slice]
 
 
-def plan_rounds(size: int, context: Context, real: Tensor | None, starts: Tensor | None) -> list[Round]:
-    """Blocks are counted from each document's first token, so neither padding nor packing moves their edges."""
-    length, device = context.cos.shape[1], context.cos.device
-    lowest = {kind: mask.lowest_keys() for kind, mask in context.masks.items()}
-    index = torch.arange(length, device=device).expand(max(map(len, lowest.values())), -1)
-    number = (index - (index - (0 if starts is None else starts)) % size) // size
-    count = -(-length // size)
-    if real is not None:
-        number = number.masked_fill(~real, count)
+def plan_blocks(
+    block_size: int, context: Context, is_token: Tensor | None, document_starts: Tensor | None
+) -> list[TokenBlock]:
+    """Divides the tokens of a call into blocks, such that neither padding nor packing moves the cuts in a document.
 
-    def least(values: Tensor) -> list[int]:
-        values = values.int().expand_as(number).flatten()  # older MPS has no amin or amax for 64 bits
-        return (
-            values.new_zeros(count + 1)
-            .scatter_reduce(0, number.flatten(), values, "amin", include_self=False)[:count]
-            .tolist()
-        )
+    Args:
+        block_size: How many tokens of a document are solved together.
+        context: The context of the call, which has the attention masks.
+        is_token: (batch or 1, length). It is False at padding. None means no padding.
+        document_starts: (batch or 1, length). The column of each token's document's first token. None means column 0.
 
-    bounds = {kind: (least(lowest[kind]), least(-1 - mask.slots)) for kind, mask in context.masks.items()}
-    rounds = []
-    for turn, end in enumerate(least(-1 - index)):
-        if end:
-            tokens = slice(turn * size, -end)
-            own_starts = None if starts is None else (starts[:, tokens] - tokens.start).clamp_min(0)
-            keys = {kind: slice(firsts[turn], -ends[turn]) for kind, (firsts, ends) in bounds.items()}
-            rounds.append(Round(tokens, number[:, tokens] == turn, own_starts, keys))
-    return rounds
+    Returns:
+        The blocks that have any tokens, in the order in which to solve them.
+    """
+    length = context.cos.shape[1]
+    num_blocks = (length + block_size - 1) // block_size
+    first_keys = {layer_type: mask.first_visible_keys() for layer_type, mask in context.masks.items()}
+    num_rows = max(len(keys) for keys in first_keys.values())
+    columns = torch.arange(length, device=context.cos.device).expand(num_rows, -1)
+
+    index_in_document = columns - (0 if document_starts is None else document_starts)
+    block_of_token = (columns - index_in_document % block_size) // block_size
+    if is_token is not None:
+        block_of_token = block_of_token.masked_fill(~is_token, num_blocks)  # Padding goes to a block that is dropped.
+
+    per_block = partial(_reduce_per_block, block_of_token, num_blocks)
+    key_starts = {layer_type: per_block(keys, "amin") for layer_type, keys in first_keys.items()}
+    key_ends = {layer_type: per_block(mask.key_indices + 1, "amax") for layer_type, mask in context.masks.items()}
+
+    blocks = []
+    for index, column_end in enumerate(per_block(columns + 1, "amax")):
+        if column_end == 0:  # The block has no tokens.
+            continue
+        span = slice(index * block_size, column_end)
+        starts = None if document_starts is None else (document_starts[:, span] - span.start).clamp_min(0)
+        keys = {name: slice(key_starts[name][index], key_ends[name][index]) for name in context.masks}
+        blocks.append(TokenBlock(span, block_of_token[:, span] == index, starts, keys))
+    return blocks
+
+
+def _reduce_per_block(block_of_token: Tensor, num_blocks: int, values: Tensor, reduction: str) -> list[int]:
+    """Returns the "amin" or the "amax" of the tokens' values in each block, and 0 for a block without tokens."""
+    values = values.int().expand_as(block_of_token).flatten()  # Older MPS has no amin or amax for 64 bits.
+    zeros = values.new_zeros(num_blocks + 1)
+    reduced = zeros.scatter_reduce(0, block_of_token.flatten(), values, reduction, include_self=False)
+    return reduced[:num_blocks].tolist()
 
 
 def solve_in_rounds(
-    apply: Callable[..., Tensor],
-    rounds: list[Round],
-    proposal: Tensor,
-    context: Context,
-    memory: SolveCache,
+    apply_map: Callable[..., Tensor],
     start: Tensor,
     settings: SolverSettings,
-    starts: Tensor | None,
+    blocks: list[TokenBlock],
+    proposal: Tensor,
+    solve_cache: SolveCache,
     options: dict[str, Any],
 ) -> Solution:
-    """`apply` is the attractor's map. Each token gets the result of its own round, and padding keeps its `start`."""
-    parts, as_table = [], takes_tables(memory.config)
-    for one in rounds:
-        masks = {kind: mask.part(one.tokens, one.keys[kind], as_table) for kind, mask in context.masks.items()}
-        cache = _RoundCache(memory, one, start.shape[1])
-        own = Context(context.cos[:, one.tokens], context.sin[:, one.tokens], context.layer_types, masks, cache)
-        fn = partial(apply, proposal=proposal[:, one.tokens], context=own)
-        parts.append(iterate(fn, start[:, one.tokens], settings, real=one.members, starts=one.starts, **options))
+    """Solves one block after another, each on the finished keys and values of the blocks before it.
 
-    places = torch.cat([torch.arange(one.tokens.start, one.tokens.stop) for one in rounds]).to(start.device)
-    members = torch.cat([one.members for one in rounds], dim=1).expand(len(start), -1)
-    # For each token, its place among all rounds' tokens, or -1.
-    source = torch.full(start.shape[:2], -1, dtype=torch.int32, device=start.device)
-    numbers = torch.where(members, torch.arange(len(places), device=start.device), -1).int()
-    source = source.scatter_reduce(1, places.expand_as(numbers), numbers, "amax").long()
-    rows = torch.arange(len(start), device=start.device)[:, None]
+    Args:
+        apply_map: The attractor's map, which takes a point, `proposal` and `context`.
+        start: (batch, length, hidden_size). The first point.
+        settings: The settings of the solver. Each block may use all of `max_iter`.
+        blocks: The result of `plan_blocks`.
+        proposal: The proposal, in the shape of `start`.
+        solve_cache: The store for the keys and values. It also has the context of the whole call.
+        options: The keyword arguments that `iterate` would get for the whole input.
 
-    def joined(pieces: list[Tensor], padding: Tensor | float) -> Tensor:
-        picked = torch.cat(pieces, dim=1)[rows, source]
-        return torch.where((source >= 0).view(*source.shape, *[1] * (picked.ndim - 2)), picked, padding)
+    Returns:
+        The solution for the whole input. Each token has the result of its own block, and padding keeps its start.
+    """
+    block_solutions = []
+    for block in blocks:
+        block_context = _block_context(block, solve_cache, start.shape[1])
+        fn = partial(apply_map, proposal=proposal[:, block.columns], context=block_context)
+        block_options = options | {"is_token": block.is_member, "document_starts": block.document_starts}
+        block_solutions.append(iterate(fn, start[:, block.columns], settings, **block_options))
 
-    def joined_trace(name: str, padding: Tensor | float) -> Tensor:
-        """A round that ended sooner repeats its last entry."""
-        traces = [getattr(part, name) for part in parts]
-        entries = range(max(map(len, traces)))
-        return torch.stack([joined([trace[min(at, len(trace) - 1)] for trace in traces], padding) for at in entries])
-
-    paddings: dict[str, Tensor | float] = {"value": start, "point": start, "iterations": 0, "residual": 0.0}
-    paddings |= {"converged": True, "at_floor": False}
-    if parts[0].earlier_point is not None:
-        paddings["earlier_point"] = start
-    fields: dict[str, Any] = {
-        name: joined([getattr(part, name) for part in parts], paddings[name]) for name in paddings
-    }
-    if parts[0].iterates is not None:
-        fields["iterates"] = joined_trace("iterates", start.detach())
-        fields["iterate_residuals"] = joined_trace("iterate_residuals", 0.0)
-    solution = Solution(**fields)
-    # A block that ran into the cap leaves every later one standing on a past that had not settled.
-    converged = on_settled_past(solution.converged, solution.residual, starts) | (source < 0)
+    joiner = _BlockJoiner(blocks, start)
+    solution = joiner.join_solutions(block_solutions)
+    # If a block ran out of iterations, every later block was solved on a past that had not converged.
+    converged = require_converged_prefix(solution.converged, solution.residual, options["document_starts"])
+    converged = converged | ~joiner.is_token
     return solution._replace(converged=converged, at_floor=solution.at_floor & converged)
+
+
+def _block_context(block: TokenBlock, solve_cache: SolveCache, length: int) -> Context:
+    """Cuts the context of the whole call down to one block's tokens and the keys that they see."""
+    full_context = solve_cache.context
+    as_dense = accepts_dense_masks(solve_cache.config)
+    masks = {
+        layer_type: mask.crop(block.columns, block.keys[layer_type], as_dense)
+        for layer_type, mask in full_context.masks.items()
+    }
+    cos = full_context.cos[:, block.columns]
+    sin = full_context.sin[:, block.columns]
+    return Context(cos, sin, full_context.layer_types, masks, _BlockCache(solve_cache, block, length))
+
+
+class _BlockCache(NamedTuple):
+    """Acts as the cache while one block of a call with `length` tokens is solved."""
+
+    solve_cache: SolveCache
+    block: TokenBlock
+    length: int
+
+    def update(self, keys: Tensor, values: Tensor, layer_idx: int) -> tuple[Tensor, Tensor]:
+        """Stores the keys and values of the block's members, and returns all those that the block attends to."""
+        layers = self.solve_cache.layers
+        if layer_idx not in layers:
+            # The very first iteration makes room for the tokens of all blocks.
+            empty_keys = keys.new_zeros(*keys.shape[:2], self.length, keys.shape[3])
+            empty_values = values.new_zeros(*values.shape[:2], self.length, values.shape[3])
+            self.solve_cache.update(empty_keys, empty_values, layer_idx)
+        stored_keys, stored_values = map(_copy_if_differentiated, layers[layer_idx])
+        layers[layer_idx] = (stored_keys, stored_values)
+
+        visible = self.block.keys[self.solve_cache.context.layer_types[layer_idx]]
+        # The block's columns are the last of the keys that it sees. Writing a slice is far cheaper than a scatter.
+        columns = slice(visible.stop - keys.shape[2], visible.stop)
+        is_member = self.block.is_member.to(keys.device)[:, None, :, None]
+        for stored, new in ((stored_keys, keys), (stored_values, values)):
+            stored[:, :, columns] = torch.where(is_member, new.to(stored.dtype), stored[:, :, columns])
+
+        # Through views, a graph would keep the whole buffers of every iteration alive.
+        visible_keys = _copy_if_differentiated(stored_keys[:, :, visible])
+        visible_values = _copy_if_differentiated(stored_values[:, :, visible])
+        return visible_keys, visible_values
+
+
+def _copy_if_differentiated(tensor: Tensor) -> Tensor:
+    """Returns a copy while autograd records, and otherwise the tensor itself."""
+    return tensor.clone() if torch.is_grad_enabled() else tensor
+
+
+class _BlockJoiner:
+    """Puts the results of all blocks back together, in the shape of the whole input `start`."""
+
+    def __init__(self, blocks: list[TokenBlock], start: Tensor) -> None:
+        self._start = start
+        device = start.device
+        self._rows = torch.arange(len(start), device=device)[:, None]
+
+        # The blocks' results are laid end to end. These say which column each entry is from, and whether it counts.
+        columns = torch.cat([torch.arange(block.columns.start, block.columns.stop) for block in blocks]).to(device)
+        is_member = torch.cat([block.is_member for block in blocks], dim=1).expand(len(start), -1)
+        entries = torch.where(is_member, torch.arange(len(columns), device=device), -1).int()
+
+        # This gives each token the index of its entry, and padding -1.
+        no_entries = torch.full(start.shape[:2], -1, dtype=torch.int32, device=device)
+        self._entry_of_token = no_entries.scatter_reduce(1, columns.expand_as(entries), entries, "amax").long()
+        self.is_token = self._entry_of_token >= 0
+
+    def join_solutions(self, solutions: list[Solution]) -> Solution:
+        """Returns one solution for the whole input, from a solution for each block."""
+        at_padding: dict[str, Tensor | float] = {
+            "value": self._start,
+            "point": self._start,
+            "iterations": 0,
+            "residual": 0.0,
+            "converged": True,
+            "at_floor": False,
+        }
+        if solutions[0].earlier_point is not None:
+            at_padding["earlier_point"] = self._start
+        fields: dict[str, Any] = {}
+        for name, padding in at_padding.items():
+            fields[name] = self._join([getattr(solution, name) for solution in solutions], padding)
+        if solutions[0].iterates is not None:
+            iterates = [solution.iterates for solution in solutions]
+            residuals = [solution.iterate_residuals for solution in solutions]
+            fields["iterates"] = self._join_traces(iterates, padding=self._start.detach())
+            fields["iterate_residuals"] = self._join_traces(residuals, padding=0.0)
+        return Solution(**fields)
+
+    def _join(self, pieces: list[Tensor], padding: Tensor | float) -> Tensor:
+        """Joins one (batch, columns) or (batch, columns, width) tensor from each block, and fills in the padding."""
+        joined = torch.cat(pieces, dim=1)[self._rows, self._entry_of_token]
+        is_token = self.is_token if joined.ndim == 2 else self.is_token[..., None]
+        return torch.where(is_token, joined, padding)
+
+    def _join_traces(self, traces: list[Any], padding: Tensor | float) -> Tensor:
+        """Joins one trace from each block, iteration by iteration. A block that ended sooner repeats its last entry."""
+        joined = []
+        for iteration in range(max(len(trace) for trace in traces)):
+            pieces = [trace[min(iteration, len(trace) - 1)] for trace in traces]
+            joined.append(self._join(pieces, padding))
+        return torch.stack(joined)

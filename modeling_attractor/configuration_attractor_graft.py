@@ -1,51 +1,77 @@
-"""The configuration of an attractor on a pretrained model."""
+"""The configuration of a graft, which is an attractor on a pretrained backbone.
+
+`AttractorForCausalLM.from_backbone` creates one. The backbone's own configuration is nested inside it.
+"""
 
 from typing import Any
 
-from transformers import CONFIG_MAPPING, PreTrainedConfig
-
+# These imports check the version of transformers, so they come before any that an old version would fail.
 from .configuration_attractor import AttractorConfig
 from .configuration_baseline import BaselineConfig
 from .configuration_common import strict
+
+# isort: split
+from transformers import CONFIG_MAPPING, PreTrainedConfig
+
 from .saving import without_local_paths
 
-# `from_backbone` reads these off the backbone.
-FOUND = (
-    *("vocab_size", "max_position_embeddings", "tie_word_embeddings", "num_backbone_layers"),
-    *("backbone_config", "backbone_name", "backbone_revision", "backbone_license", "backbone_norm", "backbone_width"),
-    *("backbone_norm_stays", "logit_scale", "logit_softcap"),
+# `from_backbone` reads these fields off the backbone, so a user cannot set them.
+FIELDS_READ_FROM_BACKBONE = (
+    "vocab_size",
+    "max_position_embeddings",
+    "tie_word_embeddings",
+    "num_backbone_layers",
+    "backbone_config",
+    "backbone_name",
+    "backbone_revision",
+    "backbone_license",
+    "backbone_norm",
+    "backbone_width",
+    "backbone_norm_stays",
+    "logit_scale",
+    "logit_softcap",
 )
-# It also gives these their defaults.
-SHAPED_BY_THE_BACKBONE = ("hidden_size", "intermediate_size", "num_attention_heads", "attractor_output_scale")
+# A user can set these fields, but `from_backbone` takes their defaults from the backbone.
+FIELDS_WITH_BACKBONE_DEFAULTS = ("hidden_size", "intermediate_size", "num_attention_heads", "attractor_output_scale")
+FOUND = FIELDS_READ_FROM_BACKBONE  # forward
+SHAPED_BY_THE_BACKBONE = FIELDS_WITH_BACKBONE_DEFAULTS  # forward
 
 
 @strict
 class GraftConfig(AttractorConfig):
-    """The fields of `AttractorConfig` describe what is added: `hidden_size` is the attractor's width.
+    """This configures an attractor on a pretrained backbone. The sizes describe what is added, not the backbone.
 
-    By default the attractor is one layer of the backbone's width, whose proposal is the backbone's last hidden state.
-    With another width, or either of the first two fields below, the proposal is a learned projection, and so is the
-    way back.
+    By default the attractor is one layer of the backbone's width, and its proposal is the backbone's last hidden state.
+    With another `hidden_size`, with `attractor_reads` or with `num_prelude_layers`, the graft is "projected": a learned
+    projection makes the proposal, and another takes the attractor's correction back to the backbone's width.
 
     Args:
-        attractor_reads: Which of the backbone's hidden states make the proposal. 0 is the embeddings, 1 the first
-            layer's output, and -1 the last's.
-        num_prelude_layers: Layers that run once on that projection, before the loop.
-        standardize_reads: Gives each channel that is read a mean of 0 and the same deviation, as on random tokens.
-        output_gate: The way back starts from the normalized equilibrium, and has a learned gate for each token. Where
-            that is shut, and at `solver_max_iter=0`, the model is its backbone.
-        backbone_name, backbone_revision: Where the backbone came from. A folder has no revision, and is not saved.
-        backbone_license: The licence fields of its model card.
-        backbone_norm: The name of its final norm, within its base model.
-        backbone_norm_stays: It uses that norm earlier too, so its last state comes normalized. Twice does no harm to a
-            norm without weights.
-        logit_scale, logit_softcap: What it does to its output layer's result: `cap · tanh(scale · x / cap)`.
+        hidden_size: The width of the attractor.
+        num_prelude_layers: The number of layers that run once on the projected proposal, before the attractor.
+        num_backbone_layers: This is always set to `num_prelude_layers`. It does not count the pretrained layers.
+        attractor_reads: Which hidden states of the backbone make the proposal. 0 is the embeddings, 1 is the output of
+            the first layer, and -1 is that of the last. None reads the last.
+        standardize_reads: Whether each channel that is read is shifted and scaled, by its mean and its standard
+            deviation on random tokens.
+        output_gate: Whether the correction is made from the normalized equilibrium, and has a learned gate for each
+            token. Where that gate is shut, and with `solver_max_iter=0`, the model equals its backbone.
+        backbone_config: The configuration of the pretrained model.
+        backbone_name: The Hub repository or the folder that the backbone came from. A folder's path is saved only if
+            the backbone's code lives there.
+        backbone_revision: The backbone's commit on the Hub, or None for a folder.
+        backbone_license: The licence fields of the backbone's model card.
+        backbone_norm: The name of the backbone's final norm, within its base model.
+        backbone_norm_stays: Whether that norm stays inside the backbone, because the backbone also uses it earlier.
+            The last hidden state is then normalized twice, which does no harm with a norm that has no weights.
+        backbone_width: The width of the backbone's hidden states.
+        logit_scale: The factor by which the backbone multiplies its logits.
+        logit_softcap: The cap c with which the backbone then computes `c · tanh(logits / c)`, or None.
     """
 
     model_type = "attractor_graft"
     sub_configs = {"backbone_config": PreTrainedConfig}
 
-    num_backbone_layers: int = 0  # what `AttractorConfig` calls the prelude
+    num_backbone_layers: int = 0
     num_prelude_layers: int = 0
     attractor_reads: list[int] | None = None
     standardize_reads: bool = False
@@ -69,7 +95,7 @@ class GraftConfig(AttractorConfig):
 
     def __post_init__(self, **kwargs: Any) -> None:
         if isinstance(self.backbone_config, dict):
-            self.backbone_config = known_config(self.backbone_config)
+            self.backbone_config = _backbone_config_from_dict(self.backbone_config)
         self.num_backbone_layers = self.num_prelude_layers
         super().__post_init__(**kwargs)
         self.auto_map = {
@@ -79,21 +105,25 @@ class GraftConfig(AttractorConfig):
         }
 
     def get_text_config(self, *args: Any, **kwargs: Any) -> Any:
-        """What `generate` builds its cache from. The model adds the attractor's slots."""
-        backbone: Any = self.backbone_config
-        return self if backbone is None else backbone.get_text_config(*args, **kwargs)
+        """Returns the backbone's text configuration, for the arguments of `PreTrainedConfig.get_text_config`.
+
+        `generate` builds its cache from this, and the model then adds the attractor's layers to that cache.
+        """
+        backbone_config: Any = self.backbone_config
+        return self if backbone_config is None else backbone_config.get_text_config(*args, **kwargs)
 
     def to_dict(self) -> dict[str, Any]:
-        fields, backbone = super().to_dict(), self.backbone_config
-        if isinstance(backbone, PreTrainedConfig):
-            fields["backbone_config"] |= {"model_type": backbone.model_type}
+        """Returns all fields. The nested ones include the backbone's `model_type`, but not its path."""
+        fields = super().to_dict()
+        if isinstance(self.backbone_config, PreTrainedConfig):
+            fields["backbone_config"]["model_type"] = self.backbone_config.model_type
             fields["backbone_config"].pop("_name_or_path", None)
         return fields
 
     def to_diff_dict(self) -> dict[str, Any]:
         """Returns what `config.json` holds. It has no local path, because any tool may upload a saved folder.
 
-        A saved model has its backbone's weights, so it needs that folder only for code that lives there.
+        A saved model has its backbone's weights, so it needs the backbone's folder only for code that lives there.
         """
         fields = without_local_paths(super().to_diff_dict())
         if self.backbone_needs_code:
@@ -102,20 +132,23 @@ class GraftConfig(AttractorConfig):
 
     @property
     def backbone_needs_code(self) -> bool:
-        """Whether the backbone's class is not in transformers, and so is loaded from `backbone_name`."""
-        kind = type(self.backbone_config)
-        return kind is PreTrainedConfig or kind.__module__.startswith("transformers_modules.")
+        """This says whether the backbone's class is not in transformers, and so is loaded from `backbone_name`."""
+        config_class = type(self.backbone_config)
+        return config_class is PreTrainedConfig or config_class.__module__.startswith("transformers_modules.")
 
     @property
     def is_projected(self) -> bool:
+        """This says whether learned projections lead from the backbone to the attractor and back."""
         return bool(self.hidden_size != self.backbone_width or self.attractor_reads or self.num_prelude_layers)
 
     @property
     def layers_read(self) -> int:
-        """How many of the backbone's layers the proposal depends on."""
-        return max(n % (self.get_text_config().num_hidden_layers + 1) for n in self.attractor_reads or [-1])
+        """This is the number of the backbone's layers that the proposal depends on."""
+        num_hidden_states = self.get_text_config().num_hidden_layers + 1
+        return max(index % num_hidden_states for index in self.attractor_reads or [-1])
 
     def check(self) -> None:
+        """Raises a ValueError if a value is impossible, or does not fit the backbone."""
         super().check()
         if self.backbone_config is None:
             return
@@ -125,20 +158,23 @@ class GraftConfig(AttractorConfig):
                 "attractor_output_scale above 0, or nothing would learn."
             )
         if (self.standardize_reads or self.output_gate) and not self.is_projected:
-            raise ValueError("standardize_reads and output_gate need a projection. Set attractor_reads, as to [-1].")
-        last = self.get_text_config().num_hidden_layers
-        if self.attractor_reads is not None and not all(
-            -last - 1 <= n <= last for n in self.attractor_reads or [last + 1]
-        ):
             raise ValueError(
-                f"attractor_reads must name hidden states from 0 to {last}, but is {self.attractor_reads}."
+                "standardize_reads and output_gate need a projection. Set attractor_reads, for example to [-1]."
             )
 
+        reads = self.attractor_reads
+        last = self.get_text_config().num_hidden_layers
+        if reads is not None and (not reads or min(reads) < -last - 1 or max(reads) > last):
+            raise ValueError(f"attractor_reads must name hidden states from 0 to {last}, but is {reads}.")
 
-def known_config(fields: dict[str, Any]) -> PreTrainedConfig:
-    """Of a type that needs remote code, it only keeps the fields: no configuration runs any."""
-    ours = {each.model_type: each for each in (AttractorConfig, BaselineConfig)}
-    kind = fields["model_type"]
-    if kind not in ours and kind not in CONFIG_MAPPING:
-        return PreTrainedConfig(**fields)
-    return (ours.get(kind) or CONFIG_MAPPING[kind])(**fields)
+
+def _backbone_config_from_dict(fields: dict[str, Any]) -> PreTrainedConfig:
+    """Rebuilds a saved backbone's configuration, without running any remote code."""
+    model_type = fields["model_type"]
+    # Our own types are not in transformers' table when a model runs from its saved code.
+    for config_class in (AttractorConfig, BaselineConfig):
+        if model_type == config_class.model_type:
+            return config_class(**fields)
+    if model_type in CONFIG_MAPPING:
+        return CONFIG_MAPPING[model_type](**fields)
+    return PreTrainedConfig(**fields)  # This only keeps the fields. The model fetches the class if it is trusted.

@@ -1,4 +1,10 @@
-"""What the language model and its baselines do alike: initial weights, inputs, the cache, the head and the loss."""
+"""What the Attractor language model and its baselines have in common.
+
+- `PreNormLayer` holds the parts of a Transformer layer, and `BackboneLayer` is the plain layer made of them.
+- `Decoder` is the base of every model. It initializes the weights, and turns the `Inputs` of a forward pass into
+  embeddings and a `Context` for the layers.
+- `DecoderForCausalLM` adds the output layer and the cross-entropy loss.
+"""
 
 import warnings
 from collections import deque
@@ -13,16 +19,26 @@ from transformers.cache_utils import Cache, DynamicCache
 from transformers.modeling_layers import GradientCheckpointingLayer
 from transformers.modeling_utils import slice_logits_to_keep
 
-from .attention import AttractorAttention, Collected, Context
+from .attention import AttractorAttention, Collector, Context
 from .configuration_common import DecoderConfig
-from .generation import GenerationInContext
+from .generation import DecoderGenerationMixin
 from .layers import MLP, MLP_SCALE, RMSNorm, at_least_float32, project
 from .losses import IGNORE_INDEX, summed_cross_entropy
 from .saving import ReplacingModel
 
+# A pipeline asks for this many new tokens unless the model names a length. A context this short could never hold them.
+_PIPELINE_NEW_TOKENS = 256
 
-class Block(nn.Module):
-    """The parts of a pre-norm block. The kinds of layer differ in how they add its branches."""
+
+class PreNormLayer(nn.Module):
+    """Holds the parts of a pre-norm Transformer layer. Each subclass says in its `forward` how they are added up.
+
+    Args:
+        config: The model's configuration.
+        layer_idx: The layer's index among all layers of the model, which is also its index in the cache.
+        output_scale: A factor on the initial weights of both output projections. With 0, the layer starts as the
+            identity.
+    """
 
     def __init__(self, config: DecoderConfig, layer_idx: int, output_scale: float = 0.0) -> None:
         super().__init__()
@@ -30,31 +46,30 @@ class Block(nn.Module):
         self.self_attn = AttractorAttention(config, layer_idx)
         self.post_attention_layernorm = RMSNorm(config)
         self.mlp = MLP(config)
-        # transformers initializes custom models leaf by leaf, so the leaves must know their role.
-        self.self_attn.o_proj.output_scale = self.mlp.down_proj.output_scale = output_scale  # type: ignore[assignment]
+        # transformers initializes each leaf module by itself, so the projections must carry their own scale.
+        self.self_attn.o_proj.output_scale = output_scale  # type: ignore[assignment]
+        self.mlp.down_proj.output_scale = output_scale  # type: ignore[assignment]
 
 
-class BackboneLayer(Block, GradientCheckpointingLayer):
+class BackboneLayer(PreNormLayer, GradientCheckpointingLayer):
+    """This is an ordinary Transformer layer, which runs once in each forward pass."""
+
     def forward(self, hidden: Tensor, context: Context) -> Tensor:
+        """Adds the attention and the MLP to the input.
+
+        Args:
+            hidden: (batch, length, hidden_size).
+            context: The positions, the masks and the cache.
+
+        Returns:
+            The new hidden states, in the same shape.
+        """
         hidden = hidden + self.self_attn(self.input_layernorm(hidden), context)
         return hidden.add(self.mlp(self.post_attention_layernorm(hidden)), alpha=MLP_SCALE)
 
 
-# What a pipeline asks for unless the model names a length. A context no longer than this could never hold it.
-_PIPELINE_NEW_TOKENS = 256
-
-
-def name_lora_targets(model_type: str, targets: str | list[str]) -> None:
-    """PEFT finds a model's default targets only in this table of its own."""
-    try:
-        from peft.utils import TRANSFORMERS_MODELS_TO_LORA_TARGET_MODULES_MAPPING as defaults
-    except ImportError:
-        return
-    defaults.setdefault(model_type, targets)
-
-
 class Inputs(NamedTuple):
-    """The arguments that every `forward` here shares."""
+    """These are the arguments that the `forward` of every model here takes. `AttractorModel.forward` describes them."""
 
     input_ids: Tensor | None
     attention_mask: Any
@@ -65,96 +80,135 @@ class Inputs(NamedTuple):
     output_attentions: bool | None
     output_hidden_states: bool | None
 
-    def given(self) -> Tensor:
-        """The token ids or the embeddings."""
-        given = self.inputs_embeds if self.input_ids is None else self.input_ids
-        if given is None or (self.input_ids is not None and self.inputs_embeds is not None):
+    def ids_or_embeddings(self) -> Tensor:
+        """Returns whichever of `input_ids` and `inputs_embeds` was passed.
+
+        Raises:
+            ValueError: If both or neither were passed, or if the input is empty or has the wrong number of dimensions.
+        """
+        has_ids = self.input_ids is not None
+        tensor = self.input_ids if has_ids else self.inputs_embeds
+        if tensor is None or (has_ids and self.inputs_embeds is not None):
             raise ValueError("Pass exactly one of input_ids and inputs_embeds.")
-        if given.numel() == 0:
+        if tensor.numel() == 0:
             raise ValueError("The input is empty. Pass a prompt of at least one token.")
-        if given.ndim != (3 if self.input_ids is None else 2):
-            raise ValueError(f"The input must start with (batch, length), but has shape {tuple(given.shape)}.")
-        return given
+        if tensor.ndim != (2 if has_ids else 3):
+            raise ValueError(f"The input must start with (batch, length), but has shape {tuple(tensor.shape)}.")
+        return tensor
 
 
 class Decoder(ReplacingModel):
+    """This is the base class of the language models, with or without an output layer.
+
+    Args:
+        config: The model's configuration.
+
+    Raises:
+        ValueError: If the configuration has an impossible value.
+    """
+
     base_model_prefix = "model"
+    # PEFT adapts these modules if a `LoraConfig` names none.
     lora_targets: str | list[str] = ["q_proj", "k_proj", "v_proj", "o_proj", "up_proj", "down_proj"]
     supports_gradient_checkpointing = True
     _skip_keys_device_placement = ["cache"]
-    _supports_sdpa = _supports_flex_attn = _supports_flash_attn = True
+    _supports_sdpa = True
+    _supports_flex_attn = True
+    _supports_flash_attn = True
 
     def __init__(self, config: DecoderConfig) -> None:
-        config.check()  # `from_pretrained` sets its overrides after the configuration has checked itself
+        config.check()  # `from_pretrained` sets its overrides after the configuration has checked itself.
         super().__init__(config)
-        name_lora_targets(config.model_type, self.lora_targets)
+        _register_lora_targets(config.model_type, self.lora_targets)
 
     def _init_weights(self, module: nn.Module) -> None:
-        std = self.config.init_std
+        """Initializes one module. transformers calls this for each module, also after it has loaded weights."""
         if isinstance(module, nn.Linear | nn.Embedding):
-            weight = module.weight
-            if getattr(module, "bias", None) is not None:
-                init.zeros_(module.bias)
-            if (scale := getattr(module, "output_scale", None)) is not None:
-                init.normal_(weight, std=std * scale)
-            elif not weight.is_meta:
-                # QR has no kernel for half precision, or for MPS.
-                matrix = torch.empty_like(weight, dtype=torch.float32, device="cpu" if weight.is_mps else None)
-                init.copy_(weight, nn.init.orthogonal_(matrix, gain=std * max(weight.shape) ** 0.5))
-        elif callable(reset := getattr(module, "reset_parameters", None)):
-            # This runs after loading too, and only transformers' `init` knows to spare a weight that was loaded.
-            before = [(weight, weight.detach().clone()) for weight in module.parameters()]
-            reset()
-            for weight, old in before:
-                new = weight.detach().clone()
-                weight.data.copy_(old)
-                init.copy_(weight, new)
-        elif unsaved := dict(module.named_buffers(recurse=False)).keys() - module.state_dict().keys():
-            message = f"{type(module).__name__}.{min(unsaved)} is not saved, and loading leaves it unset."
-            warnings.warn(f"{message} Fill it in that class's reset_parameters().", stacklevel=2)
+            _init_matrix(module, self.config.init_std)
+        elif callable(getattr(module, "reset_parameters", None)):
+            _reset_unless_loaded(module)
+        else:
+            _warn_of_unsaved_buffers(module)
 
     def _embed(self, inputs: Inputs) -> Tensor:
-        return inputs.given() if inputs.input_ids is None else self.embed_tokens(inputs.given())
+        """Returns the embeddings of the input, as (batch, length, hidden_size)."""
+        tensor = inputs.ids_or_embeddings()
+        return tensor if inputs.input_ids is None else self.embed_tokens(tensor)
 
-    def _open(self, hidden: Tensor, inputs: Inputs) -> tuple[Context, Collected | None]:
-        """The layers' context, and a collector of hidden states if they are wanted."""
-        config, (_, mask, position_ids, cache, _, _, attentions, hidden_states) = self.config, inputs
-        attentions = config.output_attentions if attentions is None else attentions
-        hidden_states = config.output_hidden_states if hidden_states is None else hidden_states
-        if attentions and config._attn_implementation != "eager":
+    def _build_context(self, hidden: Tensor, inputs: Inputs) -> Context:
+        """Checks the inputs, and returns the context that all layers share, with a new cache if one is wanted."""
+        config = self.config
+        wants_attentions = config.output_attentions if inputs.output_attentions is None else inputs.output_attentions
+        if wants_attentions and config._attn_implementation != "eager":
             raise ValueError("Only eager attention returns its weights. Load with attn_implementation='eager'.")
-        if torch.compiler.is_exporting() and position_ids is not None and mask is None and cache is None:
+        may_be_packed = inputs.position_ids is not None and inputs.attention_mask is None and inputs.cache is None
+        if may_be_packed and torch.compiler.is_exporting():
             raise ValueError("An exported model cannot keep packed documents apart. Export it without position_ids.")
-        context = Context.build(config, hidden, mask, position_ids, cache)
-        self._check_context(hidden.shape[1], position_ids, cache)
-        context = context._replace(cache=self._cache_for(inputs), attentions=deque() if attentions else None)
-        return context, deque() if hidden_states else None
+
+        context = Context.build(config, hidden, inputs.attention_mask, inputs.position_ids, inputs.cache)
+        self._check_length(hidden.shape[1], inputs.position_ids, inputs.cache)
+        return context._replace(cache=self._cache_for(inputs), attentions=deque() if wants_attentions else None)
+
+    def _hidden_state_collector(self, inputs: Inputs) -> Collector | None:
+        """Returns an empty collector if the call or the configuration asks for hidden states, and otherwise None."""
+        is_wanted = inputs.output_hidden_states
+        if is_wanted is None:
+            is_wanted = self.config.output_hidden_states
+        return deque() if is_wanted else None
 
     def _cache_for(self, inputs: Inputs) -> Cache | None:
+        """Returns the caller's cache, or a new one if the call should have one, or None."""
         if self.gradient_checkpointing and self.training and torch.is_grad_enabled():
             if inputs.cache is not None:
                 raise ValueError("Activation checkpointing cannot train through a cache. Drop one of the two.")
             return None
-        wanted = self.config.use_cache and not self.training if inputs.use_cache is None else inputs.use_cache
-        return DynamicCache(config=self.config) if inputs.cache is None and wanted else inputs.cache
+        if inputs.cache is not None:
+            return inputs.cache
+        is_wanted = inputs.use_cache
+        if is_wanted is None:
+            is_wanted = self.config.use_cache and not self.training
+        return DynamicCache(config=self.config) if is_wanted else None
 
-    def _check_context(self, length: int, position_ids: Tensor | None, cache: Cache | None) -> None:
-        # A graph cannot raise. `generate` stops at the context by itself.
+    def _check_length(self, length: int, position_ids: Tensor | None, cache: Cache | None) -> None:
+        """Raises a ValueError if `length` new tokens take a sequence past `max_position_embeddings`."""
+        # A compiled graph cannot raise, and `generate` stops at the limit by itself.
         if torch.compiler.is_exporting() or (length == 1 and torch.compiler.is_compiling()):
             return
-        context = self.config.max_position_embeddings
-        # Padding and packing make rows longer than their positions. Reading those stalls the device, so it comes last.
-        if (length if cache is None else sum(cache.get_mask_sizes(length, 0))) > context:
-            past = 0 if cache is None else cache.get_seq_length()
-            if (needed := int(past + length if position_ids is None else position_ids.max() + 1)) > context:
-                raise ValueError(
-                    f"The sequence has reached {needed} tokens, past the model's context of {context} "
-                    "(max_position_embeddings). Shorten the input or lower max_new_tokens."
-                )
+        limit = self.config.max_position_embeddings
+        num_columns = length if cache is None else sum(cache.get_mask_sizes(length, 0))
+        if num_columns <= limit:
+            return
+
+        # Padding and packing make a row longer than its positions. Reading those makes the host wait, so it comes last.
+        if position_ids is not None:
+            num_tokens = int(position_ids.max() + 1)
+        else:
+            num_tokens = length if cache is None else int(cache.get_seq_length() + length)
+        if num_tokens > limit:
+            raise ValueError(
+                f"The sequence has reached {num_tokens} tokens, past the model's context of {limit} "
+                "(max_position_embeddings). Shorten the input or lower max_new_tokens."
+            )
 
 
-class DecoderForCausalLM(Decoder, GenerationInContext, GenerationMixin):
-    """A subclass adds `model` and `lm_head`."""
+class Targets(NamedTuple):
+    """The targets of a forward pass say what its loss is computed against.
+
+    Args:
+        token_ids: (batch, length). The token that each position should predict, or -100 where nothing is scored.
+        divisor: The number by which the summed loss is divided. It is at least 1.
+    """
+
+    token_ids: Tensor
+    divisor: Tensor
+
+
+class DecoderForCausalLM(Decoder, DecoderGenerationMixin, GenerationMixin):
+    """This is the base class of the language models with an output layer. A subclass adds `model` and `lm_head`.
+
+    Args:
+        config: The model's configuration.
+    """
 
     _tied_weights_keys = {"lm_head.weight": "model.embed_tokens.weight"}
 
@@ -163,38 +217,97 @@ class DecoderForCausalLM(Decoder, GenerationInContext, GenerationMixin):
         if config.max_position_embeddings <= _PIPELINE_NEW_TOKENS:
             self.generation_config.max_length = config.max_position_embeddings
 
-    def _targets(self, labels: Tensor | None, kwargs: dict[str, Any], skip_logits: bool) -> tuple[Any, Any]:
-        """The next tokens and what to divide their summed loss by, or None twice. Takes its own out of `kwargs`."""
-        targets, items = kwargs.pop("shift_labels", None), kwargs.pop("num_items_in_batch", None)
-        if targets is None and labels is not None:
-            targets = F.pad(labels[..., 1:], (0, 1), value=IGNORE_INDEX)
-        if targets is not None:
-            return targets, torch.as_tensor((targets != IGNORE_INDEX).sum() if items is None else items).clamp_min(1)
-        if skip_logits:
-            raise ValueError("skip_logits=True leaves only the loss, so it needs labels.")
-        return None, None
+    def _pop_targets(self, labels: Tensor | None, kwargs: dict[str, Any], skip_logits: bool) -> Targets | None:
+        """Returns the targets, if there are labels. It takes `shift_labels` and `num_items_in_batch` from `kwargs`."""
+        token_ids = kwargs.pop("shift_labels", None)
+        divisor = kwargs.pop("num_items_in_batch", None)
+        if token_ids is None and labels is not None:
+            token_ids = F.pad(labels[..., 1:], (0, 1), value=IGNORE_INDEX)
+        if token_ids is None:
+            if skip_logits:
+                raise ValueError("skip_logits=True leaves only the loss, so it needs labels.")
+            return None
+        if divisor is None:
+            divisor = (token_ids != IGNORE_INDEX).sum()
+        return Targets(token_ids, torch.as_tensor(divisor).clamp_min(1))
 
-    def _decode(
-        self, hidden: Tensor, targets: Tensor | None, items: Tensor, logits_to_keep: int | Tensor, skip_logits: bool
+    def _logits_and_loss(
+        self, hidden: Tensor, targets: Targets | None, logits_to_keep: int | Tensor, skip_logits: bool
     ) -> tuple[Tensor | None, Any]:
-        """The logits and the loss. Either may be None."""
+        """Returns the logits unless they are skipped, and the cross-entropy if there are targets."""
         logits = None if skip_logits else self._logits(slice_logits_to_keep(hidden, logits_to_keep))
         if targets is None:
             return logits, None
-        loss = self._summed_loss(hidden, logits if isinstance(logits_to_keep, int) else None, targets)
-        return logits, loss / items.to(loss)
+        # Logits that were picked by a tensor of indices may be in any order, so the loss cannot reuse them.
+        reusable_logits = logits if isinstance(logits_to_keep, int) else None
+        loss = self._summed_loss(hidden, reusable_logits, targets.token_ids)
+        return logits, loss / targets.divisor.to(loss)
 
     def _logits(self, hidden: Tensor) -> Tensor:
+        """Applies the output layer."""
         return project(self.lm_head, hidden)
 
-    def _chunked_loss(self, hidden: Tensor, targets: Tensor) -> Tensor:
-        return summed_cross_entropy(hidden, self.lm_head.weight, targets)
-
-    def _summed_loss(self, hidden: Tensor, logits: Tensor | None, targets: Tensor) -> Tensor:
-        if logits is None or logits.shape[:2] != targets.shape:
-            # An adapter or a quantized head is more than its weight, and an offloaded one has none outside its call.
-            if type(self.lm_head) is nn.Linear and not (weight := self.lm_head.weight).is_meta:
-                return self._chunked_loss(hidden.to(weight.device), targets.to(weight.device))
+    def _summed_loss(self, hidden: Tensor, logits: Tensor | None, target_ids: Tensor) -> Tensor:
+        """Returns the summed cross-entropy: from `logits` if they cover every position, or else from `hidden`."""
+        if logits is None or logits.shape[:2] != target_ids.shape:
+            # The chunked loss uses only the weight. An adapter or a quantized layer is more than its weight, and an
+            # offloaded layer has no weight outside its own call.
+            if type(self.lm_head) is nn.Linear and not self.lm_head.weight.is_meta:
+                device = self.lm_head.weight.device
+                return self._chunked_loss(hidden.to(device), target_ids.to(device))
             logits = self._logits(hidden)
         logits = at_least_float32(logits).flatten(0, 1)
-        return F.cross_entropy(logits, targets.flatten().to(logits.device), ignore_index=IGNORE_INDEX, reduction="sum")
+        target_ids = target_ids.flatten().to(logits.device)
+        return F.cross_entropy(logits, target_ids, ignore_index=IGNORE_INDEX, reduction="sum")
+
+    def _chunked_loss(self, hidden: Tensor, target_ids: Tensor) -> Tensor:
+        """Returns the summed cross-entropy without ever holding all logits."""
+        return summed_cross_entropy(hidden, self.lm_head.weight, target_ids)
+
+
+def _register_lora_targets(model_type: str, targets: str | list[str]) -> None:
+    """Tells PEFT, if it is installed, which modules LoRA adapts by default. It looks only in a table of its own."""
+    try:
+        from peft.utils import TRANSFORMERS_MODELS_TO_LORA_TARGET_MODULES_MAPPING as default_targets
+    except ImportError:
+        return
+    default_targets.setdefault(model_type, targets)
+
+
+def _init_matrix(module: nn.Linear | nn.Embedding, std: float) -> None:
+    """Makes the weight orthogonal with entries of size `std`, or normal if the module has an `output_scale`."""
+    bias = getattr(module, "bias", None)
+    if bias is not None:
+        init.zeros_(bias)
+    weight = module.weight
+    output_scale = getattr(module, "output_scale", None)
+    if output_scale is not None:
+        init.normal_(weight, std=std * output_scale)
+    elif not weight.is_meta:
+        # The QR decomposition has no kernel for half precision, or for MPS.
+        matrix = torch.empty_like(weight, dtype=torch.float32, device="cpu" if weight.is_mps else None)
+        init.copy_(weight, nn.init.orthogonal_(matrix, gain=std * max(weight.shape) ** 0.5))
+
+
+def _reset_unless_loaded(module: Any) -> None:
+    """Calls the module's `reset_parameters`, but leaves each weight as it is that was loaded from a file."""
+    weights = list(module.parameters())
+    old_values = [weight.detach().clone() for weight in weights]
+    module.reset_parameters()
+    # Only transformers' `init` knows which weights were loaded. So the reset is undone, and repeated through `init`.
+    for weight, old_value in zip(weights, old_values, strict=True):
+        new_value = weight.detach().clone()
+        weight.data.copy_(old_value)
+        init.copy_(weight, new_value)
+
+
+def _warn_of_unsaved_buffers(module: nn.Module) -> None:
+    """Warns if a module without `reset_parameters` has a buffer that is not saved, and so is garbage after loading."""
+    buffer_names = {name for name, _ in module.named_buffers(recurse=False)}
+    unsaved = buffer_names - module.state_dict().keys()
+    if unsaved:
+        warnings.warn(
+            f"{type(module).__name__}.{min(unsaved)} is not saved, and loading leaves it unset. "
+            "Fill it in that class's reset_parameters().",
+            stacklevel=3,
+        )

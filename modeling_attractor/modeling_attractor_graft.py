@@ -1,17 +1,24 @@
-"""What an attractor reads of its backbone: hidden states, on a common scale, from no more layers than it takes.
+"""A graft, which is an attractor on a pretrained backbone such as Llama.
 
-An attractor on a pretrained model. transformers' own class runs the backbone, up to its final norm.
+transformers' own class runs the backbone, up to its final norm. The attractor's correction is added before that norm:
 
-    h = the backbone's last hidden state        c = h / rms(h)        y* = the attractor's fixed point, from c
-    logits = the backbone's own final norm and output layer, of h + rms(h) · (y* - c)
+    h = the backbone's last hidden state
+    c = h / rms(h)                                      the proposal
+    y* = the attractor's fixed point, from c
+    logits = lm_head(norm(h + rms(h) · (y* - c)))       with the backbone's own norm and output layer
 
-A pretrained model's states are far from unit size, hence the scaling. While the attractor moves nothing, that is h.
+The scaling is there because a pretrained model's states are far from unit size. A new attractor moves nothing, so the
+graft starts with exactly the backbone's logits.
+
+A "projected" graft has an attractor of its own width. A learned projection then makes c from any of the backbone's
+hidden states, and another projection, which starts at zero, takes the correction back.
+
+`AttractorForCausalLM.from_backbone` creates a graft, by way of `runtime/backbone.py`.
 """
 
 import inspect
 import warnings
 from collections import deque
-from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
@@ -19,224 +26,222 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedConfig, PreTrainedModel
-from transformers import cache_utils as caches
+from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedConfig, PreTrainedModel, cache_utils
 from transformers import initialization as init
 from transformers.modeling_outputs import BaseModelOutput
 
+from .attention import Context
 from .cache import check_cache
 from .configuration_attractor_graft import GraftConfig
-from .configuration_common import SLIDING
+from .configuration_common import SLIDING_ATTENTION
 from .decoder import BackboneLayer, Inputs
 from .layers import at_least_float32
-from .losses import IGNORE_INDEX, summed_cross_entropy, unit_size
+from .losses import IGNORE_INDEX, summed_cross_entropy, to_unit_rms
 from .modeling_attractor_lm import AttractorForCausalLM, AttractorModel, AttractorPreTrainedModel, Proposal
 from .modeling_baseline import BaselineForCausalLM
 from .saving import TRAINED_RECORD
 from .solver import SolverSettings
 
-_MOST_DEVIATIONS = 6.0
-# Of the whole vector. With unit channels, Adam soon makes their projection drown all that the layers add to it.
-_NORM = 3.6
-
-
-class Standardizer(nn.Module):
-    """A few channels hold most of a pretrained state, and most of that is the same for every token."""
-
-    def __init__(self, width: int) -> None:
-        super().__init__()
-        self.mean, self.deviation = nn.Buffer(torch.zeros(width)), nn.Buffer(torch.ones(width))
-
-    def reset_parameters(self) -> None:
-        init.zeros_(self.mean)
-        init.ones_(self.deviation)
-
-    def fit(self, sample: Tensor) -> None:
-        deviation, mean = torch.std_mean(sample.flatten(0, -2), dim=0)
-        self.mean.copy_(mean)
-        self.deviation.copy_(deviation.clamp_min(1e-6))
-
-    def forward(self, states: Tensor) -> Tensor:
-        deviations = ((states - self.mean) / self.deviation).clamp(-_MOST_DEVIATIONS, _MOST_DEVIATIONS)
-        return deviations * (_NORM * states.shape[-1] ** -0.5)
-
-
-class _FarEnough(Exception):
-    pass
-
-
-def layers_of(backbone: PreTrainedModel) -> nn.ModuleList:
-    count = backbone.config.get_text_config(decoder=True).num_hidden_layers
-    for module in backbone.modules():
-        if isinstance(module, nn.ModuleList) and len(module) == count:
-            return module
-    raise ValueError(f"This backbone has no list of its {count} layers, so it cannot stop early.")
-
-
-def first_states(backbone: PreTrainedModel, depth: int, **inputs: Any) -> BaseModelOutput:
-    """Runs `depth` layers. transformers has no argument for that, so the next one is kept from starting."""
-    states: list[Any] = []
-
-    def note(_layer: nn.Module, given: tuple[Any, ...], named: dict[str, Any]) -> None:
-        states.append(given[0] if given else named["hidden_states"])
-        if len(states) > depth:
-            raise _FarEnough
-
-    with ExitStack() as hooks, suppress(_FarEnough):
-        for layer in layers_of(backbone)[: depth + 1]:
-            hooks.enter_context(layer.register_forward_pre_hook(note, with_kwargs=True))
-        backbone(**inputs)
-    return BaseModelOutput(states[-1], tuple(states))
-
-
-_OUR_BACKBONES = {"attractor": AttractorForCausalLM, "attractor_baseline": BaselineForCausalLM}
-
-
-def new_backbone(config: GraftConfig, trust_remote_code: bool = False) -> PreTrainedModel:
-    """The whole causal model, untrained."""
-    inner: Any = config.backbone_config
-    if inner is None:
-        raise ValueError("This configuration has no backbone. Make the model with AttractorForCausalLM.from_backbone.")
-    if inner.model_type in _OUR_BACKBONES:
-        return _OUR_BACKBONES[inner.model_type](inner)
-    if type(inner) is PreTrainedConfig:  # as `known_config` leaves one that needs remote code
-        check_trusted(config.backbone_name, trust_remote_code)
-        source = {"revision": config.backbone_revision, "trust_remote_code": True}
-        inner = type(AutoConfig.from_pretrained(config.backbone_name, **source))(**inner.to_dict())
-    if not type(inner).__module__.startswith("transformers_modules."):
-        return AutoModelForCausalLM.from_config(inner, trust_remote_code=False)
-    # Its configuration's code has run, and so was trusted.
-    config.backbone_config, inner.name_or_path = inner, config.backbone_name
-    return AutoModelForCausalLM.from_config(inner, trust_remote_code=True, code_revision=config.backbone_revision)
-
-
-def check_trusted(name: str | None, trust_remote_code: bool | None) -> None:
-    if not trust_remote_code:
-        raise ValueError(f"The backbone {name} has code of its own, which runs only if you give trust_remote_code.")
-
-
-def _size(hidden: Tensor) -> Tensor:
-    return at_least_float32(hidden).square().mean(-1, keepdim=True).add(1e-20).sqrt()
-
 
 class GraftPreTrainedModel(AttractorPreTrainedModel):
+    """This is the base class of the models with a pretrained backbone."""
+
     config: GraftConfig
     lora_targets = "all-linear"
-    _keep_in_fp32_modules_strict = ["attractor"]
+    _keep_in_fp32_modules_strict = ["attractor"]  # Every module that a graft adds has this word in its name.
 
     @classmethod
     def from_pretrained(cls, pretrained_model_name_or_path: Any, *args: Any, **kwargs: Any) -> Any:
-        source = Path(pretrained_model_name_or_path or "")
-        if (source / TRAINED_RECORD).is_file() and not kwargs.get("state_dict"):
-            raise OSError(f"{source} holds only what was trained. Open it with attractor_hub.load_language_model.")
-        trusts = bool(kwargs.pop("trust_remote_code", False))
-        return super().from_pretrained(pretrained_model_name_or_path, *args, trusts_backbone=trusts, **kwargs)
+        """Loads a saved graft, with its backbone.
+
+        Args:
+            pretrained_model_name_or_path: A folder or a Hub repository.
+            *args: The further arguments of `PreTrainedModel.from_pretrained`.
+            **kwargs: Its keyword arguments. `trust_remote_code=True` allows a backbone with code of its own.
+
+        Returns:
+            The model.
+
+        Raises:
+            OSError: If the folder holds only the trained weights, without the backbone.
+            ValueError: If the backbone has code of its own that is not trusted.
+        """
+        folder = Path(pretrained_model_name_or_path or "")
+        if (folder / TRAINED_RECORD).is_file() and not kwargs.get("state_dict"):
+            raise OSError(f"{folder} holds only what was trained. Open it with attractor_hub.load_language_model.")
+        # transformers would not pass `trust_remote_code` on to the constructor, so it goes there under another name.
+        trusts_backbone = bool(kwargs.pop("trust_remote_code", False))
+        return super().from_pretrained(pretrained_model_name_or_path, *args, trusts_backbone=trusts_backbone, **kwargs)
 
 
 class GraftModel(GraftPreTrainedModel, AttractorModel):
-    norm: Any
-    _is_untrained = False  # `from_backbone` has made it, and no training step has run
+    """This is `AttractorModel` with a pretrained backbone. It has no output layer.
 
-    def __init__(self, config: GraftConfig, whole: Any = None, trusts_backbone: bool = False) -> None:
+    Args:
+        config: The graft's configuration.
+        causal_lm: The model to take the backbone from, which is taken apart. None creates an untrained one.
+        trusts_backbone: Whether creating the backbone may run its remote code.
+    """
+
+    norm: Any
+    _is_untrained = False  # This is True from `from_backbone` until the first training step.
+
+    def __init__(self, config: GraftConfig, causal_lm: Any = None, trusts_backbone: bool = False) -> None:
         AttractorPreTrainedModel.__init__(self, config)
-        self.take(new_backbone(config, trusts_backbone) if whole is None else whole)
+        self.take_backbone(_new_causal_lm(config, trusts_backbone) if causal_lm is None else causal_lm)
         if config.is_projected:
-            width, reads = config.backbone_width or 0, len(config.attractor_reads or [-1])
-            self.attractor_input = nn.Linear(reads * width, config.hidden_size, bias=False)
-            self.attractor_output = nn.Linear(config.hidden_size, width, bias=False)
+            backbone_width = config.backbone_width or 0
+            num_reads = len(config.attractor_reads or [-1])
+            self.attractor_input = nn.Linear(num_reads * backbone_width, config.hidden_size, bias=False)
+            self.attractor_output = nn.Linear(config.hidden_size, backbone_width, bias=False)
             self.attractor_output.output_scale = 0.0  # type: ignore[assignment]
         if config.standardize_reads:
             self.attractor_standardizer = Standardizer(self.attractor_input.in_features)
         if config.output_gate:
             self.attractor_gate = nn.Linear(config.hidden_size, 1)
-        self.attractor_prelude = nn.ModuleList(BackboneLayer(config, n) for n in range(config.num_prelude_layers))
+        prelude_indices = range(config.num_prelude_layers)
+        self.attractor_prelude = nn.ModuleList(BackboneLayer(config, index) for index in prelude_indices)
         self._add_attractor(config)
         self.post_init()
 
-    def take(self, whole: PreTrainedModel) -> None:
-        """Takes that model apart: its base model then ends before the final norm, which is ours to call."""
-        self.backbone, name = whole.base_model, self.config.backbone_norm
-        self.norm = self.backbone.get_submodule(name) if name else nn.Identity()
-        if name and not self.config.backbone_norm_stays:
-            self.backbone.set_submodule(name, nn.Identity())
-        self._takes_positions = "position_ids" in inspect.signature(self.backbone.forward).parameters
+    def take_backbone(self, causal_lm: PreTrainedModel) -> None:
+        """Makes the base model of `causal_lm` this model's backbone, and moves its final norm out to `self.norm`."""
+        self.backbone = causal_lm.base_model
+        norm_name = self.config.backbone_norm
+        self.norm = self.backbone.get_submodule(norm_name) if norm_name else nn.Identity()
+        if norm_name and not self.config.backbone_norm_stays:
+            self.backbone.set_submodule(norm_name, nn.Identity())
+        self._backbone_takes_positions = "position_ids" in inspect.signature(self.backbone.forward).parameters
 
     def get_input_embeddings(self) -> nn.Module:
+        """Returns the backbone's token embeddings."""
         return self.backbone.get_input_embeddings()
 
     def set_input_embeddings(self, value: nn.Module) -> None:
+        """Replaces the backbone's token embeddings with `value`."""
         self.backbone.set_input_embeddings(value)
 
-    def _propose(self, inputs: Inputs, settings: SolverSettings, options: dict[str, Any]) -> Proposal:
-        """With `early_exit`, the deepest state that is read stands in for the backbone's last."""
-        config, given, cache = self.config, inputs.given(), self._cache_for(inputs)
-        if self._is_untrained and self.training and torch.is_grad_enabled() and not torch.compiler.is_compiling():
-            self._warn_if_stuck()
-        own_slots = None if cache is None else self._own_slots(cache, solves=settings.max_iter > 0)
-        dtype = torch.float32 if self.attractor is None else self.attractor.dtype
-        shape = given.new_empty(*given.shape[:2], 0, dtype=dtype)
-        context, hidden_states = self._open(shape, inputs._replace(cache=own_slots, use_cache=False))
+    def gate_logits(self, state: Tensor) -> Tensor:
+        """Returns the logits of the output gate, as (batch, length, 1), for a state of the attractor."""
+        return self.attractor_gate(to_unit_rms(state).to(self.attractor_gate.weight.dtype))
 
-        if (exits := bool(options.get("early_exit"))) and (cache is not None or context.attentions is not None):
+    @torch.no_grad()
+    def fit_standardizer(self, input_ids: Tensor) -> None:
+        """Sets the statistics for `standardize_reads` from these sample tokens, which are (batch, length)."""
+        outputs = self._call_backbone(early_exit=True, input_ids=input_ids, use_cache=False, output_hidden_states=True)
+        self.attractor_standardizer.fit(self._joined_reads(outputs))
+
+    def _propose(self, inputs: Inputs, settings: SolverSettings, kwargs: dict[str, Any]) -> Proposal:
+        """Runs the backbone, and makes the proposal from its hidden states.
+
+        With `early_exit=True` in `kwargs`, the backbone stops at the deepest state that the attractor reads. That
+        state then stands in for the last one, which is good enough to train the attractor on extra losses.
+        """
+        tokens = inputs.ids_or_embeddings()
+        cache = self._cache_for(inputs)
+        if self._is_untrained and self.training and torch.is_grad_enabled() and not torch.compiler.is_compiling():
+            self._warn_if_cannot_learn()
+
+        # The added layers have a context of their own, and see only their own part of the cache.
+        added_cache = None if cache is None else self._cache_of_added_layers(cache, will_solve=settings.max_iter > 0)
+        dtype = torch.float32 if self.attractor is None else self.attractor.dtype
+        placeholder = tokens.new_empty(*tokens.shape[:2], 0, dtype=dtype)  # A context needs only the shape and type.
+        context = self._build_context(placeholder, inputs._replace(cache=added_cache, use_cache=False))
+        wants_hidden_states = self._hidden_state_collector(inputs) is not None
+        wants_attentions = context.attentions is not None
+
+        early_exit = bool(kwargs.get("early_exit"))
+        if early_exit and (cache is not None or wants_attentions):
             raise ValueError("early_exit is for training. Pass use_cache=False, and ask for no attentions.")
-        outputs = self._backbone_call(exits)(
-            **{"inputs_embeds" if inputs.input_ids is None else "input_ids": given},
-            **{"position_ids": inputs.position_ids} if self._takes_positions else {},
+        backbone_inputs: dict[str, Any] = {"inputs_embeds" if inputs.input_ids is None else "input_ids": tokens}
+        if self._backbone_takes_positions:
+            backbone_inputs["position_ids"] = inputs.position_ids
+        outputs = self._call_backbone(
+            early_exit,
+            **backbone_inputs,
             attention_mask=inputs.attention_mask,
             cache=cache,
             use_cache=cache is not None,
-            output_hidden_states=hidden_states is not None or config.attractor_reads is not None,
-            output_attentions=context.attentions is not None,
+            output_hidden_states=wants_hidden_states or self.config.attractor_reads is not None,
+            output_attentions=wants_attentions,
         )
         if context.attentions is not None:
             context.attentions.extend(outputs.attentions)
-        last = outputs.last_hidden_state
-        size = _size(last)
-        if config.is_projected:
-            joined = self._joined_reads(outputs)
-            joined = self.attractor_standardizer(joined) if config.standardize_reads else joined
-            proposal = self.attractor_input(joined.to(dtype)).to(dtype)
-            for layer in self.attractor_prelude:
-                proposal = layer(proposal, context)
-            proposal = at_least_float32(proposal)
-        else:
-            proposal = last / size
 
-        def read(state: Tensor) -> Tensor:
-            if config.output_gate and settings.max_iter == 0:  # nothing was solved, so there is no correction
-                return self.norm(last)
-            moved = unit_size(state) if config.output_gate else state - proposal.to(state.device)
-            moved = self.attractor_output(moved.to(dtype)) if config.is_projected else moved
-            moved = moved * self.gate_logits(state).sigmoid() if config.output_gate else moved
-            return self.norm(last.addcmul(moved.to(last.device), size).to(last.dtype))
+        last_state = outputs.last_hidden_state
+        rms = _rms(last_state)
+        proposal = self._projected_proposal(outputs, context, dtype) if self.config.is_projected else last_state / rms
+        to_output = partial(self._corrected_output, last_state, rms, proposal, dtype, settings.max_iter > 0)
+        hidden_states = deque(outputs.hidden_states) if wants_hidden_states else None
+        return Proposal(proposal, context, cache, hidden_states, to_output)
 
-        return Proposal(proposal, context, cache, None if hidden_states is None else deque(outputs.hidden_states), read)
-
-    def _backbone_call(self, exits_early: bool) -> Callable[..., Any]:
-        if exits_early and self.config.layers_read < self.config.get_text_config().num_hidden_layers:
-            return partial(first_states, self.backbone, self.config.layers_read)
-        return self.backbone
+    def _call_backbone(self, early_exit: bool, **inputs: Any) -> Any:
+        """Calls the backbone. With `early_exit`, only those layers run that the proposal depends on."""
+        if early_exit and self.config.layers_read < self.config.get_text_config().num_hidden_layers:
+            return _run_first_layers(self.backbone, self.config.layers_read, inputs)
+        return self.backbone(**inputs)
 
     def _joined_reads(self, outputs: Any) -> Tensor:
-        last, count = outputs.last_hidden_state, self.config.get_text_config().num_hidden_layers + 1
-        states = [outputs.hidden_states[n % count] for n in self.config.attractor_reads or ()] or [last]
-        return torch.cat([(state / _size(state)).to(last.device) for state in states], dim=-1)
+        """Returns the hidden states that `attractor_reads` names, each at unit RMS, side by side."""
+        last_state = outputs.last_hidden_state
+        if self.config.attractor_reads:
+            # Negative indices count from the end of the whole backbone, also after an early exit.
+            num_states = self.config.get_text_config().num_hidden_layers + 1
+            states = [outputs.hidden_states[index % num_states] for index in self.config.attractor_reads]
+        else:
+            states = [last_state]
+        return torch.cat([(state / _rms(state)).to(last_state.device) for state in states], dim=-1)
 
-    def gate_logits(self, state: Tensor) -> Tensor:
-        return self.attractor_gate(unit_size(state).to(self.attractor_gate.weight.dtype))
+    def _projected_proposal(self, outputs: Any, context: Context, dtype: torch.dtype) -> Tensor:
+        """Projects what is read of the backbone to the attractor's width, and runs the prelude on that."""
+        reads = self._joined_reads(outputs)
+        if self.config.standardize_reads:
+            reads = self.attractor_standardizer(reads)
+        proposal = self.attractor_input(reads.to(dtype)).to(dtype)  # The second cast undoes that of autocast.
+        for layer in self.attractor_prelude:
+            proposal = layer(proposal, context)
+        return at_least_float32(proposal)
 
-    @torch.no_grad()
-    def standardize(self, sample: Tensor) -> None:
-        """Takes the means and deviations of what is read from these token ids."""
-        outputs = self._backbone_call(True)(input_ids=sample, use_cache=False, output_hidden_states=True)
-        self.attractor_standardizer.fit(self._joined_reads(outputs))
+    def _corrected_output(
+        self, last_state: Tensor, rms: Tensor, proposal: Tensor, dtype: torch.dtype, was_solved: bool, state: Tensor
+    ) -> Tensor:
+        """Returns norm(h + rms(h) · correction), where h is `last_state` and the correction comes from `state`."""
+        config = self.config
+        if config.output_gate and not was_solved:
+            return self.norm(last_state)
 
-    def _warn_if_stuck(self) -> None:
-        """Behind outputs that are zero and stay so, nothing gets a gradient."""
+        correction = to_unit_rms(state) if config.output_gate else state - proposal.to(state.device)
+        if config.is_projected:
+            correction = self.attractor_output(correction.to(dtype))
+        if config.output_gate:
+            correction = correction * self.gate_logits(state).sigmoid()
+        corrected = last_state.addcmul(correction.to(last_state.device), rms)
+        return self.norm(corrected.to(last_state.dtype))
+
+    def _cache_of_added_layers(self, cache: cache_utils.Cache, will_solve: bool) -> cache_utils.Cache | None:
+        """Returns a view of the cache's layers after the backbone's. It appends them if they are not there yet."""
+        if self.attractor is None:
+            return None
+        config = self.config
+        first_added = config.get_text_config(decoder=True).num_hidden_layers
+        # A cache that was made without a configuration gains its layers only as they are used.
+        while len(cache.layers) < first_added:
+            layer_class = cache.layer_class_to_replicate or cache_utils.DynamicLayer
+            cache.layers.append(layer_class())
+        num_present = len(cache.layers) - first_added
+        for layer_type in config.type_of_layers()[num_present:]:
+            cache.layers.append(_new_cache_layer(cache, config, is_sliding=layer_type == SLIDING_ATTENTION))
+        check_cache(cache, config, will_solve, first_added)
+        return cache_utils.Cache(layers=cache.layers[first_added:])
+
+    def _warn_if_cannot_learn(self) -> None:
+        """Warns once if all output projections that start at zero are frozen, since no gradient gets past those."""
         self._is_untrained = False
-        outputs = [name for name, module in self.named_modules() if getattr(module, "output_scale", None) == 0]
-        outputs = [name.removesuffix(".base_layer") for name in outputs if name.startswith("attractor")]  # PEFT's
-        weights = [weight for name in outputs for weight in self.get_submodule(name).parameters()]
+        weights: list[Tensor] = []
+        for name, module in self.named_modules():
+            if name.startswith("attractor") and getattr(module, "output_scale", None) == 0:
+                # PEFT wraps a layer as `base_layer`, and the adapter around it can learn in its place.
+                weights.extend(self.get_submodule(name.removesuffix(".base_layer")).parameters())
         if weights and not any(weight.requires_grad or weight.any() for weight in weights):
             warnings.warn(
                 "The attractor starts at zero and its outputs are frozen, so it cannot learn. Unfreeze the weights "
@@ -244,78 +249,220 @@ class GraftModel(GraftPreTrainedModel, AttractorModel):
                 stacklevel=2,
             )
 
-    def _own_slots(self, cache: caches.Cache, solves: bool) -> caches.Cache | None:
-        """A cache of the slots that follow the backbone's. They are added if they are not there yet."""
-        if self.attractor is None:
-            return None
-        config, first = self.config, self.config.get_text_config(decoder=True).num_hidden_layers
-        while len(cache.layers) < first:
-            cache.layers.append((cache.layer_class_to_replicate or caches.DynamicLayer)())
-        for kind in config.type_of_layers()[len(cache.layers) - first :]:
-            cache.layers.append(_new_slot(cache, config, kind == SLIDING))
-        check_cache(cache, config, solves, first)
-        return caches.Cache(layers=cache.layers[first:])
-
-
-def _new_slot(cache: caches.Cache, config: GraftConfig, slides: bool) -> Any:
-    """Static if the backbone's are."""
-    if not (static := [layer for layer in cache.layers if isinstance(layer, caches.StaticLayer)]):
-        return caches.DynamicSlidingWindowLayer(config.sliding_window) if slides else caches.DynamicLayer()
-    length = max(layer.max_cache_len for layer in static)
-    # A sliding layer knows only its window. If the backbone has no other, ours must hold the whole context.
-    if length == getattr(config.get_text_config(), "sliding_window", None) and all(each.is_sliding for each in static):
-        length = config.max_position_embeddings
-    return caches.StaticSlidingWindowLayer(length, config.sliding_window) if slides else caches.StaticLayer(length)
-
 
 class GraftForCausalLM(GraftPreTrainedModel, AttractorForCausalLM):
-    def __init__(self, config: GraftConfig, whole: Any = None, trusts_backbone: bool = False) -> None:
-        whole = new_backbone(config, trusts_backbone) if whole is None else whole
+    """This is `AttractorForCausalLM` with a pretrained backbone, and with that backbone's output layer.
+
+    Args:
+        config: The graft's configuration.
+        causal_lm: The model to take the backbone and the output layer from. None creates an untrained one.
+        trusts_backbone: Whether creating the backbone may run its remote code.
+    """
+
+    def __init__(self, config: GraftConfig, causal_lm: Any = None, trusts_backbone: bool = False) -> None:
+        if causal_lm is None:
+            causal_lm = _new_causal_lm(config, trusts_backbone)
         AttractorPreTrainedModel.__init__(self, config)
-        self.model, self.lm_head = GraftModel(config, whole), whole.get_output_embeddings()
-        table = next(name for name, module in self.named_modules() if module is self.get_input_embeddings())
-        self._tied_weights_keys = {"lm_head.weight": f"{table}.weight"}
-        self._generate_as(self.generation_config)
+        self.model = GraftModel(config, causal_lm)
+        self.lm_head = causal_lm.get_output_embeddings()
+        # Each family of backbones has its own name for the embeddings.
+        embeddings = self.get_input_embeddings()
+        embeddings_name = next(name for name, module in self.named_modules() if module is embeddings)
+        self._tied_weights_keys = {"lm_head.weight": f"{embeddings_name}.weight"}
+        self._adopt_generation_config(self.generation_config)
         self.post_init()
 
     @classmethod
-    def around(cls, config: GraftConfig, whole: PreTrainedModel) -> "GraftForCausalLM":
-        """A new attractor on that model, which is taken apart."""
-        config.backbone_config = whole.config
-        with torch.device("meta"):  # a stand-in, so that nothing of the real one is initialized again
-            stand_in = type(whole)(whole.config)
-        model, head = cls(config, stand_in), whole.get_output_embeddings()
-        model.model.take(whole)
-        model.lm_head, like = head, head.weight
-        for part in model.added_parts():
-            part.to("cpu" if like.is_meta else like.device, torch.promote_types(like.dtype, torch.float32))
-        model._generate_as(whole.generation_config)
+    def from_causal_lm(cls, config: GraftConfig, causal_lm: PreTrainedModel) -> "GraftForCausalLM":
+        """Puts a new attractor on a model that has its weights already.
+
+        Args:
+            config: The graft's configuration, with `backbone_norm` and the fields for the logits filled in.
+            causal_lm: The pretrained model. It is taken apart, and cannot be used by itself afterwards.
+
+        Returns:
+            The graft. What it adds is in float32 or wider, on the device of the output layer.
+        """
+        config.backbone_config = causal_lm.config
+        # The constructor initializes every weight. So it gets an empty stand-in, which is then replaced.
+        with torch.device("meta"):
+            stand_in = type(causal_lm)(causal_lm.config)
+        model = cls(config, stand_in)
+        model.model.take_backbone(causal_lm)
+        model.lm_head = causal_lm.get_output_embeddings()
+
+        head_weight = model.lm_head.weight
+        device = "cpu" if head_weight.is_meta else head_weight.device  # An offloaded weight is on the meta device.
+        for module in model.added_parts():
+            module.to(device, torch.promote_types(head_weight.dtype, torch.float32))
+        model._adopt_generation_config(causal_lm.generation_config)
         model.model._is_untrained = True
         return model
 
     def added_parts(self) -> list[nn.Module]:
+        """Returns the modules that the graft adds to its backbone."""
         return [module for name, module in self.model.named_children() if "attractor" in name]
 
     def get_input_embeddings(self) -> nn.Module:
+        """Returns the backbone's token embeddings."""
         return self.model.get_input_embeddings()
 
     def set_input_embeddings(self, value: nn.Module) -> None:
+        """Replaces the backbone's token embeddings with `value`."""
         self.model.set_input_embeddings(value)
 
     @staticmethod
     def create_masks_for_generate(attention_mask: Any = None, **_: Any) -> Any:  # type: ignore[override]
-        """The backbone and the attractor each make their own."""
+        """Returns the padding mask unchanged, because the backbone and the attractor each build their own from it."""
         return attention_mask
 
     def _logits(self, hidden: Tensor) -> Tensor:
-        logits, scale, cap = super()._logits(hidden), self.config.logit_scale, self.config.logit_softcap
-        logits = logits if scale == 1 else logits * scale
+        """Applies the output layer, and then the backbone's scale and soft cap."""
+        logits = super()._logits(hidden)
+        if self.config.logit_scale != 1:
+            logits = logits * self.config.logit_scale
+        cap = self.config.logit_softcap
         return logits if cap is None else (logits / cap).tanh() * cap
 
-    def _chunked_loss(self, hidden: Tensor, targets: Tensor) -> Tensor:
-        head, scale, cap = self.lm_head, self.config.logit_scale, self.config.logit_softcap
-        if not torch.compiler.is_compiling():  # a pretrained vocabulary is large, and often few tokens are scored
-            hidden, targets = hidden[scored := targets != IGNORE_INDEX], targets[scored]
-        return summed_cross_entropy(
-            hidden * scale, head.weight, targets, None if head.bias is None else head.bias * scale, cap
+    def _chunked_loss(self, hidden: Tensor, target_ids: Tensor) -> Tensor:
+        """Returns the summed cross-entropy of what `_logits` gives, without ever holding all logits."""
+        if not torch.compiler.is_compiling():
+            # A pretrained vocabulary is large, and often only a few tokens are scored.
+            is_scored = target_ids != IGNORE_INDEX
+            hidden = hidden[is_scored]
+            target_ids = target_ids[is_scored]
+        scale = self.config.logit_scale
+        bias = None if self.lm_head.bias is None else self.lm_head.bias * scale
+        return summed_cross_entropy(hidden * scale, self.lm_head.weight, target_ids, bias, self.config.logit_softcap)
+
+
+# ---------------------------------------------------------------------------------------------------------------------
+# Creating the backbone and its cache
+# ---------------------------------------------------------------------------------------------------------------------
+
+# These are not in transformers' tables when a model runs from its saved code.
+_OUR_BACKBONES = {"attractor": AttractorForCausalLM, "attractor_baseline": BaselineForCausalLM}
+
+
+def check_trusted(name: str | None, trust_remote_code: bool | None) -> None:
+    """Raises a ValueError unless the user trusts the remote code that the backbone `name` needs."""
+    if not trust_remote_code:
+        raise ValueError(f"The backbone {name} has code of its own, which runs only if you give trust_remote_code.")
+
+
+def _new_causal_lm(config: GraftConfig, trust_remote_code: bool) -> PreTrainedModel:
+    """Creates an untrained model of the backbone's class, with its output layer."""
+    backbone_config: Any = config.backbone_config
+    if backbone_config is None:
+        raise ValueError("This configuration has no backbone. Make the model with AttractorForCausalLM.from_backbone.")
+    if backbone_config.model_type in _OUR_BACKBONES:
+        return _OUR_BACKBONES[backbone_config.model_type](backbone_config)
+    if not config.backbone_needs_code:
+        return AutoModelForCausalLM.from_config(backbone_config, trust_remote_code=False)
+
+    # A configuration of the base class has only kept its fields. One of any other class has run its code already,
+    # and so was trusted.
+    if type(backbone_config) is PreTrainedConfig:
+        check_trusted(config.backbone_name, trust_remote_code)
+        fetched = AutoConfig.from_pretrained(
+            config.backbone_name, revision=config.backbone_revision, trust_remote_code=True
         )
+        backbone_config = type(fetched)(**backbone_config.to_dict())
+        config.backbone_config = backbone_config
+    backbone_config.name_or_path = config.backbone_name  # transformers looks for the model's code there.
+    return AutoModelForCausalLM.from_config(
+        backbone_config, trust_remote_code=True, code_revision=config.backbone_revision
+    )
+
+
+def _new_cache_layer(cache: cache_utils.Cache, config: GraftConfig, is_sliding: bool) -> Any:
+    """Creates a layer of the cache for one added layer of the model. It is static if those of the backbone are."""
+    static_layers = [layer for layer in cache.layers if isinstance(layer, cache_utils.StaticLayer)]
+    if not static_layers:
+        if is_sliding:
+            return cache_utils.DynamicSlidingWindowLayer(config.sliding_window)
+        return cache_utils.DynamicLayer()
+
+    length = max(layer.max_cache_len for layer in static_layers)
+    # A sliding layer knows only its window. If the backbone has no other kind, ours must hold the whole context.
+    backbone_window = getattr(config.get_text_config(), "sliding_window", None)
+    if length == backbone_window and all(layer.is_sliding for layer in static_layers):
+        length = config.max_position_embeddings
+    if is_sliding:
+        return cache_utils.StaticSlidingWindowLayer(length, config.sliding_window)
+    return cache_utils.StaticLayer(length)
+
+
+# ---------------------------------------------------------------------------------------------------------------------
+# Reading the backbone's hidden states
+# ---------------------------------------------------------------------------------------------------------------------
+
+_MAX_DEVIATIONS = 6.0
+# This is the norm of a whole standardized vector. If each channel had unit size, Adam would soon make their projection
+# drown out all that the layers add to it.
+_STANDARDIZED_NORM = 3.6
+
+
+class Standardizer(nn.Module):
+    """Shifts and scales each channel by fixed statistics, and clips outliers.
+
+    A few channels hold most of a pretrained hidden state, and most of what they hold is the same for every token.
+
+    Args:
+        width: The number of channels.
+    """
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.mean = nn.Buffer(torch.zeros(width))
+        self.deviation = nn.Buffer(torch.ones(width))
+
+    def reset_parameters(self) -> None:
+        """Sets every mean to 0, and every standard deviation to 1."""
+        init.zeros_(self.mean)
+        init.ones_(self.deviation)
+
+    def fit(self, sample: Tensor) -> None:
+        """Takes the mean and the standard deviation of each channel from a sample of the shape (..., width)."""
+        deviation, mean = torch.std_mean(sample.flatten(0, -2), dim=0)
+        self.mean.copy_(mean)
+        self.deviation.copy_(deviation.clamp_min(1e-6))
+
+    def forward(self, states: Tensor) -> Tensor:
+        """Returns the standardized states, in the shape of `states`, which is (..., width)."""
+        standardized = ((states - self.mean) / self.deviation).clamp(-_MAX_DEVIATIONS, _MAX_DEVIATIONS)
+        return standardized * (_STANDARDIZED_NORM * states.shape[-1] ** -0.5)
+
+
+def _rms(hidden: Tensor) -> Tensor:
+    """Returns the root mean square of each token, as (batch, length, 1), in float32 or wider. It is never 0."""
+    return at_least_float32(hidden).square().mean(-1, keepdim=True).add(1e-20).sqrt()
+
+
+class _EarlyExit(Exception):
+    """Ends a backbone's forward pass once enough layers have run."""
+
+
+def _run_first_layers(backbone: PreTrainedModel, num_layers: int, inputs: dict[str, Any]) -> BaseModelOutput:
+    """Runs only the backbone's first layers. transformers has no argument for that, so a hook stops the next layer."""
+    states: list[Any] = []
+
+    def record_input(_layer: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        states.append(args[0] if args else kwargs["hidden_states"])
+        if len(states) > num_layers:
+            raise _EarlyExit
+
+    with ExitStack() as hooks, suppress(_EarlyExit):
+        for layer in _find_layers(backbone)[: num_layers + 1]:
+            hooks.enter_context(layer.register_forward_pre_hook(record_input, with_kwargs=True))
+        backbone(**inputs)
+    return BaseModelOutput(last_hidden_state=states[-1], hidden_states=tuple(states))
+
+
+def _find_layers(backbone: PreTrainedModel) -> nn.ModuleList:
+    """Finds the list of the backbone's layers by its length, since each family has its own name for it."""
+    num_layers = backbone.config.get_text_config(decoder=True).num_hidden_layers
+    for module in backbone.modules():
+        if isinstance(module, nn.ModuleList) and len(module) == num_layers:
+            return module
+    raise ValueError(f"This backbone has no list of its {num_layers} layers, so it cannot stop early.")

@@ -1,10 +1,16 @@
-"""What the language model returns: transformers' usual fields, then the solver's report.
+"""The Attractor language model: a backbone proposes an output embedding, and an attractor refines it.
 
-The Attractor language model: backbone, then solver, then the tied unembedding.
+    c = backbone(embeddings)            the proposal, from `AttractorModel._propose`
+    y* = F(y*), starting from c         the equilibrium, from `AttractorModel._refine` (see `attractor.py`)
+    logits = RMSNorm(y*) Eᵀ             with the tied embeddings E, in `AttractorForCausalLM.forward`
+
+The file has the outputs first, then `AttractorModel`, which ends with the norm, and then the models with a head. A
+model on a pretrained backbone is a subclass that replaces `_propose`. It is in `modeling_attractor_graft.py`.
 """
 
 import dataclasses
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -17,35 +23,41 @@ from transformers.modeling_outputs import BaseModelOutputWithPast, CausalLMOutpu
 from transformers.utils import can_return_tuple
 from transformers.utils.deprecation import deprecate_kwarg
 
-from .attention import Collected, Context
-from .attractor import Attractor
+from .attention import Collector, Context
+from .attractor import Attractor, unrefined
 from .cache import check_cache
 from .configuration_attractor import AttractorConfig
 from .configuration_common import refuse_misplaced
 from .decoder import BackboneLayer, Decoder, DecoderForCausalLM, Inputs
-from .extensions import LOSSES, needs_package
-from .generation import SolverGeneration
-from .gradients import for_an_adjoint, residual_penalty
+from .extensions import LOSSES, missing_package_error
+from .generation import SolverGenerationMixin
+from .gradients import repeatable_backward, residual_penalty
 from .layers import RMSNorm
 from .losses import IGNORE_INDEX
-from .solver import Solution, SolverChoice, SolverSettings, iterate, relative_size
+from .solver import Solution, SolverChoice, SolverSettings, relative_size
+
+_GRAFT_MODEL_TYPE = "attractor_graft"
+# Each of these fields of the configuration adds a term to the training loss.
+_AUXILIARY_LOSS_FIELDS = ("proposal_loss_weight", "residual_penalty", "jacobian_penalty", "extra_losses")
 
 
 @dataclass
 class SolverReport:
-    """Each field is (batch, length), over all input positions, unless it says otherwise.
+    """These fields of an output say how the solve went. Each is (batch, length), unless it says otherwise.
 
     Args:
-        solver_iterations: Applications of the map. 0 at padding.
-        solver_residual: `‖F(y) - y‖ / ‖y‖` at the last of them; infinite if there was none.
-        solver_converged: The residual is within the tolerance, or as small as rounding or quantization allows, and so
-            it is for all earlier tokens of the document in this call.
-        solver_at_floor: Such noise stopped the token short of the tolerance.
-        solver_distance: From the proposal to the equilibrium, relative to the equilibrium's norm.
-        solver_iterates: With `output_solver_trace=True`, (passes + 1, batch, length, width), before the final norm.
-            Entry 0 is the start, and entry k is what a cap of k iterations gives.
-        solver_iterate_residuals: With `output_solver_trace=True`, (passes, batch, length): the residual of each pass.
-        adjoint_iterations: With `gradient="implicit"`, one number: the passes of the backward solve, once it has run.
+        solver_iterations: How many iterations each token took. It is 0 at padding.
+        solver_residual: ‖F(y) - y‖ / ‖y‖ in the token's last iteration, or infinity if there was none.
+        solver_converged: Whether the residual is within the tolerance, or as small as rounding or quantization allows,
+            for the token and for all earlier tokens of its document in this call.
+        solver_at_floor: Whether rounding or quantization stopped the token short of the tolerance.
+        solver_distance: The distance from the proposal to the equilibrium, relative to the equilibrium's norm.
+        solver_iterates: (iterations + 1, batch, length, hidden_size), with `output_solver_trace=True`. Entry 0 is the
+            start, and entry k is what `solver_max_iter=k` gives, before the final norm.
+        solver_iterate_residuals: (iterations, batch, length), with `output_solver_trace=True`. It has the residual of
+            each iteration.
+        adjoint_iterations: A scalar, with `gradient="implicit"`. Once the backward pass has run, it is the number of
+            iterations of the backward solve.
     """
 
     solver_iterations: Tensor | None = None
@@ -58,14 +70,21 @@ class SolverReport:
     adjoint_iterations: Tensor | None = None
 
 
+_SOLVER_REPORT_FIELDS = tuple(field.name for field in dataclasses.fields(SolverReport))
+
+
 @dataclass
 class AttractorModelOutput(SolverReport, BaseModelOutputWithPast):
-    """These are there in training, if the configuration gives them a weight in the loss.
+    """This is the output of `AttractorModel`. It has transformers' usual fields, a `SolverReport` and those below.
+
+    The fields below are set only in training mode, and only if the configuration gives their loss a weight.
 
     Args:
-        jacobian_penalty, residual_penalty: (batch, length).
-        proposal_state: (batch, length, width): the proposal, through the final norm.
-        proposal, equilibrium: (batch, length, width), before the final norm, for `extra_losses`.
+        jacobian_penalty: (batch, length). An estimate of the squared size of the map's Jacobian.
+        proposal_state: (batch, length, hidden_size). The proposal after the final norm, for `proposal_loss_weight`.
+        residual_penalty: (batch, length). The squared residual of the last iteration.
+        proposal: (batch, length, hidden_size). The proposal before the final norm, for `extra_losses`.
+        equilibrium: (batch, length, hidden_size). The equilibrium before the final norm, for `extra_losses`.
     """
 
     jacobian_penalty: Tensor | None = None
@@ -77,57 +96,87 @@ class AttractorModelOutput(SolverReport, BaseModelOutputWithPast):
 
 @dataclass
 class AttractorCausalLMOutput(SolverReport, CausalLMOutputWithPast):
-    """`auxiliary_loss` is the part of a training `loss` that is not the labels' cross-entropy.
-    `extra_losses` has each of those by name, unweighted, as (batch, length).
+    """This is the output of `AttractorForCausalLM`. It has transformers' usual fields, a `SolverReport` and two more.
+
+    Args:
+        auxiliary_loss: The part of a training `loss` that is not the cross-entropy of the labels.
+        extra_losses: Each of the configuration's `extra_losses` by name, as (batch, length), before its weight.
     """
 
     auxiliary_loss: Tensor | None = None
     extra_losses: dict[str, Tensor] | None = None
 
 
-_REPORTED = tuple(field.name for field in dataclasses.fields(SolverReport))
-
-
 class Proposal(NamedTuple):
-    """What a backbone hands to the attractor."""
+    """A proposal is what a backbone hands on to the attractor and to the rest of the forward pass.
 
-    value: Tensor  # (batch, length, width)
+    Args:
+        value: (batch, length, hidden_size). The proposal c.
+        context: The positions, the masks and the cache, for the attractor's layers.
+        cache: The cache of the whole model, which the forward pass returns.
+        hidden_states: The backbone's hidden states, if the caller wants those.
+        to_output: The function from a state of the attractor to the input of the output layer, such as the final norm.
+    """
+
+    value: Tensor
     context: Context
-    cache: Cache | None  # the whole model's
-    hidden_states: Collected | None  # up to the backbone's last
-    read: Callable[[Tensor], Tensor]  # from a state of the attractor to what the output layer takes
+    cache: Cache | None
+    hidden_states: Collector | None
+    to_output: Callable[[Tensor], Tensor]
 
 
 class AttractorPreTrainedModel(Decoder):
+    """This is the base class of the Attractor language models."""
+
     config: AttractorConfig
     _no_split_modules = ["BackboneLayer", "Attractor"]
 
     @classmethod
     def from_pretrained(cls, pretrained_model_name_or_path: Any, *args: Any, **kwargs: Any) -> Any:
-        source, given = pretrained_model_name_or_path, kwargs.get("config")
-        if isinstance(given, PreTrainedConfig):
-            fields = vars(given) | {"model_type": given.model_type}
+        """Loads a saved Attractor model, whether its backbone is our own or a pretrained one.
+
+        Args:
+            pretrained_model_name_or_path: A folder or a Hub repository.
+            *args: The further arguments of `PreTrainedModel.from_pretrained`.
+            **kwargs: Its keyword arguments. These can override fields of the configuration, such as `solver_tol`.
+
+        Returns:
+            The model.
+
+        Raises:
+            ValueError: If the source holds another kind of model, which transformers would load with random weights.
+        """
+        source = pretrained_model_name_or_path
+        config = kwargs.get("config")
+        if isinstance(config, PreTrainedConfig):
+            fields = vars(config) | {"model_type": config.model_type}
         else:
-            fields = cls.config_class.get_config_dict(given or source, **kwargs)[0]
-        kind = fields.get("model_type")
-        is_other_graft = kind == "attractor_graft" != cls.config_class.model_type
-        if kind is None or ("num_backbone_layers" in fields and not is_other_graft):
+            fields, _ = cls.config_class.get_config_dict(config or source, **kwargs)
+        model_type = fields.get("model_type")
+
+        needs_graft_class = model_type == _GRAFT_MODEL_TYPE and cls.config_class.model_type != _GRAFT_MODEL_TYPE
+        is_attractor_model = "num_backbone_layers" in fields  # This also holds for a subclass with a type of its own.
+        if model_type is None or (is_attractor_model and not needs_graft_class):
             return super().from_pretrained(source, *args, **kwargs)
-        if is_other_graft and cls in (AttractorModel, AttractorForCausalLM):
+        if needs_graft_class and cls in (AttractorModel, AttractorForCausalLM):
             try:
                 from modeling_attractor.modeling_attractor_graft import GraftForCausalLM, GraftModel
             except ModuleNotFoundError as error:
-                raise needs_package("Loading a model on a pretrained backbone with this class") from error
+                raise missing_package_error("Loading a model on a pretrained backbone with this class") from error
             graft_class = GraftModel if cls is AttractorModel else GraftForCausalLM
             return graft_class.from_pretrained(source, *args, **kwargs)
         raise ValueError(
-            f"{source} holds a {kind} model, which {cls.__name__} cannot load. To put an attractor on a pretrained "
-            "language model, use AttractorForCausalLM.from_backbone."
+            f"{source} holds a {model_type} model, which {cls.__name__} cannot load. To put an attractor on a "
+            "pretrained language model, use AttractorForCausalLM.from_backbone."
         )
 
 
 class AttractorModel(AttractorPreTrainedModel):
-    """Maps tokens to the normalized equilibrium of the attractor."""
+    """This model maps tokens to the normalized equilibrium of the attractor. It has no output layer.
+
+    Args:
+        config: The model's configuration.
+    """
 
     def __init__(self, config: AttractorConfig) -> None:
         super().__init__(config)
@@ -138,10 +187,13 @@ class AttractorModel(AttractorPreTrainedModel):
         self.post_init()
 
     def _add_attractor(self, config: AttractorConfig) -> None:
-        looped = range(config.num_backbone_layers, config.num_hidden_layers)
-        self.attractor, self.gradient_checkpointing = Attractor(config, looped) if looped else None, False
-        weighted = LOSSES.with_weights(sorted(config.extra_losses or ()))  # as saving does, so that resuming is exact
-        self.attractor_losses = nn.ModuleDict({name: loss(config) for name, loss in weighted.items()})
+        """Creates the attractor, if it has any layers, and those extra losses that have weights."""
+        layer_indices = range(config.num_backbone_layers, config.num_hidden_layers)
+        self.attractor = Attractor(config, layer_indices) if layer_indices else None
+        self.gradient_checkpointing = False
+        # Saving sorts the names. Sorting them here too keeps the parameters in one order, so that resuming is exact.
+        loss_classes = LOSSES.module_classes(sorted(config.extra_losses or ()))
+        self.attractor_losses = nn.ModuleDict({name: loss_class(config) for name, loss_class in loss_classes.items()})
 
     @can_return_tuple
     @deprecate_kwarg("past_key_values", "5.40.0", new_name="cache")
@@ -163,77 +215,150 @@ class AttractorModel(AttractorPreTrainedModel):
         solver_block_size: int | None = None,
         **kwargs: Any,
     ) -> AttractorModelOutput:
-        """The `solver*` arguments override the configuration for this call.
+        """Runs the backbone, solves for the equilibrium, and normalizes it.
 
-        `hidden_states` are the embeddings, each backbone layer's output (the last is the proposal), and the
-        normalized equilibrium. `attentions` are the backbone's, then the attractor's at the equilibrium.
+        Each `solver*` argument that is not None overrides the configuration for this call.
 
-        In training, a model with penalties or extra losses refuses a backward pass from a loss that was computed
-        without them. A caller that adds those terms itself says so with `adds_auxiliary_loss=True`.
+        Args:
+            input_ids: (batch, length). The tokens.
+            attention_mask: (batch, cached tokens + length), with 0 at padding, or a 4-D mask.
+            position_ids: (batch, length). Without a mask and a cache, positions that restart mark packed documents.
+            cache: The keys and values of earlier tokens. It gains those of the new tokens.
+            inputs_embeds: (batch, length, hidden_size). Embeddings to use in place of `input_ids`.
+            use_cache: Whether to create a cache if none is passed. By default, one is created in eval mode.
+            output_attentions: Whether to return the attention weights of the backbone, and then those of the attractor
+                at the equilibrium. This needs `attn_implementation="eager"`.
+            output_hidden_states: Whether to return the embeddings, the output of each backbone layer (the last is the
+                proposal), and the normalized equilibrium.
+            output_solver_trace: Whether to return every iterate and its residual.
+            solver: A solver's name, a function or a subclass of `Solver`.
+            solver_tol: A token stops when its residual is within this. With 0, exactly `solver_max_iter` iterations
+                run.
+            solver_max_iter: The most iterations. With 0, the proposal is the result.
+            solver_min_iter: The fewest iterations.
+            solver_block_size: How many tokens to solve at a time. With 0, all are solved at once.
+            **kwargs: Other arguments that trainers pass are ignored. In training, a model with penalties or extra
+                losses refuses the backward pass of a loss that leaves them out. A caller that adds those terms itself
+                says so with `adds_auxiliary_loss=True`.
+
+        Returns:
+            An `AttractorModelOutput`, whose `last_hidden_state` is (batch, length, hidden_size).
+
+        Raises:
+            ValueError: If the input is empty or too long, a solver argument is impossible, or the cache does not fit.
+            TypeError: If a solver argument is misspelt, or is one that only the configuration takes.
         """
         refuse_misplaced(kwargs, self.config)
         settings = self.config.solver_settings(solver, solver_tol, solver_max_iter, solver_min_iter)
         block_size = self.config.block_size(solver_block_size)
         if torch.compiler.is_exporting() and self.attractor is not None and (settings.tol or block_size):
-            raise ValueError("An exported model makes a fixed number of passes. Set solver_tol=0, solver_block_size=0.")
-        wanted = output_attentions, output_hidden_states
-        inputs = Inputs(input_ids, attention_mask, position_ids, cache, inputs_embeds, use_cache, *wanted)
-        with for_an_adjoint():  # the attractor may share what is compiled here
-            proposal, context, cache, hidden_states, read = self._propose(inputs, settings, kwargs)
-        # Only a fixed number of passes can be compiled or exported with the rest.
-        is_decoding = context.cache is not None and proposal.shape[1] == 1 and not torch.is_grad_enabled()
-        is_one_graph = settings.tol == 0 and (is_decoding or torch.compiler.is_exporting())
-        refine = self._refine if is_one_graph else self._refine_between_graphs
-        solution = refine(proposal, context, settings, block_size, output_solver_trace)
-        last_hidden_state = read(solution.value)
-        if self.training and not kwargs.get("adds_auxiliary_loss") and self._auxiliary_settings():
-            self._refuse_backward(last_hidden_state)
+            raise ValueError(
+                "An exported model runs a fixed number of iterations. Set solver_tol=0 and solver_block_size=0."
+            )
+        inputs = Inputs(
+            input_ids,
+            attention_mask,
+            position_ids,
+            cache,
+            inputs_embeds,
+            use_cache,
+            output_attentions,
+            output_hidden_states,
+        )
 
+        # The attractor may reuse a kernel that is compiled for the backbone, and differentiates it several times.
+        with repeatable_backward() if torch.is_grad_enabled() else nullcontext():
+            proposal = self._propose(inputs, settings, kwargs)
+
+        # Only a fixed number of iterations can be compiled or exported together with the rest of the model.
+        is_one_cached_token = proposal.context.cache is not None and proposal.value.shape[1] == 1
+        is_decoding = is_one_cached_token and not torch.is_grad_enabled()
+        fits_in_graph = settings.tol == 0 and (is_decoding or torch.compiler.is_exporting())
+        refine = self._refine if fits_in_graph else self._refine_outside_graph
+        solution = refine(proposal, settings, block_size, output_solver_trace)
+
+        last_hidden_state = proposal.to_output(solution.value)
+        if self.training and not kwargs.get("adds_auxiliary_loss") and self._auxiliary_loss_fields():
+            self._refuse_backward(last_hidden_state)
+        return self._build_output(last_hidden_state, proposal, solution)
+
+    def _propose(self, inputs: Inputs, settings: SolverSettings, kwargs: dict[str, Any]) -> Proposal:
+        """Embeds the tokens and runs the backbone's layers once. `kwargs` are the extra arguments of `forward`."""
+        hidden = self._embed(inputs)
+        if inputs.cache is not None and self.attractor is not None:
+            check_cache(inputs.cache, self.config, will_solve=settings.max_iter > 0)
+        context = self._build_context(hidden, inputs)
+        hidden_states = self._hidden_state_collector(inputs)
+
+        drafted = kwargs.get("drafted")
+        if drafted is not None:
+            # Assisted generation has already run the backbone on these tokens, while it drafted them.
+            drafted.fill_cache(inputs.cache)
+            hidden = drafted.proposal
+        else:
+            for layer in self.layers:
+                if hidden_states is not None:
+                    hidden_states.append(hidden)
+                hidden = layer(hidden, context)
+        if hidden_states is not None and self.attractor is not None:
+            hidden_states.append(hidden)
+        return Proposal(hidden, context, context.cache, hidden_states, self.norm)
+
+    def _refine(self, proposal: Proposal, settings: SolverSettings, block_size: int, trace: bool) -> Solution:
+        """Solves for the equilibrium. A model without an attractor keeps its proposal."""
+        if self.attractor is not None:
+            return self.attractor(proposal.value, proposal.context, settings, block_size, trace)
+        # Like padding, every token is then reported as converged in 0 iterations.
+        needs_solving = proposal.value.new_zeros((1, 1), dtype=torch.bool)
+        return unrefined(proposal.value, needs_solving, trace)
+
+    @torch.compiler.disable
+    def _refine_outside_graph(self, *args: Any) -> Solution:
+        """Calls `_refine` uncompiled, since the data decide how long it loops. Compiled layers in it stay compiled."""
+        return self._refine(*args)
+
+    def _build_output(self, last_hidden_state: Tensor, proposal: Proposal, solution: Solution) -> AttractorModelOutput:
+        """Gathers the result, the solver's report, and in training what the auxiliary losses need."""
         equilibrium = solution.value.detach()
-        moved = equilibrium - proposal.detach().to(equilibrium.device)
-        config, trains = self.config, self.training and self.attractor is not None
+        correction = equilibrium - proposal.value.detach().to(equilibrium.device)
+        hidden_states = proposal.hidden_states
+        attentions = proposal.context.attentions
+
+        config = self.config
+        trains_attractor = self.training and self.attractor is not None
+        has_proposal_loss = trains_attractor and config.proposal_loss_weight
+        has_residual_penalty = trains_attractor and config.residual_penalty
+        has_extra_losses = self.training and config.extra_losses
         return AttractorModelOutput(
             last_hidden_state=last_hidden_state,
-            cache=cache,
+            cache=proposal.cache,
             hidden_states=None if hidden_states is None else (*hidden_states, last_hidden_state),
-            attentions=None if context.attentions is None else tuple(context.attentions),
+            attentions=None if attentions is None else tuple(attentions),
             solver_iterations=solution.iterations,
             solver_residual=solution.residual,
             solver_converged=solution.converged,
             solver_at_floor=solution.at_floor,
-            solver_distance=relative_size(moved, equilibrium),
+            solver_distance=relative_size(correction, equilibrium),
             solver_iterates=solution.iterates,
             solver_iterate_residuals=solution.iterate_residuals,
             adjoint_iterations=solution.adjoint_iterations,
             jacobian_penalty=solution.jacobian_penalty,
-            proposal_state=read(proposal) if trains and config.proposal_loss_weight else None,
-            residual_penalty=residual_penalty(solution) if trains and config.residual_penalty else None,
-            **{"proposal": proposal, "equilibrium": solution.value} if self.training and config.extra_losses else {},
+            proposal_state=proposal.to_output(proposal.value) if has_proposal_loss else None,
+            residual_penalty=residual_penalty(solution) if has_residual_penalty else None,
+            proposal=proposal.value if has_extra_losses else None,
+            equilibrium=solution.value if has_extra_losses else None,
         )
 
-    def _propose(self, inputs: Inputs, settings: SolverSettings, options: dict[str, Any]) -> Proposal:
-        hidden, drafted = self._embed(inputs), options.get("drafted")  # with that, the backbone has run already
-        if inputs.cache is not None and self.attractor is not None:
-            check_cache(inputs.cache, self.config, solves=settings.max_iter > 0)
-        context, hidden_states = self._open(hidden, inputs)
-        for layer in self.layers if drafted is None else ():
-            if hidden_states is not None:
-                hidden_states.append(hidden)
-            hidden = layer(hidden, context)
-        if hidden_states is not None and self.attractor is not None:
-            hidden_states.append(hidden)
-        proposal = hidden if drafted is None else drafted.fill(inputs.cache)
-        return Proposal(proposal, context, context.cache, hidden_states, self.norm)
-
-    def _auxiliary_settings(self) -> list[str]:
+    def _auxiliary_loss_fields(self) -> list[str]:
         """Returns the fields of the configuration that add a term to this model's training loss."""
-        names = ("proposal_loss_weight", "residual_penalty", "jacobian_penalty", "extra_losses")
-        return [name for name in names if self.attractor is not None and getattr(self.config, name)]
+        if self.attractor is None:
+            return []
+        return [name for name in _AUXILIARY_LOSS_FIELDS if getattr(self.config, name)]
 
     @torch.compiler.disable
     def _refuse_backward(self, output: Tensor) -> None:
-        """Makes a backward pass through `output` raise. A forward pass alone trains nothing, and so is fine."""
-        names = self._auxiliary_settings()
+        """Makes a backward pass through `output` raise. A forward pass alone trains nothing, and so is allowed."""
+        names = self._auxiliary_loss_fields()
         turned_off = ", ".join(f"{name}={None if name == 'extra_losses' else 0}" for name in names)
 
         def refuse(_gradient: Tensor) -> None:
@@ -246,48 +371,48 @@ class AttractorModel(AttractorPreTrainedModel):
         if output.requires_grad:
             output.register_hook(refuse)
 
-    # How long the loop runs depends on the data, which a graph cannot hold. Compiled layers inside it stay compiled.
-    @torch.compiler.disable
-    def _refine_between_graphs(self, *arguments: Any) -> Solution:
-        return self._refine(*arguments)
 
-    def _refine(
-        self, proposal: Tensor, context: Context, settings: SolverSettings, block_size: int, trace: bool
-    ) -> Solution:
-        if self.attractor is not None:
-            return self.attractor(proposal, context, settings, block_size, trace)
-        nothing_to_solve = proposal.new_zeros((1, 1), dtype=torch.bool)
-        return iterate(lambda y: y, proposal, SolverSettings(max_iter=0), real=nothing_to_solve, trace=trace)
+class AttractorForCausalLM(AttractorPreTrainedModel, DecoderForCausalLM, SolverGenerationMixin):
+    """This is the Attractor language model with its output layer, which predicts each next token.
 
+    Args:
+        config: The model's configuration.
+    """
 
-class AttractorForCausalLM(AttractorPreTrainedModel, DecoderForCausalLM, SolverGeneration):
     generation_config: GenerationConfig
 
     def __init__(self, config: AttractorConfig) -> None:
         super().__init__(config)
         self.model = AttractorModel(config)
         self.lm_head = nn.Linear(config.hidden_size, config.vocab_size, bias=False)
-        self._generate_as(self.generation_config)
+        self._adopt_generation_config(self.generation_config)
         self.post_init()
 
     @staticmethod
     def from_backbone(backbone: Any, **settings: Any) -> "AttractorForCausalLM":
-        """Puts an attractor on a pretrained causal model: a Hub name, a folder, or a loaded model.
+        """Puts a new attractor on a pretrained causal language model. At first, the result has that model's logits.
 
-        It starts as that model exactly. `settings` are fields of `GraftConfig`, such as `hidden_size` or `solver_tol`,
-        and for a name or a folder also `from_pretrained`'s `dtype`, `revision`, `trust_remote_code` and the like.
-        The first weights follow from `seed` (0) alone, so that an adapter trained on them fits the next call's too.
+        Args:
+            backbone: A Hub repository (optionally as "name@revision"), a folder, or a loaded model.
+            **settings: Fields of `GraftConfig`, such as `hidden_size` or `solver_tol`. For a repository or a folder,
+                also `dtype`, `device_map`, `attn_implementation`, `quantization_config`, `trust_remote_code`,
+                `revision`, `token`, `cache_dir` and `local_files_only`, as in `from_pretrained`. The attractor's
+                initial weights depend only on `seed`, which is 0 by default. So an adapter that was trained on them
+                also fits the result of the next call.
+
+        Returns:
+            The model, in eval mode unless `backbone` is a model in training mode.
+
+        Raises:
+            ValueError: If a setting is unknown or impossible, or if the backbone cannot be reproduced exactly.
+            FileNotFoundError: If there is no model of that name.
+            ModuleNotFoundError: If this class runs from a model's saved code, and the package is not installed.
         """
         try:
-            from modeling_attractor.runtime.backbone import graft
+            from modeling_attractor.runtime.backbone import from_backbone
         except ModuleNotFoundError as error:
-            raise needs_package("from_backbone") from error
-        return graft(backbone, **settings)
-
-    def _generate_as(self, other: GenerationConfig) -> None:
-        """Loading drops a user's solver values from one that is marked as made from the model's configuration."""
-        fields = other.to_diff_dict()
-        self.generation_config = GenerationConfig(**{name: fields[name] for name in fields if name[0] != "_"})
+            raise missing_package_error("from_backbone") from error
+        return from_backbone(backbone, **settings)
 
     @can_return_tuple
     @deprecate_kwarg("past_key_values", "5.40.0", new_name="cache")
@@ -310,81 +435,185 @@ class AttractorForCausalLM(AttractorPreTrainedModel, DecoderForCausalLM, SolverG
         extra_labels: dict[str, Tensor] | None = None,
         **kwargs: Any,
     ) -> AttractorCausalLMOutput:
-        """Takes the arguments of `AttractorModel.forward` too.
+        """Computes the logits of the next tokens, and the loss if there are labels.
 
-        `labels` are shifted here; `shift_labels` are taken as they are. The loss is their sum divided by
-        `num_items_in_batch`, or else their mean, and 0 if all are masked. With `skip_logits=True` it is computed
-        in chunks and no logits are returned, which saves most of the memory of the output layer.
-        `extra_labels` maps names in `extra_losses` to labels of their own, which are not shifted.
+        Each `solver*` argument that is not None overrides the configuration for this call.
+
+        Args:
+            input_ids: (batch, length). The tokens.
+            attention_mask: (batch, cached tokens + length), with 0 at padding, or a 4-D mask.
+            position_ids: (batch, length). Without a mask and a cache, positions that restart mark packed documents.
+            cache: The keys and values of earlier tokens. It gains those of the new tokens.
+            inputs_embeds: (batch, length, hidden_size). Embeddings to use in place of `input_ids`.
+            labels: (batch, length). The tokens to score, with -100 for those to leave out. They are shifted here. The
+                loss is their mean cross-entropy, or 0 if all are left out.
+            use_cache: Whether to create a cache if none is passed. By default, one is created in eval mode.
+            logits_to_keep: For how many of the last positions to return logits, or a tensor of positions. 0 means all.
+            skip_logits: Whether to return only the loss. It is then computed in chunks, which saves most of the output
+                layer's memory.
+            solver: A solver's name, a function or a subclass of `Solver`.
+            solver_tol: A token stops when its residual is within this. With 0, exactly `solver_max_iter` iterations
+                run.
+            solver_max_iter: The most iterations. With 0, the proposal is decoded.
+            solver_min_iter: The fewest iterations.
+            solver_block_size: How many tokens to solve at a time. With 0, all are solved at once.
+            extra_labels: Labels for some of the configuration's `extra_losses`, by name. They are not shifted. A loss
+                without labels of its own gets the next tokens.
+            **kwargs: `shift_labels` are labels that are already shifted. `num_items_in_batch` is the number by which to
+                divide the summed loss, in place of the number of labels. The rest goes to `AttractorModel.forward`,
+                such as `output_hidden_states` and `output_solver_trace`.
+
+        Returns:
+            An `AttractorCausalLMOutput`, whose `logits` are (batch, length, vocab_size).
+
+        Raises:
+            ValueError: If the input is empty or too long, a solver argument is impossible, the cache does not fit, or
+                `skip_logits` is set without labels.
+            TypeError: If a solver argument is misspelt, or is one that only the configuration takes.
         """
-        targets, items = self._targets(labels, kwargs, skip_logits)
-        kwargs |= {"solver": solver, "solver_tol": solver_tol, "solver_block_size": solver_block_size}
-        kwargs |= {"solver_max_iter": solver_max_iter, "solver_min_iter": solver_min_iter}
-        kwargs |= {"return_dict": True}
+        targets = self._pop_targets(labels, kwargs, skip_logits)
         if targets is not None:
             kwargs["adds_auxiliary_loss"] = True
-        outputs = self.model(input_ids, attention_mask, position_ids, cache, inputs_embeds, use_cache, **kwargs)
-        logits, loss = self._decode(outputs.last_hidden_state, targets, items, logits_to_keep, skip_logits)
-        auxiliary, extra = None, {} if targets is None else self._extra_losses(outputs, targets, extra_labels or {})
-        if targets is not None and (terms := self._auxiliary_terms(outputs, targets, extra, extra_labels or {})):
-            auxiliary = sum(term.to(loss.device) for term in terms) / items.to(loss)
-            loss = loss + auxiliary
+        kwargs["return_dict"] = True
+        outputs = self.model(
+            input_ids,
+            attention_mask,
+            position_ids,
+            cache,
+            inputs_embeds,
+            use_cache,
+            solver=solver,
+            solver_tol=solver_tol,
+            solver_max_iter=solver_max_iter,
+            solver_min_iter=solver_min_iter,
+            solver_block_size=solver_block_size,
+            **kwargs,
+        )
+        logits, loss = self._logits_and_loss(outputs.last_hidden_state, targets, logits_to_keep, skip_logits)
+
+        auxiliary_loss = None
+        extra_losses: dict[str, Tensor] = {}
+        if targets is not None:
+            extra_losses = self._extra_losses(outputs, targets.token_ids, extra_labels or {})
+            terms = self._auxiliary_terms(outputs, targets.token_ids, extra_losses, extra_labels or {})
+            if terms:
+                auxiliary_loss = sum(term.to(loss.device) for term in terms) / targets.divisor.to(loss)
+                loss = loss + auxiliary_loss
         return AttractorCausalLMOutput(
             loss=loss,
             logits=logits,
             cache=outputs.cache,
             hidden_states=outputs.hidden_states,
             attentions=outputs.attentions,
-            auxiliary_loss=auxiliary,
-            extra_losses=extra or None,
-            **{name: getattr(outputs, name) for name in _REPORTED},
+            auxiliary_loss=auxiliary_loss,
+            extra_losses=extra_losses or None,
+            **{name: getattr(outputs, name) for name in _SOLVER_REPORT_FIELDS},
         )
 
-    def _extra_losses(self, outputs: AttractorModelOutput, targets: Tensor, own: dict[str, Tensor]) -> dict[str, Any]:
-        found, weighted = {}, self.model.attractor_losses
-        if unknown := own.keys() - (self.config.extra_losses or {}).keys():
+    def _extra_losses(
+        self, outputs: AttractorModelOutput, target_ids: Tensor, extra_labels: dict[str, Tensor]
+    ) -> dict[str, Tensor]:
+        """Computes each of the configuration's `extra_losses` as (batch, length), with 0 where there is no label."""
+        names = sorted(self.config.extra_losses or ())
+        unknown = extra_labels.keys() - set(names)
+        if unknown:
             raise ValueError(f"extra_labels has {min(unknown)!r}, which is not in the configuration's extra_losses.")
-        for name in sorted(self.config.extra_losses or ()) if outputs.equilibrium is not None else ():
-            labels = own.get(name, targets).to(outputs.equilibrium.device)  # type: ignore[union-attr]
-            losses = (weighted if name in weighted else LOSSES)[name](self, outputs, labels)
-            if (shape := getattr(losses, "shape", None)) != targets.shape:
-                raise ValueError(f"The loss {name!r} must return one value a token, {targets.shape}, and not {shape}.")
-            found[name] = losses.where(labels != IGNORE_INDEX, 0)
-        return found
+        if outputs.equilibrium is None:  # The model is in eval mode, or has no extra losses.
+            return {}
 
-    def _auxiliary_terms(self, outputs: AttractorModelOutput, targets: Tensor, extra: Any, own: Any) -> list[Tensor]:
-        terms, targets = [], targets.to(outputs.solver_iterations.device)  # type: ignore[union-attr]
+        losses = {}
+        modules = self.model.attractor_losses
+        for name in names:
+            loss_function = modules[name] if name in modules else LOSSES[name]
+            labels = extra_labels.get(name, target_ids).to(outputs.equilibrium.device)
+            token_losses = loss_function(self, outputs, labels)
+            shape = getattr(token_losses, "shape", None)
+            if shape != target_ids.shape:
+                raise ValueError(
+                    f"The loss {name!r} must return one value a token, {target_ids.shape}, and not {shape}."
+                )
+            losses[name] = token_losses.where(labels != IGNORE_INDEX, 0)
+        return losses
+
+    def _auxiliary_terms(
+        self,
+        outputs: AttractorModelOutput,
+        target_ids: Tensor,
+        extra_losses: dict[str, Tensor],
+        extra_labels: dict[str, Tensor],
+    ) -> list[Tensor]:
+        """Returns the terms of the loss besides the cross-entropy, each weighted and summed over the batch."""
+        config = self.config
+        assert outputs.solver_iterations is not None
+        target_ids = target_ids.to(outputs.solver_iterations.device)
+
+        terms = []
         if outputs.jacobian_penalty is not None:
-            terms.append(self.config.jacobian_penalty * (outputs.jacobian_penalty * (targets != IGNORE_INDEX)).sum())
-        if outputs.residual_penalty is not None and outputs.solver_iterations is not None:
-            # A label rests on the unlabelled tokens before it too. So each one carries the mean over its row's
-            # tokens, up to the last label, which makes the sum independent of how rows are batched.
-            labelled = torch.stack([each.to(targets) != IGNORE_INDEX for each in (targets, *own.values())]).any(0)
-            counted = (labelled.flip(1).cumsum(1).flip(1) > 0) & (outputs.solver_iterations > 0)
-            means = torch.where(counted, outputs.residual_penalty, 0).sum(1) / counted.sum(1).clamp_min(1)
-            terms.append(self.config.residual_penalty * (means * labelled.sum(1)).sum())
+            is_labelled = target_ids != IGNORE_INDEX
+            terms.append(config.jacobian_penalty * (outputs.jacobian_penalty * is_labelled).sum())
+        if outputs.residual_penalty is not None:
+            all_labels = [target_ids, *(labels.to(target_ids) for labels in extra_labels.values())]
+            penalty = _summed_residual_penalty(outputs.residual_penalty, outputs.solver_iterations, all_labels)
+            terms.append(config.residual_penalty * penalty)
         if outputs.proposal_state is not None:
-            terms.append(self.config.proposal_loss_weight * self._summed_loss(outputs.proposal_state, None, targets))
-        return terms + [(self.config.extra_losses or {})[name] * losses.sum() for name, losses in extra.items()]
+            terms.append(config.proposal_loss_weight * self._summed_loss(outputs.proposal_state, None, target_ids))
+        weights = config.extra_losses or {}
+        terms.extend(weights[name] * token_losses.sum() for name, token_losses in extra_losses.items())
+        return terms
+
+    def _adopt_generation_config(self, source: GenerationConfig) -> None:
+        """Makes a copy of `source` this model's generation config, without its private fields.
+
+        One of those can mark it as derived from the model's configuration. Loading would then drop the solver
+        arguments that a user has saved in it.
+        """
+        fields = {name: value for name, value in source.to_diff_dict().items() if not name.startswith("_")}
+        self.generation_config = GenerationConfig(**fields)
 
 
-# The generic heads would build their model through AutoModel, which asks again whether to trust remote code.
+def _summed_residual_penalty(penalties: Tensor, iterations: Tensor, all_labels: list[Tensor]) -> Tensor:
+    """Sums the tokens' residual penalties, such that each labelled position counts once. All are (batch, length).
+
+    A label also rests on the unlabelled tokens before it. So each label carries the mean penalty of its row's tokens,
+    up to the row's last label. That makes the sum independent of how rows are batched.
+    """
+    is_labelled = torch.stack([labels != IGNORE_INDEX for labels in all_labels]).any(0)
+    is_up_to_last_label = is_labelled.flip(1).cumsum(1).flip(1) > 0
+    is_counted = is_up_to_last_label & (iterations > 0)  # Padding has no iterations.
+    row_means = torch.where(is_counted, penalties, 0).sum(1) / is_counted.sum(1).clamp_min(1)
+    return (row_means * is_labelled.sum(1)).sum()
+
+
+# The two classes below skip the constructors of transformers' generic heads. Those would build the base model through
+# `AutoModel`, which asks again whether to trust remote code.
+
+
 class AttractorForSequenceClassification(GenericForSequenceClassification, AttractorPreTrainedModel):
-    """Scores the equilibrium of each row's last token."""
+    """This model classifies each row by the equilibrium of its last token.
+
+    Args:
+        config: The model's configuration, with `num_labels`.
+    """
 
     def __init__(self, config: AttractorConfig) -> None:
         AttractorPreTrainedModel.__init__(self, config)
-        self.model, self.num_labels = AttractorModel(config), config.num_labels
+        self.num_labels = config.num_labels
+        self.model = AttractorModel(config)
         self.score = nn.Linear(config.hidden_size, config.num_labels, bias=False)
         self.post_init()
 
 
 class AttractorForTokenClassification(GenericForTokenClassification, AttractorPreTrainedModel):
-    """Scores each token's equilibrium, which has seen only the tokens up to it."""
+    """This model classifies each token by its equilibrium, which depends only on the tokens up to it.
+
+    Args:
+        config: The model's configuration, with `num_labels` and optionally `classifier_dropout`.
+    """
 
     def __init__(self, config: AttractorConfig) -> None:
         AttractorPreTrainedModel.__init__(self, config)
-        self.model, self.num_labels = AttractorModel(config), config.num_labels
+        self.num_labels = config.num_labels
+        self.model = AttractorModel(config)
         self.dropout = nn.Dropout(getattr(config, "classifier_dropout", None) or 0.0)
         self.score = nn.Linear(config.hidden_size, config.num_labels)
         self.post_init()

@@ -1,6 +1,14 @@
-"""The parts that only the baselines have: value embeddings, and the linear maps around Parcae's loop.
+"""The paper's two baseline language models: a plain Transformer, and the looped model Parcae.
 
-The paper's language baselines. A Transformer is a prelude alone; Parcae adds a looped core and a coda.
+Parcae has a prelude that runs once, a core that is iterated, and a coda that runs once:
+
+    e = prelude(embeddings)
+    h₀ = noise
+    h ← core(decay ⊙ h + dt ⊙ B norm(e))        `num_loops` times
+    logits = lm_head(norm(coda(readout(h))))
+
+The plain Transformer is the prelude alone. Unlike an attractor, the core runs a set number of iterations and seeks no
+fixed point. So the cache needs a layer for each time that a layer of the core runs.
 """
 
 import math
@@ -18,16 +26,47 @@ from transformers.modeling_outputs import BaseModelOutputWithPast, CausalLMOutpu
 from transformers.utils import can_return_tuple
 from transformers.utils.deprecation import deprecate_kwarg
 
-from .attention import Collected, Context
+from .attention import Collector, Context
 from .configuration_baseline import BaselineConfig
 from .configuration_common import SOLVER_PREFIXES
-from .decoder import Block, Decoder, DecoderForCausalLM, Inputs
+from .decoder import Decoder, DecoderForCausalLM, Inputs, PreNormLayer
 from .layers import MLP_SCALE, RMSNorm, at_least_float32
 
-_FIRST_DECAY = math.sqrt(1 / 5)
+_INITIAL_DECAY = math.sqrt(1 / 5)
+# `forward` ignores arguments that it does not know, as trainers expect. It refuses those that start like this.
+_MISPLACED_PREFIXES = (*SOLVER_PREFIXES, "num_loops", "sliding_window")
 
 
-class BaselineLayer(Block, GradientCheckpointingLayer):
+@dataclass
+class BaselineModelOutput(BaseModelOutputWithPast):
+    """This is the output of `BaselineModel`. It has transformers' usual fields, and one more.
+
+    Args:
+        loops: (batch,). How many iterations of the core ran for each row, or None if there is no core.
+    """
+
+    loops: Tensor | None = None
+
+
+@dataclass
+class BaselineCausalLMOutput(CausalLMOutputWithPast):
+    """This is the output of `BaselineForCausalLM`. It has transformers' usual fields, and one more.
+
+    Args:
+        loops: (batch,). How many iterations of the core ran for each row, or None if there is no core.
+    """
+
+    loops: Tensor | None = None
+
+
+class BaselineLayer(PreNormLayer, GradientCheckpointingLayer):
+    """This Transformer layer can add a learned embedding of each token to the values of its attention.
+
+    Args:
+        config: The model's configuration.
+        layer_idx: The layer's index among the model's distinct layers.
+    """
+
     def __init__(self, config: BaselineConfig, layer_idx: int) -> None:
         super().__init__(config, layer_idx)
         self.value_embed = None
@@ -36,17 +75,36 @@ class BaselineLayer(Block, GradientCheckpointingLayer):
             self.value_gate = nn.Linear(config.value_gate_channels, config.num_attention_heads, bias=False)
             self.value_gate.output_scale = 0.0  # type: ignore[assignment]
 
-    def forward(self, hidden: Tensor, context: Context, tokens: Tensor | None) -> Tensor:
-        normed, added_values = self.input_layernorm(hidden), None
+    def forward(self, hidden: Tensor, context: Context, input_ids: Tensor | None) -> Tensor:
+        """Adds the attention and the MLP to the input.
+
+        Args:
+            hidden: (batch, length, hidden_size).
+            context: The positions, the masks and the cache.
+            input_ids: (batch, length). The tokens, by which value embeddings are looked up.
+
+        Returns:
+            The new hidden states, in the shape of `hidden`.
+        """
+        normalized = self.input_layernorm(hidden)
+        added_values = None
         if self.value_embed is not None:
-            gates = 2 * self.value_gate(normed[..., : self.value_gate.in_features]).sigmoid()
-            added_values = (self.value_embed(tokens).view(*gates.shape, -1) * gates[..., None]).flatten(2)
-        hidden = hidden + self.self_attn(normed, context, added_values)
+            # Each head has a gate between 0 and 2, which starts at 1.
+            gates = 2 * self.value_gate(normalized[..., : self.value_gate.in_features]).sigmoid()
+            embeddings_by_head = self.value_embed(input_ids).view(*gates.shape, -1)
+            added_values = (embeddings_by_head * gates[..., None]).flatten(2)
+        hidden = hidden + self.self_attn(normalized, context, added_values)
         return hidden.add(self.mlp(self.post_attention_layernorm(hidden)), alpha=MLP_SCALE)
 
 
 class DiagonalInjection(nn.Module):
-    """h ← exp(-dt·A) ⊙ h + dt ⊙ (B e). A and dt are positive, so the state always decays."""
+    """Mixes the prelude's output e into the state h before each iteration: h ← exp(-dt · A) ⊙ h + dt ⊙ B norm(e).
+
+    A and dt are positive vectors, so the state always decays.
+
+    Args:
+        config: The model's configuration.
+    """
 
     def __init__(self, config: BaselineConfig) -> None:
         super().__init__()
@@ -56,76 +114,39 @@ class DiagonalInjection(nn.Module):
         self.dt_bias = nn.Parameter(torch.empty(config.hidden_size))
 
     def reset_parameters(self) -> None:
+        """Sets B to the identity, A to 1, and dt so that the state decays by `_INITIAL_DECAY`."""
         init.eye_(self.B)
         init.zeros_(self.A_log)
-        init.constant_(self.dt_bias, math.log(1 / _FIRST_DECAY - 1))
+        init.constant_(self.dt_bias, math.log(1 / _INITIAL_DECAY - 1))
 
     def forward(self, prelude_output: Tensor) -> tuple[Tensor, Tensor]:
-        """The factor on h, and the term that is added. Both are the same in every loop."""
+        """Computes the two parts of the update, which are the same in every iteration.
+
+        Args:
+            prelude_output: (batch, length, hidden_size).
+
+        Returns:
+            The factor on the state, as (hidden_size,), and the term that is added, in the shape of the input.
+        """
         dt = F.softplus(at_least_float32(self.dt_bias))
         decay = (-dt * at_least_float32(self.A_log).exp()).exp()
         return decay, dt * F.linear(self.norm(prelude_output), self.B)
 
 
-class LaterSlots(NamedTuple):
-    """The cache, as a layer sees it after `offset` repeats of earlier layers."""
-
-    cache: Cache
-    offset: int
-
-    def update(self, keys: Tensor, values: Tensor, layer_idx: int) -> tuple[Tensor, Tensor]:
-        return self.cache.update(keys, values, layer_idx + self.offset)
-
-
-@lru_cache(maxsize=4)
-def noise_by_position(context: int, width: int, device: torch.device) -> Tensor:
-    """Outside training the loop starts from this, so that a score depends on no seed, batch, padding or cache."""
-    return torch.randn(context, width, generator=torch.Generator().manual_seed(0), dtype=torch.float32).to(device)
-
-
-@dataclass
-class BaselineModelOutput(BaseModelOutputWithPast):
-    loops: Tensor | None = None
-
-
-@dataclass
-class BaselineCausalLMOutput(CausalLMOutputWithPast):
-    """`loops` (batch,) is how often the core ran for each row, if there is a core."""
-
-    loops: Tensor | None = None
-
-
-class _Call(NamedTuple):
-    """What all layers share in one forward pass."""
-
-    tokens: Tensor | None
-    context: Context
-    hidden_states: Collected | None
-
-    def run(self, layers: nn.ModuleList, hidden: Tensor, repeats: int = 0) -> Tensor:
-        cache = self.context.cache
-        context = self.context._replace(cache=None if cache is None else LaterSlots(cache, repeats))
-        for layer in layers:
-            if self.hidden_states is not None:
-                self.hidden_states.append(hidden)
-            hidden = layer(hidden, context, self.tokens)
-        return hidden
-
-    def for_rows(self, rows: Tensor) -> "_Call":
-        def pick(per_row: Any) -> Any:
-            return per_row if per_row is None or len(per_row) == 1 else per_row[rows]
-
-        masks = {kind: mask._replace(form=pick(mask.form)) for kind, mask in self.context.masks.items()}
-        context = self.context._replace(cos=pick(self.context.cos), sin=pick(self.context.sin), masks=masks)
-        return self._replace(tokens=pick(self.tokens), context=context)
-
-
 class BaselinePreTrainedModel(Decoder):
+    """This is the base class of the baseline language models."""
+
     config: BaselineConfig
     _no_split_modules = ["BaselineLayer", "DiagonalInjection"]
 
 
 class BaselineModel(BaselinePreTrainedModel):
+    """This is a plain Transformer or Parcae, without the output layer.
+
+    Args:
+        config: The model's configuration.
+    """
+
     def __init__(self, config: BaselineConfig) -> None:
         super().__init__(config)
         self.embed_tokens = nn.Embedding(config.vocab_size, config.hidden_size)
@@ -151,63 +172,115 @@ class BaselineModel(BaselinePreTrainedModel):
         output_hidden_states: bool | None = None,
         **kwargs: Any,
     ) -> BaselineModelOutput:
-        """`hidden_states` and `attentions` have an entry for each time that a layer runs."""
+        """Runs the prelude, the looped core, the coda and the final norm.
+
+        Args:
+            input_ids: (batch, length). The tokens.
+            attention_mask: (batch, cached tokens + length), with 0 at padding, or a 4-D mask.
+            position_ids: (batch, length). Without a mask and a cache, positions that restart mark packed documents.
+            cache: The keys and values of earlier tokens. It gains those of the new tokens.
+            inputs_embeds: (batch, length, hidden_size). Embeddings to use in place of `input_ids`.
+            use_cache: Whether to create a cache if none is passed. By default, one is created in eval mode.
+            output_attentions: Whether to return the attention weights, for each time that a layer runs.
+            output_hidden_states: Whether to return a layer's input for each time that it runs, and then the result.
+            **kwargs: Other arguments that trainers pass are ignored.
+
+        Returns:
+            A `BaselineModelOutput`, whose `last_hidden_state` is (batch, length, hidden_size).
+
+        Raises:
+            ValueError: If the input is empty or too long, or if a model with value embeddings gets no `input_ids`.
+            TypeError: If an argument is a setting of the solver, or one that only the configuration takes.
+        """
         config = self.config
-        if misplaced := [name for name in kwargs if name.startswith((*SOLVER_PREFIXES, "num_loops", "sliding_window"))]:
-            raise TypeError(f"{misplaced[0]!r} is not an argument of a baseline. Parcae's depth is config.num_loops.")
-        wanted = output_attentions, output_hidden_states
-        inputs = Inputs(input_ids, attention_mask, position_ids, cache, inputs_embeds, use_cache, *wanted)
+        for name in kwargs:
+            if name.startswith(_MISPLACED_PREFIXES):
+                raise TypeError(f"{name!r} is not an argument of a baseline. Parcae's depth is config.num_loops.")
+        inputs = Inputs(
+            input_ids,
+            attention_mask,
+            position_ids,
+            cache,
+            inputs_embeds,
+            use_cache,
+            output_attentions,
+            output_hidden_states,
+        )
         hidden = self._embed(inputs)
         if input_ids is None and config.value_embeddings:
             raise ValueError("Value embeddings are looked up by token. Pass input_ids in place of inputs_embeds.")
-        if position_ids is None and config.num_core_layers:
-            numbers = torch.arange(hidden.shape[1], device=hidden.device)[None]
-            numbers = numbers if cache is None else numbers + cache.get_seq_length()
-        call = _Call(input_ids, *self._open(hidden, inputs))
+        # The positions are counted now, before the prelude has appended to the cache.
+        positions = _positions(hidden, inputs) if config.num_core_layers else None
+        runner = _LayerRunner(input_ids, self._build_context(hidden, inputs), self._hidden_state_collector(inputs))
 
-        first, last = config.num_prelude_layers, config.num_prelude_layers + config.num_core_layers
-        hidden, loops = call.run(self.layers[:first], hidden), None
-        if config.num_core_layers:
-            start = self._start(hidden, numbers if position_ids is None else position_ids)
-            hidden, loops = self._loop(call, self.layers[first:last], hidden, start)
-        repeats = config.num_hidden_layers - config.num_distinct_layers
-        hidden = self.norm(call.run(self.layers[last:], hidden, repeats))
+        core_start = config.num_prelude_layers
+        coda_start = core_start + config.num_core_layers
+        hidden = runner.run(self.layers[:core_start], hidden)
+        loops = None
+        if positions is not None:
+            hidden, loops = self._iterate_core(runner, self.layers[core_start:coda_start], hidden, positions)
+        num_repeated_layers = config.num_hidden_layers - config.num_distinct_layers
+        hidden = self.norm(runner.run(self.layers[coda_start:], hidden, cache_offset=num_repeated_layers))
+
+        attentions = runner.context.attentions
         return BaselineModelOutput(
             last_hidden_state=hidden,
-            cache=call.context.cache,
-            hidden_states=None if call.hidden_states is None else (*call.hidden_states, hidden),
-            attentions=None if call.context.attentions is None else tuple(call.context.attentions),
+            cache=runner.context.cache,
+            hidden_states=None if runner.hidden_states is None else (*runner.hidden_states, hidden),
+            attentions=None if attentions is None else tuple(attentions),
             loops=loops,
         )
 
-    def _start(self, like: Tensor, position_ids: Tensor) -> Tensor:
-        if self.training:
-            return torch.randn_like(like) * self.config.init_std
-        noise = noise_by_position(self.config.max_position_embeddings, like.shape[-1], like.device)
-        return (noise[position_ids.to(like.device)] * self.config.init_std).to(like.dtype).expand_as(like)
+    def _iterate_core(
+        self, runner: "_LayerRunner", core: nn.ModuleList, prelude_output: Tensor, positions: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Runs the loop, and returns its output and each row's number of iterations.
 
-    def _loop(self, call: _Call, core: nn.ModuleList, prelude_output: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
-        """Rows with fewer loops join later, so that the last loops, which are differentiated, are everyone's."""
-        loops = torch.full((len(state),), self.config.num_loops, device="cpu")
-        if self.training and call.context.cache is None:
-            loops = torch.poisson(loops.float()).long().clamp_min(1)
+        A row with fewer iterations joins the loop later. So all rows share the last iterations, which are those that
+        are differentiated.
+        """
+        config = self.config
+        state = self._initial_state(prelude_output, positions)
+        row_iterations = torch.full((len(state),), config.num_loops, device="cpu")
+        if self.training and runner.context.cache is None:
+            row_iterations = torch.poisson(row_iterations.float()).long().clamp_min(1)
         decay, injected = self.injection(prelude_output)
         state = state.to(injected.device)
-        for done, left in enumerate(range(int(loops.max()), 0, -1)):
-            if left == self.config.num_backprop_loops:
-                torch.clear_autocast_cache()  # it holds weights that were cast without a graph
-            with torch.set_grad_enabled(torch.is_grad_enabled() and left <= self.config.num_backprop_loops):
-                if (loops >= left).all():
-                    image = call.run(core, (decay * state + injected).to(state.dtype), done * len(core))
-                    state = image.to(state.device)
+
+        num_iterations = int(row_iterations.max())
+        for iteration in range(num_iterations):
+            num_left = num_iterations - iteration
+            if num_left == config.num_backprop_loops:
+                torch.clear_autocast_cache()  # It holds weights that were cast without a graph.
+            has_joined = row_iterations >= num_left
+            with torch.set_grad_enabled(torch.is_grad_enabled() and num_left <= config.num_backprop_loops):
+                if has_joined.all():
+                    core_input = (decay * state + injected).to(state.dtype)
+                    state = runner.run(core, core_input, cache_offset=iteration * len(core)).to(state.device)
                 else:
-                    rows = (loops >= left).nonzero()[:, 0].to(state.device)
-                    image = call.for_rows(rows).run(core, (decay * state[rows] + injected[rows]).to(state.dtype))
-                    state = state.index_copy(0, rows, image.to(state.device))
-        return self.readout(state).to(state.dtype), loops.to(state.device)
+                    rows = has_joined.nonzero()[:, 0].to(state.device)
+                    core_input = (decay * state[rows] + injected[rows]).to(state.dtype)
+                    core_output = runner.for_rows(rows).run(core, core_input)
+                    state = state.index_copy(0, rows, core_output.to(state.device))
+        return self.readout(state).to(state.dtype), row_iterations.to(state.device)
+
+    def _initial_state(self, prelude_output: Tensor, positions: Tensor) -> Tensor:
+        """Returns the noise from which the loop starts. It is new in training, and otherwise fixed by position."""
+        std = self.config.init_std
+        if self.training:
+            return torch.randn_like(prelude_output) * std
+        device = prelude_output.device
+        noise = noise_by_position(self.config.max_position_embeddings, prelude_output.shape[-1], device)
+        return (noise[positions.to(device)] * std).to(prelude_output.dtype).expand_as(prelude_output)
 
 
 class BaselineForCausalLM(BaselinePreTrainedModel, DecoderForCausalLM):
+    """This is a plain Transformer or Parcae with its output layer, which predicts each next token.
+
+    Args:
+        config: The model's configuration.
+    """
+
     def __init__(self, config: BaselineConfig) -> None:
         super().__init__(config)
         self.model = BaselineModel(config)
@@ -229,11 +302,98 @@ class BaselineForCausalLM(BaselinePreTrainedModel, DecoderForCausalLM):
         skip_logits: bool = False,
         **kwargs: Any,
     ) -> BaselineCausalLMOutput:
-        """As `AttractorForCausalLM.forward`, without the solver."""
-        targets, items = self._targets(labels, kwargs, skip_logits)
+        """Computes the logits of the next tokens, and the loss if there are labels.
+
+        Args:
+            input_ids: (batch, length). The tokens.
+            attention_mask: (batch, cached tokens + length), with 0 at padding, or a 4-D mask.
+            position_ids: (batch, length). Without a mask and a cache, positions that restart mark packed documents.
+            cache: The keys and values of earlier tokens. It gains those of the new tokens.
+            inputs_embeds: (batch, length, hidden_size). Embeddings to use in place of `input_ids`.
+            labels: (batch, length). The tokens to score, with -100 for those to leave out. They are shifted here. The
+                loss is their mean cross-entropy, or 0 if all are left out.
+            use_cache: Whether to create a cache if none is passed. By default, one is created in eval mode.
+            logits_to_keep: For how many of the last positions to return logits, or a tensor of positions. 0 means all.
+            skip_logits: Whether to return only the loss, which is then computed in chunks to save memory.
+            **kwargs: `shift_labels` are labels that are already shifted. `num_items_in_batch` is the number by which to
+                divide the summed loss, in place of the number of labels. The rest goes to `BaselineModel.forward`.
+
+        Returns:
+            A `BaselineCausalLMOutput`, whose `logits` are (batch, length, vocab_size).
+
+        Raises:
+            ValueError: If the input is empty or too long, or `skip_logits` is set without labels.
+            TypeError: If an argument is a setting of the solver, or one that only the configuration takes.
+        """
+        targets = self._pop_targets(labels, kwargs, skip_logits)
         outputs = self.model(
             input_ids, attention_mask, position_ids, cache, inputs_embeds, use_cache, return_dict=True, **kwargs
         )
-        logits, loss = self._decode(outputs.last_hidden_state, targets, items, logits_to_keep, skip_logits)
-        shared = {name: value for name, value in outputs.items() if name != "last_hidden_state"}
-        return BaselineCausalLMOutput(loss=loss, logits=logits, **shared)
+        logits, loss = self._logits_and_loss(outputs.last_hidden_state, targets, logits_to_keep, skip_logits)
+        return BaselineCausalLMOutput(
+            loss=loss,
+            logits=logits,
+            cache=outputs.cache,
+            hidden_states=outputs.hidden_states,
+            attentions=outputs.attentions,
+            loops=outputs.loops,
+        )
+
+
+@lru_cache(maxsize=4)
+def noise_by_position(num_positions: int, width: int, device: torch.device) -> Tensor:
+    """Returns the fixed Gaussian noise, as (num_positions, width), from which the loop starts outside training.
+
+    It depends on the position alone, so that a score does not depend on the seed, the batch, padding or the cache.
+    """
+    generator = torch.Generator().manual_seed(0)
+    return torch.randn(num_positions, width, generator=generator, dtype=torch.float32).to(device)
+
+
+def _positions(hidden: Tensor, inputs: Inputs) -> Tensor:
+    """Returns the caller's `position_ids`, or else positions that count on from the tokens in the cache."""
+    if inputs.position_ids is not None:
+        return inputs.position_ids
+    positions = torch.arange(hidden.shape[1], device=hidden.device)[None]
+    return positions if inputs.cache is None else positions + inputs.cache.get_seq_length()
+
+
+class _OffsetCache(NamedTuple):
+    """Shifts every layer's index in a cache by `offset`, so that each run of a layer has its own keys and values."""
+
+    cache: Cache
+    offset: int
+
+    def update(self, keys: Tensor, values: Tensor, layer_idx: int) -> tuple[Tensor, Tensor]:
+        """Calls the cache's `update` with the shifted index."""
+        return self.cache.update(keys, values, layer_idx + self.offset)
+
+
+class _LayerRunner(NamedTuple):
+    """Runs lists of layers with what all layers share in one forward pass."""
+
+    input_ids: Tensor | None
+    context: Context
+    hidden_states: Collector | None
+
+    def run(self, layers: nn.ModuleList, hidden: Tensor, cache_offset: int = 0) -> Tensor:
+        """Applies the layers in turn. `cache_offset` is the number of repeated runs of layers that came before."""
+        context = self.context
+        if context.cache is not None:
+            context = context._replace(cache=_OffsetCache(context.cache, cache_offset))
+        for layer in layers:
+            if self.hidden_states is not None:
+                self.hidden_states.append(hidden)
+            hidden = layer(hidden, context, self.input_ids)
+        return hidden
+
+    def for_rows(self, rows: Tensor) -> "_LayerRunner":
+        """Returns a runner for only these rows of the batch."""
+
+        def select(per_row: Any) -> Any:
+            is_shared_by_all_rows = per_row is None or len(per_row) == 1
+            return per_row if is_shared_by_all_rows else per_row[rows]
+
+        masks = {name: mask._replace(pattern=select(mask.pattern)) for name, mask in self.context.masks.items()}
+        context = self.context._replace(cos=select(self.context.cos), sin=select(self.context.sin), masks=masks)
+        return self._replace(input_ids=select(self.input_ids), context=context)

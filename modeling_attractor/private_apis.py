@@ -1,6 +1,7 @@
-"""The one place that uses private names of torch or Accelerate. It does not travel with a saved model.
+"""The only file that uses private names of torch.
 
-Each does without its switch where a later version has dropped it, and puts back what it changed.
+This file is saved with a model, and so may run under a later torch than it was written for. Each function therefore
+still works, without its gain, if its private name has gone.
 """
 
 from collections.abc import Iterator
@@ -9,29 +10,28 @@ from contextlib import ExitStack, contextmanager, suppress
 import torch
 from torch import Tensor
 
-# The adjoint runs backward through one graph several times, so that graph must keep its buffers. And a solve meets each
-# layer in several forms: first pass, later passes, and with gradients.
+# A solve runs each compiled layer in several forms: in its first iteration, in later ones, and with gradients.
 _RECOMPILE_LIMIT = 32
 
 
 def copy_on_write(tensor: Tensor) -> Tensor:
-    """A copy that shares its memory until someone writes to it."""
+    """Returns a copy of `tensor` that shares its memory until either is written to, or else an ordinary copy."""
     can_share = hasattr(torch, "_lazy_clone") and (tensor.is_cpu or tensor.is_cuda)
     return torch._lazy_clone(tensor) if can_share else tensor.clone()
 
 
 @contextmanager
 def compiler_settings() -> Iterator[None]:
-    """What compiled layers need inside a solve."""
+    """Sets what `torch.compile` needs for layers inside a solve, and restores the old settings afterwards."""
     with ExitStack() as stack:
         with suppress(ImportError, AttributeError):
             from torch._functorch import config as autograd_config
 
+            # The backward solve runs through one graph several times, so that graph must keep its buffers.
             stack.enter_context(autograd_config.patch(donated_buffer=False))
         with suppress(ImportError, AttributeError):
             from torch._dynamo import config as dynamo_config
 
-            # A limit that the user has raised stays.
-            limit = max(_RECOMPILE_LIMIT, dynamo_config.recompile_limit)
+            limit = max(_RECOMPILE_LIMIT, dynamo_config.recompile_limit)  # A higher limit of the user's stays.
             stack.enter_context(dynamo_config.patch(recompile_limit=limit))
         yield

@@ -1,1 +1,8 @@
-"""What only the installed package has. None of it is saved with a model, and it imports the model's files."""
+"""The features that only the installed package has. These files import the model's, and are not saved with a model.
+
+fixed_point.py       The solver as a layer for any model, with the other `fixed_point_*` files and `gmres.py`.
+backbone.py          `from_backbone`, which puts an attractor on a pretrained model.
+backbone_probe.py    Finds out how a pretrained model ends, and checks that we reproduce it.
+batching.py          Runs the language models under transformers' continuous batching.
+paging.py            Shows that engine's paged cache to a model as an ordinary cache.
+"""

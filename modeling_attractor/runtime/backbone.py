@@ -1,4 +1,11 @@
-"""`AttractorForCausalLM.from_backbone`: opens a pretrained model, and gives an attractor its shape."""
+"""The implementation of `AttractorForCausalLM.from_backbone`, which puts a new attractor on a pretrained model.
+
+There are three steps, which training and loading also take one at a time:
+
+1. `graft_config` reads the backbone's configuration, and sizes an attractor to fit. It needs no weights.
+2. `load_backbone` loads the pretrained model.
+3. `add_attractor` finds out how that model ends, adds the attractor, and checks that the logits have not changed.
+"""
 
 import copy
 import dataclasses
@@ -14,160 +21,276 @@ from transformers import CONFIG_MAPPING, AutoConfig, AutoModelForCausalLM, PreTr
 from transformers.models.auto import modeling_auto
 from transformers.utils import cached_file
 
-from ..configuration_attractor_graft import FOUND, GraftConfig
+from ..configuration_attractor_graft import FIELDS_READ_FROM_BACKBONE, GraftConfig
 from ..extensions import did_you_mean
 from ..modeling_attractor_graft import GraftForCausalLM, check_trusted
-from .backbone_probe import Unfit, check_graft, last_steps, probe_tokens
+from .backbone_probe import UnsupportedBackbone, check_graft, find_output_steps, probe_tokens
 
-_FETCHING = ("revision", "token", "cache_dir", "local_files_only")
-_LOADING = (*_FETCHING, "dtype", "device_map", "attn_implementation", "quantization_config", "trust_remote_code")
-_NO_LIMIT = 2**20  # the context of a model that names none
-_SAMPLE = (32, 32)
-_PROJECTED_OUTPUT_SCALE = 0.1  # the way back is what starts at zero there
+# These are the arguments of `from_pretrained` that `from_backbone` passes on. The first group says where files are.
+_HUB_OPTIONS = ("revision", "token", "cache_dir", "local_files_only")
+_LOAD_OPTIONS = (
+    *_HUB_OPTIONS,
+    "dtype",
+    "device_map",
+    "attn_implementation",
+    "quantization_config",
+    "trust_remote_code",
+)
+_LICENSE_FIELDS = ("license", "license_name", "license_link")
+
+_UNLIMITED_CONTEXT = 2**20  # This is the context of a model that names none.
+_STANDARDIZER_SAMPLE_SHAPE = (32, 32)
+_PREFERRED_HEAD_DIM = 64
+# In a projected graft it is the projection back to the backbone that starts at zero, so the attractor must not.
+_PROJECTED_OUTPUT_SCALE = 0.1
 
 
-def graft(backbone: Any, seed: int = 0, **settings: Any) -> GraftForCausalLM:
-    with torch.random.fork_rng(devices=[]):  # the attractor is made on the CPU
+def from_backbone(backbone: Any, seed: int = 0, **settings: Any) -> GraftForCausalLM:
+    """Puts a new attractor on a pretrained causal language model.
+
+    Args:
+        backbone: A Hub repository (optionally as "name@revision"), a folder, or a loaded model.
+        seed: The seed of the attractor's initial weights. The caller's random state is left as it is.
+        **settings: Fields of `GraftConfig`. For a repository or a folder, also the options in `_LOAD_OPTIONS`.
+
+    Returns:
+        The model, which has the backbone's logits until it is trained.
+
+    Raises:
+        ValueError: If a setting is unknown or impossible, or if the backbone cannot be reproduced exactly.
+        FileNotFoundError: If there is no model of that name.
+    """
+    options = {name: settings.pop(name) for name in _LOAD_OPTIONS if name in settings}
+    with torch.random.fork_rng(devices=[]):  # The attractor is created on the CPU.
         torch.default_generator.manual_seed(seed)
-        return _graft(backbone, settings)
+        if isinstance(backbone, str | os.PathLike):
+            return _from_name(os.fspath(backbone), settings, options)
+        if not isinstance(backbone, PreTrainedModel):
+            raise ValueError(
+                f"A backbone is a name, a folder or a transformers model, and not a {type(backbone).__name__}."
+            )
+        if options:
+            raise ValueError(f"This backbone is loaded already, so {', '.join(options)} cannot apply. Leave it out.")
+        return _from_loaded_model(backbone, settings)
 
 
-def _graft(backbone: Any, settings: dict[str, Any]) -> GraftForCausalLM:
-    options = {name: settings.pop(name) for name in _LOADING if name in settings}
-    if isinstance(backbone, str | os.PathLike):
-        source = os.fspath(backbone)
-        if "@" in source and "revision" not in options and not os.path.exists(source):
-            source, _, options["revision"] = source.partition("@")
-        config = graft_config(source, settings, **options)
-        config._attn_implementation = options.get("attn_implementation")
-        return on_backbone(config, load_backbone(config, **options))
-    if not isinstance(backbone, PreTrainedModel):
-        raise ValueError(
-            f"A backbone is a name, a folder or a transformers model, and not a {type(backbone).__name__}."
-        )
-    if options:
-        raise ValueError(f"This backbone is loaded already, so {', '.join(options)} cannot apply. Leave it out.")
-    name = backbone.name_or_path or None
-    _check_kind(backbone.config, name or type(backbone).__name__)
-    # Our own modules around the same weights, so that the caller's model keeps its norm and gets no hook.
-    shared = {id(tensor): tensor for tensor in chain(backbone.parameters(), backbone.buffers())}
-    whole = copy.deepcopy(backbone, shared)
-    origin = _origin(name, local_files_only=True) if name else {}
-    return on_backbone(_shaped(whole.config, settings, origin), whole).train(backbone.training)
+def _from_name(name: str, settings: dict[str, Any], options: dict[str, Any]) -> GraftForCausalLM:
+    """Loads the backbone from a Hub repository or a folder, and adds an attractor."""
+    if "@" in name and "revision" not in options and not os.path.exists(name):
+        name, _, revision = name.partition("@")
+        options = options | {"revision": revision}
+    config = graft_config(name, settings, **options)
+    config._attn_implementation = options.get("attn_implementation")
+    return add_attractor(config, load_backbone(config, **options))
+
+
+def _from_loaded_model(backbone: PreTrainedModel, settings: dict[str, Any]) -> GraftForCausalLM:
+    """Adds an attractor to a copy of the model that shares its weights."""
+    name = backbone.name_or_path
+    _check_is_causal_lm(backbone.config, name or type(backbone).__name__)
+    # The copy has modules of its own, so that the caller's model keeps its final norm and gets no hook.
+    shared_tensors = {id(tensor): tensor for tensor in chain(backbone.parameters(), backbone.buffers())}
+    causal_lm = copy.deepcopy(backbone, memo=shared_tensors)
+    origin = _find_origin(name, local_files_only=True) if name else {}
+    config = _build_config(causal_lm.config, settings, origin)
+    return add_attractor(config, causal_lm).train(backbone.training)
 
 
 def graft_config(name: str, settings: dict[str, Any], **options: Any) -> GraftConfig:
-    """Without the weights, and so without what only running the backbone tells."""
-    fetching = {key: options[key] for key in _FETCHING if key in options}
+    """Creates the configuration of a graft, without loading the backbone's weights.
+
+    Args:
+        name: The backbone's Hub repository or folder.
+        settings: Fields of `GraftConfig` to set.
+        **options: Options of `from_pretrained`. Only `trust_remote_code` and those that locate files are used.
+
+    Returns:
+        The configuration. It lacks the fields that only running the backbone reveals, which `add_attractor` sets.
+
+    Raises:
+        FileNotFoundError: If there is no model of that name.
+        PermissionError: If the repository is gated.
+        ValueError: If the model is not a causal language model, its code is not trusted, or a setting is wrong.
+    """
+    hub_options = {key: options[key] for key in _HUB_OPTIONS if key in options}
+    fields = _read_config_file(name, hub_options)
+    needs_remote_code = fields.get("model_type") not in CONFIG_MAPPING
+    if needs_remote_code:
+        if "AutoModelForCausalLM" not in fields.get("auto_map", {}):
+            raise ValueError(f"{name} is no kind of causal language model that this version of transformers knows.")
+        check_trusted(name, options.get("trust_remote_code"))
+    backbone_config = AutoConfig.from_pretrained(name, trust_remote_code=needs_remote_code, **hub_options)
+    _check_is_causal_lm(backbone_config, name)
+    return _build_config(backbone_config, settings, _find_origin(name, **hub_options))
+
+
+def load_backbone(config: GraftConfig, **options: Any) -> PreTrainedModel:
+    """Loads the pretrained model that a graft's configuration names, at the revision that it names.
+
+    Args:
+        config: The graft's configuration.
+        **options: Options of `from_pretrained`. Remote code runs only if transformers has no class for the model, and
+            `trust_remote_code` is set.
+
+    Returns:
+        The causal language model.
+
+    Raises:
+        OSError: If the weights cannot be loaded.
+        ValueError: If some weights are missing, or the model needs code that is not trusted.
+    """
+    name = config.backbone_name
+    needs_remote_code = cast(PreTrainedConfig, config.backbone_config).model_type not in CONFIG_MAPPING
+    if needs_remote_code:
+        check_trusted(name, options.get("trust_remote_code"))
+    options |= {"revision": config.backbone_revision, "trust_remote_code": needs_remote_code}
     try:
-        if cached_file(name, "config.json", **fetching) is None:
+        model, loading_info = AutoModelForCausalLM.from_pretrained(name, output_loading_info=True, **options)
+    except OSError as error:
+        raise OSError(f"Could not load the weights of the backbone {name}: {str(error).splitlines()[0]}") from error
+    missing = loading_info["missing_keys"]
+    if missing:
+        raise ValueError(f"{name} lacks weights that a causal language model needs, such as {min(missing)}.")
+    return model
+
+
+def add_attractor(config: GraftConfig, causal_lm: PreTrainedModel) -> GraftForCausalLM:
+    """Adds a new attractor to a loaded model, and checks that the result still has that model's logits.
+
+    Args:
+        config: The graft's configuration. It gains the fields that describe how the backbone ends.
+        causal_lm: The pretrained model. It is taken apart, and cannot be used by itself afterwards.
+
+    Returns:
+        The graft, in eval mode.
+
+    Raises:
+        ValueError: If the model cannot be reproduced exactly.
+    """
+    refusal = f"{config.backbone_name or type(causal_lm).__name__} cannot be a backbone"
+    try:
+        with torch.no_grad():
+            config.update(find_output_steps(causal_lm.eval())._asdict())
+            head_weight = causal_lm.get_output_embeddings().weight
+            config.tie_word_embeddings = head_weight is causal_lm.get_input_embeddings().weight
+            expected_logits = causal_lm(probe_tokens(causal_lm), use_cache=False).logits
+            model = GraftForCausalLM.from_causal_lm(config, causal_lm).eval()
+            if config.standardize_reads:
+                model.model.fit_standardizer(probe_tokens(model, _STANDARDIZER_SAMPLE_SHAPE))
+            check_graft(model, expected_logits)
+    except UnsupportedBackbone as error:
+        raise ValueError(f"{refusal}: {error}.") from error
+    except (TypeError, AttributeError, IndexError, KeyError) as error:
+        raise ValueError(f"{refusal}: it is not called as other decoders are ({error!r}).") from error
+    return model
+
+
+on_backbone = add_attractor  # forward
+
+
+def _read_config_file(name: str, hub_options: dict[str, Any]) -> dict[str, Any]:
+    """Returns the fields in a model's config.json, or raises an error that says how to reach the model."""
+    try:
+        if cached_file(name, "config.json", **hub_options) is None:
             raise FileNotFoundError(name)
-        fields = PreTrainedConfig.get_config_dict(name, **fetching)[0]
+        return PreTrainedConfig.get_config_dict(name, **hub_options)[0]
     except OSError as error:
         if isinstance(error.__cause__, GatedRepoError):
             raise PermissionError(f"{name} is gated: accept its terms on the Hub, and run `hf auth login`.") from error
         raise FileNotFoundError(
             f"Found no model at {name}: give a folder with a config.json, or a Hub repository that you can reach."
         ) from error
-    is_remote = fields.get("model_type") not in CONFIG_MAPPING
-    if is_remote and "AutoModelForCausalLM" not in fields.get("auto_map", {}):
-        raise ValueError(f"{name} is no kind of causal language model that this version of transformers knows.")
-    if is_remote:
-        check_trusted(name, options.get("trust_remote_code"))
-    inner = AutoConfig.from_pretrained(name, trust_remote_code=is_remote, **fetching)
-    _check_kind(inner, name)
-    return _shaped(inner, settings, _origin(name, **fetching))
 
 
-def load_backbone(config: GraftConfig, **options: Any) -> PreTrainedModel:
-    """The one that `config` names. Remote code runs only where transformers has no class, and the caller trusts it."""
-    name, inner = config.backbone_name, cast(PreTrainedConfig, config.backbone_config)
-    if is_remote := inner.model_type not in CONFIG_MAPPING:
-        check_trusted(name, options.get("trust_remote_code"))
-    options |= {"revision": config.backbone_revision, "trust_remote_code": is_remote}
-    try:
-        model, report = AutoModelForCausalLM.from_pretrained(name, output_loading_info=True, **options)
-    except OSError as error:
-        raise OSError(f"Could not load the weights of the backbone {name}: {str(error).splitlines()[0]}") from error
-    if missing := sorted(report["missing_keys"]):
-        raise ValueError(f"{name} lacks weights that a causal language model needs, such as {missing[0]}.")
-    return model
-
-
-def on_backbone(config: GraftConfig, whole: PreTrainedModel) -> GraftForCausalLM:
-    """`whole` is ours to take apart."""
-    head = whole.get_output_embeddings()
-    try:
-        with torch.no_grad():
-            config.update(last_steps(whole.eval())._asdict())
-            config.tie_word_embeddings = head.weight is whole.get_input_embeddings().weight
-            expected = whole(probe_tokens(whole), use_cache=False).logits
-            model = GraftForCausalLM.around(config, whole).eval()
-            if config.standardize_reads:
-                model.model.standardize(probe_tokens(model, _SAMPLE))
-            check_graft(model, expected)
-    except (Unfit, TypeError, AttributeError, IndexError, KeyError) as error:
-        reason = error if isinstance(error, Unfit) else f"is not called as other decoders are ({error!r})"
-        raise ValueError(
-            f"{config.backbone_name or type(whole).__name__} cannot be a backbone: it {reason}."
-        ) from error
-    return model
-
-
-def _check_kind(inner: PreTrainedConfig, name: str) -> None:
-    kind = inner.model_type
-    if kind == GraftConfig.model_type or getattr(inner, "num_attractor_layers", 0):
+def _check_is_causal_lm(backbone_config: PreTrainedConfig, name: str) -> None:
+    """Raises a ValueError unless this is the configuration of a causal language model without an attractor."""
+    model_type = backbone_config.model_type
+    if model_type == GraftConfig.model_type or getattr(backbone_config, "num_attractor_layers", 0):
         raise ValueError(f"{name} has an attractor already: load it with from_pretrained, or give a plain model.")
-    if inner.is_encoder_decoder:
+    if backbone_config.is_encoder_decoder:
         raise ValueError(f"{name} is an encoder-decoder, and a backbone must be a decoder alone.")
-    if kind in modeling_auto.MODEL_FOR_MASKED_LM_MAPPING_NAMES and not getattr(inner, "is_decoder", False):
+    is_masked_lm = model_type in modeling_auto.MODEL_FOR_MASKED_LM_MAPPING_NAMES
+    if is_masked_lm and not getattr(backbone_config, "is_decoder", False):
         raise ValueError(f"{name} is an encoder, and a backbone must be a causal language model.")
-    brings_its_class = "AutoModelForCausalLM" in getattr(inner, "auto_map", {})
-    if type(inner) not in modeling_auto.MODEL_FOR_CAUSAL_LM_MAPPING and not brings_its_class:
-        raise ValueError(f"{name} is a {kind} model, and a backbone must be a causal language model.")
+    has_remote_class = "AutoModelForCausalLM" in getattr(backbone_config, "auto_map", {})
+    if type(backbone_config) not in modeling_auto.MODEL_FOR_CAUSAL_LM_MAPPING and not has_remote_class:
+        raise ValueError(f"{name} is a {model_type} model, and a backbone must be a causal language model.")
 
 
-def _origin(name: str, **fetching: Any) -> dict[str, Any]:
-    """The name, the commit and the licence, as far as they can be found."""
-    found: dict[str, Any] = {"backbone_name": os.path.abspath(name) if os.path.isdir(name) else name}
+def _find_origin(name: str, **hub_options: Any) -> dict[str, Any]:
+    """Returns the fields for the backbone's name, commit and licence, as far as those can be found."""
+    is_folder = os.path.isdir(name)
+    origin: dict[str, Any] = {"backbone_name": os.path.abspath(name) if is_folder else name}
     try:
-        if not os.path.isdir(name):
-            found["backbone_revision"] = Path(cached_file(name, "config.json", **fetching)).parent.name
-        card = metadata_load(cached_file(name, "README.md", **fetching) or "") or {}
-    except (OSError, ValueError):  # a card is optional
-        return found
-    terms = {key: card[key] for key in ("license", "license_name", "license_link") if isinstance(card.get(key), str)}
-    return found | {"backbone_license": terms or None}
+        if not is_folder:
+            # The Hub's cache keeps each file in a folder that is named after its commit.
+            origin["backbone_revision"] = Path(cached_file(name, "config.json", **hub_options)).parent.name
+        card = metadata_load(cached_file(name, "README.md", **hub_options) or "") or {}
+    except (OSError, ValueError):  # A model need not have a card.
+        return origin
+    license_fields = {key: card[key] for key in _LICENSE_FIELDS if isinstance(card.get(key), str)}
+    return origin | {"backbone_license": license_fields or None}
 
 
-def _shaped(inner: PreTrainedConfig, settings: dict[str, Any], origin: dict[str, Any]) -> GraftConfig:
-    known = [field.name for field in dataclasses.fields(GraftConfig) if field.name not in FOUND]
-    known.append("num_labels")  # transformers stores it as id2label, so it is no field
-    for name in settings.keys() - known:
-        hint = " Layers that run once are num_prelude_layers." if name == "num_backbone_layers" else None
-        raise ValueError(
-            f"{name!r} is not a setting of from_backbone.{hint or did_you_mean(name, [*known, *_LOADING, 'seed'])}"
-        )
-    if isinstance(reads := settings.get("attractor_reads"), int | tuple | range):
-        settings = settings | {"attractor_reads": [reads] if isinstance(reads, int) else list(reads)}
-    text = inner.get_text_config(decoder=True)
-    width = settings.get("hidden_size", text.hidden_size)
-    heads = getattr(text, "num_attention_heads", None)
-    if width != text.hidden_size or not isinstance(heads, int) or width % (2 * heads):
-        heads = next((count for count in range(max(1, width // 64), 0, -1) if width % (2 * count) == 0), 1)
-    is_projected = width != text.hidden_size or settings.get("attractor_reads") or settings.get("num_prelude_layers")
-    defaults = {
-        "hidden_size": width,
-        "num_attention_heads": heads,
-        "intermediate_size": 64 * max(1, round(width * 10 / 3 / 64)),  # about as many weights as a Llama's layer
-        "attractor_output_scale": _PROJECTED_OUTPUT_SCALE if is_projected else 0.0,
-        **{name: getattr(text, name, None) for name in ("bos_token_id", "eos_token_id", "pad_token_id")},
-    }
+def _build_config(backbone_config: PreTrainedConfig, settings: dict[str, Any], origin: dict[str, Any]) -> GraftConfig:
+    """Combines the user's settings, defaults that fit the backbone, and what is read off the backbone."""
+    _check_setting_names(settings)
+    reads = settings.get("attractor_reads")
+    if isinstance(reads, int):
+        settings = settings | {"attractor_reads": [reads]}
+    elif isinstance(reads, tuple | range):
+        settings = settings | {"attractor_reads": list(reads)}
+
+    text_config = backbone_config.get_text_config(decoder=True)
     return GraftConfig(
-        **defaults | settings | origin,
-        backbone_config=copy.deepcopy(inner),  # a configuration resets the kernels of those inside it
-        backbone_width=text.hidden_size,
-        vocab_size=text.vocab_size,
-        max_position_embeddings=getattr(text, "max_position_embeddings", None) or _NO_LIMIT,
-        tie_word_embeddings=bool(getattr(inner, "tie_word_embeddings", False)),
+        **(_default_settings(text_config, settings) | settings | origin),
+        # This is a copy, because a configuration resets the attention kernel of those that are nested in it.
+        backbone_config=copy.deepcopy(backbone_config),
+        backbone_width=text_config.hidden_size,
+        vocab_size=text_config.vocab_size,
+        max_position_embeddings=getattr(text_config, "max_position_embeddings", None) or _UNLIMITED_CONTEXT,
+        tie_word_embeddings=bool(getattr(backbone_config, "tie_word_embeddings", False)),
     )
+
+
+def _check_setting_names(settings: dict[str, Any]) -> None:
+    """Raises a ValueError if a setting is not a field of `GraftConfig` that a user may set."""
+    allowed = [field.name for field in dataclasses.fields(GraftConfig) if field.name not in FIELDS_READ_FROM_BACKBONE]
+    allowed.append("num_labels")  # transformers stores this as id2label, so it is not a field.
+    for name in settings:
+        if name in allowed:
+            continue
+        if name == "num_backbone_layers":
+            hint = " Layers that run once are num_prelude_layers."
+        else:
+            hint = did_you_mean(name, [*allowed, *_LOAD_OPTIONS, "seed"])
+        raise ValueError(f"{name!r} is not a setting of from_backbone.{hint}")
+
+
+def _default_settings(text_config: PreTrainedConfig, settings: dict[str, Any]) -> dict[str, Any]:
+    """Returns the sizes of an attractor that fits this backbone, and the backbone's special tokens."""
+    width = settings.get("hidden_size", text_config.hidden_size)
+    has_own_width = width != text_config.hidden_size
+    is_projected = has_own_width or settings.get("attractor_reads") or settings.get("num_prelude_layers")
+    num_heads = getattr(text_config, "num_attention_heads", None)
+    if has_own_width or not isinstance(num_heads, int) or width % (2 * num_heads):
+        num_heads = _num_heads_for(width)
+    # At 10/3 of the width, the layer has about as many weights as one of Llama's. It is rounded to a multiple of 64.
+    intermediate_size = 64 * max(1, round(width * 10 / 3 / 64))
+    return {
+        "hidden_size": width,
+        "num_attention_heads": num_heads,
+        "intermediate_size": intermediate_size,
+        "attractor_output_scale": _PROJECTED_OUTPUT_SCALE if is_projected else 0.0,
+        "bos_token_id": getattr(text_config, "bos_token_id", None),
+        "eos_token_id": getattr(text_config, "eos_token_id", None),
+        "pad_token_id": getattr(text_config, "pad_token_id", None),
+    }
+
+
+def _num_heads_for(width: int) -> int:
+    """Returns the most heads that divide the width into an even size of at least `_PREFERRED_HEAD_DIM`, or 1."""
+    for num_heads in range(width // _PREFERRED_HEAD_DIM, 1, -1):
+        if width % (2 * num_heads) == 0:
+            return num_heads
+    return 1

@@ -1,8 +1,13 @@
-"""Runs our language models under transformers' continuous batching. It does not travel with a saved model.
+"""Runs the language models under transformers' continuous batching.
 
-The engine schedules requests and pages their cache. Its flat batch is dealt here into ordinary ones, by the requests'
-solver arguments. A prompt that the engine cuts into chunks is solved whole at its last, so that a solve which stops
-short of convergence does not depend on its neighbours. For the same reason no prefix is shared.
+transformers' engine schedules the requests and keeps their keys and values in a paged cache. At each step, it hands
+its model one flat batch of all requests' tokens. `PagedModel` poses as that model. It splits the flat batch into
+ordinary padded batches, by the requests' solver arguments, and runs the real model on each. `Manager` is the engine's
+manager, which also takes solver arguments for each request.
+
+A solve that stops short of convergence depends on which tokens are solved together. A request's result must not depend
+on other requests. So a prompt that the engine cuts into chunks is solved as a whole with its last chunk, and requests
+never share the cache of a common prefix.
 """
 
 import copy
@@ -19,184 +24,220 @@ from transformers import ContinuousBatchingConfig, GenerationConfig, PreTrainedC
 from transformers.generation.continuous_batching import ContinuousBatchingManager, ContinuousMixin
 from transformers.modeling_outputs import CausalLMOutput
 
-from ..configuration_common import FULL, LANGUAGE_SOLVER_ARGUMENTS, SOLVER_ARGUMENTS
+from ..configuration_common import FULL_ATTENTION, LANGUAGE_SOLVER_ARGUMENTS, SOLVER_ARGUMENTS
 from ..extensions import did_you_mean
-from .paging import Layout, PagedView
+from .paging import CacheLayout, PagedView
 
-_USUAL_REQUESTS, _USUAL_BATCH_TOKENS = 64, 256
-_CPU_CACHE_BYTES, _MOST_CPU_CACHE_TOKENS = 2**30, 2**15
-_ACCELERATOR_SHARE = 0.5  # of its free memory
-# Settings that look back at a sequence or search, with the values that ask for nothing.
-_NEEDS_GENERATE = {"repetition_penalty": 1, "num_beams": 1, "no_repeat_ngram_size": 0, "min_new_tokens": 0}
-_NEEDS_GENERATE |= {"min_length": 0, "bad_words_ids": 0, "sequence_bias": 0, "stop_strings": 0}
+_DEFAULT_MAX_REQUESTS = 64
+_DEFAULT_MAX_BATCH_TOKENS = 256
+_MAX_CPU_CACHE_BYTES = 2**30
+_MAX_CPU_CACHE_TOKENS = 2**15
+_DEFAULT_SHARE_OF_FREE_MEMORY = 0.5  # On an accelerator, the cache takes at most this share.
+
+# The engine would ignore these generation settings, because they search or look back at a sequence. Each is listed with
+# the value at which it does nothing.
+_UNSUPPORTED_SETTINGS = {
+    "repetition_penalty": 1,
+    "num_beams": 1,
+    "no_repeat_ngram_size": 0,
+    "min_new_tokens": 0,
+    "min_length": 0,
+    "bad_words_ids": None,
+    "sequence_bias": None,
+    "stop_strings": None,
+}
 
 
 class Row(NamedTuple):
-    """A request in one step."""
+    """A row is the work for one request in one step.
+
+    Args:
+        request_id: The engine's name for the request.
+        new_token_ids: The tokens to run, which are the whole prompt or the last generated token.
+        cache_indices: (tokens,). Where each of the request's tokens, old and new, is in the paged cache.
+        solver_arguments: The request's arguments for the solver.
+    """
 
     request_id: str
-    ids: list[int]  # that are new
-    places: Tensor  # of all its tokens in the paged cache
-    solver: dict[str, Any]
-
-
-def check_solver_arguments(config: Any, given: dict[str, Any]) -> None:
-    if not hasattr(config, "solver_settings"):
-        if given:
-            raise ValueError(f"This model has no solver. Leave out {', '.join(given)}.")
-        return
-    config.block_size(given.get("solver_block_size"))
-    config.solver_settings(*map(given.get, SOLVER_ARGUMENTS))
-
-
-def _check_prompt(config: Any, ids: Any) -> None:
-    if not all(isinstance(each, Integral) and 0 <= int(each) < config.vocab_size for each in ids):
-        raise ValueError(f"A prompt must be a list of token ids, from 0 to {config.vocab_size - 1:,}.")
-    if not 0 < len(ids) <= config.max_position_embeddings:
-        raise ValueError(f"A prompt has {len(ids):,} tokens, and the context is {config.max_position_embeddings:,}.")
-
-
-def batch_settings(
-    model: Any, prompts: list[list[int]], given: GenerationConfig | None, keywords: dict[str, Any]
-) -> tuple[GenerationConfig, dict[str, Any]]:
-    """For `generate_batch`, with the keywords that are its own. It would only log a bad prompt, and return nothing."""
-    for prompt in prompts:
-        _check_prompt(model.config, prompt)
-    config, own = copy.deepcopy(given or model.generation_config), signature(ContinuousMixin.generate_batch).parameters
-    known = {*vars(config), *LANGUAGE_SOLVER_ARGUMENTS}
-    for name in keywords.keys() - own.keys():
-        if name not in known:
-            raise TypeError(f"{name!r} is not an argument of generate_batch.{did_you_mean(name, known)}")
-        setattr(config, name, keywords[name])
-    return config, {name: value for name, value in keywords.items() if name in own}
+    new_token_ids: list[int]
+    cache_indices: Tensor
+    solver_arguments: dict[str, Any]
 
 
 class PagedModel:
-    """What the engine takes for the model."""
+    """Poses as the model that transformers' engine calls, and runs the real model on ordinary batches.
+
+    A subclass can change how rows are grouped with `group_of`, and what the engine samples from with `scores`.
+
+    Args:
+        model: The language model. It is put in eval mode.
+
+    Raises:
+        ValueError: If the model's cache holds more than keys and values.
+    """
 
     _supports_flash_attn = False
-    manager: Any = None
+    manager: Any = None  # The `Manager` sets this.
 
     def __init__(self, model: Any) -> None:
-        self.model, self.layout = model.eval(), Layout.of(model)
-        self.device, self.dtype, self.context = model.device, self.layout.dtype, model.config.max_position_embeddings
+        self.model = model.eval()
+        self.layout = CacheLayout.of(model)
+        self.max_length = model.config.max_position_embeddings
+        # The engine reads the attributes below, as it would on a transformers model.
+        self.device = model.device
+        self.dtype = self.layout.dtype
         self._get_logits_processor = model._get_logits_processor
-        ends = model.generation_config.eos_token_id
-        self.config = PreTrainedConfig(num_hidden_layers=self.layout.num_layers, eos_token_id=ends)
+        eos_token_id = model.generation_config.eos_token_id
+        self.config = PreTrainedConfig(num_hidden_layers=self.layout.num_paged_layers, eos_token_id=eos_token_id)
         self.config._attn_implementation = "sdpa"
 
     def eval(self) -> "PagedModel":
+        """Does nothing, since the model is in eval mode already. The engine calls this."""
         return self
 
     def _supports_logits_to_keep(self) -> bool:
+        """Tells the engine that the logits come back only for the requests that get a token."""
         return True
-
-    def __call__(self, input_ids: Tensor, cache: Any, **batch: Any) -> CausalLMOutput:
-        if "write_index" not in batch:  # the engine asks what a token stores
-            stored = torch.zeros(1, 1, input_ids.shape[1], self.layout.width, dtype=self.dtype, device=self.device)
-            for layer_idx in range(self.layout.num_layers):
-                cache.update(stored, stored, layer_idx, {})
-            return CausalLMOutput()
-        rows, groups = self._rows(batch), defaultdict[Any, list[int]](list)
-        for index, row in enumerate(rows):
-            groups[self.group_of(row)].append(index)
-        logits = torch.zeros(1, len(batch["logits_indices"]), self.vocab_size, device=self.device)
-        for members in groups.values():
-            logits[0, members] = self.scores([rows[index] for index in members], cache).float()
-        return CausalLMOutput(logits=logits)
-
-    def _rows(self, batch: dict[str, Any]) -> list[Row]:
-        """Of the requests that get a token, in the engine's order."""
-        places = batch["read_index"][0] if len(batch["read_index"][0]) else batch["write_index"][0]
-        edges, rows = batch["cu_seq_lens_k"][FULL].tolist(), []
-        for index, scheduled in enumerate(self.manager.batch_processor.inputs_and_outputs.requests_in_batch):
-            if scheduled.has_new_token:
-                state, own = scheduled.state, places[edges[index] : edges[index + 1]]
-                # One that was set aside for want of cache comes back with all its tokens as its prompt.
-                ids = state.generated_tokens[-1:] if len(own) > len(state.initial_tokens) else state.initial_tokens
-                solver = self.manager.solver_arguments(state.logit_processor_kwargs)
-                rows.append(Row(state.request_id, ids, own, solver))
-        return rows
 
     @property
     def vocab_size(self) -> int:
+        """This is the number of scores that `scores` returns for each row."""
         return self.model.config.vocab_size
 
+    def __call__(self, input_ids: Tensor, cache: Any, **batch: Any) -> CausalLMOutput:
+        """Runs one step of the engine.
+
+        Args:
+            input_ids: (1, tokens). The flat batch.
+            cache: The engine's paged cache.
+            **batch: The engine's description of the batch, such as where each request is in the cache.
+
+        Returns:
+            An output whose logits have one entry for each request that gets a token, in the engine's order.
+        """
+        if "write_index" not in batch:
+            # Before it allocates its cache, the engine makes one call to see what a token stores in each layer.
+            zeros = torch.zeros(1, 1, input_ids.shape[1], self.layout.width, dtype=self.dtype, device=self.device)
+            for layer_idx in range(self.layout.num_paged_layers):
+                cache.update(zeros, zeros, layer_idx, {})
+            return CausalLMOutput()
+
+        rows = self._rows(batch)
+        groups: dict[Any, list[int]] = defaultdict(list)
+        for index, row in enumerate(rows):
+            groups[self.group_of(row)].append(index)
+        logits = torch.zeros(1, len(batch["logits_indices"]), self.vocab_size, device=self.device)
+        for indices in groups.values():
+            logits[0, indices] = self.scores([rows[index] for index in indices], cache).float()
+        return CausalLMOutput(logits=logits)
+
     def group_of(self, row: Row) -> Any:
-        """Prompts go together if padding at most doubles them."""
-        return tuple(row.solver.items()), len(row.places) > len(row.ids), len(row.ids).bit_length()
+        """Returns a key that is equal for rows which can run in one batch."""
+        has_past = len(row.cache_indices) > len(row.new_token_ids)
+        length_class = len(row.new_token_ids).bit_length()  # Within a class, padding at most doubles a prompt.
+        return tuple(row.solver_arguments.items()), has_past, length_class
 
-    def scores(self, rows: list[Row], paged: Any) -> Tensor:
-        """(rows, vocabulary), for the next tokens."""
-        return self.run(rows, paged).logits[:, -1]
+    def scores(self, rows: list[Row], paged_cache: Any) -> Tensor:
+        """Runs one group of rows, and returns the scores of each row's next token, as (rows, vocab_size)."""
+        return self.run(rows, paged_cache).logits[:, -1]
 
-    def run(self, rows: list[Row], paged: Any, logits_to_keep: int = 1) -> Any:
-        ids = pad_sequence([torch.tensor(row.ids) for row in rows], True, -1, "left").to(self.device)
-        places = pad_sequence([row.places for row in rows], True, -1, "left")
-        real = places >= 0
-        view = PagedView(self.layout, paged, places.where(real, places[:, -1:]), ids >= 0)
+    def run(self, rows: list[Row], paged_cache: Any, logits_to_keep: int = 1) -> Any:
+        """Runs the model on one group of rows, as a batch that is padded on the left.
+
+        Args:
+            rows: Rows with the same `group_of`.
+            paged_cache: The engine's cache. It gains the keys and values of the new tokens.
+            logits_to_keep: For how many of the last positions to compute logits. 0 means all.
+
+        Returns:
+            The model's output.
+        """
+        input_ids = _pad_left([torch.tensor(row.new_token_ids) for row in rows]).to(self.device)
+        cache_indices = _pad_left([row.cache_indices for row in rows])
+        is_token = cache_indices >= 0
+        # Padding has to read something, so it reads the row's last token. The mask hides that.
+        cache_indices = cache_indices.where(is_token, cache_indices[:, -1:])
+        cache = PagedView(self.layout, paged_cache, cache_indices, is_new_token=input_ids >= 0)
+        positions = (is_token.cumsum(1) - 1).clamp_min(0)
+
         output = self.model(
-            ids.clamp_min(0),
-            attention_mask=real.long(),
-            position_ids=(real.cumsum(1) - 1).clamp_min(0)[:, -ids.shape[1] :],
-            cache=view,
+            input_ids.clamp_min(0),
+            attention_mask=is_token.long(),
+            position_ids=positions[:, -input_ids.shape[1] :],
+            cache=cache,
             use_cache=True,
             logits_to_keep=logits_to_keep,
-            **rows[0].solver,
+            **rows[0].solver_arguments,
         )
-        view.write_back()
+        cache.write_back()
         return output
 
+    def _rows(self, batch: dict[str, Any]) -> list[Row]:
+        """Returns a row for each request that gets a token in this step, in the engine's order."""
+        all_indices = batch["read_index"][0]
+        if len(all_indices) == 0:  # No request has a past, so the engine lists only where to write.
+            all_indices = batch["write_index"][0]
+        boundaries = batch["cu_seq_lens_k"][FULL_ATTENTION].tolist()
 
-def _sized(config: ContinuousBatchingConfig, paged: PagedModel, hints: Any) -> ContinuousBatchingConfig:
-    """The engine's own sizing would take most of a machine's memory, and measures with requests that are not real."""
-    if any(config.cuda_graph_booleans) or config.use_async_batching or config.default_compile_level:
-        raise ValueError("A solve stops by its data, so it takes no CUDA graph, compilation or async batching here.")
-    requests = config.max_requests_per_batch or min(getattr(hints, "num_requests", 0) or 10**9, _USUAL_REQUESTS)
-    blocks = config.num_blocks
-    if blocks is None and config.num_sectors is None:
-        length = paged.context
-        if hints and hints.max_generated_length:
-            length = min(length, hints.max_prompt_length + hints.max_generated_length)
-        token_bytes = 2 * paged.layout.num_layers * paged.layout.width * paged.dtype.itemsize
-        most = min(_CPU_CACHE_BYTES // token_bytes, _MOST_CPU_CACHE_TOKENS)
-        if ask := getattr(torch.get_device_module(paged.device), "mem_get_info", None):
-            most = int((config.max_memory_percent or _ACCELERATOR_SHARE) * ask(paged.device)[0] / token_bytes)
-        each = length // config.page_size + 1
-        blocks = max(each + 1, min(2 * requests * each, most // config.page_size))
-    fixed = {"allow_block_sharing": False, "use_cuda_graph": False, "use_async_batching": False}
-    sizes = {"max_requests_per_batch": requests, "max_batch_tokens": config.max_batch_tokens or _USUAL_BATCH_TOKENS}
-    return replace(config, **fixed, **sizes, num_blocks=blocks, max_blocks_per_request=0)
+        rows = []
+        for index, scheduled in enumerate(self.manager.batch_processor.inputs_and_outputs.requests_in_batch):
+            if not scheduled.has_new_token:  # This is a chunk of a prompt, but not the last.
+                continue
+            request = scheduled.state
+            cache_indices = all_indices[boundaries[index] : boundaries[index + 1]]
+            # A request that was set aside for lack of cache comes back with all its tokens as its prompt.
+            is_decoding = len(cache_indices) > len(request.initial_tokens)
+            new_token_ids = request.generated_tokens[-1:] if is_decoding else request.initial_tokens
+            solver_arguments = self.manager.solver_arguments(request.logit_processor_kwargs)
+            rows.append(Row(request.request_id, new_token_ids, cache_indices, solver_arguments))
+        return rows
+
+
+def _pad_left(sequences: list[Tensor]) -> Tensor:
+    """Stacks sequences into rows of one length, with -1 on the left of the shorter ones."""
+    return pad_sequence(sequences, batch_first=True, padding_value=-1, padding_side="left")
 
 
 class Manager(ContinuousBatchingManager):
-    """`add_request` takes the solver's arguments too."""
+    """This is transformers' manager of continuous batching, for a `PagedModel`, which it keeps as `self.model`.
+
+    Args:
+        paged_model: The model to run.
+        generation_config: The generation settings, which may include solver arguments. None means the model's own.
+        continuous_batching_config: The engine's settings. Sizes that it leaves open get modest defaults.
+        workload_hints: What transformers knows of the requests to come, by which the cache is sized.
+
+    Raises:
+        ValueError: If a solver argument is impossible, or a setting is one that batching cannot honour.
+    """
 
     def __init__(
         self,
-        paged: PagedModel,
+        paged_model: PagedModel,
         generation_config: GenerationConfig | None = None,
         continuous_batching_config: ContinuousBatchingConfig | None = None,
         workload_hints: Any = None,
     ) -> None:
-        own, generation = (
-            paged.model.generation_config,
-            copy.deepcopy(generation_config or paged.model.generation_config),
-        )
-        saved = [{name: getattr(each, name, None) for name in LANGUAGE_SOLVER_ARGUMENTS} for each in (own, generation)]
-        self._usual = {name: value for each in saved for name, value in each.items() if value is not None}
-        check_solver_arguments(paged.model.config, self._usual)
-        if unmet := [
-            name for name, idle in _NEEDS_GENERATE.items() if (getattr(generation, name, None) or idle) != idle
-        ]:
-            raise ValueError(f"Continuous batching would drop {unmet[0]}. Set it to None, or use `generate`.")
-        config = _sized(continuous_batching_config or ContinuousBatchingConfig(), paged, workload_hints)
-        super().__init__(paged, generation, config, workload_hints)
-        self.logit_processor.supported_keys |= dict.fromkeys(LANGUAGE_SOLVER_ARGUMENTS, object)
-        paged.manager = self
+        model = paged_model.model
+        generation_config = copy.deepcopy(generation_config or model.generation_config)
+        saved_arguments = _solver_arguments_in(vars(model.generation_config))
+        self._default_solver_arguments = saved_arguments | _solver_arguments_in(vars(generation_config))
+        check_solver_arguments(model.config, self._default_solver_arguments)
+        for name, neutral_value in _UNSUPPORTED_SETTINGS.items():
+            value = getattr(generation_config, name, None)
+            if value and value != neutral_value:
+                raise ValueError(f"Continuous batching would drop {name}. Set it to None, or use `generate`.")
 
-    def solver_arguments(self, given: dict[str, Any]) -> dict[str, Any]:
-        return self._usual | {name: given[name] for name in LANGUAGE_SOLVER_ARGUMENTS if given.get(name) is not None}
+        requested_config = continuous_batching_config or ContinuousBatchingConfig()
+        engine_config = _engine_config(requested_config, paged_model, workload_hints)
+        super().__init__(paged_model, generation_config, engine_config, workload_hints)
+        # The engine keeps only those arguments of a request that a logits processor claims.
+        self.logit_processor.supported_keys |= dict.fromkeys(LANGUAGE_SOLVER_ARGUMENTS, object)
+        paged_model.manager = self
+
+    def solver_arguments(self, request_arguments: dict[str, Any]) -> dict[str, Any]:
+        """Returns the solver arguments for one request: the defaults, overridden by those in `request_arguments`."""
+        return self._default_solver_arguments | _solver_arguments_in(request_arguments)
 
     def add_request(
         self,
@@ -206,22 +247,163 @@ class Manager(ContinuousBatchingManager):
         *args: Any,
         **kwargs: Any,
     ) -> str | None:
-        """Refuses here what would fail in the batch, and take the other requests with it."""
-        check_solver_arguments(self.model.model.config, self.solver_arguments(kwargs))
-        _check_prompt(self.model.model.config, input_ids)
-        context = self.model.context
-        wanted = max_new_tokens or self.generation_config.max_new_tokens or context
-        return super().add_request(
-            input_ids, request_id, min(wanted, max(1, context - len(input_ids))), *args, **kwargs
-        )
+        """Queues a request. It is checked here, because a failure in the batch would end the other requests too.
+
+        Args:
+            input_ids: The prompt.
+            request_id: A name for the request. None lets the engine choose one.
+            max_new_tokens: The most tokens to generate. The request also ends at the model's context.
+            *args: The further arguments of transformers' method.
+            **kwargs: Its keyword arguments, and the solver's arguments for this request.
+
+        Returns:
+            The request's id.
+
+        Raises:
+            ValueError: If the prompt is empty, too long or not made of token ids, or a solver argument is impossible.
+        """
+        paged_model = self.model
+        check_solver_arguments(paged_model.model.config, self.solver_arguments(kwargs))
+        _check_prompt(paged_model.model.config, input_ids)
+        num_requested = max_new_tokens or self.generation_config.max_new_tokens or paged_model.max_length
+        num_that_fit = max(1, paged_model.max_length - len(input_ids))
+        return super().add_request(input_ids, request_id, min(num_requested, num_that_fit), *args, **kwargs)
 
     def stop(
         self, block: bool = True, timeout: float | None = None, keep_for_next_session: bool = False, **kwargs: Any
     ) -> None:
+        """Stops the engine.
+
+        Args:
+            block: Whether to wait until it has stopped.
+            timeout: The most seconds to wait.
+            keep_for_next_session: Whether the model keeps this manager and its cache, to use them again.
+            **kwargs: The further arguments of transformers' method.
+        """
         super().stop(block, timeout, keep_for_next_session, **kwargs)
-        if keep_for_next_session:  # where transformers looks for it
+        if keep_for_next_session:
+            # transformers has left the manager on the `PagedModel`, but will look for it on the real model.
             self.model.model._cached_continuous_batching_manager = self
 
 
-def manager_of(model: Any, *args: Any, **kwargs: Any) -> Manager:
-    return getattr(model, "_cached_continuous_batching_manager", None) or Manager(PagedModel(model), *args, **kwargs)
+def get_manager(model: Any, *args: Any, **kwargs: Any) -> Manager:
+    """Returns the manager that `model` has kept, or else a new one with these further arguments of `Manager`."""
+    kept_manager = getattr(model, "_cached_continuous_batching_manager", None)
+    return kept_manager or Manager(PagedModel(model), *args, **kwargs)
+
+
+def prepare_generate_batch(
+    model: Any, prompts: list[list[int]], generation_config: GenerationConfig | None, kwargs: dict[str, Any]
+) -> tuple[GenerationConfig, dict[str, Any]]:
+    """Checks the arguments of `generate_batch`, which by itself would only log a bad prompt and return nothing.
+
+    Args:
+        model: The language model.
+        prompts: The token ids of each prompt.
+        generation_config: The caller's generation settings, or None for those of the model.
+        kwargs: The caller's keyword arguments.
+
+    Returns:
+        A copy of the generation settings that includes those from `kwargs`, and the keyword arguments that are left.
+
+    Raises:
+        ValueError: If a prompt is empty, too long or not made of token ids.
+        TypeError: If a keyword is unknown.
+    """
+    for prompt in prompts:
+        _check_prompt(model.config, prompt)
+    generation_config = copy.deepcopy(generation_config or model.generation_config)
+    parameters = signature(ContinuousMixin.generate_batch).parameters
+    setting_names = {*vars(generation_config), *LANGUAGE_SOLVER_ARGUMENTS}
+
+    remaining_kwargs = {}
+    for name, value in kwargs.items():
+        if name in parameters:
+            remaining_kwargs[name] = value
+        elif name in setting_names:
+            setattr(generation_config, name, value)
+        else:
+            raise TypeError(f"{name!r} is not an argument of generate_batch.{did_you_mean(name, setting_names)}")
+    return generation_config, remaining_kwargs
+
+
+def check_solver_arguments(config: Any, arguments: dict[str, Any]) -> None:
+    """Checks a request's solver arguments before the model runs.
+
+    Args:
+        config: The model's configuration.
+        arguments: The solver arguments, by name.
+
+    Raises:
+        ValueError: If a value is impossible, or if there are arguments and the model has no solver.
+    """
+    if hasattr(config, "solver_settings"):
+        config.block_size(arguments.get("solver_block_size"))
+        config.solver_settings(**{name: arguments.get(name) for name in SOLVER_ARGUMENTS})
+    elif arguments:
+        raise ValueError(f"This model has no solver. Leave out {', '.join(arguments)}.")
+
+
+def _solver_arguments_in(values: dict[str, Any]) -> dict[str, Any]:
+    """Returns those entries that are solver arguments, and are not None."""
+    return {name: values[name] for name in LANGUAGE_SOLVER_ARGUMENTS if values.get(name) is not None}
+
+
+def _check_prompt(config: Any, token_ids: Any) -> None:
+    """Raises a ValueError unless the prompt is a list of the model's token ids that fits in its context."""
+    for token_id in token_ids:
+        if not isinstance(token_id, Integral) or not 0 <= int(token_id) < config.vocab_size:
+            raise ValueError(f"A prompt must be a list of token ids, from 0 to {config.vocab_size - 1:,}.")
+    limit = config.max_position_embeddings
+    if not 0 < len(token_ids) <= limit:
+        raise ValueError(f"A prompt has {len(token_ids):,} tokens, and the context is {limit:,}.")
+
+
+def _engine_config(config: ContinuousBatchingConfig, paged_model: PagedModel, hints: Any) -> ContinuousBatchingConfig:
+    """Fills in the engine's sizes, and turns off the features that a solve cannot use.
+
+    The engine's own sizing would take most of a machine's memory, and it measures with requests that are not real.
+    """
+    if any(config.cuda_graph_booleans) or config.use_async_batching or config.default_compile_level:
+        raise ValueError(
+            "The data decide how long a solve runs, so continuous batching cannot use CUDA graphs, compilation or "
+            "async batching here. Turn them off in the ContinuousBatchingConfig."
+        )
+    max_requests = config.max_requests_per_batch
+    if not max_requests:
+        num_expected = getattr(hints, "num_requests", 0) or _DEFAULT_MAX_REQUESTS
+        max_requests = min(num_expected, _DEFAULT_MAX_REQUESTS)
+    num_pages = config.num_blocks
+    if num_pages is None and config.num_sectors is None:
+        num_pages = _default_num_pages(config, paged_model, hints, max_requests)
+    return replace(
+        config,
+        allow_block_sharing=False,
+        use_cuda_graph=False,
+        use_async_batching=False,
+        max_requests_per_batch=max_requests,
+        max_batch_tokens=config.max_batch_tokens or _DEFAULT_MAX_BATCH_TOKENS,
+        num_blocks=num_pages,
+        max_blocks_per_request=0,
+    )
+
+
+def _default_num_pages(config: ContinuousBatchingConfig, paged_model: PagedModel, hints: Any, max_requests: int) -> int:
+    """Returns enough pages for twice `max_requests` if memory allows, and always more than one request needs."""
+    request_length = paged_model.max_length
+    if hints and hints.max_generated_length:
+        request_length = min(request_length, hints.max_prompt_length + hints.max_generated_length)
+    pages_per_request = request_length // config.page_size + 1
+
+    layout = paged_model.layout
+    bytes_per_token = 2 * layout.num_paged_layers * layout.width * layout.dtype.itemsize  # It has keys and values.
+    memory_info = getattr(torch.get_device_module(paged_model.device), "mem_get_info", None)
+    if memory_info is None:
+        max_tokens = min(_MAX_CPU_CACHE_BYTES // bytes_per_token, _MAX_CPU_CACHE_TOKENS)
+    else:
+        free_bytes, _ = memory_info(paged_model.device)
+        share = config.max_memory_percent or _DEFAULT_SHARE_OF_FREE_MEMORY
+        max_tokens = int(share * free_bytes / bytes_per_token)
+
+    num_pages = min(2 * max_requests * pages_per_request, max_tokens // config.page_size)
+    return max(num_pages, pages_per_request + 1)

@@ -1,110 +1,223 @@
-"""Shows some requests' part of transformers' paged cache to a model, as the ordinary cache of a left-padded batch.
+"""Shows part of the paged cache of transformers' continuous batching to a model, as an ordinary cache.
 
-So the solve, its blocks and windows, and any backbone run as they do in `generate`. A solve reads its past once, and
-only its last pass is written back. Every slot is paged as full attention: the engine's ring for windows could not be.
+The model sees the cache of a batch that is padded on the left. So the solve, its blocks and windows, and any pretrained
+backbone run exactly as they do in `generate`.
+
+`CacheLayout` says how the layers of the model's cache are stored in the paged cache, and `PagedView` moves keys and
+values between the two. Every layer is paged as full attention, even a sliding one. The engine keeps a window as a ring,
+which could not be shown as an ordinary cache.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
-from transformers import cache_utils as caches
+from transformers import cache_utils
 
-from ..configuration_common import FULL
+from ..configuration_common import FULL_ATTENTION
 
 
-class Slot(NamedTuple):
-    """A layer of the model's cache. The engine wants all alike, so a wider one takes several of its layers."""
+class LayerLayout(NamedTuple):
+    """This describes one layer of the model's cache, and says where the paged cache stores it.
 
-    heads: int
+    Args:
+        num_heads: The number of key-value heads.
+        head_dim: The size of a head.
+        dtype: The type of the keys and values.
+        paged_layers: The layers of the paged cache that hold it. Those are all alike, so a wide layer takes several.
+        is_deferred: Whether the layer is written to the paged cache only after the forward pass. That is so for an
+            attractor, which rewrites its keys and values in every iteration.
+    """
+
+    num_heads: int
     head_dim: int
     dtype: torch.dtype
-    pages: range
-    is_solved: bool  # what an attractor writes there is not final
+    paged_layers: range
+    is_deferred: bool
 
 
-class Layout(NamedTuple):
-    slots: list[Slot]
-    width: int  # of the engine's layers
-    dtype: torch.dtype  # of those too. Other types are stored as their bits.
+class CacheLayout(NamedTuple):
+    """This describes how a model's whole cache is stored in the paged cache.
+
+    Args:
+        layers: The layout of each layer of the model's cache.
+        width: How many values a token's keys take up in one layer of the paged cache.
+        dtype: The type of the paged cache, which is the model's narrowest. Wider types are stored as their bits.
+    """
+
+    layers: list[LayerLayout]
+    width: int
+    dtype: torch.dtype
 
     @classmethod
     @torch.no_grad()
-    def of(cls, model: Any) -> "Layout":
-        own = getattr(model.config, "num_attractor_layers", 0)
+    def of(cls, model: Any) -> "CacheLayout":
+        """Finds a model's layout by running it on one token.
+
+        Args:
+            model: The language model.
+
+        Returns:
+            The layout.
+
+        Raises:
+            ValueError: If the model's cache holds anything but keys and values of one shape.
+        """
+        num_attractor_layers = getattr(model.config, "num_attractor_layers", 0)
+        solver_arguments = {"solver_max_iter": 1} if num_attractor_layers else {}
         token = torch.zeros(1, 1, dtype=torch.long, device=model.device)
-        layers = model(token, use_cache=True, **{"solver_max_iter": 1} if own else {}).cache.layers
-        plain = (caches.DynamicLayer, caches.DynamicSlidingWindowLayer)
-        if not all(
-            type(each) in plain and each.is_initialized and each.keys.shape == each.values.shape for each in layers
-        ):
+        cache_layers = model(token, use_cache=True, **solver_arguments).cache.layers
+        if not all(_holds_only_keys_and_values(layer) for layer in cache_layers):
             raise ValueError("This model's cache is more than keys and values, and cannot be paged. Use `generate`.")
-        # A graft hands all of its own slots to its layers without the cache around them.
-        first_solved = len(layers) - (model.config.num_hidden_layers if hasattr(model.model, "backbone") else own)
-        dtype, slots, end = min((each.keys.dtype for each in layers), key=lambda kind: kind.itemsize), [], 0
-        width = layers[0].keys[0, :, 0].numel()
-        for index, layer in enumerate(layers):
-            _, heads, _, head_dim = layer.keys.shape
-            start, end = end, end - (-heads * head_dim * layer.keys.itemsize // (width * dtype.itemsize))
-            slots.append(Slot(heads, head_dim, layer.keys.dtype, range(start, end), index >= first_solved))
-        return cls(slots, width, dtype)
+
+        # A graft hands the cache's layers straight to all that it adds, which bypasses `PagedView.update`. So its
+        # prelude is deferred too.
+        is_graft = hasattr(model.model, "backbone")
+        num_deferred = model.config.num_hidden_layers if is_graft else num_attractor_layers
+        first_deferred = len(cache_layers) - num_deferred
+        dtype = min((layer.keys.dtype for layer in cache_layers), key=lambda dtype: dtype.itemsize)
+        width = cache_layers[0].keys[0, :, 0].numel()
+
+        layers = []
+        next_paged_layer = 0
+        for index, layer in enumerate(cache_layers):
+            _, num_heads, _, head_dim = layer.keys.shape
+            num_bytes = num_heads * head_dim * layer.keys.itemsize
+            num_paged_layers = math.ceil(num_bytes / (width * dtype.itemsize))
+            paged_layers = range(next_paged_layer, next_paged_layer + num_paged_layers)
+            layers.append(LayerLayout(num_heads, head_dim, layer.keys.dtype, paged_layers, index >= first_deferred))
+            next_paged_layer = paged_layers.stop
+        return cls(layers, width, dtype)
 
     @property
-    def num_layers(self) -> int:
-        return self.slots[-1].pages.stop
+    def num_paged_layers(self) -> int:
+        """This is the number of layers that the paged cache needs."""
+        return self.layers[-1].paged_layers.stop
 
 
-class PagedView(caches.Cache):
-    """`places` (batch, past + length) are those of each row's tokens in `paged`. `is_new` marks the real new ones."""
+def _holds_only_keys_and_values(layer: Any) -> bool:
+    """Returns whether this is a plain layer of a cache that has been used, with keys and values of one shape."""
+    is_plain = type(layer) in (cache_utils.DynamicLayer, cache_utils.DynamicSlidingWindowLayer)
+    return is_plain and layer.is_initialized and layer.keys.shape == layer.values.shape
 
-    def __init__(self, layout: Layout, paged: Any, places: Tensor, is_new: Tensor) -> None:
-        super().__init__(layers=[caches.DynamicLayer() for _ in layout.slots])
-        self._layout, self._paged, self._places = layout, paged, places
-        self._past = places.shape[1] - is_new.shape[1]
-        self._new = is_new.flatten().nonzero()[:, 0]
-        self._written = places[:, self._past :].flatten()[self._new]
-        self._lengths = [self._past] * len(layout.slots)
-        for slot, layer in zip(layout.slots, self.layers, strict=True):
-            if slot.is_solved and self._past:
-                layer.update(*self._exchange(slot, None, places[:, : self._past]))
 
-    def _exchange(self, slot: Slot, new: list[Tensor] | None, places: Tensor) -> list[Tensor]:
-        """Writes the `new` keys and values, and then reads those at `places`. Both are (batch, heads, length, dim)."""
-        width, dtype, count = self._layout.width, self._layout.dtype, len(slot.pages)
-        rows = [torch.empty(0, count * width, dtype=dtype, device=places.device)] * 2
-        if new is not None:
-            rows = [each.to(slot.dtype).transpose(1, 2).flatten(2).flatten(0, 1)[self._new].view(dtype) for each in new]
-            rows = [F.pad(each, (0, count * width - each.shape[1])) for each in rows]
-        where = {"read_index": [places.flatten()], "write_index": [self._written[: len(rows[0])]]}
-        where |= {"cu_seq_lens_k": {FULL: places[:0]}, "max_length_k": {FULL: 0}}  # type: ignore[dict-item]
-        parts = zip(slot.pages, *(each[None, None].split(width, dim=-1) for each in rows), strict=True)
-        read = [self._paged.update(keys, values, page, dict(where)) for page, keys, values in parts]
-        if not places.numel():
-            return []
-        used = slot.heads * slot.head_dim * slot.dtype.itemsize // dtype.itemsize
-        joined = [each[0] if count == 1 else torch.cat(each, dim=-1) for each in zip(*read, strict=True)]
-        return [
-            each[..., :used].view(slot.dtype).reshape(*places.shape, slot.heads, -1).transpose(1, 2) for each in joined
-        ]
+class PagedView(cache_utils.Cache):
+    """This is the cache for one forward pass of a few requests, backed by the paged cache.
+
+    An ordinary layer writes to the paged cache and reads from it in `update`. A deferred layer reads its past once, at
+    the start, and `write_back` stores what its last iteration left.
+
+    Args:
+        layout: The layout of the model's cache.
+        paged_cache: The engine's cache.
+        cache_indices: (batch, past + length). Where each row's tokens are in the paged cache.
+        is_new_token: (batch, length). It is False at the padding among the new positions.
+    """
+
+    def __init__(self, layout: CacheLayout, paged_cache: Any, cache_indices: Tensor, is_new_token: Tensor) -> None:
+        super().__init__(layers=[cache_utils.DynamicLayer() for _ in layout.layers])
+        self._layout = layout
+        self._paged_cache = paged_cache
+        self._cache_indices = cache_indices
+        self._no_indices = cache_indices[:0]
+        self._num_past = cache_indices.shape[1] - is_new_token.shape[1]
+        self._lengths = [self._num_past] * len(layout.layers)
+        # These say where the new tokens are in the flattened batch, and where they go in the paged cache.
+        self._new_token_indices = is_new_token.flatten().nonzero()[:, 0]
+        self._write_indices = cache_indices[:, self._num_past :].flatten()[self._new_token_indices]
+
+        for layer_layout, layer in zip(layout.layers, self.layers, strict=True):
+            if layer_layout.is_deferred and self._num_past:
+                past_keys, past_values = self._exchange(layer_layout, None, cache_indices[:, : self._num_past])
+                layer.update(past_keys, past_values)
 
     def update(self, key_states: Tensor, value_states: Tensor, layer_idx: int, *args: Any, **kwargs: Any) -> Any:
-        if (slot := self._layout.slots[layer_idx]).is_solved:
+        """Stores one layer's keys and values for the new tokens.
+
+        Args:
+            key_states: (batch, heads, length, head_dim).
+            value_states: The values, in the same shape.
+            layer_idx: The index of the layer.
+            *args: The further arguments of `Cache.update`.
+            **kwargs: Its keyword arguments.
+
+        Returns:
+            The keys and the values of the past tokens and the new ones.
+        """
+        layer_layout = self._layout.layers[layer_idx]
+        if layer_layout.is_deferred:
             return super().update(key_states, value_states, layer_idx, *args, **kwargs)
-        self._lengths[layer_idx] = self._places.shape[1]
-        new = [key_states, value_states]
-        return tuple(self._exchange(slot, new, self._places if self._past else self._places[:0]) or new)
+        self._lengths[layer_idx] = self._cache_indices.shape[1]
+        if self._num_past:
+            return tuple(self._exchange(layer_layout, [key_states, value_states], self._cache_indices))
+        self._exchange(layer_layout, [key_states, value_states], self._no_indices)
+        return key_states, value_states
 
     def get_seq_length(self, layer_idx: int = 0) -> int:
-        is_solved = self._layout.slots[layer_idx].is_solved
-        return self.layers[layer_idx].get_seq_length() if is_solved else self._lengths[layer_idx]
+        """Returns how many positions this layer holds, including padding."""
+        if self._layout.layers[layer_idx].is_deferred:
+            return self.layers[layer_idx].get_seq_length()
+        return self._lengths[layer_idx]
 
     def get_mask_sizes(self, query_length: int, layer_idx: int) -> tuple[int, int]:
+        """Returns how many keys a layer will see with `query_length` new tokens, and 0 since none is forgotten."""
         return self.get_seq_length(layer_idx) + query_length, 0
 
     def write_back(self) -> None:
-        for slot, layer in zip(self._layout.slots, self.layers, strict=True):
-            if slot.is_solved and layer.get_seq_length() > self._past:
-                self._exchange(
-                    slot, [each[:, :, self._past :] for each in (layer.keys, layer.values)], self._places[:0]
-                )
+        """Stores the new keys and values of the deferred layers in the paged cache. Call it after the forward pass."""
+        for layer_layout, layer in zip(self._layout.layers, self.layers, strict=True):
+            # With solver_max_iter=0, the attractor has added nothing.
+            if layer_layout.is_deferred and layer.get_seq_length() > self._num_past:
+                new_keys = layer.keys[:, :, self._num_past :]
+                new_values = layer.values[:, :, self._num_past :]
+                self._exchange(layer_layout, [new_keys, new_values], self._no_indices)
+
+    def _exchange(self, layer: LayerLayout, new_states: list[Tensor] | None, read_indices: Tensor) -> list[Tensor]:
+        """Writes any new keys and values, and then returns those at `read_indices`. The engine does both in one call.
+
+        The keys and values are (batch, heads, length, head_dim). With no indices to read, the result is empty.
+        """
+        width = self._layout.width
+        if new_states is None:
+            total_width = len(layer.paged_layers) * width
+            nothing = torch.empty(0, total_width, dtype=self._layout.dtype, device=read_indices.device)
+            key_rows = nothing
+            value_rows = nothing
+        else:
+            key_rows, value_rows = (self._to_paged_rows(layer, states) for states in new_states)
+        engine_arguments = {
+            "read_index": [read_indices.flatten()],
+            "write_index": [self._write_indices[: len(key_rows)]],
+            # The engine also expects these, which only its own attention would use.
+            "cu_seq_lens_k": {FULL_ATTENTION: read_indices[:0]},
+            "max_length_k": {FULL_ATTENTION: 0},
+        }
+
+        read_keys = []
+        read_values = []
+        for part, paged_layer in enumerate(layer.paged_layers):
+            columns = slice(part * width, (part + 1) * width)
+            keys, values = self._paged_cache.update(
+                key_rows[None, None, :, columns], value_rows[None, None, :, columns], paged_layer, {**engine_arguments}
+            )
+            read_keys.append(keys)
+            read_values.append(values)
+        if not read_indices.numel():
+            return []
+        return [self._from_paged_parts(layer, parts, read_indices.shape) for parts in (read_keys, read_values)]
+
+    def _to_paged_rows(self, layer: LayerLayout, states: Tensor) -> Tensor:
+        """Turns keys or values into one row for each new token, in the paged cache's type and padded to its width."""
+        rows = states.to(layer.dtype).transpose(1, 2).flatten(2).flatten(0, 1)
+        rows = rows[self._new_token_indices].view(self._layout.dtype)
+        total_width = len(layer.paged_layers) * self._layout.width
+        return F.pad(rows, (0, total_width - rows.shape[1]))
+
+    def _from_paged_parts(self, layer: LayerLayout, parts: list[Tensor], batch_shape: torch.Size) -> Tensor:
+        """Joins what was read from a layer's paged layers, and returns it as (batch, heads, length, head_dim)."""
+        rows = parts[0] if len(parts) == 1 else torch.cat(parts, dim=-1)
+        used_width = layer.num_heads * layer.head_dim * layer.dtype.itemsize // self._layout.dtype.itemsize
+        states = rows[..., :used_width].view(layer.dtype)
+        return states.reshape(*batch_shape, layer.num_heads, -1).transpose(1, 2)

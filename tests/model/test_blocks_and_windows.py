@@ -6,9 +6,7 @@ from transformers import DynamicCache, MistralConfig, StaticCache
 from transformers.masking_utils import create_sliding_window_causal_mask
 
 from helpers import gradients, random_baseline, random_model, relative_error
-from modeling_attractor import AttractorConfig
-from modeling_attractor import attention as lm_kernels
-from modeling_attractor import attention as lm_masks
+from modeling_attractor import AttractorConfig, attention
 
 CONVERGED = {"solver_tol": 1e-10, "solver_max_iter": 200}
 # Weak gates take half the passes, and still move the logits by 100,000 times what the tests allow.
@@ -39,8 +37,7 @@ def ids():
 def mask_kind(request, monkeypatch):
     """Makes these short inputs count as long."""
     if request.param == "band":
-        monkeypatch.setattr(lm_masks, "STRETCH", 3)
-        monkeypatch.setattr(lm_kernels, "STRETCH", 3)
+        monkeypatch.setattr(attention, "QUERY_CHUNK_SIZE", 3)
 
 
 @pytest.mark.parametrize(("window", "mask_kind"), WINDOWS, indirect=["mask_kind"])

@@ -11,8 +11,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 from attractor_training.loop.description import compile_layers
 from helpers import Operators, gradients, random_baseline, random_model, relative_error
-from modeling_attractor import AttractorForCausalLM
-from modeling_attractor import solver as solver_rules
+from modeling_attractor import AttractorForCausalLM, solver
 
 
 @pytest.mark.parametrize("mode", ["neumann", "implicit"])
@@ -81,7 +80,7 @@ def test_for_mps_the_mixing_weights_come_without_linalg(monkeypatch):
         return model(ids).logits, model(ids[:, :1], cache=model(ids).cache).logits
 
     expected = logits()
-    monkeypatch.setattr(solver_rules, "_WITHOUT_BATCHED_SOLVE", ("cpu",))
+    monkeypatch.setattr(solver, "_DEVICES_WITHOUT_BATCHED_SOLVE", ("cpu",))
     with Operators() as operators:
         torch.testing.assert_close(logits(), expected, rtol=0, atol=1e-9)
     assert not [name for name in operators.counts if "solve" in name or "assert_async" in name]

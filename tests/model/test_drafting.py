@@ -89,7 +89,7 @@ def test_samples_follow_the_solved_model_and_not_the_draft():
 @pytest.mark.parametrize(
     ("options", "advice"),
     [
-        ({"assistant_early_exit": 2}, "Use 1 to draft from the proposal, 3 to draft from one pass"),
+        ({"assistant_early_exit": 2}, "Use 1 to draft from the proposal, 3 to draft from one iteration"),
         ({"assistant_early_exit": -1}, "Use 1 to draft"),
         ({"assistant_early_exit": 1, "cache_implementation": "static"}, "static cache"),
     ],

@@ -7,9 +7,7 @@ from transformers import DynamicCache, LlamaConfig, LlamaModel, StaticCache
 
 from attractor_training.recipes.loading import load_recipe
 from helpers import gradients, random_model
-from modeling_attractor import AttractorConfig, AttractorForCausalLM
-from modeling_attractor import attention as lm_kernels
-from modeling_attractor import attention as lm_masks
+from modeling_attractor import AttractorConfig, AttractorForCausalLM, attention
 from modeling_attractor.attention import Context
 from modeling_attractor.attractor import Attractor
 
@@ -55,8 +53,8 @@ def test_each_layer_attends_as_its_settings_say(mixed, ids):
 @torch.no_grad()
 def test_caches_blocks_padding_and_packing_change_nothing(mixed, ids, as_band, monkeypatch):
     expected = mixed(ids, use_cache=False).logits
-    for module in (lm_kernels, lm_masks) if as_band else ():
-        monkeypatch.setattr(module, "STRETCH", 1)
+    if as_band:
+        monkeypatch.setattr(attention, "QUERY_CHUNK_SIZE", 1)
     for block in (0, 2):
         for cache in (DynamicCache(config=mixed.config), DynamicCache(), StaticCache(mixed.config, 20)):
             parts = [mixed(part, cache=cache, solver_block_size=block).logits for part in ids.split([5, 1, 6], dim=1)]

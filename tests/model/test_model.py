@@ -8,7 +8,7 @@ from transformers import AutoModel, AutoModelForCausalLM
 from forks import python
 from helpers import WITHOUT_OUR_PACKAGES, gradients, random_model, relative_error
 from modeling_attractor import AttractorConfig, AttractorForCausalLM, AttractorModel
-from modeling_attractor import losses as lm_loss
+from modeling_attractor import losses as loss_module
 
 
 @pytest.mark.parametrize(
@@ -108,8 +108,8 @@ def test_the_loss_is_next_token_cross_entropy_over_num_items(model, tokens):
 
 @pytest.mark.parametrize("autocast", [False, True])
 def test_the_chunked_loss_has_the_value_and_gradient_of_the_whole_one(model, tokens, autocast, monkeypatch):
-    monkeypatch.setattr(lm_loss, "_MIN_CHUNK_ROWS", 7)
-    monkeypatch.setattr(lm_loss, "_CHUNK_LOGITS", {"cpu": 1})
+    monkeypatch.setattr(loss_module, "_MIN_CHUNK_ROWS", 7)
+    monkeypatch.setattr(loss_module, "_CHUNK_LOGITS", {"cpu": 1})
     batch = {"input_ids": tokens, "labels": tokens.masked_fill(torch.rand(tokens.shape) < 0.3, -100)}
     with torch.autocast("cpu", torch.bfloat16, enabled=autocast):
         chunked = model(**batch, skip_logits=True)

@@ -154,7 +154,7 @@ def relay(seed, length, restart):
 )
 def test_a_converged_token_is_at_the_fixed_point_of_a_random_causal_map(seed, length, restart, cap, tol, method):
     fn, start, exact, starts = relay(seed, length, restart)
-    solution = iterate(fn, start, SolverSettings(method, tol, cap), starts=starts)
+    solution = iterate(fn, start, SolverSettings(method, tol, cap), document_starts=starts)
     errors = (solution.value - exact).norm(dim=-1) / exact.norm(dim=-1)
     assert (errors[solution.converged] <= 2 * length * tol).all()
     for document in (solution.iterations[0, :restart], solution.iterations[0, restart:]):
@@ -191,7 +191,7 @@ def test_padding_is_neither_solved_nor_heard():
     target = torch.randn(1, 5, 4)
     real = torch.tensor([[False, False, True, True, True]])
     settings = SolverSettings(tol=0, max_iter=4)
-    padded = iterate(lambda y: target + y.sin() / 2, target, settings, real=real)
+    padded = iterate(lambda y: target + y.sin() / 2, target, settings, is_token=real)
     alone = iterate(lambda y: target[:, 2:] + y.sin() / 2, target[:, 2:], settings)
     torch.testing.assert_close(padded.value[:, 2:], alone.value)
     assert padded.iterations.tolist() == [[0, 0, 4, 4, 4]]
