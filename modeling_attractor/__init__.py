@@ -1,5 +1,51 @@
-"""Attractor Models for transformers. Importing this package registers them with the Auto classes."""
+"""Attractor Models for transformers. Importing this package registers them with the Auto classes.
 
+A Transformer backbone proposes an output embedding for each token. A small attractor refines that proposal to a fixed
+point, and the model decodes the fixed point.
+
+One token's way from `forward` to the logits runs through six files:
+
+    modeling_attractor_lm.py    The language model: backbone, attractor, output layer. Start here.
+    decoder.py                  The backbone's layer, and what all language models here do with inputs and labels.
+    layers.py                   The RMS norm and the MLP.
+    attention.py                Attention, rotary positions and masks.
+    attractor.py                The map F whose fixed point is the output.
+    solver.py                   The loop that finds the fixed point, with its update rules and its stopping rule.
+
+Training and generation add these:
+
+    gradients.py                The six ways to differentiate a solve, and two penalties.
+    losses.py                   A cross-entropy that needs little memory, and the built-in extra losses.
+    cache.py                    The attractor's keys and values, for cached decoding and for solving in blocks.
+    generation.py               What the models add to `generate`.
+    drafting.py                 Assisted generation, in which several tokens share one solve.
+
+Each family of models has its configuration and its model:
+
+    configuration_attractor.py          The language model's fields and presets.
+    configuration_attractor_graft.py    An attractor on a pretrained backbone, with modeling_attractor_graft.py.
+    configuration_baseline.py           A plain Transformer and Parcae, with modeling_baseline.py.
+    configuration_attractor_grid.py     The model for Sudoku and mazes, with the other files that have "grid" in their
+                                        names.
+    configuration_common.py             The fields that several of these share.
+
+The rest supports them:
+
+    extensions.py               The registries for a user's own solvers, blocks and losses.
+    causality.py                The check that such a block or solver sees no later tokens.
+    saving.py                   Saving and pushing that replace the whole of an older model.
+    private_apis.py             The only uses of private names of torch.
+    runtime/                    What only the installed package has: `fixed_point`, `from_backbone` and batching.
+
+`save_pretrained` copies the files that a model imports into its folder, so that it loads without this package. For that
+to work, the files beside this one need only torch and transformers, and import one another only in the form
+"from .x import y". They reach `runtime/` only by an absolute import inside `try`, which transformers does not follow.
+"""
+
+# This import checks the version of transformers, so it comes before any that an old version would fail.
+from .configuration_attractor import AttractorConfig
+
+# isort: split
 from transformers import (
     AutoConfig,
     AutoModel,
@@ -11,7 +57,6 @@ from transformers import (
 
 from .attention import AttractorAttention
 from .attractor import AttractorLayer
-from .configuration_attractor import AttractorConfig
 from .configuration_attractor_graft import GraftConfig
 from .configuration_attractor_grid import AttractorGridConfig
 from .configuration_baseline import BaselineConfig
@@ -29,7 +74,9 @@ from .processing_attractor_grid import AttractorGridProcessor
 from .runtime.fixed_point import fixed_point
 from .solver import SOLVERS, Solver
 
-register_solver, register_block, register_loss = SOLVERS.register, BLOCKS.register, LOSSES.register
+register_solver = SOLVERS.register
+register_block = BLOCKS.register
+register_loss = LOSSES.register
 
 __all__ = [
     "AttractorAttention",
@@ -57,17 +104,20 @@ AutoModel.register(AttractorConfig, AttractorModel)
 AutoModelForCausalLM.register(AttractorConfig, AttractorForCausalLM)
 AutoModelForSequenceClassification.register(AttractorConfig, AttractorForSequenceClassification)
 AutoModelForTokenClassification.register(AttractorConfig, AttractorForTokenClassification)
+
 AutoConfig.register(GraftConfig.model_type, GraftConfig)
 AutoModel.register(GraftConfig, GraftModel)
 AutoModelForCausalLM.register(GraftConfig, GraftForCausalLM)
+
 AutoConfig.register(AttractorGridConfig.model_type, AttractorGridConfig)
 AutoModel.register(AttractorGridConfig, AttractorForGridReasoning)
 AutoProcessor.register(AttractorGridConfig, AttractorGridProcessor)
+
 AutoConfig.register(BaselineConfig.model_type, BaselineConfig)
 AutoModel.register(BaselineConfig, BaselineModel)
 AutoModelForCausalLM.register(BaselineConfig, BaselineForCausalLM)
 
-# Makes `save_pretrained` copy the model code, so that a saved folder loads without this package.
+# These calls make `save_pretrained` copy the code, so that a saved folder loads without this package.
 AttractorConfig.register_for_auto_class()
 AttractorModel.register_for_auto_class("AutoModel")
 AttractorForCausalLM.register_for_auto_class("AutoModelForCausalLM")

@@ -194,6 +194,10 @@ def test_the_export_example_serves_any_length_and_padding(tmp_path, monkeypatch)
 
 def test_an_old_transformers_is_told_which_version_is_needed(monkeypatch):
     monkeypatch.setattr(sys.modules["transformers"], "__version__", "4.57.1")
+    for name in ("masking_utils", "initialization", "modeling_layers"):  # An old version lacks these.
+        monkeypatch.setitem(sys.modules, f"transformers.{name}", None)
+    for name in [name for name in sys.modules if name.partition(".")[0] == "modeling_attractor"]:
+        monkeypatch.delitem(sys.modules, name)
     with pytest.raises(ImportError, match="need transformers 5.27 or later, and this is 4.57.1"):
-        runpy.run_path(ROOT / "modeling_attractor/common_config.py")
+        runpy.run_module("modeling_attractor.solver")  # This imports the package first.
     assert '"transformers>=5.27,' in (ROOT / "pyproject.toml").read_text()
