@@ -10,7 +10,7 @@ from torch import distributed
 
 from attractor_training.loop import muon
 from attractor_training.loop.optimizer import Optimizers
-from attractor_training.loop.sharding import own_part
+from attractor_training.loop.sharding import local_part
 from attractor_training.recipes.loading import load_recipe
 from attractor_training.train import train
 from helpers import as_if_killed
@@ -27,8 +27,8 @@ def counting_orthogonalize(matrices):
 def measuring_step(self, finished_steps):
     step(self, finished_steps)
     seen["bytes"] = sum(
-        own_part(tensor).untyped_storage().nbytes() if tensor is weight else own_part(tensor).nbytes
-        for optimizer in self._parts.values()
+        local_part(tensor).untyped_storage().nbytes() if tensor is weight else local_part(tensor).nbytes
+        for optimizer in self._by_name.values()
         for weight, state in optimizer.state.items()
         for tensor in (weight, weight.grad, *state.values())
     )

@@ -5,16 +5,23 @@ import json
 import platform
 import runpy
 import shutil
+from dataclasses import replace
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
 from safetensors.torch import load_file
+from tokenizers import Tokenizer, trainers
 from transformers import AutoModel
 
 from attractor_hub import load_grid_model, load_language_model
-from attractor_hub.records import RUN, read_record
+from attractor_hub.records import RUN, read_record, write_record
+from attractor_training.loop.run_folder import RunFolder
+from attractor_training.loop.steps import Loop
+from attractor_training.migration.runs import RunMigration
 from attractor_training.recipes.loading import load_recipe
+from attractor_training.tasks.data_sources import DataRules
 from attractor_training.train import train
 from helpers import ROOT, metrics
 
@@ -41,7 +48,7 @@ def test_a_stored_model_gives_its_old_output(stored_run, request):
         assert not getattr(model.config, name, None)
 
 
-def test_a_stored_run_resumes_by_its_recipe_to_the_same_loss(stored_run, float32_muon):
+def test_a_stored_run_resumes_by_its_recipe_to_the_same_loss(stored_run, float32_muon, caplog):
     recipe, before = load_recipe(stored_run / "recipe.yaml"), metrics(stored_run)
     made_with = read_record(stored_run / RUN)["starts"][0]["versions"]["python"]
     if recipe.data == "python-reference" and made_with != platform.python_version():
@@ -50,18 +57,108 @@ def test_a_stored_run_resumes_by_its_recipe_to_the_same_loss(stored_run, float32
     after = metrics(stored_run)
     assert after[:2] == before[:2] and read_record(stored_run / RUN)["starts"][-1]["step"] == 2
     assert [row["loss"] for row in after] == pytest.approx([row["loss"] for row in before], rel=1e-3)
+    assert "earlier release" not in caplog.text
 
 
-@pytest.mark.parametrize("name", ["version-1/own-files", "53f0200/chats", "53f0200/padded", "53f0200/tagged"])
-def test_a_stored_run_resumes_on_the_documents_of_its_own_reader(name, tmp_path, monkeypatch, float32_muon):
-    shutil.unpack_archive(ROOT / f"tests/stored/{name}.tar.xz", tmp_path / "run", filter="data")
-    shutil.move(tmp_path / "run/text", tmp_path)
-    monkeypatch.chdir(tmp_path)
-    recipe, unbroken = load_recipe("run/recipe.yaml"), load_file("text/final.safetensors")
+OF_DELETED_READERS = ["version-1/own-files", "53f0200/chats", "53f0200/padded", "53f0200/tagged"]
+
+
+@pytest.fixture
+def unpack_run(tmp_path, monkeypatch):
+    """Unpacks a run that stopped at step 2 of 4 into `run`, with its data in `text`, and returns its recipe."""
+
+    def unpack(name):
+        shutil.unpack_archive(ROOT / f"tests/stored/{name}.tar.xz", tmp_path / "run", filter="data")
+        shutil.move(tmp_path / "run/text", tmp_path)
+        monkeypatch.chdir(tmp_path)
+        return load_recipe("run/recipe.yaml")
+
+    return unpack
+
+
+def train_until(step, recipe, folder, stop):
+    """Calls `stop` with the loop just before the step that follows `step`."""
+    take_step = Loop._step
+
+    def stopping_step(loop):
+        if loop.progress.step == step:
+            stop(loop)
+        return take_step(loop)
+
+    with mock.patch.object(Loop, "_step", stopping_step), pytest.raises(KeyboardInterrupt):
+        train(recipe, folder)
+
+
+def crash(_loop):
+    raise KeyboardInterrupt
+
+
+@pytest.mark.parametrize("name", OF_DELETED_READERS)
+def test_a_run_of_a_deleted_reader_keeps_its_state_and_goes_on_with_todays_documents(
+    name, unpack_run, float32_muon, caplog
+):
+    recipe, checkpoint = replace(unpack_run(name), save_steps=1), Path("run/checkpoints/step-000002")
+    earlier_metrics, tokenizer = metrics("run")[:2], Tokenizer.from_file(str(checkpoint / "tokenizer.json"))
+    shutil.copytree("run", "unbroken")
+    train(recipe, "unbroken")
+    assert caplog.text.count("may already have been trained on") == 1
+    assert metrics("unbroken")[:2] == earlier_metrics and len(metrics("unbroken")) == 4
+    assert Tokenizer.from_file("unbroken/tokenizer.json").get_vocab() == tokenizer.get_vocab()
+
+    def compare_and_crash(loop):
+        weights, stored_weights = loop.task.model.state_dict(), load_file(checkpoint / "model.safetensors")
+        torch.testing.assert_close({key: weights[key] for key in stored_weights}, stored_weights, rtol=0, atol=0)
+        stored = torch.load(checkpoint / "training_state.pt", weights_only=True)["optimizers"]
+        for optimizer, state in loop.optimizers.state_dict().items():
+            assert state["state"]
+            torch.testing.assert_close(state["state"], stored[optimizer]["state"], rtol=0, atol=0)
+        crash(loop)
+
+    train_until(2, recipe, "run", compare_and_crash)  # before the first checkpoint of the migrated run
+    train_until(3, recipe, "run", crash)  # and after it
+    caplog.clear()
     train(recipe, "run")
-    torch.testing.assert_close(load_file("run/model.safetensors"), unbroken, rtol=0, atol=1e-5)
-    train(recipe, "afresh")
-    assert metrics("afresh")[0]["loss"] != metrics("run")[0]["loss"]
+    assert [start["step"] for start in read_record(Path("run", RUN))["starts"]] == [0, 2, 2, 3]
+    assert Path("run/model.safetensors").read_bytes() == Path("unbroken/model.safetensors").read_bytes()
+    assert "earlier release" not in caplog.text
+
+    data_file = Path(recipe.data) if Path(recipe.data).is_file() else Path("text/train.txt")
+    data_file.write_text(data_file.read_text().replace("5", "4"))
+    with pytest.raises(ValueError, match="has changed since"):
+        train(recipe, "run")
+
+
+@pytest.mark.parametrize("name", OF_DELETED_READERS)
+def test_a_finished_run_of_a_deleted_reader_is_still_finished(name, unpack_run):
+    recipe = unpack_run(name)
+    record = Path("run", RUN).read_text()
+    results = train(recipe, "run")
+    Path("run", RUN).write_text(record)
+    logged = metrics("run")
+    assert train(recipe, "run") == results and metrics("run") == logged
+
+
+@pytest.mark.parametrize("change", ["moved", "fewer rows", "plain text"])
+def test_a_run_of_a_deleted_reader_refuses_what_is_evidently_other_data(change, unpack_run):
+    recipe, data = unpack_run("53f0200/chats"), Path("text/rows.jsonl")
+    rows = data.read_text().splitlines(keepends=True)
+    if change == "moved":
+        recipe = replace(recipe, data=str(data.rename("text/other.jsonl").absolute()))
+    elif change == "fewer rows":
+        data.write_text("".join(rows[:30]))
+    else:
+        data.write_text("".join(json.dumps({"text": row}) + "\n" for row in rows))
+    record = Path("run", RUN).read_text()
+    with pytest.raises(ValueError, match="Restore the data"):
+        train(recipe, "run")
+    assert Path("run", RUN).read_text() == record
+
+
+def test_a_run_of_a_newer_reader_is_refused(unpack_run):
+    recipe = unpack_run("53f0200/chats")
+    write_record(Path("run", RUN), **read_record(Path("run", RUN)) | {"reader_version": 99})
+    with pytest.raises(ValueError, match="Upgrade modeling-attractor"):
+        train(recipe, "run")
 
 
 def test_the_sudoku_model_that_was_included_gives_its_old_answers():
@@ -70,8 +167,11 @@ def test_the_sudoku_model_that_was_included_gives_its_old_answers():
 
 
 @pytest.mark.parametrize("name", ["tiny", "cups", "sudoku-guessing"])
-def test_seeded_losses_are_those_of_the_latest_release(name, float32_muon):
+def test_seeded_losses_are_those_of_the_latest_release(name, float32_muon, monkeypatch):
     """They are the same to the bit on the CPU that made them. Another one rounds otherwise."""
+    # That release made tokens of rare words too, and so had another vocabulary.
+    trainer = trainers.BpeTrainer
+    monkeypatch.setattr(trainers, "BpeTrainer", lambda **options: trainer(**options | {"min_frequency": 0}))
     expected = json.loads((ROOT / "tests/stored/53f0200/seeded-losses.json").read_text())[name]
     assert runpy.run_path(ROOT / "tests/stored/seeded_losses.py")["losses"](name) == pytest.approx(expected, rel=1e-3)
 
@@ -125,6 +225,15 @@ def test_a_stopped_run_of_c2a046e_ends_as_if_uninterrupted(command_of_c2a046e, r
     assert losses == pytest.approx({row["step"]: row["loss"] for row in metrics("finished")}, rel=1e-4)
     torch.testing.assert_close(saved_weights("stopped"), saved_weights("finished"), rtol=0, atol=1e-5)
     assert_gives_stored_logits("stopped", "finished")
+
+
+@pytest.mark.parametrize("command_of_c2a046e", ["language"], indirect=True)
+def test_a_run_of_c2a046e_keeps_its_rules_for_reading_data_after_it_has_resumed(command_of_c2a046e):
+    rules = DataRules(uses_validation_split=False, keeps_padding=True, may_use_one_lane=False)
+    assert RunMigration(RunFolder(Path("stopped"))).data_rules == rules
+    train(load_recipe("stopped/recipe.yaml"), "stopped")
+    assert RunMigration(RunFolder(Path("stopped"))).data_rules == rules
+    assert RunMigration(RunFolder(Path("new"))).data_rules == DataRules(True, False, True)
 
 
 def test_a_finished_run_of_c2a046e_is_not_trained_again_by_its_command(command_of_c2a046e, attractor):

@@ -9,7 +9,7 @@ from matplotlib.image import imread
 
 from attractor_hub.push import files_to_publish
 from attractor_hub.records import read_record, write_record
-from attractor_training.loop.divergence import Watch
+from attractor_training.loop.divergence import DivergenceMonitor
 from attractor_training.recipes.loading import load_recipe
 from attractor_training.train import train
 from backbones import tiny_backbone
@@ -173,14 +173,14 @@ LEARNING = [10 - step / 10 for step in range(70)]
     ids=["flat", "a spike", "a collapse", "blown up", "noisy", "ruined", "back at chance", "some skipped", "stuck"],
 )
 def test_which_curves_have_diverged(losses, has_diverged, warnings):
-    watch, rows = Watch(round(math.exp(10))), enumerate(losses, 1)
+    watch, rows = DivergenceMonitor(round(math.exp(10))), enumerate(losses, 1)
     told = [watch.observe({"step": n, "loss": loss, "skipped_steps": losses[:n].count(None)}) for n, loss in rows]
-    assert (bool(watch.fault({"loss": 3.0})), sum(map(bool, told))) == (has_diverged, warnings)
-    assert watch.fault({"loss": math.nan}) and watch.fault({"loss": 1e4})
+    assert (bool(watch.final_verdict({"loss": 3.0})), sum(map(bool, told))) == (has_diverged, warnings)
+    assert watch.final_verdict({"loss": math.nan}) and watch.final_verdict({"loss": 1e4})
 
 
 def test_a_curriculum_may_raise_the_loss():
-    watch = Watch(20)
+    watch = DivergenceMonitor(20)
     for step, (length, loss) in enumerate([(2, 3.0), *[(2, 0.01)] * 20, *[(24, 1.6)] * 20], 1):
         assert not watch.observe({"step": step, "loss": loss, "length": length, "skipped_steps": 0})
-    assert not watch.fault({})
+    assert not watch.final_verdict({})

@@ -16,7 +16,6 @@ from attractor_data.tokenization.encoder import DocumentEncoder
 from attractor_eval.perplexity import perplexity
 from attractor_hub import load_language_model
 from attractor_training.loop.best_weights import BestWeights, validation_interval
-from attractor_training.loop.steps import Loop
 from attractor_training.recipes.loading import load_recipe
 from attractor_training.tasks.text import TextTask
 from attractor_training.train import train
@@ -76,7 +75,7 @@ def test_by_default_every_token_is_read_and_the_time_is_told_first(
         return batch
 
     monkeypatch.setattr(TextTask, "next_batch", counting)
-    monkeypatch.setattr(Loop, "_rehearse", lambda _: 100.0)
+    monkeypatch.setattr("attractor_training.loop.steps.rehearse_step", lambda *_: 100.0)
     command = ["train", "pretrained", *flags(SMALL | {"backbone": backbone, "data": data})]
     done = attractor(*command, "--output_dir", tmp_path / "run")
 

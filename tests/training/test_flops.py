@@ -31,7 +31,8 @@ def test_an_attractor_models_count_is_torchs(mode, extras):
     counted, output = counted_pass(model, ids, labels=ids, skip_logits=True, **solver)
     adjoint = int(output.adjoint_iterations) if mode == "implicit" else 0
     assert (
-        ids.numel() * attractor_flops(model.model.attractor, 2 * LENGTH, 4, adjoint, reuses_last_pass=True) == counted
+        ids.numel() * attractor_flops(model.model.attractor, 2 * LENGTH, 4, adjoint, reuses_last_iteration=True)
+        == counted
     )
 
 
@@ -39,7 +40,7 @@ def test_a_solve_that_stops_is_counted_by_the_iterations_it_ran():
     model, ids = random_model(gradient="one_step", solver_tol=1e-4), torch.randint(40, (1, 1))
     counted, output = counted_pass(model, ids, shift_labels=ids)
     assert 1 < (iterations := int(output.solver_iterations)) < model.config.solver_max_iter
-    assert attractor_flops(model.model.attractor, 2, iterations, 0, reuses_last_pass=False) == counted
+    assert attractor_flops(model.model.attractor, 2, iterations, 0, reuses_last_iteration=False) == counted
 
 
 @pytest.mark.parametrize("name", ["transformer", "parcae"])

@@ -13,7 +13,7 @@ from attractor_data.puzzles.generators import mazes
 from attractor_hub.push import push
 from attractor_training.loop.checkpoints import load_state
 from attractor_training.recipes.loading import load_recipe
-from attractor_training.tasks.puzzle_data import load_split
+from attractor_training.tasks.puzzle_data import load_puzzle_data
 from attractor_training.tasks.puzzles import PuzzleTask
 from attractor_training.train import train
 from forks import finish, python, start_processes
@@ -44,7 +44,7 @@ def test_the_papers_architecture_at_a_small_width_fits_a_handful_of_puzzles(tmp_
     data = SMALL_MAZES | {"train_puzzles": 5, "eval_puzzles": 1, "maze_ties": "up down left right"}
     recipe = load_recipe("maze-7m", **shape, **run, **data, mixed_precision="no", max_grad_norm=1, ema_decay=0.9)
     train(recipe, tmp_path)
-    questions, answers = load_split(recipe, "maze").training.long().unbind(1)
+    questions, answers = load_puzzle_data(recipe, "maze").split.training.long().unbind(1)
     model = AttractorForGridReasoning.from_pretrained(tmp_path)
     assert model.solve(questions).answers.equal(answers)
     losses = [row["loss"] for row in metrics(tmp_path)]
@@ -103,7 +103,7 @@ def test_a_puzzle_leaves_when_the_head_halts_or_its_steps_are_up(bias, explorati
 def test_the_sample_is_seeded_and_no_validation_puzzle_or_copy_of_one_is_trained_on(tmp_path):
     (tmp_path / "twice.csv").write_text(table(10) + table(10).partition("\n")[2])
     first, again, other = (
-        load_split(load_recipe("sudoku-7m", data=str(tmp_path / "twice.csv"), seed=seed), "sudoku")
+        load_puzzle_data(load_recipe("sudoku-7m", data=str(tmp_path / "twice.csv"), seed=seed), "sudoku").split
         for seed in (1, 1, 2)
     )
     assert first.fingerprint == again.fingerprint != other.fingerprint

@@ -5,7 +5,6 @@ import os
 import shutil
 import signal
 import subprocess
-import time
 from types import SimpleNamespace
 
 import pytest
@@ -14,7 +13,7 @@ from torch.distributed.launcher.api import LaunchConfig
 
 from attractor_data.errors import TrainingInterrupted
 from attractor_hub.records import read_record
-from attractor_training.loop import steps
+from attractor_training.loop import autosave
 from attractor_training.recipes.loading import load_recipe
 from attractor_training.recipes.plan import plan
 from attractor_training.tasks.text import TextTask
@@ -82,9 +81,7 @@ def test_a_save_that_the_launcher_cuts_short_leaves_the_last_checkpoint_whole(at
 
 @pytest.mark.parametrize("grace", [None, "600"])
 def test_a_save_that_torchrun_would_cut_short_is_warned_of(small_recipe, tmp_path, monkeypatch, caplog, grace):
-    monkeypatch.setattr(
-        steps, "time", SimpleNamespace(monotonic=itertools.count(0, 40).__next__, perf_counter=time.time)
-    )
+    monkeypatch.setattr(autosave, "time", SimpleNamespace(monotonic=itertools.count(0, 40).__next__))
     monkeypatch.setenv("TORCHELASTIC_RUN_ID", "none")
     if grace:
         monkeypatch.setenv("TORCH_ELASTIC_SHUTDOWN_TIMEOUT", grace)
@@ -94,8 +91,8 @@ def test_a_save_that_torchrun_would_cut_short_is_warned_of(small_recipe, tmp_pat
 
 
 def test_save_minutes_saves_by_the_clock(small_recipe, tmp_path, monkeypatch):
-    clock = SimpleNamespace(now=0, monotonic=lambda: clock.now, perf_counter=itertools.count().__next__)
-    monkeypatch.setattr(steps, "time", clock)
+    clock = SimpleNamespace(now=0, monotonic=lambda: clock.now)
+    monkeypatch.setattr(autosave, "time", clock)
     monkeypatch.setattr(TextTask, "finish_step", lambda _, step: setattr(clock, "now", 50 * step))
     train(small_recipe(save_steps=0, save_minutes=2, max_steps=8, save_total_limit=9), tmp_path / "run")
     assert saved_steps(tmp_path / "run") == [3, 6]

@@ -79,12 +79,12 @@ def test_shuffling_rows_changes_their_order_only(split, stream):
 def test_a_stream_resumes_exactly_without_replaying(split, stream, stop, shuffle_tokens, monkeypatch):
     first = stream(split, shuffle_tokens=shuffle_tokens)
     take(first, stop)
-    places, expected = first.places, take(first, 3)
+    positions, expected = first.positions, take(first, 3)
     first.close()
     time.sleep(0.05)
     reads, read = [], split.corpus.read
     monkeypatch.setattr(split.corpus, "read", lambda start, end: reads.append(end - start) or read(start, end))
-    assert torch.equal(take(stream(split, places=places, shuffle_tokens=shuffle_tokens), 3), expected)
+    assert torch.equal(take(stream(split, positions=positions, shuffle_tokens=shuffle_tokens), 3), expected)
     assert sum(reads) < 100  # 150 steps have gone through all 120 documents twice
 
 

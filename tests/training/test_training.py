@@ -13,8 +13,8 @@ from filelock import FileLock
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from transformers import AutoTokenizer
 
+from attractor_data.errors import TrainingInterrupted
 from attractor_training.loop.hardware import own_accelerator_state
-from attractor_training.loop.steps import TrainingInterrupted
 from attractor_training.recipes.loading import load_recipe
 from attractor_training.tasks.text import TextTask
 from attractor_training.train import train

@@ -8,6 +8,7 @@ from attractor_data import sudokus
 from attractor_eval.perplexity import perplexity
 from attractor_hub import load_language_model
 from attractor_training.recipes.loading import load_recipe
+from attractor_training.tasks.data_sources import DataRules
 from attractor_training.tasks.puzzle_data import load_puzzle_data
 from attractor_training.tasks.sequence_data import open_sequences
 from attractor_training.tasks.text_data import open_split
@@ -26,15 +27,18 @@ def write_splits(folder, names):
     return folder
 
 
-def documents(reader_version=4, **fields):
-    split = open_split(load_recipe("tiny", **fields), reader_version, None)
+def documents(uses_validation_split=True, **fields):
+    split = open_split(load_recipe("tiny", **fields), None, DataRules(uses_validation_split))
     return sorted(split.training_sample()), sorted(split.validation)
 
 
 def test_a_validation_split_is_used_and_a_test_split_is_not(tmp_path):
     folder = write_splits(tmp_path / "all", SPLITS)
     assert documents(data=folder) == (sorted(SPLITS["train"]), sorted(SPLITS["valid"]))
-    for fields in ({"data": write_splits(tmp_path / "two", ["train", "test"])}, {"data": folder, "reader_version": 3}):
+    for fields in (
+        {"data": write_splits(tmp_path / "two", ["train", "test"])},
+        {"data": folder, "uses_validation_split": False},
+    ):
         training, validation = documents(**fields)
         assert len(validation) == 2 and sorted(training + validation) == sorted(SPLITS["train"])
 

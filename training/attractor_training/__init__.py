@@ -1,8 +1,19 @@
-"""Recipes, the training loop, its tasks, and studies."""
+"""Trains Attractor Models.
+
+A recipe holds the settings of a run. `load_recipe` reads one, `describe` says what its run would take, and the
+function `train` in the module `train` runs it:
+
+    from attractor_training import load_recipe
+    from attractor_training.train import train
+
+    results = train(load_recipe("tiny", data="my-text.txt"), "runs/tiny")
+
+`train.py` tells the story of a run. `loop/` takes its steps, `tasks/` gives each kind of data a batch, a loss and a
+validation, `recipes/` defines the settings, and `studies/` compares many runs.
+"""
 
 from typing import Any
 
-# Of these, `train` is a module with one function of the same name.
 __all__ = ["describe", "load_recipe", "train"]
 
 

@@ -1,1 +1,4 @@
-"""Steps, the optimizer, checkpoints and the run folder. It knows a task only by its interface."""
+"""The training loop, with its optimizers, checkpoints and run folder.
+
+Start with `steps.py`. The loop trains any model on any data, and knows both only through `task.Task`.
+"""

@@ -8,8 +8,8 @@ from torch import Tensor
 
 # These pace a run whose `eval_steps` is "auto".
 _MOST_STEPS_BETWEEN_VALIDATIONS = 500
-_VALIDATIONS_A_RUN = 10
-_VALIDATIONS_AN_EPOCH = 4
+_VALIDATIONS_PER_RUN = 10
+_VALIDATIONS_PER_EPOCH = 4
 _FEWEST_VALIDATIONS = 4
 
 
@@ -21,22 +21,24 @@ def validation_interval(steps: int, epoch_steps: int | None, validation_steps: f
 
     Args:
         steps: The length of the run.
-        epoch_steps: The number of steps in one pass over the data, if the data has an end.
+        epoch_steps: The number of steps in one epoch, if the data has an end.
         validation_steps: The number of training batches that the validation data would fill.
 
     Returns:
         The number of steps, which is at least 1.
     """
-    interval = min(steps // _VALIDATIONS_A_RUN, _MOST_STEPS_BETWEEN_VALIDATIONS)
+    interval = min(steps // _VALIDATIONS_PER_RUN, _MOST_STEPS_BETWEEN_VALIDATIONS)
     if epoch_steps:
-        interval = min(interval, epoch_steps // _VALIDATIONS_AN_EPOCH)
+        interval = min(interval, epoch_steps // _VALIDATIONS_PER_EPOCH)
     affordable = min(math.ceil(validation_steps), steps // _FEWEST_VALIDATIONS)
     return max(1, interval, affordable)
 
 
 @dataclass
 class BestWeights:
-    """The best validation of a run so far. The first is that of the model before any step.
+    """The best validation of a run so far, with its weights. Checkpoints store these fields by name.
+
+    The first validation is that of the model before any step.
 
     Attributes:
         first_error: The task's validation error before the first step. Lower is better.
@@ -53,6 +55,11 @@ class BestWeights:
     scores: dict[str, float] = field(default_factory=dict)
     weights: dict[str, Tensor] = field(default_factory=dict)
     validations_without_gain: int = 0
+
+    @property
+    def has_improved(self) -> bool:
+        """Whether any validation was better than the one before the first step."""
+        return self.error < self.first_error
 
     def consider(
         self, step: int, error: float, scores: dict[str, float], weights: dict[str, Tensor], has_unread_data: bool

@@ -1,4 +1,4 @@
-"""What a piece of work really takes: time, FLOPs by torch's counter, and memory by its allocator."""
+"""Measures what a piece of work really takes: time by the clock, FLOPs by torch's counter, memory by its allocator."""
 
 import time
 from collections.abc import Callable
@@ -11,42 +11,72 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.utils.flop_counter import FlopCounterMode
 
 
-class _TotalOnly(nullcontext):
-    """Replaces the counter's hooks on each module, which do not allow the nested backward pass of an adjoint."""
+def seconds_of(action: Callable[[], Any], device: torch.device) -> float:
+    """Times a function.
 
-    parents = frozenset({"Global"})
+    Args:
+        action: The function, which is called once.
+        device: The device that it computes on. The time includes waiting for that device to finish.
 
-
-def _addmm_flops(_sum: torch.Size, left: torch.Size, right: torch.Size, **_: Any) -> int:
-    return 2 * left.numel() * right[1]
+    Returns:
+        The seconds that it took.
+    """
+    started = time.perf_counter()
+    action()
+    if device.type != "cpu":
+        torch.accelerator.synchronize(device)
+    return time.perf_counter() - started
 
 
 def counted_flops(work: Callable[[], Any]) -> int:
-    """Attention is run unfused, which the counter sees on every device. So its masked half counts too."""
-    counter = FlopCounterMode(display=False, custom_mapping={torch.ops.aten.addmm_: _addmm_flops})
-    counter.mod_tracker = _TotalOnly()  # type: ignore[assignment]
+    """Counts the floating-point operations of a function's matrix products.
+
+    Attention is run unfused, because the counter sees that form on every device. So its masked half counts too.
+
+    Args:
+        work: The function, which is called once.
+
+    Returns:
+        The number of operations.
+    """
+    counter = FlopCounterMode(display=False, custom_mapping={torch.ops.aten.addmm_: _in_place_addmm_flops})
+    counter.mod_tracker = _NoModuleTracker()  # type: ignore[assignment]
     with sdpa_kernel(SDPBackend.MATH), counter:
         work()
     return counter.get_total_flops()
 
 
+class _NoModuleTracker(nullcontext):
+    """Stands in for the counter's hooks on each module, which break on the nested backward pass of an adjoint."""
+
+    parents = frozenset({"Global"})
+
+
+def _in_place_addmm_flops(_sum_shape: torch.Size, left_shape: torch.Size, right_shape: torch.Size, **_: Any) -> int:
+    """Counts `addmm_`, which torch's counter does not know."""
+    return 2 * left_shape.numel() * right_shape[1]
+
+
 def allocated_peak(work: Callable[[], Any], device: torch.device) -> int:
-    """Bytes above what was allocated before."""
+    """Measures the most memory that a function's tensors hold at once.
+
+    Args:
+        work: The function, which is called once.
+        device: The device whose memory is measured.
+
+    Returns:
+        The peak in bytes, above what was allocated before the call.
+    """
     if device.type != "cpu":
         torch.accelerator.reset_peak_memory_stats(device)
-        before = torch.accelerator.memory_allocated(device)
+        allocated_before = torch.accelerator.memory_allocated(device)
         work()
-        return torch.accelerator.max_memory_allocated(device) - before
+        return torch.accelerator.max_memory_allocated(device) - allocated_before
+
+    # The CPU's allocator keeps no statistics, so its allocations and releases are added up from a profile.
     with torch.autograd.profiler.profile(profile_memory=True) as profile:
         work()
     assert profile.kineto_results is not None
-    events = sorted((e.start_ns(), e.nbytes()) for e in profile.kineto_results.events() if e.name() == "[memory]")
-    return max(accumulate(change for _, change in events))
-
-
-def seconds_of(action: Callable[[], Any], device: torch.device) -> float:
-    began = time.perf_counter()
-    action()
-    if device.type != "cpu":
-        torch.accelerator.synchronize(device)
-    return time.perf_counter() - began
+    memory_events = [event for event in profile.kineto_results.events() if event.name() == "[memory]"]
+    timeline = sorted((event.start_ns(), event.nbytes()) for event in memory_events)
+    return max(accumulate(change for _, change in timeline))

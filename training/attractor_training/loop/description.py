@@ -1,4 +1,4 @@
-"""All that the loop knows of a model. Its task says it."""
+"""Describes the parts of a model to the loop, which compiles, shards and optimizes them without knowing the model."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -6,25 +6,59 @@ from typing import Any, NamedTuple
 from torch import nn
 
 
+class SignTrained(NamedTuple):
+    """A part of a model whose weights move by the sign of their gradient.
+
+    Attributes:
+        module: The part.
+        learning_rate: The peak size of its steps.
+    """
+
+    module: nn.Module
+    learning_rate: float
+
+
 class ModelDescription(NamedTuple):
-    # Each is compiled alone. The weights of their `nn.Linear`s are the matrices, which Muon can take.
+    """All that the loop knows of a model. `Task.describe` returns one.
+
+    Attributes:
+        blocks: The model's layers. Each is compiled alone, and Muon may train their matrices.
+        run_once: The blocks that run once in a forward pass. Only these can be sharded one by one, because processes
+            that iterate a sharded block unequally often would wait for each other forever.
+        attractor: The part whose weights have a learning rate, a weight decay and an optimizer of their own, if any.
+        matrix_decay: The weight decay of the blocks' matrices outside the attractor.
+        flops: Maps a step's metrics to the floating-point operations for one of its items.
+        backbone_learning_rate: If given, AdamW trains everything outside the attractor at this rate. It is for a
+            pretrained backbone.
+        sign_trained: A part that moves by the sign of its gradient, if any.
+    """
+
     blocks: Sequence[nn.Module]
-    # The blocks that can be sharded one by one. Processes that loop unequally often would wait for each other for ever.
     run_once: Sequence[nn.Module]
-    attractor: nn.Module | None  # its weights have a rate, a decay and an optimizer of their own
-    matrix_decay: float  # of the matrices outside it
-    flops: Callable[[dict[str, float]], float]  # for one item of a step with these metrics
-    pretrained_rate: float | None = None  # if given, AdamW takes all outside the attractor, at this rate
-    by_sign: tuple[nn.Module, float] | None = None  # it moves by the sign of its gradient, at this rate
+    attractor: nn.Module | None
+    matrix_decay: float
+    flops: Callable[[dict[str, float]], float]
+    backbone_learning_rate: float | None = None
+    sign_trained: SignTrained | None = None
 
 
 def compile_layers(layers: Sequence[nn.Module], **options: Any) -> None:
-    """Run them within `compiler_settings`. Those of one kind share code, and the solver's loop stays in Python."""
+    """Compiles each layer alone and in place. Run the model within `compiler_settings` afterwards.
+
+    Layers of one kind share their compiled code, and the solver's loop around them stays in Python.
+
+    Args:
+        layers: The layers to compile.
+        **options: Passed on to `torch.compile`.
+    """
     for layer in layers:
         layer.compile(**options)
 
 
 def matrices_of(model: nn.Module) -> list[nn.Parameter]:
-    """Those that multiply the state, and so no table."""
-    owners = (part for part in model.modules() if isinstance(part, nn.Linear | nn.RNNBase))
-    return [weight for part in owners for weight in part.parameters(recurse=False) if weight.ndim == 2]
+    """Returns the matrices of `model` that multiply a hidden state, which leaves out embedding tables."""
+    matrices: list[nn.Parameter] = []
+    for module in model.modules():
+        if isinstance(module, nn.Linear | nn.RNNBase):
+            matrices += [weight for weight in module.parameters(recurse=False) if weight.ndim == 2]
+    return matrices

@@ -1,87 +1,167 @@
-"""Tells from a run's log whether it has diverged. One that has merely not learned yet, or has recovered, has not."""
+"""Tells from the metrics of a run whether it has diverged.
+
+A run has diverged if its loss blew up and did not come back, if it lost what it had learned, or if many of its steps
+were not finite. A run that has merely not learned yet has not diverged, and neither has one that recovered.
+
+Losses are compared with the loss of chance, `ln(vocab_size)`, which a model gets by giving all tokens equal odds.
+"""
 
 import math
 from collections import deque
 from statistics import median
 from typing import Any
 
-ADVICE = "Start a new run with lower --learning_rate and --muon_learning_rate, or more --warmup_steps."
-_WINDOW, _LAST_FEW = 15, 3  # steps
-_BLOWN_UP, _FAR_OFF = 2, 10  # times the loss of guessing
-_LEARNED = 0.9  # of the first loss
-_WELL_LEARNED, _AT_CHANCE = 0.75, 0.98  # of ln(vocabulary)
-_COLLAPSE_FACTOR, _COLLAPSE_NATS = 1.5, 1
-_ROUNDING = 1e-6  # of a loss in float32, relative to it
-_MOST_SKIPPED_SHARE, _MOST_SKIPPED_AT_THE_END = 0.25, 2
+DIVERGENCE_ADVICE = "Start a new run with lower --learning_rate and --muon_learning_rate, or more --warmup_steps."
+
+# Medians over these numbers of steps keep a single bad batch from counting.
+_WINDOW_STEPS = 15
+_FINAL_STEPS = 3
+
+# A training loss has blown up, and a validation loss is far off, at these multiples of an untrained model's loss.
+_BLOWN_UP_FACTOR = 2
+_FAR_OFF_FACTOR = 10
+# A loss that blew up has recovered once it is below this share of an untrained model's.
+_RECOVERED_SHARE = 0.9
+
+# A model has collapsed if it was once below the first share of the loss of chance, and is now above the second.
+_LEARNED_SHARE = 0.75
+_AT_CHANCE_SHARE = 0.98
+# It has also collapsed if its loss stays above this multiple of its best loss, plus this margin.
+_COLLAPSE_FACTOR = 1.5
+_COLLAPSE_MARGIN_NATS = 1
+
+_FLOAT32_RELATIVE_ROUNDING = 1e-6
+_MOST_SKIPPED_SHARE = 0.25
+_MOST_SKIPPED_AT_THE_END = 2
 
 
-class Watch:
+class DivergenceMonitor:
+    """Follows the loss of a run, warns when it goes wrong, and judges the run at its end.
+
+    Args:
+        vocab_size: The number of classes that the model predicts.
+    """
+
     def __init__(self, vocab_size: int) -> None:
-        self._chance, self._first = math.log(vocab_size), math.nan
-        self._recent: deque[float] = deque(maxlen=_WINDOW)
-        self._best, self._peak, self._length = math.inf, 0.0, None
-        self._steps = self._skipped = self._skipped_in_a_row = 0
+        self._chance_loss = math.log(vocab_size)
+        self._first_loss = math.nan
+        self._peak_loss = 0.0
+        self._recent_losses: deque[float] = deque(maxlen=_WINDOW_STEPS)
+        self._best_loss = math.inf  # This is the lowest median of the recent losses.
+        self._curriculum_length: int | None = None
+        self._steps = 0
+        self._skipped_steps = 0
+        self._skipped_in_a_row = 0
         self._has_warned = False
 
-    @property
-    def _guessing(self) -> float:
-        return max(self._chance, self._first)
+    def observe(self, metrics: dict[str, Any]) -> str | None:
+        """Takes the next step of the run.
 
-    def observe(self, row: dict[str, Any]) -> str | None:
-        """Takes each line of metrics.jsonl. Returns a warning when the loss has just gone wrong."""
-        is_skipped, self._steps, self._skipped = row["skipped_steps"] > self._skipped, row["step"], row["skipped_steps"]
-        self._skipped_in_a_row = (self._skipped_in_a_row + 1) * is_skipped
-        if is_skipped or row["loss"] is None:
-            return None
-        if math.isnan(self._first):
-            self._first = row["loss"]
-        if row.get("length") != self._length:  # a curriculum has made the task harder
-            self._length, self._best = row.get("length"), math.inf
-            self._recent.clear()
-        self._recent.append(row["loss"])
-        self._best, self._peak = min(self._best, median(self._recent)), max(self._peak, row["loss"])
-        is_wrong = row["loss"] > _BLOWN_UP * self._guessing or self._has_collapsed()
-        is_news = is_wrong and not self._has_warned
-        self._has_warned = is_wrong or (self._has_warned and self._loss_fault() is not None)
-        if not is_news:
-            return None
-        return (
-            f"The run may be diverging: the loss is {row['loss']:.3g} at step {row['step']}, and began at "
-            f"{self._first:.3g}. If it does not recover, stop it. {ADVICE}"
-        )
+        Args:
+            metrics: The step's line of `metrics.jsonl`, with `step`, `loss` and `skipped_steps`.
 
-    def _ended(self) -> float:
-        return median(list(self._recent)[-_LAST_FEW:])
+        Returns:
+            A warning if the loss has just gone wrong, or None. There is no second warning until it has recovered.
+        """
+        was_skipped = metrics["skipped_steps"] > self._skipped_steps
+        self._steps = metrics["step"]
+        self._skipped_steps = metrics["skipped_steps"]
+        self._skipped_in_a_row = self._skipped_in_a_row + 1 if was_skipped else 0
+        loss = metrics["loss"]
+        if was_skipped or loss is None:
+            return None
+        self._record_loss(loss, metrics.get("length"))
+
+        has_gone_wrong = loss > _BLOWN_UP_FACTOR * self._untrained_loss() or self._has_collapsed()
+        if has_gone_wrong and not self._has_warned:
+            self._has_warned = True
+            return (
+                f"The run may be diverging: the loss is {loss:.3g} at step {self._steps}, and began at "
+                f"{self._first_loss:.3g}. If it does not recover, stop it. {DIVERGENCE_ADVICE}"
+            )
+        if self._has_warned and not has_gone_wrong and self._training_loss_verdict() is None:
+            self._has_warned = False
+        return None
+
+    def final_verdict(self, scores: dict[str, float]) -> str | None:
+        """Judges the run as if it ended with the last step that was observed.
+
+        Args:
+            scores: The validation scores after that step.
+
+        Returns:
+            Why the run has diverged, as a clause such as "its validation loss is 1e+04", or None if it has not.
+        """
+        if self._has_skipped_too_many():
+            skipped = f"{self._skipped_steps} of its {self._steps} steps"
+            return f"{skipped} were skipped, as the loss or gradient was not finite"
+        training_verdict = self._training_loss_verdict()
+        if training_verdict:
+            return training_verdict
+
+        validation_loss = scores.get("loss")
+        most_plausible_loss = _FAR_OFF_FACTOR * self._untrained_loss()
+        if validation_loss is not None and (math.isnan(validation_loss) or validation_loss > most_plausible_loss):
+            return f"its validation loss is {validation_loss:.3g}"
+        if self._ignores_its_input(validation_loss):
+            return f"it ended exactly at chance, with a loss of {self._chance_loss:.3g} whatever it reads"
+        for name, score in scores.items():
+            if not math.isfinite(score):
+                return f"its validation's {name} is not finite"
+        return None
+
+    def _record_loss(self, loss: float, curriculum_length: int | None) -> None:
+        """Updates the first, recent, best and peak losses."""
+        if math.isnan(self._first_loss):
+            self._first_loss = loss
+        if curriculum_length != self._curriculum_length:
+            # The curriculum has made the task harder, so a higher loss is no collapse.
+            self._curriculum_length = curriculum_length
+            self._best_loss = math.inf
+            self._recent_losses.clear()
+        self._recent_losses.append(loss)
+        self._best_loss = min(self._best_loss, median(self._recent_losses))
+        self._peak_loss = max(self._peak_loss, loss)
+
+    def _untrained_loss(self) -> float:
+        """Returns the loss of chance, or the run's first loss if that was higher."""
+        return max(self._chance_loss, self._first_loss)
+
+    def _final_losses(self) -> list[float]:
+        """Returns the losses of the last few steps."""
+        return list(self._recent_losses)[-_FINAL_STEPS:]
 
     def _has_collapsed(self) -> bool:
-        level = min(median(self._recent), self._ended())
-        has_lost_all = self._best < _WELL_LEARNED * self._chance and self._ended() > _AT_CHANCE * self._chance
-        return has_lost_all or level > _COLLAPSE_FACTOR * self._best + _COLLAPSE_NATS
+        """Tells whether the model has lost much or all of what it had learned."""
+        final_loss = median(self._final_losses())
+        had_learned = self._best_loss < _LEARNED_SHARE * self._chance_loss
+        if had_learned and final_loss > _AT_CHANCE_SHARE * self._chance_loss:
+            return True
+        lasting_loss = min(median(self._recent_losses), final_loss)
+        return lasting_loss > _COLLAPSE_FACTOR * self._best_loss + _COLLAPSE_MARGIN_NATS
 
-    def _loss_fault(self) -> str | None:
-        if not self._recent:  # the log is lost
+    def _training_loss_verdict(self) -> str | None:
+        """Says how the training loss blew up or collapsed, or returns None if it is sound now."""
+        if not self._recent_losses:  # The run resumed after its last step, and its metrics were lost.
             return None
-        ended = self._ended()
-        if self._peak > _BLOWN_UP * self._guessing and ended > _LEARNED * min(self._first, self._chance):
-            return f"its loss rose from {self._first:.3g} to {self._peak:.3g}, and ended near {ended:.3g}"
-        return f"its loss had reached {self._best:.3g}, and ended near {ended:.3g}" if self._has_collapsed() else None
+        final_loss = median(self._final_losses())
+        has_blown_up = self._peak_loss > _BLOWN_UP_FACTOR * self._untrained_loss()
+        if has_blown_up and final_loss > _RECOVERED_SHARE * min(self._first_loss, self._chance_loss):
+            rise = f"from {self._first_loss:.3g} to {self._peak_loss:.3g}"
+            return f"its loss rose {rise}, and ended near {final_loss:.3g}"
+        if self._has_collapsed():
+            return f"its loss had reached {self._best_loss:.3g}, and ended near {final_loss:.3g}"
+        return None
+
+    def _has_skipped_too_many(self) -> bool:
+        """Tells whether a large share of the steps was skipped, or all of them, or the last few."""
+        is_often = self._skipped_steps > max(1, _MOST_SKIPPED_SHARE * self._steps)
+        is_always = 0 < self._skipped_steps == self._steps
+        return is_often or is_always or self._skipped_in_a_row > _MOST_SKIPPED_AT_THE_END
 
     def _ignores_its_input(self, validation_loss: float | None) -> bool:
-        """A model whose states have overflowed gives every token the same logit, which is chance to the last digit."""
-        losses = list(self._recent)[-_LAST_FEW:] if validation_loss is None else [validation_loss]
-        return bool(losses) and all(math.isclose(loss, self._chance, rel_tol=_ROUNDING) for loss in losses)
-
-    def fault(self, scores: dict[str, float]) -> str | None:
-        """Returns why the run has diverged if it ends here with these validation scores, or None."""
-        validation_loss = scores.get("loss")
-        is_often = self._skipped > max(1, _MOST_SKIPPED_SHARE * self._steps)
-        if is_often or self._skipped_in_a_row > _MOST_SKIPPED_AT_THE_END or 0 < self._skipped == self._steps:
-            return f"{self._skipped} of its {self._steps} steps were skipped, as the loss or gradient was not finite"
-        if validation_loss is not None and not validation_loss <= _FAR_OFF * self._guessing:
-            return self._loss_fault() or f"its validation loss is {validation_loss:.3g}"
-        if fault := self._loss_fault():
-            return fault
-        if self._ignores_its_input(validation_loss):
-            return f"it ended exactly at chance, with a loss of {self._chance:.3g} whatever it reads"
-        not_finite = [name for name, score in scores.items() if not math.isfinite(score)]
-        return f"its validation's {not_finite[0]} is not finite" if not_finite else None
+        """Detects overflowed hidden states, which give all tokens one logit and so chance to the last digit."""
+        losses = self._final_losses() if validation_loss is None else [validation_loss]
+        if not losses:
+            return False
+        return all(math.isclose(loss, self._chance_loss, rel_tol=_FLOAT32_RELATIVE_ROUNDING) for loss in losses)

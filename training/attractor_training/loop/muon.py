@@ -1,5 +1,7 @@
-"""Muon as the paper's authors run it: Polar Express, a NorMuon second moment and cautious weight decay.
+"""The Muon optimizer, as the paper's authors run it.
 
+Muon takes the Nesterov momentum of a matrix's gradient, and orthogonalizes it before the update. The authors add
+three things: they orthogonalize by Polar Express, even out the neurons as NorMuon does, and decay weights cautiously.
 `torch.optim.Muon` has none of the three, and always iterates in bfloat16, which many CPUs only emulate.
 """
 
@@ -11,49 +13,32 @@ import torch
 from torch import Tensor, distributed
 
 from .hardware import has_fast_bfloat16
-from .sharding import own_part, split_like, whole
+from .sharding import full_tensor, local_part, shard_like
 
-# Five steps of Polar Express (Amsel et al., 2025): x ← a x + b x³ + c x⁵ on the singular values.
-_POLAR_EXPRESS = (
+# Each row is (a, b, c) of one step of Polar Express (Amsel et al., 2025), which maps a singular value x to
+# a x + b x³ + c x⁵.
+_POLAR_EXPRESS_COEFFICIENTS = (
     (8.156554524902461, -22.48329292557795, 15.878769915207462),
     (4.042929935166739, -2.808917465908714, 0.5000178451051316),
     (3.8916678022926607, -2.772484153217685, 0.5060648178503393),
     (3.285753657755655, -2.3681294933425376, 0.46449024233003106),
     (2.3465413258596377, -1.7097828382687081, 0.42323551169305323),
 )
+# The steps need singular values below 1. Dividing by a little more than the norm keeps them there despite rounding.
+_NORM_MARGIN = 1.02
 _SECOND_MOMENT_DECAY = 0.95
 
 
-def orthogonalize(matrices: Tensor) -> Tensor:
-    """(count, rows, columns), with every singular value moved close to 1."""
-    tall = matrices.shape[1] > matrices.shape[2]
-    x = matrices / (1.02 * matrices.norm(dim=(1, 2), keepdim=True) + 1e-6)
-    x = (x.mT if tall else x).to(torch.bfloat16 if has_fast_bfloat16(x.device) else x.dtype)
-    for a, b, c in _POLAR_EXPRESS:
-        gram = x @ x.mT
-        x = torch.baddbmm(x, torch.baddbmm(gram, gram, gram, beta=b, alpha=c), x, beta=a)
-    return (x.mT if tall else x).to(matrices.dtype)
-
-
-def _orthogonalized_in_turns(matrices: Iterable[Tensor], first_owner: int) -> Iterator[Tensor]:
-    """The processes own the matrices in turn. Each orthogonalizes its own, and all get every result."""
-    rank, processes = distributed.get_rank(), distributed.get_world_size()
-    own, count = [], 0
-    for count, matrix in enumerate(matrices, 1):
-        if (first_owner + count - 1) % processes == rank:
-            own.append(matrix)
-    results = iter(orthogonalize(torch.stack(own)) if own else ())
-    for index in range(count):
-        owner = (first_owner + index) % processes
-        result = next(results).contiguous() if owner == rank else matrix.new_empty(matrix.shape)
-        distributed.broadcast(result, src=owner)
-        yield result
-
-
 class Muon(torch.optim.Optimizer):
-    """For matrices only, sharded or not. Those of one shape are orthogonalized together.
+    """Trains matrices, whether or not they are sharded. Those of one shape are orthogonalized together.
 
-    With `across_processes`, all processes must step together, and each orthogonalizes only its share of the matrices.
+    Args:
+        params: The matrices, or groups of them.
+        lr: The learning rate. A matrix with more rows than columns gets `sqrt(rows / columns)` times as much.
+        momentum: The decay rate of the gradient's running mean.
+        weight_decay: The weight decay, which applies only to entries that the update shrinks anyway.
+        across_processes: Whether each process orthogonalizes only its share of the matrices. All processes must then
+            step together.
     """
 
     def __init__(
@@ -69,37 +54,105 @@ class Muon(torch.optim.Optimizer):
 
     @torch.no_grad()
     def step(self, closure: None = None) -> None:  # type: ignore[override]
-        first_owner = 0
+        """Updates every matrix that has a gradient. `closure` belongs to torch's interface, and is not used."""
+        matrices_dealt = 0
         for group in self.param_groups:
-            by_shape = defaultdict(list)
-            for weight in group["params"]:
-                if weight.grad is not None:
-                    by_shape[weight.shape].append(weight)
-            for (rows, columns), weights in by_shape.items():
-                matrices = (whole(self._nesterov(weight, group["momentum"])) for weight in weights)
+            for weights in _grouped_by_shape(group["params"]):
+                # This is a generator, so that a process holds the full matrices of others only one at a time.
+                directions = (full_tensor(self._nesterov_direction(weight, group["momentum"])) for weight in weights)
+                updates: Iterable[Tensor]
                 if self._across_processes:
-                    updates: Iterable[Tensor] = _orthogonalized_in_turns(matrices, first_owner)
-                    first_owner += len(weights)
+                    updates = _orthogonalize_across_processes(directions, matrices_dealt)
+                    matrices_dealt += len(weights)
                 else:
-                    updates = orthogonalize(torch.stack(list(matrices)))
-                rate = group["lr"] * max(1, rows / columns) ** 0.5
+                    updates = orthogonalize(torch.stack(list(directions)))
                 for weight, update in zip(weights, updates, strict=True):
-                    own, change = own_part(weight), own_part(split_like(self._level_neurons(weight, update), weight))
-                    # Cautious: decay only where the update shrinks the weight anyway.
-                    own.sub_(change.addcmul_(own, change * own >= 0, value=group["weight_decay"]), alpha=rate)
+                    _apply_update(weight, self._normalize_neurons(weight, update), group["lr"], group["weight_decay"])
 
-    def _nesterov(self, weight: Tensor, momentum: float) -> Tensor:
+    def _nesterov_direction(self, weight: Tensor, momentum: float) -> Tensor:
+        """Updates the running mean of a weight's gradient, and returns the gradient mixed with that mean."""
         assert weight.grad is not None
         state = self.state[weight]
         if "momentum" not in state:
             state["momentum"] = torch.zeros_like(weight)
-        return weight.grad.lerp(state["momentum"].lerp_(weight.grad, 1 - momentum), momentum)
+        running_mean = state["momentum"].lerp_(weight.grad, 1 - momentum)
+        return weight.grad.lerp(running_mean, momentum)
 
-    def _level_neurons(self, weight: Tensor, update: Tensor) -> Tensor:
-        """Divides each slice along the longer side by its running RMS, and keeps the update's overall norm."""
-        power = update.square().mean(dim=1 if update.shape[0] >= update.shape[1] else 0, keepdim=True)
+    def _normalize_neurons(self, weight: Tensor, update: Tensor) -> Tensor:
+        """Divides each row of a tall update, or each column of a wide one, by its running RMS, and keeps the norm."""
+        rows, columns = update.shape
+        mean_square = update.square().mean(dim=1 if rows >= columns else 0, keepdim=True)
         state = self.state[weight]
         if "second_moment" not in state:
-            state["second_moment"] = torch.zeros_like(power)
-        scale = state["second_moment"].lerp_(power, 1 - _SECOND_MOMENT_DECAY).clamp_min(1e-10).rsqrt()
-        return update * (scale * (power.sum() / (power * scale.square()).sum().clamp_min(1e-20)).sqrt())
+            state["second_moment"] = torch.zeros_like(mean_square)
+        second_moment = state["second_moment"].lerp_(mean_square, 1 - _SECOND_MOMENT_DECAY)
+        neuron_scale = second_moment.clamp_min(1e-10).rsqrt()
+        energy_after_scaling = (mean_square * neuron_scale.square()).sum().clamp_min(1e-20)
+        norm_correction = (mean_square.sum() / energy_after_scaling).sqrt()
+        return update * (neuron_scale * norm_correction)
+
+
+def orthogonalize(matrices: Tensor) -> Tensor:
+    """Moves every singular value of each matrix close to 1, and keeps the singular vectors.
+
+    Args:
+        matrices: A stack of shape `(count, rows, columns)`.
+
+    Returns:
+        A stack of the same shape and dtype. It was computed in bfloat16 if the device is fast at that.
+    """
+    x = matrices / (_NORM_MARGIN * matrices.norm(dim=(1, 2), keepdim=True) + 1e-6)
+    # The Gram matrix of the shorter side is the cheaper one.
+    is_tall = matrices.shape[1] > matrices.shape[2]
+    if is_tall:
+        x = x.mT
+    if has_fast_bfloat16(x.device):
+        x = x.to(torch.bfloat16)
+    for a, b, c in _POLAR_EXPRESS_COEFFICIENTS:
+        gram = x @ x.mT
+        polynomial = torch.baddbmm(gram, gram, gram, beta=b, alpha=c)  # b G + c G²
+        x = torch.baddbmm(x, polynomial, x, beta=a)  # a X + (b G + c G²) X
+    if is_tall:
+        x = x.mT
+    return x.to(matrices.dtype)
+
+
+def _orthogonalize_across_processes(matrices: Iterable[Tensor], matrices_dealt: int) -> Iterator[Tensor]:
+    """Deals matrices of one shape to the processes in turn, and yields every result in every process.
+
+    The deal goes on where it stood after `matrices_dealt` others, so that the first process does not get the most.
+    """
+    rank = distributed.get_rank()
+    num_processes = distributed.get_world_size()
+    owners = []
+    local_matrices = []
+    for index, matrix in enumerate(matrices, start=matrices_dealt):
+        owners.append(index % num_processes)
+        if owners[-1] == rank:
+            local_matrices.append(matrix)
+
+    local_results = iter(orthogonalize(torch.stack(local_matrices)) if local_matrices else ())
+    for owner in owners:
+        result = next(local_results).contiguous() if owner == rank else matrix.new_empty(matrix.shape)
+        distributed.broadcast(result, src=owner)
+        yield result
+
+
+def _grouped_by_shape(weights: Iterable[Tensor]) -> list[list[Tensor]]:
+    """Groups the weights that have a gradient by their shape."""
+    by_shape = defaultdict(list)
+    for weight in weights:
+        if weight.grad is not None:
+            by_shape[weight.shape].append(weight)
+    return list(by_shape.values())
+
+
+def _apply_update(weight: Tensor, update: Tensor, learning_rate: float, weight_decay: float) -> None:
+    """Subtracts a full update from this process's part of a weight, with cautious weight decay."""
+    rows, columns = weight.shape
+    scaled_rate = learning_rate * max(1, rows / columns) ** 0.5
+    local_weight = local_part(weight)
+    local_update = local_part(shard_like(update, weight))
+    shrinks_anyway = local_update * local_weight >= 0
+    local_update.addcmul_(local_weight, shrinks_anyway, value=weight_decay)
+    local_weight.sub_(local_update, alpha=scaled_rate)

@@ -1,4 +1,14 @@
-"""The output folder of a run: who may write to it, and the records kept there."""
+"""The output folder of a run: who may write to it, and the records that are kept there.
+
+Beside the checkpoints and the finished model, the folder holds:
+
+- `recipe.yaml`, the run's recipe with every field spelled out;
+- `run.json`, which identifies the run's data and lists every start of the run;
+- `metrics.jsonl`, with one line for each step;
+- `results.json`, which is written last, and so marks the run as finished.
+
+Only the main process writes to the folder through this module.
+"""
 
 import json
 import logging
@@ -10,7 +20,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import yaml
 from filelock import FileLock, Timeout
@@ -18,100 +28,94 @@ from filelock import FileLock, Timeout
 from attractor_data.files.atomic import PARTIAL_PREFIX, strict_json, write_text
 from attractor_hub.records import RESULTS, RUN, read_record, write_record
 
-from ..migration.recipes import with_defaults_of
-from ..migration.runs import READER_VERSION
 from ..recipes.loading import BUILT_IN_DATA, differences, load_recipe, resolved
 from ..recipes.schema import Recipe
 from .checkpoints import Checkpoints, set_aside
-from .saved_files import damaged
+from .saved_files import SavedFiles, find_damaged_files
 
 logger = logging.getLogger(__name__)
 
-RECIPE, METRICS = "recipe.yaml", "metrics.jsonl"
+RECIPE = "recipe.yaml"
+METRICS = "metrics.jsonl"
 _LOCK = ".lock"
-_SOURCE = ("data", "data_config")
+# The fields of a recipe that say where its data is.
+_DATA_LOCATION_FIELDS = ("data", "data_config")
 _LIBRARIES = ("modeling-attractor", "torch", "transformers", "accelerate", "datasets", "tokenizers", "numpy")
 
 
 def library_versions() -> dict[str, str]:
+    """Returns the versions of Python and of the libraries on which a run's results depend, by name."""
     return {"python": platform.python_version()} | {name: metadata.version(name) for name in _LIBRARIES}
 
 
+class DataIdentity(NamedTuple):
+    """What tells a run's data from other data.
+
+    Attributes:
+        fingerprint: The task's `fingerprint`.
+        digest: The task's digest of all its data as "kind:value", if it has one.
+    """
+
+    fingerprint: str
+    digest: str | None
+
+    def contradicts_digest(self, other: "DataIdentity") -> bool:
+        """Tells whether `other` has a digest of the same kind with another value. Other kinds prove nothing."""
+        if not self.digest or not other.digest:
+            return False
+        is_same_kind = self.digest.partition(":")[0] == other.digest.partition(":")[0]
+        return is_same_kind and self.digest != other.digest
+
+    def matches(self, other: "DataIdentity") -> bool:
+        """Tells whether `other` is the same data, as far as that can be told."""
+        return self.fingerprint == other.fingerprint and not self.contradicts_digest(other)
+
+
+class RestartPoint(NamedTuple):
+    """Where a run stands when its command is given.
+
+    Attributes:
+        is_complete: Whether the run has finished and its model is intact, so that nothing is left to do.
+        checkpoint: The checkpoint to go on from. It is None for a complete run, and for one that starts at step 0.
+    """
+
+    is_complete: bool
+    checkpoint: Path | None
+
+
 class RunFolder:
+    """The output folder of one run.
+
+    Args:
+        path: The folder, which need not exist yet.
+
+    Attributes:
+        checkpoints: The run's checkpoints.
+    """
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self.checkpoints = Checkpoints(path / "checkpoints")
 
-    @property
-    def finished(self) -> bool:
-        return (self.path / RESULTS).is_file()
-
-    def restart_point(self) -> tuple[bool, Path | None]:
-        """Whether nothing is left to do, and else the checkpoint to go on from. Sets a damaged model's files aside."""
-        if not self.finished:
-            return False, self.checkpoints.newest_whole()
-        if not (files := damaged(self.path, read_record(self.path / RESULTS).get("files"))):
-            return True, None
-        fault = f"The run in {self.path} has finished, but its {files[0].name} is missing or has changed"
-        if (checkpoint := self.checkpoints.newest_whole()) is None:
-            raise ValueError(f"{fault}, and it has no checkpoint. Restore that file, or choose another --output_dir.")
-        kept = " What is there is kept as .damaged." * files[0].exists()
-        logger.warning("%s. Restoring it from %s.%s", fault, checkpoint.name, kept)
-        for file in filter(Path.exists, files):
-            set_aside(file)
-        return False, checkpoint
-
-    def _record(self) -> dict[str, Any]:
-        """Empty until the run has begun."""
-        return read_record(self.path / RUN) if (self.path / RECIPE).is_file() else {}
-
-    @property
-    def reader_version(self) -> int:
-        """A run reads its data as it did when it began."""
-        return run.get("reader_version", 1) if (run := self._record()) else READER_VERSION
-
-    def as_begun(self, recipe: Recipe) -> Recipe:
-        """Returns `recipe` with the defaults that the run in this folder began with, if those have changed since."""
-        if self.reader_version < 4:  # Release 0.1 began it.
-            return with_defaults_of(load_recipe(self.path / RECIPE), recipe)
-        return recipe
-
-    def reads_elsewhere(self, recipe: Recipe) -> bool:
-        """Whether the run began with its data under another name. `check_data` then tells if it is the same."""
-        names = recipe.data, os.path.abspath(recipe.data or "")  # a path that is gone stays relative
-        return bool(self._record()) and load_recipe(self.path / RECIPE).data not in names
-
-    def dataset_revision(self, recipe: Recipe) -> str | None:
-        """The commit of the Hub data set that the run began with."""
-        return None if self.reads_elsewhere(recipe) else self._record().get("dataset_revision")
-
-    def check_data(self, recipe: Recipe, data_fingerprint: str, digest: str | None = None) -> None:
-        run = self._record()
-        before, now = (str(each or "").partition(":") for each in (run.get("data_digest"), digest))
-        if run.get("data_fingerprint", data_fingerprint) != data_fingerprint or (before[0] == now[0] and before != now):
-            fault = "has changed since" if not self.reads_elsewhere(recipe) else "is not the data with which"
-            raise ValueError(
-                f"{recipe.data} {fault} the run in {self.path} began. Restore the data, or choose another --output_dir."
-            )
-
-    def check_room(self, model_bytes: int, checkpoint_bytes: int, checkpoints: int) -> None:
-        """`checkpoints` is the most that will exist at once."""
-        needed = max(0, checkpoints * checkpoint_bytes - self.checkpoints.held_bytes()) + model_bytes
-        if needed > (free := shutil.disk_usage(self.path).free):
-            raise OSError(
-                f"This run needs about {needed / 1e9:.3g} GB in {self.path}, and that disk has {free / 1e9:.3g} GB "
-                "free. Free some space, lower --save_total_limit, or choose another --output_dir."
-            )
-
-    def is_visible(self) -> bool:
-        """Whether this process sees the folder that the first one has claimed."""
-        return (self.path / _LOCK).exists()
+    # Claiming the folder
 
     @contextmanager
     def claimed(self, recipe: Recipe) -> Iterator[None]:
-        """Holds the folder for a run of `recipe`. Refuses one that is in use or holds anything else."""
-        self._check_fits(recipe)
-        created = not self.path.exists()
+        """Locks the folder for a run, and clears away what a crash left half written.
+
+        A folder that this creates is removed again if nothing was written to it.
+
+        Args:
+            recipe: The recipe of the run.
+
+        Raises:
+            FileExistsError: The folder holds something other than a run.
+            ValueError: The folder holds a run of another recipe.
+            OSError: Another run is training in the folder.
+        """
+        if self.path.exists():
+            self._check_can_hold(recipe)
+        is_new = not self.path.exists()
         self.path.mkdir(parents=True, exist_ok=True)
         lock = FileLock(self.path / _LOCK)
         try:
@@ -119,71 +123,210 @@ class RunFolder:
         except Timeout:
             raise OSError(f"Another run is training in {self.path}. Stop it, or choose another --output_dir.") from None
         try:
-            for folder in (self.path, self.checkpoints.folder):
-                for leftover in folder.glob(f"{PARTIAL_PREFIX}*"):
-                    shutil.rmtree(leftover) if leftover.is_dir() else leftover.unlink()
+            _remove_partial_files(self.path)
+            _remove_partial_files(self.checkpoints.folder)
             yield
         finally:
             (self.path / _LOCK).unlink(missing_ok=True)
             lock.release()
-            if created and not any(self.path.iterdir()):
+            if is_new and not any(self.path.iterdir()):
                 self.path.rmdir()
 
-    def _check_fits(self, recipe: Recipe) -> None:
-        if not self.path.exists():
-            return
+    def is_claim_visible(self) -> bool:
+        """Tells whether this process sees the folder that the main process has claimed. Any process may call this."""
+        return (self.path / _LOCK).exists()
+
+    def _check_can_hold(self, recipe: Recipe) -> None:
+        """Raises unless the existing folder is empty, or holds a run of the same recipe."""
         if recipe.init_from and Path(recipe.init_from).resolve() == self.path.resolve():
             raise FileExistsError(f"{self.path} holds the model that init_from names. Choose another --output_dir.")
         if not self.path.is_dir():
             raise FileExistsError(f"{self.path} is a file. Choose another --output_dir.")
         if (self.path / RUN).is_file() and (self.path / RECIPE).is_file():
-            saved = load_recipe(self.path / RECIPE)
-            source = {name: getattr(recipe, name) for name in _SOURCE if hasattr(recipe, name) and hasattr(saved, name)}
-            may_move = saved.data != recipe.data and not {saved.data, recipe.data} & set(BUILT_IN_DATA)
-            if changed := differences(replace(saved, **source) if may_move else saved, recipe):
-                raise ValueError(
-                    f"{self.path} holds a run of a different recipe: {'; '.join(changed)}. Choose another "
-                    f"--output_dir, or resume that run with {self.path / RECIPE} as the recipe and no changes. To "
-                    "train a finished run further, give it as --init_from."
-                )
+            self._check_same_recipe(recipe)
             return
-        ours = (_LOCK, RUN, PARTIAL_PREFIX)
-        if any(not entry.name.startswith(ours) for entry in self.path.iterdir()):
+        # A run that crashed while it began may have left these.
+        leftover_prefixes = (_LOCK, RUN, PARTIAL_PREFIX)
+        if any(not entry.name.startswith(leftover_prefixes) for entry in self.path.iterdir()):
             raise FileExistsError(f"{self.path} is not empty and holds no run to resume. Choose another --output_dir.")
 
-    def begin(
-        self,
-        recipe: Recipe,
-        data_fingerprint: str,
-        step: int,
-        processes: int,
-        device: str,
-        dataset_revision: str | None = None,
-        digest: str | None = None,
+    def _check_same_recipe(self, recipe: Recipe) -> None:
+        """Raises if `recipe` would train something other than the stored recipe does."""
+        stored = self.stored_recipe()
+        # The user's data may have moved. `check_data` tells later, by its content, whether it is the same.
+        is_built_in = stored.data in BUILT_IN_DATA or recipe.data in BUILT_IN_DATA
+        if stored.data != recipe.data and not is_built_in:
+            names = [name for name in _DATA_LOCATION_FIELDS if hasattr(recipe, name) and hasattr(stored, name)]
+            stored = replace(stored, **{name: getattr(recipe, name) for name in names})
+        changes = differences(stored, recipe)
+        if changes:
+            raise ValueError(
+                f"{self.path} holds a run of a different recipe: {'; '.join(changes)}. Choose another "
+                f"--output_dir, or resume that run with {self.path / RECIPE} as the recipe and no changes. To "
+                "train a finished run further, give it as --init_from."
+            )
+
+    # Where the run stands
+
+    @property
+    def has_results(self) -> bool:
+        """Whether the run has finished at some time. Its model may have been damaged since."""
+        return (self.path / RESULTS).is_file()
+
+    def results(self) -> dict[str, Any]:
+        """Returns what `results.json` holds, which is nothing until the run has finished."""
+        return read_record(self.path / RESULTS)
+
+    def run_record(self) -> dict[str, Any]:
+        """Returns what `run.json` holds, which is nothing until the run has begun."""
+        return read_record(self.path / RUN) if (self.path / RECIPE).is_file() else {}
+
+    def stored_recipe(self) -> Recipe:
+        """Returns the recipe of the run's latest start. The run must have begun."""
+        return load_recipe(self.path / RECIPE)
+
+    def restart_point(self, model_files: SavedFiles) -> RestartPoint:
+        """Finds out what is left to do. A finished run whose model is damaged goes back to its last checkpoint.
+
+        Args:
+            model_files: The files that the run saved when it finished, if it has.
+
+        Returns:
+            Whether the run is complete, and otherwise the checkpoint to go on from.
+
+        Raises:
+            ValueError: The finished model is damaged and there is no checkpoint, or every checkpoint is damaged.
+        """
+        if not self.has_results:
+            return RestartPoint(is_complete=False, checkpoint=self.checkpoints.newest_intact())
+        damaged_files = find_damaged_files(self.path, model_files)
+        if not damaged_files:
+            return RestartPoint(is_complete=True, checkpoint=None)
+
+        damage = f"The run in {self.path} has finished, but its {damaged_files[0].name} is missing or has changed"
+        checkpoint = self.checkpoints.newest_intact()
+        if checkpoint is None:
+            raise ValueError(f"{damage}, and it has no checkpoint. Restore that file, or choose another --output_dir.")
+        remark = " What is there is kept as .damaged." if damaged_files[0].exists() else ""
+        logger.warning("%s. Restoring it from %s.%s", damage, checkpoint.name, remark)
+        for file in damaged_files:
+            if file.exists():
+                set_aside(file)
+        return RestartPoint(is_complete=False, checkpoint=checkpoint)
+
+    # The run's data
+
+    def has_data_moved(self, recipe: Recipe) -> bool:
+        """Tells whether the run has begun, with its data under another name than the one in `recipe`."""
+        if not self.run_record():
+            return False
+        # Loading a recipe makes the path of its data absolute, unless nothing is there any more.
+        names = (recipe.data, os.path.abspath(recipe.data or ""))
+        return self.stored_recipe().data not in names
+
+    def dataset_revision(self, recipe: Recipe) -> str | None:
+        """Returns the commit at which the run began to read the Hub data set of `recipe`, if it did."""
+        if self.has_data_moved(recipe):
+            return None
+        return self.run_record().get("dataset_revision")
+
+    def stored_data_identity(self) -> DataIdentity | None:
+        """Returns what identifies the data of the run, or None if the run has not begun."""
+        record = self.run_record()
+        if "data_fingerprint" not in record:
+            return None
+        return DataIdentity(record["data_fingerprint"], record.get("data_digest"))
+
+    def check_data(self, recipe: Recipe, identity: DataIdentity) -> None:
+        """Refuses to go on with other data than the run began with.
+
+        Args:
+            recipe: The recipe of this start, which names the data.
+            identity: What identifies that data now.
+
+        Raises:
+            ValueError: The data is not the same.
+        """
+        stored_identity = self.stored_data_identity()
+        if stored_identity is None or stored_identity.matches(identity):
+            return
+        relation = "is not the data with which" if self.has_data_moved(recipe) else "has changed since"
+        raise ValueError(
+            f"{recipe.data} {relation} the run in {self.path} began. Restore the data, or choose another --output_dir."
+        )
+
+    # Starting and logging
+
+    def check_free_space(self, model_bytes: int, checkpoint_bytes: int) -> None:
+        """Refuses a run that would fill the disk.
+
+        Args:
+            model_bytes: The size of the finished model.
+            checkpoint_bytes: The size of all the checkpoints that will exist at once. Those on disk count towards it.
+
+        Raises:
+            OSError: The disk has too little free space.
+        """
+        needed = max(0, checkpoint_bytes - self.checkpoints.bytes_on_disk()) + model_bytes
+        free = shutil.disk_usage(self.path).free
+        if needed > free:
+            raise OSError(
+                f"This run needs about {needed / 1e9:.3g} GB in {self.path}, and that disk has {free / 1e9:.3g} GB "
+                "free. Free some space, lower --save_total_limit, or choose another --output_dir."
+            )
+
+    def record_start(
+        self, recipe: Recipe, identity: DataIdentity, run_fields: dict[str, Any], step: int, processes: int, device: str
     ) -> None:
-        """Records this start, and forgets what was logged after `step`: those steps will be taken again."""
-        self.check_data(recipe, data_fingerprint, digest)
-        start = {"step": step, "processes": processes, "device": device, "versions": library_versions()}
-        data = {"data_fingerprint": data_fingerprint, "data_digest": digest, "reader_version": self.reader_version}
-        starts = [*self._record().get("starts", []), start]
-        write_record(self.path / RUN, **data, dataset_revision=dataset_revision, starts=starts)
+        """Records a start of the run, and drops the metrics after `step`, because those steps will be taken again.
+
+        Args:
+            recipe: The recipe of this start.
+            identity: What identifies the run's data.
+            run_fields: Further fields for `run.json`.
+            step: The number of steps that are already done.
+            processes: The number of processes.
+            device: The type of the device, such as "cuda".
+        """
+        this_start = {"step": step, "processes": processes, "device": device, "versions": library_versions()}
+        write_record(
+            self.path / RUN,
+            data_fingerprint=identity.fingerprint,
+            data_digest=identity.digest,
+            **run_fields,
+            starts=[*self.run_record().get("starts", []), this_start],
+        )
         write_text(self.path / RECIPE, yaml.safe_dump(resolved(recipe), sort_keys=False))
-        write_text(self.path / METRICS, "".join(self._lines_up_to(step)))
+        write_text(self.path / METRICS, "".join(self._metric_lines(step)))
 
-    def logged(self, step: int) -> Iterator[dict[str, Any]]:
-        return map(json.loads, self._lines_up_to(step))
-
-    def _lines_up_to(self, step: int) -> Iterator[str]:
-        if (self.path / METRICS).is_file():
-            for line in (self.path / METRICS).read_text(encoding="utf-8", errors="replace").splitlines(keepends=True):
-                try:
-                    if line.endswith("\n") and json.loads(line)["step"] <= step:
-                        yield line
-                except (ValueError, KeyError, TypeError):
-                    continue  # cut short by a crash
-
-    def log(self, metrics: dict[str, Any]) -> None:
-        """Appends a line to metrics.jsonl."""
+    def append_metrics(self, metrics: dict[str, Any]) -> None:
+        """Appends one step's `metrics` to `metrics.jsonl`."""
         line = strict_json(metrics)
         with (self.path / METRICS).open("a", encoding="utf-8") as file:
             file.write(line + "\n")
+
+    def logged_metrics(self, last_step: int) -> Iterator[dict[str, Any]]:
+        """Yields the metrics of each step up to and including `last_step`."""
+        return map(json.loads, self._metric_lines(last_step))
+
+    def _metric_lines(self, last_step: int) -> Iterator[str]:
+        """Yields the lines of `metrics.jsonl` up to `last_step`, without any that a crash cut short."""
+        file = self.path / METRICS
+        if not file.is_file():
+            return
+        for line in file.read_text(encoding="utf-8", errors="replace").splitlines(keepends=True):
+            try:
+                is_wanted = line.endswith("\n") and json.loads(line)["step"] <= last_step
+            except (ValueError, KeyError, TypeError):
+                continue
+            if is_wanted:
+                yield line
+
+
+def _remove_partial_files(folder: Path) -> None:
+    """Deletes the files and folders in `folder` whose atomic write never completed."""
+    for leftover in folder.glob(f"{PARTIAL_PREFIX}*"):
+        if leftover.is_dir():
+            shutil.rmtree(leftover)
+        else:
+            leftover.unlink()

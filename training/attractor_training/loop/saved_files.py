@@ -1,27 +1,49 @@
-"""Whether a finished run's model is still as it was saved."""
+"""Lists the files of a finished run's model, and tells later whether they are still as they were saved."""
 
 import json
 from pathlib import Path
 
 from safetensors import SafetensorError, safe_open
 
-from modeling_attractor.saving import TRAINED_RECORD, TRAINED_WEIGHTS
-
 from .checkpoints import checksum
 
+# Maps each file's name to its checksum. A file that has None only needs to open.
 SavedFiles = dict[str, str | None]
 
 
-def listed(folder: Path) -> SavedFiles:
-    """Only weights have a checksum. The other files are the user's to edit."""
+def list_saved_files(folder: Path) -> SavedFiles:
+    """Lists the files of a model that has just been saved.
+
+    Args:
+        folder: A folder that holds the model and nothing else.
+
+    Returns:
+        The files. Only the weights get a checksum, because the user may edit the others.
+    """
     files = sorted(file for file in folder.iterdir() if file.is_file())
     return {file.name: checksum(file) if file.suffix == ".safetensors" else None for file in files}
 
 
-def _is_whole(file: Path, expected: str | None) -> bool:
+def find_damaged_files(folder: Path, saved_files: SavedFiles) -> list[Path]:
+    """Checks a model against the list that was made when it was saved.
+
+    Args:
+        folder: The folder that holds the model.
+        saved_files: The list.
+
+    Returns:
+        The paths of the files that are missing, do not open, or have another checksum.
+    """
+    # Only the last part of a name is used, so that an edited list cannot point outside the folder.
+    checksums = {folder / Path(name).name: expected for name, expected in saved_files.items()}
+    return [file for file, expected in checksums.items() if not _is_intact(file, expected)]
+
+
+def _is_intact(file: Path, expected_checksum: str | None) -> bool:
+    """Tells whether a file has its checksum or, if it has none, whether it opens and is not empty."""
     try:
-        if expected:
-            return checksum(file) == expected
+        if expected_checksum:
+            return checksum(file) == expected_checksum
         if file.suffix == ".safetensors":
             with safe_open(file, "pt"):
                 pass
@@ -30,13 +52,3 @@ def _is_whole(file: Path, expected: str | None) -> bool:
         return file.stat().st_size > 0
     except (FileNotFoundError, ValueError, SafetensorError):
         return False
-
-
-def damaged(folder: Path, saved: SavedFiles | None) -> list[Path]:
-    """Earlier releases listed no files, so theirs need only open."""
-    if saved is None:
-        weights = TRAINED_WEIGHTS if (folder / TRAINED_RECORD).exists() else "model.safetensors"
-        shards = [file.name for file in folder.glob("model-*.safetensors")]
-        saved = dict.fromkeys(["config.json", *(shards or [weights])])
-    files = {folder / Path(name).name: expected for name, expected in saved.items()}
-    return [file for file, expected in files.items() if not _is_whole(file, expected)]

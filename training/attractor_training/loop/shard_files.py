@@ -1,4 +1,7 @@
-"""A sharded run's optimizer state, through `torch.distributed.checkpoint`. As safetensors, it holds no pickle."""
+"""Saves and loads the optimizer state of a sharded run, through `torch.distributed.checkpoint`.
+
+The files are safetensors, so loading them runs no pickle. They can be loaded by any number of processes.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -11,22 +14,39 @@ from torch.distributed.checkpoint import CheckpointException, HuggingFaceStorage
 
 
 def save_shards(tensors: dict[str, Tensor], folder: Path) -> None:
-    """Each process writes its own parts."""
+    """Writes sharded tensors. Every process must call this, and each writes its own parts.
+
+    Args:
+        tensors: The tensors by name.
+        folder: The folder to write to.
+
+    Raises:
+        OSError: A process could not write its parts.
+    """
     try:
         checkpoint.save(tensors, storage_writer=HuggingFaceStorageWriter(str(folder), save_distributed=True))
     except CheckpointException as error:
-        raise OSError(next(iter(error.failures.values()))[0]) from error
+        first_failure, _traceback = next(iter(error.failures.values()))
+        raise OSError(first_failure) from error
 
 
-def load_shards(folder: Path, place: Callable[[str, Tensor], Tensor]) -> dict[str, Tensor]:
-    """`place` gives an empty, whole tensor the layout that it is wanted in, whichever it was saved in."""
+def load_shards(folder: Path, shard_tensor: Callable[[str, Tensor], Tensor]) -> dict[str, Tensor]:
+    """Reads what `save_shards` wrote, in the layout that this run needs.
+
+    Args:
+        folder: The folder to read.
+        shard_tensor: Takes a tensor's name and a full tensor of zeros, and returns the zeros sharded as wanted.
+
+    Returns:
+        The tensors by name.
+    """
     reader = HuggingFaceStorageReader(str(folder))
-    saved = reader.read_metadata().state_dict_metadata
-    tensors = {
-        name: place(name, torch.zeros(entry.size, dtype=entry.properties.dtype))  # type: ignore[union-attr]
-        for name, entry in sorted(saved.items())
-    }
+    tensors = {}
+    for name, entry in sorted(reader.read_metadata().state_dict_metadata.items()):
+        zeros = torch.zeros(entry.size, dtype=entry.properties.dtype)  # type: ignore[union-attr]
+        tensors[name] = shard_tensor(name, zeros)
     with warnings.catch_warnings():
+        # Each process reads its parts without talking to the others, which torch takes for a mistake.
         warnings.filterwarnings("ignore", "torch.distributed is disabled")
         checkpoint.load(tensors, storage_reader=reader, no_dist=True)
     return tensors

@@ -1,6 +1,7 @@
-"""Shards a model with torch's `fully_shard`, and moves tensors between their whole and their sharded form.
+"""Shards a model with torch's `fully_shard` (FSDP), and converts tensors between their full and their sharded form.
 
-Whatever makes something whole is a collective: every process must call it, in the same order.
+The conversions leave an unsharded tensor or model as it is, so callers need not ask whether a run is sharded.
+Gathering is a collective operation: every process must call it, and in the same order.
 """
 
 import copy
@@ -10,74 +11,106 @@ from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, distributed, nn
-from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.device_mesh import DeviceMesh, init_device_mesh
 from torch.distributed.fsdp import FSDPModule, fully_shard
 from torch.distributed.tensor import DTensor, distribute_tensor
 
 Model = TypeVar("Model", bound=nn.Module)
 
-_WEIGHTLESS: WeakKeyDictionary[nn.Module, Any] = WeakKeyDictionary()  # each sharded model, as it was before
-
-
-def check_group_size(processes: int, group_size: int | None) -> None:
-    if group_size and processes % group_size:
-        raise ValueError(f"fsdp_group_size is {group_size}, which does not divide the {processes} process(es).")
+# Sharding changes a model in place. This keeps for each one a copy of its earlier structure, without weights.
+_SKELETONS: WeakKeyDictionary[nn.Module, Any] = WeakKeyDictionary()
 
 
 def shard(model: nn.Module, run_once: Sequence[nn.Module], device: torch.device, group_size: int | None = None) -> None:
-    """Each group of neighbouring processes shares one copy. By default they are all one group."""
-    processes = distributed.get_world_size()
-    if group_size in (None, processes):
-        mesh = init_device_mesh(device.type, (processes,))
-    else:
-        mesh = init_device_mesh(device.type, (processes // group_size, group_size), mesh_dim_names=("copy", "shard"))
+    """Shards a model in place over the processes. All of them start from the main process's weights.
+
+    Args:
+        model: The model.
+        run_once: The layers that are gathered one at a time. The rest of the model is gathered once for a step.
+        device: This process's device.
+        group_size: The number of neighbouring processes that share one copy of the model. By default all of them do.
+    """
+    mesh = _device_mesh(device, group_size)
     for tensor in model.to(device).state_dict().values():
         distributed.broadcast(tensor, src=0)
-    without = {id(weight): nn.Parameter(weight.to("meta"), weight.requires_grad) for weight in model.parameters()}
-    _WEIGHTLESS[model] = copy.deepcopy(model, without)
+    meta_weights = [weight.to("meta") for weight in model.parameters()]
+    _SKELETONS[model] = _copy_with_weights(model, meta_weights, like=model)
     for layer in run_once:
         fully_shard(layer, mesh=mesh)
     fully_shard(model, mesh=mesh, reshard_after_forward=False)
 
 
+def _device_mesh(device: torch.device, group_size: int | None) -> DeviceMesh:
+    """Arranges the processes in one group, or in several groups that each hold a copy of the model."""
+    num_processes = distributed.get_world_size()
+    if group_size is None or group_size == num_processes:
+        return init_device_mesh(device.type, (num_processes,))
+    return init_device_mesh(device.type, (num_processes // group_size, group_size), mesh_dim_names=("copy", "shard"))
+
+
+def _copy_with_weights(model: Model, values: Sequence[Tensor], like: nn.Module) -> Model:
+    """Copies `model` with `values` as its parameters, which are trainable where those of `like` are."""
+    replacements = {}
+    for weight, value, template in zip(model.parameters(), values, like.parameters(), strict=True):
+        replacements[id(weight)] = nn.Parameter(value, template.requires_grad)
+    # `deepcopy` takes an object that is in its memo as already copied.
+    return copy.deepcopy(model, replacements)
+
+
 def is_sharded(model: nn.Module) -> bool:
+    """Tells whether `shard` has been applied to `model`."""
     return isinstance(model, FSDPModule)
 
 
-def plan_backward(model: Any, last: bool) -> None:
-    """The attractor and the embedding are gathered and reduced once a step, and groups talk to each other once."""
-    model.set_reshard_after_backward(last, recurse=False)
-    model.set_requires_all_reduce(last)
-    model.set_requires_gradient_sync(last, recurse=False)
+def plan_backward(model: Any, is_last: bool) -> None:
+    """Puts off a sharded model's communication until the last micro-batch of a step, as far as memory allows.
+
+    The attractor and the embeddings are then gathered and reduced once a step, and groups talk to each other once.
+
+    Args:
+        model: The sharded model.
+        is_last: Whether the next micro-batch is the step's last.
+    """
+    model.set_reshard_after_backward(is_last, recurse=False)
+    model.set_requires_all_reduce(is_last)
+    model.set_requires_gradient_sync(is_last, recurse=False)
 
 
-def own_part(tensor: Tensor) -> Tensor:
+def local_part(tensor: Tensor) -> Tensor:
+    """Returns the part of `tensor` that this process holds. It shares its memory with `tensor`."""
     return tensor.to_local() if isinstance(tensor, DTensor) else tensor
 
 
-def whole(tensor: Tensor) -> Tensor:
+def full_tensor(tensor: Tensor) -> Tensor:
+    """Gathers all of `tensor` from the processes."""
     return tensor.full_tensor() if isinstance(tensor, DTensor) else tensor
 
 
-def split_like(tensor: Tensor, like: Tensor) -> Tensor:
-    """`tensor` is whole, and the same on every process."""
+def shard_like(tensor: Tensor, like: Tensor) -> Tensor:
+    """Shards a tensor as another one is sharded, without any communication.
+
+    Args:
+        tensor: A full tensor that is the same in every process. One that is already sharded is returned as it is.
+        like: The tensor whose layout to copy.
+
+    Returns:
+        The tensor in that layout.
+    """
     if not isinstance(like, DTensor) or isinstance(tensor, DTensor):
         return tensor
     return distribute_tensor(tensor.to(like.device), like.device_mesh, like.placements, src_data_rank=None)
 
 
-def load_whole_weights(model: nn.Module, weights: Mapping[str, Tensor]) -> None:
-    held = model.state_dict()
-    model.load_state_dict({name: split_like(weight, held[name]) for name, weight in weights.items()})
+def load_full_weights(model: nn.Module, weights: Mapping[str, Tensor]) -> None:
+    """Loads `weights`, the `state_dict` of an unsharded model, into `model`, which may be sharded."""
+    current = model.state_dict()
+    model.load_state_dict({name: shard_like(weight, current[name]) for name, weight in weights.items()})
 
 
 @torch.no_grad()
-def whole_model(model: Model) -> Model:
-    """An ordinary copy of a sharded model. Any other model is returned itself."""
-    if model not in _WEIGHTLESS:
+def unsharded_model(model: Model) -> Model:
+    """Gathers a sharded `model` into an ordinary copy, in every process. Any other model is returned itself."""
+    if model not in _SKELETONS:
         return model
-    weightless = _WEIGHTLESS[model]
-    pairs = zip(weightless.parameters(), model.parameters(), strict=True)
-    return copy.deepcopy(
-        weightless, {id(empty): nn.Parameter(whole(weight), weight.requires_grad) for empty, weight in pairs}
-    )
+    full_weights = [full_tensor(weight) for weight in model.parameters()]
+    return _copy_with_weights(_SKELETONS[model], full_weights, like=model)

@@ -1,346 +1,211 @@
-"""The training loop, for any task and any number of processes."""
+"""The training loop, for any task and any number of processes.
+
+`Loop.run` is the whole run, and `Loop._step` is one optimizer step. What happens between steps has a class each:
+`Validator` scores the model and keeps its best weights, `StepLog` records metrics and watches for divergence, and
+`Autosaver` writes checkpoints and stops the run on a signal.
+"""
 
 import logging
 import math
-import sys
 import time
-from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
-from dataclasses import asdict, dataclass
-from functools import partial
-from pathlib import Path
-from typing import Any
 
 import torch
 from accelerate import Accelerator
-from torch import Tensor, nn
-from tqdm import tqdm
+from torch import nn
 
 from attractor_data.errors import TrainingInterrupted
-from attractor_eval.processes import from_all_processes, on_main_process, progress_bar
 
-from ..recipes.costs import duration
 from ..recipes.schema import Recipe
-from .best_weights import BestWeights, validation_interval
-from .checkpoints import SHARDS, load_state
-from .counters import seconds_of
+from .accumulation import accumulate_gradients
+from .autosave import Autosaver
 from .description import compile_layers
-from .divergence import Watch
-from .optimizer import Optimizers, put_tensors, take_tensors
+from .optimizer import Optimizers
 from .run_folder import RunFolder
-from .shard_files import load_shards
-from .sharding import is_sharded, own_part, plan_backward, shard, whole
-from .stopping import caught_signals, too_slow_to_stop
-from .task import Batch, Task
+from .sharding import full_tensor, is_sharded, shard
+from .state import ResumePoint, TrainingState
+from .step_log import StepLog, warn_above_progress_bar
+from .task import Task
+from .time_estimate import announce_duration, rehearse_step
+from .validation import Validator
 
 logger = logging.getLogger(__name__)
 
-_USUAL_EVAL_STEPS = 500
-_ON_THE_BAR = {
-    "length": "length",
-    "loss": "loss",
-    "bits_per_byte": "bits/byte",
-    "accuracy": "accuracy",
-    "solver_iterations": "iterations",
-}
-
-
-def _warn(message: str, *values: Any) -> None:
-    """On a line of its own, above the progress bar."""
-    with tqdm.external_write_mode(sys.stderr):
-        logger.warning(message, *values)
-
-
-def _headline(scores: dict[str, float]) -> str:
-    name = "loss" if "loss" in scores else "accuracy"
-    return f"{name} {scores[name]:.4g}"
-
-
-@dataclass
-class Progress:
-    step: int = 0
-    items: int = 0
-    skipped_steps: int = 0
-    skipped_in_a_row: int = 0
-    seconds: float = 0.0
-    flops: float = 0.0
-    step_flops: float = 0.0  # of the last step
-
-
-def accumulate_gradients(accelerator: Accelerator, model: nn.Module, task: Task, batch: Batch) -> dict[str, float]:
-    """Leaves in `.grad` the gradient of the mean loss over all processes' items. Returns the step's totals."""
-    device, own = accelerator.device, len(batch.micro_batches)
-    counts = accelerator.gather(torch.tensor([[batch.items, own]], device=device))
-    items, sharded = counts[:, 0].sum(), is_sharded(model)
-    # Sharded layers are gathered for each micro-batch, so a process with fewer repeats its last, at no weight.
-    passes = int(counts[:, 1].max()) if sharded else own
-    sums: dict[str, Tensor] = defaultdict(lambda: torch.zeros((), device=device))
-    for index in range(1, passes + 1):
-        if sharded:
-            plan_backward(model, last=index == passes)
-        with nullcontext() if sharded or index == passes else accelerator.no_sync(model):
-            with accelerator.autocast() if sharded else nullcontext():
-                loss, statistics = task.loss(model, batch.micro_batches[min(index, own) - 1])
-            # Gradients are averaged over processes, which may hold unequal numbers of items.
-            accelerator.backward(loss * ((index <= own) * accelerator.num_processes / items.clamp_min(1)))
-        for name, value in ({"loss": loss.detach(), **statistics} if index <= own else {}).items():
-            sums[name] += value.sum()
-    for name, count in batch.totals.items():
-        sums[name] += count
-    totals = accelerator.reduce(torch.stack(list(sums.values())), "sum").tolist()
-    return {"items": int(items), **dict(zip(sums, totals, strict=True))}
-
 
 class Loop:
+    """Trains a task's model, from its first step or from a checkpoint. Every process builds one.
+
+    Args:
+        task: The model with its data. When the run resumes, the task has already loaded the checkpoint's weights.
+        recipe: The settings of the run.
+        accelerator: The device, the precision and the processes of the run.
+        folder: The run's output folder, which receives the metrics and the checkpoints.
+        resume_point: The checkpoint to go on from, or None to start at the first step.
+
+    Attributes:
+        model: The task's model as training calls it: compiled, and sharded or wrapped for several processes.
+        description: The parts of the model, as the task describes them.
+        optimizers: The optimizers of the model's weights.
+        progress: The steps, items, seconds and FLOPs so far.
+        validator: Scores the model, and holds its best weights.
+        autosaver: Writes the checkpoints.
+    """
+
     def __init__(
-        self, task: Task, recipe: Recipe, accelerator: Accelerator, folder: RunFolder, checkpoint: Path | None
+        self, task: Task, recipe: Recipe, accelerator: Accelerator, folder: RunFolder, resume_point: ResumePoint | None
     ) -> None:
-        self.task, self.recipe, self.accelerator, self.folder = task, recipe, accelerator, folder
-        self.model: nn.Module = task.model.train()
-        self.description = parts = task.describe()
-        if recipe.torch_compile:
-            compile_layers(parts.blocks)
-        if recipe.fsdp and accelerator.num_processes > 1:
-            # Not through Accelerate, whose plugin silently becomes DDP on a CPU and so could never be tested.
-            shard(self.model, parts.run_once, accelerator.device, recipe.fsdp_group_size)
-        else:
-            self.model = accelerator.prepare_model(self.model)
-        self.optimizers = Optimizers(task.model, parts, recipe, across_processes=accelerator.num_processes > 1)
-        self.progress = Progress()
-        state = load_state(checkpoint) if checkpoint else None
-        self.best = BestWeights(**state.get("best", {})) if state else BestWeights()
-        if checkpoint and state:
-            self.progress = Progress(**state["progress"])
-            if (checkpoint / SHARDS).is_dir():
-                put_tensors(state["optimizers"], load_shards(checkpoint / SHARDS, self.optimizers.placed))
-            self.optimizers.load_state_dict(state["optimizers"])
-        self._stream_states = state["streams"] if state else None
-        self.watch = Watch(task.model.config.vocab_size)  # only the first process's has seen the whole run
-        self._is_too_slow_to_stop = False
+        self.task = task
+        self.recipe = recipe
+        self.accelerator = accelerator
+        self.description = task.describe()
+        self.model = self._prepare_model()
+        has_several_processes = accelerator.num_processes > 1
+        self.optimizers = Optimizers(task.model, self.description, recipe, across_processes=has_several_processes)
+
+        self._state = TrainingState(task, self.optimizers, resume_point)
+        self.progress = self._state.progress
+        self.validator = Validator(task, recipe, accelerator, self.progress, self._state.best)
+        self.autosaver = Autosaver(recipe, accelerator, folder.checkpoints, self._state)
+        self._log = StepLog(accelerator, folder, task.model.config.vocab_size)
+
+    def _prepare_model(self) -> nn.Module:
+        """Compiles the task's model if the recipe asks for that, and spreads it over the processes."""
+        model = self.task.model.train()
+        if self.recipe.torch_compile:
+            compile_layers(self.description.blocks)
+        if self.recipe.fsdp and self.accelerator.num_processes > 1:
+            # Accelerate's own FSDP plugin silently becomes DDP on a CPU, and so could never be tested.
+            shard(model, self.description.run_once, self.accelerator.device, self.recipe.fsdp_group_size)
+            return model
+        return self.accelerator.prepare_model(model)
 
     def run(self) -> dict[str, float]:
-        """Trains until the last step, or until validation stops improving, and returns the scores of the result."""
-        recipe, progress = self.recipe, self.progress
-        for row in self.folder.logged(progress.step) if self.accelerator.is_main_process else ():
-            self.watch.observe(row)
-        step_seconds = self._rehearse()
-        self.task.start(self._stream_states)
-        if not progress.step and (recipe.starts_trained or recipe.keeps_best):
-            self._validate_the_start(step_seconds)
-        scores, saved_at = None, time.monotonic()
-        bar = progress_bar(total=self._steps(), initial=progress.step, desc="training", unit="step", mininterval=1)
-        with caught_signals() as caught, bar:
-            while not self._is_over():
-                began, metrics = time.monotonic(), self._step()
-                bar.total = self._steps()
-                if progress.step == self._steps() or self._due(self._eval_steps()):
-                    scores = self._validate()
-                    metrics |= {f"eval_{name}": value for name, value in scores.items()}
-                self._log(metrics)
-                bar.set_postfix({label: metrics[n] for n, label in _ON_THE_BAR.items() if n in metrics}, refresh=False)
-                bar.update()
+        """Trains until the last step, or until validation stops improving.
 
-                if progress.skipped_in_a_row >= recipe.max_skipped_steps:
-                    raise FloatingPointError(
-                        f"The loss or gradient was not finite for {progress.skipped_in_a_row} steps in a row, up to "
-                        f"step {progress.step}. None of them was applied. Start a new run with lower learning rates."
-                    )
-                overdue = 0 < 60 * recipe.save_minutes <= time.monotonic() - saved_at
-                stop, overdue = self._agreed(caught[0] if caught else 0, overdue)
-                if stop or ((overdue or self._due(recipe.save_steps)) and not progress.skipped_in_a_row):
-                    self._save_checkpoint()
-                    saved_at = time.monotonic()
-                    if not self._is_too_slow_to_stop and (warning := too_slow_to_stop(saved_at - began)):
-                        self._is_too_slow_to_stop = True
-                        _warn("%s", warning)
-                if stop and not self._is_over():
-                    _warn("Stopped and saved at step %d. Run the same command to resume.", progress.step)
-                    raise TrainingInterrupted(stop)
-        if progress.step < self._steps():
-            logger.info("Stopped at step %d of %d, as validation no longer improves.", progress.step, self._steps())
-        if recipe.keeps_best:
-            self._report_the_best()
-            return self.best.scores
-        self.check_weights()
-        return scores or self._validate()
+        Returns:
+            The validation scores of the weights that the run ends with, which are the best ones or the last ones.
 
-    def validate_a_stopped_run(self) -> None:
-        """Lets the weights at which a signal stopped the run compete with the best ones.
-
-        The checkpoint has been written without this validation, so the resumed run goes on as an unbroken one would.
+        Raises:
+            TrainingInterrupted: A signal stopped the run, and a checkpoint was saved.
+            FloatingPointError: The weights are not finite, or the loss was not finite for too many steps in a row.
         """
-        self._validate()
+        self._start()
+        scores = None
+        progress_bar = self._log.progress_bar(self.progress.step, self._total_steps())
+        with self.autosaver.catching_signals(), progress_bar:
+            while not self._is_over():
+                self.autosaver.begin_step()
+                metrics = self._step()
+                if self.validator.is_due():
+                    scores = self.validator.validate()
+                    metrics |= {f"eval_{name}": value for name, value in scores.items()}
+                self._log.record(metrics, self._total_steps())
+                self._check_skipped_steps()
 
-    @contextmanager
-    def chosen_model(self) -> Iterator[None]:
-        """Within this, the task's model is whole and has the weights to save. No step may follow it."""
-        with self.task.gathered():
-            if self.recipe.keeps_best:
-                self.best.restore(self.task.trained_weights())
-            yield
+                stop_signal = self.autosaver.save_if_due()
+                if stop_signal and not self._is_over():
+                    step = self.progress.step
+                    warn_above_progress_bar(f"Stopped and saved at step {step}. Run the same command to resume.")
+                    raise TrainingInterrupted(stop_signal)
 
-    def fault(self, scores: dict[str, float]) -> str | None:
-        """Returns why the finished run has diverged, or None. What followed the weights that it kept does not count."""
-        has_improved = self.recipe.keeps_best and self.best.error < self.best.first_error
-        return None if has_improved else self.watch.fault(scores)
-
-    def _is_over(self) -> bool:
-        patience = self.recipe.early_stopping_patience if self.recipe.keeps_best else 0
-        return self.progress.step >= self._steps() or 0 < patience <= self.best.validations_without_gain
-
-    def _eval_steps(self) -> int:
-        if self.recipe.eval_steps != "auto":
-            return self.recipe.eval_steps
-        if not self.recipe.keeps_best:
-            return _USUAL_EVAL_STEPS
-        return validation_interval(self._steps(), self.task.epoch_steps, self.task.validation_steps)
-
-    def _validate_the_start(self, step_seconds: float) -> None:
-        """Scores the model before its first step, and says how long the run will take."""
-        started = time.perf_counter()
-        scores = self._validate()
-        validation_seconds = time.perf_counter() - started
-        logger.info("Before training: %s.", _headline(scores))
-        if getattr(self.recipe, "train_flops", None):  # The number of steps is not known yet.
-            return
-        steps = self._steps()
-        validations = math.ceil(steps / (self._eval_steps() or steps))
-        seconds = steps * step_seconds + validations * validation_seconds
-        may_stop = self.recipe.keeps_best and self.recipe.early_stopping_patience
-        sooner = ", or less if validation stops improving" if may_stop else ""
-        logger.info("Training for %s step(s) will take about %s%s.", f"{steps:,}", duration(seconds), sooner)
-        if self.recipe.keeps_best:
-            logger.info("Ctrl-C saves the best model so far.")
-
-    def _report_the_best(self) -> None:
-        best = self.best
-        if best.step == 0:
-            logger.warning(
-                "Every validation was worse than the one before training, so the saved model is the one that the run "
-                "began with. Try more data, or lower learning rates."
+        if self.progress.step < self._total_steps():
+            logger.info(
+                "Stopped at step %d of %d, as validation no longer improves.", self.progress.step, self._total_steps()
             )
-        elif best.step < self.progress.step:
-            logger.info("Keeping the weights of step %d, which validated best: %s.", best.step, _headline(best.scores))
+        if self.recipe.keeps_best:
+            self.validator.report_best()
+            return self.validator.best.scores
+        self._state.check_weights_are_finite()
+        return scores or self.validator.validate()
 
-    def checkpoint_bytes(self) -> int:
-        """At least: the trained weights, and one moment for each, and any copy of the best weights."""
-        return (12 if self.recipe.keeps_best else 8) * self.task.model.num_parameters(only_trainable=True)
+    def _start(self) -> None:
+        """Opens the stream of batches. A new fine-tuning run also scores its model, and says how long it will take."""
+        self._log.replay(self.progress.step)
+        validates_first = self.progress.step == 0 and (self.recipe.starts_trained or self.recipe.keeps_best)
 
-    def most_checkpoints(self) -> int:
-        """An old one goes only once the next is whole. A signal may always ask for one."""
-        recipe = self.recipe
-        planned = math.inf if recipe.save_minutes else self._steps() // (recipe.save_steps or math.inf)
-        return int(max(1, min(planned, recipe.save_total_limit + 1)))
+        # DDP regroups the gradients after its first backward pass, which changes how their sums round. With that pass
+        # spent on a rehearsal, a resumed run rounds as an unbroken one does.
+        uses_ddp = self.accelerator.num_processes > 1 and not is_sharded(self.model)
+        step_seconds = 0.0
+        if validates_first or uses_ddp:
+            # On a GPU or with a compiler, the first call loads or compiles kernels, and would spoil the estimate.
+            warms_up = validates_first and (self.accelerator.device.type != "cpu" or self.recipe.torch_compile)
+            step_seconds = rehearse_step(self.accelerator, self.model, self.task, self._state.stream_states, warms_up)
 
-    def _steps(self) -> int:
-        return self.recipe.steps_in_view(self.progress.step, self.progress.flops, self.progress.step_flops)
+        self.task.start(self._state.stream_states)
+        if validates_first:
+            validation_seconds = self.validator.validate_before_training()
+            announce_duration(self.recipe, step_seconds, validation_seconds, self.validator.interval())
 
     def _step(self) -> dict[str, float]:
-        progress, started = self.progress, time.perf_counter()
-        self.optimizers.steps = self._steps()
-        # Seeding each step afresh leaves no generator state for a checkpoint to carry.
-        torch.manual_seed(hash((self.recipe.seed, progress.step, self.accelerator.process_index)))
-        totals = accumulate_gradients(self.accelerator, self.model, self.task, self.task.next_batch())
-        norm = float(whole(nn.utils.clip_grad_norm_(self.model.parameters(), self.recipe.max_grad_norm or math.inf)))
-        learning_rate = self.recipe.learning_rate * self.optimizers.rate_share(progress.step)
-        if math.isfinite(totals["loss"]) and math.isfinite(norm):
+        """Takes one optimizer step, and returns its line of metrics."""
+        recipe = self.recipe
+        progress = self.progress
+        started = time.perf_counter()
+        self.optimizers.total_steps = self._total_steps()
+        # Seeding every step afresh leaves no random state for a checkpoint to carry.
+        torch.manual_seed(hash((recipe.seed, progress.step, self.accelerator.process_index)))
+
+        # Compute the gradient, and clip it.
+        batch = self.task.next_batch()
+        totals = accumulate_gradients(self.accelerator, self.model, self.task, batch)
+        max_norm = recipe.max_grad_norm or math.inf
+        grad_norm = float(full_tensor(nn.utils.clip_grad_norm_(self.model.parameters(), max_norm)))
+
+        # Update the weights, unless that would ruin them.
+        learning_rate = recipe.learning_rate * self.optimizers.learning_rate_factor(progress.step)
+        is_finite = math.isfinite(totals["loss"]) and math.isfinite(grad_norm)
+        if is_finite:
             self.optimizers.step(progress.step)
-            progress.skipped_in_a_row = 0
         else:
-            _warn("Skipping step %d: its loss or gradient is not finite.", progress.step + 1)
-            progress.skipped_steps += 1
-            progress.skipped_in_a_row += 1
+            warn_above_progress_bar(f"Skipping step {progress.step + 1}: its loss or gradient is not finite.")
         self.model.zero_grad()
         self.task.finish_step(progress.step + 1)
-
         seconds = time.perf_counter() - started
-        progress.step += 1
-        progress.items += int(totals["items"])
-        progress.seconds += seconds
-        metrics = self.task.metrics(totals)
-        progress.step_flops = totals["items"] * self.description.flops(metrics)
-        progress.flops += progress.step_flops
-        self.task.observe(metrics | {"run_share": self.recipe.share_done(progress.step, progress.flops)})
+
+        # Count the step, and let the task react to how it went.
+        items = totals["items"]
+        task_metrics = self.task.metrics(totals)
+        step_flops = items * self.description.flops(task_metrics)
+        progress.count_step(int(items), seconds, step_flops, was_skipped=not is_finite)
+        self.task.observe(task_metrics | {"run_share": recipe.share_done(progress.step, progress.flops)})
         return {
             "step": progress.step,
-            "loss": totals["loss"] / max(1, totals["items"]),
-            **metrics,
+            "loss": totals["loss"] / max(1, items),
+            **task_metrics,
             "flops": progress.flops,
             self.task.item_name: progress.items,
-            f"{self.task.item_name}_per_second": totals["items"] / seconds,
+            f"{self.task.item_name}_per_second": items / seconds,
             "learning_rate": learning_rate,
-            "grad_norm": norm,
+            "grad_norm": grad_norm,
             "skipped_steps": progress.skipped_steps,
         }
 
-    def _rehearse(self) -> float:
-        """Takes the gradient of one micro-batch and throws it away, where that is of use. Returns a step's seconds.
+    def divergence(self, scores: dict[str, float]) -> str | None:
+        """Tells whether the finished run has diverged. Only the main process has seen the whole log.
 
-        It times a run that says in advance how long it will take. And DDP regroups gradients after its first backward
-        pass, which changes how sums over processes round: with that over, a resumed run rounds as an unbroken one does.
+        Args:
+            scores: What `run` returned.
+
+        Returns:
+            The reason as a clause, or None if the run is sound. A run that keeps better weights than it began with is
+            sound, whatever happened after them.
         """
-        recipe = self.recipe
-        device = self.accelerator.device
-        is_timed = not self.progress.step and (recipe.starts_trained or recipe.keeps_best)
-        uses_ddp = self.accelerator.num_processes > 1 and not is_sharded(self.model)
-        if not (is_timed or uses_ddp):
-            return 0.0
+        if self.recipe.keeps_best and self.validator.best.has_improved:
+            return None
+        return self._log.monitor.final_verdict(scores)
 
-        self.task.start(self._stream_states)
-        batch = self.task.next_batch()
-        first_part = batch._replace(micro_batches=batch.micro_batches[:1])
-        rehearsal = partial(accumulate_gradients, self.accelerator, self.model, self.task, first_part)
-        if is_timed and (device.type != "cpu" or recipe.torch_compile):
-            seconds_of(rehearsal, device)  # The first call loads or compiles kernels.
-        seconds = seconds_of(rehearsal, device)
-        self.model.zero_grad()
-        self.task.close()
-        return seconds * len(batch.micro_batches)
+    def _total_steps(self) -> int:
+        """Returns the length of the run, as far as it is known now."""
+        return self.progress.total_steps(self.recipe)
 
-    def _due(self, interval: int) -> bool:
-        return interval > 0 and self.progress.step % interval == 0
+    def _is_over(self) -> bool:
+        """Tells whether the run has taken its last step, or should stop early."""
+        return self.progress.step >= self._total_steps() or self.validator.has_run_out_of_patience()
 
-    def _agreed(self, signal_number: int, overdue: bool) -> tuple[int, bool]:
-        """A signal may reach only some processes, or reach them a step apart. Their clocks differ too."""
-        own = torch.tensor([[signal_number, overdue]], device=self.accelerator.device)
-        signal_number, anyone_overdue = self.accelerator.gather(own).amax(dim=0).tolist()
-        return signal_number, bool(anyone_overdue)
-
-    def _validate(self) -> dict[str, float]:
-        with self.task.gathered():
-            with self.accelerator.autocast():
-                scores = self.task.validate()
-            if self.recipe.keeps_best:
-                step = self.progress.step
-                has_unread_data = step < (self.task.epoch_steps or 0)
-                error = self.task.validation_error(scores)
-                self.best.consider(step, error, scores, self.task.trained_weights(), has_unread_data)
-        return scores
-
-    def _log(self, metrics: dict[str, float]) -> None:
-        if self.accelerator.is_main_process:
-            self.folder.log(metrics)
-            if warning := self.watch.observe(metrics):
-                _warn("%s", warning)
-            self.accelerator.log({name: value for name, value in metrics.items() if name != "step"}, self.progress.step)
-
-    def check_weights(self) -> None:
-        if not all(from_all_processes(all(own_part(w).isfinite().all() for w in self.model.parameters()))):
+    def _check_skipped_steps(self) -> None:
+        """Gives up on a run whose steps have been skipped too often in a row."""
+        if self.progress.skipped_in_a_row >= self.recipe.max_skipped_steps:
             raise FloatingPointError(
-                f"The weights are not finite at step {self.progress.step}, so they were not saved. "
-                "Start a new run with lower learning rates."
-            )
-
-    def _save_checkpoint(self) -> None:
-        self.check_weights()
-        checkpoints, step, optimizers = self.folder.checkpoints, self.progress.step, self.optimizers.state_dict()
-        if is_sharded(self.model):
-            checkpoints.save_shards(step, take_tensors(optimizers))
-        with self.task.gathered():
-            streams = from_all_processes(self.task.state())
-            state = {"progress": asdict(self.progress), "optimizers": optimizers, "streams": streams}
-            state["best"] = vars(self.best)
-            on_main_process(
-                lambda: checkpoints.save(step, self.task.save_checkpoint, state, self.recipe.save_total_limit)
+                f"The loss or gradient was not finite for {self.progress.skipped_in_a_row} steps in a row, up to "
+                f"step {self.progress.step}. None of them was applied. Start a new run with lower learning rates."
             )

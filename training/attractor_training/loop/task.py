@@ -1,7 +1,11 @@
-"""What the training loop needs to know about the thing it trains."""
+"""The interface between the training loop and what it trains.
+
+A task is a model with its data. For each step, the loop calls `next_batch`, then `loss` for each micro-batch, then
+`finish_step`, `metrics` and `observe`. Between steps it may call `validate`, and `state` and `save_checkpoint`.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,133 +13,172 @@ from typing import Any, NamedTuple
 from torch import Tensor, nn
 from transformers import PreTrainedModel
 
-from attractor_data.files.names import public_name
-from attractor_hub.loading import load_config
-
-from ..recipes.presets import CONFIG_CLASSES
-from ..recipes.schema import Recipe
 from .description import ModelDescription
-from .sharding import whole_model
+from .sharding import unsharded_model
 
 
 class Batch(NamedTuple):
-    """This process's share of one optimizer step."""
+    """One process's share of one optimizer step.
+
+    Attributes:
+        micro_batches: What `Task.loss` is called with, once for each. There is at least one.
+        items: The number of tokens, labels or puzzles in them. The step's loss is a mean over all processes' items.
+        totals: Further counts, which are summed over the processes and handed to `Task.metrics`.
+    """
 
     micro_batches: list[dict[str, Any]]
-    items: int  # what the loss is a mean over
-    totals: dict[str, float]  # further counts for `Task.metrics`
+    items: int
+    totals: dict[str, float]
 
 
 class Task(ABC):
-    """A model with its data. It is built on every process, from a checkpoint's folder when a run resumes."""
+    """A model with its data. Every process builds one, from a checkpoint's folder when the run resumes.
+
+    Attributes:
+        model: The model that is trained.
+        item_name: What the loss is a mean over, in the plural, such as "tokens".
+        fingerprint: A short text that tells one body of data from another.
+        validation_name: What the validation data is, for the model card. It is None for a held-out part of the data.
+        steps: The length of the run, if the size of the data decides it.
+        epoch_steps: The number of steps in one epoch, if that is known.
+        validation_steps: The number of training batches that the validation data would fill, or 0 if unknown.
+    """
 
     model: PreTrainedModel
-    item_name: str  # plural
-    fingerprint: str  # tells one body of data from another
-    validation_name: str | None = None  # if validation is not on a held-out part of the data
-    steps: int | None = None  # of the run, where the size of the data decides that
-    epoch_steps: int | None = None  # The steps in one pass over the data, where that is known.
-    validation_steps = 0.0  # How many training batches the validation data would fill, where that is known.
+    item_name: str
+    fingerprint: str
+    validation_name: str | None = None
+    steps: int | None = None
+    epoch_steps: int | None = None
+    validation_steps: float = 0.0
 
     @abstractmethod
-    def describe(self) -> ModelDescription: ...
+    def describe(self) -> ModelDescription:
+        """Returns the parts of the model that the loop compiles, shards and optimizes in different ways."""
+
+    def data_digest(self) -> str | None:
+        """Returns a digest of all the data as "kind:value", or None if `fingerprint` covers all of it already.
+
+        Only the main process calls this. Digests of different kinds say nothing about one another.
+        """
+        return None
+
+    # The stream of batches
 
     @abstractmethod
     def start(self, states: list[Any] | None) -> None:
-        """Opens the stream of batches, where the processes' `state` stood if that is given."""
+        """Opens the stream of batches. It may be opened again after `close`.
+
+        Args:
+            states: What `state` returned in each process of the run that is resumed, or None to start at the
+                beginning. That run may have had another number of processes.
+        """
 
     @abstractmethod
     def state(self) -> Any:
-        """This process's place in the stream, as plain containers and tensors."""
+        """Returns this process's place in the stream, as plain containers and tensors that a checkpoint can hold."""
 
     @abstractmethod
-    def next_batch(self) -> Batch: ...
+    def next_batch(self) -> Batch:
+        """Returns this process's share of the next step, on the model's device."""
+
+    def close(self) -> None:  # noqa: B027
+        """Stops any threads that `start` began."""
+
+    # One step
 
     @abstractmethod
     def loss(self, model: nn.Module, micro_batch: dict[str, Any]) -> tuple[Tensor, dict[str, Tensor]]:
-        """The loss summed over the micro-batch's items, and what else to sum up after the backward pass."""
+        """Runs the model on one micro-batch.
+
+        Args:
+            model: The task's model as training calls it, which may be sharded or wrapped by DDP.
+            micro_batch: One of the batch's micro-batches.
+
+        Returns:
+            The loss, summed over the micro-batch's items, and statistics by name. The loop sums each statistic after
+            the backward pass. A statistic named `loss` replaces the loss in the log.
+        """
+
+    def finish_step(self, step: int) -> None:  # noqa: B027
+        """Does whatever follows an update of the weights.
+
+        Args:
+            step: The number of steps done, including this one.
+        """
 
     @abstractmethod
     def metrics(self, totals: dict[str, float]) -> dict[str, float]:
-        """What to log for a step, from its sums over all processes: `loss`, `items` and this task's own."""
+        """Turns a step's sums into the figures to log.
+
+        Args:
+            totals: Sums over all processes: `loss`, `items`, the statistics of `loss`, and the batch's `totals`.
+
+        Returns:
+            The figures by name. The loop adds those that every task has, such as the mean loss.
+        """
 
     @abstractmethod
     def flops(self, metrics: dict[str, float], masked_too: bool = False) -> float:
-        """For one item of a step with these metrics. `masked_too` adds the half of causal attention that is masked."""
+        """Counts the floating-point operations of training on one item.
 
-    @abstractmethod
-    def validate(self) -> dict[str, float]: ...
+        Args:
+            metrics: What `metrics` returned for the step, which tells how many iterations the solver took.
+            masked_too: Whether to count the masked half of causal attention too, as torch's counter does.
 
-    def validation_error(self, scores: dict[str, float]) -> float:
-        """Returns the one figure by which the results of `validate` are compared. Lower is better."""
-        return scores["loss"] if "loss" in scores else 1 - scores["accuracy"]
+        Returns:
+            The operations of the forward and the backward pass.
+        """
 
-    def trained_weights(self) -> dict[str, Tensor]:
-        """Returns, by name, those of the weights that `save` writes which training changes."""
-        return {name: weight for name, weight in self.model.named_parameters() if weight.requires_grad}
+    def observe(self, metrics: dict[str, float]) -> None:  # noqa: B027
+        """Reacts to how a step went, for example by advancing a curriculum.
 
-    @abstractmethod
-    def save(self, folder: Path) -> None:
-        """Writes what `from_pretrained` needs."""
+        Args:
+            metrics: What `metrics` returned, and as `run_share` the share of the run that is done. Every process
+                gets the same values.
+        """
 
-    def data_digest(self) -> str | None:
-        """As `Corpus.digest`, where `fingerprint` covers only a part. One process calls it."""
-        return None
-
-    def saved_bytes(self) -> int:
-        """About what `save` writes."""
-        return sum(weight.nbytes for weight in self.model.parameters())
-
-    def save_checkpoint(self, folder: Path) -> None:
-        """Writes what a task that is given this folder needs of the model."""
-        self.save(folder)
+    # Validation
 
     @contextmanager
     def gathered(self) -> Iterator[None]:
-        """Within this, `model` is whole. Every process enters it before `state`, `validate` or `save`."""
-        trained, self.model = self.model, whole_model(self.model)
+        """Within this, `model` is not sharded. Every process enters it before `state`, `validate` or `save`."""
+        trained_model = self.model
+        self.model = unsharded_model(trained_model)
         try:
             yield
         finally:
-            self.model = trained
+            self.model = trained_model
 
-    def finish_step(self, step: int) -> None:  # noqa: B027
-        """Called when `step` optimizer steps are done."""
+    @abstractmethod
+    def validate(self) -> dict[str, float]:
+        """Returns the model's scores on the validation data, with `loss` or `accuracy` among them.
 
-    def observe(self, metrics: dict[str, float]) -> None:  # noqa: B027
-        """After `finish_step`, with that step's metrics and the `run_share` done: the same on all processes."""
+        Every process calls this, and gets the same scores. Counts are integers, and all other scores are floats.
+        """
 
-    def facts(self) -> dict[str, Any]:
-        """What else the finished run's results record. Every process calls it."""
+    def validation_error(self, scores: dict[str, float]) -> float:
+        """Returns the one figure by which the `scores` of two validations are compared. Lower is better."""
+        return scores["loss"] if "loss" in scores else 1 - scores["accuracy"]
+
+    def trained_weights(self) -> dict[str, Tensor]:
+        """Returns, by name, the weights that `save` writes and that training changes."""
+        return {name: weight for name, weight in self.model.named_parameters() if weight.requires_grad}
+
+    # Saving
+
+    @abstractmethod
+    def save(self, folder: Path) -> None:
+        """Writes the finished model into `folder`, with all that `from_pretrained` needs."""
+
+    def save_checkpoint(self, folder: Path) -> None:
+        """Writes into `folder` what the task needs in order to load its model from there when the run resumes."""
+        self.save(folder)
+
+    def saved_bytes(self) -> int:
+        """Returns about how many bytes `save` writes."""
+        return sum(weight.nbytes for weight in self.model.parameters())
+
+    def extra_results(self) -> dict[str, Any]:
+        """Returns further fields for the finished run's `results.json`. Every process calls this."""
         return {}
-
-    def close(self) -> None:  # noqa: B027
-        """Stops whatever `start` set going."""
-
-
-def validation_source(recipe: Recipe) -> str:
-    """Names, for a model card, the validation data of a run that holds nothing out."""
-    if recipe.eval_data:
-        return public_name(recipe.eval_data)
-    return f"the validation split of {public_name(str(recipe.data))}"
-
-
-def configured(recipe: Recipe, shape_fields: Sequence[str]) -> Any:
-    """The preset's or the saved model's configuration, with the recipe's fields."""
-    config_class = CONFIG_CLASSES[recipe.preset]
-    if not recipe.init_from:
-        return config_class.from_preset(recipe.preset, **recipe.model)
-    saved = load_config(recipe.init_from)
-    if not saved.model_type.startswith("attractor"):
-        raise ValueError(
-            f"{recipe.init_from} holds a {saved.model_type} model, and --init_from takes one of ours. To put an "
-            f"attractor on it, run `attractor train pretrained --backbone {recipe.init_from}`."
-        )
-    if type(saved) is not config_class:
-        raise ValueError(
-            f"{recipe.init_from} holds no model of the kind that this recipe trains. Choose another; `finetune` takes "
-            "any of our language models."
-        )
-    if clash := [n for n in shape_fields if n in recipe.model and recipe.model[n] != getattr(saved, n)]:
-        raise ValueError(f"{', '.join(clash)} cannot change in the model that init_from names. Leave it out.")
-    return load_config(recipe.init_from, **recipe.model)

@@ -1,3 +1,262 @@
-"""Brings a run that an earlier release began up to date."""
+"""Opens a run that an earlier release stored. No other code of a run knows of those releases.
 
-READER_VERSION = 4  # Raise it when a run would get other documents, or get them in another order.
+The reader is the code that turns a user's files into documents and batches. A run's `run.json` records the version of
+the reader that the run began with:
+
+- Reader 4 is today's.
+- Reader 3 (commit c2a046e) made the same documents, but never validated on a validation split, kept padding that no
+  mask marked, and gave each row of a batch its own lane. `DataRules` asks the tasks for that, so these runs resume to
+  the bit.
+- Reader 2 (53f0200) also packed conversations end to end. It passed over the columns `system`, `attention_mask` and
+  `instruction`, and took `null` for a label.
+- Reader 1 (69702db) also dropped blank lines, took every split of a folder, and did not cut long rows.
+
+Readers 1 and 2 no longer exist. If today's reader gives a run of theirs the same documents, it resumes exactly.
+Otherwise the run keeps its weights, optimizer, tokenizer and step, and adopts today's documents. Its stream of text
+then starts again, because its place in the old documents means nothing in the new ones. Either way, `run.json` gains
+a `migration` field, and from then on the data is checked as strictly as that of any run.
+"""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from attractor_data.files.formats import TABLE_SUFFIXES, format_suffix
+from attractor_data.sequences.reading import read_sequences
+from attractor_data.text.random_access import Corpus
+from modeling_attractor.saving import TRAINED_RECORD, TRAINED_WEIGHTS
+
+from ..loop.checkpoints import load_state
+from ..loop.run_folder import DataIdentity, RunFolder
+from ..loop.saved_files import SavedFiles
+from ..loop.state import ResumePoint
+from ..loop.task import Task
+from ..recipes.loading import BUILT_IN_DATA
+from ..recipes.schema import Recipe, SequenceRecipe
+from ..tasks.data_sources import DEFAULT_RULES, DataRules
+from ..tasks.sequences import SequenceTask
+from ..tasks.text import TextTask
+from .recipes import with_defaults_of
+
+logger = logging.getLogger(__name__)
+
+# Raise this when a run would get other documents, or get them in another order, and migrate the earlier runs here.
+READER_VERSION = 4
+_LAST_DELETED_READER = 2
+
+_RULES_BEFORE_READER_4 = DataRules(uses_validation_split=False, keeps_padding=True, may_use_one_lane=False)
+_INPUT_COLUMNS_OF_READER_2 = ("prompt", "tokens", "question", "input", "text")
+# Reader 2 made about one document of each row of conversations or token ids, as today's does. Today's leaves out rows
+# without a label, and cuts a padded row into fewer parts, so the counts may differ by this share.
+_MOST_COUNT_DIFFERENCE = 0.1
+
+
+class StreamRestart(NamedTuple):
+    """Says which checkpoints hold a place in documents that no longer exist.
+
+    Attributes:
+        step: The step at which the run's stream of text starts again. The checkpoints up to that step hold such a
+            place. It is None if no checkpoint does.
+    """
+
+    step: int | None = None
+
+
+class RunMigration:
+    """Puts what a run's folder holds into today's form. For a new run, or one of today's, it changes nothing.
+
+    Args:
+        folder: The run's output folder, which need not exist.
+
+    Raises:
+        ValueError: A newer release began the run.
+    """
+
+    def __init__(self, folder: RunFolder) -> None:
+        self._folder = folder
+        record = folder.run_record()
+        # The first release recorded no version.
+        self._reader_version: int = record.get("reader_version", 1) if record else READER_VERSION
+        self._earlier_migration: dict[str, Any] | None = record.get("migration")
+        if self._reader_version > READER_VERSION:
+            raise ValueError(
+                f"The run in {folder.path} reads its data by version {self._reader_version}, and this code knows only "
+                f"{READER_VERSION}. Upgrade modeling-attractor."
+            )
+
+    @property
+    def data_rules(self) -> DataRules:
+        """The rules by which the run's task must read its data."""
+        return _RULES_BEFORE_READER_4 if self._reader_version < 4 else DEFAULT_RULES
+
+    @property
+    def may_read_other_documents(self) -> bool:
+        """Whether the run's records describe the documents of a reader that no longer exists."""
+        return self._reader_version <= _LAST_DELETED_READER and self._earlier_migration is None
+
+    def recipe_as_begun(self, recipe: Recipe) -> Recipe:
+        """Returns `recipe` with the defaults that the run began with, so that the same command still resumes it."""
+        if self._reader_version < 4:
+            return with_defaults_of(self._folder.stored_recipe(), recipe)
+        return recipe
+
+    def recipe_for_reading(self, recipe: Recipe) -> Recipe:
+        """Returns the recipe from which to build the run's task. It is not the one to store.
+
+        Today's reader puts an `instruction` column before each labelled sequence, unless the input column is named.
+        The tokenizer of an older run has no tokens for those words, so this names the column that the run read.
+        """
+        if self._reader_version > _LAST_DELETED_READER or not isinstance(recipe, SequenceRecipe):
+            return recipe
+        if recipe.input_column or recipe.data in BUILT_IN_DATA:
+            return recipe
+        for column in _INPUT_COLUMNS_OF_READER_2:
+            try:
+                read_sequences(
+                    str(recipe.data),
+                    column,
+                    recipe.label_column,
+                    recipe.data_config,
+                    recipe.data_split,
+                    recipe.encoding,
+                )
+            except ValueError:
+                continue
+            return replace(recipe, input_column=column)
+        return recipe  # Opening the task will say what is wrong with the data.
+
+    def model_files(self) -> SavedFiles:
+        """Returns the files that a finished run saved. The first releases listed none, so theirs need only open."""
+        listed_files = self._folder.results().get("files")
+        if listed_files is not None:
+            return listed_files
+        path = self._folder.path
+        weight_files = [file.name for file in path.glob("model-*.safetensors")]
+        if not weight_files:
+            weight_files = [TRAINED_WEIGHTS if (path / TRAINED_RECORD).exists() else "model.safetensors"]
+        return dict.fromkeys(["config.json", *weight_files])
+
+    def check_data(self, recipe: Recipe, task: Task, identity: DataIdentity) -> None:
+        """Refuses data that is not the run's own, but allows for what a change of reader explains.
+
+        Args:
+            recipe: The recipe of this start.
+            task: The task, which has opened the data with today's reader.
+            identity: What identifies that data.
+
+        Raises:
+            ValueError: The data is not that with which the run began.
+        """
+        if not self._reader_may_explain_difference(recipe, task, identity):
+            self._folder.check_data(recipe, identity)
+
+    def accept_data(self, recipe: Recipe, task: Task, identity: DataIdentity, step: int) -> StreamRestart:
+        """Checks the data of a run that is about to train, and warns if the run goes on with other documents.
+
+        Args:
+            recipe: The recipe of this start.
+            task: The task, which has opened the data with today's reader.
+            identity: What identifies that data.
+            step: The step of the checkpoint that the run resumes from, or 0.
+
+        Returns:
+            What to pass to `open_checkpoint` and `run_fields`.
+
+        Raises:
+            ValueError: The data is not that with which the run began.
+        """
+        self.check_data(recipe, task, identity)
+        if self._earlier_migration is not None:
+            restart = StreamRestart(self._earlier_migration["stream_restart_step"])
+            if restart.step is None or step > restart.step:
+                return restart
+            # The run has no intact checkpoint from after its migration, so it is migrated again.
+        elif not self.may_read_other_documents or self._has_same_documents(task, identity):
+            return StreamRestart()
+
+        is_text = isinstance(task, TextTask)
+        if step > 0:
+            _warn_of_other_documents(recipe, step, is_text)
+        # The state of a sequence task is a step and a curriculum, which hold for any documents.
+        return StreamRestart(step if is_text else None)
+
+    def run_fields(self, restart: StreamRestart) -> dict[str, Any]:
+        """Returns the fields of `run.json` by which the next start migrates the run as this one did."""
+        fields: dict[str, Any] = {"reader_version": self._reader_version}
+        if self._reader_version <= _LAST_DELETED_READER:
+            fields["migration"] = {"stream_restart_step": restart.step}
+        return fields
+
+    def open_checkpoint(self, checkpoint: Path, restart: StreamRestart) -> ResumePoint:
+        """Loads a checkpoint's state in today's form. Every process calls this.
+
+        Args:
+            checkpoint: The checkpoint's folder.
+            restart: What `accept_data` returned.
+
+        Returns:
+            The checkpoint, as the loop takes it.
+        """
+        state = load_state(checkpoint)
+        state.setdefault("best", {})  # Earlier releases always ended with their last weights.
+        if restart.step is not None and state["progress"]["step"] <= restart.step:
+            state["streams"] = None
+        return ResumePoint(checkpoint, state)
+
+    def _has_same_documents(self, task: Task, identity: DataIdentity) -> bool:
+        """Tells whether today's reader gives the batches that a deleted reader gave."""
+        stored = self._folder.stored_data_identity()
+        had_packed_examples = isinstance(task, TextTask) and task.corpus.examples > 0
+        return stored is not None and stored.matches(identity) and not had_packed_examples
+
+    def _reader_may_explain_difference(self, recipe: Recipe, task: Task, identity: DataIdentity) -> bool:
+        """Tells whether the run's own files could have another identity today than the one that is stored.
+
+        Only hashes of the old documents were stored. So this rules out what it can, and gives the rest the benefit of
+        the doubt. Data under another name gets none.
+        """
+        stored = self._folder.stored_data_identity()
+        if stored is None or not self.may_read_other_documents:
+            return False
+        if recipe.data in BUILT_IN_DATA or self._folder.has_data_moved(recipe):
+            return False
+        is_digest_of_files = not str(stored.digest).startswith("documents:")
+        if is_digest_of_files and stored.contradicts_digest(identity):
+            return False
+
+        if isinstance(task, TextTask):
+            stored_count = int(stored.fingerprint.partition("-")[0])
+            return _could_be_same_text(self._reader_version, recipe, task.corpus, stored_count)
+        if isinstance(task, SequenceTask):
+            # With the input column named, only `null` is read otherwise. As a label, it had to be a token.
+            return any(token.lower() == "null" for token in task.tokenizer.get_vocab())
+        return False  # Puzzles are read as they always were.
+
+
+def _could_be_same_text(reader_version: int, recipe: Recipe, corpus: Corpus, stored_count: int) -> bool:
+    """Tells whether reader 1 or 2 could have made `stored_count` other documents of the files of `corpus`."""
+    is_plain_text = not corpus.examples and corpus.largest_token is None
+    if reader_version == 2:
+        if is_plain_text:
+            return False  # Reader 2 read plain text as today's does.
+        return abs(len(corpus) - stored_count) <= _MOST_COUNT_DIFFERENCE * stored_count
+
+    source = Path(str(recipe.data))
+    if is_plain_text and source.is_file() and format_suffix(source) in TABLE_SUFFIXES:
+        # Reader 1 made one document of each row. Today's differs only where it cuts a long row into several.
+        return len(corpus) > stored_count
+    return True
+
+
+def _warn_of_other_documents(recipe: Recipe, step: int, is_text: bool) -> None:
+    """Tells the user what the migration keeps and what it changes."""
+    stream = ", and reads the data again from its beginning" if is_text else ""
+    logger.warning(
+        "An earlier release began this run, and it read %s differently. The run keeps its weights, optimizer and "
+        "tokenizer. It goes on from step %d with the documents as they are read today%s. Some of the held-out "
+        "documents may already have been trained on, so the validation scores may be too good.",
+        recipe.data,
+        step,
+        stream,
+    )

@@ -1,1 +1,12 @@
-"""Text, labelled sequences and puzzles: a batch, a loss and a validation each."""
+"""The tasks that the loop can train. Each gives its kind of data a batch, a loss and a validation.
+
+| Task | Data | Start reading at |
+|---|---|---|
+| `TextTask` | text or conversations, for a model of our own | `text.py` |
+| `PretrainedTask` | the same, for an attractor on a pretrained backbone | `pretrained.py` |
+| `SequenceTask` | sequences with labels | `sequences.py` |
+| `StoryTask` | generated stories of liars, for an attractor on a pretrained backbone | `stories.py` |
+| `PuzzleTask` | Sudokus and mazes | `puzzles.py` |
+
+`opening.py` chooses the task of a recipe.
+"""

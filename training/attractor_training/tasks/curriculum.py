@@ -1,4 +1,4 @@
-"""Lengthens a labelled task's sequences as the model masters them."""
+"""A curriculum that trains on short sequences first, and lengthens them as the model masters each length."""
 
 import logging
 from dataclasses import dataclass
@@ -7,31 +7,58 @@ from ..recipes.schema import SequenceRecipe
 
 logger = logging.getLogger(__name__)
 
+# Each level's sequences are this many times as long as the last level's.
 _GROWTH = 1.3
-# The running accuracy starts from 0 at each length, so mastering one takes at least about ten steps.
-_SMOOTHING = 0.8
+# The running accuracy starts from 0 at each level, so mastering a level takes at least about ten steps.
+_ACCURACY_SMOOTHING = 0.8
 
 
 @dataclass
 class Curriculum:
+    """The level that a run has reached. Checkpoints store these fields by name.
+
+    Attributes:
+        length: The length of the longest sequences to train on now.
+        accuracy: The running mean of the accuracy at this level.
+        steps_at_length: The number of steps taken at this level.
+        easy_levels: The number of levels still to master before the length begins to grow. The task decides what
+            makes those levels easier.
+    """
+
     length: int
     accuracy: float = 0.0
     steps_at_length: int = 0
-    easy_levels: int = 0  # still to master, before the length grows
+    easy_levels: int = 0
 
     def advance(self, accuracy: float, recipe: SequenceRecipe, longest: int, overdue: bool = False) -> None:
-        """After a step in which this share of the sequences had their last label right."""
-        self.accuracy = _SMOOTHING * self.accuracy + (1 - _SMOOTHING) * accuracy
+        """Counts one step, and moves to the next level if this one is mastered or has taken too long.
+
+        Args:
+            accuracy: The share of the step's sequences whose last label the model got right.
+            recipe: The settings of the run, with `curriculum_accuracy` and `curriculum_patience`.
+            longest: The length at which the curriculum ends.
+            overdue: Whether the task wants the next level now, whatever the accuracy.
+        """
+        self.accuracy = _ACCURACY_SMOOTHING * self.accuracy + (1 - _ACCURACY_SMOOTHING) * accuracy
         self.steps_at_length += 1
-        overdue |= self.steps_at_length == recipe.curriculum_patience
-        if overdue or self.accuracy >= recipe.curriculum_accuracy:
-            if not self.easy_levels:
-                self.length = min(longest, max(self.length + 1, int(_GROWTH * self.length)))
-            self.accuracy, self.steps_at_length, self.easy_levels = 0.0, 0, max(0, self.easy_levels - 1)
+        is_mastered = self.accuracy >= recipe.curriculum_accuracy
+        is_out_of_patience = self.steps_at_length == recipe.curriculum_patience
+        if not (is_mastered or is_out_of_patience or overdue):
+            return
+
+        self.accuracy = 0.0
+        self.steps_at_length = 0
+        if self.easy_levels:
+            self.easy_levels -= 1
+        else:
+            next_length = max(self.length + 1, int(_GROWTH * self.length))
+            self.length = min(longest, next_length)
 
     def warn_if_short(self, longest: int) -> None:
+        """Warns at the end of a run if the curriculum has not reached the length `longest`."""
         if self.length < longest:
             logger.warning(
                 "The curriculum is at length %d of %d. More steps or a lower curriculum_patience take it further.",
-                *(self.length, longest),
+                self.length,
+                longest,
             )

@@ -1,6 +1,7 @@
-"""Batches of conversations and labelled token ids: one to a row, so that none is split or sees another.
+"""Makes batches of examples, which are conversations or rows of token ids with labels.
 
-A step's examples follow from the seed and the step's number, and not from the processes or the micro-batches.
+Each example has a row to itself, so that none is split or sees another. The examples of a step follow from the seed
+and the step's number alone, and do not depend on the number of processes or the size of a micro-batch.
 """
 
 import logging
@@ -26,92 +27,152 @@ from modeling_attractor.losses import IGNORE_INDEX
 from ..loop.task import Batch
 from ..recipes.schema import TextRecipe
 from .feeds import Feed, row_length
-from .packing import BATCHES_AHEAD, threads
+from .prefetch import BATCHES_AHEAD, background_threads
 
 logger = logging.getLogger(__name__)
 
-_NOTHING = Encoded([0, 0], [False, False])  # for a process that a step leaves without an example
+# A process that a step leaves without an example still has to take a backward pass, and takes it on this row.
+_UNSCORED_ROW = Encoded([0, 0], [False, False])
+_PADDING = -1
 
 
 class ExampleFeed(Feed):
+    """Divides each epoch's shuffled examples evenly into steps of about `batch_tokens` tokens.
+
+    Args:
+        recipe: The settings of the run.
+        config: The model's configuration, which limits the length of a row.
+        split: The documents. There may be plain text among the examples.
+        encoder: Turns a document into tokens, and says which of them are scored.
+
+    Raises:
+        ValueError: No training example has a scored token that fits into a row.
+    """
+
     def __init__(self, recipe: TextRecipe, config: DecoderConfig, split: Split, encoder: DocumentEncoder) -> None:
-        self._recipe, self._corpus, self._encoder = recipe, split.corpus, encoder
-        longer = recipe.conversation_length
-        self.length = min(longer, config.max_position_embeddings) if longer else row_length(recipe, config)
+        self._recipe = recipe
+        self._split = split
+        self._encoder = encoder
+        plain_length = row_length(recipe, config)
+        self.length = plain_length
+        if recipe.conversation_length:
+            self.length = min(recipe.conversation_length, config.max_position_embeddings)
         # Longer rows go fewer at a time, so that memory stays within the plan for packed text.
-        self._most_tokens = recipe.per_device_train_batch_size * row_length(recipe, config)
-        found, self._numbers = on_main_process(lambda: self._usable(split))
-        mean_tokens = found.tokens / (found.documents - found.too_long - found.unscored)
-        self._epoch_steps = math.ceil(len(self._numbers) / max(1, round(recipe.batch_tokens / mean_tokens)))
-        self.epoch_steps = self._epoch_steps
+        self._most_micro_batch_tokens = recipe.per_device_train_batch_size * plain_length
+
+        counts = on_main_process(self._count_tokens)
+        self._document_numbers = on_main_process(lambda: self._find_training_documents(counts))
+        example_count = len(self._document_numbers)
+        mean_tokens = counts.tokens / (counts.documents - counts.too_long - counts.unscored)
+        examples_per_step = max(1, round(recipe.batch_tokens / mean_tokens))
+        self.epoch_steps: int = math.ceil(example_count / examples_per_step)
         epochs = recipe.conversation_epochs or recipe.num_train_epochs
-        self.steps = math.ceil(epochs * self._epoch_steps) if epochs else None
+        self.steps = math.ceil(epochs * self.epoch_steps) if epochs else None
         logger.info(
             "%s examples to train on, in %s step(s) an epoch. %.0f%% of their tokens are scored.",
-            *(f"{len(self._numbers):,}", f"{self._epoch_steps:,}", 100 * found.trained_tokens / found.tokens),
+            f"{example_count:,}",
+            f"{self.epoch_steps:,}",
+            100 * counts.trained_tokens / counts.tokens,
         )
-        self._order = lru_cache(maxsize=2)(lambda epoch: shuffled(len(self._numbers), recipe.seed, epoch))
-        self._worker: Executor | None = None
 
-    def _usable(self, split: Split) -> tuple[Survey, np.ndarray]:
-        """With the numbers of the documents to train on."""
-        found = survey(self._corpus, self._encoder, self.length, split.is_training)
-        faults = list(shortfalls(found, self.length))
-        if not found.trained_tokens:
-            cause = " ".join(faults) or "One example is held out for validation. Add more."
+        self._epoch_order = lru_cache(maxsize=2)(lambda epoch: shuffled(example_count, recipe.seed, epoch))
+        self._step = 0
+        self._workers: Executor | None = None
+        self._pending_steps: deque[Future[list[Encoded]]] = deque()
+
+    def _count_tokens(self) -> Survey:
+        """Counts the training examples' tokens, and warns of examples that are truncated or left out."""
+        counts = survey(self._split.corpus, self._encoder, self.length, self._split.is_training)
+        problems = list(shortfalls(counts, self.length))
+        if not counts.trained_tokens:
+            cause = " ".join(problems) or "One example is held out for validation. Add more."
             raise ValueError(f"{self._recipe.data} leaves nothing to train on. {cause}")
-        for fault in faults:
-            logger.warning("%s", fault)
-        is_usable = np.fromiter(map(split.is_training, self._corpus), bool, len(self._corpus))
-        is_usable[found.left_out] = False
-        return found, np.flatnonzero(is_usable)
+        for problem in problems:
+            logger.warning("%s", problem)
+        return counts
 
-    def _rows(self, step: int) -> list[Encoded]:
-        epoch, part = divmod(step, self._epoch_steps)
-        first, end = (edge * len(self._numbers) // self._epoch_steps for edge in (part, part + 1))
-        numbers = own_share(self._numbers[self._order(epoch)[first:end]].tolist())
-        rows = [row for number in numbers for row in self._cut(*self._corpus.read(number, number + 1))]
-        return sorted((row for row in rows if any(row.scored[1:])), key=lambda row: -len(row.ids))
+    def _find_training_documents(self, counts: Survey) -> np.ndarray:
+        """Returns the numbers of the documents that are neither held out nor known to have nothing to score."""
+        corpus = self._split.corpus
+        is_usable = np.fromiter(map(self._split.is_training, corpus), bool, len(corpus))
+        is_usable[counts.left_out] = False
+        return np.flatnonzero(is_usable)
 
-    def _cut(self, document: str) -> Iterator[Encoded]:
-        """Plain text among the examples takes as many rows as it needs."""
+    def start(self, states: list[Any] | None) -> None:
+        """Begins to prepare batches, from the first step or from the step that `states` hold."""
+        self._step = states[0]["step"] if states else 0
+        self._workers = background_threads(self._recipe.dataloader_num_workers)
+        self._pending_steps = deque()
+        for step in range(self._step, self._step + BATCHES_AHEAD):
+            self._pending_steps.append(self._workers.submit(self._rows_of_step, step))
+
+    def state(self) -> dict[str, int]:
+        """Returns the number of batches taken, from which everything else follows."""
+        return {"step": self._step}
+
+    def next_batch(self, device: torch.device) -> Batch:
+        """Returns this process's examples of the next step, as padded micro-batches on `device`."""
+        assert self._workers is not None
+        self._pending_steps.append(self._workers.submit(self._rows_of_step, self._step + BATCHES_AHEAD))
+        rows = self._pending_steps.popleft().result()
+        self._step += 1
+
+        micro_batches = [_padded_micro_batch(group, device) for group in self._group_rows(rows or [_UNSCORED_ROW])]
+        totals: dict[str, float] = {
+            "bytes": sum(self._encoder.scored_bytes(row) for row in rows),
+            "rows": len(rows),
+            "tokens_read": sum(len(row.ids) - 1 for row in rows),
+        }
+        scored_tokens = sum(sum(row.scored) for row in rows)
+        return Batch(micro_batches, scored_tokens, totals)
+
+    def close(self) -> None:
+        """Stops the threads that prepare batches."""
+        if self._workers is not None:
+            self._workers.shutdown(wait=False, cancel_futures=True)
+
+    def _rows_of_step(self, step: int) -> list[Encoded]:
+        """Reads this process's rows of a step. The longest come first, so that micro-batches need little padding."""
+        epoch, step_in_epoch = divmod(step, self.epoch_steps)
+        example_count = len(self._document_numbers)
+        start = step_in_epoch * example_count // self.epoch_steps
+        stop = (step_in_epoch + 1) * example_count // self.epoch_steps
+        numbers = self._document_numbers[self._epoch_order(epoch)[start:stop]].tolist()
+
+        rows = []
+        for number in own_share(numbers):
+            (document,) = self._split.corpus.read(number, number + 1)
+            rows += [row for row in self._rows_of_document(document) if any(row.scored[1:])]
+        return sorted(rows, key=lambda row: -len(row.ids))
+
+    def _rows_of_document(self, document: str) -> Iterator[Encoded]:
+        """Yields one row for an example, and as many rows as it needs for plain text."""
         encoded = self._encoder.example(document)
         if isinstance(document, Example):
             yield fitted_example(encoded, self.length)
             return
-        for first in range(0, len(encoded.ids), self.length):
-            ids = encoded.ids[first : first + self.length + 1]
+        for start in range(0, len(encoded.ids), self.length):
+            # Rows overlap by one token, because nothing predicts the first token of a row.
+            ids = encoded.ids[start : start + self.length + 1]
             yield Encoded(ids, [index > 0 for index in range(len(ids))])
 
-    def start(self, states: list[Any] | None) -> None:
-        self._step: int = states[0]["step"] if states else 0
-        self._worker = worker = threads(self._recipe.dataloader_num_workers)
-        steps = range(self._step, self._step + BATCHES_AHEAD)
-        self._ahead: deque[Future[list[Encoded]]] = deque(worker.submit(self._rows, step) for step in steps)
-
-    def state(self) -> dict[str, int]:
-        return {"step": self._step}
-
-    def next_batch(self, device: torch.device) -> Batch:
-        assert self._worker is not None
-        self._ahead.append(self._worker.submit(self._rows, self._step + BATCHES_AHEAD))
-        rows, self._step = self._ahead.popleft().result(), self._step + 1
-        micro_batches, waiting = [], rows or [_NOTHING]
-        while waiting:
-            size = max(1, min(self._recipe.per_device_train_batch_size, self._most_tokens // (len(waiting[0].ids) - 1)))
-            micro_batches.append(_padded(waiting[:size], device))
-            waiting = waiting[size:]
-        totals = {"bytes": sum(map(self._encoder.scored_bytes, rows)), "rows": len(rows)}
-        totals["tokens_read"] = sum(len(row.ids) - 1 for row in rows)
-        return Batch(micro_batches, sum(sum(row.scored) for row in rows), dict(totals))
-
-    def close(self) -> None:
-        if self._worker is not None:
-            self._worker.shutdown(wait=False, cancel_futures=True)
+    def _group_rows(self, rows: list[Encoded]) -> Iterator[list[Encoded]]:
+        """Cuts rows that are sorted from long to short into the groups that make a micro-batch each."""
+        while rows:
+            longest_input = len(rows[0].ids) - 1
+            rows_that_fit = self._most_micro_batch_tokens // longest_input
+            size = max(1, min(self._recipe.per_device_train_batch_size, rows_that_fit))
+            yield rows[:size]
+            rows = rows[size:]
 
 
-def _padded(rows: list[Encoded], device: torch.device) -> dict[str, Any]:
-    ids = pad_sequence([torch.tensor(row.ids) for row in rows], True, -1).to(device)
-    scored = pad_sequence([torch.tensor(row.scored) for row in rows], True, False).to(device)
-    targets = ids.masked_fill(~scored, IGNORE_INDEX)[:, 1:]
-    return {"input_ids": ids[:, :-1].clamp_min(0), "attention_mask": ids[:, 1:] >= 0, "shift_labels": targets}
+def _padded_micro_batch(rows: list[Encoded], device: torch.device) -> dict[str, Any]:
+    """Pads rows on the right, and shifts them into the model's inputs and labels."""
+    ids = pad_sequence([torch.tensor(row.ids) for row in rows], batch_first=True, padding_value=_PADDING).to(device)
+    is_scored = pad_sequence([torch.tensor(row.scored) for row in rows], batch_first=True, padding_value=False)
+    labels = ids.masked_fill(~is_scored.to(device), IGNORE_INDEX)
+    return {
+        "input_ids": ids[:, :-1].clamp_min(0),
+        "attention_mask": ids[:, 1:] != _PADDING,  # A row's last token is only a target, and is masked as an input.
+        "shift_labels": labels[:, 1:],
+    }

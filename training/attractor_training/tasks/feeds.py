@@ -1,9 +1,13 @@
-"""Where a text run's batches come from."""
+"""A feed turns the documents of a text run into batches.
+
+This file has the interface, `Feed`, and the feed for plain text, `PackedFeed`. Conversations have `ExampleFeed`, in
+`examples.py`.
+"""
 
 import logging
 import math
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -16,55 +20,60 @@ from modeling_attractor.configuration_common import DecoderConfig
 
 from ..loop.task import Batch
 from ..recipes.schema import FINE_TUNING_LENGTH, PretrainedRecipe, TextRecipe
-from .packing import PackedStream, Place
+from .packing import LanePosition, PackedStream
 
 logger = logging.getLogger(__name__)
 
 
-def row_length(recipe: TextRecipe, config: DecoderConfig) -> int:
-    context = config.max_position_embeddings
-    length = recipe.sequence_length or (
-        min(context, FINE_TUNING_LENGTH) if isinstance(recipe, PretrainedRecipe) else context
-    )
-    if length > context:
-        raise ValueError(f"sequence_length ({length}) is past the model's context. Lower it to {context}.")
-    return length
-
-
-def batch_shape(recipe: TextRecipe, config: DecoderConfig, processes: int) -> tuple[int, int]:
-    """Rows in a global batch of packed text, and tokens in a row."""
-    length = row_length(recipe, config)
-    rows, rest = divmod(recipe.batch_tokens, length)
-    if rest or rows < processes:
-        raise ValueError(
-            f"batch_tokens ({recipe.batch_tokens}) must be a multiple of sequence_length ({length}), with a row for "
-            f"each of {processes} process(es). Try --batch_tokens {max(rows, processes) * length}."
-        )
-    return rows, length
-
-
 class Feed(ABC):
-    """Its methods are those of `Task`. A batch's totals have the `bytes` of what is scored."""
+    """Makes the batches of a text run. `TextTask` passes its calls of the same names on to one of these.
 
-    length: int  # of the longest row
-    steps: int | None  # of the run, if that is counted in epochs
-    epoch_steps: int | None  # The steps in one pass over the data, if the data has been counted.
+    Attributes:
+        length: The number of tokens in the longest row.
+        steps: The length of the run, if the recipe gives it in epochs.
+        epoch_steps: The number of steps in one epoch, if the data has been counted.
+    """
 
-    @abstractmethod
-    def start(self, states: list[Any] | None) -> None: ...
-
-    @abstractmethod
-    def state(self) -> Any: ...
-
-    @abstractmethod
-    def next_batch(self, device: torch.device) -> Batch: ...
+    length: int
+    steps: int | None
+    epoch_steps: int | None
 
     @abstractmethod
-    def close(self) -> None: ...
+    def start(self, states: list[Any] | None) -> None:
+        """Begins to make batches, from the start or from the `states` that `state` returned in each process."""
+
+    @abstractmethod
+    def state(self) -> Any:
+        """Returns this process's place in the data, as plain containers."""
+
+    @abstractmethod
+    def next_batch(self, device: torch.device) -> Batch:
+        """Returns this process's share of the next step, on `device`.
+
+        Each micro-batch has `input_ids` and `shift_labels`, both of shape `(rows, length)`. The batch's totals have
+        the `bytes` of the text that is scored.
+        """
+
+    @abstractmethod
+    def close(self) -> None:
+        """Stops the threads that work ahead."""
 
 
 class PackedFeed(Feed):
-    """Documents end to end, with every token scored."""
+    """Packs documents end to end into rows of one length, and scores every token.
+
+    Args:
+        recipe: The settings of the run.
+        config: The model's configuration, which limits the length of a row.
+        split: The documents.
+        encoder: Turns a document into tokens.
+        processes: The number of processes that share each batch.
+        is_new: Whether the run starts from its first step, and so has yet to check that its data fills a batch.
+        may_use_one_lane: Whether a run in epochs may fill all rows from one sequence of documents.
+
+    Raises:
+        ValueError: `batch_tokens` does not divide into rows, or the data does not fill one batch.
+    """
 
     def __init__(
         self,
@@ -74,33 +83,34 @@ class PackedFeed(Feed):
         encoder: DocumentEncoder,
         processes: int,
         is_new: bool,
-        exact_epochs: bool,
+        may_use_one_lane: bool,
     ) -> None:
-        self._recipe, self._split, self._encoder = recipe, split, encoder
+        self._recipe = recipe
+        self._split = split
+        self._encoder = encoder
         self._rows, self.length = batch_shape(recipe, config, processes)
         self._stream: PackedStream | None = None
         if is_new:
-            on_main_process(self._check_size)
+            on_main_process(self._check_data_fills_a_batch)
+
+        # Lanes of unequal length would repeat some text in an epoch, and never reach other text. But only rows that
+        # are shuffled can share one lane, or a batch would hold one long stretch of text.
+        self._uses_one_lane = may_use_one_lane and bool(recipe.num_train_epochs and recipe.shuffle_tokens)
         self.steps = None
         self.epoch_steps = None
-        epochs = recipe.num_train_epochs
-        # Lanes of unequal length would repeat some text and never reach other text. Only shuffled rows can share one.
-        self._has_one_lane = exact_epochs and bool(epochs and recipe.shuffle_tokens)
-        if epochs or recipe.keeps_best:
-            found = on_main_process(lambda: survey(split.corpus, encoder, counts=split.is_training))
-            self.epoch_steps = math.ceil(found.tokens / recipe.batch_tokens)
-            self.steps = math.ceil(epochs * found.tokens / recipe.batch_tokens) if epochs else None
-            tokens = f"About {found.tokens:,}" if found.estimated else f"{found.tokens:,}"
-            logger.info("%s tokens to train on, in %s step(s) an epoch.", tokens, f"{self.epoch_steps:,}")
+        if recipe.num_train_epochs or recipe.keeps_best:
+            self._count_steps()
 
-    def _check_size(self) -> None:
+    def _check_data_fills_a_batch(self) -> None:
+        """Raises if the training documents have no more tokens than one batch."""
         tokens = 0
         for text in self._split.training_sample():
             tokens += len(self._encoder.framed(text))
             if tokens > self._recipe.batch_tokens:
                 return
-        advice = "Add text, or lower --batch_tokens and --sequence_length."
-        if not tokens:
+        if tokens:
+            advice = "Add text, or lower --batch_tokens and --sequence_length."
+        else:
             advice = f"Add text: a plain file makes a document of each {TEXT_DOCUMENT_CHARACTERS:,} characters."
         raise ValueError(
             f"{self._recipe.data} is too small: with {len(self._split.validation)} of its {len(self._split.corpus)} "
@@ -108,31 +118,108 @@ class PackedFeed(Feed):
             + advice
         )
 
+    def _count_steps(self) -> None:
+        """Sets `epoch_steps` and `steps` from the number of training tokens, which is estimated for a large corpus."""
+        recipe = self._recipe
+        counts = on_main_process(lambda: survey(self._split.corpus, self._encoder, counts=self._split.is_training))
+        self.epoch_steps = math.ceil(counts.tokens / recipe.batch_tokens)
+        if recipe.num_train_epochs:
+            self.steps = math.ceil(recipe.num_train_epochs * counts.tokens / recipe.batch_tokens)
+        tokens = f"About {counts.tokens:,}" if counts.estimated else f"{counts.tokens:,}"
+        logger.info("%s tokens to train on, in %s step(s) an epoch.", tokens, f"{self.epoch_steps:,}")
+
     def start(self, states: list[Any] | None) -> None:
+        """Opens the stream. The lanes of all `states` are pooled, because the number of processes may have changed."""
+        positions = {}
+        for state in states or []:
+            for lane, position in state.items():
+                positions[lane] = LanePosition(*position)
         self._stream = PackedStream(
             self._split,
             self._encoder,
             sequence_length=self.length,
             lanes=self._rows,
             own_lanes=own_share(range(self._rows)),
-            one_lane=self._has_one_lane,
+            one_lane=self._uses_one_lane,
             seed=self._recipe.seed,
             shuffle_tokens=self._recipe.shuffle_tokens,
             workers=self._recipe.dataloader_num_workers,
-            places={lane: Place(*place) for state in states or [] for lane, place in state.items()},
+            positions=positions,
         )
 
     def state(self) -> dict[int, tuple[int, ...]]:
+        """Returns the position of each of this process's lanes."""
         assert self._stream is not None
-        return {lane: tuple(place) for lane, place in self._stream.places.items()}
+        return {lane: tuple(position) for lane, position in self._stream.positions.items()}
 
     def next_batch(self, device: torch.device) -> Batch:
+        """Returns this process's rows of the next step, cut into micro-batches on `device`."""
         assert self._stream is not None
         tokens, text_bytes = next(self._stream)
         parts = tokens.to(device).split(self._recipe.per_device_train_batch_size)
         micro_batches = [{"input_ids": part[:, :-1], "shift_labels": part[:, 1:]} for part in parts]
-        return Batch(micro_batches, len(tokens) * self.length, {"bytes": text_bytes})
+        return Batch(micro_batches, items=len(tokens) * self.length, totals={"bytes": text_bytes})
 
     def close(self) -> None:
+        """Stops the stream's threads."""
         if self._stream is not None:
             self._stream.close()
+
+
+def row_length(recipe: TextRecipe, config: DecoderConfig) -> int:
+    """Works out the number of tokens in a row of plain text.
+
+    Args:
+        recipe: The settings of the run.
+        config: The model's configuration.
+
+    Returns:
+        The recipe's `sequence_length`. By default it is the model's context, but less for a pretrained backbone.
+
+    Raises:
+        ValueError: `sequence_length` is longer than the model's context.
+    """
+    context = config.max_position_embeddings
+    if not recipe.sequence_length:
+        return min(context, FINE_TUNING_LENGTH) if isinstance(recipe, PretrainedRecipe) else context
+    if recipe.sequence_length > context:
+        raise ValueError(
+            f"sequence_length ({recipe.sequence_length}) is past the model's context. Lower it to {context}."
+        )
+    return recipe.sequence_length
+
+
+class BatchShape(NamedTuple):
+    """The shape of one step's packed text.
+
+    Attributes:
+        rows: The number of rows, over all processes.
+        length: The number of tokens in a row.
+    """
+
+    rows: int
+    length: int
+
+
+def batch_shape(recipe: TextRecipe, config: DecoderConfig, processes: int) -> BatchShape:
+    """Divides a recipe's `batch_tokens` into rows.
+
+    Args:
+        recipe: The settings of the run.
+        config: The model's configuration.
+        processes: The number of processes that share each batch.
+
+    Returns:
+        The number of rows and their length.
+
+    Raises:
+        ValueError: `batch_tokens` is no multiple of the row length, or leaves a process without a row.
+    """
+    length = row_length(recipe, config)
+    rows, leftover_tokens = divmod(recipe.batch_tokens, length)
+    if leftover_tokens or rows < processes:
+        raise ValueError(
+            f"batch_tokens ({recipe.batch_tokens}) must be a multiple of sequence_length ({length}), with a row for "
+            f"each of {processes} process(es). Try --batch_tokens {max(rows, processes) * length}."
+        )
+    return BatchShape(rows, length)

@@ -1,4 +1,9 @@
-"""Matrix-product FLOPs of a forward and backward pass, from the iterations that were run."""
+"""Counts the floating-point operations (FLOPs) of training, from a model's shape and the iterations that it ran.
+
+Only matrix products count. Multiplying by a matrix costs 2 FLOPs for each of its weights. The backward pass costs
+that again for the gradient of the input, and again for the gradient of the matrix. So a trained layer that runs once
+costs three times its forward pass, or 6 FLOPs for each weight.
+"""
 
 from typing import Any, NamedTuple
 
@@ -12,129 +17,243 @@ from modeling_attractor.grid_relaxation import RelaxationNetwork
 
 from ..loop.description import matrices_of
 
+_SUDOKU_DIGITS = 9
 
-class _Pass(NamedTuple):
-    """The cost of one application of a map: its products with weights, and those inside attention."""
+
+class _Cost(NamedTuple):
+    """The FLOPs of applying a layer or a network once.
+
+    Attributes:
+        weights: The forward FLOPs of its products with weights.
+        attention: The forward FLOPs of the products inside attention, both of whose factors need a gradient.
+    """
 
     weights: float
     attention: float
 
     @property
     def forward(self) -> float:
+        """The cost of the forward pass."""
         return self.weights + self.attention
 
     @property
-    def to_inputs(self) -> float:
-        """A backward pass that needs no weight gradients."""
+    def backward_to_inputs(self) -> float:
+        """The cost of a backward pass that needs no gradients of weights."""
         return self.weights + 2 * self.attention
 
     @property
     def backward(self) -> float:
-        return self.to_inputs + self.weights
-
-    def extras(self, config: SolverConfig, adjoint_iterations: float) -> float:
-        """The adjoint's passes, and the Jacobian penalty's: one forward, one back, and the gradient of both."""
-        adjoint = {"neumann": 1, "implicit": adjoint_iterations}.get(config.gradient, 0) * self.to_inputs
-        return adjoint + (self.forward + 3 * self.to_inputs + self.backward if config.jacobian_penalty else 0)
-
-
-def _layer(config: DecoderConfig, length: int, layer_idx: int = 0) -> _Pass:
-    """For one token. Attention counts its causal half, and with a window no more than that."""
-    window = config.sliding_window if config.type_of_layers()[layer_idx] == SLIDING else None
-    width, keys = config.hidden_size, min(length / 2, window or length)
-    return _Pass(2 * (4 * width * width + 2 * width * (config.intermediate_size or 0)), 4 * keys * width)
-
-
-def _matrix_weights(model: nn.Module) -> int:
-    return sum(weight.numel() for weight in matrices_of(model))
+        """The cost of a full backward pass."""
+        return self.backward_to_inputs + self.weights
 
 
 def attractor_flops(
-    attractor: Attractor, length: int, iterations: float, adjoint_iterations: float, reuses_last_pass: bool
+    attractor: Attractor, length: int, iterations: float, adjoint_iterations: float, reuses_last_iteration: bool
 ) -> float:
-    """For one token. A token that has stopped counts nothing, though a pass carries it along.
+    """Counts the training FLOPs of an Attractor language model, for one token.
 
-    Of a user's own block, this sees each `nn.Linear` and our attention.
+    Args:
+        attractor: The model's attractor, which may be on the meta device. Its `config` describes the whole model.
+        length: The number of tokens in a row.
+        iterations: The mean number of solver iterations.
+        adjoint_iterations: The mean number of iterations of an implicit gradient's adjoint.
+        reuses_last_iteration: As for `solve_flops`.
+
+    Returns:
+        The FLOPs of the backbone, the head and the solve, forward and backward.
     """
     config = attractor.config
     head = 6 * config.hidden_size * config.vocab_size
-    backbone = sum(3 * _layer(config, length, index).forward for index in range(config.num_backbone_layers)) + head
+    backbone = sum(3 * _layer_cost(config, length, index).forward for index in range(config.num_backbone_layers))
     if not config.num_attractor_layers:
-        return backbone
-    solve = solve_flops(attractor, length, iterations, adjoint_iterations, reuses_last_pass)
-    return backbone + solve + head * (config.proposal_loss_weight > 0)
+        return backbone + head
+    solve = solve_flops(attractor, length, iterations, adjoint_iterations, reuses_last_iteration)
+    # A loss on the backbone's proposal runs the head a second time.
+    proposal_head = head if config.proposal_loss_weight > 0 else 0
+    return backbone + head + solve + proposal_head
 
 
 def solve_flops(
-    attractor: Attractor, length: int, iterations: float, adjoint_iterations: float, reuses_last_pass: bool
+    attractor: Attractor, length: int, iterations: float, adjoint_iterations: float, reuses_last_iteration: bool
 ) -> float:
+    """Counts the FLOPs of finding one token's fixed point and of its gradient.
+
+    A token that has stopped counts nothing, although later iterations carry it along. In a user's own block, this
+    sees each `nn.Linear` and our attention.
+
+    Args:
+        attractor: The attractor, which may be on the meta device.
+        length: The number of tokens in a row.
+        iterations: The mean number of solver iterations.
+        adjoint_iterations: The mean number of iterations of an implicit gradient's adjoint.
+        reuses_last_iteration: Whether the solver knows in advance which iterations are its last, as it does with a
+            tolerance of 0. It then records them for the gradient as it goes, and need not run them again.
+
+    Returns:
+        The FLOPs, forward and backward.
+    """
     config = attractor.config
-    attending = [module.layer_idx for module in attractor.modules() if isinstance(module, AttractorAttention)]
-    one = _Pass(2 * _matrix_weights(attractor), sum(_layer(config, length, index).attention for index in attending))
+    attention_layers = [module for module in attractor.modules() if isinstance(module, AttractorAttention)]
+    attention = sum(_layer_cost(config, length, layer.layer_idx).attention for layer in attention_layers)
+    iteration = _Cost(2 * _matrix_weights(attractor), attention)
+
     if config.gradient == "unrolled":
-        solve = iterations * (one.forward + one.backward)
-    elif config.gradient == "truncated":
-        recorded = min(iterations, config.truncated_steps)
-        solve = (iterations + (0 if reuses_last_pass else recorded)) * one.forward + recorded * one.backward
+        solve = iterations * (iteration.forward + iteration.backward)
     else:
-        recorded = config.phantom_steps if config.gradient == "phantom" else 1
-        solve = (iterations + recorded - reuses_last_pass) * one.forward + recorded * one.backward
-    return solve + one.extras(config, adjoint_iterations)
+        if config.gradient == "truncated":
+            recorded = min(iterations, config.truncated_steps)
+            forward_count = iterations if reuses_last_iteration else iterations + recorded
+        else:
+            recorded = config.phantom_steps if config.gradient == "phantom" else 1
+            forward_count = iterations + recorded - 1 if reuses_last_iteration else iterations + recorded
+        solve = forward_count * iteration.forward + recorded * iteration.backward
+    return solve + _adjoint_and_penalty_flops(iteration, config, adjoint_iterations)
 
 
 def graft_flops(model: Any, length: int, early_exit: bool = False, scored_share: float = 1.0) -> float:
-    """For one token, all but the solve. Every expert of a mixture counts, and a backbone's window does not."""
-    config, text, backbone = model.config, model.config.get_text_config(), model.model.backbone
-    tables = {module.weight for module in backbone.modules() if isinstance(module, nn.Embedding)}
-    matrices = [weight for weight in backbone.parameters() if weight.ndim > 1 and weight not in tables]
-    is_reached = any(weight.requires_grad for weight in matrices)
-    attention = 2 * length * text.hidden_size * text.num_hidden_layers * (3 if is_reached else 1)
-    body = sum(2 * weight.numel() * (1 + is_reached + weight.requires_grad) for weight in matrices) + attention
-    head = (
-        2
-        * (weight := model.lm_head.weight).numel()
-        * (2 + weight.requires_grad)
-        * (1 + (config.proposal_loss_weight > 0))
-    )
-    once = sum(6 * _matrix_weights(part) for part in model.added_parts() if part is not model.model.attractor)
-    body *= config.layers_read / text.num_hidden_layers if early_exit else 1
-    return (
-        body
-        + scored_share * head
-        + once
-        + sum(3 * _layer(config, length, n).attention for n in range(config.num_prelude_layers))
-    )
+    """Counts the training FLOPs of an attractor on a pretrained backbone, for one token and without the solve.
+
+    Every expert of a mixture counts, and a sliding window in the backbone saves nothing.
+
+    Args:
+        model: The model, which may be on the meta device. Its `requires_grad` flags say what is trained.
+        length: The number of tokens in a row.
+        early_exit: Whether the backbone runs only as far as the attractor reads it.
+        scored_share: The share of the tokens for which the head runs.
+
+    Returns:
+        The FLOPs of the backbone, the head and the added parts that run once, forward and backward.
+    """
+    config = model.config
+    backbone = _pretrained_backbone_flops(model, length)
+    if early_exit:
+        backbone *= config.layers_read / config.get_text_config().num_hidden_layers
+
+    head_weight = model.lm_head.weight
+    head_products = 3 if head_weight.requires_grad else 2
+    head_runs = 2 if config.proposal_loss_weight > 0 else 1
+    head = 2 * head_weight.numel() * head_products * head_runs
+
+    parts_run_once = [part for part in model.added_parts() if part is not model.model.attractor]
+    added_matrices = sum(6 * _matrix_weights(part) for part in parts_run_once)
+    prelude_layers = range(config.num_prelude_layers)
+    prelude_attention = sum(3 * _layer_cost(config, length, index).attention for index in prelude_layers)
+    return backbone + scored_share * head + added_matrices + prelude_attention
+
+
+def _pretrained_backbone_flops(model: Any, length: int) -> float:
+    """Counts all layers of a graft's backbone for one token. No backward pass enters a backbone that is frozen."""
+    backbone = model.model.backbone
+    embeddings = {module.weight for module in backbone.modules() if isinstance(module, nn.Embedding)}
+    matrices = [weight for weight in backbone.parameters() if weight.ndim > 1 and weight not in embeddings]
+    has_backward = any(weight.requires_grad for weight in matrices)
+
+    matrix_flops = 0
+    for weight in matrices:
+        products = 2 if has_backward else 1
+        if weight.requires_grad:
+            products += 1
+        matrix_flops += 2 * weight.numel() * products
+    backbone_config = model.config.get_text_config()
+    attention = 2 * length * backbone_config.hidden_size * backbone_config.num_hidden_layers
+    return matrix_flops + (3 * attention if has_backward else attention)
 
 
 def baseline_flops(config: BaselineConfig, length: int, loops: float, backprop_loops: float) -> float:
-    """For one token."""
-    width, layer, first = config.hidden_size, _layer(config, length).forward, config.num_prelude_layers
-    gate = 2 * config.value_gate_channels * config.num_attention_heads
-    layers = [layer + gate * config.has_value_embedding(index) for index in range(config.num_distinct_layers)]
-    core = sum(layers[first : first + config.num_core_layers])
-    once = sum(layers) - core + 2 * width * config.vocab_size + (4 * width * width if core else 0)
-    return 3 * once + (loops + 2 * backprop_loops) * core
+    """Counts the training FLOPs of a plain or a looped Transformer, for one token.
+
+    Args:
+        config: The model's configuration.
+        length: The number of tokens in a row.
+        loops: The mean number of times that the core ran.
+        backprop_loops: The mean number of those loops that the gradient went through.
+
+    Returns:
+        The FLOPs, forward and backward.
+    """
+    width = config.hidden_size
+    plain_layer = _layer_cost(config, length).forward
+    value_gate = 2 * config.value_gate_channels * config.num_attention_heads
+    layers = [
+        plain_layer + value_gate if config.has_value_embedding(index) else plain_layer
+        for index in range(config.num_distinct_layers)
+    ]
+    core_start = config.num_prelude_layers
+    core = sum(layers[core_start : core_start + config.num_core_layers])
+    head = 2 * width * config.vocab_size
+    # A looped core has two square matrices around it, which run once.
+    core_projections = 4 * width * width if core else 0
+    run_once = sum(layers) - core + head + core_projections
+    return 3 * run_once + (loops + 2 * backprop_loops) * core
 
 
 def grid_flops(model: AttractorForGridReasoning, cells: int, calls: float) -> float:
-    """For one puzzle in one supervision step. An implicit gradient's adjoint is counted at its cap."""
-    config, network = model.config, model.attractor
-    sites = 9 * cells if (config.network, config.puzzle) == ("local", "sudoku") else cells + config.prefix_positions
-    if isinstance(network, RelaxationNetwork):  # its passes multiply no matrices
+    """Counts the training FLOPs of one puzzle in one supervision step.
+
+    The adjoint of an implicit gradient is counted at its cap.
+
+    Args:
+        model: The puzzle model.
+        cells: The number of cells in a puzzle.
+        calls: The mean number of times that the network was applied, which a step logs as `solver_iterations`.
+
+    Returns:
+        The FLOPs, forward and backward.
+    """
+    config = model.config
+    network = model.attractor
+    if isinstance(network, RelaxationNetwork):  # Its iterations multiply no matrices.
         return 6 * cells * _matrix_weights(network)
-    # A mixer's own MLP runs once for each channel, where the others run once for each site.
-    mixing = 3 * (config.mixer_intermediate_size or 0) * config.num_hidden_layers * (config.hidden_size - sites)
-    weights = _matrix_weights(network.layers) + mixing
-    attention = 4 * sites * config.hidden_size * config.num_hidden_layers * (config.network == "attention")
-    call = _Pass(2 * sites * weights, sites * attention)
-    calls_in_map = 2 if config.fixed_point == "joint" else 1
-    passes = {"phantom": config.phantom_steps, "truncated": config.truncated_steps}.get(config.gradient, 1)
-    recorded: float = calls_in_map * passes + (config.fixed_point == "latent")
-    recorded = calls if config.gradient == "unrolled" else min(calls, recorded)
-    extras = calls_in_map * call.extras(config, config.adjoint_max_iter)
-    return (
-        calls * call.forward
-        + recorded * call.backward
-        + extras
-        + 6 * (sites - config.prefix_positions) * network.head.weight.numel()
-    )
+
+    # The local network of a Sudoku has a position for each digit in each cell.
+    has_digit_positions = config.network == "local" and config.puzzle == "sudoku"
+    positions = _SUDOKU_DIGITS * cells if has_digit_positions else cells + config.prefix_positions
+    call = _grid_network_cost(model, positions)
+
+    # A joint fixed point updates the latent and then the answer in every iteration, which takes two calls.
+    calls_per_iteration = 2 if config.fixed_point == "joint" else 1
+    recorded_by_gradient = {"phantom": config.phantom_steps, "truncated": config.truncated_steps}
+    recorded_calls: float = calls_per_iteration * recorded_by_gradient.get(config.gradient, 1)
+    if config.fixed_point == "latent":
+        recorded_calls += 1  # The answer is updated once, after the latent's solve.
+    recorded_calls = calls if config.gradient == "unrolled" else min(calls, recorded_calls)
+
+    adjoint_and_penalty = calls_per_iteration * _adjoint_and_penalty_flops(call, config, config.adjoint_max_iter)
+    head = 6 * (positions - config.prefix_positions) * network.head.weight.numel()
+    return calls * call.forward + recorded_calls * call.backward + adjoint_and_penalty + head
+
+
+def _grid_network_cost(model: AttractorForGridReasoning, positions: int) -> _Cost:
+    """Counts one application of a puzzle model's network to all positions of a puzzle."""
+    config = model.config
+    # Most matrices run once for each position. The three of a mixer's MLP across positions run once for each channel.
+    mixer_width = config.mixer_intermediate_size or 0
+    mixer_correction = 3 * mixer_width * config.num_hidden_layers * (config.hidden_size - positions)
+    weights = _matrix_weights(model.attractor.layers) + mixer_correction
+    attention = 4 * positions * config.hidden_size * config.num_hidden_layers if config.network == "attention" else 0
+    return _Cost(2 * positions * weights, positions * attention)
+
+
+def _layer_cost(config: DecoderConfig, length: int, layer_idx: int = 0) -> _Cost:
+    """Counts one of our own Transformer layers for one token, which attends to half a row or to its window."""
+    window = config.sliding_window if config.type_of_layers()[layer_idx] == SLIDING else None
+    keys = min(length / 2, window or length)
+    width = config.hidden_size
+    attention_weights = 4 * width * width
+    mlp_weights = 2 * width * (config.intermediate_size or 0)
+    return _Cost(2 * (attention_weights + mlp_weights), 4 * keys * width)
+
+
+def _adjoint_and_penalty_flops(iteration: _Cost, config: SolverConfig, adjoint_iterations: float) -> float:
+    """Counts the adjoint of a Neumann or an implicit gradient, and the Jacobian penalty."""
+    products_by_gradient = {"neumann": 1, "implicit": adjoint_iterations}
+    adjoint = products_by_gradient.get(config.gradient, 0) * iteration.backward_to_inputs
+    if not config.jacobian_penalty:
+        return adjoint
+    # The penalty takes one forward pass and one back to the inputs, and then the gradient of both.
+    return adjoint + (iteration.forward + 3 * iteration.backward_to_inputs + iteration.backward)
+
+
+def _matrix_weights(module: nn.Module) -> int:
+    """Counts the weights in the matrices of a module, without its embeddings."""
+    return sum(weight.numel() for weight in matrices_of(module))

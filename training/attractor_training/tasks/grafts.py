@@ -1,4 +1,8 @@
-"""The model of a `pretrained` recipe: an attractor on a backbone that is frozen, adapted by LoRA, or trained whole."""
+"""Builds a graft for training. A graft is an attractor on a pretrained backbone.
+
+A recipe's `backbone_training` says what happens to the backbone: it is "frozen", adapted by "lora", or trained in
+"full". The parts that the graft adds are always trained.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -13,14 +17,25 @@ from modeling_attractor.modeling_attractor_graft import GraftForCausalLM
 from modeling_attractor.runtime.backbone import graft_config, load_backbone, on_backbone
 
 from ..loop.hardware import has_fast_bfloat16, training_device
-from ..loop.task import configured
 from ..recipes.schema import BackboneRecipe
 from .language_models import SHAPE_FIELDS
+from .model_configs import config_from_recipe
 
 
 def planned_config(recipe: BackboneRecipe) -> GraftConfig:
+    """Works out the configuration of the graft that a recipe trains, without loading any weights.
+
+    Args:
+        recipe: The settings of the run, with a `backbone` or with a saved graft as `init_from`.
+
+    Returns:
+        The configuration.
+
+    Raises:
+        ValueError: The recipe names no backbone, or would train nothing.
+    """
     if recipe.init_from:
-        config = configured(recipe, SHAPE_FIELDS)
+        config = config_from_recipe(recipe, SHAPE_FIELDS)
     elif recipe.backbone:
         name, revision = without_revision(recipe.backbone)
         config = graft_config(name, recipe.model, revision=revision, trust_remote_code=recipe.trust_remote_code)
@@ -31,48 +46,85 @@ def planned_config(recipe: BackboneRecipe) -> GraftConfig:
     return config
 
 
-def lora_of(recipe: BackboneRecipe) -> dict[str, Any] | None:
-    return {"r": recipe.lora_rank, "lora_alpha": recipe.lora_alpha} if recipe.backbone_training == "lora" else None
-
-
-def own_dtype(config: GraftConfig) -> torch.dtype:
-    return getattr(config.backbone_config, "dtype", None) or torch.float32
-
-
-def training_dtype(recipe: BackboneRecipe, config: GraftConfig) -> torch.dtype:
-    """The backbone's own, unless its weights are trained, or a CPU would only emulate it."""
-    own, device = own_dtype(config), training_device()
-    is_emulated = device.type == "cpu" and not (own == torch.bfloat16 and has_fast_bfloat16(device))
-    return torch.float32 if recipe.backbone_training == "full" or is_emulated else own
-
-
 def open_graft(recipe: BackboneRecipe, config: GraftConfig, checkpoint: Path | None) -> GraftForCausalLM:
-    options = {"dtype": training_dtype(recipe, config), "trust_remote_code": recipe.trust_remote_code}
-    if checkpoint is None and recipe.init_from:
-        model = _as_trained(load_graft(recipe.init_from, config, **options), recipe, is_new=True)
-    elif checkpoint is None:
-        model = _as_trained(on_backbone(config, load_backbone(config, **options)), recipe, is_new=True)
+    """Loads the graft of a run, with only the weights that the recipe trains left trainable.
+
+    Args:
+        recipe: The settings of the run.
+        config: What `planned_config` returned.
+        checkpoint: The folder to resume from, or None for a new run.
+
+    Returns:
+        The model, with LoRA's adapters if the recipe uses them.
+    """
+    options = {"dtype": _training_dtype(recipe, config), "trust_remote_code": recipe.trust_remote_code}
+    if checkpoint is None:
+        if recipe.init_from:
+            model = load_graft(recipe.init_from, config, **options)
+        else:
+            model = on_backbone(config, load_backbone(config, **options))
+        _prepare_new_graft(model, recipe)
     elif recipe.backbone_training == "full":
         model = load_graft(str(checkpoint), load_config(str(checkpoint)), **options)
     else:
-        model = _as_trained(load_trained(str(checkpoint), load_config(str(checkpoint)), **options), recipe, False)
+        # This checkpoint holds only what is trained, including any adapters. The rest comes from the backbone.
+        model = load_trained(str(checkpoint), load_config(str(checkpoint)), **options)
+        _mark_trained_weights(model, recipe)
     if recipe.activation_checkpointing:
         model.activation_checkpointing_enable()
     return model
 
 
 def weightless_graft(recipe: BackboneRecipe, config: GraftConfig) -> GraftForCausalLM:
-    dtype = training_dtype(recipe, config)
+    """Builds on the meta device the model that `open_graft` would return, to count its FLOPs and its memory.
+
+    Args:
+        recipe: The settings of the run.
+        config: What `planned_config` returned.
+
+    Returns:
+        A model whose weights have their shapes, dtypes and `requires_grad` flags, but no values.
+    """
+    dtype = _training_dtype(recipe, config)
     with torch.device("meta"):
         model = GraftForCausalLM(config, trusts_backbone=recipe.trust_remote_code)
-        for part in (model.model.backbone, model.lm_head):
-            part.to(dtype)
-        return _as_trained(model, recipe, is_new=True)
+        model.model.backbone.to(dtype)
+        model.lm_head.to(dtype)
+        _prepare_new_graft(model, recipe)
+    return model
 
 
-def _as_trained(model: GraftForCausalLM, recipe: BackboneRecipe, is_new: bool) -> GraftForCausalLM:
-    if is_new and (lora := lora_of(recipe)):
+def lora_settings(recipe: BackboneRecipe) -> dict[str, Any] | None:
+    """Returns the arguments for PEFT's `LoraConfig` that `recipe` sets, or None if it does not use LoRA."""
+    if recipe.backbone_training != "lora":
+        return None
+    return {"r": recipe.lora_rank, "lora_alpha": recipe.lora_alpha}
+
+
+def backbone_dtype(config: GraftConfig) -> torch.dtype:
+    """Returns the dtype in which the backbone of `config` was published."""
+    return getattr(config.backbone_config, "dtype", None) or torch.float32
+
+
+def _training_dtype(recipe: BackboneRecipe, config: GraftConfig) -> torch.dtype:
+    """Chooses the backbone's own dtype, unless its weights are trained or a CPU would only emulate that dtype."""
+    if recipe.backbone_training == "full":
+        return torch.float32
+    dtype = backbone_dtype(config)
+    device = training_device()
+    is_native = device.type != "cpu" or (dtype == torch.bfloat16 and has_fast_bfloat16(device))
+    return dtype if is_native else torch.float32
+
+
+def _prepare_new_graft(model: GraftForCausalLM, recipe: BackboneRecipe) -> None:
+    """Adds LoRA's adapters if the recipe uses them, and freezes what is not trained."""
+    lora = lora_settings(recipe)
+    if lora:
         add_lora(model, lora)
+    _mark_trained_weights(model, recipe)
+
+
+def _mark_trained_weights(model: GraftForCausalLM, recipe: BackboneRecipe) -> None:
+    """Makes the added weights trainable, and the backbone's own only if it is trained in full."""
     for name, weight in model.named_parameters():
         weight.requires_grad_(recipe.backbone_training == "full" or is_added(name))
-    return model

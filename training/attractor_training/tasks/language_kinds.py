@@ -1,10 +1,15 @@
-"""Where training and its plan differ between an Attractor model and a baseline."""
+"""Holds all that differs between the architectures of language models, for training and for planning a run.
+
+There are three kinds: an Attractor model, an attractor on a pretrained backbone (a graft), and a baseline, which is a
+plain or a looped Transformer. `kind_of` returns the `LanguageKind` of a configuration, so that the tasks and the plan
+never ask which model they have.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from copy import deepcopy
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -22,161 +27,302 @@ from ..recipes.schema import BackboneRecipe, LanguageRecipe, TextRecipe
 from .flops import attractor_flops, baseline_flops, graft_flops, solve_flops
 from .grafts import weightless_graft
 
-# Stands in for a count that only training reveals. The paper measures 8.4 at 60M.
+# A plan assumes this many solver iterations, since only training reveals the count. The paper measures 8.4 at 60M.
 ASSUMED_ITERATIONS = 8
+_FLOAT32_BYTES = 4
 
 
-def training_solver(recipe: TextRecipe, config: AttractorConfig) -> SolverSettings:
-    return config.solver_settings(solver_tol=recipe.train_solver_tol, solver_max_iter=recipe.train_solver_max_iter)
+class ExpectedIterations(NamedTuple):
+    """How often a training step is expected to apply the iterated layers.
+
+    Attributes:
+        total: The number of iterations.
+        recorded: The number of iterations whose activations are kept for the backward pass.
+    """
+
+    total: int
+    recorded: int
 
 
 class LanguageKind(ABC):
+    """Answers the questions about a language model that depend on its architecture.
+
+    Attributes:
+        iterated_layers: The number of layers that are applied again and again. It is 0 for a plain Transformer.
+    """
+
     iterated_layers: int
 
     @abstractmethod
-    def describe(self, model: Any, recipe: LanguageRecipe, flops: Callable[..., float]) -> ModelDescription: ...
+    def describe(self, model: Any, recipe: LanguageRecipe, flops: Callable[..., float]) -> ModelDescription:
+        """Describes a model of this kind to the loop.
+
+        Args:
+            model: The model.
+            recipe: The settings of the run, which give the weight decay.
+            flops: The task's function from a step's metrics to the operations for one item.
+
+        Returns:
+            The parts of the model.
+        """
 
     @abstractmethod
-    def token_totals(self, output: Any, counted: Tensor) -> dict[str, Tensor]:
-        """What to sum over the `counted` (batch, length) tokens of a step."""
+    def token_totals(self, output: Any, is_counted: Tensor) -> dict[str, Tensor]:
+        """Collects the statistics of one forward pass.
+
+        Args:
+            output: The model's output.
+            is_counted: Marks the tokens that count, with shape `(batch, length)`.
+
+        Returns:
+            Tensors by name. The sum of each is that statistic's total over the counted tokens.
+        """
 
     @abstractmethod
-    def flops(self, length: int, means: dict[str, float], fixed_passes: bool) -> float:
-        """For one token, from the means of those sums."""
+    def flops(self, length: int, means: dict[str, float], fixed_iterations: bool) -> float:
+        """Counts the operations of training on one token.
+
+        Args:
+            length: The number of tokens in a row.
+            means: The means of the statistics of `token_totals`, such as `solver_iterations`.
+            fixed_iterations: Whether the solver runs a fixed number of iterations, and not to a tolerance.
+
+        Returns:
+            The operations of the forward and the backward pass.
+        """
 
     @abstractmethod
     def expected_means(self, recipe: TextRecipe) -> dict[str, float]:
-        """Those means, as far as they can be told before training."""
+        """Returns the `means` for `flops`, as far as they can be told before a run of `recipe`."""
 
     @abstractmethod
-    def expected_passes(self, recipe: TextRecipe) -> tuple[int, int]:
-        """Of the iterated layers in a training step: how many in all, and how many are kept for the backward pass."""
+    def expected_passes(self, recipe: TextRecipe) -> ExpectedIterations:
+        """Returns how often a step of `recipe` is expected to apply the iterated layers."""
 
     @abstractmethod
     def activation_bytes(self, recipe: TextRecipe, layer: int, plain_layer: int) -> int:
-        """For one token, given those of a layer, and of one that activation checkpointing can reach."""
+        """Estimates the memory that one token holds until the backward pass.
+
+        Args:
+            recipe: The settings of the run.
+            layer: The bytes that one layer keeps for a token.
+            plain_layer: The same for a layer that activation checkpointing can reach, which is less if that is on.
+
+        Returns:
+            The bytes over all layers and iterations.
+        """
 
     def has_fixed_passes(self, recipe: TextRecipe) -> bool:
+        """Tells whether the training steps of `recipe` run the solver for a fixed number of iterations."""
         return False
 
     def check(self, recipe: TextRecipe) -> None:  # noqa: B027
-        """Raises if the recipe cannot train this model."""
+        """Raises `ValueError` if `recipe` cannot train this model."""
 
 
-class _Attractor(LanguageKind):
-    def __init__(self, config: AttractorConfig) -> None:
-        self.config, self.iterated_layers = config, config.num_attractor_layers
+def kind_of(config: DecoderConfig, recipe: LanguageRecipe | None = None) -> LanguageKind:
+    """Finds the kind of a language model.
+
+    Args:
+        config: The model's configuration.
+        recipe: The settings of the run. A model on a pretrained backbone needs them.
+
+    Returns:
+        The kind.
+
+    Raises:
+        ValueError: The configuration names a block or a loss that is not registered.
+    """
+    if isinstance(recipe, BackboneRecipe):
+        return _GraftKind(config, recipe)
+    if isinstance(config, BaselineConfig):
+        return _BaselineKind(config)
+    return _AttractorKind(config)
+
+
+class _AttractorKind(LanguageKind):
+    """A backbone of our own layers, followed by an attractor."""
+
+    def __init__(self, config: Any) -> None:
+        self.config: AttractorConfig = config
+        self.iterated_layers = config.num_attractor_layers
         with torch.device("meta"):
-            self._weightless = Attractor(config, range(config.num_backbone_layers, config.num_hidden_layers))
+            # Its matrices are counted for the FLOPs, which a user's own block would not reveal otherwise.
+            self._weightless_attractor = Attractor(config, range(config.num_backbone_layers, config.num_hidden_layers))
         for name in config.extra_losses or ():
-            LOSSES[name]  # an unknown one is refused before any work is done
+            LOSSES[name]  # Looking a loss up refuses an unknown one, before any work is done.
+
+    def _training_solver(self, recipe: TextRecipe) -> SolverSettings:
+        """Returns the model's solver settings, with the recipe's overrides for training steps."""
+        return self.config.solver_settings(
+            solver_tol=recipe.train_solver_tol, solver_max_iter=recipe.train_solver_max_iter
+        )
 
     def describe(self, model: Any, recipe: LanguageRecipe, flops: Callable[..., float]) -> ModelDescription:
-        backbone, attractor = list(model.model.layers), model.model.attractor
-        looped = [] if attractor is None else attractor.layers
-        return ModelDescription([*backbone, *looped], backbone, attractor, recipe.muon_weight_decay, flops)
+        """Describes the backbone's layers as running once, and the attractor's as iterated."""
+        backbone_layers = list(model.model.layers)
+        attractor = model.model.attractor
+        attractor_layers = [] if attractor is None else attractor.layers
+        return ModelDescription(
+            blocks=[*backbone_layers, *attractor_layers],
+            run_once=backbone_layers,
+            attractor=attractor,
+            matrix_decay=recipe.muon_weight_decay,
+            flops=flops,
+        )
 
-    def token_totals(self, output: Any, counted: Tensor) -> dict[str, Tensor]:
-        totals = dict(zip(SOLVER_STATISTICS, solver_totals(output, counted), strict=True))
+    def token_totals(self, output: Any, is_counted: Tensor) -> dict[str, Tensor]:
+        """Collects the solver's statistics, and separates the penalties from the loss."""
+        totals = dict(zip(SOLVER_STATISTICS, solver_totals(output, is_counted), strict=True))
         if output.auxiliary_loss is not None:
-            totals["loss"] = (output.loss - output.auxiliary_loss).detach()  # so that recipes can be compared
+            # The logged loss leaves the penalties out, so that recipes can be compared by it.
+            totals["loss"] = (output.loss - output.auxiliary_loss).detach()
             totals["auxiliary_loss"] = output.auxiliary_loss.detach()
         if output.adjoint_iterations is not None:
-            # A view, so that it shows what the backward pass will count.
-            totals["adjoint_iterations"] = output.adjoint_iterations.expand(int(counted.sum()))
+            # The backward pass has yet to write this count. A view of it will show the value when it is summed.
+            totals["adjoint_iterations"] = output.adjoint_iterations.expand(int(is_counted.sum()))
         return totals
 
-    def flops(self, length: int, means: dict[str, float], fixed_passes: bool) -> float:
-        adjoint = means.get("adjoint_iterations", 0)
-        return attractor_flops(self._weightless, length, means["solver_iterations"], adjoint, fixed_passes)
+    def flops(self, length: int, means: dict[str, float], fixed_iterations: bool) -> float:
+        """Counts the backbone, the head and the solve."""
+        iterations = means["solver_iterations"]
+        adjoint_iterations = means.get("adjoint_iterations", 0)
+        return attractor_flops(self._weightless_attractor, length, iterations, adjoint_iterations, fixed_iterations)
 
     def expected_means(self, recipe: TextRecipe) -> dict[str, float]:
-        passes = self.expected_passes(recipe)[0]
-        return {"solver_iterations": passes, "adjoint_iterations": min(passes, self.config.adjoint_max_iter)}
+        """Assumes that the adjoint takes as many iterations as the solve, up to its cap."""
+        iterations = self.expected_passes(recipe).total
+        return {"solver_iterations": iterations, "adjoint_iterations": min(iterations, self.config.adjoint_max_iter)}
 
-    def expected_passes(self, recipe: TextRecipe) -> tuple[int, int]:
-        config, solver = self.config, training_solver(recipe, self.config)
-        passes = solver.max_iter if solver.tol == 0 else min(solver.max_iter, max(solver.min_iter, ASSUMED_ITERATIONS))
-        kept = {"phantom": config.phantom_steps, "truncated": min(passes, config.truncated_steps), "unrolled": passes}
-        return passes, kept.get(config.gradient, 1)
+    def expected_passes(self, recipe: TextRecipe) -> ExpectedIterations:
+        """Assumes `ASSUMED_ITERATIONS` within the solver's limits, unless the count is fixed."""
+        solver = self._training_solver(recipe)
+        if solver.tol == 0:
+            iterations = solver.max_iter
+        else:
+            iterations = min(solver.max_iter, max(solver.min_iter, ASSUMED_ITERATIONS))
+        recorded_by_gradient = {
+            "phantom": self.config.phantom_steps,
+            "truncated": min(iterations, self.config.truncated_steps),
+            "unrolled": iterations,
+        }
+        return ExpectedIterations(iterations, recorded_by_gradient.get(self.config.gradient, 1))
 
     def activation_bytes(self, recipe: TextRecipe, layer: int, plain_layer: int) -> int:
-        config, kept = self.config, self.expected_passes(recipe)[1]
-        history = 2 * config.anderson_window * 4 * config.hidden_size
-        return config.num_backbone_layers * plain_layer + kept * self.iterated_layers * layer + history
+        """Adds up the backbone, the recorded iterations, and the states and residuals that Anderson mixing keeps."""
+        config = self.config
+        backbone = config.num_backbone_layers * plain_layer
+        attractor = self.expected_passes(recipe).recorded * self.iterated_layers * layer
+        anderson_history = 2 * config.anderson_window * _FLOAT32_BYTES * config.hidden_size
+        return backbone + attractor + anderson_history
 
     def has_fixed_passes(self, recipe: TextRecipe) -> bool:
-        return training_solver(recipe, self.config).tol == 0
+        """Tells whether training solves with a tolerance of 0."""
+        return self._training_solver(recipe).tol == 0
 
     def check(self, recipe: TextRecipe) -> None:
-        if self.iterated_layers and training_solver(recipe, self.config).max_iter == 0:
+        """Refuses to train an attractor that never runs."""
+        if self.iterated_layers and self._training_solver(recipe).max_iter == 0:
             raise ValueError(
                 "With solver_max_iter=0 the attractor would never train. Set num_attractor_layers=0 instead."
             )
 
 
-class _Graft(_Attractor):
+class _GraftKind(_AttractorKind):
+    """An attractor on a pretrained backbone of any architecture."""
+
     def __init__(self, config: Any, recipe: BackboneRecipe) -> None:
         super().__init__(config)
         self._recipe = recipe
 
     @cached_property
-    def _model(self) -> Any:
+    def _weightless_model(self) -> Any:
+        """The whole model on the meta device, from which the backbone's FLOPs are counted."""
         return weightless_graft(self._recipe, deepcopy(self.config))
 
     def describe(self, model: Any, recipe: LanguageRecipe, flops: Callable[..., float]) -> ModelDescription:
-        base = model.model
-        once = [module for module in base.modules() if isinstance(module, GradientCheckpointingLayer)]
-        looped = [] if base.attractor is None else base.attractor.layers
-        added = nn.ModuleList(model.added_parts())
-        return ModelDescription([*once, *looped], once, added, recipe.weight_decay, flops, self._recipe.backbone_rate)
+        """Describes all the added parts as the attractor, and gives the backbone its own learning rate."""
+        # transformers derives the decoder layer of every architecture from this class.
+        backbone_layers = [module for module in model.model.modules() if isinstance(module, GradientCheckpointingLayer)]
+        attractor = model.model.attractor
+        attractor_layers = [] if attractor is None else attractor.layers
+        return ModelDescription(
+            blocks=[*backbone_layers, *attractor_layers],
+            run_once=backbone_layers,
+            attractor=nn.ModuleList(model.added_parts()),
+            matrix_decay=recipe.weight_decay,
+            flops=flops,
+            backbone_learning_rate=self._recipe.backbone_rate,
+        )
 
-    def flops(self, length: int, means: dict[str, float], fixed_passes: bool) -> float:
-        passes = means["solver_iterations"], means.get("adjoint_iterations", 0)
-        return graft_flops(self._model, length) + solve_flops(self._weightless, length, *passes, fixed_passes)
+    def flops(self, length: int, means: dict[str, float], fixed_iterations: bool) -> float:
+        """Counts the pretrained backbone, the added parts and the solve."""
+        iterations = means["solver_iterations"]
+        adjoint_iterations = means.get("adjoint_iterations", 0)
+        solve = solve_flops(self._weightless_attractor, length, iterations, adjoint_iterations, fixed_iterations)
+        return graft_flops(self._weightless_model, length) + solve
 
     def activation_bytes(self, recipe: TextRecipe, layer: int, plain_layer: int) -> int:
-        text = self.config.get_text_config()
-        # A gated MLP keeps three tensors of its inner width. A frozen layer keeps nothing, but has them for a moment.
-        theirs = 4 * (12 * text.hidden_size + 3 * (getattr(text, "intermediate_size", None) or 2 * text.hidden_size))
-        kept = 4 * text.hidden_size if recipe.activation_checkpointing else theirs
-        backbone = theirs + (self._recipe.backbone_training != "frozen") * text.num_hidden_layers * kept
+        """Adds the pretrained backbone's activations to the attractor's."""
+        backbone_config = self.config.get_text_config()
+        width = backbone_config.hidden_size
+        inner_width = getattr(backbone_config, "intermediate_size", None) or 2 * width
+        # A layer keeps about twelve tensors of its width, and a gated MLP keeps three of its inner width.
+        backbone_layer = _FLOAT32_BYTES * (12 * width + 3 * inner_width)
+
+        # Even a layer that keeps nothing, because it is frozen or will be recomputed, has them for a moment.
+        backbone = backbone_layer
+        if self._recipe.backbone_training != "frozen":
+            kept_per_layer = _FLOAT32_BYTES * width if recipe.activation_checkpointing else backbone_layer
+            backbone += backbone_config.num_hidden_layers * kept_per_layer
         return backbone + super().activation_bytes(recipe, layer, plain_layer)
 
 
-class _Baseline(LanguageKind):
+class _BaselineKind(LanguageKind):
+    """A Transformer with a prelude, a core that may be looped, and a coda."""
+
     def __init__(self, config: BaselineConfig) -> None:
-        self.config, self.iterated_layers = config, config.num_core_layers
+        self.config = config
+        self.iterated_layers = config.num_core_layers
 
     def describe(self, model: Any, recipe: LanguageRecipe, flops: Callable[..., float]) -> ModelDescription:
-        layers, first = list(model.model.layers), self.config.num_prelude_layers
-        run_once = layers[:first] + layers[first + self.iterated_layers :]
-        return ModelDescription(layers, run_once, None, recipe.muon_weight_decay, flops)
+        """Describes the prelude and the coda as running once. A baseline has no attractor."""
+        layers = list(model.model.layers)
+        core_start = self.config.num_prelude_layers
+        core_stop = core_start + self.iterated_layers
+        return ModelDescription(
+            blocks=layers,
+            run_once=layers[:core_start] + layers[core_stop:],
+            attractor=None,
+            matrix_decay=recipe.muon_weight_decay,
+            flops=flops,
+        )
 
-    def token_totals(self, output: Any, counted: Tensor) -> dict[str, Tensor]:
+    def token_totals(self, output: Any, is_counted: Tensor) -> dict[str, Tensor]:
+        """Collects how often the core was looped, which may differ from row to row."""
         if output.loops is None:
             return {}
-        loops = {"loops": output.loops, "backprop_loops": output.loops.clamp_max(self.config.num_backprop_loops)}
-        return {name: (each * counted.sum(dim=1)).sum() for name, each in loops.items()}
+        tokens_per_row = is_counted.sum(dim=1)
+        backprop_loops = output.loops.clamp_max(self.config.num_backprop_loops)
+        return {
+            "loops": (output.loops * tokens_per_row).sum(),
+            "backprop_loops": (backprop_loops * tokens_per_row).sum(),
+        }
 
-    def flops(self, length: int, means: dict[str, float], fixed_passes: bool) -> float:
+    def flops(self, length: int, means: dict[str, float], fixed_iterations: bool) -> float:
+        """Counts the layers that run once, and the core for each loop."""
         return baseline_flops(self.config, length, means.get("loops", 0), means.get("backprop_loops", 0))
 
     def expected_means(self, recipe: TextRecipe) -> dict[str, float]:
-        return dict(zip(("loops", "backprop_loops"), self.expected_passes(recipe), strict=True))
+        """Returns the configured numbers of loops."""
+        expected = self.expected_passes(recipe)
+        return {"loops": expected.total, "backprop_loops": expected.recorded}
 
-    def expected_passes(self, recipe: TextRecipe) -> tuple[int, int]:
-        return self.config.num_loops, min(self.config.num_loops, self.config.num_backprop_loops)
+    def expected_passes(self, recipe: TextRecipe) -> ExpectedIterations:
+        """Returns the configured numbers of loops."""
+        return ExpectedIterations(self.config.num_loops, min(self.config.num_loops, self.config.num_backprop_loops))
 
     def activation_bytes(self, recipe: TextRecipe, layer: int, plain_layer: int) -> int:
-        kept = self.expected_passes(recipe)[1]
-        return (self.config.num_distinct_layers + (kept - 1) * self.iterated_layers) * plain_layer
-
-
-_KINDS: dict[str, Any] = {AttractorConfig.model_type: _Attractor, BaselineConfig.model_type: _Baseline}
-
-
-def kind_of(config: DecoderConfig, recipe: LanguageRecipe | None = None) -> LanguageKind:
-    if isinstance(recipe, BackboneRecipe):
-        return _Graft(config, recipe)
-    return _KINDS[config.model_type](config)
+        """Counts every layer once, and the core again for each further loop that is recorded."""
+        further_loops = self.expected_passes(recipe).recorded - 1
+        return (self.config.num_distinct_layers + further_loops * self.iterated_layers) * plain_layer

@@ -1,4 +1,4 @@
-"""What the tasks that train a causal model share, whether it is an Attractor model or a baseline."""
+"""What the tasks that train a causal model of our own share, whether it is an Attractor model or a baseline."""
 
 from pathlib import Path
 
@@ -11,42 +11,86 @@ from modeling_attractor.configuration_common import DecoderConfig
 
 from ..recipes.schema import LanguageRecipe
 
+# These fields of a configuration shape or initialize the weights, so a run cannot change them in a saved model.
 SHAPE_FIELDS = (
-    *("vocab_size", "hidden_size", "intermediate_size", "num_attention_heads", "num_backbone_layers"),
-    *("num_attractor_layers", "tie_word_embeddings", "injection", "gate_init", "attractor_output_scale"),
-    *("num_prelude_layers", "num_core_layers", "num_coda_layers", "value_embeddings", "attractor_block"),
-    *("q_norm_weight", "attractor_reads", "distance_biases", "standardize_reads", "output_gate"),
+    "vocab_size",
+    "hidden_size",
+    "intermediate_size",
+    "num_attention_heads",
+    "num_backbone_layers",
+    "num_attractor_layers",
+    "tie_word_embeddings",
+    "injection",
+    "gate_init",
+    "attractor_output_scale",
+    "num_prelude_layers",
+    "num_core_layers",
+    "num_coda_layers",
+    "value_embeddings",
+    "attractor_block",
+    "q_norm_weight",
+    "attractor_reads",
+    "distance_biases",
+    "standardize_reads",
+    "output_gate",
 )
-TOKEN_MEANS = (*SOLVER_STATISTICS, "adjoint_iterations", "loops", "backprop_loops")
+# A step sums these statistics over its tokens, and logs their means. The loops are those of a looped baseline.
+PER_TOKEN_STATISTICS = (*SOLVER_STATISTICS, "adjoint_iterations", "loops", "backprop_loops")
 
 
 def open_model(
     recipe: LanguageRecipe, config: DecoderConfig, tokenizer: PreTrainedTokenizerFast, checkpoint: Path | None
 ) -> PreTrainedModel:
-    """The checkpoint's, or else one of `config` with the tokenizer's vocabulary."""
+    """Loads the model of a run, or creates it.
+
+    Args:
+        recipe: The settings of the run. If it has `init_from`, a new run starts from those weights.
+        config: The configuration for a new run, which is fitted to the tokenizer in place.
+        tokenizer: The run's tokenizer. In a new run, its `model_max_length` is set to the model's context.
+        checkpoint: The folder whose model and configuration to load instead, when the run resumes.
+
+    Returns:
+        The model in float32.
+
+    Raises:
+        ValueError: The tokenizer has more tokens than a model whose vocabulary is fixed.
+    """
     if checkpoint:
-        config = load_config(str(checkpoint))
+        model = load_weights(AutoModelForCausalLM, str(checkpoint), load_config(str(checkpoint)), dtype="float32")
     else:
-        _fit_to_tokenizer(recipe, config, tokenizer)
-    if source := str(checkpoint) if checkpoint else recipe.init_from:
-        model = load_weights(AutoModelForCausalLM, source, config, dtype="float32")
-    else:
-        model = AutoModelForCausalLM.from_config(config, dtype="float32")
+        _fit_config_to_tokenizer(recipe, config, tokenizer)
+        if recipe.init_from:
+            model = load_weights(AutoModelForCausalLM, recipe.init_from, config, dtype="float32")
+        else:
+            model = AutoModelForCausalLM.from_config(config, dtype="float32")
     if recipe.activation_checkpointing:
         model.activation_checkpointing_enable()
     return model
 
 
-def _fit_to_tokenizer(recipe: LanguageRecipe, config: DecoderConfig, tokenizer: PreTrainedTokenizerFast) -> None:
-    tokens = len(tokenizer)
-    if not (recipe.init_from or (recipe.tokenizer and "vocab_size" in recipe.model)):
-        config.vocab_size = tokens
-    elif tokens > config.vocab_size:
-        raise ValueError(f"The tokenizer has {tokens:,} tokens, more than the model's {config.vocab_size:,}.")
+def _fit_config_to_tokenizer(recipe: LanguageRecipe, config: DecoderConfig, tokenizer: PreTrainedTokenizerFast) -> None:
+    """Gives the configuration the tokenizer's special tokens, and its size unless the vocabulary is fixed."""
+    token_count = len(tokenizer)
+    # Without a named tokenizer, the recipe's `vocab_size` is only the size at which one is trained.
+    has_fixed_vocabulary = recipe.init_from or (recipe.tokenizer and "vocab_size" in recipe.model)
+    if not has_fixed_vocabulary:
+        config.vocab_size = token_count
+    elif token_count > config.vocab_size:
+        raise ValueError(f"The tokenizer has {token_count:,} tokens, more than the model's {config.vocab_size:,}.")
     config.update(special_token_ids(tokenizer))
     tokenizer.model_max_length = config.max_position_embeddings
 
 
-def auxiliary_mean(totals: dict[str, float]) -> dict[str, float]:
-    """In the unit of `loss`, which leaves it out."""
-    return {"auxiliary_loss": totals["auxiliary_loss"] / max(1, totals["items"])} if "auxiliary_loss" in totals else {}
+def auxiliary_loss_metric(totals: dict[str, float]) -> dict[str, float]:
+    """Turns a step's penalties and extra losses into a metric.
+
+    Args:
+        totals: The step's sums over all processes.
+
+    Returns:
+        `auxiliary_loss` as a mean over the step's items, or nothing if the model has none. The logged `loss` is in
+        the same unit, and leaves this out.
+    """
+    if "auxiliary_loss" not in totals:
+        return {}
+    return {"auxiliary_loss": totals["auxiliary_loss"] / max(1, totals["items"])}

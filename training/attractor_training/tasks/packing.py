@@ -1,22 +1,23 @@
-"""The shuffled stream of packed sequences, tokenized ahead in the background.
+"""Packs shuffled documents into rows of equal length, in a way that can be resumed exactly.
 
-Each row of the global batch has a lane of its own. The corpus's blocks are shuffled anew for every epoch and dealt to
-the lanes in turn; a lane packs its documents end to end. So a batch draws on as many blocks as it has rows, no two
-lanes meet in an epoch, and a few numbers a lane say exactly where the stream stands. None of that depends on how many
-processes or workers share the lanes.
+A corpus is divided into *blocks* of neighbouring documents. The blocks are shuffled anew for every epoch, and dealt in
+turn to *lanes*. A lane packs the documents of its blocks end to end, and supplies one row of every global batch. So a
+batch draws on as many blocks as it has rows, and no two lanes share a document within an epoch. Four numbers for each
+lane say exactly where the stream stands. None of this depends on how many processes or threads share the lanes.
 
-A document much longer than a row would fill its lane for many steps on end. So a lane can pack a round of rows at
-once, and hand them out in random order.
+A document that is much longer than a row would fill its lane for many steps on end. So a lane can pack a *buffer* of
+rows at once, and hand them out in random order.
 
-Lanes end an epoch at different steps. A run that must read everything exactly once has one lane, which fills all rows.
+Lanes end an epoch at different steps. A run that must read everything exactly once therefore has a single lane, which
+supplies all rows.
 """
 
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future
 from functools import lru_cache
 from itertools import cycle
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -25,112 +26,65 @@ from torch import Tensor
 from attractor_data.text.split import Split, shuffled
 from attractor_data.tokenization.encoder import DocumentEncoder
 
-BATCHES_AHEAD = 4
-_MIN_BLOCKS_A_LANE = 4
+from .prefetch import BATCHES_AHEAD, background_threads
+
+_MIN_BLOCKS_PER_LANE = 4
 
 
-class _NoThread(Executor):
-    def submit(self, work: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
-        done = Future[Any]()
-        done.set_result(work(*args, **kwargs))
-        return done
+class LanePosition(NamedTuple):
+    """Where a lane's current buffer began, and how much of it is used. Checkpoints store these numbers in order.
 
+    Attributes:
+        block: The number of blocks that the lane had finished.
+        document: The position of the next document in its block, after shuffling.
+        token: The position of the next token in that document.
+        rows_taken: The number of the buffer's rows that have been handed out.
+    """
 
-def threads(count: int) -> Executor:
-    return ThreadPoolExecutor(count) if count else _NoThread()
-
-
-class Place(NamedTuple):
-    """Where a lane's current round began, and how many of its rows are taken."""
-
-    block: int = 0  # how many the lane had finished
-    document: int = 0  # within the block, after shuffling
+    block: int = 0
+    document: int = 0
     token: int = 0
     rows_taken: int = 0
 
 
-class Row(NamedTuple):
+class PackedBatch(NamedTuple):
+    """One process's rows of a global batch.
+
+    Attributes:
+        tokens: Token ids of shape `(rows, sequence_length + 1)`. Without the last column they are the inputs, and
+            without the first they are the targets.
+        text_bytes: The bytes of text in the rows. A document's bytes are spread evenly over its tokens.
+    """
+
+    tokens: Tensor
+    text_bytes: float
+
+
+class _Row(NamedTuple):
+    """One row of a `PackedBatch`."""
+
     tokens: np.ndarray
     text_bytes: float
 
 
-class PackedBatch(NamedTuple):
-    tokens: Tensor  # (rows, sequence_length + 1): the inputs, and shifted by one, the targets
-    text_bytes: float  # each document's bytes, spread evenly over its tokens
-
-
-class _Dealer:
-    def __init__(self, split: Split, lanes: int, seed: int) -> None:
-        self.split, self.lanes, self.seed = split, lanes, seed
-        self.edges = split.corpus.finer_edges(_MIN_BLOCKS_A_LANE * lanes)
-        self.blocks = len(self.edges) - 1
-        self._order = lru_cache(maxsize=4)(lambda epoch: shuffled(self.blocks, seed, epoch))
-
-    def epoch_and_position(self, lane: int, turn: int) -> tuple[int, int]:
-        return divmod(lane + turn * self.lanes, self.blocks)
-
-    def documents(self, lane: int, turn: int) -> list[str]:
-        epoch, position = self.epoch_and_position(lane, turn)
-        block = self._order(epoch)[position]
-        texts = self.split.corpus.read(int(self.edges[block]), int(self.edges[block + 1]))
-        order = shuffled(len(texts), self.seed, epoch, block)
-        return [texts[index] for index in order if self.split.is_training(texts[index])]
-
-
-class _Lane:
-    def __init__(self, dealer: _Dealer, encoder: DocumentEncoder, index: int, place: Place) -> None:
-        self._dealer, self._encoder, self._index = dealer, encoder, index
-        self._block, self._document, self._token, self._rows_taken = place
-        self._texts: list[str] | None = None
-        self._tokens: np.ndarray | None = None
-        self._bytes_a_token = 0.0
-
-    def _current_tokens(self) -> np.ndarray:
-        """Moves on to the document that the next token lies in."""
-        while self._tokens is None or self._token == len(self._tokens):
-            if self._tokens is not None:
-                self._document, self._token, self._tokens = self._document + 1, 0, None
-            if self._texts is None:
-                self._texts = self._dealer.documents(self._index, self._block)
-            if self._document == len(self._texts):
-                self._block, self._document, self._texts = self._block + 1, 0, None
-                continue
-            text, encoder = self._texts[self._document], self._encoder
-            self._tokens = np.array(encoder.framed(text), dtype=np.int32)
-            self._bytes_a_token = encoder.text_bytes(text) / max(1, len(self._tokens))
-        return self._tokens
-
-    def _pack_row(self, length: int) -> Row:
-        row = np.empty(length + 1, dtype=np.int32)
-        filled, text_bytes = 0, 0.0
-        while filled < length:
-            piece = self._current_tokens()[self._token : self._token + length - filled]
-            row[filled : filled + len(piece)] = piece
-            filled += len(piece)
-            self._token += len(piece)
-            text_bytes += len(piece) * self._bytes_a_token
-        row[length] = self._current_tokens()[self._token]  # the last target, and the next row's first input
-        return Row(row, text_bytes)
-
-    def _epoch(self) -> int:
-        return self._dealer.epoch_and_position(self._index, self._block)[0]
-
-    def rows(self, length: int, round_rows: int) -> Iterator[tuple[Row, Place]]:
-        """Each row with the place that follows it."""
-        while True:
-            start, epoch = (self._block, self._document, self._token), self._epoch()
-            rows = [self._pack_row(length)]
-            # A round ends with the epoch, so that nothing comes twice before everything has come once.
-            while len(rows) < round_rows and self._epoch() == epoch:
-                rows.append(self._pack_row(length))
-            order = shuffled(len(rows), self._dealer.seed, self._index, *start)
-            for taken in range(self._rows_taken, len(rows)):
-                yield rows[order[taken]], Place(*start, taken + 1)
-            self._rows_taken = 0
-
-
 class PackedStream:
-    """This process's rows of each global batch. `places` tells where its lanes stand after the batches taken."""
+    """Supplies this process's rows of each global batch, without end. Call `next` on it for a `PackedBatch`.
+
+    Args:
+        split: The documents. Those that are held out for validation are skipped.
+        encoder: Turns a document into tokens.
+        sequence_length: The number of inputs in a row.
+        lanes: The number of rows in a global batch.
+        own_lanes: The numbers of the rows that this process gets.
+        seed: Seeds every shuffle.
+        one_lane: Whether a single lane supplies all rows. Every process then packs them all, and keeps its own.
+        shuffle_tokens: The number of tokens in the buffers of all lanes together. With 0, rows come in order.
+        workers: The number of threads that work ahead. With 0, the caller's thread does the work.
+        positions: Where each lane stands, to resume a stream. By default the lanes start at the beginning.
+
+    Attributes:
+        positions: Where this process's lanes stand after the batches that have been taken.
+    """
 
     def __init__(
         self,
@@ -144,34 +98,139 @@ class PackedStream:
         one_lane: bool = False,
         shuffle_tokens: int = 0,
         workers: int = 1,
-        places: dict[int, Place] | None = None,
+        positions: dict[int, LanePosition] | None = None,
     ) -> None:
-        # With one lane, every process packs all rows of a batch and keeps its own.
-        self._lane_of_row = [0] * lanes if one_lane else list(own_lanes)
-        self._own_rows = own_lanes if one_lane else range(len(own_lanes))
-        dealer = _Dealer(split, 1 if one_lane else lanes, seed)
-        self.places = {lane: places[lane] if places else Place() for lane in self._lane_of_row}
-        round_rows = shuffle_tokens // (dealer.lanes * sequence_length)
-        self._lanes = {
-            lane: _Lane(dealer, encoder, lane, place).rows(sequence_length, round_rows)
-            for lane, place in self.places.items()
-        }
-        # A lane always goes to the same single thread, which keeps its rows in order.
-        self._workers = [threads(min(workers, 1)) for _ in range(min(workers or 1, len(self._lanes)))]
-        self._worker_of_lane = dict(zip(self._lanes, cycle(self._workers)))
-        self._ahead = deque(self._order_batch() for _ in range(BATCHES_AHEAD))
+        # For each row that this process packs, there is the lane that supplies it. Some of those rows are kept.
+        if one_lane:
+            self._lane_of_row = [0] * lanes
+            self._kept_rows = list(own_lanes)
+        else:
+            self._lane_of_row = list(own_lanes)
+            self._kept_rows = list(range(len(own_lanes)))
+        self.positions = {lane: positions[lane] if positions else LanePosition() for lane in self._lane_of_row}
 
-    def _order_batch(self) -> list[Future[tuple[Row, Place]]]:
-        return [self._worker_of_lane[lane].submit(self._lanes[lane].__next__) for lane in self._lane_of_row]
+        dealer = _BlockDealer(split, 1 if one_lane else lanes, seed)
+        buffer_rows = shuffle_tokens // (dealer.lanes * sequence_length)
+        self._rows_of_lane = {
+            lane: _Lane(dealer, encoder, lane, position).rows(sequence_length, buffer_rows)
+            for lane, position in self.positions.items()
+        }
+
+        # A lane always goes to the same single thread, which keeps its rows in order.
+        if workers:
+            self._workers = [background_threads(1) for _ in range(min(workers, len(self._rows_of_lane)))]
+        else:
+            self._workers = [background_threads(0)]
+        self._worker_of_lane = dict(zip(self._rows_of_lane, cycle(self._workers)))
+        self._pending_batches = deque(self._request_batch() for _ in range(BATCHES_AHEAD))
+
+    def _request_batch(self) -> list[Future[tuple[_Row, LanePosition]]]:
+        """Asks the workers for the rows of one more batch."""
+        return [self._worker_of_lane[lane].submit(self._rows_of_lane[lane].__next__) for lane in self._lane_of_row]
 
     def __next__(self) -> PackedBatch:
-        self._ahead.append(self._order_batch())
-        packed, places = zip(*(future.result() for future in self._ahead.popleft()), strict=True)
-        self.places = dict(zip(self._lane_of_row, places, strict=True))
-        rows = [packed[index] for index in self._own_rows]
+        """Returns the next batch, and moves `positions` past it."""
+        self._pending_batches.append(self._request_batch())
+        results = [future.result() for future in self._pending_batches.popleft()]
+        packed_rows, positions = zip(*results, strict=True)
+        self.positions = dict(zip(self._lane_of_row, positions, strict=True))
+        rows = [packed_rows[index] for index in self._kept_rows]
         tokens = torch.from_numpy(np.stack([row.tokens for row in rows])).long()
         return PackedBatch(tokens, sum(row.text_bytes for row in rows))
 
     def close(self) -> None:
+        """Stops the workers, and drops the batches that they have not begun."""
         for worker in self._workers:
             worker.shutdown(wait=False, cancel_futures=True)
+
+
+class _BlockDealer:
+    """Deals the corpus's blocks to the lanes. A lane's `turn` counts the blocks that it has already had."""
+
+    def __init__(self, split: Split, lanes: int, seed: int) -> None:
+        self.lanes = lanes
+        self.seed = seed
+        self._split = split
+        self._edges = split.corpus.finer_edges(_MIN_BLOCKS_PER_LANE * lanes)
+        self._block_count = len(self._edges) - 1
+        self._block_order = lru_cache(maxsize=4)(lambda epoch: shuffled(self._block_count, seed, epoch))
+
+    def epoch(self, lane: int, turn: int) -> int:
+        """Returns the epoch to which a lane's turn belongs."""
+        return (lane + turn * self.lanes) // self._block_count
+
+    def documents(self, lane: int, turn: int) -> list[str]:
+        """Reads the block of a lane's turn, and returns its training documents in shuffled order."""
+        epoch, position = divmod(lane + turn * self.lanes, self._block_count)
+        block = self._block_order(epoch)[position]
+        texts = self._split.corpus.read(int(self._edges[block]), int(self._edges[block + 1]))
+        order = shuffled(len(texts), self.seed, epoch, block)
+        return [texts[index] for index in order if self._split.is_training(texts[index])]
+
+
+class _Lane:
+    """Packs the documents that are dealt to one lane into rows."""
+
+    def __init__(self, dealer: _BlockDealer, encoder: DocumentEncoder, index: int, position: LanePosition) -> None:
+        self._dealer = dealer
+        self._encoder = encoder
+        self._index = index
+        self._block, self._document, self._token, self._rows_taken = position
+        # The current block's documents and the current document's tokens are read when they are first needed.
+        self._texts: list[str] | None = None
+        self._tokens: np.ndarray | None = None
+        self._bytes_per_token = 0.0
+
+    def rows(self, length: int, buffer_rows: int) -> Iterator[tuple[_Row, LanePosition]]:
+        """Yields rows without end, each with the position from which the lane would go on after it."""
+        while True:
+            buffer_start = (self._block, self._document, self._token)
+            epoch = self._epoch()
+            buffer = [self._pack_row(length)]
+            # A buffer ends with the epoch, so that nothing comes twice before everything has come once.
+            while len(buffer) < buffer_rows and self._epoch() == epoch:
+                buffer.append(self._pack_row(length))
+            order = shuffled(len(buffer), self._dealer.seed, self._index, *buffer_start)
+            for taken in range(self._rows_taken, len(buffer)):
+                yield buffer[order[taken]], LanePosition(*buffer_start, taken + 1)
+            self._rows_taken = 0
+
+    def _epoch(self) -> int:
+        """Returns the epoch of the lane's current block."""
+        return self._dealer.epoch(self._index, self._block)
+
+    def _pack_row(self, length: int) -> _Row:
+        """Takes the lane's next `length` tokens, and looks at one more."""
+        row = np.empty(length + 1, dtype=np.int32)
+        filled = 0
+        text_bytes = 0.0
+        while filled < length:
+            tokens = self._current_document()
+            piece = tokens[self._token : self._token + length - filled]
+            row[filled : filled + len(piece)] = piece
+            filled += len(piece)
+            self._token += len(piece)
+            text_bytes += len(piece) * self._bytes_per_token
+        # The last target of this row is also the first input of the next.
+        tokens = self._current_document()
+        row[length] = tokens[self._token]
+        return _Row(row, text_bytes)
+
+    def _current_document(self) -> np.ndarray:
+        """Moves on to the document that holds the lane's next token, and returns that document's tokens."""
+        while self._tokens is None or self._token == len(self._tokens):
+            if self._tokens is not None:  # The current document is used up.
+                self._document += 1
+                self._token = 0
+                self._tokens = None
+            if self._texts is None:
+                self._texts = self._dealer.documents(self._index, self._block)
+            if self._document == len(self._texts):  # The current block is used up.
+                self._block += 1
+                self._document = 0
+                self._texts = None
+                continue
+            text = self._texts[self._document]
+            self._tokens = np.array(self._encoder.framed(text), dtype=np.int32)
+            self._bytes_per_token = self._encoder.text_bytes(text) / max(1, len(self._tokens))
+        return self._tokens

@@ -1,4 +1,8 @@
-"""Opening and saving an attractor on a pretrained model, and next-token prediction with one."""
+"""The tasks that train a graft, which is an attractor on a pretrained backbone.
+
+`GraftTask` opens and saves such a model, whatever it is trained on. `PretrainedTask` joins that with `TextTask`, to
+train on text or conversations.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -14,15 +18,30 @@ from attractor_hub.trained_weights import backbone_digest, backbone_source, is_a
 
 from ..loop.task import Task
 from ..recipes.schema import BackboneRecipe, PretrainedRecipe
-from .grafts import lora_of, open_graft, own_dtype
+from .grafts import backbone_dtype, lora_settings, open_graft
 from .text import TextTask
 
 
 class GraftTask(Task):
+    """The part of a task that opens and saves a graft.
+
+    A subclass sets `_recipe`, then `tokenizer` from `_load_named_tokenizer`, and then `model` from `_open_model`. It
+    calls `_disable_frozen_dropout` before each forward pass.
+
+    Attributes:
+        tokenizer: The model's tokenizer, which is the backbone's unless the recipe names another.
+    """
+
     _recipe: BackboneRecipe
     tokenizer: PreTrainedTokenizerFast
 
-    def _given_tokenizer(self, config: Any) -> PreTrainedTokenizerFast:
+    @property
+    def _trains_whole_backbone(self) -> bool:
+        """Whether the backbone's own weights are trained."""
+        return self._recipe.backbone_training == "full"
+
+    def _load_named_tokenizer(self, config: Any) -> PreTrainedTokenizerFast:
+        """Loads the tokenizer that the recipe names, or that of the model that it starts from."""
         recipe = self._recipe
         source = recipe.tokenizer or recipe.init_from or backbone_source(config)
         tokenizer = for_continuing(load_tokenizer(source, recipe.trust_remote_code))
@@ -31,35 +50,45 @@ class GraftTask(Task):
         return tokenizer
 
     def _open_model(self, config: Any, checkpoint: Path | None) -> PreTrainedModel:
-        self._trains_all = self._recipe.backbone_training == "full"
-        # Half precision would round away most of a small update when LoRA is merged in.
-        self._saved_dtype = own_dtype(config) if self._recipe.backbone_training == "frozen" else torch.float32
+        """Loads the graft, and notes what saving it will need."""
+        # Only an unchanged backbone is saved in its own dtype. Half precision would round away most of a small update.
+        is_frozen = self._recipe.backbone_training == "frozen"
+        self._saved_dtype = backbone_dtype(config) if is_frozen else torch.float32
         model = open_graft(self._recipe, config, checkpoint)
-        self._digest = None if self._trains_all else backbone_digest(model.config, self._recipe.init_from)
+        # A folder without the backbone's weights records their digest, so that it is never loaded onto other ones.
+        self._backbone_digest = None
+        if not self._trains_whole_backbone:
+            self._backbone_digest = backbone_digest(model.config, self._recipe.init_from)
         return model
 
-    def _quiet_backbone(self) -> None:
-        if self._recipe.backbone_training == "frozen":  # its dropout would only be noise
+    def _disable_frozen_dropout(self) -> None:
+        """Puts a frozen backbone into evaluation mode, because its dropout would only be noise."""
+        if self._recipe.backbone_training == "frozen":
             self.model.model.backbone.eval()
 
     def saved_bytes(self) -> int:
+        """Returns the size of the trained weights in float32, and of the others if they are saved too."""
         trained = self.model.num_parameters(only_trainable=True)
         frozen = 0 if self._recipe.save_only_trained else self.model.num_parameters() - trained
-        return 4 * trained + self._saved_dtype.itemsize * frozen
+        return torch.float32.itemsize * trained + self._saved_dtype.itemsize * frozen
 
     def save_checkpoint(self, folder: Path) -> None:
-        if self._trains_all:
+        """Writes the tokenizer and the trained weights into `folder`, without a backbone that has not changed."""
+        if self._trains_whole_backbone:
             self.model.save_pretrained(folder)
         else:
-            save_trained(self.model, folder, lora_of(self._recipe), self._digest, self._recipe.init_from)
+            save_trained(self.model, folder, lora_settings(self._recipe), self._backbone_digest, self._recipe.init_from)
         self.tokenizer.save_pretrained(folder)
 
     def save(self, folder: Path) -> None:
-        """The run is over, so the model may change."""
-        if self._recipe.save_only_trained:  # so that `from_pretrained` can say how to open it
+        """Writes the finished model into `folder`. This merges LoRA into the model, so no step may follow."""
+        if self._recipe.save_only_trained:
+            # With the model's code in the folder, `from_pretrained` can tell the user how to open it.
             custom_object_save(self.model, folder)
-        if self._trains_all or self._recipe.save_only_trained:
-            return self.save_checkpoint(folder)
+        if self._trains_whole_backbone or self._recipe.save_only_trained:
+            self.save_checkpoint(folder)
+            return
+
         self.model.cpu()  # The device may have no room for the backbone in float32.
         for name, weight in self.model.named_parameters():
             if not is_added(name):
@@ -71,13 +100,17 @@ class GraftTask(Task):
 
 
 class PretrainedTask(GraftTask, TextTask):
+    """Trains a graft to predict the next token. It takes the arguments of `TextTask`."""
+
     _recipe: PretrainedRecipe
 
     def loss(self, model: nn.Module, micro_batch: dict[str, Any]) -> tuple[Tensor, dict[str, Tensor]]:
-        self._quiet_backbone()
+        """Returns the loss and the statistics of `TextTask`, with no dropout in a frozen backbone."""
+        self._disable_frozen_dropout()
         return super().loss(model, micro_batch)
 
-    def _held_out(self) -> list[str]:
+    def _validation_documents(self) -> list[str]:
+        """Cuts the documents to `eval_characters` to keep validation quick, unless they are the user's `eval_data`."""
         if self._recipe.eval_data:
             return self._split.validation
         return [shortened(text, self._recipe.eval_characters) for text in self._split.validation]

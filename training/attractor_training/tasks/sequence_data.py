@@ -1,4 +1,4 @@
-"""Where a labelled task's sequences come from: a generator, or users' files."""
+"""Supplies the labelled sequences of a run, from a built-in generator or from the user's files."""
 
 import hashlib
 import json
@@ -10,7 +10,6 @@ from typing import Protocol
 
 from transformers import PreTrainedTokenizerFast
 
-from attractor_data.files.names import without_revision
 from attractor_data.files.splits import open_eval_data, open_validation_split
 from attractor_data.sequences.generators import GENERATORS, generate
 from attractor_data.sequences.reading import Row, read_sequences
@@ -19,141 +18,206 @@ from attractor_eval.processes import on_main_process
 from attractor_eval.sequences import Labelled, by_length
 from modeling_attractor.losses import IGNORE_INDEX
 
-from ..migration.runs import READER_VERSION
 from ..recipes.schema import SequenceRecipe
+from .data_sources import DEFAULT_RULES, DataRules, data_config_for
 from .sequence_encoding import SequenceEncoder, generator_tokenizer, rows_tokenizer
 
 logger = logging.getLogger(__name__)
 
-_MAX_VALIDATION_SHARE = 1 / 8
+_MAX_HELD_OUT_SHARE = 1 / 8
+_EXAMPLE_PROMPT_LENGTH = 3
 
 
 class SequenceData(Protocol):
+    """The data of a sequence task. A length counts a generated sequence's steps, or the tokens of a file's row.
+
+    Attributes:
+        tokenizer: The tokenizer that the sequences are encoded with.
+        fingerprint: A short text that tells this data from other data.
+        shortest: The least length that a batch can be drawn at.
+        longest: The greatest length that is trained on.
+        answers: The ids of the tokens that are ever a label.
+        validation: The validation sequences, grouped by length.
+        is_validation_given: Whether those are `eval_data` or a validation split, and not held out or generated.
+        example: A short prompt for the model card. It is None for the user's data, which must not be published.
+    """
+
     tokenizer: PreTrainedTokenizerFast
     fingerprint: str
-    shortest: int  # the lengths that training can have
+    shortest: int
     longest: int
-    answers: list[int]  # the tokens that are ever a label
-    validation: dict[int, list[Labelled]]  # by length
-    is_validation_given: bool  # Whether it is `eval_data` or a validation split, and not held out or generated.
-    example: str | None  # A short prompt for the model card. The user's own words have no place there.
+    answers: list[int]
+    validation: dict[int, list[Labelled]]
+    is_validation_given: bool
+    example: str | None
 
     def draw(self, length: int, step: int) -> list[Labelled]:
-        """The whole batch of a step, with no sequence longer than `length`."""
+        """Returns the sequences of `step` for all processes, about `batch_tokens` in all, none over `length`."""
 
 
-def _read_rows(recipe: SequenceRecipe, reader_version: int, source: str, split: str | None) -> list[Row]:
-    is_same_data_set = without_revision(source)[0] == without_revision(str(recipe.data))[0]
-    config = recipe.data_config if is_same_data_set else None
-    columns = (recipe.input_column, recipe.label_column)
-    return read_sequences(source, *columns, config, split, recipe.encoding, on_main_process)
+def open_sequences(
+    recipe: SequenceRecipe, tokenizer: PreTrainedTokenizerFast | None, rules: DataRules = DEFAULT_RULES
+) -> SequenceData:
+    """Opens the data that a recipe names.
+
+    Args:
+        recipe: The settings of the run.
+        tokenizer: The run's tokenizer. If this is None, one is made from the data.
+        rules: How the user's files are read.
+
+    Returns:
+        The data, with its tokenizer.
+
+    Raises:
+        ValueError: The data has a word that the tokenizer lacks, or leaves nothing to train on.
+    """
+    if recipe.data in GENERATORS:
+        return _GeneratedData(recipe, tokenizer)
+    return _FileData(recipe, tokenizer, rules)
 
 
-def _given_validation_rows(recipe: SequenceRecipe, reader_version: int) -> list[Row]:
-    """Reads up to `eval_sequences` rows of `eval_data`, or of the data's validation split. There may be neither."""
-    read = partial(_read_rows, recipe, reader_version)
-    rows = None
-    if recipe.eval_data:
-        source = recipe.eval_data
-        rows = open_eval_data(lambda split: read(source, None if split == "train" else split))
-    elif reader_version >= 4 and recipe.data not in GENERATORS:  # Earlier readers always held rows out.
-        rows = open_validation_split(partial(read, str(recipe.data)))
-    if not rows:
-        return []
-    return [rows[index] for index in shuffled(len(rows), 0)[: recipe.eval_sequences]]
-
-
-def _fingerprint(sequences: list[Labelled]) -> str:
-    return hashlib.sha256(json.dumps(sequences).encode()).hexdigest()[:32]
-
-
-class GeneratedData:
-    """Every batch is new, and all its sequences are of one length."""
+class _GeneratedData:
+    """The `SequenceData` of a built-in generator. Every batch is new, and all its sequences have one length."""
 
     def __init__(self, recipe: SequenceRecipe, tokenizer: PreTrainedTokenizerFast | None) -> None:
         assert recipe.data is not None and recipe.max_length is not None
-        self._recipe, self._name = recipe, recipe.data
+        self._recipe = recipe
+        self._name = recipe.data
         self.tokenizer = tokenizer or generator_tokenizer(self._name)
         self._encoder = SequenceEncoder(self.tokenizer)
-        self.fingerprint, self.shortest, self.longest = self._name, 1, recipe.max_length
-        self.example: str | None = " ".join(generate(self._name, 3, 1, "example")[0].words)
-        answers = GENERATORS[self._name].answers
-        self.answers = self._encoder.encode(Row(self._name, answers, list(answers))).labels[-len(answers) :]
-        given = list(map(self._encoder.encode, _given_validation_rows(recipe, READER_VERSION)))
-        self.is_validation_given = bool(given)
-        if given:
-            self.fingerprint += f"-{_fingerprint(given)}"
-            self.validation = by_length(given, recipe.eval_lengths)
+        self.shortest = 1
+        self.longest = recipe.max_length
+        (example,) = generate(self._name, _EXAMPLE_PROMPT_LENGTH, 1, "example")
+        self.example: str | None = " ".join(example.words)
+        self.answers = [self._encoder.token_id(answer, self._name) for answer in GENERATORS[self._name].answers]
+
+        given_validation = [self._encoder.encode(row) for row in _read_given_validation(recipe, may_use_split=False)]
+        self.is_validation_given = bool(given_validation)
+        if given_validation:
+            self.fingerprint = f"{self._name}-{_fingerprint(given_validation)}"
+            self.validation = by_length(given_validation, recipe.eval_lengths)
         else:
+            self.fingerprint = self._name
             self.validation = {
                 length: self._encoder.generated(self._name, length, recipe.eval_sequences, "validation")
                 for length in sorted(recipe.eval_lengths or [self.longest])
             }
 
     def draw(self, length: int, step: int) -> list[Labelled]:
-        rows = max(1, self._recipe.batch_tokens // (length + GENERATORS[self._name].opening))
-        return self._encoder.generated(self._name, length, rows, f"training {self._recipe.seed} {step}")
+        """Generates the sequences of a step, from the run's seed and the step's number."""
+        row_tokens = length + GENERATORS[self._name].opening
+        count = max(1, self._recipe.batch_tokens // row_tokens)
+        return self._encoder.generated(self._name, length, count, f"training {self._recipe.seed} {step}")
 
 
-class FileData:
-    """A batch is a sample of the sequences that are short enough. With labels inside them, longer ones are cut."""
+class _FileData:
+    """The `SequenceData` of the user's files, all of which are held in memory.
 
-    def __init__(self, recipe: SequenceRecipe, tokenizer: PreTrainedTokenizerFast | None, reader_version: int) -> None:
+    A batch at some length is a random sample of the sequences that have a label within that length. A sequence with
+    labels inside it can therefore be trained on early, truncated.
+    """
+
+    def __init__(self, recipe: SequenceRecipe, tokenizer: PreTrainedTokenizerFast | None, rules: DataRules) -> None:
         assert recipe.data is not None
         self._recipe = recipe
-        rows = _read_rows(recipe, reader_version, recipe.data, recipe.data_split)
-        given_rows = _given_validation_rows(recipe, reader_version)
-        if not recipe.eval_data and {row.place for row in given_rows} & {row.place for row in rows}:
-            given_rows = []  # The run trains on the validation split itself.
-        self.is_validation_given = bool(given_rows)
-        self.tokenizer = tokenizer or rows_tokenizer(rows + given_rows, recipe.token_unit)
+        self.example: str | None = None
+        rows = _read_rows(recipe, recipe.data, recipe.data_split)
+        validation_rows = _read_given_validation(recipe, rules.uses_validation_split)
+        shares_rows = not {row.place for row in validation_rows}.isdisjoint(row.place for row in rows)
+        if shares_rows and not recipe.eval_data:
+            validation_rows = []  # The run trains on the validation split itself.
+        self.is_validation_given = bool(validation_rows)
+
+        self.tokenizer = tokenizer or rows_tokenizer(rows + validation_rows, recipe.token_unit)
         encoder = SequenceEncoder(self.tokenizer)
-        sequences = list(map(encoder.encode, rows))
-        given = list(map(encoder.encode, given_rows))
-        self.fingerprint = _fingerprint(sequences + given)
-        self.answers = sorted({label for one in sequences for label in one.labels} - {IGNORE_INDEX})
+        sequences = [encoder.encode(row) for row in rows]
+        given_validation = [encoder.encode(row) for row in validation_rows]
+        self.fingerprint = _fingerprint(sequences + given_validation)
+        labels = {label for sequence in sequences for label in sequence.labels}
+        self.answers = sorted(labels - {IGNORE_INDEX})
 
-        validation = given or _held_out(recipe, sequences)
+        validation = given_validation or _hold_out(recipe, sequences)
         self.validation = by_length(validation, recipe.eval_lengths)
-
-        # They are told by their inputs, so that copies of them stay out of training too.
-        held_out = {tuple(one.tokens) for one in validation}
-        self._training = sorted((one for one in sequences if tuple(one.tokens) not in held_out), key=_shortest_cut)
+        # In this order, the sequences that can be drawn at any length are the first ones.
+        self._training = sorted(_without_copies(sequences, validation), key=_length_to_first_label)
         if not self._training:
             raise ValueError(f"All of {recipe.data} is also in the validation data. Keep the two apart.")
-        self._cuts = list(map(_shortest_cut, self._training))
-        self.example: str | None = None
-        self.shortest, longest = self._cuts[0], max(one.length for one in self._training)
-        self.longest = min(longest, recipe.max_length or longest)
+        self._least_lengths = [_length_to_first_label(sequence) for sequence in self._training]
+
+        self.shortest = self._least_lengths[0]
+        longest_in_data = max(sequence.length for sequence in self._training)
+        self.longest = min(longest_in_data, recipe.max_length or longest_in_data)
+        self._check_max_length()
+
+    def _check_max_length(self) -> None:
+        """Raises if `max_length` leaves no sequence to train on, and warns if it leaves some out."""
         if self.shortest > self.longest:
             raise ValueError(f"No sequence has a label within max_length. Raise it to {self.shortest} or more.")
-        if unused := len(self._cuts) - bisect_right(self._cuts, self.longest):
+        unused = len(self._training) - self._count_usable_at(self.longest)
+        if unused:
             logger.warning("%d sequences have no label within max_length, and are not trained on.", unused)
 
+    def _count_usable_at(self, length: int) -> int:
+        """Counts the training sequences that have a label within `length`."""
+        return bisect_right(self._least_lengths, length)
+
     def draw(self, length: int, step: int) -> list[Labelled]:
-        rng, eligible = Random(f"{self._recipe.seed} {step}"), bisect_right(self._cuts, length)
+        """Samples the sequences of a step. One comes twice only if there are too few to fill the batch."""
+        rng = Random(f"{self._recipe.seed} {step}")
+        candidates = range(self._count_usable_at(length))
         count = max(1, self._recipe.batch_tokens // length)
-        indices = rng.sample(range(eligible), count) if count <= eligible else rng.choices(range(eligible), k=count)
-        drawn = (self._training[index] for index in indices)
-        return [Labelled(one.tokens[:length], one.labels[:length], min(length, one.length)) for one in drawn]
+        indices = rng.sample(candidates, count) if count <= len(candidates) else rng.choices(candidates, k=count)
+        return [_truncated(self._training[index], length) for index in indices]
 
 
-def _held_out(recipe: SequenceRecipe, sequences: list[Labelled]) -> list[Labelled]:
-    distinct = list({tuple(one.tokens): one for one in sequences}.values())
+def _read_rows(recipe: SequenceRecipe, source: str, split: str | None) -> list[Row]:
+    """Reads one split of the training or the validation data, with the recipe's columns and encoding."""
+    config = data_config_for(recipe, source)
+    return read_sequences(
+        source, recipe.input_column, recipe.label_column, config, split, recipe.encoding, on_main_process
+    )
+
+
+def _read_given_validation(recipe: SequenceRecipe, may_use_split: bool) -> list[Row]:
+    """Reads up to `eval_sequences` rows of `eval_data`, or of the data's validation split. There may be neither."""
+    rows = None
+    if recipe.eval_data:
+        source = recipe.eval_data
+        # The reader's default split also takes a file or a folder that has no splits.
+        rows = open_eval_data(lambda split: _read_rows(recipe, source, None if split == "train" else split))
+    elif may_use_split:
+        rows = open_validation_split(partial(_read_rows, recipe, str(recipe.data)))
+    if not rows:
+        return []
+    return [rows[index] for index in shuffled(len(rows), 0)[: recipe.eval_sequences]]
+
+
+def _hold_out(recipe: SequenceRecipe, sequences: list[Labelled]) -> list[Labelled]:
+    """Chooses distinct sequences to validate on. They are the same ones whatever the run's seed."""
+    by_input = {tuple(sequence.tokens): sequence for sequence in sequences}
+    distinct = list(by_input.values())
     if len(distinct) < 2:
         raise ValueError(f"{recipe.data} has one sequence, and one is held out for validation. Add more.")
-    count = min(recipe.eval_sequences, max(1, int(_MAX_VALIDATION_SHARE * len(distinct))))
+    count = min(recipe.eval_sequences, max(1, int(_MAX_HELD_OUT_SHARE * len(distinct))))
     return [distinct[index] for index in shuffled(len(distinct), 0)[:count]]
 
 
-def _shortest_cut(sequence: Labelled) -> int:
+def _without_copies(sequences: list[Labelled], validation: list[Labelled]) -> list[Labelled]:
+    """Drops every sequence that has the same input as a validation sequence."""
+    validation_inputs = {tuple(sequence.tokens) for sequence in validation}
+    return [sequence for sequence in sequences if tuple(sequence.tokens) not in validation_inputs]
+
+
+def _length_to_first_label(sequence: Labelled) -> int:
+    """Returns the least length to which a sequence can be truncated and still have a label."""
     return 1 + next(index for index, label in enumerate(sequence.labels) if label != IGNORE_INDEX)
 
 
-def open_sequences(
-    recipe: SequenceRecipe, tokenizer: PreTrainedTokenizerFast | None, reader_version: int = READER_VERSION
-) -> SequenceData:
-    """Without a tokenizer, it makes one."""
-    return (
-        GeneratedData(recipe, tokenizer) if recipe.data in GENERATORS else FileData(recipe, tokenizer, reader_version)
-    )
+def _truncated(sequence: Labelled, length: int) -> Labelled:
+    """Returns at most the first `length` tokens of a sequence, with their labels."""
+    return Labelled(sequence.tokens[:length], sequence.labels[:length], min(length, sequence.length))
+
+
+def _fingerprint(sequences: list[Labelled]) -> str:
+    """Hashes the tokens and labels of the sequences."""
+    return hashlib.sha256(json.dumps(sequences).encode()).hexdigest()[:32]

@@ -1,4 +1,8 @@
-"""The tokenizer of a labelled task, and its sequences as token ids."""
+"""Makes the tokenizer of a sequence task, and turns labelled sequences into token ids.
+
+A row of data has one of two forms. It is a prompt as text with one answer, or a list of tokens with a label or none
+for each. In both forms a label is a single token, which the model must predict at that position.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 
@@ -17,20 +21,146 @@ UNKNOWN = "<|unk|>"
 MAX_VOCAB_SIZE = 2**16
 
 
-def word_tokenizer(
-    words: Iterable[str], characters: bool = False, synonyms: Mapping[str, str] | None = None
+class SequenceEncoder:
+    """Turns labelled rows into token ids.
+
+    Args:
+        tokenizer: Any tokenizer in which each label, and each token that can have a label, is a single token.
+    """
+
+    def __init__(self, tokenizer: PreTrainedTokenizerFast) -> None:
+        self._tokenizer = tokenizer
+        self._id_of_word = tokenizer.get_vocab()
+        # A list of tokens opens with BOS exactly if the tokenizer opens a prompt with it.
+        opens_with_bos = tokenizer("").input_ids[:1] == [tokenizer.bos_token_id]
+        self._opening = [tokenizer.bos_token_id] if opens_with_bos else []
+
+    def encode(self, row: Row) -> Labelled:
+        """Encodes one row.
+
+        Args:
+            row: The row, with at least one label.
+
+        Returns:
+            Its tokens up to the last label, and for each the label's id or `IGNORE_INDEX`.
+
+        Raises:
+            ValueError: The tokenizer lacks one of the row's words, or has several tokens for a label.
+        """
+        place, prompt, labels = row
+        if isinstance(prompt, str):
+            tokens = self._tokenizer(prompt, verbose=False).input_ids
+            check_known(self._tokenizer, prompt, tokens, f"{place}: the prompt")
+        else:
+            tokens = self._opening + [self.token_id(word, place) for word in prompt]
+
+        # The labels belong to the last tokens. So a prompt's one answer is due at its end.
+        label_ids = [IGNORE_INDEX if label is None else self.token_id(label, place) for label in labels]
+        label_ids = [IGNORE_INDEX] * (len(tokens) - len(label_ids)) + label_ids
+        # In a causal model, the tokens after the last label have no effect on the loss.
+        while label_ids[-1] == IGNORE_INDEX:
+            label_ids.pop()
+        return Labelled(tokens[: len(label_ids)], label_ids, len(label_ids))
+
+    def generated(self, name: str, length: int, count: int, seed: str) -> list[Labelled]:
+        """Generates sequences of a built-in task, and encodes them.
+
+        Args:
+            name: The generator, such as "cups".
+            length: The number of steps in each sequence.
+            count: The number of sequences.
+            seed: Any text. The same one gives the same sequences.
+
+        Returns:
+            The sequences. Their `length` counts steps, and not tokens.
+        """
+        sequences = []
+        for words, labels in generate(name, length, count, seed):
+            sequence = self.encode(Row(name, words, labels))
+            sequences.append(sequence._replace(length=length))
+        return sequences
+
+    def token_id(self, word: str, place: str) -> int:
+        """Looks up a word that must be a single token.
+
+        Args:
+            word: The word.
+            place: Where the word stands in the data, for the error message.
+
+        Returns:
+            The id of its token.
+
+        Raises:
+            ValueError: The tokenizer has no token for the word, or needs several.
+        """
+        if word not in self._id_of_word:
+            # The vocabulary may spell the word otherwise, as a byte-level tokenizer does.
+            ids = self._tokenizer.encode(word, add_special_tokens=False)
+            if len(ids) != 1 or ids[0] == self._tokenizer.unk_token_id:
+                raise ValueError(
+                    f"{place}: {word[:40]!r} is not one token of the model's tokenizer, as every label and every "
+                    "labelled token must be. Change it, or train a new model without --tokenizer and --init_from."
+                )
+            self._id_of_word[word] = ids[0]
+        return self._id_of_word[word]
+
+
+def generator_tokenizer(name: str) -> PreTrainedTokenizerFast:
+    """Returns a tokenizer with a token for each word and each answer of the built-in generator `name`."""
+    generator = GENERATORS[name]
+    return _word_tokenizer([*generator.answers, *generator.words], synonyms=generator.synonyms)
+
+
+def rows_tokenizer(rows: Sequence[Row], unit: str) -> PreTrainedTokenizerFast:
+    """Makes a tokenizer for the user's rows.
+
+    A label is never fed back to the model, so an answer is one token however many words it has.
+
+    Args:
+        rows: All rows that the tokenizer must be able to encode.
+        unit: What prompts are cut into: "words", "characters", or "auto", which is characters if no prompt has a space.
+
+    Returns:
+        A tokenizer with a token for each label, and for each word or character of the inputs.
+
+    Raises:
+        ValueError: Characters are asked for rows that are lists of tokens, or there are too many different tokens.
+    """
+    text_prompts = [row.prompt for row in rows if isinstance(row.prompt, str)]
+    are_all_text = len(text_prompts) == len(rows)
+    if unit == "characters" and not are_all_text:
+        raise ValueError("Tokens that have labels of their own cannot be cut into characters. Leave out token_unit.")
+    if unit == "auto":
+        by_character = are_all_text and all(len(prompt.split()) == 1 for prompt in text_prompts)
+    else:
+        by_character = unit == "characters"
+
+    inputs: set[str] = set()
+    labels: set[str] = set()
+    for row in rows:
+        if isinstance(row.prompt, str) and not by_character:
+            inputs.update(row.prompt.split())
+        else:
+            inputs.update(row.prompt)  # These are the characters of a text, or the tokens of a list.
+        labels.update(label for label in row.labels if label is not None)
+    return _word_tokenizer([*sorted(labels), *sorted(inputs)], by_character)
+
+
+def _word_tokenizer(
+    words: Iterable[str], by_character: bool = False, synonyms: Mapping[str, str] | None = None
 ) -> PreTrainedTokenizerFast:
-    """A token for each of `words`. It cuts a prompt at white space, or into characters, and adds nothing to it."""
-    vocabulary = {word: index for index, word in enumerate(dict.fromkeys([*words, PAD, UNKNOWN]))}
+    """Builds a tokenizer that cuts a prompt at white space or into characters, and adds nothing to it."""
+    distinct_words = dict.fromkeys([*words, PAD, UNKNOWN])
+    vocabulary = {word: index for index, word in enumerate(distinct_words)}
     if len(vocabulary) > MAX_VOCAB_SIZE:
         raise ValueError(
             f"There are {len(vocabulary):,} different tokens and labels, over the limit of {MAX_VOCAB_SIZE:,}. "
             "Pass --token_unit characters, or a --tokenizer."
         )
     backend = Tokenizer(models.WordLevel(vocabulary, UNKNOWN))
-    respellings = [normalizers.Replace(other, word) for other, word in (synonyms or {}).items()]
+    respellings = [normalizers.Replace(synonym, word) for synonym, word in (synonyms or {}).items()]
     backend.normalizer = normalizers.Sequence([normalizers.NFC(), normalizers.Strip(), *respellings])
-    if characters:
+    if by_character:
         backend.pre_tokenizer = pre_tokenizers.Split(Regex(r"[\s\S]"), behavior="isolated")
         backend.decoder = decoders.Fuse()
     else:
@@ -42,62 +172,3 @@ def word_tokenizer(
         padding_side="left",
         chat_template=PROMPT_ONLY_TEMPLATE,
     )
-
-
-def generator_tokenizer(name: str) -> PreTrainedTokenizerFast:
-    generator = GENERATORS[name]
-    return word_tokenizer([*generator.answers, *generator.words], synonyms=generator.synonyms)
-
-
-def rows_tokenizer(rows: Sequence[Row], unit: str) -> PreTrainedTokenizerFast:
-    """Labels are never fed back, so an answer is one token however many words it has."""
-    prompts = [row.prompt for row in rows if isinstance(row.prompt, str)]
-    only_prompts = len(prompts) == len(rows)
-    if unit == "characters" and not only_prompts:
-        raise ValueError("Tokens that have labels of their own cannot be cut into characters. Leave out token_unit.")
-    unspaced = only_prompts and all(len(prompt.split()) == 1 for prompt in prompts)
-    characters = unit == "characters" or (unit == "auto" and unspaced)
-    inputs = {
-        token
-        for _, prompt, _ in rows
-        for token in (prompt.split() if isinstance(prompt, str) and not characters else prompt)
-    }
-    labels = {label for row in rows for label in row.labels if label is not None}
-    return word_tokenizer([*sorted(labels), *sorted(inputs)], characters)
-
-
-class SequenceEncoder:
-    """With any tokenizer, as long as each label, and each token that can have one, is a single token of it."""
-
-    def __init__(self, tokenizer: PreTrainedTokenizerFast) -> None:
-        self._tokenizer, self._ids = tokenizer, tokenizer.get_vocab()
-        opening = tokenizer("").input_ids
-        self._opening = opening[:1] if opening[:1] == [tokenizer.bos_token_id] else []
-
-    def _id(self, word: str, place: str) -> int:
-        if word not in self._ids:
-            ids = self._tokenizer.encode(word, add_special_tokens=False)
-            if len(ids) != 1 or ids[0] == self._tokenizer.unk_token_id:
-                raise ValueError(
-                    f"{place}: {word[:40]!r} is not one token of the model's tokenizer, as every label and every "
-                    "labelled token must be. Change it, or train a new model without --tokenizer and --init_from."
-                )
-            self._ids[word] = ids[0]
-        return self._ids[word]
-
-    def encode(self, row: Row) -> Labelled:
-        place, prompt, labels = row
-        if isinstance(prompt, str):
-            tokens = self._tokenizer(prompt, verbose=False).input_ids
-            check_known(self._tokenizer, prompt, tokens, f"{place}: the prompt")
-        else:
-            tokens = self._opening + [self._id(word, place) for word in prompt]
-        targets = [IGNORE_INDEX if label is None else self._id(label, place) for label in labels]
-        targets = [IGNORE_INDEX] * (len(tokens) - len(targets)) + targets
-        while targets[-1] == IGNORE_INDEX:  # no label can see these
-            targets.pop()
-        return Labelled(tokens[: len(targets)], targets, len(targets))
-
-    def generated(self, name: str, length: int, count: int, seed: str) -> list[Labelled]:
-        examples = generate(name, length, count, seed)
-        return [self.encode(Row(name, *example))._replace(length=length) for example in examples]

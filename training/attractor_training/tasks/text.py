@@ -1,4 +1,8 @@
-"""Next-token prediction on packed documents, or on conversations."""
+"""The task of predicting the next token, in plain text or in conversations.
+
+`TextTask` joins three parts: the documents (`text_data.py`), a feed that makes batches of them (`feeds.py` and
+`examples.py`), and the model. What differs between an Attractor model and a baseline is in `language_kinds.py`.
+"""
 
 import logging
 import math
@@ -12,6 +16,7 @@ from transformers import PreTrainedModel, PreTrainedTokenizerFast
 
 from attractor_data.files.hub import is_hub_dataset
 from attractor_data.text.document_types import Chat, Completion, words_of
+from attractor_data.text.random_access import Corpus
 from attractor_data.tokenization.bpe import train_tokenizer
 from attractor_data.tokenization.default_templates import PLAIN_CHAT_TEMPLATE
 from attractor_eval.answers import answers, has_question
@@ -24,166 +29,246 @@ from modeling_attractor.configuration_common import DecoderConfig
 from modeling_attractor.losses import IGNORE_INDEX, TOKEN_LABELS
 
 from ..loop.description import ModelDescription
-from ..loop.task import Batch, Task, configured, validation_source
-from ..migration.runs import READER_VERSION
+from ..loop.task import Batch, Task
 from ..recipes.schema import PretrainedRecipe, TextRecipe
+from .data_sources import DEFAULT_RULES, DataRules, given_validation_name
 from .examples import ExampleFeed
-from .feeds import batch_shape, row_length  # noqa: F401  # a release had batch_shape here
+from .feeds import row_length
 from .grafts import planned_config
 from .language_kinds import LanguageKind, kind_of
-from .language_models import SHAPE_FIELDS, TOKEN_MEANS, auxiliary_mean, open_model
+from .language_models import PER_TOKEN_STATISTICS, SHAPE_FIELDS, auxiliary_loss_metric, open_model
+from .model_configs import config_from_recipe
 from .text_data import open_feed, open_split
 
 logger = logging.getLogger(__name__)
 
-_CHARACTERS_A_TOKEN = 4  # Roughly. It only paces the validations.
-
-
-def model_config(recipe: TextRecipe) -> DecoderConfig:
-    """Before the tokenizer has had its say on the vocabulary."""
-    config = planned_config(recipe) if isinstance(recipe, PretrainedRecipe) else configured(recipe, SHAPE_FIELDS)
-    has_labels = TOKEN_LABELS in (getattr(config, "extra_losses", None) or {}) and config.num_labels < config.vocab_size
-    if recipe.init_from and has_labels:
-        raise ValueError(
-            f"{recipe.init_from} learns from labels inside its text ({TOKEN_LABELS}), which this recipe has not. "
-            "Give --init_from to the recipe that trained it, such as liars."
-        )
-    kind_of(config, recipe).check(recipe)
-    row_length(recipe, config)
-    return config
-
-
-def count_steps(recipe: TextRecipe, processes: int) -> int | None:
-    """Counts the steps of a run whose length is in epochs. None if that would take a download or a new tokenizer."""
-    if not recipe.num_train_epochs or recipe.data is None or is_hub_dataset(recipe.data):
-        return None
-    config = model_config(recipe)
-    source = recipe.tokenizer or recipe.init_from
-    if source is None and isinstance(recipe, PretrainedRecipe):
-        source = backbone_source(config)
-    if source is None:
-        return None
-    tokenizer = for_continuing(load_tokenizer(source, getattr(recipe, "trust_remote_code", False)))
-    tokenizer.chat_template = tokenizer.chat_template or PLAIN_CHAT_TEMPLATE
-    split = open_split(recipe, READER_VERSION, tokenizer)
-    return open_feed(recipe, config, split, tokenizer, processes, READER_VERSION, is_new=True).steps
+# This is a rough figure, which only paces the validations.
+_CHARACTERS_PER_TOKEN = 4
 
 
 class TextTask(Task):
+    """Trains a causal language model to predict the next token. `Task` documents the methods.
+
+    Args:
+        recipe: The settings of the run.
+        accelerator: The device and the processes of the run.
+        checkpoint: The folder from which to load the model and the tokenizer, or None for the recipe's own start.
+        rules: How the data is read.
+
+    Attributes:
+        tokenizer: The model's tokenizer. It is trained on the data if nothing else supplies one.
+
+    Raises:
+        ValueError: The recipe does not fit its model or its data.
+    """
+
     item_name = "tokens"
 
     def __init__(
-        self,
-        recipe: TextRecipe,
-        accelerator: Accelerator,
-        checkpoint: Path | None,
-        reader_version: int = READER_VERSION,
+        self, recipe: TextRecipe, accelerator: Accelerator, checkpoint: Path | None, rules: DataRules = DEFAULT_RULES
     ) -> None:
-        self._recipe, self._accelerator = recipe, accelerator
+        self._recipe = recipe
+        self._accelerator = accelerator
         config = model_config(recipe)
-        given = load_tokenizer(str(checkpoint)) if checkpoint else self._given_tokenizer(config)
-        self._split = open_split(recipe, reader_version, given)
+
+        existing_tokenizer = load_tokenizer(str(checkpoint)) if checkpoint else self._load_named_tokenizer(config)
+        self._split = open_split(recipe, existing_tokenizer, rules)
         self.fingerprint = self._split.fingerprint
         if self._split.validation_corpus is not None:
-            self.validation_name = validation_source(recipe)
-
-        self.tokenizer = self._trained_tokenizer(config) if given is None else given
+            self.validation_name = given_validation_name(recipe)
+        self.tokenizer = self._train_tokenizer(config) if existing_tokenizer is None else existing_tokenizer
         self.tokenizer.chat_template = self.tokenizer.chat_template or PLAIN_CHAT_TEMPLATE
+
         self._feed = open_feed(
-            recipe, config, self._split, self.tokenizer, accelerator.num_processes, reader_version, not checkpoint
+            recipe, config, self._split, self.tokenizer, accelerator.num_processes, rules, is_new=checkpoint is None
         )
         self.steps = self._feed.steps
         self.epoch_steps = self._feed.epoch_steps
-        validation_characters = sum(len(words_of(document)) for document in self._held_out())
-        self.validation_steps = validation_characters / _CHARACTERS_A_TOKEN / recipe.batch_tokens
+        validation_characters = sum(len(words_of(document)) for document in self._validation_documents())
+        self.validation_steps = validation_characters / _CHARACTERS_PER_TOKEN / recipe.batch_tokens
+
         self.model = self._open_model(config, checkpoint)
-        if isinstance(self._feed, ExampleFeed) and len(ends := end_tokens(self.model, self.tokenizer)) > 1:
-            self.model.generation_config.eos_token_id = ends
+        if isinstance(self._feed, ExampleFeed):
+            # A chat template may end a turn with a token of its own, and `generate` has to stop there too.
+            end_token_ids = end_tokens(self.model, self.tokenizer)
+            if len(end_token_ids) > 1:
+                self.model.generation_config.eos_token_id = end_token_ids
 
-    @cached_property
-    def _kind(self) -> LanguageKind:
-        return kind_of(self.model.config, self._recipe)
-
-    def describe(self) -> ModelDescription:
-        return self._kind.describe(self.model, self._recipe, self.flops)
-
-    def _open_model(self, config: DecoderConfig, checkpoint: Path | None) -> PreTrainedModel:
-        return open_model(self._recipe, config, self.tokenizer, checkpoint)
-
-    def _given_tokenizer(self, config: DecoderConfig) -> PreTrainedTokenizerFast | None:
+    def _load_named_tokenizer(self, config: DecoderConfig) -> PreTrainedTokenizerFast | None:
+        """Loads the tokenizer that the recipe names or starts from, if there is one."""
         source = self._recipe.tokenizer or self._recipe.init_from
         return for_continuing(load_tokenizer(source)) if source else None
 
-    def _trained_tokenizer(self, config: DecoderConfig) -> PreTrainedTokenizerFast:
+    def _train_tokenizer(self, config: DecoderConfig) -> PreTrainedTokenizerFast:
+        """Trains a tokenizer on a sample of the training documents."""
         recipe = self._recipe
-        if self._split.corpus.largest_token is not None:
+        if self.corpus.largest_token is not None:
             raise ValueError(f"{recipe.data} holds token ids. Name the tokenizer that made them with --tokenizer.")
         logger.info("Training a tokenizer of %d tokens.", config.vocab_size)
         sample = map(words_of, self._split.training_sample())
-        trained = on_main_process(lambda: train_tokenizer(sample, config.vocab_size, recipe.tokenizer_characters))
-        if len(trained) < config.vocab_size:
-            logger.warning("The text gives only %d tokens, so that is the model's vocabulary.", len(trained))
-        return trained
+        tokenizer = on_main_process(lambda: train_tokenizer(sample, config.vocab_size, recipe.tokenizer_characters))
+        if len(tokenizer) < config.vocab_size:
+            logger.warning("The text gives only %d tokens, so that is the model's vocabulary.", len(tokenizer))
+        return tokenizer
+
+    def _open_model(self, config: DecoderConfig, checkpoint: Path | None) -> PreTrainedModel:
+        """Loads or creates the model."""
+        return open_model(self._recipe, config, self.tokenizer, checkpoint)
+
+    def _validation_documents(self) -> list[str]:
+        """Returns the documents that a validation scores."""
+        return self._split.validation
+
+    @cached_property
+    def _kind(self) -> LanguageKind:
+        """What is particular to the model's architecture."""
+        return kind_of(self.model.config, self._recipe)
+
+    @property
+    def corpus(self) -> Corpus:
+        """All documents of the recipe's `data`, including any that are held out."""
+        return self._split.corpus
+
+    def describe(self) -> ModelDescription:
+        """Returns the parts of the model."""
+        return self._kind.describe(self.model, self._recipe, self.flops)
+
+    def data_digest(self) -> str | None:
+        """Returns a digest of the whole corpus. The fingerprint covers only its size and the validation documents."""
+        return self.corpus.digest()
 
     def start(self, states: list[Any] | None) -> None:
+        """Starts the feed, where the processes' `states` say that it stood."""
         self._feed.start(states)
 
     def state(self) -> Any:
+        """Returns the feed's place in the data."""
         return self._feed.state()
 
     def next_batch(self) -> Batch:
+        """Returns the feed's next batch."""
         return self._feed.next_batch(self._accelerator.device)
 
+    def close(self) -> None:
+        """Stops the feed's threads."""
+        self._feed.close()
+
     def loss(self, model: nn.Module, micro_batch: dict[str, Any]) -> tuple[Tensor, dict[str, Tensor]]:
-        recipe = self._recipe
-        solver = {"solver_tol": recipe.train_solver_tol, "solver_max_iter": recipe.train_solver_max_iter}
-        given = {name: value for name, value in solver.items() if value is not None}
-        output = model(**micro_batch, skip_logits=True, num_items_in_batch=1, **given)
-        return output.loss, self._kind.token_totals(output, micro_batch["shift_labels"] != IGNORE_INDEX)
+        """Returns the loss summed over the scored tokens, and the solver's statistics over those tokens."""
+        solver_overrides: dict[str, float] = {}
+        if self._recipe.train_solver_tol is not None:
+            solver_overrides["solver_tol"] = self._recipe.train_solver_tol
+        if self._recipe.train_solver_max_iter is not None:
+            solver_overrides["solver_max_iter"] = self._recipe.train_solver_max_iter
+        # The model divides its loss by `num_items_in_batch`, so 1 leaves the sum.
+        output = model(**micro_batch, skip_logits=True, num_items_in_batch=1, **solver_overrides)
+        is_scored = micro_batch["shift_labels"] != IGNORE_INDEX
+        return output.loss, self._kind.token_totals(output, is_scored)
 
     def metrics(self, totals: dict[str, float]) -> dict[str, float]:
-        scored = max(1, totals["items"])
-        means = {name: total / scored for name, total in totals.items() if name in TOKEN_MEANS}
+        """Returns the step's bits per byte, and the solver's statistics as means over the scored tokens."""
+        scored_tokens = max(1, totals["items"])
+        metrics = {"bits_per_byte": totals["loss"] / math.log(2) / max(1, totals["bytes"])}
+        for name, total in totals.items():
+            if name in PER_TOKEN_STATISTICS:
+                metrics[name] = total / scored_tokens
         if "rows" in totals:
-            read = totals["tokens_read"]
-            means |= {"row_tokens": read / max(1, totals["rows"]), "tokens_a_label": read / scored}
-        return {
-            "bits_per_byte": totals["loss"] / math.log(2) / max(1, totals["bytes"]),
-            **means,
-            **auxiliary_mean(totals),
-        }
+            # Conversations differ in length, and only some of their tokens are scored. `flops` needs both facts.
+            metrics["row_tokens"] = totals["tokens_read"] / max(1, totals["rows"])
+            metrics["tokens_a_label"] = totals["tokens_read"] / scored_tokens
+        return metrics | auxiliary_loss_metric(totals)
 
     def flops(self, metrics: dict[str, float], masked_too: bool = False) -> float:
-        length = round(metrics.get("row_tokens", self._feed.length)) * (2 if masked_too else 1)
-        fixed_passes = self._kind.has_fixed_passes(self._recipe)
-        return metrics.get("tokens_a_label", 1) * self._kind.flops(length, metrics, fixed_passes)
-
-    def _held_out(self) -> list[str]:
-        return self._split.validation
+        """Returns the operations for one scored token, including its share of the tokens that are only read."""
+        length = round(metrics.get("row_tokens", self._feed.length))
+        if masked_too:
+            length *= 2
+        token_flops = self._kind.flops(length, metrics, self._kind.has_fixed_passes(self._recipe))
+        return metrics.get("tokens_a_label", 1) * token_flops
 
     def validate(self) -> dict[str, float]:
-        recipe, documents = self._recipe, self._held_out()
+        """Returns the loss on the validation documents. A run on answers also gets their exact match."""
+        recipe = self._recipe
+        documents = self._validation_documents()
         questions = list(filter(has_question, documents)) if recipe.train_on == "answers" else []
         options: dict[str, Any] = {"batch_size": recipe.per_device_train_batch_size}
-        options |= {"special_tokens": "parse"} if recipe.special_tokens == "parse" else {}  # or it would warn again
-        scores = perplexity(
-            self.model, self.tokenizer, documents, train_on="answers" if questions else "all", **options
-        )
+        if recipe.special_tokens == "parse":
+            # Passing "text" would act as the default does, but repeat the warning that training has already given.
+            options["special_tokens"] = "parse"
+
+        train_on = "answers" if questions else "all"
+        scores = perplexity(self.model, self.tokenizer, documents, train_on=train_on, **options)
         if questions:
             results = answers(self.model, self.tokenizer, questions, until_wrong=True, **options)
             scores |= {"exact_match": results["exact_match"], "questions": results["n"]}
         return scores
 
-    def data_digest(self) -> str | None:
-        return self._split.corpus.digest()
-
-    def facts(self) -> dict[str, Any]:
-        kinds = {"chats": Chat, "completions": Completion}
-        return {name: True for name, kind in kinds.items() if kind in map(type, self._split.validation)}
-
     def save(self, folder: Path) -> None:
+        """Writes the model and its tokenizer into `folder`."""
         self.model.save_pretrained(folder)
         self.tokenizer.save_pretrained(folder)
 
-    def close(self) -> None:
-        self._feed.close()
+    def extra_results(self) -> dict[str, Any]:
+        """Tells the model card whether the model learned from chats or from completions."""
+        document_types = {type(document) for document in self._split.validation}
+        results = {}
+        if Chat in document_types:
+            results["chats"] = True
+        if Completion in document_types:
+            results["completions"] = True
+        return results
+
+
+def model_config(recipe: TextRecipe) -> DecoderConfig:
+    """Works out the configuration of a text run's model, and checks the recipe against it.
+
+    Args:
+        recipe: The settings of the run.
+
+    Returns:
+        The configuration. The tokenizer may still change its `vocab_size`.
+
+    Raises:
+        ValueError: The recipe cannot train this model.
+    """
+    if isinstance(recipe, PretrainedRecipe):
+        config = planned_config(recipe)
+    else:
+        config = config_from_recipe(recipe, SHAPE_FIELDS)
+
+    extra_losses = getattr(config, "extra_losses", None) or {}
+    # With as many labels as tokens, that loss can take the next tokens for its labels.
+    needs_token_labels = TOKEN_LABELS in extra_losses and config.num_labels < config.vocab_size
+    if recipe.init_from and needs_token_labels:
+        raise ValueError(
+            f"{recipe.init_from} learns from labels inside its text ({TOKEN_LABELS}), which this recipe has not. "
+            "Give --init_from to the recipe that trained it, such as liars."
+        )
+    kind_of(config, recipe).check(recipe)
+    row_length(recipe, config)  # This refuses rows that are longer than the model's context.
+    return config
+
+
+def count_steps(recipe: TextRecipe, processes: int) -> int | None:
+    """Counts the steps of a run whose length is given in epochs, by reading its data.
+
+    Args:
+        recipe: The settings of the run.
+        processes: The number of processes that will train together.
+
+    Returns:
+        The number of steps. It is None if the run is not counted in epochs, or if counting would take downloading
+        the data or training a tokenizer.
+    """
+    if not recipe.num_train_epochs or recipe.data is None or is_hub_dataset(recipe.data):
+        return None
+    config = model_config(recipe)
+    tokenizer_source = recipe.tokenizer or recipe.init_from
+    if tokenizer_source is None and isinstance(recipe, PretrainedRecipe):
+        tokenizer_source = backbone_source(config)
+    if tokenizer_source is None:
+        return None
+    tokenizer = for_continuing(load_tokenizer(tokenizer_source, getattr(recipe, "trust_remote_code", False)))
+    tokenizer.chat_template = tokenizer.chat_template or PLAIN_CHAT_TEMPLATE
+    split = open_split(recipe, tokenizer)
+    return open_feed(recipe, config, split, tokenizer, processes, DEFAULT_RULES, is_new=True).steps

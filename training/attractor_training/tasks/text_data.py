@@ -5,7 +5,6 @@ from functools import partial
 
 from transformers import PreTrainedTokenizerFast
 
-from attractor_data.files.names import without_revision
 from attractor_data.files.splits import open_eval_data, open_validation_split
 from attractor_data.text.corpus import PYTHON_REFERENCE, open_corpus
 from attractor_data.text.random_access import Corpus
@@ -15,46 +14,39 @@ from attractor_eval.processes import on_main_process
 from modeling_attractor.configuration_common import DecoderConfig
 
 from ..recipes.schema import TextRecipe
+from .data_sources import DEFAULT_RULES, DataRules, data_config_for
 from .examples import ExampleFeed
 from .feeds import Feed, PackedFeed
 
 logger = logging.getLogger(__name__)
 
 
-def open_split(recipe: TextRecipe, reader_version: int, tokenizer: PreTrainedTokenizerFast | None) -> Split:
+def open_split(
+    recipe: TextRecipe, tokenizer: PreTrainedTokenizerFast | None, rules: DataRules = DEFAULT_RULES
+) -> Split:
     """Opens a recipe's data and chooses the documents to validate on.
 
     They come from `eval_data`, or else from the validation split of `data`, or else they are held out from `data`.
 
     Args:
         recipe: The run's recipe.
-        reader_version: The version of the readers that the run began with. Those before 4 always held documents out.
         tokenizer: The run's tokenizer, if it has one yet. Files of token ids are cut after its end token.
+        rules: How the data is read.
 
     Returns:
         The training corpus with its validation documents.
+
+    Raises:
+        ValueError: The data cannot be read as the recipe says, or all of it is also validation data.
     """
-
-    def open_source(source: str, split: str) -> Corpus:
-        is_same_data_set = without_revision(source)[0] == without_revision(str(recipe.data))[0]
-        return open_corpus(
-            source,
-            config=recipe.data_config if is_same_data_set else None,
-            split=split,
-            column=recipe.text_column,
-            encoding=recipe.encoding,
-            once=on_main_process,
-            input_column=recipe.input_column,
-            label_column=recipe.label_column,
-            end_token=None if tokenizer is None else tokenizer.eos_token_id,
-        )
-
     assert recipe.data is not None
+    open_source = partial(_open_source, recipe, tokenizer)
     corpus = open_source(recipe.data, recipe.data_split)
+
     validation = None
     if recipe.eval_data:
         validation = open_eval_data(partial(open_source, recipe.eval_data))
-    elif reader_version >= 4 and recipe.data != PYTHON_REFERENCE:
+    elif rules.uses_validation_split and recipe.data != PYTHON_REFERENCE:
         validation = open_validation_split(partial(open_source, recipe.data))
         if validation is not None and validation.files == corpus.files:  # The run trains on that very split.
             validation = None
@@ -66,11 +58,27 @@ def open_split(recipe: TextRecipe, reader_version: int, tokenizer: PreTrainedTok
     logger.info(
         "Validating on %s of the %s documents in %s.", f"{len(split.validation):,}", f"{len(validation):,}", source
     )
-    if on_main_process(lambda: next(split.training_sample(), None)) is None:
+    first_training_document = on_main_process(lambda: next(split.training_sample(), None))
+    if first_training_document is None:
         raise ValueError(
             f"All of {recipe.data} is also in {source}, which leaves nothing to train on. Keep them apart."
         )
     return split
+
+
+def _open_source(recipe: TextRecipe, tokenizer: PreTrainedTokenizerFast | None, source: str, split: str) -> Corpus:
+    """Opens one split of the training or the validation data, with the recipe's columns and encoding."""
+    return open_corpus(
+        source,
+        config=data_config_for(recipe, source),
+        split=split,
+        column=recipe.text_column,
+        encoding=recipe.encoding,
+        once=on_main_process,
+        input_column=recipe.input_column,
+        label_column=recipe.label_column,
+        end_token=None if tokenizer is None else tokenizer.eos_token_id,
+    )
 
 
 def open_feed(
@@ -79,7 +87,7 @@ def open_feed(
     split: Split,
     tokenizer: PreTrainedTokenizerFast,
     processes: int,
-    reader_version: int,
+    rules: DataRules,
     is_new: bool,
 ) -> Feed:
     """Chooses how the documents become batches: conversations take a row each, and plain text is packed.
@@ -90,15 +98,18 @@ def open_feed(
         split: The documents.
         tokenizer: The run's tokenizer, with its chat template.
         processes: The number of processes that share each batch.
-        reader_version: The version of the readers that the run began with.
+        rules: How the data is read.
         is_new: Whether the run starts from its first step, and so has yet to check that its data fills a batch.
 
     Returns:
         A feed that has not been started.
+
+    Raises:
+        ValueError: The data has token ids that the tokenizer lacks, or is too small to train on.
     """
     encoder = DocumentEncoder(tokenizer, recipe.train_on, recipe.special_tokens)
-    encoder.keeps_padding = reader_version < 4
+    encoder.keeps_padding = rules.keeps_padding
     encoder.check_token(split.largest_token)
-    if split.corpus.examples and reader_version > 2:  # Earlier readers packed conversations too.
+    if split.corpus.examples:
         return ExampleFeed(recipe, config, split, encoder)
-    return PackedFeed(recipe, config, split, encoder, processes, is_new, exact_epochs=reader_version >= 4)
+    return PackedFeed(recipe, config, split, encoder, processes, is_new, rules.may_use_one_lane)

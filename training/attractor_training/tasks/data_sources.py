@@ -1,0 +1,40 @@
+"""What all tasks share about where their training and validation data come from."""
+
+from typing import NamedTuple
+
+from attractor_data.files.names import public_name, without_revision
+
+from ..recipes.schema import LanguageRecipe, Recipe
+
+
+class DataRules(NamedTuple):
+    """The choices in reading data that a run must keep from its first step to its last. A new run has the defaults.
+
+    Attributes:
+        uses_validation_split: Whether the data's own validation split is used if it has one. Otherwise a part of the
+            training data is held out, unless the recipe has `eval_data`.
+        keeps_padding: Whether rows of token ids keep padding that no attention mask marks.
+        may_use_one_lane: Whether packed text that is counted in epochs fills all rows of a batch from one sequence
+            of documents, so that every token is read once in an epoch. Otherwise each row has its own sequence.
+    """
+
+    uses_validation_split: bool = True
+    keeps_padding: bool = False
+    may_use_one_lane: bool = True
+
+
+DEFAULT_RULES = DataRules()
+
+
+def data_config_for(recipe: LanguageRecipe, source: str) -> str | None:
+    """Returns the recipe's `data_config` if `source` is the data set that the recipe trains on, and else None."""
+    dataset, _ = without_revision(source)
+    training_dataset, _ = without_revision(str(recipe.data))
+    return recipe.data_config if dataset == training_dataset else None
+
+
+def given_validation_name(recipe: Recipe) -> str:
+    """Names, for the model card, the validation data of a run of `recipe` that holds nothing out."""
+    if recipe.eval_data:
+        return public_name(recipe.eval_data)
+    return f"the validation split of {public_name(str(recipe.data))}"

@@ -1,0 +1,97 @@
+"""Builds the task that a recipe describes."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import torch
+from accelerate import Accelerator
+
+from attractor_data.files.hub import current_commit, is_hub_dataset
+from attractor_data.files.names import without_revision
+from attractor_data.puzzles.sources import is_hub_source
+from attractor_eval.processes import from_all_processes, on_main_process
+
+from ..accelerator import mixed_precision
+from ..loop.run_folder import RunFolder
+from ..loop.task import Task
+from ..recipes.loading import BUILT_IN_DATA
+from ..recipes.memory import device_gigabytes, fitted
+from ..recipes.schema import GridRecipe, PretrainedRecipe, Recipe, SequenceRecipe, StoryRecipe, TextRecipe
+from .data_sources import DEFAULT_RULES, DataRules
+from .pretrained import PretrainedTask
+from .puzzles import PuzzleTask
+from .sequences import SequenceTask
+from .stories import StoryTask
+from .text import TextTask
+
+
+def make_task(
+    recipe: Recipe, accelerator: Accelerator, checkpoint: Path | None, rules: DataRules = DEFAULT_RULES
+) -> Task:
+    """Builds the task for a recipe's kind, with the recipe exactly as it is. Every process must call this.
+
+    Args:
+        recipe: The settings of the run.
+        accelerator: The device and the processes of the run.
+        checkpoint: A checkpoint or a finished run from which to load the model, or None for the recipe's own start.
+        rules: How the task reads its data.
+
+    Returns:
+        The task, with its model and its data. Its stream of batches has not been started.
+    """
+    # A subclass of a recipe comes before its base.
+    if isinstance(recipe, GridRecipe):
+        return PuzzleTask(recipe, accelerator, checkpoint, rules)
+    if isinstance(recipe, StoryRecipe):
+        return StoryTask(recipe, accelerator, checkpoint)
+    if isinstance(recipe, SequenceRecipe):
+        return SequenceTask(recipe, accelerator, checkpoint, rules)
+    if isinstance(recipe, PretrainedRecipe):
+        return PretrainedTask(recipe, accelerator, checkpoint, rules)
+    assert isinstance(recipe, TextRecipe)
+    return TextTask(recipe, accelerator, checkpoint, rules)
+
+
+def open_task(
+    recipe: Recipe, accelerator: Accelerator, checkpoint: Path | None, revision: str | None, rules: DataRules
+) -> Task:
+    """Builds the task of a real run: seeded, with its data pinned, and with a micro-batch that fits the device.
+
+    Args:
+        recipe: The settings of the run.
+        accelerator: The device and the processes of the run. Every process must call this.
+        checkpoint: A checkpoint or a finished run from which to load the model, or None for the recipe's own start.
+        revision: The commit at which to read the data, if the data is on the Hub.
+        rules: How the task reads its data.
+
+    Returns:
+        The task. Its stream of batches has not been started.
+    """
+    if revision is not None:
+        dataset, _named_revision = without_revision(str(recipe.data))
+        recipe = replace(recipe, data=f"{dataset}@{revision}")
+    if isinstance(recipe, TextRecipe):
+        smallest_gigabytes = min(from_all_processes(device_gigabytes(recipe, accelerator.device)))
+        recipe = fitted(recipe, accelerator.num_processes, mixed_precision(recipe), smallest_gigabytes)
+    torch.manual_seed(recipe.seed)
+    return make_task(recipe, accelerator, checkpoint, rules)
+
+
+def dataset_revision_to_read(recipe: Recipe, folder: RunFolder) -> str | None:
+    """Chooses the commit at which a run reads a Hub data set, so that later changes there cannot reach the run.
+
+    Args:
+        recipe: The settings of the run.
+        folder: The run's output folder. Every process must call this.
+
+    Returns:
+        The commit that the run began with, or the data set's current one for a new run. It is None if the data is
+        not on the Hub.
+    """
+    data = str(recipe.data)
+    if data in BUILT_IN_DATA:
+        return None
+    is_on_hub = is_hub_source(data) if isinstance(recipe, GridRecipe) else is_hub_dataset(data)
+    if not is_on_hub:
+        return None
+    return on_main_process(lambda: folder.dataset_revision(recipe) or current_commit(data))
