@@ -1,6 +1,6 @@
 """Runs the `attractor` command as a module, which is the form that a launcher needs.
 
-accelerate launch -m attractor_cli eval core MODEL
+An example is `accelerate launch -m attractor_cli eval core MODEL`.
 """
 
 import sys

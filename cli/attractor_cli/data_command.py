@@ -32,12 +32,12 @@ def _show_data(arguments: Namespace) -> None:
 
 def _show_text(arguments: Namespace) -> None:
     """Prints what can be told of the source without a tokenizer."""
-    from attractor_data.text.summary import summary
+    from attractor_data.text.summary import summarize_corpus
 
     token_flags = list(given_flags(arguments, ("train_on", "special_tokens", "sequence_length")))
     if token_flags:
         raise ValueError(f"--{token_flags[0]} is about tokens. Name a model or a tokenizer with --tokenizer.")
-    facts = summary(open_text(arguments))
+    facts = summarize_corpus(open_text(arguments))
     if arguments.json:
         print(format_json(facts))
     else:

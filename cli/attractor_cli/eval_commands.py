@@ -323,18 +323,18 @@ def _sweep(arguments: Namespace) -> None:
 
 def _format_sweep(results: dict[str, Any]) -> str:
     """Returns a table with a row for each budget, and under it what the sweep concludes."""
-    from attractor_eval.sweep import flags
+    from attractor_eval.sweep import setting_as_flags
 
     headings = [name.removeprefix("solver_") for name in _SWEEP_COLUMNS]
     rows = [["setting", *headings]]
     for budget in (*results["caps"], *results["tolerances"], results["converged"]):
         cells = [format(budget[name], style) for name, style in _SWEEP_COLUMNS.items()]
-        rows.append([flags(budget), *cells])
+        rows.append([setting_as_flags(budget), *cells])
     lines = [
         format_table(rows),
         "",
         "at_floor is the part of converged that only rounding stopped, short of the tolerance.",
-        f"Cheapest within 1% of the last row's perplexity: {flags(results['cheapest'])}",
+        f"Cheapest within 1% of the last row's perplexity: {setting_as_flags(results['cheapest'])}",
         f"Spectral radius of the map at the solution: {results['spectral_radius']:.2f}",
         results["verdict"],
     ]

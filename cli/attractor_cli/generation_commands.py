@@ -17,7 +17,7 @@ from .output import warn_if_unconverged
 
 if TYPE_CHECKING:
     from attractor_eval.dialogue import Dialogue
-    from attractor_eval.sampling import Piece
+    from attractor_eval.streaming import Piece
 
 _BYTE_ORDER_MARK = "\ufeff"
 

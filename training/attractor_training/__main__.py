@@ -1,6 +1,6 @@
 """Runs `attractor train` as a module, which is the form that a launcher needs.
 
-accelerate launch -m attractor_training 140m --output_dir runs/140m
+An example is `accelerate launch -m attractor_training 140m --output_dir runs/140m`.
 """
 
 import argparse

@@ -6,9 +6,9 @@ This is what `attractor data --tokenizer` prints. `text.summary` has the part th
 from typing import Any, NamedTuple
 
 from ..text.random_access import Corpus
-from ..text.summary import summary
+from ..text.summary import summarize_corpus
 from .encoder import DocumentEncoder
-from .token_counts import marked_text, shortfalls, survey
+from .token_counts import count_corpus_tokens, describe_lost_examples, marked_text
 
 # At most this many tokens of the first document are shown.
 _SHOWN_TOKENS = 1024
@@ -18,9 +18,9 @@ class TokenPreview(NamedTuple):
     """Holds what a tokenizer makes of a corpus.
 
     Attributes:
-        facts: The corpus's `summary`, with the counts `conversations`, `tokens` and `trained_tokens`, and `too_long`
-            if a length was given. `first` is the first document as its tokens decode, and `first_marked` is the same
-            with the scored parts in ⟦ ⟧. The counts of a large corpus are `estimated` from a sample.
+        facts: What `summarize_corpus` gives, with the counts `conversations`, `tokens` and `trained_tokens`, and
+            `too_long` if a length was given. `first` is the first document as its tokens decode, and `first_marked`
+            is the same with the scored parts in ⟦ ⟧. The counts of a large corpus are `estimated` from a sample.
         warnings: A sentence for each kind of example that training would shorten or skip.
         are_tokens_estimated: Whether the counts of tokens come from a sample. Those of documents may still be exact.
         is_first_cut: Whether the first document is longer than what `facts` shows of it.
@@ -47,11 +47,11 @@ def preview_tokens(corpus: Corpus, encoder: DocumentEncoder, sequence_length: in
         ValueError: The corpus holds token ids that the tokenizer does not have.
     """
     encoder.check_token(corpus.largest_token or 0)
-    counts = survey(corpus, encoder, sequence_length)
+    counts = count_corpus_tokens(corpus, encoder, sequence_length)
     first_example = encoder.example(next(iter(corpus), ""))
     shown_part = first_example.start(_SHOWN_TOKENS)
 
-    facts = summary(corpus)
+    facts = summarize_corpus(corpus)
     facts["conversations"] = counts.conversations
     facts["tokens"] = counts.tokens
     facts["trained_tokens"] = counts.trained_tokens
@@ -60,5 +60,5 @@ def preview_tokens(corpus: Corpus, encoder: DocumentEncoder, sequence_length: in
     facts["first"] = encoder.decode(shown_part.ids)
     facts["first_marked"] = marked_text(encoder, shown_part)
     facts["estimated"] = facts["estimated"] or counts.estimated
-    warnings = list(shortfalls(counts, sequence_length))
+    warnings = list(describe_lost_examples(counts, sequence_length))
     return TokenPreview(facts, warnings, counts.estimated, is_first_cut=shown_part != first_example)
