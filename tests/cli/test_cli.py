@@ -106,7 +106,7 @@ def test_the_demo_trains_once_and_shows_several_budgets(attractor, tmp_path, mon
     ("module", "arguments", "extra"),
     [
         ("matplotlib", ["show", "training", "MODEL", "--plot", "never.png"], "eval"),
-        ("lm_eval.api.instance", ["eval", "lambada", "MODEL", "--data", "any.jsonl"], "eval"),
+        ("lm_eval", ["eval", "lambada", "MODEL", "--data", "any.jsonl"], "eval"),
         ("wandb", ["train", "demo", "--output_dir", "never", "--report_to", "wandb"], "wandb"),
     ],
 )
