@@ -99,8 +99,8 @@ class Context(NamedTuple):
             window = config.sliding_window if layer_type == SLIDING_ATTENTION else None
             # A sliding cache has forgotten the oldest tokens, so its keys start later than the sequence does.
             num_forgotten = 0 if cache is None else cache.get_mask_sizes(length, layer_idx)[1]
-            pattern = _build_pattern(config, window, layer_idx, hidden, user_mask, position_ids, cache)
-            masks[layer_type] = Mask(pattern, token_indices - num_forgotten if num_forgotten else token_indices)
+            form = _build_mask_form(config, window, layer_idx, hidden, user_mask, position_ids, cache)
+            masks[layer_type] = Mask(form, token_indices - num_forgotten if num_forgotten else token_indices)
 
         cos, sin = rotary_table(config, token_indices if position_ids is None else position_ids, hidden.dtype)
         return cls(cos, sin, layer_types, masks, cache)
@@ -109,17 +109,24 @@ class Context(NamedTuple):
         """Returns the mask of the layer with this index."""
         return self.masks[self.layer_types[layer_idx]]
 
-    def is_token(self) -> Tensor | None:
-        """Returns a (batch or 1, length) tensor that is False at padding, or None for a plain causal mask."""
-        return self._widest_mask().is_token()
+    def documents(self) -> "Documents":
+        """Returns where the padding and the packed documents are, according to the mask that sees furthest back."""
+        mask = self.masks[FULL_ATTENTION if FULL_ATTENTION in self.masks else SLIDING_ATTENTION]
+        is_token = mask.is_token()
+        return Documents(is_token, mask.document_starts(is_token))
 
-    def document_starts(self, is_token: Tensor | None) -> Tensor | None:
-        """Returns where each token's document starts, given the result of `is_token`. See `Mask.document_starts`."""
-        return self._widest_mask().document_starts(is_token)
 
-    def _widest_mask(self) -> "Mask":
-        """Returns the mask that sees furthest back."""
-        return self.masks[FULL_ATTENTION if FULL_ATTENTION in self.masks else SLIDING_ATTENTION]
+class Documents(NamedTuple):
+    """This says how the rows of a batch are divided into documents and padding.
+
+    Args:
+        is_token: (batch or 1, length). It is False at padding. None means that there is no padding.
+        starts: (batch or 1, length). For each token, the index of its document's first token. None means that each row
+            is one document.
+    """
+
+    is_token: Tensor | None
+    starts: Tensor | None
 
 
 def rotary_table(config: PreTrainedConfig, position_ids: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
@@ -220,8 +227,8 @@ class AttractorAttention(nn.Module):
         if context.cache is not None:
             key, value = context.cache.update(key, value, self.layer_idx)
 
-        pattern = context.mask(self.layer_idx).pattern
-        output, weights = attend(self, query, key, value, pattern, needs_weights=context.attentions is not None)
+        form = context.mask(self.layer_idx).form
+        output, weights = attend(self, query, key, value, form, needs_weights=context.attentions is not None)
         if context.attentions is not None:
             context.attentions.append(weights)
         return project(self.o_proj, output.flatten(2))
@@ -259,7 +266,7 @@ def attend(
     query: Tensor,
     key: Tensor,
     value: Tensor,
-    pattern: "Tensor | Band | None",
+    form: "Tensor | Band | None",
     needs_weights: bool,
 ) -> tuple[Tensor, Any]:
     """Runs the attention kernel that the configuration names, with the mask in the form that this kernel takes.
@@ -269,7 +276,7 @@ def attend(
         query: (batch, heads, length, head_dim).
         key: (batch, heads, keys, head_dim).
         value: The values, in the shape of `key`.
-        pattern: The `pattern` of the layer's `Mask`.
+        form: The `form` of the layer's `Mask`.
         needs_weights: Whether the caller wants the attention weights, so that the queries cannot be taken in chunks.
 
     Returns:
@@ -281,19 +288,19 @@ def attend(
         kernel = partial(_attention_with_distance_bias, kernel)
     scaling = query.shape[-1] ** -0.5
 
-    if not isinstance(pattern, Band):
-        return kernel(module, query, key, value, pattern, scaling=scaling)
+    if not isinstance(form, Band):
+        return kernel(module, query, key, value, form, scaling=scaling)
     if kernel_name == "flex_attention":
-        return kernel(module, query, key, value, pattern.flex_mask, scaling=scaling)
+        return kernel(module, query, key, value, form.flex_mask, scaling=scaling)
     if not accepts_dense_masks(module.config):
-        return kernel(module, query, key, value, pattern.flash_mask, scaling=scaling, **pattern.flash_arguments())
+        return kernel(module, query, key, value, form.flash_mask, scaling=scaling, **form.flash_arguments())
     if needs_weights:
-        dense_mask = pattern.to_dense(slice(0, query.shape[2]), slice(0, key.shape[2]))
+        dense_mask = form.to_dense(slice(0, query.shape[2]), slice(0, key.shape[2]))
         return kernel(module, query, key, value, dense_mask, scaling=scaling)
 
     outputs = []
-    for queries, keys in pattern.chunks():
-        chunk = (query[:, :, queries], key[:, :, keys], value[:, :, keys], pattern.to_dense(queries, keys))
+    for queries, keys in form.chunks():
+        chunk = (query[:, :, queries], key[:, :, keys], value[:, :, keys], form.to_dense(queries, keys))
         outputs.append(kernel(module, *chunk, scaling=scaling)[0])
     return torch.cat(outputs, dim=1), None
 
@@ -340,51 +347,51 @@ class Mask(NamedTuple):
     """A mask says which keys the tokens of a call see, in one type of layer.
 
     Args:
-        pattern: None for plain causal attention, a `Band`, or a dense mask of the shape (batch or 1, 1, length, keys).
+        form: None for plain causal attention, a `Band`, or a dense mask of the shape (batch or 1, 1, length, keys).
             A dense mask holds booleans, or terms that are added to the scores.
         key_indices: (1, length). The index of each of the call's tokens among the keys, which include cached tokens.
     """
 
-    pattern: "Tensor | Band | None"
+    form: "Tensor | Band | None"
     key_indices: Tensor
 
-    def crop(self, queries: slice, keys: slice, as_dense: bool) -> "Mask":
+    def part(self, queries: slice, keys: slice, as_table: bool) -> "Mask":
         """Cuts the mask down to a range of queries and a range of keys.
 
         Args:
             queries: The tokens of the call to keep.
             keys: The keys to keep.
-            as_dense: Whether to turn a band into a dense mask.
+            as_table: Whether to turn a band into a dense mask, which has an entry for each pair of tokens.
 
         Returns:
             The smaller mask. Its `key_indices` still count from the first of all keys.
         """
         key_indices = self.key_indices[:, queries]
-        if isinstance(self.pattern, Band):
-            band = self.pattern
-            return Mask(band.to_dense(queries, keys) if as_dense else band.crop(queries, keys), key_indices)
-        if self.pattern is None:
+        if isinstance(self.form, Band):
+            band = self.form
+            return Mask(band.to_dense(queries, keys) if as_table else band.part(queries, keys), key_indices)
+        if self.form is None:
             is_visible = torch.arange(keys.start, keys.stop, device=key_indices.device) <= key_indices[..., None]
             return Mask(is_visible[:, None], key_indices)
-        return Mask(self.pattern[:, :, queries, keys], key_indices)
+        return Mask(self.form[:, :, queries, keys], key_indices)
 
     def is_token(self) -> Tensor | None:
         """Returns a (batch or 1, length) tensor that is False at padding, or None for plain causal attention."""
-        if self.pattern is None:
+        if self.form is None:
             return None
-        if isinstance(self.pattern, Band):
-            return self.pattern.key_is_token[:, self.pattern.num_past :]
+        if isinstance(self.form, Band):
+            return self.form.key_is_token[:, self.form.num_past :]
         # Padding is what may not attend to itself.
-        diagonal_indices = self.key_indices[..., None].expand(self.pattern.shape[0], -1, -1)
-        return _is_visible(self.pattern[:, 0].gather(-1, diagonal_indices).squeeze(-1))
+        diagonal_indices = self.key_indices[..., None].expand(self.form.shape[0], -1, -1)
+        return _is_visible(self.form[:, 0].gather(-1, diagonal_indices).squeeze(-1))
 
     def first_visible_keys(self) -> Tensor:
         """Returns the index of the first key that each token sees, as (batch or 1, length)."""
-        if self.pattern is None:
+        if self.form is None:
             return torch.zeros_like(self.key_indices)
-        if isinstance(self.pattern, Band):
-            return self.pattern.first_keys
-        return _is_visible(self.pattern[:, 0]).max(dim=-1).indices
+        if isinstance(self.form, Band):
+            return self.form.first_keys
+        return _is_visible(self.form[:, 0]).max(dim=-1).indices
 
     def document_starts(self, is_token: Tensor | None) -> Tensor | None:
         """Finds the documents that are packed into each row.
@@ -479,7 +486,7 @@ class Band:
             return self  # This keeps the cached properties.
         return self._derive(first_keys, lambda per_key: per_key.to(device))
 
-    def crop(self, queries: slice, keys: slice) -> "Band":
+    def part(self, queries: slice, keys: slice) -> "Band":
         """Returns the band for a range of queries and a range of keys, which must end with the last of the queries."""
         first_keys = (self.first_keys[:, queries] - keys.start).clamp_min(0)
         return self._derive(first_keys, lambda per_key: per_key[:, keys])
@@ -556,7 +563,7 @@ class Band:
         return Band(self.window, first_keys, transform(self.key_is_token), self.may_have_padding, document_ids)
 
 
-def _build_pattern(
+def _build_mask_form(
     config: PreTrainedConfig,
     window: int | None,
     layer_idx: int,
@@ -565,7 +572,7 @@ def _build_pattern(
     position_ids: Tensor | None,
     cache: Any,
 ) -> Tensor | Band | None:
-    """Builds the `Mask.pattern` of one type of layer: a band where that is needed or cheaper, or else transformers'."""
+    """Builds the `Mask.form` of one type of layer: a band where that is needed or cheaper, or else transformers'."""
     batch_size, length = hidden.shape[:2]
     is_padding_mask = isinstance(attention_mask, Tensor) and attention_mask.ndim == 2
     has_custom_mask = attention_mask is not None and not is_padding_mask

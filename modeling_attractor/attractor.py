@@ -162,7 +162,7 @@ class Attractor(nn.Module):
         """
         proposal = at_least_float32(proposal)
         if settings.max_iter == 0:
-            return unrefined(proposal, context.is_token(), trace)
+            return unrefined(proposal, context.documents().is_token, trace)
         is_training = self.training and torch.is_grad_enabled()
         if is_training and not torch.compiler.is_compiling():
             self._check_extensions_are_causal(settings, proposal.device)
@@ -241,8 +241,7 @@ class _FixedPointProblem:
     def __init__(self, attractor: Attractor, proposal: Tensor, context: Context, block_size: int, trace: bool) -> None:
         self.attractor = attractor
         self.proposal = proposal
-        self.is_token = context.is_token()
-        self.document_starts = context.document_starts(self.is_token)
+        self.is_token, self.document_starts = context.documents()
         self.options: dict[str, Any] = {
             "is_token": self.is_token,
             "document_starts": self.document_starts,

@@ -276,9 +276,9 @@ def solve_in_rounds(
 def _block_context(block: TokenBlock, solve_cache: SolveCache, length: int) -> Context:
     """Cuts the context of the whole call down to one block's tokens and the keys that they see."""
     full_context = solve_cache.context
-    as_dense = accepts_dense_masks(solve_cache.config)
+    as_table = accepts_dense_masks(solve_cache.config)
     masks = {
-        layer_type: mask.crop(block.columns, block.keys[layer_type], as_dense)
+        layer_type: mask.part(block.columns, block.keys[layer_type], as_table)
         for layer_type, mask in full_context.masks.items()
     }
     cos = full_context.cos[:, block.columns]

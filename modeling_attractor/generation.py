@@ -45,7 +45,7 @@ class DecoderGenerationMixin(GenerationMixin):
             The mask for each type of layer.
         """
         masks = Context.build(config, inputs_embeds, attention_mask, position_ids, cache).masks
-        return {layer_type: mask.pattern for layer_type, mask in masks.items()}
+        return {layer_type: mask.form for layer_type, mask in masks.items()}
 
     def init_continuous_batching(self, *args: Any, **kwargs: Any) -> Any:
         """Creates a manager for continuous batching, whose `add_request` also takes the solver's arguments.

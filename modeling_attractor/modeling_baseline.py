@@ -394,6 +394,6 @@ class _LayerRunner(NamedTuple):
             is_shared_by_all_rows = per_row is None or len(per_row) == 1
             return per_row if is_shared_by_all_rows else per_row[rows]
 
-        masks = {name: mask._replace(pattern=select(mask.pattern)) for name, mask in self.context.masks.items()}
+        masks = {name: mask._replace(form=select(mask.form)) for name, mask in self.context.masks.items()}
         context = self.context._replace(cos=select(self.context.cos), sin=select(self.context.sin), masks=masks)
         return self._replace(input_ids=select(self.input_ids), context=context)
