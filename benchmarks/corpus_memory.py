@@ -22,7 +22,7 @@ from pyarrow import parquet
 from attractor_data.text.corpus import open_corpus
 from attractor_data.text.split import Split
 from attractor_data.tokenization.encoder import DocumentEncoder
-from attractor_data.tokenization.token_counts import survey
+from attractor_data.tokenization.token_counts import count_corpus_tokens
 from attractor_hub.loading import load_tokenizer
 from attractor_training.tasks.packing import PackedStream
 
@@ -89,7 +89,7 @@ def measure_here(source: str, tokenizer_source: str) -> Cost:
     encoder = DocumentEncoder(load_tokenizer(tokenizer_source), "answers")
     started = time.perf_counter()
     split = Split.hold_out(open_corpus(source), NUM_VALIDATION_DOCUMENTS)
-    survey(split.corpus, encoder)
+    count_corpus_tokens(split.corpus, encoder)
     seconds = time.perf_counter() - started
 
     stream = PackedStream(split, encoder, sequence_length=2048, lanes=BATCH_ROWS, own_lanes=range(BATCH_ROWS), seed=0)

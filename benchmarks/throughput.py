@@ -19,9 +19,10 @@ from attractor_data.text.corpus import open_corpus
 from attractor_data.text.split import Split
 from attractor_data.tokenization.encoder import DocumentEncoder
 from attractor_hub.loading import load_tokenizer
+from attractor_training.accelerator import mixed_precision
 from attractor_training.recipes.loading import load_recipe
 from attractor_training.tasks.packing import PackedStream
-from attractor_training.train import mixed_precision, train
+from attractor_training.train import train
 from harness import benchmark_parser, prepare_process, timer_for
 
 NUM_STEPS = 100

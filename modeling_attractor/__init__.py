@@ -43,9 +43,6 @@ to work, the files beside this one need only torch and transformers, and import 
 """
 
 # This import checks the version of transformers, so it comes before any that an old version would fail.
-from .configuration_attractor import AttractorConfig
-
-# isort: split
 from transformers import (
     AutoConfig,
     AutoModel,
@@ -57,6 +54,7 @@ from transformers import (
 
 from .attention import AttractorAttention
 from .attractor import AttractorLayer
+from .configuration_attractor import AttractorConfig
 from .configuration_attractor_graft import GraftConfig
 from .configuration_attractor_grid import AttractorGridConfig
 from .configuration_baseline import BaselineConfig

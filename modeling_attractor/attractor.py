@@ -21,7 +21,7 @@ from torch import Tensor, nn
 from transformers import initialization as init
 
 from .attention import Context, accepts_dense_masks
-from .cache import SolveCache, plan_blocks, solve_in_rounds
+from .cache import SolveCache, plan_blocks, solve_in_blocks
 from .causality import check_causal
 from .configuration_attractor import AttractorConfig
 from .decoder import PreNormLayer
@@ -280,7 +280,7 @@ class _FixedPointProblem:
         options = self.options | {"look_back": look_back}
         if self.blocks:
             assert self.solve_cache is not None
-            solution = solve_in_rounds(
+            solution = solve_in_blocks(
                 self.apply_map, start, settings, self.blocks, self.proposal, self.solve_cache, options
             )
         else:

@@ -7,7 +7,7 @@ values of its last iteration are therefore final, and later tokens can be solved
    `SolveCache` makes the iterations share it, and `check_cache` refuses the kinds of cache that cannot be shared so.
 2. Solving in blocks. Information moves about one token forward in each iteration, so n tokens that are solved at once
    may need n iterations each. Solved block by block, a token needs about as many iterations as its block is long.
-   `plan_blocks` divides the tokens, and `solve_in_rounds` solves them.
+   `plan_blocks` divides the tokens, and `solve_in_blocks` solves them.
 """
 
 from collections.abc import Callable
@@ -235,7 +235,7 @@ def _reduce_per_block(block_of_token: Tensor, num_blocks: int, values: Tensor, r
     return reduced[:num_blocks].tolist()
 
 
-def solve_in_rounds(
+def solve_in_blocks(
     apply_map: Callable[..., Tensor],
     start: Tensor,
     settings: SolverSettings,

@@ -5,14 +5,12 @@
 
 from typing import Any
 
+from transformers import CONFIG_MAPPING, PreTrainedConfig
+
 # These imports check the version of transformers, so they come before any that an old version would fail.
 from .configuration_attractor import AttractorConfig
 from .configuration_baseline import BaselineConfig
 from .configuration_common import strict
-
-# isort: split
-from transformers import CONFIG_MAPPING, PreTrainedConfig
-
 from .saving import without_local_paths
 
 # `from_backbone` reads these fields off the backbone, so a user cannot set them.
@@ -33,8 +31,6 @@ FIELDS_READ_FROM_BACKBONE = (
 )
 # A user can set these fields, but `from_backbone` takes their defaults from the backbone.
 FIELDS_WITH_BACKBONE_DEFAULTS = ("hidden_size", "intermediate_size", "num_attention_heads", "attractor_output_scale")
-FOUND = FIELDS_READ_FROM_BACKBONE  # forward
-SHAPED_BY_THE_BACKBONE = FIELDS_WITH_BACKBONE_DEFAULTS  # forward
 
 
 @strict

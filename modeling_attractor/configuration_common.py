@@ -36,8 +36,6 @@ FORMAT_VERSION = 1
 # These are the two types of attention layer, by transformers' names.
 FULL_ATTENTION = "full_attention"
 SLIDING_ATTENTION = "sliding_attention"
-FULL = FULL_ATTENTION  # forward
-SLIDING = SLIDING_ATTENTION  # forward
 
 # These settings of the solver can also be given to a single call, such as `forward` or `generate`.
 SOLVER_ARGUMENTS = ("solver", "solver_tol", "solver_max_iter", "solver_min_iter")

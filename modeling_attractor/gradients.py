@@ -462,6 +462,3 @@ class DropoutState:
         torch.set_rng_state(cpu_state)
         for device, state in zip(self._accelerators, accelerator_states, strict=True):
             torch.get_device_module(device).set_rng_state(state, device)
-
-
-SameDraws = DropoutState  # forward

@@ -252,6 +252,3 @@ def neighbours(cells: Tensor, outside: float = 0.0) -> tuple[Tensor, Tensor, Ten
 def _shifted(padded: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Returns what lies above, below, left and right of each cell, from grids with a border of one cell."""
     return padded[:, :-2, 1:-1], padded[:, 2:, 1:-1], padded[:, 1:-1, :-2], padded[:, 1:-1, 2:]
-
-
-steps_from = distances_from  # forward

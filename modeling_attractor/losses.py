@@ -210,7 +210,6 @@ TOKEN_BITS = "token_bits"
 OUTPUT_GATE = "output_gate"
 
 NUM_LABEL_BITS = 24
-BITS = NUM_LABEL_BITS  # forward
 
 
 def to_unit_rms(state: Tensor) -> Tensor:

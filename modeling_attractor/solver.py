@@ -566,9 +566,6 @@ def require_converged_prefix(converged: Tensor, residual: Tensor, document_start
     return converged & (num_moving_so_far == 0)
 
 
-on_settled_past = require_converged_prefix  # forward
-
-
 class Outcome(NamedTuple):
     """An outcome says how each token's solve ended. Its fields are those of the same names in `Solution`."""
 

@@ -6,7 +6,7 @@ from functools import cache
 import pytest
 from transformers import AutoTokenizer
 
-from attractor_hub.sources import for_continuing
+from attractor_hub.sources import without_closing_token
 
 SMOL, GPT2 = "HuggingFaceTB/SmolLM2-135M-Instruct", "openai-community/gpt2"
 PLANTS = ["basil", "leek", "kale", "mint", "dill", "sage"]
@@ -32,6 +32,6 @@ def write_pairs(path, pairs=NUMBERED, names=("question", "answer")):
 @cache
 def downloaded(name):
     try:
-        return for_continuing(AutoTokenizer.from_pretrained(name))
+        return without_closing_token(AutoTokenizer.from_pretrained(name))
     except OSError:
         pytest.skip(f"needs to download {name}")

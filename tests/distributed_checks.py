@@ -10,7 +10,7 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 
 from attractor_eval.processes import from_all_processes
-from attractor_training.loop.steps import accumulate_gradients
+from attractor_training.loop.accumulation import accumulate_gradients
 from attractor_training.loop.task import Batch
 from attractor_training.tasks.text import TextTask
 from helpers import gradients, random_model, relative_error

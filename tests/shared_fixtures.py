@@ -19,8 +19,7 @@ from attractor_training.recipes.loading import load_recipe
 from attractor_training.train import train
 from fake_hub import FakeHub, redirect
 from helpers import SMALL_RUN, stories
-from modeling_attractor import AttractorForCausalLM
-from modeling_attractor import solver as solver_stopping
+from modeling_attractor import AttractorForCausalLM, solver
 from modeling_attractor.private_apis import compiler_settings
 
 settings.register_profile("quick", max_examples=30, derandomize=True, deadline=None, database=None)
@@ -157,6 +156,6 @@ def compiler():
 @pytest.fixture
 def host_copies(monkeypatch):
     """The tensors that the solver brings to the host, which on a CPU no operator shows."""
-    copies, on_host = [], solver_stopping._on_host
-    monkeypatch.setattr(solver_stopping, "_on_host", lambda tensor: copies.append(tensor) or on_host(tensor))
+    copies, on_host = [], solver._on_host
+    monkeypatch.setattr(solver, "_on_host", lambda tensor: copies.append(tensor) or on_host(tensor))
     return copies

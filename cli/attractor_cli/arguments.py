@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 from attractor_data.terminal import decode_typed_text
-from attractor_hub.extensions import add_extension
+from attractor_hub.extensions import add_extension_argument
 
 # This is what `ArgumentParser.add_subparsers` returns.
 Subcommands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
@@ -125,7 +125,7 @@ def add_solver(parser: argparse.ArgumentParser, solver_flags: Sequence[str] = SO
     for name in solver_flags:
         value_type, placeholder, description = flags[name]
         parser.add_argument(f"--{name}", type=value_type, metavar=placeholder, help=description)
-    add_extension(parser)
+    add_extension_argument(parser)
 
 
 def add_device(parser: argparse.ArgumentParser) -> None:

@@ -20,11 +20,11 @@ def _check(arguments: Namespace) -> int:
     from transformers.utils.logging import disable_progress_bar
 
     from attractor_eval.processes import is_main_process
-    from attractor_training.checks.report import machine, run_checks
+    from attractor_training.checks.suite import describe_machine, run_checks
 
     disable_progress_bar()
     device = prepare_device(arguments)
-    machine_facts = machine(device)
+    machine_facts = describe_machine(device)
     prints_text = is_main_process() and not arguments.json
     if prints_text:
         print(_format_machine(machine_facts))

@@ -48,9 +48,9 @@ def _show_tokens(arguments: Namespace) -> None:
     """Prints what the tokenizer makes of the source."""
     from attractor_data.tokenization.encoder import DocumentEncoder
     from attractor_data.tokenization.preview import preview_tokens
-    from attractor_hub.sources import for_continuing, load_tokenizer
+    from attractor_hub.sources import load_tokenizer, without_closing_token
 
-    tokenizer = for_continuing(load_tokenizer(arguments.tokenizer))
+    tokenizer = without_closing_token(load_tokenizer(arguments.tokenizer))
     encoder = DocumentEncoder(tokenizer, arguments.train_on or "answers", arguments.special_tokens or "text")
     preview = preview_tokens(open_text(arguments, tokenizer.eos_token_id), encoder, arguments.sequence_length)
     facts = preview.facts

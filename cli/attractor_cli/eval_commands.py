@@ -85,7 +85,7 @@ def _add_perplexity(evaluations: Subcommands) -> None:
 
 def _perplexity(arguments: Namespace) -> None:
     """Runs `attractor eval perplexity`."""
-    from attractor_data.files.names import public_name
+    from attractor_data.files.hub_names import public_name
     from attractor_eval.perplexity import perplexity
 
     check_can_record(arguments)
@@ -125,7 +125,7 @@ def _add_answers(evaluations: Subcommands) -> None:
 def _answers(arguments: Namespace) -> None:
     """Runs `attractor eval answers`."""
     from attractor_data.files.atomic import write_json_lines
-    from attractor_data.files.names import public_name
+    from attractor_data.files.hub_names import public_name
     from attractor_eval.answers import answers
     from attractor_eval.processes import is_main_process
 

@@ -65,7 +65,7 @@ class _PiecePrinter:
     def __init__(self, model: Any, shade: bool, on_one_line: bool = False) -> None:
         from rich.console import Console
 
-        from attractor_eval.perplexity import require_solver
+        from attractor_eval.model_properties import require_solver
 
         if shade:
             require_solver(model)

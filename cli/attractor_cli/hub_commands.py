@@ -4,7 +4,7 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
-from attractor_hub.extensions import add_extension
+from attractor_hub.extensions import add_extension_argument
 
 from .arguments import Subcommands, add_command
 
@@ -25,7 +25,7 @@ def add_commands(commands: Subcommands) -> None:
         "--publish_vocabulary", action="store_true", help="Allow a public tokenizer that lists the words of your data."
     )
     parser.add_argument("--dry_run", action="store_true", help="Check and list the files, and upload nothing.")
-    add_extension(parser)
+    add_extension_argument(parser)
 
 
 def _convert(arguments: Namespace) -> None:

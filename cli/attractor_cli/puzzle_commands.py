@@ -102,9 +102,9 @@ def _add_shared_flags(parser: ArgumentParser) -> None:
 
 def _load_model(arguments: Namespace, detect_puzzle: Callable[[], str]) -> "AttractorForGridReasoning":
     """Loads the named model, or else the included one for the kind of puzzle that `detect_puzzle` finds."""
-    from attractor_hub.loading import SHIPPED_GRID_MODELS, load_grid_model
+    from attractor_hub.loading import DEFAULT_GRID_MODELS, load_grid_model
 
-    source = arguments.model or str(SHIPPED_GRID_MODELS[detect_puzzle()])
+    source = arguments.model or str(DEFAULT_GRID_MODELS[detect_puzzle()])
     overrides = given_flags(arguments, _SEARCH_FLAGS) | solver_overrides(arguments)
     return load_grid_model(source, prepare_device(arguments), **overrides)
 
@@ -124,7 +124,7 @@ def _solve(arguments: Namespace) -> int:
     """Runs `attractor solve`, which prints each answer as soon as it is found."""
     from attractor_eval.pictures.figures import check_plot_path
     from attractor_eval.pictures.grids import plot_forming
-    from attractor_eval.puzzles.attempts import attempts_as_they_come
+    from attractor_eval.puzzles.attempts import stream_attempts
 
     if arguments.plot:
         check_plot_path(arguments.plot)
@@ -141,7 +141,7 @@ def _solve(arguments: Namespace) -> int:
         # The file's own answers are not needed, so a malformed one does no harm.
         questions = (record._replace(answer="").parsed(puzzle).question for record in file.records(puzzle))
         try:
-            for attempt in attempts_as_they_come(model, questions, arguments.batch_size, arguments.seed):
+            for attempt in stream_attempts(model, questions, arguments.batch_size, arguments.seed):
                 count += 1
                 solved += attempt.solved
                 if count == 1:
@@ -161,8 +161,8 @@ def _solve(arguments: Namespace) -> int:
 @contextmanager
 def _open_puzzles(source: str, encoding: str | None) -> Iterator["PuzzleFile"]:
     """Opens the puzzles in a folder, in a file, on standard input, or in the argument itself."""
-    from attractor_data.puzzles.files import looks_like_puzzle
     from attractor_data.puzzles.sources import PuzzleFile, find_puzzles
+    from attractor_data.puzzles.text_files import looks_like_puzzle
 
     stream: BinaryIO
     if source == "-":
@@ -197,7 +197,7 @@ def _is_maze_without_path(attempt: "Attempt", puzzle: str) -> bool:
 
 def _format_as_drawing(number: int, attempt: "Attempt", puzzle: str) -> str:
     """Returns a heading that judges the answer, and under it the grid."""
-    from attractor_eval.pictures.grids import drawn
+    from attractor_eval.pictures.grids import format_grid
 
     grid = attempt.answer
     if attempt.solved:
@@ -213,7 +213,7 @@ def _format_as_drawing(number: int, attempt: "Attempt", puzzle: str) -> str:
     else:
         convergence = "converged" if attempt.converged else "not converged"
     heading = f"Puzzle {number}, {attempt.iterations} iterations, {verdict}"
-    return f"{heading} ({convergence}, residual {attempt.residual:.2g})\n{drawn(grid, puzzle)}\n\n"
+    return f"{heading} ({convergence}, residual {attempt.residual:.2g})\n{format_grid(grid, puzzle)}\n\n"
 
 
 def _format_as_json_item(number: int, attempt: "Attempt", puzzle: str) -> str:
@@ -230,7 +230,7 @@ def _format_as_json_item(number: int, attempt: "Attempt", puzzle: str) -> str:
 
 def _evaluate(arguments: Namespace) -> None:
     """Runs `attractor eval puzzles`."""
-    from attractor_data.files.names import public_name
+    from attractor_data.files.hub_names import public_name
     from attractor_eval.puzzles.attempts import attempt, puzzle_report
     from attractor_training.evaluation_data import puzzles_to_score
 

@@ -58,7 +58,7 @@ def add_commands(evaluations: Subcommands) -> None:
 
 def _evaluate(arguments: Namespace) -> None:
     """Runs `attractor eval sequences`."""
-    from attractor_data.files.names import public_name
+    from attractor_data.files.hub_names import public_name
     from attractor_eval.sequences import sequence_report
     from attractor_training.evaluation_data import sequences_to_score
 

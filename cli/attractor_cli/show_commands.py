@@ -66,7 +66,7 @@ def _show_residuals(arguments: Namespace) -> None:
 
 def _show_training(arguments: Namespace) -> None:
     """Runs `attractor show training`."""
-    from attractor_eval.pictures.plots import plot_training
+    from attractor_eval.pictures.training_plots import plot_training
 
     plot_training(arguments.run_dir, arguments.plot)
     print(f"Saved {arguments.plot}")

@@ -2,9 +2,9 @@
 
 from argparse import Namespace, RawDescriptionHelpFormatter
 
-from attractor_hub.extensions import add_extension, import_extensions
+from attractor_hub.extensions import add_extension_argument, import_extensions
 from attractor_training.command import parse_field_flags
-from attractor_training.studies.designs import STUDIES
+from attractor_training.studies.catalog import STUDIES
 
 from .arguments import Subcommands, at_least
 
@@ -47,7 +47,7 @@ def add_commands(commands: Subcommands) -> None:
         help="Also score on these sources: puzzles or `generated` for grids, and files of questions for liars.",
     )
     parser.add_argument("--dry_run", action="store_true", help="Print what each run would take, and stop.")
-    add_extension(parser)
+    add_extension_argument(parser)
 
 
 def run(arguments: Namespace, unparsed: list[str]) -> int:
@@ -65,7 +65,7 @@ def run(arguments: Namespace, unparsed: list[str]) -> int:
     """
     overrides = parse_field_flags(unparsed)
     from attractor_training.loop.hardware import keep_freed_memory
-    from attractor_training.studies.run import describe_study, run_study
+    from attractor_training.studies.runner import describe_study, run_study
 
     import_extensions(arguments.extension)
     if arguments.dry_run:

@@ -16,8 +16,8 @@ from torch.nn.utils.rnn import pad_sequence
 from transformers import PreTrainedModel, PreTrainedTokenizerFast, StoppingCriteria, StoppingCriteriaList
 
 from attractor_data.text.document_types import Chat, Completion
-from attractor_data.tokenization.encoder import DocumentEncoder, shared_length
-from attractor_hub.loading import gives_answers
+from attractor_data.tokenization.encoder import DocumentEncoder, common_prefix_length
+from attractor_hub.loading import answers_with_one_token
 
 from .model_properties import check_solver_arguments, context_length, end_tokens, evaluating
 from .processes import from_all_processes, process_share, summed_over_processes
@@ -191,7 +191,7 @@ def _completion_question(
     prompt, completion = document.parts
     prompt_ids = encoder.plain_prompt(prompt)
     # A space at the prompt's end is left to the answer's first token, which is where training saw it.
-    num_shared = shared_length(prompt_ids, encoder.example(document).ids)
+    num_shared = common_prefix_length(prompt_ids, encoder.example(document).ids)
     if num_shared and not encoder.decode(prompt_ids[num_shared:]).strip():
         prompt_ids = prompt_ids[:num_shared]
     reference = completion.removesuffix(tokenizer.eos_token or "").strip()
@@ -219,7 +219,7 @@ def _chat_question(
 
 def _default_new_tokens(model: PreTrainedModel, encoder: DocumentEncoder, questions: list[_Question]) -> int:
     """Returns the most tokens in an answer, where the caller has set no limit."""
-    if gives_answers(model):
+    if answers_with_one_token(model):
         return 1
     references = encoder.encode([question.reference for question in questions])
     return max(_DEFAULT_NEW_TOKENS, 2 * max(map(len, references)))
@@ -295,7 +295,7 @@ class _Answerer:
             has_ended = ids[-1] in self._end_ids
             text = self._encoder.decode(ids[:-1] if has_ended else ids).strip()
             # A label is a whole answer, and has no end token.
-            self.answers[question.number] = _Answer(text, is_finished=has_ended or gives_answers(self._model))
+            self.answers[question.number] = _Answer(text, is_finished=has_ended or answers_with_one_token(self._model))
             self.totals["tokens"] += len(ids)
             for name in _SOLVER_STATISTICS:
                 if name in output:

@@ -108,5 +108,5 @@ def convergence_warning(config: PreTrainedConfig, converged_share: float | None)
         return f"{finding}, so those answers are not fixed points. A puzzle stops at --max_calls, or by --stop_when."
     return (
         f"{finding} in {config.solver_max_iter} iteration(s), so this is not the result at the fixed point. "
-        "Raise --solver_max_iter, or see why with `attractor eval sweep`."
+        "Raise --solver_max_iter, or see why with `attractor eval sweep MODEL --data TEXT`."
     )

@@ -7,7 +7,7 @@ import torch
 from transformers import PreTrainedModel, PreTrainedTokenizerFast
 
 from attractor_data.tokenization.encoder import DocumentEncoder
-from attractor_hub.loading import gives_answers
+from attractor_hub.loading import answers_with_one_token
 
 from .model_properties import context_length, end_tokens
 from .prompts import check_words_are_known
@@ -53,7 +53,7 @@ class Dialogue:
         self._temperature = temperature
         self._encoder = DocumentEncoder(tokenizer)
         self._end_ids = end_tokens(model, tokenizer)
-        self._max_new_tokens = max_new_tokens or (1 if gives_answers(model) else _DEFAULT_NEW_TOKENS)
+        self._max_new_tokens = max_new_tokens or (1 if answers_with_one_token(model) else _DEFAULT_NEW_TOKENS)
         self._system_messages = [{"role": "system", "content": system}] if system else []
         self.history: list[dict[str, str]] = []
         self._check_template_keeps_system_prompt()
@@ -74,7 +74,7 @@ class Dialogue:
         """
         user_message = {"role": "user", "content": message}
         prompt_ids = self._fit_prompt(user_message)
-        if gives_answers(self._model):
+        if answers_with_one_token(self._model):
             check_words_are_known(self._tokenizer, message, prompt_ids, "The message")
 
         room = min(self._max_new_tokens, context_length(self._model) - len(prompt_ids))
@@ -84,7 +84,7 @@ class Dialogue:
             self._model, input_ids, room, self._temperature, streamer, eos_token_id=self._end_ids or None
         )
         has_ended = int(continuation.ids[-1]) in self._end_ids
-        if not has_ended and not gives_answers(self._model):
+        if not has_ended and not answers_with_one_token(self._model):
             logger.warning("\nThe reply was cut off after %d tokens.", room)
         self.history += [user_message, {"role": "assistant", "content": streamer.text}]
         return streamer.text

@@ -209,8 +209,3 @@ def _means(totals: dict[str, float]) -> dict[str, float]:
         "documents": totals["documents"],
         **{name: totals[name] / num_tokens for name in SOLVER_STATISTICS if name in totals},
     }
-
-
-from .convergence import SOLVER_STATISTICS  # noqa: F401  # forward
-from .convergence import solver_totals  # noqa: F401  # forward
-from .model_properties import require_solver  # noqa: F401  # forward

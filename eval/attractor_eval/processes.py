@@ -108,7 +108,3 @@ def _picklable(error: ValueError | OSError) -> Exception:
     if type(error).__module__.startswith(("builtins", "attractor_")):
         return error
     return OSError(str(error)) if isinstance(error, OSError) else ValueError(str(error))
-
-
-own_share = process_share  # forward
-from .progress import progress_bar  # noqa: F401  # forward

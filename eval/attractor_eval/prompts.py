@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from transformers import PreTrainedModel, PreTrainedTokenizerFast
 
-from attractor_hub.loading import gives_answers
+from attractor_hub.loading import answers_with_one_token
 
 # An error lists at most this many words of the vocabulary, and quotes at most this much of the unknown word.
 _MAX_WORDS_LISTED = 40
@@ -28,7 +28,7 @@ def encode_prompt(model: PreTrainedModel, tokenizer: PreTrainedTokenizerFast, pr
     ids = tokenizer(prompt, verbose=False).input_ids if prompt else []
     if not ids:
         raise ValueError("The prompt is empty. Give at least one character.")
-    if gives_answers(model):
+    if answers_with_one_token(model):
         check_words_are_known(tokenizer, prompt, ids, "The prompt")
     return torch.tensor([ids], device=model.device)
 

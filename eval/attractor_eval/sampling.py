@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from transformers import PreTrainedModel, PreTrainedTokenizerFast
 
-from attractor_hub.loading import gives_answers
+from attractor_hub.loading import answers_with_one_token
 
 from .model_properties import context_length, has_solver
 from .prompts import encode_prompt
@@ -82,7 +82,7 @@ def sample(
     context = context_length(model)
     room = context - prompt_length
     if not max_new_tokens:
-        max_new_tokens = 1 if gives_answers(model) else max(1, min(room, _DEFAULT_NEW_TOKENS))
+        max_new_tokens = 1 if answers_with_one_token(model) else max(1, min(room, _DEFAULT_NEW_TOKENS))
     if max_new_tokens > room:
         raise ValueError(
             f"A prompt of {prompt_length} tokens and {max_new_tokens} new ones go past the model's context "
@@ -92,7 +92,7 @@ def sample(
     torch.manual_seed(seed)
     streamer = None if show is None else PieceStreamer(tokenizer, show, continues_prompt=True)
     ids, iterations = continue_tokens(model, input_ids, max_new_tokens, temperature, streamer, **solver)
-    if gives_answers(model):
+    if answers_with_one_token(model):
         label = tokenizer.decode(ids[prompt_length:]).strip()
         return Sample(f"{prompt.strip()} {label}", iterations)
     return Sample(tokenizer.decode(ids, skip_special_tokens=True), iterations)
@@ -120,7 +120,7 @@ def continue_tokens(
         A `Continuation`, with all tokens and the iterations of the new ones.
     """
     if temperature is None:
-        is_greedy = gives_answers(model) or model.generation_config.do_sample is False
+        is_greedy = answers_with_one_token(model) or model.generation_config.do_sample is False
         temperature = 0 if is_greedy else _DEFAULT_TEMPERATURE
     if temperature:
         options.update(do_sample=True, temperature=temperature, top_k=_TOP_K)
@@ -141,8 +141,3 @@ def continue_tokens(
             input_ids, attention_mask=attention_mask, max_new_tokens=max_new_tokens, streamer=streamer, **options
         )
     return Continuation(sequences[0], iterations)
-
-
-from .model_properties import end_tokens  # noqa: F401  # forward
-from .prompts import check_words_are_known as check_known  # noqa: F401  # forward
-from .prompts import encode_prompt  # noqa: F401  # forward

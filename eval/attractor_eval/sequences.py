@@ -198,8 +198,3 @@ def _means(totals: Mapping[str, float]) -> dict[str, float]:
         **{name: totals[name] / totals["tokens"] for name in _SOLVER_STATISTICS if name in totals},
         "sequences": totals["sequences"],
     }
-
-
-Labelled = LabelledSequence  # forward
-by_length = group_by_length  # forward
-padded = pad_batch  # forward

@@ -216,6 +216,3 @@ def _batch_size(model: PreTrainedModel, prompt_length: int) -> int:
     """Returns how many prompts of this length go into one batch on the model's device."""
     batch_tokens = _BATCH_TOKENS_ON_CPU if model.device.type == "cpu" else _BATCH_TOKENS_ON_ACCELERATOR
     return max(1, batch_tokens // prompt_length)
-
-
-after_examples = few_shot_prompt  # forward

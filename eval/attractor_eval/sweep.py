@@ -161,6 +161,3 @@ def _verdict(results: dict[str, Any]) -> str:
     if radius >= 1:
         return f"The solve ends at a point that plain iteration would leave: keep this solver, or {_RETRAINING_ADVICE}."
     return f"The map contracts and the solve converges: run it with {cheapest_flags} to spend the least."
-
-
-flags = setting_as_flags  # forward

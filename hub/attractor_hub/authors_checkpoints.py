@@ -11,8 +11,8 @@ from typing import Any
 from torch import Tensor
 from transformers import PreTrainedTokenizerFast
 
+from attractor_data.files.hub_names import is_hub_id
 from attractor_data.files.json_files import read_json
-from attractor_data.files.names import is_hub_id
 from modeling_attractor import AttractorForCausalLM
 
 from .authors_format import translate_config, translate_weights

@@ -16,8 +16,8 @@ import yaml
 from huggingface_hub import EvalResult, ModelCard, ModelCardData
 
 from attractor_data.files.atomic import atomic_file
+from attractor_data.files.hub_names import public_name
 from attractor_data.files.json_files import read_json
-from attractor_data.files.names import public_name
 from attractor_data.sequences.generators import GENERATORS
 from modeling_attractor.saving import CARD, PLOT, TRAINED_RECORD, is_untouched, sealed, with_current_scores
 from modeling_attractor.solver import SOLVERS

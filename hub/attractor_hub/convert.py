@@ -10,13 +10,12 @@ from typing import Any
 from transformers import PreTrainedModel
 
 from attractor_data.files.atomic import atomic_folder, refuse_occupied
-from attractor_data.files.names import is_hub_id
+from attractor_data.files.hub_names import is_hub_id
 from modeling_attractor import AttractorGridProcessor
 from modeling_attractor.configuration_attractor_graft import GraftConfig
 from modeling_attractor.saving import TRAINED_RECORD, weight_checksums
 
 from . import authors_checkpoints
-from .authors_checkpoints import RELEASED_TOKENIZER  # noqa: F401  # forward
 from .card import write_card
 from .grid_checkpoints import is_grid_checkpoint, open_grid_checkpoint
 from .records import CONVERSION, RESULTS, current_records, read_record, write_record

@@ -22,7 +22,7 @@ def add_extension_argument(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="FILE",
-        help="first import this Python file or module, which registers your own solver, block or loss",
+        help="First import this Python file or module, which registers your own solver, block or loss.",
     )
 
 
@@ -69,6 +69,3 @@ def _import_file(path: Path) -> None:
     module = util.module_from_spec(spec)
     sys.modules[spec.name] = module
     spec.loader.exec_module(module)
-
-
-add_extension = add_extension_argument  # forward

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 from huggingface_hub import hf_hub_download, list_repo_files
 from huggingface_hub.utils import httpx
 
-from attractor_data.files.names import is_hub_id
+from attractor_data.files.hub_names import is_hub_id
 from attractor_data.files.yaml_files import read_fields
 from modeling_attractor import AttractorForGridReasoning
 

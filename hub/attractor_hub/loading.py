@@ -18,8 +18,8 @@ from transformers import (
     PreTrainedTokenizerFast,
 )
 
+from attractor_data.files.hub_names import split_revision
 from attractor_data.files.json_files import read_json
-from attractor_data.files.names import without_revision
 from modeling_attractor import AttractorConfig, AttractorForGridReasoning, AttractorGridConfig, BaselineConfig
 from modeling_attractor.configuration_attractor_graft import GraftConfig
 from modeling_attractor.configuration_common import LANGUAGE_SOLVER_ARGUMENTS
@@ -203,7 +203,7 @@ def checked_device(device: str | torch.device | None) -> torch.device:
 
 def _find_config_file(source: str) -> Path:
     """Returns the `config.json` of a saved model, or raises an error that says what the source is instead."""
-    _, revision = without_revision(source)
+    _, revision = split_revision(source)
     if revision:
         raise ValueError(f"{source} names a revision, which only --data and --backbone take. Leave it out.")
     if Path(source).exists() and is_grid_checkpoint(source):
@@ -249,7 +249,3 @@ def _override_config(model: PreTrainedModel, overrides: dict[str, Any]) -> None:
     """Sets fields on the configuration of a model that is loaded already, and checks them."""
     model.config.update(overrides)
     model.config.check()
-
-
-SHIPPED_GRID_MODELS = DEFAULT_GRID_MODELS  # forward
-gives_answers = answers_with_one_token  # forward

@@ -12,8 +12,8 @@ from tokenizers import Tokenizer, processors
 from transformers import AutoTokenizer, PreTrainedTokenizerFast
 from transformers.utils import cached_file
 
+from attractor_data.files.hub_names import is_hub_id, split_revision
 from attractor_data.files.json_files import read_json
-from attractor_data.files.names import is_hub_id, without_revision
 from attractor_data.tokenization.default_templates import PLAIN_CHAT_TEMPLATE
 
 # The models that come with this package. Each has a folder here, under the name that users give.
@@ -53,7 +53,7 @@ def find_file(source: str, name: str) -> Path | None:
     Raises:
         OSError: If the source is not a folder, or the repository cannot be reached.
     """
-    repo_id, revision = without_revision(source)
+    repo_id, revision = split_revision(source)
     if is_hub_id(repo_id):
         downloaded = cached_file(repo_id, name, revision=revision, _raise_exceptions_for_missing_entries=False)
         return None if downloaded is None else Path(downloaded)
@@ -84,7 +84,7 @@ def load_tokenizer(source: str, trust_remote_code: bool = False, config: Any = N
     if Path(source).is_file():
         return _load_bare_tokenizer(Path(source))
     if find_file(source, "tokenizer_config.json"):
-        name, revision = without_revision(source)
+        name, revision = split_revision(source)
         return AutoTokenizer.from_pretrained(
             name, revision=revision, config=config, trust_remote_code=trust_remote_code
         )
@@ -177,6 +177,3 @@ def special_token_ids(tokenizer: PreTrainedTokenizerFast) -> dict[str, int | Non
         "eos_token_id": tokenizer.eos_token_id,
         "pad_token_id": tokenizer.pad_token_id,
     }
-
-
-for_continuing = without_closing_token  # forward

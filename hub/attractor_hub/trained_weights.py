@@ -21,12 +21,12 @@ from safetensors.torch import load_file, save_file
 from transformers import GenerationConfig, PreTrainedTokenizerFast
 
 from attractor_data.files.atomic import write_json
+from attractor_data.files.hub_names import is_hub_id
 from attractor_data.files.json_files import read_json
-from attractor_data.files.names import is_hub_id
 from attractor_data.tokenization.default_templates import PLAIN_CHAT_TEMPLATE
 from modeling_attractor.configuration_attractor_graft import GraftConfig
 from modeling_attractor.modeling_attractor_graft import GraftForCausalLM
-from modeling_attractor.runtime.backbone import load_backbone, on_backbone
+from modeling_attractor.runtime.backbone import add_attractor, load_backbone
 from modeling_attractor.saving import TRAINED_RECORD, TRAINED_WEIGHTS, WEIGHTS, WEIGHTS_INDEX
 
 from .records import read_record, write_record
@@ -259,12 +259,9 @@ def _build_untrained(
         model = load_graft(base, config, **options)
     else:
         backbone = load_backbone(config, **options)
-        model = on_backbone(config, backbone)
+        model = add_attractor(config, backbone)
     if record["backbone_sha256"] != backbone_digest(config, base):
         raise ValueError(f"The backbone at {origin} has changed since {source} was trained on it: restore it.")
     if record["lora"]:
         add_lora(model, record["lora"])
     return model
-
-
-is_added = is_added_weight  # forward

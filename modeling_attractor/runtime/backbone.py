@@ -185,9 +185,6 @@ def add_attractor(config: GraftConfig, causal_lm: PreTrainedModel) -> GraftForCa
     return model
 
 
-on_backbone = add_attractor  # forward
-
-
 def _read_config_file(name: str, hub_options: dict[str, Any]) -> dict[str, Any]:
     """Returns the fields in a model's config.json, or raises an error that says how to reach the model."""
     try:

@@ -20,8 +20,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..gradients import GradientSettings, SameDraws, jacobian_penalty, solve
-from ..solver import Map, Solution, SolverChoice, SolverSettings, iterate, on_settled_past, rounding_floor
+from ..gradients import DropoutState, GradientSettings, jacobian_penalty, solve
+from ..solver import Map, Solution, SolverChoice, SolverSettings, iterate, require_converged_prefix, rounding_floor
 from .fixed_point_convergence import ConvergenceTest
 from .fixed_point_state import State, StateLayout
 from .gmres import Gmres
@@ -139,7 +139,7 @@ def fixed_point(
     )
     backward = GradientSettings(gradient, adjoint, None, phantom_steps, phantom_damping, truncated_steps)
     layout = StateLayout(start, causal)
-    dropout_state = SameDraws({part.device for part in layout.parts})
+    dropout_state = DropoutState({part.device for part in layout.parts})
 
     def repeatable_fn(state: State) -> State:
         # A map with dropout is a function only if every iteration draws the same masks.
@@ -273,7 +273,7 @@ class _Problem:
             is_within = self._test.is_within_tolerance()
             has_stopped = solution.converged if self._settings.tol else is_within
             is_near = has_stopped & ~solution.at_floor & is_within
-            converged = on_settled_past(is_near, solution.residual, None)
+            converged = require_converged_prefix(is_near, solution.residual, None)
             step_rounds_to_zero = self._test.residuals[-1].amax(-1) == 0
             at_floor = solution.at_floor | (~is_near & step_rounds_to_zero)
         else:  # the map was never applied

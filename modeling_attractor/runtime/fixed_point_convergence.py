@@ -63,6 +63,11 @@ class ConvergenceTest:
         self.threshold = tol or atol
         self.residuals: list[Tensor] = []
         self._largest_sizes: Tensor | None = None
+        # The first call of `observe` sets these.
+        self._point: Tensor
+        self._step: Tensor
+        self._first_steps: Tensor
+        self._residual_at_probe: Tensor
 
     def observe(self, point: Tensor) -> Tensor:
         """Applies the map as one iteration of the solve, and records what that shows.

@@ -76,11 +76,15 @@ class Gmres:
         is_inexact = ~converged & error.isfinite()
         if is_inexact.any():
             worst = error[is_inexact].max().item()
-            reason = "reached adjoint_max_iter" if system.products >= self.max_iter else "stopped making progress"
+            if system.products >= self.max_iter:
+                reason = "reached adjoint_max_iter"
+                advice = "Raise adjoint_max_iter, or make the map contract more strongly."
+            else:
+                reason = "stopped making progress"
+                advice = "Check that the map has a fixed point and contracts there, or use a wider dtype."
             warnings.warn(
                 f"The implicit gradient of fixed_point is inexact: its backward solve {reason} after "
-                f"{system.products} iterations, at a relative residual of {worst:.1e}. Make the map contract more "
-                "strongly, use a wider dtype, or raise adjoint_max_iter.",
+                f"{system.products} iterations, at a relative residual of {worst:.1e}. {advice}",
                 RuntimeWarning,
                 stacklevel=2,
             )

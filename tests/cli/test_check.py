@@ -49,7 +49,7 @@ FAULTS = {
     "causality": lambda m, _: m.setattr(solver_rules, "prefix_sum", lambda x, _: x.sum(1, keepdim=True).expand_as(x)),
     "cache": lambda m, _: after(m, lm_cache, "_overwritten", lambda stored: stored * 1.01),
     "blocks": lambda m, _: after(
-        m, lm_attractor, "solve_in_rounds", lambda found: found._replace(value=found.value + 1)
+        m, lm_attractor, "solve_in_blocks", lambda found: found._replace(value=found.value + 1)
     ),
     "gradient_neumann": lambda m, _: m.setattr(gradients, "_adjoint", lambda *given: given[3]),
     "gradient_implicit": lambda m, _: after(m, gradients, "_adjoint", lambda u: u * torch.nan),

@@ -10,7 +10,7 @@ import torch
 
 from attractor_data.puzzles.generators import mazes
 from attractor_data.puzzles.sources import read_puzzles
-from attractor_hub.loading import SHIPPED_GRID_MODELS, SHIPPED_SUDOKU, load_grid_model
+from attractor_hub.loading import DEFAULT_GRID_MODELS, SHIPPED_SUDOKU, load_grid_model
 from helpers import ROOT, SHARED, needs_shared
 from modeling_attractor.grid_puzzles import as_text
 from puzzles import MAZE, marks_shortest_path, random_grid_model, solves_sudoku, sudoku_texts
@@ -22,7 +22,7 @@ IMPOSSIBLE = ".12345678" + "9" + "." * 71
 
 
 def test_the_shipped_model_is_small_and_solves_a_puzzle_given_in_any_way(attractor, tmp_path, monkeypatch):
-    assert sum(file.stat().st_size for file in SHIPPED_GRID_MODELS["sudoku"].iterdir()) < 1e6
+    assert sum(file.stat().st_size for file in DEFAULT_GRID_MODELS["sudoku"].iterdir()) < 1e6
     (tmp_path / "puzzle.txt").write_text(QUESTION)
     monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(QUESTION.encode("utf-16"))))
     for source in (QUESTION.replace(".", "0"), tmp_path / "puzzle.txt", "-"):

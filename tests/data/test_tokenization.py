@@ -15,7 +15,7 @@ from attractor_data import open_corpus
 from attractor_data.text.document_types import Chat
 from attractor_data.tokenization.encoder import DocumentEncoder
 from attractor_eval.perplexity import perplexity
-from attractor_eval.sampling import encode_prompt
+from attractor_eval.prompts import encode_prompt
 from backbones import tiny_backbone
 from conversations import GPT2, PAIRS, SMOL, downloaded, turns, write_pairs, write_rows
 

@@ -11,8 +11,8 @@ from unittest import mock
 
 from attractor_cli.main import build_parser
 from attractor_training import load_recipe
-from attractor_training.command import flag_values
-from attractor_training.recipes.loading import SHIPPED
+from attractor_training.command import parse_field_flags
+from attractor_training.recipes.shipped import SHIPPED_RECIPES
 from helpers import ROOT
 
 # A pattern for the start of a command, and why such a command does not run.
@@ -43,9 +43,9 @@ def parse_attractor(arguments):
     elif parsed.command != "train":
         parser.parse_args(arguments)
     elif not parsed.recipe.endswith(".yaml"):
-        assert parsed.recipe in SHIPPED, f"No recipe is called {parsed.recipe}."
+        assert parsed.recipe in SHIPPED_RECIPES, f"No recipe is called {parsed.recipe}."
         if unparsed:
-            load_recipe(parsed.recipe, **flag_values(unparsed))
+            load_recipe(parsed.recipe, **parse_field_flags(unparsed))
     return parsed
 
 

@@ -8,7 +8,7 @@ from tokenizers import ByteLevelBPETokenizer
 from transformers import PreTrainedTokenizerFast
 
 from attractor_data import sudokus
-from attractor_hub.convert import RELEASED_TOKENIZER
+from attractor_hub.authors_checkpoints import RELEASED_TOKENIZER
 from backbones import tiny_backbone
 from conversations import NUMBERED, write_pairs, write_rows
 from helpers import stories

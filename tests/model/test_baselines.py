@@ -7,8 +7,9 @@ import torch
 from torch.nn import functional as F
 from transformers import AutoModelForCausalLM
 
-from attractor_training.recipes.loading import load_recipe, resolved
+from attractor_training.recipes.loading import load_recipe
 from attractor_training.recipes.plan import plan
+from attractor_training.recipes.storing import resolved_fields
 from forks import python
 from helpers import SMALL_BASELINE_RUN, WITHOUT_OUR_PACKAGES, flags, gradients, random_baseline, relative_error
 from modeling_attractor import BaselineConfig, BaselineForCausalLM
@@ -110,12 +111,12 @@ def test_the_sizes_are_the_papers():
 
 @pytest.mark.parametrize("size", ["tiny", "140m", "370m", "770m"])
 def test_a_baseline_has_the_attractor_models_data_and_optimizer(size):
-    ours = resolved(load_recipe("paper-tiny" if size == "tiny" else size))
+    ours = resolved_fields(load_recipe("paper-tiny" if size == "tiny" else size))
     ours |= {"learning_rate": 6e-3, "muon_learning_rate": 8e-3} if size == "770m" else {}  # the appendix's footnote
     free = {"preset", "hidden_size", "intermediate_size", "num_attention_heads"}
     free |= {"per_device_train_batch_size", "activation_checkpointing"}
     for name in ("transformer", "parcae"):
-        theirs = resolved(load_recipe(f"{name}-{size}"))
+        theirs = resolved_fields(load_recipe(f"{name}-{size}"))
         assert [field for field in theirs.keys() & ours.keys() - free if theirs[field] != ours[field]] == []
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import nn
 from transformers import StaticCache
 
-from attractor_training.command import flag_values
+from attractor_training.command import parse_field_flags
 from attractor_training.loop.counters import counted_flops
 from attractor_training.loop.optimizer import parameter_groups
 from attractor_training.recipes.loading import load_recipe
@@ -216,4 +216,4 @@ def test_a_buffer_that_loading_would_leave_unset_is_warned_of(monkeypatch):
 
 
 def test_the_flag_for_losses_may_be_repeated():
-    assert flag_values(["--extra_losses", "a=1", "--extra_losses=b=2"]) == {"extra_losses": "a=1,b=2"}
+    assert parse_field_flags(["--extra_losses", "a=1", "--extra_losses=b=2"]) == {"extra_losses": "a=1,b=2"}

@@ -14,6 +14,7 @@ from attractor_data.sequences.liars import stories
 from attractor_data.tokenization.bpe import train_tokenizer
 from attractor_data.tokenization.default_templates import PLAIN_CHAT_TEMPLATE
 from attractor_hub import load_language_model
+from attractor_training.accelerator import open_accelerator
 from attractor_training.loop.counters import counted_flops
 from attractor_training.recipes.loading import load_recipe
 from attractor_training.studies import liars_exam
@@ -22,8 +23,9 @@ from attractor_training.studies.liars import LiarsStudy
 from attractor_training.studies.liars_exam import Candidate, Exam, GeneratedTest
 from attractor_training.studies.study import Request
 from attractor_training.tasks.curriculum import Curriculum
+from attractor_training.tasks.opening import make_task
 from attractor_training.tasks.story_data import StoryData
-from attractor_training.train import accelerator_for, make_task, train
+from attractor_training.train import train
 from backbones import tiny_backbone, working_graft
 from forks import finish, start_processes
 from helpers import as_if_killed, flags, metrics
@@ -87,7 +89,7 @@ def test_it_trains_resumes_bit_for_bit_and_says_what_it_is(backbone, tmp_path, t
 
 def test_polishing_is_the_runs_last_share_with_heavier_labels_and_more_words(backbone, tmp_path):
     fields = SMALL | {"backbone": backbone, "start_length": None, "max_length": 12, "polish_weight": 5}
-    with accelerator_for(recipe := load_recipe("liars", polish_ratio=0.25, **fields), tmp_path) as accelerator:
+    with open_accelerator(recipe := load_recipe("liars", polish_ratio=0.25, **fields), tmp_path) as accelerator:
         task = make_task(recipe, accelerator, None)
         task.start(None)
         task.model.train()
@@ -138,7 +140,7 @@ def test_two_processes_take_the_steps_of_one(backbone, tmp_path):
 def test_each_systems_flops_are_near_torchs_count(backbone, tmp_path, index):
     study = LiarsStudy(Request("liars", ["tiny"], [], SMALL | {"backbone": backbone, "batch_tokens": 40}))
     recipe = [system.recipe for system in study.comparisons["liars-short"] if not system.first_seed_only][index]
-    with accelerator_for(recipe, tmp_path) as accelerator:
+    with open_accelerator(recipe, tmp_path) as accelerator:
         task = make_task(recipe, accelerator, None)
         ours, counted = both_counts(task)
     assert ours == pytest.approx(counted, rel=0.3)  # the counter sees padding, and all of a window's keys

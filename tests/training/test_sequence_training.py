@@ -9,8 +9,8 @@ from transformers import AutoModelForCausalLM, AutoTokenizer, pipeline
 from attractor_data.sequences.generators import generate
 from attractor_eval.sequences import right_answers
 from attractor_training.loop.steps import Loop
-from attractor_training.recipes.loading import load_recipe, resolved
-from attractor_training.studies import reasoning
+from attractor_training.recipes.loading import load_recipe
+from attractor_training.recipes.storing import resolved_fields
 from attractor_training.tasks.curriculum import Curriculum
 from attractor_training.tasks.sequence_encoding import generator_tokenizer
 from attractor_training.train import train
@@ -134,7 +134,7 @@ def test_two_processes_with_accumulation_take_the_steps_of_one(attractor, tmp_pa
 @pytest.mark.parametrize("task", ["cups", "sums"])
 @pytest.mark.parametrize("baseline", ["transformer", "parcae"])
 def test_a_baseline_has_our_curriculum_batch_optimizer_and_width(task, baseline):
-    ours, theirs = resolved(load_recipe(task)), resolved(load_recipe(f"{baseline}-{task}"))
+    ours, theirs = resolved_fields(load_recipe(task)), resolved_fields(load_recipe(f"{baseline}-{task}"))
     different = {name for name in ours.keys() & theirs.keys() if ours[name] != theirs[name]}
     assert different <= {"preset", "max_steps", "train_flops", "sliding_window"}
 
@@ -158,26 +158,6 @@ def test_a_baseline_has_our_curriculum_batch_optimizer_and_width(task, baseline)
 def test_a_bad_recipe_is_refused_before_anything_is_written(attractor, tmp_path, arguments, message):
     result = attractor("train", *arguments, "--output_dir", tmp_path / "run")
     assert result.status == 1 and message in result.err and not (tmp_path / "run").exists()
-
-
-def test_the_study_tunes_every_system_alike_and_gives_each_our_flops(attractor, tmp_path, monkeypatch):
-    small = {"TUNING_LENGTHS": (4,), "TEST_LENGTHS": (4, 6), "CAPS": (0, 2), "LENGTH_FOR_CAPS": 6, "_TEST_SEQUENCES": 9}
-    for name, value in small.items():
-        monkeypatch.setattr(reasoning, name, value)
-    command = ["study", "reasoning", "--size", "cups", "--seeds", 1, "--output_dir", tmp_path]
-    result = attractor(*command, *flags({"max_steps": 2, "hidden_size": 16, "batch_tokens": 40, "eval_sequences": 9}))
-    assert result.out == (tmp_path / "reasoning-cups.md").read_text()
-    assert (tmp_path / "reasoning-cups.png").stat().st_size > 5000
-    rows = json.loads((tmp_path / "reasoning-cups.json").read_text())["tasks"]["cups"]
-    runs = {label: row["runs"]["1"] for label, row in rows.items()}
-    assert len(rows) == 7 and runs["Transformer"]["parameters"] == pytest.approx(
-        runs["Attractor"]["parameters"], rel=0.01
-    )
-    for label, row in rows.items():
-        assert len(row["tuning"]) == 3 and row["tuning"][row["setting"]] == max(row["tuning"].values())
-        assert runs[label]["flops"] >= runs["Attractor"]["flops"]
-        assert f"| {label} | {100 * runs[label]['by_length']['4']['accuracy']:.1f} |" in result.out
-    assert "cannot be set for a whole study" in attractor(*command, "--learning_rate", 1).err
 
 
 def test_as_a_chat_a_model_of_sequences_is_given_the_last_prompt_alone():

@@ -11,7 +11,7 @@ import os
 import typing
 from typing import Any
 
-from attractor_hub.extensions import add_extension, import_extensions
+from attractor_hub.extensions import add_extension_argument, import_extensions
 
 from .recipes.schema import Recipe, fields_by_tasks
 from .recipes.shipped import SHIPPED_RECIPES
@@ -82,7 +82,7 @@ def _add_run_arguments(parser: argparse.ArgumentParser, recipe_help: str) -> Non
     parser.add_argument("--output_dir", metavar="DIR", help="Save the run in this folder.")
     parser.add_argument("--dry_run", action="store_true", help="Print what the run would take, and stop.")
     parser.add_argument("--measure", action="store_true", help="With --dry_run, also time a few steps here.")
-    add_extension(parser)
+    add_extension_argument(parser)
 
 
 def _add_field(group: Any, field: dataclasses.Field, placeholder: str = "VALUE", is_shown: bool = True) -> None:
@@ -174,13 +174,14 @@ def run(arguments: argparse.Namespace, unparsed: list[str]) -> int:
 
 def _print_plan(recipe: Recipe, measure: bool) -> None:
     """Prints what the run would take on as many processes as WORLD_SIZE says."""
+    from .accelerator import mixed_precision
+    from .launch_checks import check_recipe_can_run
     from .loop.hardware import keep_freed_memory
     from .recipes.plan import describe
     from .recipes.timing import measure_speed
-    from .train import check, mixed_precision
 
     processes = int(os.environ.get("WORLD_SIZE", 1))
-    check(recipe, processes)
+    check_recipe_can_run(recipe, processes)
     _print_once(describe(recipe, processes, mixed_precision(recipe)))
     if measure:
         keep_freed_memory()
@@ -206,6 +207,3 @@ def _print_once(text: str) -> None:
     """Prints in the first of a launcher's processes only."""
     if os.environ.get("RANK", "0") == "0":
         print(text, flush=True)
-
-
-flag_values = parse_field_flags  # forward

@@ -13,10 +13,10 @@ from attractor_data.puzzles.record import Puzzle
 from attractor_data.puzzles.sources import has_splits, open_records
 from attractor_data.sequences.generators import GENERATORS
 from attractor_data.sequences.reading import read_sequences
-from attractor_eval.sequences import Labelled, by_length, check_fits
+from attractor_eval.sequences import LabelledSequence, check_fits, group_by_length
 
 from .recipes.schema import GridRecipe
-from .tasks.puzzle_data import GENERATED, TEST_SEED, generated
+from .tasks.puzzle_data import GENERATED, TEST_SEED, generate_puzzles
 from .tasks.sequence_encoding import SequenceEncoder
 
 _GENERATED_PUZZLES = 1000
@@ -67,7 +67,7 @@ def puzzles_to_score(
     count = limit or _GENERATED_PUZZLES
     side = maze_side or GridRecipe.maze_side
     min_path = maze_min_path or GridRecipe.maze_min_path
-    return generated(puzzle, count, TEST_SEED + seed, side, min_path)
+    return generate_puzzles(puzzle, count, TEST_SEED + seed, side, min_path)
 
 
 def sequences_to_score(
@@ -83,7 +83,7 @@ def sequences_to_score(
     data_config: str | None = None,
     data_split: str | None = None,
     encoding: str | None = None,
-) -> dict[int, list[Labelled]]:
+) -> dict[int, list[LabelledSequence]]:
     """Reads or generates labelled test sequences, and groups them by their length.
 
     Args:
@@ -109,7 +109,7 @@ def sequences_to_score(
     if source not in GENERATORS:
         _refuse_if_given(source, seed=seed)
         rows = read_sequences(source, input_column, label_column, data_config, data_split, encoding)
-        return by_length([encoder.encode(row) for row in rows[:limit]], lengths)
+        return group_by_length([encoder.encode(row) for row in rows[:limit]], lengths)
 
     _refuse_if_given(
         source,

@@ -3,7 +3,7 @@
 from typing import Any
 
 from attractor_data.files.atomic import atomic_folder
-from attractor_data.files.names import is_hub_id, public_name, without_revision
+from attractor_data.files.hub_names import is_hub_id, public_name, split_revision
 from attractor_hub.licenses import license_identifier
 from attractor_hub.records import RESULTS, write_record
 from modeling_attractor.saving import is_weight_file, superseded_weights
@@ -12,8 +12,9 @@ from .loop.run_folder import RunFolder
 from .loop.saved_files import SavedFiles, list_saved_files
 from .loop.state import Progress
 from .loop.task import Task
-from .recipes.loading import BUILT_IN_DATA, for_publication
 from .recipes.schema import Recipe
+from .recipes.sources import BUILT_IN_SOURCES
+from .recipes.storing import published_fields
 
 
 def save_model(task: Task, folder: RunFolder) -> SavedFiles:
@@ -65,8 +66,8 @@ def write_results(
     """
     assert recipe.data is not None
     data_name = public_name(recipe.data)
-    source, _revision = without_revision(recipe.data)
-    hub_dataset = source if source not in BUILT_IN_DATA and is_hub_id(source) else None
+    source, _revision = split_revision(recipe.data)
+    hub_dataset = source if source not in BUILT_IN_SOURCES and is_hub_id(source) else None
     hub_base_model = recipe.init_from if recipe.init_from and is_hub_id(recipe.init_from) else None
 
     counts = {name: score for name, score in scores.items() if isinstance(score, int)}
@@ -87,6 +88,6 @@ def write_results(
         dataset=hub_dataset,
         base_model=hub_base_model,
         license=license_identifier(recipe.license) if recipe.license else None,
-        recipe=for_publication(recipe),
+        recipe=published_fields(recipe),
         **extra_fields,
     )

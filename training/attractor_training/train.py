@@ -14,7 +14,7 @@ from typing import Any
 from accelerate import Accelerator
 
 from attractor_data.errors import TrainingInterrupted, is_out_of_memory
-from attractor_eval.pictures.plots import plot_run
+from attractor_eval.pictures.training_plots import plot_run
 from attractor_eval.processes import on_main_process
 from attractor_hub.card import write_card
 from attractor_hub.push import prepare_repository, push
@@ -32,17 +32,11 @@ from .loop.signals import caught_signals
 from .loop.steps import Loop
 from .loop.task import Task
 from .migration.runs import RunMigration, StreamRestart
-from .recipes.loading import BUILT_IN_DATA, resolved
 from .recipes.schema import Recipe
+from .recipes.sources import BUILT_IN_SOURCES
+from .recipes.storing import resolved_fields
 from .results import save_model, write_results
 from .tasks.opening import dataset_revision_to_read, open_task
-
-# isort: off
-from .accelerator import mixed_precision  # noqa: F401  # forward
-from .accelerator import open_accelerator as accelerator_for  # noqa: F401  # forward
-from .launch_checks import check_recipe_can_run as check  # noqa: F401  # forward
-from .tasks.opening import make_task  # noqa: F401  # forward
-# isort: on
 
 logger = logging.getLogger(__name__)
 
@@ -186,7 +180,7 @@ class _Run:
             logger.info("Resuming from step %d.", loop.progress.step)
         # TensorBoard takes this name for a subfolder of the run, and Weights & Biases for a project.
         project_name = "logs" if self.recipe.report_to == "tensorboard" else "attractor"
-        accelerator.init_trackers(project_name, resolved(self.recipe))
+        accelerator.init_trackers(project_name, resolved_fields(self.recipe))
 
     def _take_steps(self, loop: Loop) -> dict[str, float]:
         """Runs the loop to its end, and returns the validation scores of the result."""
@@ -241,7 +235,7 @@ class _Run:
         """Refuses to call a run finished if the command now names other data than the run was trained on."""
         has_moved = on_main_process(lambda: self.folder.has_data_moved(self.recipe))
         is_pinned_to_a_commit = on_main_process(lambda: self.folder.dataset_revision(self.recipe)) is not None
-        if not has_moved and (self.recipe.data in BUILT_IN_DATA or is_pinned_to_a_commit):
+        if not has_moved and (self.recipe.data in BUILT_IN_SOURCES or is_pinned_to_a_commit):
             return  # Such data cannot change.
         try:
             task = self._open_task(self.folder.path, dataset_revision_to_read(self.recipe, self.folder))

@@ -50,9 +50,6 @@ def hash_values(*values: Any) -> str:
     return hashlib.sha256(json.dumps(values).encode()).hexdigest()[:32]
 
 
-key_of = hash_values  # forward
-
-
 def file_stamps(files: Iterable[str | Path]) -> Stamps:
     """Takes the sizes and times that show whether files have changed.
 

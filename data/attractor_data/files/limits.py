@@ -1,6 +1,6 @@
 """Sets the limits past which input is refused at once, before it can exhaust memory or time.
 
-`docs/data.md` lists these limits for users.
+`docs/reference/data.md` lists these limits for users.
 """
 
 # The most characters in one record: a row of a table, or one value of a JSON array. Plain text has no limit.

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from modeling_attractor.grid_puzzles import GOAL, MAX_MAZE_SIDE, PATH, START, WALL, steps_from
+from modeling_attractor.grid_puzzles import GOAL, MAX_MAZE_SIDE, PATH, START, WALL, distances_from
 
 from .record import Puzzle
 from .symbols import SUDOKU_CELLS, SUDOKU_SIDE
@@ -186,7 +186,7 @@ def _draw_maze_batch(
     is_wall = ranks < wall_counts
     is_goal = ranks == cell_count - 1
 
-    steps_to_goal = steps_from(is_goal, ~is_wall)
+    steps_to_goal = distances_from(is_goal, ~is_wall)
     is_far_enough = steps_to_goal >= max(1, min_path - 1)
     # Adding noise below 1 makes the argmax a uniform choice among the cells that are far enough.
     noise = torch.rand(is_far_enough.shape, generator=generator)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from modeling_attractor.grid_puzzles import GOAL, OPEN, PATH, START, parse, steps_from
+from modeling_attractor.grid_puzzles import GOAL, OPEN, PATH, START, distances_from, parse
 
 from ..files.columns import find_first_column
 from .symbols import ROUNDED_NUMBER, SUDOKU_CELLS, SUDOKU_CLUE, standardize_maze, standardize_sudoku
@@ -136,7 +136,7 @@ def _parse_grid(text: str, puzzle: str, place: str) -> Tensor:
 def _path_joins_start_to_goal(maze: Tensor) -> bool:
     """Tells whether one can walk from the start to the goal on the drawn path alone."""
     is_on_path = maze >= START  # This holds for the start, the goal and the path.
-    steps_to_goal = steps_from((maze == GOAL)[None], is_on_path[None])[0]
+    steps_to_goal = distances_from((maze == GOAL)[None], is_on_path[None])[0]
     return bool(steps_to_goal[maze == START] > 0)
 
 

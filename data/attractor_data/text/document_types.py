@@ -194,10 +194,6 @@ def truncate_document(document: str, max_characters: int) -> str:
     return start
 
 
-words_of = readable_text  # forward
-shortened = truncate_document  # forward
-
-
 def _message_text(message: dict[str, Any]) -> str:
     """Returns the content of a turn, followed by the name and the arguments of each tool that it calls."""
     pieces = [message["content"]] if message["content"] else []

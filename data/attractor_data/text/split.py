@@ -12,7 +12,6 @@ from ..files.hub import RunOnce, run_in_this_process
 from .document_types import truncate_document
 from .random_access import Corpus, divide_rounding_up
 from .shuffling import scattered_blocks
-from .shuffling import seeded_permutation as shuffled  # noqa: F401  # forward
 
 # Validation documents are drawn evenly from this many blocks, or from more if the blocks are too small.
 _VALIDATION_BLOCKS = 32

@@ -52,6 +52,3 @@ def summarize_corpus(corpus: Corpus) -> dict[str, Any]:
         "files": list(corpus.files),
         "skipped": [{"file": file, "reason": reason} for file, reason in corpus.skipped.items()],
     }
-
-
-summary = summarize_corpus  # forward

@@ -64,8 +64,8 @@ class DocumentEncoder:
         opening: The ids before each document. That is BOS if the tokenizer opens a prompt with it, and else nothing.
         closing: The ids after each document. That is EOS if the tokenizer has one.
         boundary: The ids that a document's first token follows in training, and so is predicted from.
-        keeps_padding: Whether rows of token ids keep their padding. It is set for a stopped run that began with a
-            reader before version 4, so that the run resumes on the same tokens.
+        keeps_padding: Whether rows of token ids keep their padding. It is set for a stopped run that began that
+            way, so that the run resumes on the same tokens.
 
     Raises:
         ValueError: The tokenizer is not a fast one, or an option has an unknown value.
@@ -340,9 +340,6 @@ def common_prefix_length(first: list[int], second: list[int]) -> int:
         if first_id != second_id:
             return index
     return min(len(first), len(second))
-
-
-shared_length = common_prefix_length  # forward
 
 
 def _tokens_in_spans(encoding: Encoding, spans: list[Span]) -> list[bool]:

@@ -45,7 +45,7 @@ class TokenCounts(NamedTuple):
 
 
 def count_corpus_tokens(
-    corpus: Corpus, encoder: DocumentEncoder, max_length: int | None = None, counts: Callable[[str], bool] = bool
+    corpus: Corpus, encoder: DocumentEncoder, max_length: int | None = None, is_counted: Callable[[str], bool] = bool
 ) -> TokenCounts:
     """Tokenizes a corpus, or a sample from all over it, and counts what training would see.
 
@@ -53,7 +53,7 @@ def count_corpus_tokens(
         corpus: A corpus that is not empty.
         encoder: Tokenizes the documents and says which tokens are scored.
         max_length: The number of input tokens in a row, to which examples are truncated, or None for no limit.
-        counts: Tells whether a document is counted, as `Split.is_training` does. The default skips empty documents.
+        is_counted: Tells whether a document is counted, as `Split.is_training` does. The default skips empty documents.
 
     Returns:
         The counts.
@@ -66,7 +66,7 @@ def count_corpus_tokens(
     sample_size = 0
     for position, document in _sample_documents(corpus):
         sample_size += 1
-        if not counts(document):
+        if not is_counted(document):
             continue
         encoded = encoder.example(document)
         kept = truncate_example(encoded, max_length) if isinstance(document, Example) else encoded
@@ -157,12 +157,6 @@ def marked_text(encoder: DocumentEncoder, encoded: Encoded) -> str:
         pieces.append(f"⟦{piece}⟧" if is_scored else piece)
         shown_characters = len(text)
     return "".join(pieces)
-
-
-Survey = TokenCounts  # forward
-survey = count_corpus_tokens  # forward
-fitted_example = truncate_example  # forward
-shortfalls = describe_lost_examples  # forward
 
 
 def _sample_documents(corpus: Corpus) -> Iterator[tuple[int, str]]:

@@ -129,6 +129,3 @@ def _draw_maze(axis: Any, question: Tensor, probabilities: Tensor) -> None:
     for token in (START, GOAL):
         row, column = (question == token).nonzero()[0].tolist()
         axis.text(column, row, SYMBOLS["maze"][token], ha="center", va="center", color=ORANGE, weight="bold")
-
-
-drawn = format_grid  # forward

@@ -150,7 +150,3 @@ def _draw_sweep(axis: Any, results: dict[str, Any], cost_key: str, cost_label: s
     axis.scatter(cheapest[cost_key], cheapest["perplexity"], s=160, color="none", edgecolor="black", label="cheapest")
     axis.set(xlabel=cost_label, ylabel="perplexity")
     axis.margins(y=0.1)
-
-
-from .training_plots import plot_run  # noqa: F401  # forward
-from .training_plots import plot_training  # noqa: F401  # forward

@@ -179,6 +179,3 @@ def _solved_within(result: Attempt, budgets: list[int], puzzle: str) -> list[boo
     answers = result.step_answers[(num_steps - 1).clamp_min(0)].long()
     is_valid = obeys_rules(result.question.expand_as(answers), answers, puzzle)
     return (is_valid & (num_steps > 0)).tolist()
-
-
-attempts_as_they_come = stream_attempts  # forward

@@ -28,8 +28,10 @@ from filelock import FileLock, Timeout
 from attractor_data.files.atomic import PARTIAL_PREFIX, strict_json, write_text
 from attractor_hub.records import RESULTS, RUN, read_record, write_record
 
-from ..recipes.loading import BUILT_IN_DATA, differences, load_recipe, resolved
+from ..recipes.loading import load_recipe
 from ..recipes.schema import Recipe
+from ..recipes.sources import BUILT_IN_SOURCES
+from ..recipes.storing import recipe_differences, resolved_fields
 from .checkpoints import Checkpoints, set_aside
 from .saved_files import SavedFiles, find_damaged_files
 
@@ -154,11 +156,11 @@ class RunFolder:
         """Raises if `recipe` would train something other than the stored recipe does."""
         stored = self.stored_recipe()
         # The user's data may have moved. `check_data` tells later, by its content, whether it is the same.
-        is_built_in = stored.data in BUILT_IN_DATA or recipe.data in BUILT_IN_DATA
+        is_built_in = stored.data in BUILT_IN_SOURCES or recipe.data in BUILT_IN_SOURCES
         if stored.data != recipe.data and not is_built_in:
             names = [name for name in _DATA_LOCATION_FIELDS if hasattr(recipe, name) and hasattr(stored, name)]
             stored = replace(stored, **{name: getattr(recipe, name) for name in names})
-        changes = differences(stored, recipe)
+        changes = recipe_differences(stored, recipe)
         if changes:
             raise ValueError(
                 f"{self.path} holds a run of a different recipe: {'; '.join(changes)}. Choose another "
@@ -296,7 +298,7 @@ class RunFolder:
             **run_fields,
             starts=[*self.run_record().get("starts", []), this_start],
         )
-        write_text(self.path / RECIPE, yaml.safe_dump(resolved(recipe), sort_keys=False))
+        write_text(self.path / RECIPE, yaml.safe_dump(resolved_fields(recipe), sort_keys=False))
         write_text(self.path / METRICS, "".join(self._metric_lines(step)))
 
     def append_metrics(self, metrics: dict[str, Any]) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 from accelerate import Accelerator
 from tqdm import tqdm
 
-from attractor_eval.processes import progress_bar
+from attractor_eval.progress import progress_bar
 
 from .divergence import DivergenceMonitor
 from .run_folder import RunFolder

@@ -8,7 +8,7 @@ from typing import Any
 from accelerate import Accelerator
 from torch import nn
 
-from ..recipes.costs import duration
+from ..recipes.costs import format_duration
 from ..recipes.schema import Recipe
 from .accumulation import accumulate_gradients
 from .counters import seconds_of
@@ -62,6 +62,6 @@ def announce_duration(recipe: Recipe, step_seconds: float, validation_seconds: f
     seconds = steps * step_seconds + validations * validation_seconds
     may_stop_early = recipe.keeps_best and recipe.early_stopping_patience
     caveat = ", or less if validation stops improving" if may_stop_early else ""
-    logger.info("Training for %s step(s) will take about %s%s.", f"{steps:,}", duration(seconds), caveat)
+    logger.info("Training for %s step(s) will take about %s%s.", f"{steps:,}", format_duration(seconds), caveat)
     if recipe.keeps_best:
         logger.info("Ctrl-C saves the best model so far.")

@@ -32,8 +32,8 @@ from ..loop.run_folder import DataIdentity, RunFolder
 from ..loop.saved_files import SavedFiles
 from ..loop.state import ResumePoint
 from ..loop.task import Task
-from ..recipes.loading import BUILT_IN_DATA
 from ..recipes.schema import Recipe, SequenceRecipe
+from ..recipes.sources import BUILT_IN_SOURCES
 from ..tasks.data_sources import DEFAULT_RULES, DataRules
 from ..tasks.sequences import SequenceTask
 from ..tasks.text import TextTask
@@ -109,7 +109,7 @@ class RunMigration:
         """
         if self._reader_version > _LAST_DELETED_READER or not isinstance(recipe, SequenceRecipe):
             return recipe
-        if recipe.input_column or recipe.data in BUILT_IN_DATA:
+        if recipe.input_column or recipe.data in BUILT_IN_SOURCES:
             return recipe
         for column in _INPUT_COLUMNS_OF_READER_2:
             try:
@@ -219,7 +219,7 @@ class RunMigration:
         stored = self._folder.stored_data_identity()
         if stored is None or not self.may_read_other_documents:
             return False
-        if recipe.data in BUILT_IN_DATA or self._folder.has_data_moved(recipe):
+        if recipe.data in BUILT_IN_SOURCES or self._folder.has_data_moved(recipe):
             return False
         is_digest_of_files = not str(stored.digest).startswith("documents:")
         if is_digest_of_files and stored.contradicts_digest(identity):

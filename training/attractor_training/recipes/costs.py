@@ -102,6 +102,3 @@ def _describe_run_folder(recipe: TextRecipe, trained_parameters: int, frozen_par
     return (
         f"up to {_format_bytes(checkpoint_bytes + model_bytes)} for {checkpoints} checkpoints and the model (estimated)"
     )
-
-
-duration = format_duration  # forward

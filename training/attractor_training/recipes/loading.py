@@ -14,19 +14,13 @@ from modeling_attractor.extensions import did_you_mean
 from modeling_attractor.solver import SOLVERS
 
 from ..migration.recipes import task_of
-from .conflicts import UNUSED_BACKBONE_FIELDS as UNUSED_WHEN  # noqa: F401  # forward
 from .conflicts import check_fields_agree, check_overrides_agree
 from .files import RecipeFile, read_recipe_file
 from .presets import CONFIG_CLASSES, TASKS_OF_CONFIG, model_field_types, recipe_field_types
 from .replacements import VALIDATION_SIZE_FIELDS, find_replaced, without_replaced
 from .saved_models import SAVED_PRESET, fit_to_saved_model
 from .schema import RECIPE_CLASSES, Recipe, TaskName
-from .shipped import SHIPPED_RECIPES as SHIPPED  # noqa: F401  # forward
-from .sources import BUILT_IN_SOURCES as BUILT_IN_DATA  # noqa: F401  # forward
 from .sources import with_absolute_paths
-from .storing import published_fields as for_publication  # noqa: F401  # forward
-from .storing import recipe_differences as differences  # noqa: F401  # forward
-from .storing import resolved_fields as resolved  # noqa: F401  # forward
 from .validation import validate_value
 
 logger = logging.getLogger(__name__)

@@ -185,6 +185,3 @@ def fit_micro_batch(recipe: TextRecipe, processes: int, mixed_precision: str, gi
     rows = math.ceil(rows_per_process / micro_batches)
     logger.info("Taking micro-batches of %d row(s), to fit %.1f GB.", rows, gigabytes)
     return replace(recipe, per_device_train_batch_size=rows)
-
-
-fitted = fit_micro_batch  # forward

@@ -11,7 +11,7 @@ from transformers import PreTrainedConfig
 
 from modeling_attractor import AttractorConfig, AttractorGridConfig, BaselineConfig
 from modeling_attractor.configuration_attractor import PRESETS
-from modeling_attractor.configuration_attractor_graft import FOUND, GraftConfig
+from modeling_attractor.configuration_attractor_graft import FIELDS_READ_FROM_BACKBONE, GraftConfig
 from modeling_attractor.configuration_attractor_grid import GRID_PRESETS
 from modeling_attractor.configuration_baseline import BASELINE_PRESETS
 
@@ -51,7 +51,7 @@ def model_field_types(config_class: Any) -> dict[str, Any]:
     excluded = {field.name for field in dataclasses.fields(PreTrainedConfig)}
     excluded.update(_FIXED_MODEL_FIELDS)
     if config_class is GraftConfig:
-        excluded.update(FOUND)  # They are read from the backbone.
+        excluded.update(FIELDS_READ_FROM_BACKBONE)  # They are read from the backbone.
     return {field.name: field.type for field in dataclasses.fields(config_class) if field.name not in excluded}
 
 

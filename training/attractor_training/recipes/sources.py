@@ -6,7 +6,7 @@ A source is a local path, a name on the Hub, or the name of data that the packag
 import os
 from typing import Any
 
-from attractor_data.files.names import is_hub_id, without_revision
+from attractor_data.files.hub_names import is_hub_id, split_revision
 from attractor_data.sequences.generators import GENERATORS
 from attractor_data.sequences.liars import LIARS
 from attractor_data.text.corpus import PYTHON_REFERENCE
@@ -36,7 +36,7 @@ def with_absolute_paths(fields: dict[str, Any], task: str) -> dict[str, Any]:
         source = fields.get(name)
         if not source or source in built_in_names:
             continue
-        repository = without_revision(source)[0]
+        repository = split_revision(source)[0]
         if not is_hub_id(repository):
             absolute_paths[name] = os.path.abspath(os.path.expanduser(source))
     return fields | absolute_paths

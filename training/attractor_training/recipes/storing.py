@@ -5,8 +5,8 @@ It also compares the recipe that a run has stored with the one that is meant to 
 
 from typing import Any
 
-from attractor_data.files.names import public_name
-from modeling_attractor.configuration_attractor_graft import SHAPED_BY_THE_BACKBONE, GraftConfig
+from attractor_data.files.hub_names import public_name
+from modeling_attractor.configuration_attractor_graft import FIELDS_WITH_BACKBONE_DEFAULTS, GraftConfig
 
 from .conflicts import UNUSED_BACKBONE_FIELDS
 from .presets import CONFIG_CLASSES, model_field_types, recipe_field_types
@@ -38,7 +38,7 @@ def _preset_fields(recipe: Recipe) -> dict[str, Any]:
     config_class = CONFIG_CLASSES[recipe.preset]
     names = list(model_field_types(config_class))
     if isinstance(recipe, BackboneRecipe):
-        return {name: getattr(GraftConfig, name) for name in names if name not in SHAPED_BY_THE_BACKBONE}
+        return {name: getattr(GraftConfig, name) for name in names if name not in FIELDS_WITH_BACKBONE_DEFAULTS}
 
     config = config_class.from_preset(recipe.preset, **recipe.model)
     if isinstance(recipe, SequenceRecipe) or getattr(recipe, "tokenizer", None):

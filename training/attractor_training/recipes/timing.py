@@ -22,13 +22,15 @@ from tokenizers import Tokenizer, models
 
 from modeling_attractor.private_apis import compiler_settings
 
+from ..accelerator import mixed_precision, open_accelerator
+from ..loop.accumulation import accumulate_gradients
 from ..loop.counters import seconds_of
 from ..loop.hardware import device_name
 from ..loop.run_folder import RunFolder
-from ..loop.steps import Loop, accumulate_gradients
+from ..loop.steps import Loop
 from ..tasks.feeds import row_length
+from ..tasks.opening import make_task
 from ..tasks.text import model_config
-from ..train import accelerator_for, make_task, mixed_precision
 from .costs import format_duration, trains_tokenizer
 from .plan import labelled_line, plan
 from .schema import BudgetRecipe, Recipe, SequenceRecipe, TextRecipe
@@ -95,7 +97,7 @@ def measure_speed(recipe: Recipe, processes: int) -> str:
             stack.enter_context(compiler_settings())
         folder = Path(tempfile.mkdtemp())
         stack.callback(shutil.rmtree, folder)
-        accelerator = stack.enter_context(accelerator_for(recipe, folder))
+        accelerator = stack.enter_context(open_accelerator(recipe, folder))
         trial = _trial_for(recipe, processes, accelerator, folder)
         cost = _time_steps(trial.recipe, accelerator, folder)
         device = device_name(accelerator.device)

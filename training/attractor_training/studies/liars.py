@@ -16,10 +16,11 @@ from attractor_eval.processes import is_main_process, on_main_process
 from attractor_hub.loading import load_language_model
 from attractor_hub.records import read_record, write_record
 
-from ..recipes.loading import UNUSED_WHEN, load_recipe
+from ..accelerator import open_accelerator
+from ..recipes.conflicts import UNUSED_BACKBONE_FIELDS
+from ..recipes.loading import load_recipe
 from ..recipes.schema import Recipe, StoryRecipe
 from ..tasks.stories import story_config
-from ..train import accelerator_for
 from . import liars_figures
 from .gru_block import GRU
 from .liars_exam import Candidate, Exam
@@ -110,7 +111,7 @@ class LiarsStudy(Study):
         scores = on_main_process(partial(read_record, record_path))
         if self.exam.is_complete(scores):
             return scores
-        with accelerator_for(recipe, record_path.parent) as accelerator:
+        with open_accelerator(recipe, record_path.parent) as accelerator:
             device = accelerator.device
             model, tokenizer = load_language_model(model_source, device, "float32", recipe.trust_remote_code)
             candidate = Candidate(model, tokenizer, recipe.reasoning, num_examples)
@@ -168,7 +169,7 @@ def _with_more_flops(system: System) -> System:
 def _load(recipe_name: str, overrides: dict[str, Any], fields: dict[str, Any]) -> StoryRecipe:
     """Loads a recipe with the user's overrides, and with a system's own fields on top of those."""
     # A frozen backbone would refuse flags such as --lora_rank, which are meant for the study's other systems.
-    unused_fields = UNUSED_WHEN[fields.get("backbone_training", "frozen")]
+    unused_fields = UNUSED_BACKBONE_FIELDS[fields.get("backbone_training", "frozen")]
     used_overrides = {name: value for name, value in overrides.items() if name not in unused_fields}
     recipe = load_recipe(recipe_name, **{"save_only_trained": True} | used_overrides | fields)
     assert isinstance(recipe, StoryRecipe)

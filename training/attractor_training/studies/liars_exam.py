@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 
 import torch
 
-from attractor_data.files.names import public_name
+from attractor_data.files.hub_names import public_name
 from attractor_data.sequences.liar_wordings import WORDINGS
 from attractor_data.sequences.liars import Story, stories
 from attractor_eval.stories import (
-    after_examples,
     as_questions,
     capitalized_words,
     choice_accuracy,
+    few_shot_prompt,
     question_accuracy,
     read_questions,
     room_to_answer,
@@ -166,7 +166,7 @@ def _answer_cost(candidate: Candidate) -> dict[str, float]:
     model = candidate.model
     examples = candidate.solved_examples()
     question = f"Question: {stories(1, STATEMENTS_FOR_COST)[0].text}"
-    prompt_text = question if examples is None else after_examples(question, examples)
+    prompt_text = question if examples is None else few_shot_prompt(question, examples)
     prompt = candidate.tokenizer(prompt_text, return_tensors="pt").to(model.device)
     prompt_length = prompt.input_ids.shape[1]
     max_new_tokens = room_to_answer(prompt_length, candidate.reasons) if examples is None else 1

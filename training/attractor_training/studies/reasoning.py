@@ -15,7 +15,8 @@ from attractor_eval.processes import on_main_process
 from attractor_eval.sequences import sequence_report
 from attractor_hub.loading import load_language_model
 
-from ..recipes.loading import load_recipe, resolved
+from ..recipes.loading import load_recipe
+from ..recipes.storing import resolved_fields
 from ..tasks.sequence_encoding import SequenceEncoder
 from . import reasoning_figures, variants
 from .report import rows_by_comparison
@@ -77,7 +78,7 @@ class ReasoningStudy(Study):
 
 def _systems_for(task: str, request: Request) -> list[System]:
     """Returns the Attractor model of a task and its rivals, which all try the window of the task's own recipe."""
-    window = resolved(load_recipe(task))["sliding_window"]
+    window = resolved_fields(load_recipe(task))["sliding_window"]
     systems = []
     for variant in variants.reasoning(task):
         request.check_overrides([*_SET_BY_THE_STUDY, *variant.fields])

@@ -16,7 +16,7 @@ import torch
 from accelerate import Accelerator
 from torch import nn
 
-from attractor_data.files.names import public_name
+from attractor_data.files.hub_names import public_name
 from attractor_data.puzzles.record import Puzzle
 from attractor_data.puzzles.sources import open_records
 from attractor_eval.processes import is_main_process, on_main_process
@@ -24,12 +24,13 @@ from attractor_eval.puzzles.attempts import attempt, puzzle_report
 from attractor_hub.loading import load_grid_model
 from attractor_hub.records import EVALUATIONS, RESULTS, read_record, record_evaluation
 
+from ..accelerator import open_accelerator
 from ..loop.counters import allocated_peak, counted_flops
 from ..loop.task import Task
 from ..recipes.schema import GridRecipe, Recipe, TextRecipe
-from ..tasks.puzzle_data import GENERATED, TEST_SEED, generated
+from ..tasks.opening import make_task
+from ..tasks.puzzle_data import GENERATED, TEST_SEED, generate_puzzles
 from ..tasks.puzzles import grid_config
-from ..train import accelerator_for, make_task
 from .run_records import logged_steps, measure_once, training_costs
 from .study import Run, Scores
 
@@ -208,7 +209,7 @@ def record_test_scores(run: Run, source: str) -> None:
     source_name = public_name(source)
     if f"{source_name}, accuracy" in on_main_process(partial(_recorded_scores, run.folder)):
         return
-    with accelerator_for(run.recipe, run.folder) as accelerator:
+    with open_accelerator(run.recipe, run.folder) as accelerator:
         model = load_grid_model(str(run.folder), accelerator.device)
     puzzle_kind = model.config.puzzle
     puzzles = _test_puzzles(run.recipe, source, puzzle_kind)
@@ -237,6 +238,6 @@ def _test_puzzles(recipe: Recipe, source: str, puzzle_kind: str) -> list[Puzzle]
         return [record.parsed(puzzle_kind) for record in open_records(source, puzzle_kind, "test")]
     assert isinstance(recipe, GridRecipe)
     count = 2 * recipe.eval_puzzles
-    return generated(
+    return generate_puzzles(
         puzzle_kind, count, TEST_SEED, recipe.maze_side, recipe.maze_min_path, recipe.maze_ties, recipe.sudoku_clues
     )

@@ -9,7 +9,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ..recipes.loading import UNUSED_WHEN, load_recipe, resolved
+from ..recipes.conflicts import UNUSED_BACKBONE_FIELDS
+from ..recipes.loading import load_recipe
+from ..recipes.storing import resolved_fields
 from . import recipe_figures
 from .recipe_scores import check_test_source, record_test_scores, score_run
 from .study import FlopsMatch, Request, Results, Row, Run, Scores, Study, System
@@ -99,7 +101,7 @@ def _system_of(variant: Variant, request: Request) -> System:
     overrides = request.overrides
     if variant.fields.get("backbone_training") == "frozen":
         # A frozen backbone would refuse flags such as --lora_rank, which are meant for the study's other rows.
-        overrides = {name: value for name, value in overrides.items() if name not in UNUSED_WHEN["frozen"]}
+        overrides = {name: value for name, value in overrides.items() if name not in UNUSED_BACKBONE_FIELDS["frozen"]}
     return System(
         label=variant.label,
         folder_name=_folder_name(variant),
@@ -111,7 +113,7 @@ def _system_of(variant: Variant, request: Request) -> System:
 
 def _folder_name(variant: Variant) -> str:
     """Names a variant by its recipe and by the fields that really differ, so that equal variants share their runs."""
-    shipped_values = resolved(load_recipe(variant.recipe))
+    shipped_values = resolved_fields(load_recipe(variant.recipe))
     parts = [variant.recipe]
     for name, value in variant.fields.items():
         if value != shipped_values[name]:

@@ -13,8 +13,8 @@ from attractor_data.files.json_files import json_lines
 from attractor_eval.processes import is_main_process, on_main_process
 from attractor_hub.records import RESULTS, read_record, write_record
 
+from ..accelerator import open_accelerator
 from ..loop.run_folder import METRICS
-from ..train import accelerator_for
 from .study import Run, Scores
 
 MEASUREMENTS = "measurements.json"
@@ -44,7 +44,7 @@ def measure_once(run: Run, measure: Callable[[Accelerator], Scores]) -> Scores:
     """
     path = run.folder / MEASUREMENTS
     if not on_main_process(path.is_file):
-        with accelerator_for(run.recipe, run.folder) as accelerator:
+        with open_accelerator(run.recipe, run.folder) as accelerator:
             measurements = measure(accelerator)
         if is_main_process():
             write_record(path, **measurements)

@@ -12,16 +12,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from attractor_data.files.names import public_name
+from attractor_data.files.hub_names import public_name
 from attractor_eval.pictures.figures import check_plot_path
 from attractor_eval.processes import is_main_process
 
+from ..accelerator import mixed_precision
 from ..recipes.loading import load_recipe
 from ..recipes.plan import describe, token_flops
 from ..recipes.schema import BudgetRecipe, Recipe, TextRecipe
 from ..tasks.feeds import batch_shape
 from ..tasks.text import model_config
-from ..train import mixed_precision, train
+from ..train import train
 from .catalog import STUDIES
 from .report import write_report
 from .study import Request, Results, Row, Rows, Run, Scores, Study, System

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from attractor_data.files.names import public_name, without_revision
+from attractor_data.files.hub_names import public_name, split_revision
 
 from ..recipes.schema import LanguageRecipe, Recipe
 
@@ -28,8 +28,8 @@ DEFAULT_RULES = DataRules()
 
 def data_config_for(recipe: LanguageRecipe, source: str) -> str | None:
     """Returns the recipe's `data_config` if `source` is the data set that the recipe trains on, and else None."""
-    dataset, _ = without_revision(source)
-    training_dataset, _ = without_revision(str(recipe.data))
+    dataset, _ = split_revision(source)
+    training_dataset, _ = split_revision(str(recipe.data))
     return recipe.data_config if dataset == training_dataset else None
 
 

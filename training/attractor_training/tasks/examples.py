@@ -17,10 +17,16 @@ import torch
 from torch.nn.utils.rnn import pad_sequence
 
 from attractor_data.text.document_types import Example
-from attractor_data.text.split import Split, shuffled
+from attractor_data.text.shuffling import seeded_permutation
+from attractor_data.text.split import Split
 from attractor_data.tokenization.encoder import DocumentEncoder, Encoded
-from attractor_data.tokenization.token_counts import Survey, fitted_example, shortfalls, survey
-from attractor_eval.processes import on_main_process, own_share
+from attractor_data.tokenization.token_counts import (
+    TokenCounts,
+    count_corpus_tokens,
+    describe_lost_examples,
+    truncate_example,
+)
+from attractor_eval.processes import on_main_process, process_share
 from modeling_attractor.configuration_common import DecoderConfig
 from modeling_attractor.losses import IGNORE_INDEX
 
@@ -75,15 +81,15 @@ class ExampleFeed(Feed):
             100 * counts.trained_tokens / counts.tokens,
         )
 
-        self._epoch_order = lru_cache(maxsize=2)(lambda epoch: shuffled(example_count, recipe.seed, epoch))
+        self._epoch_order = lru_cache(maxsize=2)(lambda epoch: seeded_permutation(example_count, recipe.seed, epoch))
         self._step = 0
         self._workers: Executor | None = None
         self._pending_steps: deque[Future[list[Encoded]]] = deque()
 
-    def _count_tokens(self) -> Survey:
+    def _count_tokens(self) -> TokenCounts:
         """Counts the training examples' tokens, and warns of examples that are truncated or left out."""
-        counts = survey(self._split.corpus, self._encoder, self.length, self._split.is_training)
-        problems = list(shortfalls(counts, self.length))
+        counts = count_corpus_tokens(self._split.corpus, self._encoder, self.length, self._split.is_training)
+        problems = list(describe_lost_examples(counts, self.length))
         if not counts.trained_tokens:
             cause = " ".join(problems) or "One example is held out for validation. Add more."
             raise ValueError(f"{self._recipe.data} leaves nothing to train on. {cause}")
@@ -91,7 +97,7 @@ class ExampleFeed(Feed):
             logger.warning("%s", problem)
         return counts
 
-    def _find_training_documents(self, counts: Survey) -> np.ndarray:
+    def _find_training_documents(self, counts: TokenCounts) -> np.ndarray:
         """Returns the numbers of the documents that are neither held out nor known to have nothing to score."""
         corpus = self._split.corpus
         is_usable = np.fromiter(map(self._split.is_training, corpus), bool, len(corpus))
@@ -140,7 +146,7 @@ class ExampleFeed(Feed):
         numbers = self._document_numbers[self._epoch_order(epoch)[start:stop]].tolist()
 
         rows = []
-        for number in own_share(numbers):
+        for number in process_share(numbers):
             (document,) = self._split.corpus.read(number, number + 1)
             rows += [row for row in self._rows_of_document(document) if any(row.scored[1:])]
         return sorted(rows, key=lambda row: -len(row.ids))
@@ -149,7 +155,7 @@ class ExampleFeed(Feed):
         """Yields one row for an example, and as many rows as it needs for plain text."""
         encoded = self._encoder.example(document)
         if isinstance(document, Example):
-            yield fitted_example(encoded, self.length)
+            yield truncate_example(encoded, self.length)
             return
         for start in range(0, len(encoded.ids), self.length):
             # Rows overlap by one token, because nothing predicts the first token of a row.

@@ -14,8 +14,8 @@ import torch
 from attractor_data.text.plain_text import TEXT_DOCUMENT_CHARACTERS
 from attractor_data.text.split import Split
 from attractor_data.tokenization.encoder import DocumentEncoder
-from attractor_data.tokenization.token_counts import survey
-from attractor_eval.processes import on_main_process, own_share
+from attractor_data.tokenization.token_counts import count_corpus_tokens
+from attractor_eval.processes import on_main_process, process_share
 from modeling_attractor.configuration_common import DecoderConfig
 
 from ..loop.task import Batch
@@ -121,7 +121,9 @@ class PackedFeed(Feed):
     def _count_steps(self) -> None:
         """Sets `epoch_steps` and `steps` from the number of training tokens, which is estimated for a large corpus."""
         recipe = self._recipe
-        counts = on_main_process(lambda: survey(self._split.corpus, self._encoder, counts=self._split.is_training))
+        counts = on_main_process(
+            lambda: count_corpus_tokens(self._split.corpus, self._encoder, is_counted=self._split.is_training)
+        )
         self.epoch_steps = math.ceil(counts.tokens / recipe.batch_tokens)
         if recipe.num_train_epochs:
             self.steps = math.ceil(recipe.num_train_epochs * counts.tokens / recipe.batch_tokens)
@@ -139,7 +141,7 @@ class PackedFeed(Feed):
             self._encoder,
             sequence_length=self.length,
             lanes=self._rows,
-            own_lanes=own_share(range(self._rows)),
+            own_lanes=process_share(range(self._rows)),
             one_lane=self._uses_one_lane,
             seed=self._recipe.seed,
             shuffle_tokens=self._recipe.shuffle_tokens,

@@ -12,7 +12,7 @@ from torch import nn
 from modeling_attractor import AttractorForGridReasoning, BaselineConfig
 from modeling_attractor.attention import AttractorAttention
 from modeling_attractor.attractor import Attractor
-from modeling_attractor.configuration_common import SLIDING, DecoderConfig, SolverConfig
+from modeling_attractor.configuration_common import SLIDING_ATTENTION, DecoderConfig, SolverConfig
 from modeling_attractor.grid_relaxation import RelaxationNetwork
 
 from ..loop.description import matrices_of
@@ -236,7 +236,7 @@ def _grid_network_cost(model: AttractorForGridReasoning, positions: int) -> _Cos
 
 def _layer_cost(config: DecoderConfig, length: int, layer_idx: int = 0) -> _Cost:
     """Counts one of our own Transformer layers for one token, which attends to half a row or to its window."""
-    window = config.sliding_window if config.type_of_layers()[layer_idx] == SLIDING else None
+    window = config.sliding_window if config.type_of_layers()[layer_idx] == SLIDING_ATTENTION else None
     keys = min(length / 2, window or length)
     width = config.hidden_size
     attention_weights = 4 * width * width

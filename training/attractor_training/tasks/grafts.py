@@ -9,12 +9,12 @@ from typing import Any
 
 import torch
 
-from attractor_data.files.names import without_revision
+from attractor_data.files.hub_names import split_revision
 from attractor_hub.loading import load_config
-from attractor_hub.trained_weights import add_lora, is_added, load_graft, load_trained
+from attractor_hub.trained_weights import add_lora, is_added_weight, load_graft, load_trained
 from modeling_attractor.configuration_attractor_graft import GraftConfig
 from modeling_attractor.modeling_attractor_graft import GraftForCausalLM
-from modeling_attractor.runtime.backbone import graft_config, load_backbone, on_backbone
+from modeling_attractor.runtime.backbone import add_attractor, graft_config, load_backbone
 
 from ..loop.hardware import has_fast_bfloat16, training_device
 from ..recipes.schema import BackboneRecipe
@@ -37,7 +37,7 @@ def planned_config(recipe: BackboneRecipe) -> GraftConfig:
     if recipe.init_from:
         config = config_from_recipe(recipe, SHAPE_FIELDS)
     elif recipe.backbone:
-        name, revision = without_revision(recipe.backbone)
+        name, revision = split_revision(recipe.backbone)
         config = graft_config(name, recipe.model, revision=revision, trust_remote_code=recipe.trust_remote_code)
     else:
         raise ValueError("Name the pretrained model with --backbone, such as HuggingFaceTB/SmolLM2-135M-Instruct.")
@@ -62,7 +62,7 @@ def open_graft(recipe: BackboneRecipe, config: GraftConfig, checkpoint: Path | N
         if recipe.init_from:
             model = load_graft(recipe.init_from, config, **options)
         else:
-            model = on_backbone(config, load_backbone(config, **options))
+            model = add_attractor(config, load_backbone(config, **options))
         _prepare_new_graft(model, recipe)
     elif recipe.backbone_training == "full":
         model = load_graft(str(checkpoint), load_config(str(checkpoint)), **options)
@@ -127,4 +127,4 @@ def _prepare_new_graft(model: GraftForCausalLM, recipe: BackboneRecipe) -> None:
 def _mark_trained_weights(model: GraftForCausalLM, recipe: BackboneRecipe) -> None:
     """Makes the added weights trainable, and the backbone's own only if it is trained in full."""
     for name, weight in model.named_parameters():
-        weight.requires_grad_(recipe.backbone_training == "full" or is_added(name))
+        weight.requires_grad_(recipe.backbone_training == "full" or is_added_weight(name))

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 from transformers.modeling_layers import GradientCheckpointingLayer
 
-from attractor_eval.perplexity import SOLVER_STATISTICS, solver_totals
+from attractor_eval.convergence import SOLVER_STATISTICS, solver_totals
 from modeling_attractor import AttractorConfig, BaselineConfig
 from modeling_attractor.attractor import Attractor
 from modeling_attractor.configuration_common import DecoderConfig
@@ -96,7 +96,7 @@ class LanguageKind(ABC):
         """Returns the `means` for `flops`, as far as they can be told before a run of `recipe`."""
 
     @abstractmethod
-    def expected_passes(self, recipe: TextRecipe) -> ExpectedIterations:
+    def expected_iterations(self, recipe: TextRecipe) -> ExpectedIterations:
         """Returns how often a step of `recipe` is expected to apply the iterated layers."""
 
     @abstractmethod
@@ -112,7 +112,7 @@ class LanguageKind(ABC):
             The bytes over all layers and iterations.
         """
 
-    def has_fixed_passes(self, recipe: TextRecipe) -> bool:
+    def has_fixed_iterations(self, recipe: TextRecipe) -> bool:
         """Tells whether the training steps of `recipe` run the solver for a fixed number of iterations."""
         return False
 
@@ -191,10 +191,10 @@ class _AttractorKind(LanguageKind):
 
     def expected_means(self, recipe: TextRecipe) -> dict[str, float]:
         """Assumes that the adjoint takes as many iterations as the solve, up to its cap."""
-        iterations = self.expected_passes(recipe).total
+        iterations = self.expected_iterations(recipe).total
         return {"solver_iterations": iterations, "adjoint_iterations": min(iterations, self.config.adjoint_max_iter)}
 
-    def expected_passes(self, recipe: TextRecipe) -> ExpectedIterations:
+    def expected_iterations(self, recipe: TextRecipe) -> ExpectedIterations:
         """Assumes `ASSUMED_ITERATIONS` within the solver's limits, unless the count is fixed."""
         solver = self._training_solver(recipe)
         if solver.tol == 0:
@@ -212,11 +212,11 @@ class _AttractorKind(LanguageKind):
         """Adds up the backbone, the recorded iterations, and the states and residuals that Anderson mixing keeps."""
         config = self.config
         backbone = config.num_backbone_layers * plain_layer
-        attractor = self.expected_passes(recipe).recorded * self.iterated_layers * layer
+        attractor = self.expected_iterations(recipe).recorded * self.iterated_layers * layer
         anderson_history = 2 * config.anderson_window * _FLOAT32_BYTES * config.hidden_size
         return backbone + attractor + anderson_history
 
-    def has_fixed_passes(self, recipe: TextRecipe) -> bool:
+    def has_fixed_iterations(self, recipe: TextRecipe) -> bool:
         """Tells whether training solves with a tolerance of 0."""
         return self._training_solver(recipe).tol == 0
 
@@ -315,14 +315,14 @@ class _BaselineKind(LanguageKind):
 
     def expected_means(self, recipe: TextRecipe) -> dict[str, float]:
         """Returns the configured numbers of loops."""
-        expected = self.expected_passes(recipe)
+        expected = self.expected_iterations(recipe)
         return {"loops": expected.total, "backprop_loops": expected.recorded}
 
-    def expected_passes(self, recipe: TextRecipe) -> ExpectedIterations:
+    def expected_iterations(self, recipe: TextRecipe) -> ExpectedIterations:
         """Returns the configured numbers of loops."""
         return ExpectedIterations(self.config.num_loops, min(self.config.num_loops, self.config.num_backprop_loops))
 
     def activation_bytes(self, recipe: TextRecipe, layer: int, plain_layer: int) -> int:
         """Counts every layer once, and the core again for each further loop that is recorded."""
-        further_loops = self.expected_passes(recipe).recorded - 1
+        further_loops = self.expected_iterations(recipe).recorded - 1
         return (self.config.num_distinct_layers + further_loops * self.iterated_layers) * plain_layer

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from transformers import AutoModelForCausalLM, PreTrainedModel, PreTrainedTokenizerFast
 
-from attractor_eval.perplexity import SOLVER_STATISTICS
+from attractor_eval.convergence import SOLVER_STATISTICS
 from attractor_hub.loading import load_config, load_weights
 from attractor_hub.sources import special_token_ids
 from modeling_attractor.configuration_common import DecoderConfig

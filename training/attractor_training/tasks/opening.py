@@ -7,16 +7,16 @@ import torch
 from accelerate import Accelerator
 
 from attractor_data.files.hub import current_commit, is_hub_dataset
-from attractor_data.files.names import without_revision
+from attractor_data.files.hub_names import split_revision
 from attractor_data.puzzles.sources import is_hub_source
 from attractor_eval.processes import from_all_processes, on_main_process
 
 from ..accelerator import mixed_precision
 from ..loop.run_folder import RunFolder
 from ..loop.task import Task
-from ..recipes.loading import BUILT_IN_DATA
-from ..recipes.memory import device_gigabytes, fitted
+from ..recipes.memory import device_gigabytes, fit_micro_batch
 from ..recipes.schema import GridRecipe, PretrainedRecipe, Recipe, SequenceRecipe, StoryRecipe, TextRecipe
+from ..recipes.sources import BUILT_IN_SOURCES
 from .data_sources import DEFAULT_RULES, DataRules
 from .pretrained import PretrainedTask
 from .puzzles import PuzzleTask
@@ -68,11 +68,11 @@ def open_task(
         The task. Its stream of batches has not been started.
     """
     if revision is not None:
-        dataset, _named_revision = without_revision(str(recipe.data))
+        dataset, _named_revision = split_revision(str(recipe.data))
         recipe = replace(recipe, data=f"{dataset}@{revision}")
     if isinstance(recipe, TextRecipe):
         smallest_gigabytes = min(from_all_processes(device_gigabytes(recipe, accelerator.device)))
-        recipe = fitted(recipe, accelerator.num_processes, mixed_precision(recipe), smallest_gigabytes)
+        recipe = fit_micro_batch(recipe, accelerator.num_processes, mixed_precision(recipe), smallest_gigabytes)
     torch.manual_seed(recipe.seed)
     return make_task(recipe, accelerator, checkpoint, rules)
 
@@ -89,7 +89,7 @@ def dataset_revision_to_read(recipe: Recipe, folder: RunFolder) -> str | None:
         not on the Hub.
     """
     data = str(recipe.data)
-    if data in BUILT_IN_DATA:
+    if data in BUILT_IN_SOURCES:
         return None
     is_on_hub = is_hub_source(data) if isinstance(recipe, GridRecipe) else is_hub_dataset(data)
     if not is_on_hub:

@@ -23,7 +23,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from attractor_data.text.split import Split, shuffled
+from attractor_data.text.shuffling import seeded_permutation
+from attractor_data.text.split import Split
 from attractor_data.tokenization.encoder import DocumentEncoder
 
 from .prefetch import BATCHES_AHEAD, background_threads
@@ -153,7 +154,7 @@ class _BlockDealer:
         self._split = split
         self._edges = split.corpus.finer_edges(_MIN_BLOCKS_PER_LANE * lanes)
         self._block_count = len(self._edges) - 1
-        self._block_order = lru_cache(maxsize=4)(lambda epoch: shuffled(self._block_count, seed, epoch))
+        self._block_order = lru_cache(maxsize=4)(lambda epoch: seeded_permutation(self._block_count, seed, epoch))
 
     def epoch(self, lane: int, turn: int) -> int:
         """Returns the epoch to which a lane's turn belongs."""
@@ -164,7 +165,7 @@ class _BlockDealer:
         epoch, position = divmod(lane + turn * self.lanes, self._block_count)
         block = self._block_order(epoch)[position]
         texts = self._split.corpus.read(int(self._edges[block]), int(self._edges[block + 1]))
-        order = shuffled(len(texts), self.seed, epoch, block)
+        order = seeded_permutation(len(texts), self.seed, epoch, block)
         return [texts[index] for index in order if self._split.is_training(texts[index])]
 
 
@@ -190,7 +191,7 @@ class _Lane:
             # A buffer ends with the epoch, so that nothing comes twice before everything has come once.
             while len(buffer) < buffer_rows and self._epoch() == epoch:
                 buffer.append(self._pack_row(length))
-            order = shuffled(len(buffer), self._dealer.seed, self._index, *buffer_start)
+            order = seeded_permutation(len(buffer), self._dealer.seed, self._index, *buffer_start)
             for taken in range(self._rows_taken, len(buffer)):
                 yield buffer[order[taken]], LanePosition(*buffer_start, taken + 1)
             self._rows_taken = 0

@@ -12,9 +12,9 @@ from torch import Tensor, nn
 from transformers import PreTrainedModel, PreTrainedTokenizerFast
 from transformers.dynamic_module_utils import custom_object_save
 
-from attractor_data.text.document_types import shortened
-from attractor_hub.sources import for_continuing, load_tokenizer
-from attractor_hub.trained_weights import backbone_digest, backbone_source, is_added, merge_lora, save_trained
+from attractor_data.text.document_types import truncate_document
+from attractor_hub.sources import load_tokenizer, without_closing_token
+from attractor_hub.trained_weights import backbone_digest, backbone_source, is_added_weight, merge_lora, save_trained
 
 from ..loop.task import Task
 from ..recipes.schema import BackboneRecipe, PretrainedRecipe
@@ -44,7 +44,7 @@ class GraftTask(Task):
         """Loads the tokenizer that the recipe names, or that of the model that it starts from."""
         recipe = self._recipe
         source = recipe.tokenizer or recipe.init_from or backbone_source(config)
-        tokenizer = for_continuing(load_tokenizer(source, recipe.trust_remote_code))
+        tokenizer = without_closing_token(load_tokenizer(source, recipe.trust_remote_code))
         if len(tokenizer) > config.vocab_size:
             raise ValueError(f"The tokenizer has {len(tokenizer):,} tokens, and the backbone {config.vocab_size:,}.")
         return tokenizer
@@ -91,7 +91,7 @@ class GraftTask(Task):
 
         self.model.cpu()  # The device may have no room for the backbone in float32.
         for name, weight in self.model.named_parameters():
-            if not is_added(name):
+            if not is_added_weight(name):
                 weight.data = weight.data.to(self._saved_dtype)
         merge_lora(self.model)
         self.model.config.backbone_config.dtype = self._saved_dtype
@@ -113,4 +113,4 @@ class PretrainedTask(GraftTask, TextTask):
         """Cuts the documents to `eval_characters` to keep validation quick, unless they are the user's `eval_data`."""
         if self._recipe.eval_data:
             return self._split.validation
-        return [shortened(text, self._recipe.eval_characters) for text in self._split.validation]
+        return [truncate_document(text, self._recipe.eval_characters) for text in self._split.validation]

@@ -16,7 +16,7 @@ from attractor_data.files.splits import MissingSplit, open_eval_data, open_valid
 from attractor_data.puzzles.generators import mazes, sudokus
 from attractor_data.puzzles.record import Puzzle
 from attractor_data.puzzles.sources import PuzzleFile, find_puzzles, has_splits
-from attractor_eval.processes import progress_bar
+from attractor_eval.progress import progress_bar
 
 from ..recipes.schema import GridRecipe
 from .data_sources import DEFAULT_RULES, DataRules, given_validation_name
@@ -134,9 +134,6 @@ def generate_puzzles(
     """
     stream = sudokus(seed, sudoku_clues) if puzzle == "sudoku" else mazes(seed, maze_side, maze_min_path, maze_ties)
     return list(progress_bar(islice(stream, count), total=count, desc="generating", unit="puzzle", leave=False))
-
-
-generated = generate_puzzles  # forward
 
 
 def _sample(file: PuzzleFile, puzzle: str, count: int, seed: int) -> list[Puzzle]:

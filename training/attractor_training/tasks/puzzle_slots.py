@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from attractor_data.puzzles.generators import shuffled_sudoku
-from attractor_data.text.split import shuffled
-from attractor_eval.processes import own_share
+from attractor_data.text.shuffling import seeded_permutation
+from attractor_eval.processes import process_share
 from modeling_attractor.grid_solving import guess_noise, with_guess
 
 from ..recipes.schema import GridRecipe
@@ -40,8 +40,10 @@ class PuzzleSlots:
     def __init__(self, recipe: GridRecipe, training_puzzles: Tensor) -> None:
         self._recipe = recipe
         self._training_puzzles = training_puzzles
-        self._epoch_order = lru_cache(maxsize=64)(lambda epoch: shuffled(len(training_puzzles), recipe.seed, epoch))
-        self._slot_numbers = own_share(range(recipe.batch_puzzles))
+        self._epoch_order = lru_cache(maxsize=64)(
+            lambda epoch: seeded_permutation(len(training_puzzles), recipe.seed, epoch)
+        )
+        self._slot_numbers = process_share(range(recipe.batch_puzzles))
         slot_count = len(self._slot_numbers)
 
         self._refills = [0] * slot_count

@@ -13,9 +13,9 @@ from transformers import PreTrainedTokenizerFast
 from attractor_data.files.splits import open_eval_data, open_validation_split
 from attractor_data.sequences.generators import GENERATORS, generate
 from attractor_data.sequences.reading import Row, read_sequences
-from attractor_data.text.split import shuffled
+from attractor_data.text.shuffling import seeded_permutation
 from attractor_eval.processes import on_main_process
-from attractor_eval.sequences import Labelled, by_length
+from attractor_eval.sequences import LabelledSequence, group_by_length
 from modeling_attractor.losses import IGNORE_INDEX
 
 from ..recipes.schema import SequenceRecipe
@@ -47,11 +47,11 @@ class SequenceData(Protocol):
     shortest: int
     longest: int
     answers: list[int]
-    validation: dict[int, list[Labelled]]
+    validation: dict[int, list[LabelledSequence]]
     is_validation_given: bool
     example: str | None
 
-    def draw(self, length: int, step: int) -> list[Labelled]:
+    def draw(self, length: int, step: int) -> list[LabelledSequence]:
         """Returns the sequences of `step` for all processes, about `batch_tokens` in all, none over `length`."""
 
 
@@ -95,7 +95,7 @@ class _GeneratedData:
         self.is_validation_given = bool(given_validation)
         if given_validation:
             self.fingerprint = f"{self._name}-{_fingerprint(given_validation)}"
-            self.validation = by_length(given_validation, recipe.eval_lengths)
+            self.validation = group_by_length(given_validation, recipe.eval_lengths)
         else:
             self.fingerprint = self._name
             self.validation = {
@@ -103,7 +103,7 @@ class _GeneratedData:
                 for length in sorted(recipe.eval_lengths or [self.longest])
             }
 
-    def draw(self, length: int, step: int) -> list[Labelled]:
+    def draw(self, length: int, step: int) -> list[LabelledSequence]:
         """Generates the sequences of a step, from the run's seed and the step's number."""
         row_tokens = length + GENERATORS[self._name].opening
         count = max(1, self._recipe.batch_tokens // row_tokens)
@@ -137,7 +137,7 @@ class _FileData:
         self.answers = sorted(labels - {IGNORE_INDEX})
 
         validation = given_validation or _hold_out(recipe, sequences)
-        self.validation = by_length(validation, recipe.eval_lengths)
+        self.validation = group_by_length(validation, recipe.eval_lengths)
         # In this order, the sequences that can be drawn at any length are the first ones.
         self._training = sorted(_without_copies(sequences, validation), key=_length_to_first_label)
         if not self._training:
@@ -161,7 +161,7 @@ class _FileData:
         """Counts the training sequences that have a label within `length`."""
         return bisect_right(self._least_lengths, length)
 
-    def draw(self, length: int, step: int) -> list[Labelled]:
+    def draw(self, length: int, step: int) -> list[LabelledSequence]:
         """Samples the sequences of a step. One comes twice only if there are too few to fill the batch."""
         rng = Random(f"{self._recipe.seed} {step}")
         candidates = range(self._count_usable_at(length))
@@ -189,35 +189,35 @@ def _read_given_validation(recipe: SequenceRecipe, may_use_split: bool) -> list[
         rows = open_validation_split(partial(_read_rows, recipe, str(recipe.data)))
     if not rows:
         return []
-    return [rows[index] for index in shuffled(len(rows), 0)[: recipe.eval_sequences]]
+    return [rows[index] for index in seeded_permutation(len(rows), 0)[: recipe.eval_sequences]]
 
 
-def _hold_out(recipe: SequenceRecipe, sequences: list[Labelled]) -> list[Labelled]:
+def _hold_out(recipe: SequenceRecipe, sequences: list[LabelledSequence]) -> list[LabelledSequence]:
     """Chooses distinct sequences to validate on. They are the same ones whatever the run's seed."""
     by_input = {tuple(sequence.tokens): sequence for sequence in sequences}
     distinct = list(by_input.values())
     if len(distinct) < 2:
         raise ValueError(f"{recipe.data} has one sequence, and one is held out for validation. Add more.")
     count = min(recipe.eval_sequences, max(1, int(_MAX_HELD_OUT_SHARE * len(distinct))))
-    return [distinct[index] for index in shuffled(len(distinct), 0)[:count]]
+    return [distinct[index] for index in seeded_permutation(len(distinct), 0)[:count]]
 
 
-def _without_copies(sequences: list[Labelled], validation: list[Labelled]) -> list[Labelled]:
+def _without_copies(sequences: list[LabelledSequence], validation: list[LabelledSequence]) -> list[LabelledSequence]:
     """Drops every sequence that has the same input as a validation sequence."""
     validation_inputs = {tuple(sequence.tokens) for sequence in validation}
     return [sequence for sequence in sequences if tuple(sequence.tokens) not in validation_inputs]
 
 
-def _length_to_first_label(sequence: Labelled) -> int:
+def _length_to_first_label(sequence: LabelledSequence) -> int:
     """Returns the least length to which a sequence can be truncated and still have a label."""
     return 1 + next(index for index, label in enumerate(sequence.labels) if label != IGNORE_INDEX)
 
 
-def _truncated(sequence: Labelled, length: int) -> Labelled:
+def _truncated(sequence: LabelledSequence, length: int) -> LabelledSequence:
     """Returns at most the first `length` tokens of a sequence, with their labels."""
-    return Labelled(sequence.tokens[:length], sequence.labels[:length], min(length, sequence.length))
+    return LabelledSequence(sequence.tokens[:length], sequence.labels[:length], min(length, sequence.length))
 
 
-def _fingerprint(sequences: list[Labelled]) -> str:
+def _fingerprint(sequences: list[LabelledSequence]) -> str:
     """Hashes the tokens and labels of the sequences."""
     return hashlib.sha256(json.dumps(sequences).encode()).hexdigest()[:32]

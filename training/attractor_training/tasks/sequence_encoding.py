@@ -13,8 +13,8 @@ from attractor_data.sequences.generators import GENERATORS, generate
 from attractor_data.sequences.reading import Row
 from attractor_data.tokenization.bpe import PAD
 from attractor_data.tokenization.default_templates import PROMPT_ONLY_TEMPLATE
-from attractor_eval.sampling import check_known
-from attractor_eval.sequences import Labelled
+from attractor_eval.prompts import check_words_are_known
+from attractor_eval.sequences import LabelledSequence
 from modeling_attractor.losses import IGNORE_INDEX
 
 UNKNOWN = "<|unk|>"
@@ -35,7 +35,7 @@ class SequenceEncoder:
         opens_with_bos = tokenizer("").input_ids[:1] == [tokenizer.bos_token_id]
         self._opening = [tokenizer.bos_token_id] if opens_with_bos else []
 
-    def encode(self, row: Row) -> Labelled:
+    def encode(self, row: Row) -> LabelledSequence:
         """Encodes one row.
 
         Args:
@@ -50,7 +50,7 @@ class SequenceEncoder:
         place, prompt, labels = row
         if isinstance(prompt, str):
             tokens = self._tokenizer(prompt, verbose=False).input_ids
-            check_known(self._tokenizer, prompt, tokens, f"{place}: the prompt")
+            check_words_are_known(self._tokenizer, prompt, tokens, f"{place}: the prompt")
         else:
             tokens = self._opening + [self.token_id(word, place) for word in prompt]
 
@@ -60,9 +60,9 @@ class SequenceEncoder:
         # In a causal model, the tokens after the last label have no effect on the loss.
         while label_ids[-1] == IGNORE_INDEX:
             label_ids.pop()
-        return Labelled(tokens[: len(label_ids)], label_ids, len(label_ids))
+        return LabelledSequence(tokens[: len(label_ids)], label_ids, len(label_ids))
 
-    def generated(self, name: str, length: int, count: int, seed: str) -> list[Labelled]:
+    def generated(self, name: str, length: int, count: int, seed: str) -> list[LabelledSequence]:
         """Generates sequences of a built-in task, and encodes them.
 
         Args:

@@ -16,8 +16,8 @@ from accelerate import Accelerator
 from torch import Tensor, nn
 
 from attractor_data.sequences.generators import GENERATORS
-from attractor_eval.processes import own_share
-from attractor_eval.sequences import check_fits, padded, right_answers, sequence_report
+from attractor_eval.processes import process_share
+from attractor_eval.sequences import check_fits, pad_batch, right_answers, sequence_report
 from attractor_hub.sources import load_tokenizer
 from modeling_attractor.configuration_common import DecoderConfig
 from modeling_attractor.losses import IGNORE_INDEX
@@ -135,7 +135,7 @@ class SequenceTask(Task):
             # What a token knows moves on by about one position in each iteration.
             solver_options = fixed_iteration_options(self._recipe, needed_iterations=width, step=self._step)
 
-        tokens, labels = padded(own_share(sequences), width)
+        tokens, labels = pad_batch(process_share(sequences), width)
         tokens = tokens.to(self._accelerator.device)
         labels = labels.to(self._accelerator.device)
         size = self._recipe.per_device_train_batch_size

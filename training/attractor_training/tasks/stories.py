@@ -23,14 +23,14 @@ from accelerate import Accelerator
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
-from attractor_data.files.cache import key_of
+from attractor_data.files.cache import hash_values
 from attractor_data.files.splits import open_eval_data
 from attractor_data.sequences.liars import LIARS, stories
 from attractor_data.text.corpus import open_corpus
 from attractor_data.text.random_access import Corpus
 from attractor_data.tokenization.default_templates import PLAIN_CHAT_TEMPLATE
 from attractor_eval.answers import answers, has_question
-from attractor_eval.processes import on_main_process, own_share
+from attractor_eval.processes import on_main_process, process_share
 from attractor_eval.stories import story_accuracy
 from attractor_hub.sources import load_tokenizer
 from modeling_attractor.configuration_attractor_graft import GraftConfig
@@ -89,7 +89,7 @@ class StoryTask(GraftTask):
 
         self._given_questions = _read_given_questions(recipe)
         if self._given_questions:
-            self.fingerprint = f"{LIARS}-{key_of(self._given_questions)}"
+            self.fingerprint = f"{LIARS}-{hash_values(self._given_questions)}"
             self.validation_name = given_validation_name(recipe)
         else:
             self.fingerprint = LIARS
@@ -145,7 +145,7 @@ class StoryTask(GraftTask):
         needed_iterations = _ITERATIONS_PER_LINK * max(row.depth for row in all_rows)
         options = fixed_iteration_options(recipe, needed_iterations, self._step) | {"early_exit": recipe.early_exit}
 
-        rows = own_share(all_rows)
+        rows = process_share(all_rows)
         scores_answers = self._step % self._steps_per_spoken_step == 0
         size = recipe.per_device_train_batch_size
         micro_batches = [

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from modeling_attractor.attention import BIAS_SCALE, AttractorAttention
-from modeling_attractor.configuration_common import SLIDING
+from modeling_attractor.configuration_common import SLIDING_ATTENTION
 from modeling_attractor.losses import TOKEN_BITS
 
 # The query norm of a layer that looks names up starts with this weight, which makes its attention sharp.
@@ -34,7 +34,7 @@ def initialize_story_attention(model: Any) -> None:
     for layer in model.modules():
         if not isinstance(layer, AttractorAttention):
             continue
-        has_window = layer_types[layer.layer_idx] == SLIDING
+        has_window = layer_types[layer.layer_idx] == SLIDING_ATTENTION
         if not has_window:
             _initialize_name_lookup(layer, model.model.attractor_losses)
         if layer.distance_bias is not None:

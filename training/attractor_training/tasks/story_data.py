@@ -20,7 +20,7 @@ from attractor_data.sequences.liar_wordings import FEW, MANY, PLAIN, Wordings
 from attractor_data.sequences.liars import ANSWERS, Statement, Story, draw_question, draw_story
 from attractor_data.text.corpus import PYTHON_REFERENCE, open_corpus
 from attractor_eval.stories import capitalized_words
-from modeling_attractor.losses import BITS, IGNORE_INDEX
+from modeling_attractor.losses import IGNORE_INDEX, NUM_LABEL_BITS
 
 from ..recipes.schema import StoryRecipe
 from .curriculum import Curriculum
@@ -387,7 +387,7 @@ def _draw_wordings(rng: Random, is_plain: bool, varied: Wordings) -> Wordings:
 
 def _token_codes(embeddings: Tensor, name_tokens: list[int]) -> Tensor:
     """Projects every embedding onto `BITS` random directions, centred and uncorrelated over the tokens of names."""
-    directions = torch.randn(embeddings.shape[1], BITS, generator=torch.Generator().manual_seed(0))
+    directions = torch.randn(embeddings.shape[1], NUM_LABEL_BITS, generator=torch.Generator().manual_seed(0))
     codes = F.normalize(embeddings.detach().float().cpu(), dim=1) @ directions
     codes -= codes[name_tokens].mean(0)
     principal_axes = torch.linalg.svd(codes[name_tokens], full_matrices=False).Vh

@@ -15,15 +15,15 @@ from torch import Tensor, nn
 from transformers import PreTrainedModel, PreTrainedTokenizerFast
 
 from attractor_data.files.hub import is_hub_dataset
-from attractor_data.text.document_types import Chat, Completion, words_of
+from attractor_data.text.document_types import Chat, Completion, readable_text
 from attractor_data.text.random_access import Corpus
 from attractor_data.tokenization.bpe import train_tokenizer
 from attractor_data.tokenization.default_templates import PLAIN_CHAT_TEMPLATE
 from attractor_eval.answers import answers, has_question
+from attractor_eval.model_properties import end_tokens
 from attractor_eval.perplexity import perplexity
 from attractor_eval.processes import on_main_process
-from attractor_eval.sampling import end_tokens
-from attractor_hub.sources import for_continuing, load_tokenizer
+from attractor_hub.sources import load_tokenizer, without_closing_token
 from attractor_hub.trained_weights import backbone_source
 from modeling_attractor.configuration_common import DecoderConfig
 from modeling_attractor.losses import IGNORE_INDEX, TOKEN_LABELS
@@ -84,7 +84,7 @@ class TextTask(Task):
         )
         self.steps = self._feed.steps
         self.epoch_steps = self._feed.epoch_steps
-        validation_characters = sum(len(words_of(document)) for document in self._validation_documents())
+        validation_characters = sum(len(readable_text(document)) for document in self._validation_documents())
         self.validation_steps = validation_characters / _CHARACTERS_PER_TOKEN / recipe.batch_tokens
 
         self.model = self._open_model(config, checkpoint)
@@ -97,7 +97,7 @@ class TextTask(Task):
     def _load_named_tokenizer(self, config: DecoderConfig) -> PreTrainedTokenizerFast | None:
         """Loads the tokenizer that the recipe names or starts from, if there is one."""
         source = self._recipe.tokenizer or self._recipe.init_from
-        return for_continuing(load_tokenizer(source)) if source else None
+        return without_closing_token(load_tokenizer(source)) if source else None
 
     def _train_tokenizer(self, config: DecoderConfig) -> PreTrainedTokenizerFast:
         """Trains a tokenizer on a sample of the training documents."""
@@ -105,7 +105,7 @@ class TextTask(Task):
         if self.corpus.largest_token is not None:
             raise ValueError(f"{recipe.data} holds token ids. Name the tokenizer that made them with --tokenizer.")
         logger.info("Training a tokenizer of %d tokens.", config.vocab_size)
-        sample = map(words_of, self._split.training_sample())
+        sample = map(readable_text, self._split.training_sample())
         tokenizer = on_main_process(lambda: train_tokenizer(sample, config.vocab_size, recipe.tokenizer_characters))
         if len(tokenizer) < config.vocab_size:
             logger.warning("The text gives only %d tokens, so that is the model's vocabulary.", len(tokenizer))
@@ -183,7 +183,7 @@ class TextTask(Task):
         length = round(metrics.get("row_tokens", self._feed.length))
         if masked_too:
             length *= 2
-        token_flops = self._kind.flops(length, metrics, self._kind.has_fixed_passes(self._recipe))
+        token_flops = self._kind.flops(length, metrics, self._kind.has_fixed_iterations(self._recipe))
         return metrics.get("tokens_a_label", 1) * token_flops
 
     def validate(self) -> dict[str, float]:
@@ -268,7 +268,7 @@ def count_steps(recipe: TextRecipe, processes: int) -> int | None:
         tokenizer_source = backbone_source(config)
     if tokenizer_source is None:
         return None
-    tokenizer = for_continuing(load_tokenizer(tokenizer_source, getattr(recipe, "trust_remote_code", False)))
+    tokenizer = without_closing_token(load_tokenizer(tokenizer_source, getattr(recipe, "trust_remote_code", False)))
     tokenizer.chat_template = tokenizer.chat_template or PLAIN_CHAT_TEMPLATE
     split = open_split(recipe, tokenizer)
     return open_feed(recipe, config, split, tokenizer, processes, DEFAULT_RULES, is_new=True).steps

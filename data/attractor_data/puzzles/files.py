@@ -1,1 +1,0 @@
-from .text_files import looks_like_puzzle  # noqa: F401  # forward

@@ -1,1 +1,0 @@
-from .catalog import STUDIES  # noqa: F401  # forward
