@@ -12,7 +12,7 @@ from unittest import mock
 import pytest
 import torch
 from safetensors.torch import load_file
-from tokenizers import Tokenizer, trainers
+from tokenizers import Tokenizer
 from transformers import AutoModel
 
 from attractor_hub import load_grid_model, load_language_model
@@ -167,11 +167,8 @@ def test_the_sudoku_model_that_was_included_gives_its_old_answers():
 
 
 @pytest.mark.parametrize("name", ["tiny", "cups", "sudoku-guessing"])
-def test_seeded_losses_are_those_of_the_latest_release(name, float32_muon, monkeypatch):
+def test_seeded_losses_are_those_of_the_latest_release(name, float32_muon):
     """They are the same to the bit on the CPU that made them. Another one rounds otherwise."""
-    # That release made tokens of rare words too, and so had another vocabulary.
-    trainer = trainers.BpeTrainer
-    monkeypatch.setattr(trainers, "BpeTrainer", lambda **options: trainer(**options | {"min_frequency": 0}))
     expected = json.loads((ROOT / "tests/stored/53f0200/seeded-losses.json").read_text())[name]
     assert runpy.run_path(ROOT / "tests/stored/seeded_losses.py")["losses"](name) == pytest.approx(expected, rel=1e-3)
 

@@ -12,7 +12,6 @@ from safetensors.torch import load_file, save_file
 from transformers import AutoModel, AutoModelForCausalLM, Trainer, TrainingArguments
 
 from attractor_data.files.atomic import write_json_lines
-from attractor_data.tokenization.bpe import train_tokenizer
 from attractor_hub import load_language_model, load_tokenizer
 from attractor_hub.push import files_to_publish, push
 from attractor_hub.records import read_record, record_evaluation, write_record
@@ -20,7 +19,7 @@ from attractor_hub.trained_weights import save_trained
 from attractor_training.recipes.loading import load_recipe
 from attractor_training.train import train
 from backbones import perturbed, tiny_backbone, working_graft
-from helpers import random_baseline, random_model, snapshot, stories
+from helpers import random_baseline, random_model, snapshot
 from modeling_attractor import AttractorForCausalLM
 from puzzles import random_grid_model
 
@@ -299,12 +298,6 @@ def test_the_words_of_a_file_of_sequences_are_published_only_when_asked(hub, att
     write_record(run / "results.json", **read_record(run / "results.json") | {"example_prompt": "7000 7001 7002"})
     (run / "README.md").write_text('An edited card of an earlier release: generator("7000 7001 7002", ...)')
     assert b"7001" not in files_to_publish(run, REPO, private=True)["README.md"]
-
-
-def test_a_tokenizer_trained_on_little_text_has_no_token_for_a_rare_word():
-    tokenizer = train_tokenizer([*stories(40), "The patient is Quixby."], 4096, 10**6)
-    vocabulary = [tokenizer.decode([index]) for index in range(len(tokenizer))]
-    assert " river" in vocabulary and not [token for token in vocabulary if "uix" in token]
 
 
 def test_a_diverged_run_writes_valid_json(small_recipe, tmp_path, monkeypatch):

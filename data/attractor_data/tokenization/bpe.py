@@ -13,8 +13,6 @@ PAD = "<|pad|>"
 
 # Every vocabulary has the 256 bytes and the three special tokens.
 _MIN_VOCAB_SIZE = 256 + 3
-# A pair must be this frequent to be merged, so that a rare word of the data, such as a name, does not become a token.
-_MIN_PAIR_FREQUENCY = 5
 
 # Text is split into these pieces first, and no token spans two of them. They are the pieces of GPT-4's tokenizer,
 # except that a number has at most two digits in each.
@@ -55,7 +53,6 @@ def train_tokenizer(documents: Iterable[str], vocab_size: int, characters: int) 
     backend.decoder = decoders.ByteLevel()
     trainer = trainers.BpeTrainer(
         vocab_size=vocab_size,
-        min_frequency=_MIN_PAIR_FREQUENCY,
         special_tokens=[BOS, EOS, PAD],
         initial_alphabet=pre_tokenizers.ByteLevel.alphabet(),
         show_progress=False,
