@@ -213,7 +213,7 @@ def _anderson_fields(settings: dict[str, Any]) -> dict[str, Any]:
         logger.warning(
             "This model was trained with deq_anderson_m=%d. Above %d, the authors' solver mixes in empty history slots "
             "and often returns about zero. Ours leaves those out, so its outputs will differ from their code's, and "
-            "the model may score otherwise. See docs/published-grids.md.",
+            "the model may score otherwise. See docs/reference/grid-model.md.",
             window,
             _MAX_REPRODUCIBLE_WINDOW,
         )

@@ -172,3 +172,24 @@ def test_a_run_that_ends_exactly_at_chance_has_diverged(attractor, corpus_file, 
     done = attractor("train", recipe, *flags(fields), "--learning_rate", 1e15, "--output_dir", tmp_path / "run")
     assert done.status == 1 and "diverged" in done.err
     assert json.loads((tmp_path / "run/results.json").read_text())["diverged"]
+
+
+def test_a_finished_run_with_lora_merged_in_still_checks_its_data(attractor, backbone, corpus_file, tmp_path):
+    fields = SMALL | {"backbone": backbone, "data": corpus_file, "max_steps": 1, "output_dir": tmp_path / "run"}
+    command = ["train", "pretrained", *flags(fields)]
+    assert attractor(*command).status == 0
+    again = attractor(*command)
+    assert again.status == 0 and "finished already" in again.err and "Could not check" not in again.err
+    write_texts(corpus_file, stories(120, seed=1))
+    assert "has changed since" in attractor(*command).err
+
+
+def test_a_validation_split_is_scored_whole_as_eval_data_is(backbone, tmp_path):
+    (tmp_path / "data").mkdir()
+    long_text = " ".join(stories(15, seed=1))
+    write_texts(tmp_path / "data/train.jsonl", stories(9))
+    write_texts(tmp_path / "data/validation.jsonl", [long_text])
+    recipe = load_recipe("pretrained", **SMALL, backbone=backbone, data=tmp_path / "data", max_steps=1)
+    validated = train(recipe, tmp_path / "run")["validation"]["metrics"]["loss"]
+    assert len(long_text) > recipe.eval_characters
+    assert validated == pytest.approx(loss_of(tmp_path / "run", [long_text]), abs=1e-5)

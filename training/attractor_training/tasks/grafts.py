@@ -15,6 +15,7 @@ from attractor_hub.trained_weights import add_lora, is_added_weight, load_graft,
 from modeling_attractor.configuration_attractor_graft import GraftConfig
 from modeling_attractor.modeling_attractor_graft import GraftForCausalLM
 from modeling_attractor.runtime.backbone import add_attractor, graft_config, load_backbone
+from modeling_attractor.saving import TRAINED_RECORD
 
 from ..loop.hardware import has_fast_bfloat16, training_device
 from ..recipes.schema import BackboneRecipe
@@ -46,13 +47,18 @@ def planned_config(recipe: BackboneRecipe) -> GraftConfig:
     return config
 
 
+def holds_whole_model(folder: Path) -> bool:
+    """Tells whether the checkpoint or finished run in `folder` includes the weights of its backbone."""
+    return not (folder / TRAINED_RECORD).is_file()
+
+
 def open_graft(recipe: BackboneRecipe, config: GraftConfig, checkpoint: Path | None) -> GraftForCausalLM:
     """Loads the graft of a run, with only the weights that the recipe trains left trainable.
 
     Args:
         recipe: The settings of the run.
         config: What `planned_config` returned.
-        checkpoint: The folder to resume from, or None for a new run.
+        checkpoint: A checkpoint to resume from, the folder of a finished run, or None for a new run.
 
     Returns:
         The model, with LoRA's adapters if the recipe uses them.
@@ -64,7 +70,7 @@ def open_graft(recipe: BackboneRecipe, config: GraftConfig, checkpoint: Path | N
         else:
             model = add_attractor(config, load_backbone(config, **options))
         _prepare_new_graft(model, recipe)
-    elif recipe.backbone_training == "full":
+    elif holds_whole_model(checkpoint):
         model = load_graft(str(checkpoint), load_config(str(checkpoint)), **options)
     else:
         # This checkpoint holds only what is trained, including any adapters. The rest comes from the backbone.

@@ -18,7 +18,7 @@ from attractor_hub.trained_weights import backbone_digest, backbone_source, is_a
 
 from ..loop.task import Task
 from ..recipes.schema import BackboneRecipe, PretrainedRecipe
-from .grafts import backbone_dtype, lora_settings, open_graft
+from .grafts import backbone_dtype, holds_whole_model, lora_settings, open_graft
 from .text import TextTask
 
 
@@ -57,7 +57,8 @@ class GraftTask(Task):
         model = open_graft(self._recipe, config, checkpoint)
         # A folder without the backbone's weights records their digest, so that it is never loaded onto other ones.
         self._backbone_digest = None
-        if not self._trains_whole_backbone:
+        has_own_backbone = checkpoint is not None and holds_whole_model(checkpoint)
+        if not self._trains_whole_backbone and not has_own_backbone:
             self._backbone_digest = backbone_digest(model.config, self._recipe.init_from)
         return model
 
@@ -110,7 +111,7 @@ class PretrainedTask(GraftTask, TextTask):
         return super().loss(model, micro_batch)
 
     def _validation_documents(self) -> list[str]:
-        """Cuts the documents to `eval_characters` to keep validation quick, unless they are the user's `eval_data`."""
-        if self._recipe.eval_data:
+        """Cuts held-out documents to `eval_characters` for speed. The user's validation data stays whole."""
+        if self._split.validation_corpus is not None:
             return self._split.validation
         return [truncate_document(text, self._recipe.eval_characters) for text in self._split.validation]

@@ -51,12 +51,16 @@ def open_split(
         if validation is not None and validation.files == corpus.files:  # The run trains on that very split.
             validation = None
     if validation is None:
-        return Split.hold_out(corpus, recipe.eval_documents, on_main_process)
+        split = Split.hold_out(corpus, recipe.eval_documents, on_main_process)
+        logger.info(
+            "Holding out %s of %s document(s) for validation.", f"{len(split.validation):,}", f"{len(corpus):,}"
+        )
+        return split
 
     split = Split.with_validation(corpus, validation, recipe.eval_documents, on_main_process)
     source = recipe.eval_data or f"the validation split of {recipe.data}"
     logger.info(
-        "Validating on %s of the %s documents in %s.", f"{len(split.validation):,}", f"{len(validation):,}", source
+        "Validating on %s of %s document(s) in %s.", f"{len(split.validation):,}", f"{len(validation):,}", source
     )
     first_training_document = on_main_process(lambda: next(split.training_sample(), None))
     if first_training_document is None:
