@@ -277,7 +277,7 @@ class _FixedPointProblem:
 
     def find_fixed_point(self, start: Tensor, settings: SolverSettings, look_back: int = 0) -> Solution:
         """Runs the forward solve, and leaves its keys and values in the cache. The arguments are those of `iterate`."""
-        options = self.options | {"look_back": look_back}
+        options: dict[str, Any] = self.options | {"look_back": look_back}
         if self.blocks:
             assert self.solve_cache is not None
             solution = solve_in_blocks(

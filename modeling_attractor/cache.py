@@ -262,7 +262,10 @@ def solve_in_blocks(
     for block in blocks:
         block_context = _block_context(block, solve_cache, start.shape[1])
         fn = partial(apply_map, proposal=proposal[:, block.columns], context=block_context)
-        block_options = options | {"is_token": block.is_member, "document_starts": block.document_starts}
+        block_options: dict[str, Any] = options | {
+            "is_token": block.is_member,
+            "document_starts": block.document_starts,
+        }
         block_solutions.append(iterate(fn, start[:, block.columns], settings, **block_options))
 
     joiner = _BlockJoiner(blocks, start)

@@ -64,7 +64,7 @@ class RMSNorm(Scale):
     def forward(self, hidden: Tensor) -> Tensor:
         """Normalizes `hidden`, of the shape (..., hidden_size), in float32 or wider. It returns the weight's type."""
         hidden = at_least_float32(hidden)
-        weight = self.weight
+        weight: Tensor = self.weight
         output_dtype = weight.dtype
         if weight.dtype != hidden.dtype:
             weight = weight.to(hidden.dtype)

@@ -229,7 +229,7 @@ def _grid_network_cost(model: AttractorForGridReasoning, positions: int) -> _Cos
     # Most matrices run once for each position. The three of a mixer's MLP across positions run once for each channel.
     mixer_width = config.mixer_intermediate_size or 0
     mixer_correction = 3 * mixer_width * config.num_hidden_layers * (config.hidden_size - positions)
-    weights = _matrix_weights(model.attractor.layers) + mixer_correction
+    weights = _matrix_weights(model.attractor.get_submodule("layers")) + mixer_correction
     attention = 4 * positions * config.hidden_size * config.num_hidden_layers if config.network == "attention" else 0
     return _Cost(2 * positions * weights, positions * attention)
 
