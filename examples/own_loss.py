@@ -25,7 +25,8 @@ def stay_close(model: AttractorForCausalLM, outputs: Any, targets: Tensor) -> Te
 
     Args:
         model: The model that is being trained.
-        outputs: The decoder's outputs. Its `proposal` and `equilibrium` have the shape (batch, length, width).
+        outputs: The decoder's outputs. Its `proposal` and its `equilibrium`, which is the fixed point, have the shape
+            (batch, length, width).
         targets: The next token at each position, or -100 where none is scored, of shape (batch, length).
 
     Returns:

@@ -54,7 +54,7 @@ def _add_sampling(parser: ArgumentParser, default_length: int) -> None:
 
 
 class _PiecePrinter:
-    """Prints each piece of text as the model writes it.
+    """Prints each piece of text, which is what one or more new tokens added, as the model writes it.
 
     Args:
         model: The model that writes.

@@ -41,7 +41,7 @@ def format_table(rows: Sequence[Sequence[str]]) -> str:
 
 
 def format_scores(scores: dict[str, Any]) -> str:
-    """Returns a table with a row for each named number. A count is shown whole, and any other with four decimals."""
+    """Returns a table with a row for each of `scores`. An integer is shown whole, and a float with four decimals."""
     rows = [(name, f"{value:,}" if isinstance(value, int) else f"{value:.4f}") for name, value in scores.items()]
     return format_table(rows)
 

@@ -12,7 +12,7 @@ from .loading import load_model_and_tokenizer
 
 
 def add_commands(commands: Subcommands, views: Subcommands) -> None:
-    """Adds `stories` to the subcommands of `attractor`, and `story` to those of `attractor show`."""
+    """Adds `stories` to the `commands` of `attractor`, and `story` to the `views` of `attractor show`."""
     parser = add_command(commands, "stories", _write_stories, "Write web-of-lies questions with their answers.")
     parser.add_argument("file", help="Write this new .jsonl file, with the columns question and answer.")
     for name, default, description in (

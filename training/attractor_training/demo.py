@@ -25,6 +25,7 @@ from attractor_data.files.atomic import atomic_folder
 _GAMES = 50
 _SWAPS = 24
 _MANY_SWAPS = 1000
+# A budget is a set of solver settings. With no iterations, the model decodes the backbone's proposal as it is.
 _PROPOSAL_ONLY = {"solver_max_iter": 0}
 _CUPS_BUDGETS: dict[str, dict[str, Any]] = {"proposal only": _PROPOSAL_ONLY, "solved": {}}
 

@@ -120,6 +120,7 @@ def sequences_to_score(
         encoding=encoding,
     )
     lengths = sorted(lengths or _GENERATED_LENGTHS)
+    # A generated sequence has `opening` words before its first step.
     check_fits(lengths[-1] + GENERATORS[source].opening, config)
     count = limit or _SEQUENCES_PER_LENGTH
     return {length: encoder.generated(source, length, count, f"test {seed or 0}") for length in lengths}

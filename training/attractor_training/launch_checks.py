@@ -37,7 +37,7 @@ def check_folder_is_shared(folder: RunFolder) -> None:
     """Raises unless all processes see the same output folder. Every process must call this.
 
     Args:
-        folder: The output folder, which the main process has claimed.
+        folder: The output folder, which the main process has claimed for this run.
 
     Raises:
         OSError: A process is on a machine that does not see the folder.

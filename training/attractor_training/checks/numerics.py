@@ -1,6 +1,8 @@
 """Checks the model's arithmetic on a device, with a small random model.
 
 Each check computes the same logits or gradients in two ways that must agree, and returns their relative error.
+
+The map is the function that the solver iterates to its fixed point: one application of the attractor.
 """
 
 import copy
@@ -26,6 +28,7 @@ _PREFIX_LENGTH = 24
 _REFERENCE_ITERATIONS = 24
 
 _PLAIN_ITERATION = {"solver": "picard", "solver_tol": 0, "solver_max_iter": _REFERENCE_ITERATIONS}
+# These settings solve almost exactly, both for the fixed point and for the adjoint of the implicit gradient.
 _TIGHT_TOLERANCE = {"solver_tol": 2e-6, "adjoint_tol": 2e-6, "solver_min_iter": 1}
 
 
@@ -70,7 +73,7 @@ def cache_error(device: torch.device) -> float:
 
 @torch.no_grad()
 def blocks_error(device: torch.device) -> float:
-    """Compares solving a few tokens at a time with solving all tokens at once.
+    """Compares solving in blocks of a few tokens, one block after another, with solving all tokens at once.
 
     Args:
         device: The device to check.
@@ -228,7 +231,7 @@ def _training_gradients(model: AttractorForCausalLM, tokens: Tensor, bfloat16: b
 
 
 def _gradients_at_two_lengths(model: AttractorForCausalLM, tokens: Tensor, bfloat16: bool = False) -> list[Tensor]:
-    """Returns the gradients at two lengths, since a second length makes a compiler start again with a variable one."""
+    """Returns the gradients at two lengths, since a second length makes torch recompile for a variable length."""
     at_full_length = _training_gradients(model, tokens, bfloat16)
     at_prefix_length = _training_gradients(model, tokens[:, :_PREFIX_LENGTH], bfloat16)
     return at_full_length + at_prefix_length

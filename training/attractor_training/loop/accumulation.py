@@ -1,4 +1,7 @@
-"""Computes the gradient of one optimizer step, over all of its micro-batches and all processes."""
+"""Computes the gradient of one optimizer step, over all of its micro-batches and all processes.
+
+An item is what the loss is a mean over: a token, a label or a puzzle.
+"""
 
 from collections import defaultdict
 from contextlib import nullcontext
@@ -30,7 +33,8 @@ def accumulate_gradients(accelerator: Accelerator, model: nn.Module, task: Task,
     local_count = len(batch.micro_batches)
     counts_by_process = accelerator.gather(torch.tensor([[batch.items, local_count]], device=device))
     global_items = counts_by_process[:, 0].sum()
-    # All processes gather a sharded layer together. So one with fewer micro-batches repeats its last as a filler.
+    # All processes gather a sharded layer together. So one with fewer micro-batches repeats its last as a filler,
+    # whose loss gets the weight 0.
     count = int(counts_by_process[:, 1].max()) if sharded else local_count
 
     sums: dict[str, Tensor] = defaultdict(lambda: torch.zeros((), device=device))

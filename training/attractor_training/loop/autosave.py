@@ -59,7 +59,7 @@ class Autosaver:
         progress = self._state.progress
         stop_signal, is_time_up = self._agree_with_other_processes()
         is_scheduled = is_time_up or progress.is_at_multiple_of(self._recipe.save_steps)
-        # While steps are being skipped, a new checkpoint could push out the last sound one.
+        # While steps are skipped for not being finite, a new checkpoint could push out the last sound one.
         if stop_signal or (is_scheduled and not progress.skipped_in_a_row):
             self._state.save(self._checkpoints, keep=self._recipe.save_total_limit)
             self._saved_at = time.monotonic()

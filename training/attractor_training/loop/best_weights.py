@@ -30,6 +30,7 @@ def validation_interval(steps: int, epoch_steps: int | None, validation_steps: f
     interval = min(steps // _VALIDATIONS_PER_RUN, _MOST_STEPS_BETWEEN_VALIDATIONS)
     if epoch_steps:
         interval = min(interval, epoch_steps // _VALIDATIONS_PER_EPOCH)
+    # The interval is at least as long as a validation, unless that would leave the run too few validations.
     affordable = min(math.ceil(validation_steps), steps // _FEWEST_VALIDATIONS)
     return max(1, interval, affordable)
 
@@ -71,9 +72,9 @@ class BestWeights:
             error: The task's validation error.
             scores: All the scores of the validation.
             weights: The trained weights, which are copied if they are kept.
-            has_unread_data: Whether the run is still in its first epoch. A plateau there does not count against the
-                patience, because new data and the falling learning rate are still to come. A model that is no better
-                than at the start does count.
+            has_unread_data: Whether the run is still in its first epoch. New data and the falling learning rate are
+                then still to come, so a validation counts against the patience only if it is no better than the one
+                before the first step.
         """
         if math.isnan(error):
             error = math.inf

@@ -151,7 +151,7 @@ def checksum(path: Path) -> str:
 
 
 def set_aside(path: Path) -> None:
-    """Renames a damaged file or folder to `NAME.damaged`, with a number after that if the name is taken."""
+    """Renames the damaged file or folder at `path` to `NAME.damaged`, with a number after that if it is taken."""
     earlier_copies = len(list(path.parent.glob(f"{path.name}.damaged*")))
     number = str(earlier_copies) if earlier_copies else ""
     path.rename(path.with_name(f"{path.name}.damaged{number}"))

@@ -47,7 +47,10 @@ def counted_flops(work: Callable[[], Any]) -> int:
 
 
 class _NoModuleTracker(nullcontext):
-    """Stands in for the counter's hooks on each module, which break on the nested backward pass of an adjoint."""
+    """Stands in for the counter's hooks on each module.
+
+    Those break on implicit differentiation, which runs backward passes of its own inside the backward pass.
+    """
 
     parents = frozenset({"Global"})
 

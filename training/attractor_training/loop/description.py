@@ -25,9 +25,10 @@ class ModelDescription(NamedTuple):
         blocks: The model's layers. Each is compiled alone, and Muon may train their matrices.
         run_once: The blocks that run once in a forward pass. Only these can be sharded one by one, because processes
             that iterate a sharded block unequally often would wait for each other forever.
-        attractor: The part whose weights have a learning rate, a weight decay and an optimizer of their own, if any.
+        attractor: The part that is iterated to a fixed point, if any. Its weights have a learning rate, a weight decay
+            and an optimizer of their own.
         matrix_decay: The weight decay of the blocks' matrices outside the attractor.
-        flops: Maps a step's metrics to the floating-point operations for one of its items.
+        flops: Maps a step's metrics to the floating-point operations for one of its tokens, labels or puzzles.
         backbone_learning_rate: If given, AdamW trains everything outside the attractor at this rate. It is for a
             pretrained backbone.
         sign_trained: A part that moves by the sign of its gradient, if any.

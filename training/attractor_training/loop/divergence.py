@@ -17,8 +17,9 @@ DIVERGENCE_ADVICE = "Start a new run with lower --learning_rate and --muon_learn
 _WINDOW_STEPS = 15
 _FINAL_STEPS = 3
 
-# A training loss has blown up, and a validation loss is far off, at these multiples of an untrained model's loss.
+# A training loss has blown up above this multiple of an untrained model's loss.
 _BLOWN_UP_FACTOR = 2
+# A validation loss means divergence above this multiple of an untrained model's loss.
 _FAR_OFF_FACTOR = 10
 # A loss that blew up has recovered once it is below this share of an untrained model's.
 _RECOVERED_SHARE = 0.9
@@ -30,7 +31,10 @@ _AT_CHANCE_SHARE = 0.98
 _COLLAPSE_FACTOR = 1.5
 _COLLAPSE_MARGIN_NATS = 1
 
+# A loss within this relative distance of the loss of chance is exactly at chance.
 _FLOAT32_RELATIVE_ROUNDING = 1e-6
+# A step is skipped if its loss or gradient is not finite. A run has diverged if it skipped more than this share of its
+# steps, or more than this many in a row at its end.
 _MOST_SKIPPED_SHARE = 0.25
 _MOST_SKIPPED_AT_THE_END = 2
 
@@ -160,7 +164,7 @@ class DivergenceMonitor:
         return is_often or is_always or self._skipped_in_a_row > _MOST_SKIPPED_AT_THE_END
 
     def _ignores_its_input(self, validation_loss: float | None) -> bool:
-        """Detects overflowed hidden states, which give all tokens one logit and so chance to the last digit."""
+        """Tells whether the loss is exactly that of chance, as when overflowed states give all tokens one logit."""
         losses = self._final_losses() if validation_loss is None else [validation_loss]
         if not losses:
             return False

@@ -1,7 +1,12 @@
 """The Muon optimizer, as the paper's authors run it.
 
 Muon takes the Nesterov momentum of a matrix's gradient, and orthogonalizes it before the update. The authors add
-three things: they orthogonalize by Polar Express, even out the neurons as NorMuon does, and decay weights cautiously.
+three things:
+
+- They orthogonalize by Polar Express, which is a fixed series of polynomials of the matrix.
+- They give each neuron's update a similar size, as NorMuon does.
+- They decay weights cautiously, which means only where the update shrinks the weight anyway.
+
 `torch.optim.Muon` has none of the three, and always iterates in bfloat16, which many CPUs only emulate.
 """
 
@@ -120,7 +125,8 @@ def orthogonalize(matrices: Tensor) -> Tensor:
 def _orthogonalize_across_processes(matrices: Iterable[Tensor], matrices_dealt: int) -> Iterator[Tensor]:
     """Deals matrices of one shape to the processes in turn, and yields every result in every process.
 
-    The deal goes on where it stood after `matrices_dealt` others, so that the first process does not get the most.
+    `matrices_dealt` is the number of matrices of other shapes that this step has dealt already. The turns continue from
+    there, so that the first process does not get the most.
     """
     rank = distributed.get_rank()
     num_processes = distributed.get_world_size()

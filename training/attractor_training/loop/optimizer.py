@@ -2,6 +2,8 @@
 
 There are up to three optimizers, which checkpoints store under these names: "muon" for the blocks' matrices, "sign"
 for a part that moves by the sign of its gradient, and "adamw" for everything else.
+
+A block is one of the model's layers, as `ModelDescription.blocks` lists them.
 """
 
 from collections import defaultdict

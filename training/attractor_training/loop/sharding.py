@@ -65,7 +65,8 @@ def is_sharded(model: nn.Module) -> bool:
 def plan_backward(model: Any, is_last: bool) -> None:
     """Puts off a sharded model's communication until the last micro-batch of a step, as far as memory allows.
 
-    The attractor and the embeddings are then gathered and reduced once a step, and groups talk to each other once.
+    The weights outside the `run_once` layers, such as the attractor and the embeddings, are then gathered and reduced
+    once a step. Groups of processes that each hold a copy of the model also exchange gradients only once.
 
     Args:
         model: The sharded model.

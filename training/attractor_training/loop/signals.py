@@ -11,6 +11,7 @@ _STOP_SIGNAL_NAMES = ("SIGTERM", "SIGINT", "SIGUSR1", "SIGHUP")
 # After it has passed a signal on, torchrun waits for a grace period and then kills the run.
 _GRACE_VARIABLE = "TORCH_ELASTIC_SHUTDOWN_TIMEOUT"
 _DEFAULT_GRACE_SECONDS = 30
+# The user is warned once a step and a save take this share of the grace period.
 _SAFE_SHARE_OF_GRACE = 0.8
 _LEAST_ADVISED_GRACE_SECONDS = 600
 

@@ -45,7 +45,7 @@ class Loop:
         model: The task's model as training calls it: compiled, and sharded or wrapped for several processes.
         description: The parts of the model, as the task describes them.
         optimizers: The optimizers of the model's weights.
-        progress: The steps, items, seconds and FLOPs so far.
+        progress: The steps, the items (tokens, labels or puzzles), the seconds and the FLOPs so far.
         validator: Scores the model, and holds its best weights.
         autosaver: Writes the checkpoints.
     """
@@ -123,7 +123,7 @@ class Loop:
         validates_first = self.progress.step == 0 and (self.recipe.starts_trained or self.recipe.keeps_best)
 
         # DDP regroups the gradients after its first backward pass, which changes how their sums round. With that pass
-        # spent on a rehearsal, a resumed run rounds as an unbroken one does.
+        # spent on a rehearsal, whose gradient is thrown away, a resumed run rounds as an unbroken one does.
         uses_ddp = self.accelerator.num_processes > 1 and not is_sharded(self.model)
         step_seconds = 0.0
         if validates_first or uses_ddp:

@@ -1,4 +1,4 @@
-"""Times a rehearsed step before a run begins, and tells the user how long the run will take."""
+"""Times a trial step that changes no weights before a run begins, and tells the user how long the run will take."""
 
 import logging
 import math

@@ -1,4 +1,4 @@
-"""Defines a GRU layer that takes the place of the attractor's looped layer, as a rival in the `liars` study.
+"""Defines a GRU layer that takes the place of the attractor's iterated layer, as a rival in the `liars` study.
 
 An attractor is recurrent over its iterations. This rival runs once, and is recurrent over the tokens instead.
 """

@@ -5,6 +5,9 @@ FLOPs. There are two comparisons. All systems meet on the recipe `liars-short`, 
 rates. The GRU, which comes close to the attractor there, meets it again on the full recipe `liars`.
 
 `liars_exam.py` tests a model, and `liars_figures.py` makes the tables and the plot.
+
+The web of lies is a task of stories such as "Ann lies. Bo says Ann lies. Does Bo tell the truth?" A system is one of
+the models that are compared. One that reasons writes a line for each statement before its answer.
 """
 
 from dataclasses import replace
@@ -37,6 +40,7 @@ FULL_RECIPE = "liars"
 _LORA_FLOPS_MULTIPLE = 5
 # LoRA sees so few tokens that its batch and its warm-up are divided by this number.
 _LORA_BATCH_DIVISOR = 4
+# The rival without a loop has this many times as many added layers as the Attractor model.
 _DEPTH_MULTIPLE = 4
 # The untrained backbone is tested with no solved examples in its prompt, and with this many.
 _NUM_EXAMPLES = 3
@@ -57,6 +61,8 @@ _GRU_FIELDS = _NO_LOOP | {"attractor_block": GRU}
 
 class LiarsStudy(Study):
     """This study tests the attractor, deeper layers, a GRU, LoRA and the backbone alone on the web of lies.
+
+    `Study` documents the arguments of the methods.
 
     Args:
         request: What the user asked for. Its test data are files of questions and answers.

@@ -2,6 +2,9 @@
 
 The exam has the user's files of questions, and then generated stories of growing length. A test can take long, so the
 exam reports the scores after each one, and it can continue from the scores of an earlier attempt.
+
+A story is a list of statements such as "Ann lies. Bo says Ann lies.", and a question such as "Does Bo tell the truth?"
+A chain is a series of statements in which each is about the speaker of the one before.
 """
 
 from collections.abc import Iterator, Sequence

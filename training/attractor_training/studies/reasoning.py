@@ -42,6 +42,8 @@ _SET_BY_THE_STUDY = ("data", "sliding_window", "learning_rate", "muon_learning_r
 class ReasoningStudy(Study):
     """This study tests how far past its training lengths each system can follow a chain of steps.
 
+    `Study` documents the arguments of the methods.
+
     Args:
         request: What the user asked for. Its sizes are names of tasks, and `tiny` stands for all tasks.
 
@@ -77,7 +79,7 @@ class ReasoningStudy(Study):
 
 
 def _systems_for(task: str, request: Request) -> list[System]:
-    """Returns the Attractor model of a task and its rivals, which all try the window of the task's own recipe."""
+    """Returns the Attractor model of a task and its rivals, which all try the attention window of the task's recipe."""
     window = resolved_fields(load_recipe(task))["sliding_window"]
     systems = []
     for variant in variants.reasoning(task):
@@ -115,11 +117,12 @@ def _test_model(run: Run, accelerator: Accelerator) -> Scores:
 
     scores: Scores = {"by_length": {length: test(length) for length in TEST_LENGTHS}}
     if getattr(model.config, "num_attractor_layers", 0):
-        # A block size of 0 solves the whole sequence at once. The model's own setting solves it in blocks.
+        # A block size of 0 solves the whole sequence at once. The model's own setting solves it in blocks of
+        # tokens, one after another.
         scores["by_cap"] = {cap: test(LENGTH_FOR_CAPS, solver_max_iter=cap, solver_block_size=0) for cap in CAPS}
         scores["by_cap_in_blocks"] = {cap: test(LENGTH_FOR_CAPS, solver_max_iter=cap) for cap in CAPS}
     elif model.config.num_core_layers:
-        # Parcae has no solver. It runs its core a fixed number of times, and at least once.
+        # Parcae, a looped Transformer, has no solver. It runs its core layers a fixed number of times, at least once.
         scores["by_cap"] = {}
         for cap in CAPS:
             if cap > 0:

@@ -1,7 +1,8 @@
 """Makes the tables and the plot of the `reasoning` study.
 
 A run's scores hold up to three series of tests. `by_length` has one test for each length. `by_cap` has one for each cap
-on the iterations, with the whole sequence solved at once. `by_cap_in_blocks` has the same, solved in blocks.
+on the iterations, with the whole sequence solved at once. `by_cap_in_blocks` has the same, solved in blocks of
+tokens, one block after another.
 """
 
 from functools import partial

@@ -59,6 +59,7 @@ _QUALITY_COLUMNS = (
     _column("Held-out accuracy", "accuracy", "{:.1%}".format, with_spread=True),
     _column("Iterations", "solver_iterations", "{:.1f}".format),
     _column("Converged", "solver_converged", "{:.1%}".format),
+    # This is the share of solves that rounding stopped short of the tolerance. They count as converged.
     _column("By rounding", "solver_at_floor", "{:.1%}".format),
 )
 _COST_COLUMNS = (
@@ -66,9 +67,11 @@ _COST_COLUMNS = (
     _column("Parameters", "parameters", "{:,.0f}".format),
     _column("Trained", "trained_parameters", "{:,.0f}".format),
     _column("Without embeddings", "parameters_without_embeddings", "{:,.0f}".format),
+    # This is the multiple of the recipe's learning rates that tuning chose.
     _column("Rates times", "rate_scale", "{:g}".format),
     _column("Steps", "steps", "{:,.0f}".format),
     _column("Training FLOPs", "flops", "{:.2e}".format),
+    # This is what torch's FLOP counter measures, divided by the count that training reports.
     _column("Counter ÷ count", "counter_ratio", "{:.2f}".format),
     _column("Step time", "step_seconds", "{:.3g} s".format),
     _column("Peak memory", "peak_bytes", lambda num_bytes: f"{num_bytes / 1e6:,.0f} MB"),

@@ -160,7 +160,7 @@ def _flop_counter_ratio(task: Task, accelerator: Accelerator, micro_batch: dict[
 
 
 def _losses_after_few_iterations(task: Task, accelerator: Accelerator) -> dict[str, float]:
-    """Returns the validation loss of an Attractor language model after 0 and 1 iterations, or Parcae's after 1."""
+    """Returns the validation loss after 0 and 1 iterations of an attractor, or after 1 loop of a looped baseline."""
     config = task.model.config
     if getattr(config, "num_core_layers", 0):
         field_name = "num_loops"
@@ -216,7 +216,7 @@ def record_test_scores(run: Run, source: str) -> None:
     questions = [puzzle.question for puzzle in puzzles]
     answers = [puzzle.answer for puzzle in puzzles]
 
-    # On generated puzzles every model spends its whole budget, so that one can compare whether they come to rest.
+    # On generated puzzles no model stops at a right answer, so that one can compare whether their states converge.
     is_generated = source == GENERATED
     batch_size = run.recipe.per_device_train_batch_size
     attempts = attempt(model, questions, batch_size, True, stop_when_solved=not is_generated)

@@ -25,6 +25,8 @@ _COMPARISON = ""
 class RecipeStudy(Study):
     """This study compares variants of shipped recipes by their validation scores and by what they cost.
 
+    `Study` documents the arguments of the methods.
+
     Args:
         request: What the user asked for.
         summary: A few words about the study, for the title of its report.

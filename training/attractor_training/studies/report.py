@@ -1,4 +1,7 @@
-"""Writes the report of any study, and provides the pieces that the studies build their tables and plots from."""
+"""Writes the report of any study, and provides the pieces that the studies build their tables and plots from.
+
+A row holds the scores of one of the compared systems, for each of its seeds.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -76,7 +79,7 @@ def markdown_table(rows: Iterable[Row], columns: Sequence[Column]) -> str:
 
 
 def values_over_seeds(row: Row, score_name: str) -> list[float]:
-    """Returns the score with the given name from each of the row's finished runs that has it."""
+    """Returns the score `score_name` from each of the finished runs of `row` that has it."""
     return [scores[score_name] for scores in row.finished_runs if score_name in scores]
 
 
@@ -118,7 +121,7 @@ def mean_and_spread(values: Sequence[float], format_number: Callable[[float], st
 
 
 def divergence_note(row: Row) -> str:
-    """Returns a note such as `" (1 diverged)"` to append to a cell, or an empty string if every run finished."""
+    """Returns a note such as `" (1 diverged)"` for a cell of `row`, or an empty string if every run finished."""
     num_diverged = len(row.runs) - len(row.finished_runs)
     return f" ({num_diverged} diverged)" if num_diverged else ""
 

@@ -1,5 +1,7 @@
 """Runs any study: it tunes each system, trains it with every seed, has the runs scored, and writes the report.
 
+A system is one of the things that a study compares: a recipe, with rules for its tuning and its training FLOPs.
+
 The runner keeps no state of its own between calls. Every run is an ordinary training run in a folder of its own, and
 training resumes or does nothing if that folder is in use already. So calling `run_study` again continues a study that
 was stopped.
@@ -30,7 +32,7 @@ from .tuning import Choice, Setting
 
 logger = logging.getLogger(__name__)
 
-# These lines of a recipe's plan hold however long the run is.
+# A plan is the text that `--dry_run` prints. The lines that begin with these words do not depend on the run's length.
 _PLAN_LINES_WITHOUT_LENGTH = ("parameters", "batch", "lengths")
 
 
@@ -173,7 +175,7 @@ class _Runner:
         return Row(system.label, scores_by_seed, choice)
 
     def _recipes_by_seed(self, system: System, earlier_rows: Rows) -> dict[int, Recipe]:
-        """Returns the system's recipe for each of its seeds, with the length that its FLOPs match asks for."""
+        """Returns the system's recipe for each of its seeds, with the run's length set by its `flops_match`."""
         seeds = self.seeds[:1] if system.first_seed_only else self.seeds
         recipes = {seed: replace(system.recipe, seed=seed) for seed in seeds}
         flops_match = system.flops_match

@@ -1,7 +1,8 @@
 """Defines the ways in which a study chooses a system's setting, such as its learning rate.
 
 A setting is a small change to a recipe. A tuning tries a few settings on the study's first seed, and chooses among them
-by their validation scores. The other seeds are then trained with that choice alone.
+by their validation scores. The other seeds are then trained with that choice alone. `Tuning` documents the methods
+that all tunings share.
 """
 
 from collections.abc import Callable, Mapping

@@ -2,6 +2,9 @@
 
 Each function returns the rows of one study's table, for one value of `--size`. `catalog.py` gives the studies their
 names. This file must not import torch, because `attractor --help` imports it.
+
+Among the baselines, Parcae is a looped Transformer, a DEQ is a deep equilibrium model, and TRM and HRM are published
+recurrent models for puzzles.
 """
 
 from dataclasses import dataclass, field
@@ -80,7 +83,8 @@ def grids(size: str) -> list[Variant]:
             Variant(ATTRACTOR, "sudoku-cpu"),
         ]
     if size == "small":
-        # These three recipes have the same budget of FLOPs.
+        # These three recipes have the same budget of FLOPs. The joint solve finds a latent and an answer together, as
+        # the paper does. The authors' code solves for the latent, and then updates the answer.
         return [
             Variant("Joint solve", "sudoku-small", tunes_rates=True),
             Variant("The authors' form", "authors-sudoku-small", tunes_rates=True),

@@ -1,4 +1,4 @@
-"""A curriculum that trains on short sequences first, and lengthens them as the model masters each length."""
+"""Defines a curriculum that trains on short sequences first, and lengthens them as the model masters each length."""
 
 import logging
 from dataclasses import dataclass

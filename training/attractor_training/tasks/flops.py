@@ -3,6 +3,10 @@
 Only matrix products count. Multiplying by a matrix costs 2 FLOPs for each of its weights. The backward pass costs
 that again for the gradient of the input, and again for the gradient of the matrix. So a trained layer that runs once
 costs three times its forward pass, or 6 FLOPs for each weight.
+
+The adjoint is the vector that implicit differentiation solves for in the backward pass. Each of its iterations is one
+backward pass through the attractor, to its inputs only. An iteration of the solver is recorded if autograd keeps it for
+the backward pass. A graft is an attractor on a pretrained backbone.
 """
 
 from typing import Any, NamedTuple
@@ -130,6 +134,7 @@ def graft_flops(model: Any, length: int, early_exit: bool = False, scored_share:
         backbone *= config.layers_read / config.get_text_config().num_hidden_layers
 
     head_weight = model.lm_head.weight
+    # The head takes one product forward and one back to its input, and a third for its weights if they are trained.
     head_products = 3 if head_weight.requires_grad else 2
     head_runs = 2 if config.proposal_loss_weight > 0 else 1
     head = 2 * head_weight.numel() * head_products * head_runs
@@ -165,7 +170,7 @@ def baseline_flops(config: BaselineConfig, length: int, loops: float, backprop_l
     Args:
         config: The model's configuration.
         length: The number of tokens in a row.
-        loops: The mean number of times that the core ran.
+        loops: The mean number of times that the core, which is the looped layers, ran.
         backprop_loops: The mean number of those loops that the gradient went through.
 
     Returns:
@@ -188,7 +193,7 @@ def baseline_flops(config: BaselineConfig, length: int, loops: float, backprop_l
 
 
 def grid_flops(model: AttractorForGridReasoning, cells: int, calls: float) -> float:
-    """Counts the training FLOPs of one puzzle in one supervision step.
+    """Counts the training FLOPs of one puzzle in one supervision step, which is one forward and backward pass.
 
     The adjoint of an implicit gradient is counted at its cap.
 
@@ -239,6 +244,7 @@ def _layer_cost(config: DecoderConfig, length: int, layer_idx: int = 0) -> _Cost
     window = config.sliding_window if config.type_of_layers()[layer_idx] == SLIDING_ATTENTION else None
     keys = min(length / 2, window or length)
     width = config.hidden_size
+    # These are the projections to queries, keys, values and output.
     attention_weights = 4 * width * width
     mlp_weights = 2 * width * (config.intermediate_size or 0)
     return _Cost(2 * (attention_weights + mlp_weights), 4 * keys * width)

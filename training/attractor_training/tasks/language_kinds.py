@@ -1,8 +1,8 @@
 """Holds all that differs between the architectures of language models, for training and for planning a run.
 
 There are three kinds: an Attractor model, an attractor on a pretrained backbone (a graft), and a baseline, which is a
-plain or a looped Transformer. `kind_of` returns the `LanguageKind` of a configuration, so that the tasks and the plan
-never ask which model they have.
+plain or a looped Transformer. `kind_of` returns the `LanguageKind` of a configuration, so that neither the tasks
+nor the plan that `--dry_run` prints need to ask which model they have.
 """
 
 from abc import ABC, abstractmethod
@@ -147,7 +147,7 @@ class _AttractorKind(LanguageKind):
         self.config: AttractorConfig = config
         self.iterated_layers = config.num_attractor_layers
         with torch.device("meta"):
-            # Its matrices are counted for the FLOPs, which a user's own block would not reveal otherwise.
+            # The FLOPs are counted from its matrices, since the configuration does not describe a user's own block.
             self._weightless_attractor = Attractor(config, range(config.num_backbone_layers, config.num_hidden_layers))
         for name in config.extra_losses or ():
             LOSSES[name]  # Looking a loss up refuses an unknown one, before any work is done.
@@ -190,7 +190,7 @@ class _AttractorKind(LanguageKind):
         return attractor_flops(self._weightless_attractor, length, iterations, adjoint_iterations, fixed_iterations)
 
     def expected_means(self, recipe: TextRecipe) -> dict[str, float]:
-        """Assumes that the adjoint takes as many iterations as the solve, up to its cap."""
+        """Assumes that an implicit gradient takes as many iterations as the forward solve, up to its own cap."""
         iterations = self.expected_iterations(recipe).total
         return {"solver_iterations": iterations, "adjoint_iterations": min(iterations, self.config.adjoint_max_iter)}
 
@@ -279,7 +279,7 @@ class _GraftKind(_AttractorKind):
 
 
 class _BaselineKind(LanguageKind):
-    """A Transformer with a prelude, a core that may be looped, and a coda."""
+    """A Transformer with three groups of layers in a row: a prelude, a core that may be looped, and a coda."""
 
     def __init__(self, config: BaselineConfig) -> None:
         self.config = config

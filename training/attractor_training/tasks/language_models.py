@@ -1,4 +1,4 @@
-"""What the tasks that train a causal model of our own share, whether it is an Attractor model or a baseline."""
+"""Holds what is shared by the tasks that train our own causal models, whether Attractor models or baselines."""
 
 from pathlib import Path
 

@@ -1,4 +1,7 @@
-"""The background threads in which a feed reads and tokenizes its next batches while the model trains."""
+"""Provides the background threads in which a feed reads and tokenizes its next batches while the model trains.
+
+A feed is the object that turns the documents of a text run into batches.
+"""
 
 from collections.abc import Callable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor

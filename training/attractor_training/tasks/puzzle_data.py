@@ -169,7 +169,11 @@ def _find_split(recipe: GridRecipe, source: str, split: str) -> PuzzleFile:
 
 
 def _hold_out(recipe: GridRecipe, puzzle: str, puzzles: list[Puzzle], revision: str | None) -> PuzzleData:
-    """Divides distinct puzzles into training and validation. `training_first` says which is served first."""
+    """Divides distinct puzzles into training and validation.
+
+    Validation takes its puzzles first, up to `_MAX_HELD_OUT_SHARE` of them. With `training_first`, it gets only those
+    that training leaves over, or generated ones if none are left.
+    """
     if len(puzzles) < 2:
         raise ValueError(f"{recipe.data} has one puzzle, and one is held out for validation. Add more.")
     pairs = _stacked(puzzles)

@@ -92,8 +92,8 @@ class PuzzleSlots:
     def add_guesses(self, logits: Tensor, temperature: float, step: int) -> None:
         """Fills one blank cell of each Sudoku with the model's guess, as the model's `solve` does.
 
-        Most wrong guesses are corrected, because a puzzle without a solution teaches no digits. The share
-        `wrong_guesses` is left as it is.
+        A wrong guess is replaced by the right digit, because a puzzle without a solution teaches no digits. Only the
+        share of guesses that the recipe's `wrong_guesses` gives is left uncorrected.
 
         Args:
             logits: The model's logits on the CPU, of shape `(slots, 9, 9, vocab_size)`.

@@ -48,6 +48,7 @@ GRID_SHAPE_FIELDS = (
     "halting_input",
 )
 # A step logs the means of these statistics over its puzzles. The solver's are fields of the model's output.
+# `solver_at_floor` marks a solve that rounding stopped short of the tolerance.
 _SOLVER_STATISTICS = ("solver_iterations", "solver_residual", "solver_converged", "solver_at_floor")
 _STATISTICS = ("accuracy", "cell_accuracy", *_SOLVER_STATISTICS)
 
@@ -98,6 +99,7 @@ class PuzzleTask(Task):
         """Returns the parts of the model. All of its network is the attractor, so no block runs once."""
         network = self.model.attractor
         has_layers = self.model.config.network != "relaxation"
+        # The prefix is a learned input at an extra position before the cells, which some networks have.
         prefix = getattr(network, "prefix", None)
         sign_trained = None
         if prefix is not None and self._recipe.prefix_learning_rate is not None:
@@ -150,6 +152,7 @@ class PuzzleTask(Task):
         output = model(**micro_batch, num_items_in_batch=1)
         is_cell_right = (output.logits.argmax(-1) == micro_batch["labels"]).flatten(1)
         is_solved = is_cell_right.all(dim=1)
+        # A puzzle that halts may leave the batch. Either the model's halting head decides that, or a right answer does.
         halts = output.halting_logits > 0 if self._recipe.halting == "head" else is_solved
         # A state that is not finite would never recover, so its puzzle leaves too.
         halts = halts | ~output.solver_residual.isfinite()
@@ -190,7 +193,7 @@ class PuzzleTask(Task):
         return {name: totals[name] / totals["items"] for name in _STATISTICS}
 
     def flops(self, metrics: dict[str, float], masked_too: bool = False) -> float:
-        """Returns the operations for one puzzle in one step. Attention over a grid has no mask."""
+        """Returns the operations for one puzzle in one step. Its attention has no mask, so `masked_too` is unused."""
         cells = self._split.training[0, 0].numel()
         return grid_flops(self.model, cells, metrics["solver_iterations"])
 

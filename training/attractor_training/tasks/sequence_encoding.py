@@ -54,7 +54,7 @@ class SequenceEncoder:
         else:
             tokens = self._opening + [self.token_id(word, place) for word in prompt]
 
-        # The labels belong to the last tokens. So a prompt's one answer is due at its end.
+        # The labels are aligned with the end of the tokens, so a prompt's single answer falls on its last token.
         label_ids = [IGNORE_INDEX if label is None else self.token_id(label, place) for label in labels]
         label_ids = [IGNORE_INDEX] * (len(tokens) - len(label_ids)) + label_ids
         # In a causal model, the tokens after the last label have no effect on the loss.

@@ -3,6 +3,8 @@
 A label is never fed back as an input, so the model has to work each one out in its hidden state. Training starts
 with short sequences and lengthens them by a curriculum. Each step runs the solver for a fixed number of iterations,
 which grows with the length.
+
+The built-in tasks, such as following a ball through swapped cups, are generated. Other sequences come from files.
 """
 
 import logging
@@ -176,7 +178,7 @@ class SequenceTask(Task):
         """Returns the operations for one label, including its share of the tokens that have none."""
         length = round(metrics["row_tokens"])
         if masked_too:
-            length *= 2
+            length *= 2  # The count assumes that a token attends to half a row.
         return metrics["tokens_a_label"] * self._kind.flops(length, metrics, fixed_iterations=True)
 
     def observe(self, metrics: dict[str, float]) -> None:

@@ -5,7 +5,8 @@ own output layer. Beside the loss on the answer, up to three extra losses teach 
 
 - `token_labels` teaches whether the person who was just named is honest.
 - `token_bits` teaches a hash of that person's name, by which later sentences look the person up.
-- `output_gate` teaches where the attractor should speak, so that it leaves all other text to the backbone.
+- `output_gate` teaches where the attractor should speak, which means to affect the next token's logits, so that it
+  leaves all other text to the backbone.
 
 A curriculum lengthens the stories. The run may end with *polishing*: more wordings, more long chains, and a heavier
 weight on `token_labels` and `output_gate`. `story_data.py` writes the stories.
@@ -50,15 +51,16 @@ from .sequences import fixed_iteration_options, refuse_file_fields
 from .story_attention import initialize_story_attention
 from .story_data import EASY_LEVELS, StoryData, StoryRow
 
-# While the backbone exits early, its output layer is much of a step's cost. So the answers are then scored only in
-# one of this many steps.
+# With `early_exit`, the backbone runs only as far as the attractor reads it, and its output layer is much of a step's
+# cost. So the answers are then scored only in one of this many steps, which is called a spoken step.
 _STEPS_PER_SPOKEN_STEP = 8
-# For each link of a chain, one iteration finds the person, and one carries the truth to the end of the sentence.
+# A chain is a series of statements, its links, in which each is about the speaker of the one before. For each link,
+# one iteration finds the person, and one carries the truth to the end of the sentence.
 _ITERATIONS_PER_LINK = 2
 
 
 class StoryTask(GraftTask):
-    """Trains a graft on generated stories of liars. `Task` documents the methods.
+    """Trains an attractor on a pretrained backbone on generated stories of liars. `Task` documents the methods.
 
     Args:
         recipe: The settings of the run.
@@ -132,7 +134,7 @@ class StoryTask(GraftTask):
             "polishes": self._polishes,
         }
         if self._trains_whole_backbone:
-            # The codes were made from embeddings that training has changed since, so they cannot be made again.
+            # The codes that hash names came from embeddings that training has changed, so they cannot be made again.
             state["token_codes"] = self._data.token_codes
         return state
 
@@ -204,9 +206,9 @@ class StoryTask(GraftTask):
     def _polishing_loss(self, losses: dict[str, Tensor], is_right: Tensor) -> Tensor:
         """Returns what to add to the loss, so that `token_labels` and `output_gate` count `polish_weight` times.
 
-        Early in a run, heavy labels would keep the look-ups from appearing. Later, light ones let a verdict fade along
-        a chain. The extra weight on labels ends with a row's first mistake, because what follows from a mistake is
-        noise, and would teach the model to hedge.
+        Early in a run, a large weight on the labels would keep attention from learning to look names up. Later, a small
+        one lets the model's belief about who is honest fade along a chain. The extra weight on labels ends with a row's
+        first mistake, because what follows from a mistake is noise, and would teach the model to hedge.
         """
         weights = self.model.config.extra_losses
         is_wrong = (~is_right).long()
@@ -231,7 +233,7 @@ class StoryTask(GraftTask):
         """Returns the operations for one token."""
         length = round(metrics["row_tokens"])
         if masked_too:
-            length *= 2
+            length *= 2  # The count assumes that a token attends to half a row.
         flops = graft_flops(self.model, length, self._exits_early, metrics["spoken_share"])
         attractor = self.model.model.attractor
         if attractor is not None:

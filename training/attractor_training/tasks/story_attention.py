@@ -1,8 +1,8 @@
 """Sets the first weights of the attention in a new model for the web of lies.
 
-To follow a story, the model must know which words stand just before a token, and must find the earlier sentence about
-the same person. Short stories would teach too little of that, and the many tokens of a long one would drown what is
-sought. So the attention starts firmly in that shape:
+To follow a story such as "Ann lies. Bo says Ann lies.", the model must know which words stand just before a token, and
+must find the earlier sentence about the same person. Short stories would teach too little of that, and in a long one
+the right token would be lost among the many others. So the attention starts firmly in that shape:
 
 - In the first layer, each head looks at one of the last few tokens.
 - In a later layer with a sliding window, attention fades with distance.
@@ -20,6 +20,7 @@ from modeling_attractor.losses import TOKEN_BITS
 
 # The query norm of a layer that looks names up starts with this weight, which makes its attention sharp.
 _LOOKUP_SHARPNESS = 3.5
+# Attention that fades beyond one sentence begins to fade at this distance.
 _SENTENCE_TOKENS = 4
 # The following are biases on attention's logits.
 _PREVIOUS_TOKEN_BONUS = 4.0
@@ -29,7 +30,7 @@ _SELF_MATCH_PENALTY = 10
 
 @torch.no_grad()
 def initialize_story_attention(model: Any) -> None:
-    """Overwrites the initial weights of every attention layer that was added to the graft `model`."""
+    """Overwrites the initial weights of every attention layer that `model` adds to its pretrained backbone."""
     layer_types = model.config.type_of_layers()
     for layer in model.modules():
         if not isinstance(layer, AttractorAttention):
@@ -39,6 +40,7 @@ def initialize_story_attention(model: Any) -> None:
             _initialize_name_lookup(layer, model.model.attractor_losses)
         if layer.distance_bias is not None:
             weight = layer.distance_bias.weight
+            # The layer multiplies its stored biases by `BIAS_SCALE`.
             weight.copy_(_distance_biases(weight.shape, layer.layer_idx == 0, has_window) / BIAS_SCALE)
 
 
@@ -49,7 +51,8 @@ def _initialize_name_lookup(layer: AttractorAttention, losses: nn.ModuleDict) ->
         layer.q_norm.weight.fill_(_LOOKUP_SHARPNESS)
     layer.k_proj.weight[:head_width] = layer.q_proj.weight[:head_width]
     if TOKEN_BITS in losses:
-        # That loss teaches the state to hold a hash of the current name, so the head compares what it reads out.
+        # That loss teaches the state to hold a hash of the current name. Queries and keys start as that loss's own
+        # readout of the hash, so that equal names match.
         hash_readout = losses.get_submodule(TOKEN_BITS).get_parameter("head.weight")[:head_width]
         layer.q_proj.weight[: len(hash_readout)] = hash_readout
         layer.k_proj.weight[: len(hash_readout)] = hash_readout

@@ -2,7 +2,13 @@
 
 Most rows are stories, framed in the many ways in which people and benchmarks might ask them. A `_Draft` collects the
 text of such a row and notes which characters carry a label, and `StoryData` turns those into labels on tokens. The
-remaining rows are other text, in which the attractor must stay silent.
+remaining rows are other text, in which the attractor must stay silent, and leave the next token to the backbone.
+
+A story reads "Ann lies. Bo says Ann lies. Does Bo tell the truth?" These terms describe it and its training:
+
+- A *chain* is a series of statements, its links, in which each is about the speaker of the one before.
+- A *look-up* is attention from a name to the earlier sentence about that person. The model has to learn it.
+- *Polishing* is an optional last phase of the run, with more wordings and more long chains.
 """
 
 import math
@@ -38,13 +44,15 @@ class EasyLevel(NamedTuple):
     name_count: int
 
 
-# First the flips become commoner, because at even odds a parity gives no first-order signal. Then the names do.
+# An answer is the parity of the flips in its chain. At even odds no single statement correlates with it, so the first
+# level has fewer flips. After the flips have reached even odds, the number of names grows.
 EASY_LEVELS = (EasyLevel(0.3, 32), EasyLevel(0.5, 32), EasyLevel(0.5, 256))
 _EVEN_ODDS = 0.5
 
 # Stories stay plain up to this length: other wordings and frames wait until the look-ups have appeared.
 _LENGTH_OF_VARIETY = 7
-# In "Ann lies", the word after the name tells all. Look-ups would settle there, and miss the end of a longer sentence.
+# The first stories use claims of several words. In "Ann lies", the word after the name tells all, so look-ups would
+# learn to attend there, and would miss the end of a longer sentence.
 _FIRST_WORDINGS = PLAIN._replace(claims=(["tells lies", "is a liar"], ["tells the truth", "is honest"]))
 
 # A story is framed by one of each of these. An entry that is repeated is drawn more often.
@@ -65,7 +73,7 @@ _PLAIN_WORDING_SHARE = 0.4
 _MOST_EXAMPLES = 3
 _MOST_EXAMPLE_STATEMENTS = 6
 _MOST_STATEMENTS_AFTER_EXAMPLES = 2 * _MOST_EXAMPLE_STATEMENTS
-# A story gets a further question for this many statements. With only one, questions would be learned last.
+# A story gets one more question for every so many statements. With a single question, answering would be learned last.
 _STATEMENTS_PER_QUESTION = 5
 
 # A deep story has all its statements in one or two chains. Such stories are rare before polishing, because they take
@@ -128,7 +136,7 @@ class _Draft:
         truths: Whether the person at a position is honest, or the answer to the question there is yes.
         names: The person at a position. An empty name stands for nobody.
         direct_answers: Whether the answer is yes, at each position after which the bare answer is due.
-        replies: The spans of the model's own words. Its text ends after each of them.
+        replies: The spans of the model's own words. The model is taught to write the end token after each.
     """
 
     def __init__(self) -> None:
@@ -146,6 +154,7 @@ class _Draft:
             self._add_statement(statement)
 
         name = story.about.speaker
+        # The 2 skips the spaces before and after the name.
         word_after_name = story.question.index(f" {name} ") + len(name) + 2
         self._label_person(len(self.text) + word_after_name, name, story.about.is_honest)
         self.text += story.question
@@ -191,7 +200,7 @@ class StoryData:
 
     Attributes:
         words: The capitalized words of the tokenizer's vocabulary, from which some names are drawn.
-        token_codes: A code of shape `(vocab_size, BITS)`, from which `hash_of` computes the hash of a name.
+        token_codes: A code of shape `(vocab_size, NUM_LABEL_BITS)`, from which `hash_of` computes the hash of a name.
 
     Raises:
         ValueError: The tokenizer has no end token, or no single token for "Yes" or for "No".
@@ -246,7 +255,7 @@ class StoryData:
         return rows + [self._draw_other_text(rng, width) for _ in range(other_row_count)]
 
     def hash_of(self, name: str) -> int:
-        """Hashes `name` to `BITS` bits, by the signs of a projection of its tokens' embeddings.
+        """Hashes `name` to `NUM_LABEL_BITS` bits, by the signs of a projection of its tokens' embeddings.
 
         A model can compute such a hash for a name that it has never seen.
         """
@@ -386,7 +395,7 @@ def _draw_wordings(rng: Random, is_plain: bool, varied: Wordings) -> Wordings:
 
 
 def _token_codes(embeddings: Tensor, name_tokens: list[int]) -> Tensor:
-    """Projects every embedding onto `BITS` random directions, centred and uncorrelated over the tokens of names."""
+    """Projects every embedding onto a random direction for each bit, centred and uncorrelated over `name_tokens`."""
     directions = torch.randn(embeddings.shape[1], NUM_LABEL_BITS, generator=torch.Generator().manual_seed(0))
     codes = F.normalize(embeddings.detach().float().cpu(), dim=1) @ directions
     codes -= codes[name_tokens].mean(0)
