@@ -73,10 +73,13 @@ def is_out_of_memory(error: BaseException) -> bool:
 
 
 def run_command(command: Callable[[], int | None]) -> int:
-    """Runs a command with its output guarded, and turns bad input into one message on standard error.
+    """Runs a command, and turns bad input into one message on standard error.
+
+    Control characters in the command's output are escaped, so that no file or model can command the terminal.
 
     Args:
-        command: Parses the arguments and does the work. It returns the exit status, or None for success.
+        command: A function that parses the arguments and does the work. It returns the exit status, or None for
+            success.
 
     Returns:
         The exit status.

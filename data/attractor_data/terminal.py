@@ -1,4 +1,4 @@
-"""Keeps the text of users, files and models as text, on its way between a command and the terminal.
+"""Escapes control characters in a command's output, so that no user's, file's or model's text commands the terminal.
 
 `guarded_output` wraps standard output and standard error for as long as a command runs, so no `print`, log message or
 error needs care of its own. This module imports nothing heavy.

@@ -1,11 +1,11 @@
-"""Evaluates language models and grid models.
+"""Evaluates language models, and the grid models that solve Sudoku and mazes.
 
 Five of the public names are modules, each with one function of the same name, as in `perplexity.perplexity(...)`:
 
 - `perplexity` scores documents.
 - `answers` compares greedy answers with their references.
 - `lambada` and `core` run those two benchmarks.
-- `sweep` measures the quality and the time of each solver budget.
+- `sweep` measures the quality and the time of each cap on the solver's iterations, and of each tolerance.
 
 The others are functions. `sample` continues a prompt, `sequence_report` scores labelled sequences, `attempt` runs a
 grid model over puzzles, and `puzzle_report` scores those attempts.

@@ -1,5 +1,7 @@
 """Measures how the solves behind a result went, and words the warning for those that did not converge.
 
+A *solve* is one run of the solver, which iterates towards a fixed point. A language model makes one for each token.
+
 An evaluation that calls the model itself sums the diagnostics of each output with `solver_totals`. One that leaves the
 calls to `generate` or to lm-eval wraps them in `counting_solves`.
 """
@@ -15,7 +17,9 @@ from transformers import PreTrainedConfig, PreTrainedModel
 
 from .model_properties import has_solver
 
-# The diagnostics that a language model's output has for each token, and that results report as means.
+# The diagnostics that a language model's output has for each token, and that results report as means. A token is
+# "at floor" if rounding or quantization stopped it short of the tolerance. Its "distance" is that from the backbone's
+# proposal to the fixed point, relative to the fixed point's norm.
 SOLVER_STATISTICS = ("solver_iterations", "solver_converged", "solver_at_floor", "solver_distance")
 
 
@@ -88,7 +92,7 @@ def convergence_warning(config: PreTrainedConfig, converged_share: float | None)
     Neither asks for convergence, so neither gets a warning.
 
     Args:
-        config: The configuration of the language model or grid model, with the solver settings that were used.
+        config: The configuration of the language model or puzzle model, with the solver settings that were used.
         converged_share: The share of the solves that converged, or None if there were none.
 
     Returns:

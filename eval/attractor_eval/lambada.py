@@ -58,7 +58,7 @@ def lambada(
 
     Returns:
         The `accuracy` of greedy decoding, the `perplexity` of the last words, and the number `n` of passages. An
-        Attractor model also has `solver_converged`, the share of the passages' tokens whose solve converged.
+        Attractor model also has `solver_converged`, the share of the passages' tokens that reached a fixed point.
 
     Raises:
         ModuleNotFoundError: If lm-eval is not installed.

@@ -20,7 +20,8 @@ from .processes import process_share, summed_over_processes
 # A batch has at most this many tokens and this many logits, so that very long sequences stay within memory.
 _MAX_BATCH_TOKENS = 2**18
 _MAX_BATCH_LOGITS = 2**26
-# The solver's diagnostics that are averaged over the sequences' tokens.
+# The solver's diagnostics that are averaged over the sequences' tokens. A token is "at floor" if rounding or
+# quantization stopped it short of the tolerance.
 _SOLVER_STATISTICS = ("solver_iterations", "solver_converged", "solver_at_floor")
 
 
@@ -30,7 +31,7 @@ class LabelledSequence(NamedTuple):
     Args:
         tokens: The token ids that the model reads.
         labels: The token that the model should give after reading each of them, or -100 where nothing is asked.
-        length: The length in the task's own unit, which need not be tokens.
+        length: The length in the task's own unit, such as the number of steps, which need not be tokens.
     """
 
     tokens: list[int]

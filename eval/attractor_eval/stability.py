@@ -1,5 +1,8 @@
 """Estimates the spectral radius of the attractor's map at its solution. Below 1, plain iteration converges there.
 
+The map F is one iteration of the solver, and its solution is the y for which F(y) = y. Plain iteration sets y to F(y)
+again and again. The spectral radius is the largest absolute eigenvalue of F's Jacobian.
+
 The Jacobian of a causal map is block triangular, so its eigenvalues are those of the blocks on its diagonal. Each such
 block says how one token's output depends on that token's own input. An estimate on the whole matrix would mistake a
 change that is passed along the row for one that grows.
@@ -57,7 +60,7 @@ def token_radii(model: PreTrainedModel, input_ids: Tensor, **solver: Any) -> Ten
 
 def _map_at_solution(base_model: Any, input_ids: Tensor, solver: dict[str, Any]) -> tuple[Tensor, Tensor]:
     """Solves, and returns the solution y and F(y), with a graph that links each token only to itself."""
-    # The hook catches what the model gives its attractor: the backbone's proposal, and the attention's context.
+    # The hook catches what the model gives its attractor: the backbone's proposal, and the attention's masks and cache.
     attractor_inputs: list[Any] = []
     hook = base_model.attractor.register_forward_pre_hook(lambda _, arguments: attractor_inputs.extend(arguments))
     with torch.no_grad(), hook:
@@ -71,6 +74,7 @@ def _map_at_solution(base_model: Any, input_ids: Tensor, solver: dict[str, Any])
     all_tokens = slice(0, length)
     is_self = torch.eye(length, dtype=torch.bool, device=point.device)
     for layer_type, mask in context.masks.items():
+        # This is the mask as booleans, with an entry for each pair of tokens.
         is_visible = mask.part(all_tokens, all_tokens, as_table=True).form
         context.masks[layer_type] = mask._replace(form=torch.cat([is_visible & ~is_self, is_visible & is_self], dim=-1))
     with torch.enable_grad():

@@ -1,7 +1,11 @@
 """Measures what quality each solver budget buys, and explains why a solve fails where it does.
 
 A sweep scores the same documents many times: at several *caps*, which are values of `solver_max_iter`, and at several
-tolerances. Each scoring is one *row*. The rows are compared with a tight solve, which stands for the fixed point.
+tolerances. Each scoring is one *row*. The rows are compared with a solve to a very small tolerance, which stands for
+the fixed point.
+
+The *map* is the function that the solver iterates. Its *spectral radius* is the largest absolute eigenvalue of its
+Jacobian at the solution. Below 1, the map *contracts* there, so that applying it again and again converges.
 """
 
 import time
@@ -67,6 +71,7 @@ def sweep(
     """
     require_solver(model)
     caps_to_try = _doubling_caps(model.config.solver_max_iter) if caps is None else caps
+    # The two further settings are the model's own and the tight solve.
     num_settings = len(caps_to_try) + len(tolerances) + 2
     bar = progress_bar(show=progress, total=num_settings, desc="sweep", unit="setting", leave=False)
 
@@ -130,6 +135,7 @@ def _spectral_radius(model: PreTrainedModel, tokenizer: PreTrainedTokenizerFast,
     texts = [document for document in documents if document][:_RADIUS_DOCUMENTS]
     radii = []
     for ids in encoder.encode(texts):
+        # `boundary` has the ids that a document follows in training, such as BOS.
         input_ids = torch.tensor([(encoder.boundary + ids)[:length]], device=model.device)
         radii.append(float(token_radii(model, input_ids, **_TIGHT_SOLVE).max()))
     return max(radii)

@@ -14,6 +14,9 @@ Converting:
 Publishing:
     `push.py` uploads a saved model. `published_files.py` chooses and checks the files, and `vocabulary.py` keeps the
     words of the user's data private. `card.py` fills in `templates/model_card.md` from the JSON files of `records.py`.
+
+A *grid model* solves Sudoku or mazes. TRM (Tiny Recursive Model) and HRM (Hierarchical Reasoning Model) are other
+people's models of such puzzles. "The authors" are those of the paper "Solve the Loop".
 """
 
 from typing import Any

@@ -1,4 +1,4 @@
-"""Opens a language model that the paper's authors saved, and chooses a tokenizer for it.
+"""Opens a language model that the authors of the paper "Solve the Loop" saved, and chooses a tokenizer for it.
 
 Their checkpoint is a folder or a Hub repository with a `config.json` of their own form and one file of weights. The
 released checkpoints have no tokenizer. `authors_format.py` translates the configuration and the weights.
@@ -91,7 +91,7 @@ def _choose_tokenizer(
 
 
 def _check_tokenizer_fits(num_tokens: int, vocab_size: int, padded_vocab_size: int) -> None:
-    """Raises unless the model has an embedding for every token, and only padding explains its other embeddings."""
+    """Raises unless the model has an embedding for every token, and has no more spare ones than padding explains."""
     fewest_tokens = min(vocab_size, padded_vocab_size - _MAX_PADDING_ROWS)
     if not fewest_tokens <= num_tokens <= padded_vocab_size:
         raise ValueError(

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from modeling_attractor import AttractorConfig, AttractorForCausalLM
 
-# Their names of the fields that a configuration must have, and ours.
+# Maps their name of each field that a configuration must have to our name.
 _REQUIRED_FIELDS = {
     "n_embd": "hidden_size",
     "num_attention_heads": "num_attention_heads",
@@ -23,7 +23,7 @@ _REQUIRED_FIELDS = {
     "block_size": "max_position_embeddings",
     "vocab_size": "vocab_size",
 }
-# Their names of the fields that may be absent or null, and ours. Our default then applies.
+# The same for the fields that may be absent or null, in which case our default applies.
 _OPTIONAL_FIELDS = {
     "intermediate_size": "intermediate_size",
     "norm_eps": "rms_norm_eps",
@@ -39,7 +39,7 @@ _OPTIONAL_FIELDS = {
     "adjoint_grad_clip": "neumann_clip",
     "rope_settings.rope_base": "rope_theta",
 }
-# Their values of `solver` and `backward_type`, and our values of `solver` and `gradient`. The first is their default.
+# These map their `solver` to ours, and their `backward_type` to our `gradient`. Each lists their default first.
 _SOLVERS = {"anderson": "anderson", "fpi": "picard"}
 _GRADIENTS = {"onestep": "neumann", "anderson": "implicit", "picard": "implicit"}
 # The fields that must have one of these values, because another would change what the model computes.
@@ -85,7 +85,8 @@ _IRRELEVANT_FIELDS = {
 _WRAPPER_NAMES = re.compile(r"(?:(?<=\.)|^)(?:(?:module|_orig_mod|_forward_module)\.)+")
 # They name a layer's weights `transformer.{stack}.{index}.{weight}`.
 _LAYER_WEIGHT_NAME = re.compile(r"transformer\.(\w+)\.(\d+)\.(.+)")
-# Their names of the weights outside the layers, of the two stacks of layers, and of the weights in a layer, and ours.
+# These map their names to ours: for the weights outside the layers, for the two stacks of layers (the backbone and the
+# attractor), and for the weights within a layer.
 _TOP_LEVEL_WEIGHTS = {
     "transformer.wte.weight": "model.embed_tokens.weight",
     "transformer.ln_f.weight": "model.norm.weight",
@@ -194,6 +195,7 @@ def _pop_translated_fields(remaining: dict[str, Any]) -> dict[str, Any]:
     _pop_allowed(remaining, "num_key_value_heads", (fields["num_attention_heads"], None))
     _pop_allowed(remaining, "recurrent_embedding_dimension", (fields["hidden_size"], None))
 
+    # The gates, which they call gammas, scale what attention and the MLP add in each of the attractor's layers.
     fields["gate_max"] = remaining.pop("gamma_max", None) or 1.0
     fields["gate_init"] = min(remaining.pop("layer_scale_init"), fields["gate_max"])
 

@@ -1,7 +1,8 @@
 """Writes a model's card, its `README.md`, from what a run, a conversion or an evaluation recorded.
 
-The card's sentences are in `templates/model_card.md`. This module gathers the facts for that template, and takes
-scores only from the records of the weights that are in the folder now.
+The card's sentences are in `templates/model_card.md`. This module gathers the facts for that template. *Records* are
+the small JSON files in a model's folder that say where it came from and how it scored. Scores are taken only from the
+records of the weights that are in the folder now.
 
 A card that we write ends with a seal, which is a checksum of its text. A card whose seal is missing or does not match
 has been edited by the user, and is never replaced. Only what it says about older weights is updated.
@@ -198,11 +199,11 @@ def _metadata(name: str, config: dict[str, Any], records: CurrentRecords, scores
 def _is_baseline(config: dict[str, Any]) -> bool:
     """Returns whether the model is one of those that the paper compares Attractor Models with."""
     match config["model_type"]:
-        case "attractor_baseline":  # This is a plain Transformer, or Parcae.
+        case "attractor_baseline":  # This is a plain Transformer, or Parcae, a Transformer with looped layers.
             return True
         case "attractor":  # Without a backbone, this is a deep equilibrium model.
             return not config["num_backbone_layers"]
-        case "attractor_grid":  # TRM and HRM run a fixed number of iterations from a fixed start.
+        case "attractor_grid":  # The puzzle baselines, such as TRM and HRM, have a fixed start and a fixed depth.
             return not config.get("learned_start", True) and not config["solver_tol"]
     return False
 
@@ -216,7 +217,7 @@ def _backbone_license_name(config: dict[str, Any]) -> str | None:
 
 
 def _needed_extensions(config: dict[str, Any]) -> dict[str, str]:
-    """Returns the names of a "solver" and a "block" that the user registered, whose code is not saved with a model."""
+    """Names the "solver" and the attractor's "block" if the user registered them. Their code is not saved."""
     extensions = {}
     solver = config.get("solver")
     if solver and solver not in SOLVERS.built_in:

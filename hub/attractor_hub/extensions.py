@@ -1,5 +1,7 @@
 """Implements `--extension`, which imports the files in which users register their own solvers, blocks and losses.
 
+A block is a module that takes the place of the attractor's usual layer.
+
 `attractor --help` imports this module, so it must import nothing but the standard library.
 """
 

@@ -1,5 +1,8 @@
 """Finds and opens a puzzle checkpoint of TRM, HRM or the paper's authors.
 
+TRM is the Tiny Recursive Model, and HRM is the Hierarchical Reasoning Model. Both become our *grid model*, which solves
+Sudoku or mazes. Models of ARC, another benchmark of grids, do not convert.
+
 Such a run has no `config.json`. TRM and HRM write files of weights named like `step_6510`, and their settings into
 `all_config.yaml` beside those. The authors write files such as `last.pt`, which hold both weights and settings.
 

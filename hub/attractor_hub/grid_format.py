@@ -1,5 +1,8 @@
 """Translates the settings and weights of a TRM, an HRM or the authors' puzzle model into our grid model.
 
+TRM is the Tiny Recursive Model, HRM is the Hierarchical Reasoning Model, and the authors are those of the paper "Solve
+the Loop". Our *grid model* solves Sudoku or mazes.
+
 All three families keep two states, which they call L (our latent) and H (our answer). In one step they update the
 latent several times and then the answer once, and they repeat that `H_cycles` times. They differ in two ways:
 
@@ -29,6 +32,7 @@ AUTHORS = "authors"
 ARC_REFUSAL = (
     "This checkpoint is for ARC, where each task has an embedding of its own. Only models of Sudoku and mazes convert."
 )
+# A model of ARC, another benchmark of grids, is recognized by this size of its vocabulary.
 _ARC_VOCAB_SIZE = 12
 
 # A run names its architecture as `module@class`.
@@ -47,7 +51,8 @@ _LAYER_WEIGHT_NAME = re.compile(
 # Only a TRM that mixes positions with an MLP (`mlp_t`), in place of attention, has this weight.
 _MIXER_WEIGHT = "L_level.layers.0.mlp_t.down_proj.weight"
 
-# With a larger Anderson window, the authors' solver mixes in history slots that it has not filled yet.
+# The window is the number of past iterates that Anderson's method mixes. With a window above this, the authors' solver
+# mixes in history slots that it has not filled yet.
 _MAX_REPRODUCIBLE_WINDOW = 2
 # The authors' solver first tests for convergence at its third iteration.
 _AUTHORS_MIN_ITERATIONS = 3
@@ -194,7 +199,10 @@ def _solver_fields(family: str, settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def _fixed_depth_fields(family: str, settings: dict[str, Any]) -> dict[str, Any]:
-    """Expresses the `L_cycles` iterations of TRM or HRM as a solve without gradients, followed by phantom steps."""
+    """Expresses the `L_cycles` iterations of TRM or HRM as a solve without gradients, followed by phantom steps.
+
+    Phantom steps are the iterations that follow every solve in our model, and that its default gradient goes through.
+    """
     num_iterations = int(settings["L_cycles"])
     # TRM backpropagates through all of these iterations, and HRM through the last alone.
     num_with_gradients = num_iterations if family == TRM else 1

@@ -3,6 +3,9 @@
 Beyond what `from_pretrained` opens, these functions take the name of a model that comes with this package, an
 attractor that was saved without its backbone, and an unconverted checkpoint of the paper's authors, TRM or HRM. They
 raise an error where `from_pretrained` would fill a missing weight with random values.
+
+A *grid model* solves Sudoku or mazes. TRM (Tiny Recursive Model) and HRM (Hierarchical Reasoning Model) are other
+people's models of such puzzles. A *graft* is an attractor that was put on a pretrained language model, its backbone.
 """
 
 from pathlib import Path
@@ -34,7 +37,7 @@ from .weights import load_weights
 
 # The included model that solves each kind of puzzle when the user names none.
 DEFAULT_GRID_MODELS = {"sudoku": INCLUDED_MODELS / "sudoku-guessing", "maze": INCLUDED_MODELS / "maze-relaxation"}
-# The included Sudoku model that makes no guesses.
+# The included Sudoku model that makes no guesses. The default one tries out digits in blank cells while it solves.
 SHIPPED_SUDOKU = INCLUDED_MODELS / "sudoku-cpu"
 
 _OUR_CONFIG_CLASSES = (AttractorConfig, GraftConfig, AttractorGridConfig, BaselineConfig)
@@ -94,7 +97,8 @@ def load_language_model(
         # In `generate`, a value that is saved in the generation config would win over the model's configuration.
         model.generation_config.update(**overrides)
 
-    # A model that was trained on labels has learned its prompts with any closing token, so that token must stay.
+    # Some tokenizers end every text with a closing token, after which a model would not continue the prompt. A model
+    # that was trained on labels has learned its prompts with that token, so there it must stay.
     if not answers_with_one_token(model):
         loaded_tokenizer = without_closing_token(loaded_tokenizer)
     return model.to(device), loaded_tokenizer

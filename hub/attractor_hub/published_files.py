@@ -55,7 +55,7 @@ def model_files(folder: Path, records: CurrentRecords) -> dict[str, Path | bytes
 
     Args:
         folder: The folder of a saved model.
-        records: The folder's records.
+        records: What the folder's JSON records say about its weights, as `current_records` returns it.
 
     Returns:
         Each name in the repository, with the local file or the content that it will get.
@@ -178,10 +178,11 @@ def _whole_weight_files(folder: Path, config: PreTrainedConfig) -> list[str]:
 def _check_complete(folder: Path, config: PreTrainedConfig, sizes: dict[str, int], prefix: str = "") -> None:
     """Raises if the saved tensors have fewer values than the model's weights whose names start with `prefix`.
 
-    Values are counted because transformers saves some backbones' weights under other names than they have in memory.
+    `sizes` has the number of values in each saved tensor. Values are counted, and names are not compared, because
+    transformers saves some backbones' weights under other names than they have in memory.
     """
     num_saved = sum(sizes.values())
-    num_needed = 1
+    num_needed = 1  # Where the weights cannot be counted, only files without any value are refused.
     if _can_count_weights(config):
         with torch.device("meta"):
             model = AutoModel.from_config(config)

@@ -3,6 +3,9 @@
 A push checks the folder, creates the repository, chooses the model card, and then makes a single commit. That commit
 adds the new model and deletes any older one, so the repository never holds a mix of the two. The local folder is only
 read, so a push that fails can simply be run again.
+
+The *records* are the small JSON files in the model's folder that say where it came from and how it scored. The card is
+made from them.
 """
 
 import logging
@@ -40,6 +43,7 @@ def push(folder: str | Path, repo_id: str, private: bool = False, publish_vocabu
         repo_id: The repository, as owner/name. It is created if need be.
         private: Whether the repository must be private.
         publish_vocabulary: Whether a public repository may get a tokenizer that lists the words of the user's data.
+            A run on a file of labelled sequences makes such a tokenizer, with a token for each word in the file.
 
     Returns:
         The repository's address.

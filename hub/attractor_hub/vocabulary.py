@@ -62,7 +62,7 @@ def check_vocabulary_before_training(tokenizer: PreTrainedTokenizerBase) -> None
 
 
 def _count_data_words(tokenizer: Tokenizer) -> int:
-    """Counts the tokens that are whole words of someone's data, which single characters and special tokens are not."""
+    """Counts the tokens that are whole words of someone's data. Single characters and special tokens do not count."""
     if not isinstance(tokenizer.model, models.WordLevel):
         return 0
     added_tokens = tokenizer.get_added_tokens_decoder().values()

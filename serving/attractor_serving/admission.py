@@ -2,6 +2,9 @@
 
 The order matters. The key is checked first, so that no body is read from a stranger. The request takes a place in the
 queue last, once its whole body has arrived, so that a stalled upload blocks no other client.
+
+The queue is only a count of the open requests, whether they are waiting or generating. A request that finds it full is
+refused, and does not wait.
 """
 
 import hmac
@@ -20,7 +23,7 @@ DEFAULT_MAX_QUEUE = 256
 
 
 def add_admission_checks(app: FastAPI, api_key: str | None, max_queue: int, uploads: Uploads) -> None:
-    """Puts the checks in front of every endpoint but `/health`, and gives all of an app's errors the protocol's form.
+    """Puts the checks in front of every endpoint but `/health`, and gives all of an app's errors the OpenAI form.
 
     Args:
         app: The server's app.

@@ -2,7 +2,7 @@
 
 The app is that of `transformers serve`, with our own handlers. transformers expects to load each model itself, in a
 process of its own, but it cannot load a custom architecture. So it is given a loader that returns our model's settings,
-and a connection that leads to our engine in this process.
+and a connection that leads to our engine, which runs the model in this process.
 """
 
 import copy
@@ -64,6 +64,7 @@ def serve(
         warn_if_open(bound_address, api_key)
 
         app = _build_app(name, tokenizer, engine)
+        # Unfinished uploads may hold as much memory as a full queue of the largest requests.
         uploads = Uploads(max_bytes=max_queue * MAX_REQUEST_BYTES)
         add_admission_checks(app, api_key, max_queue, uploads)
 
@@ -108,7 +109,7 @@ def _build_app(name: str, tokenizer: Any, engine: Engine) -> FastAPI:
     )
     app.router.routes = [route for route in app.routes if route.path not in _MODEL_MANAGEMENT_PATHS]
 
-    # The protocol has this endpoint, and transformers lacks it.
+    # The OpenAI protocol has this endpoint, and transformers lacks it.
     @app.get("/v1/models/{model:path}")
     def retrieve(model: str) -> Any:
         check_model_name(model, name)

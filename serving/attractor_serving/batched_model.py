@@ -1,4 +1,4 @@
-"""Lets each job choose its own tokens under transformers' continuous batching.
+"""Lets each job, which is one sequence to generate, choose its own tokens under transformers' continuous batching.
 
 transformers' batch manager wants to choose the tokens itself, with one random number generator for the whole batch.
 Our jobs have their own seeds, penalties and log-probabilities. So the manager is set to greedy decoding, and the model
@@ -26,8 +26,8 @@ logger = logging.getLogger(__name__)
 class BatchedModel(PagedModel):
     """Runs a model for the batch manager, and hands the logits to the jobs.
 
-    In each step, the base class sorts the scheduled requests, its rows, into groups by `group_of`. It then calls
-    `scores` once for each group.
+    A row is one of the requests that the manager has scheduled for a step. In each step, the base class sorts the rows
+    into groups by `group_of`, and then calls `scores` once for each group.
 
     Args:
         model: The language model.
@@ -78,7 +78,7 @@ class BatchedModel(PagedModel):
         try:
             if not all(job.is_over for job in jobs):
                 chosen_ids = self._choose_tokens(jobs, rows, paged)
-        except CallAbandoned:
+        except CallAbandoned:  # A hook stopped the call, because all of its jobs had ended meanwhile.
             pass
         except Exception as error:  # An error that got through would stop the manager, and with it all other jobs.
             logger.exception("A batch failed.")

@@ -2,6 +2,9 @@
 
 Where transformers knows how a model writes its reasoning and its tool calls, those are parsed out of the text, and the
 message has them in fields of their own.
+
+A *choice* is the OpenAI protocol's word for one of a request's answers. A *piece* is what a choice gains from one
+token, or from several: text, reasoning, tool calls or a finish reason.
 """
 
 from typing import Any

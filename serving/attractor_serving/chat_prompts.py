@@ -37,7 +37,7 @@ class ChatPromptEncoder:
         """Builds the prompt for the assistant's next turn.
 
         Args:
-            messages: The conversation, in the protocol's form.
+            messages: The conversation, in the OpenAI protocol's form.
             tools: The functions that the model may call, if any.
             variables: The request's `chat_template_kwargs`.
 
@@ -66,7 +66,7 @@ class ChatPromptEncoder:
             # A tool call's arguments are JSON within a string, so the request's check of nesting could not see them.
             raise too_deep("messages") from None
 
-        # Those arguments have been parsed only now, and may hold half of a surrogate pair.
+        # The text is checked again, since a tool call's arguments, parsed only now, may hold half of a surrogate pair.
         check_prompt_size(self._tokenizer, text, self._context_length)
         return self._chat_tokenizer.encode(text).ids
 

@@ -1,6 +1,7 @@
-"""Turns the tokens of a job into the text of a choice, which is the protocol's word for one of a request's answers.
+"""Turns the tokens of a job into the text of a choice, the OpenAI protocol's word for one of a request's answers.
 
-A `Choice` decodes each event of its job into a `Piece`, and ends the job at a stop string. `generate_pieces` runs the
+A job generates one sequence, and reports *events*: each token, and then a finish reason or an error. A `Choice` decodes
+each event into a `Piece`, which holds the new text, and ends the job at a stop string. `generate_pieces` runs the
 choices of one request, and yields their pieces as they come. A streamed reply sends each piece, and any other reply
 joins them, so the two always have the same text.
 """
@@ -110,7 +111,7 @@ class StopStrings:
         return text
 
     def _find_stop_string(self, text: str) -> int | None:
-        """Returns where the stop string that ends first begins, which is the same however the text was cut."""
+        """Returns the start of the stop string that ends first, so that the way the text was split does not matter."""
         spans = []
         for stop_string in self._stop_strings:
             start = text.find(stop_string)

@@ -1,10 +1,11 @@
-"""Runs jobs on the model, in background threads. A job takes one of two ways.
+"""Runs jobs on the model, in background threads. A job is one sequence to generate, and takes one of two ways.
 
 Most jobs run *in the batch*, which is transformers' continuous batching with a paged cache.
 
 The others run *alone*, one after another, through `generate` in a thread beside the batch. A job takes that way if it
-asks more of the solver than the server's own settings do, since every step of the batch would wait for it. All jobs
-take it if the model cannot be batched, which the engine finds out when it starts.
+has a `work_budget`, which marks solver settings so costly that every step of the batch would wait for it. All jobs take
+it if the model cannot be batched. The engine finds that out when it starts, by a *trial*: it runs two short prompts
+both ways, and compares their log-probabilities.
 """
 
 import itertools

@@ -1,6 +1,7 @@
 """Holds what the endpoints' handlers share, above all the step from a request's fields to the engine's jobs.
 
-transformers' server calls a handler's `handle_request` with the body of each request to its endpoint.
+transformers' server calls a handler's `handle_request` with the body of each request to its endpoint. A *choice* is
+one of the answers that a request asks for, and a *job* is the engine's task of generating one.
 """
 
 from pathlib import Path
@@ -24,7 +25,8 @@ def check_model_name(requested: str | None, served: str) -> None:
     """Checks that a request is for the model that this server has.
 
     Args:
-        requested: The name in the request. It may be absent, or be only the last part of the served name.
+        requested: The name in the request. It may be absent, be only the last part of the served name, or be the
+            served name with "@main" after it.
         served: The name that the server was started with.
 
     Raises:
@@ -47,7 +49,7 @@ class Handler(BaseHandler):
 
     Args:
         model_manager: transformers' registry of models, which has just the served one.
-        generation_state: transformers' settings for generation, which its base class needs.
+        generation_state: transformers' settings for generation, which `BaseHandler` needs.
         engine: The engine that runs the model.
 
     Attributes:

@@ -54,9 +54,9 @@ class Job:
         processors: The logits processors, in the order in which they apply.
         do_sample: Whether tokens are sampled. Otherwise the one with the highest score is taken.
         seed: The seed for sampling, or None for a random one.
-        solver_arguments: The solver settings in which the request differs from the server.
-        work_budget: The budget of a request that asks for more solver work than the server's settings do, and else
-            None. All jobs of a request share it.
+        solver_arguments: The solver settings that the request gives, which override the server's.
+        work_budget: The limit on the solver's work for a request with costly solver settings, and None for any other.
+            All jobs of a request share it.
         num_alternatives: How many of the likeliest tokens to report with each, or None for no log-probabilities.
         scores_prompt: Whether the log-probabilities of the prompt's tokens are still to be sent.
         send: The function that receives the job's events. The engine's threads call it.

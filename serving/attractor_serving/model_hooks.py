@@ -1,10 +1,11 @@
 """Watches the model while it runs, through PyTorch's forward hooks.
 
-One call of the model can hold a long solve, and the server must be able to act within it. The hooks stop a call that no
-job wants any more, charge each solver iteration to a request's budget, and note how many iterations a call took.
+One call of the model can hold a long solve, which is the solver's iteration to a fixed point, and the server must be
+able to act within it. A job is one sequence to generate. The hooks stop a call that no job wants any more, charge each
+iteration to the request's budget of solver work, and note how many iterations a call took.
 
-Two threads may run the same model at once: that of the batch, and the one beside it. So each thread says in its own
-`current_call` which jobs it is working for.
+Two threads may run the same model at once: one for continuous batching, and one for the jobs that run alone. So each
+thread says in its own `current_call` which jobs it is working for.
 """
 
 import threading

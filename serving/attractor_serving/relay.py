@@ -2,7 +2,9 @@
 
 transformers runs each model in a process of its own, and its `EngineClient` talks to that process through two queues.
 The `Relay` plays the part of that process. It takes the place of the queue of requests, submits each request's job to
-our engine, and puts the job's events into the queue of results in the form that the client expects.
+our engine, and puts the job's events into the queue of results in the form that `EngineClient` expects.
+
+A job is our engine's task of generating one sequence. Its events are its tokens, and then a finish reason or an error.
 """
 
 from functools import partial

@@ -1,5 +1,9 @@
 """Sends the choices of a text or chat completion to the client, as one JSON object or as a stream of events.
 
+A *choice* is the OpenAI protocol's word for one of a request's answers. It is generated in *pieces*, each of which
+holds what one token adds: text, reasoning or tool calls. The last piece has the finish reason. A stream sends each
+piece as an event, and any other reply joins a choice's pieces into one.
+
 The two endpoints differ only in the JSON form of a choice, which each passes in as a function.
 """
 
@@ -61,6 +65,8 @@ class CompletionReply:
 
     async def _stream_events(self) -> AsyncIterator[str]:
         """Yields a server-sent event for each piece that tells the client something, and then the closing events."""
+        # `num_alternatives` is None unless the request asks for log-probabilities. If it does, even a piece without
+        # text is sent, because its token has a log-probability.
         reports_logprobs = self._choices[0].job.num_alternatives is not None
         try:
             async with aclosing(generate_pieces(self._handler.engine, self._choices)) as pieces:
@@ -84,6 +90,7 @@ class CompletionReply:
             "prompt_tokens": prompt_tokens,
             "completion_tokens": completion_tokens,
             "total_tokens": prompt_tokens + completion_tokens,
+            # This field is our addition to the protocol. It counts the solver's iterations over all generated tokens.
             "solver_passes": sum(choice.solver_iterations for choice in self._choices),
         }
 

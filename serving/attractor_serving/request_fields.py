@@ -1,4 +1,4 @@
-"""Validates the body of a request, with one pydantic model for each endpoint.
+"""Validates the body of a request in the OpenAI protocol, with one pydantic model for each endpoint.
 
 No field that could change the answer is ignored in silence. Every field is of one of four kinds:
 
@@ -50,10 +50,10 @@ class RequestFields(BaseModel):
             model's own sampling settings hold.
         seed: The seed of the request's own random numbers.
         solver: The name of the fixed-point solver. Each solver field that is None keeps the server's setting.
-        solver_tol: The relative residual at which a token stops iterating.
+        solver_tol: A token stops iterating when its relative change in one iteration is below this.
         solver_max_iter: The cap on iterations.
         solver_min_iter: The number of iterations that a token takes even if it is within the tolerance.
-        solver_block_size: The number of tokens that are solved at a time.
+        solver_block_size: The number of tokens that are solved at a time. With 0, the whole prompt is solved at once.
     """
 
     model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
@@ -124,7 +124,7 @@ class CompletionFields(RequestFields):
     """Holds the further fields that `/v1/completions` and `/v1/chat/completions` share.
 
     Attributes:
-        max_tokens: The most tokens to generate for each choice.
+        max_tokens: The most tokens to generate for each choice, which is one of the request's answers.
         n: The number of choices to generate for each prompt.
         stop: One string or several. A choice ends before the first of them that it generates.
         frequency_penalty: What is subtracted from a token's logit for each time that the answer has the token.
@@ -152,8 +152,8 @@ class TextFields(CompletionFields):
     Attributes:
         prompt: A string, a list of token ids, or a list of several of either. The handler validates it.
         echo: Whether a choice begins with its prompt.
-        logprobs: The number of alternatives to report for each token, or None for no log-probabilities at all.
-        best_of: The number of candidates to choose from. Only a value that asks for no choosing is accepted.
+        logprobs: How many of the likeliest tokens to report at each position, or None for no log-probabilities at all.
+        best_of: The number of candidates to choose from. That is not implemented, so it must be 1 or `n`.
     """
 
     unimplemented_fields = {"suffix": [""]}
@@ -171,7 +171,7 @@ class ChatFields(CompletionFields):
         messages: The conversation so far.
         max_completion_tokens: The protocol's newer name for `max_tokens`.
         logprobs: Whether to report each token's log-probability.
-        top_logprobs: The number of alternatives to report with it.
+        top_logprobs: How many of the likeliest tokens to report beside each token.
         tools: The functions that the model may call.
         tool_choice: With "none", the model is not shown the tools.
         chat_template_kwargs: Further variables for the chat template.

@@ -2,8 +2,10 @@
 
 There are limits on the solver's work, on the nesting of a request's JSON, and on the length of a prompt.
 
-A request may set its own solver arguments. It is *heavy* if those can cost more than the server's own settings do. A
-heavy request gets a `WorkBudget`, and runs beside the batch so that other requests do not wait for its iterations.
+A request may set its own solver arguments. It is *heavy* if its `solver_max_iter` is above both 16 and the server's
+own, or if its `solver_block_size` is neither 0 nor the server's own. A *block* is a run of tokens that are solved
+together, so a prompt takes one solve for each of its blocks. A heavy request gets a `WorkBudget`, and runs outside the
+continuous batch, so that other requests do not wait for its iterations.
 """
 
 import json
@@ -27,9 +29,10 @@ _MAX_NESTING = 100
 
 # A prompt with more characters than this for each token of the context is refused without being tokenized.
 _MAX_CHARACTERS_PER_TOKEN = 64
-# A long prompt's tokens are counted this many characters at a time.
+# A long prompt's tokens are counted this many characters at a time. Both rough limits also get this much slack.
 _CHUNK_CHARACTERS = 2**14
-# A conversation is counted as JSON, which has more tokens than the prompt. So this many contexts of them are allowed.
+# A conversation is counted as JSON, which has more tokens than the prompt that is made from it. So the rough count of
+# tokens may reach this multiple of the context.
 _JSON_ALLOWANCE = 4
 
 
@@ -59,7 +62,7 @@ def work_budget(config: Any, solver_arguments: dict[str, Any], prompt_lengths: l
     Args:
         config: The model's configuration, which holds the server's own settings.
         solver_arguments: The solver arguments that the request gives.
-        prompt_lengths: The number of tokens in the prompt of each of its choices.
+        prompt_lengths: The number of tokens in the prompt of each of its choices, which are the answers it asks for.
 
     Returns:
         A new budget for a heavy request, and None for any other.

@@ -1,8 +1,8 @@
-"""Handles `/v1/responses`, the protocol's newer endpoint for conversations.
+"""Handles `/v1/responses`, the OpenAI protocol's newer endpoint for conversations.
 
 Its replies have many kinds of items and events, which transformers' own handler builds. We validate the request and
-make the job as for the other endpoints, and pass the job to that handler among its generation settings. From there it
-reaches our engine through `relay.py`.
+make its job, the sequence for our engine to generate, as for the other endpoints. We then pass the job to that handler
+among its generation settings. From there it reaches our engine through `relay.py`.
 """
 
 import json

@@ -1,4 +1,4 @@
-"""Builds the logits processors that a job applies before it chooses a token.
+"""Builds the logits processors that a job, which generates one sequence, applies before it chooses a token.
 
 A processor is called as in transformers, with the token ids so far, of shape `(1, length)`, and the scores of the next
 token, of shape `(1, vocab_size)`. It returns new scores. A job applies the model's saved settings first, then the
@@ -37,7 +37,7 @@ def saved_processors(generation_config: GenerationConfig, device: torch.device) 
 
 
 class BiasAndPenalties(NamedTuple):
-    """Applies the protocol's `logit_bias` and its two penalties, which count the answer's tokens and not the prompt's.
+    """Applies OpenAI's `logit_bias` and two penalties, which count the answer's tokens and not the prompt's.
 
     Attributes:
         prompt_length: The number of tokens before the answer.
@@ -75,7 +75,7 @@ def sampling_processors(
     """Returns the processors that shape the distribution to sample from.
 
     A request that gives neither `temperature` nor `top_p` gets the model's own settings. A request that gives either
-    gets no top-k, which the protocol does not have.
+    gets no top-k, which the OpenAI protocol does not have.
 
     Args:
         generation_config: The model's generation config.

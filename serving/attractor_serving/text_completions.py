@@ -2,6 +2,9 @@
 
 No chat template is applied here, so a control token in a prompt is parsed as one. With `echo` and `logprobs`, the
 endpoint also scores the prompt's own tokens, which is how lm-eval uses it.
+
+A *choice* is the OpenAI protocol's word for one of a request's answers. A *piece* is the text and the tokens that a
+choice has gained. A streamed reply sends many pieces, and any other reply joins them into one for each choice.
 """
 
 from functools import partial

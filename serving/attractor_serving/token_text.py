@@ -1,4 +1,4 @@
-"""Spells out a single token, as the protocol shows it beside its log-probability.
+"""Spells out a single token, as the OpenAI protocol shows it beside its log-probability.
 
 A token may be only a part of a character, such as the first byte of "é". Decoding it gives a replacement character, so
 its bytes are then read from its name in the vocabulary.

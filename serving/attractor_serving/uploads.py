@@ -1,7 +1,7 @@
 """Reads a request's whole body before the request takes a place in the queue, so that a slow client blocks no other.
 
-The queue does not limit the uploads that are under way, so they have limits of their own: on the size of each, on the
-time that each may take, and on the memory that all of them hold together.
+The queue is the server's limit on open requests. It does not count the uploads that are under way, so they have limits
+of their own: on the size of each, on the time that each may take, and on the memory that all of them hold together.
 """
 
 import asyncio

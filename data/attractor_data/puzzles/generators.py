@@ -1,6 +1,7 @@
 """Generates Sudoku and mazes with their answers, for training. The same seed always gives the same puzzles.
 
-The searches in this module only make labels. No model's answer ever passes through them.
+A *clue* is a digit that a Sudoku's question gives. The searches in this module only make puzzles and their answers.
+They never help a model to solve one.
 """
 
 import random
@@ -20,11 +21,14 @@ _UNIT_COUNT = 27
 _ALL_DIGITS = 0b1111111110
 _UNITS_OF_CELL = [(row, 9 + column, 18 + row // 3 * 3 + column // 3) for row in range(9) for column in range(9)]
 
-_WALL_SHARE_RANGE = (0.28, 0.45)  # Maze-Hard has this range.
+# The share of a maze's cells that are walls is drawn from this range. It is the range in Maze-Hard, the benchmark of
+# mazes on which the paper reports its scores.
+_WALL_SHARE_RANGE = (0.28, 0.45)
 # Each move is a change of row and a change of column.
 _MOVES = {"up": (-1, 0), "down": (1, 0), "left": (0, -1), "right": (0, 1)}
 # Mazes are drawn in batches of this many cells. Changing it changes the mazes that a seed gives.
 _MAZE_CELLS_PER_BATCH = 2**16
+# The search gives up after this many batches in a row without a maze whose path is long enough.
 _MAX_FRUITLESS_BATCHES = 200
 
 
@@ -35,7 +39,8 @@ def sudokus(seed: int, fewest_clues: int = 0) -> Iterator[Puzzle]:
 
     Args:
         seed: Decides the whole stream.
-        fewest_clues: The number of clues at which removing stops. With 0, no clue of a puzzle can be spared.
+        fewest_clues: The number of clues at which removing stops. With 0, it goes on until the puzzle is minimal, so
+            that removing any further clue would allow a second solution.
 
     Yields:
         Puzzles whose `question` and `answer` have shape (9, 9), with 0 for a blank.
@@ -52,7 +57,8 @@ def sudokus(seed: int, fewest_clues: int = 0) -> Iterator[Puzzle]:
 def shuffled_sudoku(grids: Tensor, generator: torch.Generator) -> Tensor:
     """Augments a Sudoku by a random transformation that keeps it valid and equally hard.
 
-    It permutes the digits, the bands, the stacks, and the rows and columns within them, and may transpose the grid.
+    A *band* is a row of three boxes, and a *stack* is a column of three boxes. The transformation permutes the digits,
+    the bands, the rows within each band, the stacks, and the columns within each stack. It may also transpose the grid.
 
     Args:
         grids: Integer grids with shape (..., 9, 9), such as a question and its answer. All are transformed alike.

@@ -2,6 +2,8 @@
 
 A maze is either drawn, with a line for each row, or it is a square that is written on one line. Both look alike line by
 line. So adjacent lines of cells are first gathered into a group, whose starts and goals then tell which it is.
+
+In the standard symbols, "#" is a wall, a space is an open cell, "S" is the start and "G" is the goal.
 """
 
 import re
@@ -29,7 +31,7 @@ def maze_records(lines: Iterable[NumberedLine], name: str) -> Iterator[Record]:
         name: The name of the file, for messages.
 
     Yields:
-        A record for each maze.
+        A record for each maze, which holds its text and its place in the file.
 
     Raises:
         ValueError: A drawn maze is too large, or has outer spaces that may or may not be cells.
@@ -59,6 +61,7 @@ def maze_records(lines: Iterable[NumberedLine], name: str) -> Iterator[Record]:
             group = []
         previous = (number, line)
 
+        # Only a single drawing can grow this long. It is refused here, before the rest of it is read.
         if len(group) > 2 * MAX_MAZE_SIDE:
             first_number, _ = group[0]
             raise ValueError(

@@ -90,7 +90,8 @@ def sudoku_records(lines: Iterable[NumberedLine], name: str) -> Iterator[Record]
         name: The name of the file, for messages.
 
     Yields:
-        A record for each Sudoku. If a line holds two grids, they are the question and its answer.
+        A record for each Sudoku, which holds its text and its place in the file. If a line holds two grids, they are
+        the question and its answer.
 
     Raises:
         ValueError: A line has the wrong number of cells, or a grid has too few rows.

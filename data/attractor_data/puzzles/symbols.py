@@ -33,7 +33,8 @@ _MAZE_CELL = re.compile("[ #SGosgO.]")
 # This matches a text made of nothing but a maze's marks in any alphabet, such as "X.A.XB".
 _ALL_MAZE_MARKS = WALL_MARKS + _START_MARKS + _GOAL_MARKS + _OTHER_OPEN_MARKS + _OTHER_PATH_MARKS
 _ONLY_MAZE_MARKS = re.compile(f"[ .oO{re.escape(_ALL_MAZE_MARKS)}\n]+")
-# A word such as "TEST", or a ruled line such as "-----", can consist of a maze's marks too. W and X may be walls.
+# A word such as "TEST", or a ruled line such as "-----", can consist of a maze's marks too. Three capitals in a row
+# are taken for a word, unless one of them is W or X, which may be walls.
 _WORD_OR_RULED_LINE = re.compile(r"[A-VYZ]{3}|^[-*+_ ]+$")
 # A line with a smaller share of cells is a title. A line with a larger share is a puzzle, perhaps with a typing error.
 _MIN_CELL_SHARE = 0.7

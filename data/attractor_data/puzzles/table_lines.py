@@ -103,7 +103,8 @@ def table_records(
         puzzle: "sudoku" or "maze".
 
     Returns:
-        An iterator over a record for each row, or None if the file is not a table.
+        An iterator over a record for each row, or None if the file is not a table. A record holds the text of a puzzle
+        and its place in the file.
     """
     for index, (_, line) in enumerate(head):
         layout = _layout_starting_at(line, puzzle)

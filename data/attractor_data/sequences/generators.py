@@ -1,7 +1,9 @@
 """Generates two tasks, "cups" and "sums", that need more sequential steps the longer they are.
 
-Each task composes steps in a group that is not solvable, which is complete for NC¹ (Barrington, 1989). A Transformer of
-fixed depth is believed to be unable to do that at every length. To add a task, give it an entry in `GENERATORS`.
+Each task multiplies out a sequence of elements of a group that is not solvable, such as the permutations of five cups.
+That problem is complete for NC¹, the class of problems that circuits of logarithmic depth solve (Barrington, 1989). A
+Transformer of fixed depth is believed to be unable to solve it at every length. To add a task, give it an entry in
+`GENERATORS`.
 """
 
 from collections.abc import Callable
@@ -14,8 +16,8 @@ _SWAPS = list(combinations(_CUPS, 2))
 
 _VARIABLES = ["a", "b", "c"]
 _MODULUS = 5
-# A variable that this many statements have passed over is the next to change. So any 6 statements in a row assign all
-# three, and a model with a sliding window of 6 can see every current value.
+# A variable that this many statements in a row have left unchanged is the next to change. So any 6 statements in a row
+# assign all three variables, and a model with a sliding window of 6 can see every current value.
 _MAX_IDLE_STATEMENTS = 3
 
 

@@ -1,4 +1,4 @@
-"""Makes up people's names for the stories of liars.
+"""Makes up people's names for stories of liars, such as "Ann lies. Bo says Ann lies. Does Bo tell the truth?"
 
 A name is a stem with up to two more syllables. A fixed eighth of all names is held out from training, so that a test
 can show whether a model follows names that it has never seen.
@@ -20,6 +20,7 @@ _WORD_STEM_SHARE = 0.6
 # Names that should look alike draw on this many of the latest stems and endings, and reuse a stem this often.
 _RECENT_PARTS = 4
 _STEM_REUSE_SHARE = 0.5
+# A stem is drawn this often at most to find one with a given initial. After that, the last one drawn is used.
 _MAX_TRIES_FOR_INITIAL = 30
 
 _HELD_OUT_ONE_IN = 8

@@ -148,7 +148,7 @@ def _many_verbs() -> list[str]:
     return [verb for verb in _VERBS + _VERBS + with_that if verb not in HELD_OUT.verbs]
 
 
-# A model learns a few wordings by heart. With this many, it has to find what their embeddings have in common.
+# Given only a few wordings, a model learns them by heart. Given this many, it has to find what their embeddings share.
 MANY = Wordings(
     verbs=_many_verbs(),
     claims=(_many_claims(_LYING, _HONEST, FEW.claims[0]), _many_claims(_HONEST, _LYING, FEW.claims[1])),

@@ -6,7 +6,7 @@ from ..files.atomic import write_json_lines
 from .liar_wordings import WORDINGS
 from .liars import stories
 
-# The stories are all made in memory before they are written.
+# A file may have this many statements over all its stories, since they are all made in memory before they are written.
 _MOST_STATEMENTS = 10**7
 
 
@@ -25,9 +25,10 @@ def write_stories(
         path: The new file, whose name ends in `.jsonl`.
         count: The number of stories.
         statements: The statements in each story.
-        chains: The chains of speakers that are interleaved in each story.
+        chains: The number of chains that are interleaved in each story. In a chain, each speaker talks about the one
+            before.
         split: `"train"` or `"test"`. The two use different names for the speakers.
-        wordings: A key of `WORDINGS`. `"plain"` is the benchmark's.
+        wordings: A key of `WORDINGS`. `"plain"` is the wording of BIG-Bench Hard's web of lies.
         seed: Chooses among the sets of stories.
 
     Raises:

@@ -30,7 +30,7 @@ _ROW_FIELDS = {
     SCHEMA: ("continuation", "context_options", "gold"),
     COMPLETION: ("context", "continuation"),
 }
-# The authors' tokenizer declares no BOS, and their evaluator then opens every prompt with this token.
+# The tokenizer of the paper's authors declares no BOS, and their evaluator then opens every prompt with this token.
 _AUTHORS_FIRST_TOKEN = 1
 
 
@@ -134,7 +134,7 @@ def first_token(harness: Any, encoder: DocumentEncoder) -> int | None:
         gets token 1 instead, as in their evaluator.
     """
     is_attractor = harness.model.config.model_type == "attractor"
-    # Their tokenizer has this token, but unlike ours never puts it before a text.
+    # Their tokenizer has this token, but unlike ours never puts it before a text, so its `opening` ids are empty.
     has_authors_tokenizer = harness.tokenizer.bos_token == "<|bos|>" and not encoder.opening
     return _AUTHORS_FIRST_TOKEN if is_attractor and has_authors_tokenizer else harness.prefix_token_id
 

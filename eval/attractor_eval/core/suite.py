@@ -1,5 +1,8 @@
 """Runs CORE or CORE-Extended on any causal language model.
 
+CORE is the suite of 22 tasks from DataComp-LM (DCLM), and CORE-Extended adds more. The *bundle* is the zip file that
+holds the data of all tasks, and a *row* is one question of a task.
+
 A task's *centered* accuracy is `(accuracy - baseline) / (1 - baseline)`, so guessing scores 0 and a perfect model 1.
 The score of a suite is the mean of that over its tasks. A full run takes long, so each task's counts are cached as soon
 as the task is finished, and an interrupted run goes on from there.
@@ -88,7 +91,7 @@ def core(
         - `core` and `core_extended` have the same for those suites, or are None unless all their rows were scored.
         - `missing` lists the tasks that the bundle has no data for.
         - `seeds` lists the seeds, and `first_token` is the token that opened each prompt.
-        - `solver_converged`, for an Attractor model, is the share of the prompts' tokens whose solve converged.
+        - `solver_converged`, for an Attractor model, is the share of the prompts' tokens that reached a fixed point.
 
     Raises:
         FileNotFoundError: If the bundle is not found, lacks one of `tasks`, or has none of the suite's tasks.
@@ -215,7 +218,8 @@ class _Scorer:
         num_rows = min(len(rows), limit) if limit else len(rows)
         accuracies = []
         for seed in seeds:
-            # Without shots the seed changes nothing, so all seeds share one count.
+            # The seed only chooses the shots, which are the prompt's solved examples. Without any, all seeds share one
+            # count.
             counts = self._cached_counts(task, rows, num_rows, seed if task.shots else 0)
             accuracies.append(counts["correct"] / num_rows)
         centered = [(accuracy - task.baseline) / (1 - task.baseline) for accuracy in accuracies]
@@ -246,7 +250,7 @@ class _Scorer:
         return counts
 
     def _count(self, task: CoreTask, rows: list[Row], num_rows: int, seed: int) -> dict[str, float]:
-        """Counts, over all processes, the rows that are `correct`, the `solves`, and the solves that `converged`."""
+        """Counts, over all processes, the `correct` rows, the `solves` (one per token), and those that `converged`."""
         indices = process_share(range(num_rows))
         num_correct = 0
         bar = progress_bar(show=self._progress, total=len(indices), desc=task.label, unit="row", leave=False)

@@ -1,4 +1,8 @@
-"""Lists the tasks of DCLM's CORE and of the paper's CORE-Extended, with the settings that the paper scores them by."""
+"""Lists the tasks of DCLM's CORE and of the paper's CORE-Extended, with the settings that the paper scores them by.
+
+DCLM is DataComp-LM, and the paper is "Solve the Loop". The *bundle* is the zip file that holds the data of all tasks,
+and a *row* is one question of a task.
+"""
 
 from typing import NamedTuple
 

@@ -1,7 +1,8 @@
 """Shows how a model's belief about each sentence of a story of liars settles, iteration by iteration.
 
-A model of the `liars` recipe has a head that says, at the end of each sentence, whether its speaker is honest. Applying
-that head to every iterate of the solve shows the verdicts spread along the story.
+A story of liars reads "Ann lies. Bo says Ann lies. Does Bo tell the truth?" A model of the `liars` recipe has a head
+that gives a *verdict* at the end of each sentence: whether its speaker is honest. The solver iterates the model's
+hidden states towards a fixed point. Applying the head after every iteration shows the verdicts spread along the story.
 """
 
 from pathlib import Path
@@ -49,7 +50,7 @@ class Beliefs(NamedTuple):
 def beliefs(model: Any, tokenizer: PreTrainedTokenizerFast, text: str) -> Beliefs:
     """Reads a model's verdict on each sentence from every iterate of one solve.
 
-    The whole story is solved at once here, whereas `generate` would solve it block by block.
+    The whole story is solved at once here, whereas `generate` would solve it in blocks of tokens, one after another.
 
     Args:
         model: The included model `liars`, or one that was trained by that recipe.

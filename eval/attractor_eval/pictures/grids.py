@@ -1,4 +1,13 @@
-"""Shows a Sudoku or a maze: as text for the terminal, and as a plot of a grid model's answer while it forms."""
+"""Shows a Sudoku or a maze: as text for the terminal, and as a plot of a grid model's answer while it forms.
+
+A grid model solves these puzzles by applying one network again and again. The plot counts that work in three ways:
+
+- A *network call* is one application of the network. The plot's title gives their total.
+- An *iteration* is one application of the solver's map F to the model's state s, and takes one or two network calls.
+  Its *residual*, `‖F(s) - s‖ / ‖s‖`, is the relative change that F makes to the state, and is 0 at a fixed point.
+- An *update* is a network call that gives a new answer. Most models make one in each iteration. A model with
+  `fixed_point="latent"` iterates on a hidden state alone, and makes an update only after several iterations.
+"""
 
 import math
 from itertools import product
@@ -14,6 +23,7 @@ from modeling_attractor.grid_puzzles import GOAL, PATH, START, SYMBOLS, WALL, as
 from .figures import BLUE, GREY, ORANGE, figure, use_log_scale
 
 _MAX_SNAPSHOTS = 5
+# This line is drawn between a Sudoku's bands, which are its three rows of boxes.
 _BAND_SEPARATOR = "------+-------+------"
 _WALL_BRIGHTNESS = 0.2
 _COLOR_KEYS = {"sudoku": "Black: clues. Blue: as in the last answer. Orange: changed later.", "maze": "Blue: path."}
@@ -50,7 +60,8 @@ def plot_forming(model: AttractorForGridReasoning, question: Tensor, path: str |
         model: A grid model.
         question: The puzzle, as token ids of shape (height, width).
         path: The file to save the plot in.
-        seed: Seeds the model's noise and guesses.
+        seed: Seeds the random choices that some models make while they solve: the noise that is added to the state, and
+            the digits that are guessed for a Sudoku's blank cells.
     """
     probabilities: list[Tensor] = []  # (height, width, vocab_size) after each update of the answer
     residuals: list[float] = []
@@ -84,6 +95,7 @@ def _updates_to_show(probabilities: list[Tensor], last_answer: Tensor) -> list[i
     for update, update_probabilities in enumerate(probabilities):
         if not update_probabilities.argmax(-1).equal(last_answer):
             last_different = update
+    # The answer is final from the next update on, and one more is shown after that.
     last_shown = min(last_different + 2, len(probabilities) - 1)
     return torch.linspace(0, last_shown, _MAX_SNAPSHOTS).round().long().unique().tolist()
 

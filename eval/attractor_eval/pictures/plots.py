@@ -1,4 +1,9 @@
-"""Plots a language model's solver: its path at one token, its residuals over a text, and a sweep of its budgets."""
+"""Plots a language model's solver: its path at one token, its residuals over a text, and a sweep of its budgets.
+
+The solver applies a map F to each token's state y until y stops changing. The *iterates* are the values of y along the
+way, and a *residual* is the relative change that F makes to one. A *sweep* scores a text at several tolerances, and at
+several *caps*, which are limits on the iterations.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -92,6 +97,7 @@ def plot_residuals(
 ) -> None:
     """Plots the residual by iteration, for Anderson's method and for plain iteration.
 
+    Anderson's method mixes the last few iterates, whereas plain iteration just sets y to F(y).
     A line shows the median over the text's tokens, and a band shows their range.
 
     Args:

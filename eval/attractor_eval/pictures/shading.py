@@ -1,6 +1,7 @@
 """Shows a text in the terminal, with each token shaded by the solver iterations that it took.
 
-`token_iterations` measures the iterations, and `shade` colours the text from pale (fewest) to red (most).
+`token_iterations` measures the iterations, and `shade` colours the text from pale (fewest) to red (most). Both work
+on *pieces* of the text, each of which is one token, or one character that takes several tokens.
 """
 
 import torch

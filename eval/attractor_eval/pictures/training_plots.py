@@ -55,6 +55,8 @@ def plot_run(run: Path, path: Path) -> None:
 def plot_training(run: str | Path, path: str | Path) -> None:
     """Plots a run's solver iterations, and the distance from the backbone's proposal c to the equilibrium y*.
 
+    The proposal is the backbone's output, and the equilibrium is the fixed point that the solver finds for it.
+
     Args:
         run: The folder of a run of an Attractor language model, or its metrics.jsonl.
         path: The file to save the plot in.

@@ -1,7 +1,9 @@
 """Runs a grid model over many puzzles, and scores its answers.
 
-`attempt` returns one `Attempt` for each puzzle, and `puzzle_report` sums those up. A grid model's iterations are
-counted in *network calls*, which are applications of its one network.
+`attempt` returns one `Attempt` for each puzzle, and `puzzle_report` sums those up. A grid model solves Sudoku or mazes
+by applying one network again and again, and its iterations are counted in such *network calls*. It works in
+*supervision steps*, each of which is one `forward` of the model and ends with an answer. A step's *residual* is the
+relative change of the model's state in its last iteration, which is 0 at a fixed point.
 """
 
 import uuid
@@ -28,7 +30,7 @@ class Attempt(NamedTuple):
         question: The puzzle, as token ids of shape (height, width).
         answer: The model's answer, of the same shape, on the CPU.
         solved: Whether the answer keeps the clues and obeys the rules.
-        iterations: The network calls that were spent, over all supervision steps and restarts.
+        iterations: The network calls that were spent, over all supervision steps, even if the model started afresh.
         residual: The relative residual at the end of the step that gave the answer.
         converged: Whether that residual is within the tolerance, or as small as rounding allows.
         step_answers: The answer as it stood after each supervision step, of shape (steps, height, width).
@@ -91,7 +93,8 @@ def stream_attempts(
         model: A grid model.
         questions: The puzzles, each as token ids of shape (height, width).
         batch_size: The most puzzles in one call of the model's `solve`.
-        seed: Seeds the model's noise and guesses.
+        seed: Seeds the random choices that some models make while they solve: the noise that is added to the state, and
+            the digits that are guessed for a Sudoku's blank cells.
 
     Returns:
         An iterator over one attempt for each puzzle, in the order given.
@@ -141,7 +144,8 @@ def puzzle_report(attempts: Sequence[Attempt], references: Sequence[Tensor | Non
         - `n` is the number of puzzles, and `accuracy` is the share of the answers that obey the rules.
         - `exact_match` and `cell_accuracy` compare with the references, and are None if there are none.
         - `solver_iterations` is the mean of the network calls, and `solver_residual` is the median residual.
-        - `solver_converged` is the share that converged, and `solver_at_floor` the share that only rounding stopped.
+        - `solver_converged` is the share that converged. `solver_at_floor` is the share that did so only as far as
+          rounding allows, short of the tolerance.
         - `accuracy_by_iterations` has the accuracy within each budget of network calls that is a power of two.
     """
     from .puzzle_metric import PuzzleMetric  # `evaluate` takes seconds to import
@@ -165,7 +169,10 @@ def puzzle_report(attempts: Sequence[Attempt], references: Sequence[Tensor | Non
 
 
 def _accuracy_by_budget(attempts: Sequence[Attempt], puzzle: str) -> dict[int, float]:
-    """Returns the accuracy at each power of two, from the first that allows a step to the first that allows all."""
+    """Returns the accuracy within each budget of network calls that is a power of two.
+
+    The lowest budget is the first that allows some puzzle one step, and the highest is the first that allows all steps.
+    """
     lowest_power = (min(result.step_iterations[0] for result in attempts) - 1).bit_length()
     highest_power = (max(result.iterations for result in attempts) - 1).bit_length()
     budgets = [2**power for power in range(lowest_power, highest_power + 1)]
