@@ -16,7 +16,7 @@ Training and generation add these:
 
     gradients.py                The six ways to differentiate a solve, and two penalties.
     losses.py                   A cross-entropy that needs little memory, and the built-in extra losses.
-    cache.py                    The attractor's keys and values, for cached decoding and for solving in blocks.
+    cache.py                    The attractor's keys and values, for decoding and for solving a few tokens at a time.
     generation.py               What the models add to `generate`.
     drafting.py                 Assisted generation, in which several tokens share one solve.
 
@@ -24,14 +24,14 @@ Each family of models has its configuration and its model:
 
     configuration_attractor.py          The language model's fields and presets.
     configuration_attractor_graft.py    An attractor on a pretrained backbone, with modeling_attractor_graft.py.
-    configuration_baseline.py           A plain Transformer and Parcae, with modeling_baseline.py.
+    configuration_baseline.py           A plain Transformer and the looped model Parcae, with modeling_baseline.py.
     configuration_attractor_grid.py     The model for Sudoku and mazes, with the other files that have "grid" in their
                                         names.
     configuration_common.py             The fields that several of these share.
 
 The rest supports them:
 
-    extensions.py               The registries for a user's own solvers, blocks and losses.
+    extensions.py               The registries for a user's own solvers, blocks (attractor layers) and losses.
     causality.py                The check that such a block or solver sees no later tokens.
     saving.py                   Saving and pushing that replace the whole of an older model.
     private_apis.py             The only uses of private names of torch.
@@ -42,7 +42,6 @@ to work, the files beside this one need only torch and transformers, and import 
 "from .x import y". They reach `runtime/` only by an absolute import inside `try`, which transformers does not follow.
 """
 
-# This import checks the version of transformers, so it comes before any that an old version would fail.
 from transformers import (
     AutoConfig,
     AutoModel,

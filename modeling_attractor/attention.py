@@ -34,7 +34,7 @@ from .layers import Normalizer, Scale, at_least_float32, project
 QUERY_CHUNK_SIZE = 128
 # Distance biases are multiplied by this, so that they reach useful sizes at the learning rate of the other weights.
 BIAS_SCALE = 10.0
-# The released weights were trained with torch's default for float32.
+# The epsilon of the norm on queries and keys. The paper's weights were trained with torch's default for float32.
 _QK_NORM_EPS = torch.finfo(torch.float32).eps
 # In a mask of terms that are added to the scores, a term below this hides its key.
 _HIDDEN_BELOW = -1e4
@@ -106,7 +106,14 @@ class Context(NamedTuple):
         return cls(cos, sin, layer_types, masks, cache)
 
     def mask(self, layer_idx: int) -> "Mask":
-        """Returns the mask of the layer with this index."""
+        """Looks up the mask of a layer.
+
+        Args:
+            layer_idx: The layer's index among all layers of the model.
+
+        Returns:
+            The mask for that type of layer.
+        """
         return self.masks[self.layer_types[layer_idx]]
 
     def documents(self) -> "Documents":
@@ -171,7 +178,8 @@ def rotate(heads: Tensor, cos: Tensor, sin: Tensor) -> Tensor:
 class AttractorAttention(nn.Module):
     """This is causal self-attention with rotary positions, and with an RMS norm on the queries and keys.
 
-    A block of your own should mix tokens only through this module, which knows about padding, packing and the cache.
+    An attractor layer of your own (see `register_block`) should mix tokens only through this module, which knows about
+    padding, packed documents and the cache.
 
     Args:
         config: The model's configuration.
@@ -480,7 +488,15 @@ class Band:
         return self._derive(self.first_keys[rows], lambda per_key: per_key[rows])
 
     def to(self, device: torch.device, non_blocking: bool = False) -> "Band":
-        """Returns the band on `device`. Accelerate calls this, with these arguments, to move a layer's inputs."""
+        """Moves the band to a device. Accelerate calls this to move a layer's inputs.
+
+        Args:
+            device: The device.
+            non_blocking: Accelerate passes this, and it is ignored.
+
+        Returns:
+            The band on that device.
+        """
         first_keys = self.first_keys.to(device)
         if first_keys is self.first_keys:
             return self  # This keeps the cached properties.
@@ -535,7 +551,8 @@ class Band:
             Keyword arguments for transformers' flash attention function.
 
         Raises:
-            ValueError: If packed documents are solved in blocks, which flash attention cannot express.
+            ValueError: If packed documents are solved a few tokens at a time (`solver_block_size`), which flash
+                attention cannot express.
         """
         num_keys = self.key_is_token.shape[1]
         arguments: dict[str, Any] = {"sliding_window": self.window if self.window < num_keys else None}

@@ -9,7 +9,9 @@ residual layer has no useful fixed point.
 
 `Attractor.map` is F, and is made of `AttractorLayer`s. `Attractor.forward` binds F to one input as a
 `_FixedPointProblem`, and hands that to the solver's loop, `iterate`. Only training goes through `gradients.py`, and
-only a call with a key-value cache or with blocks goes through `cache.py`.
+only a call with a key-value cache, or one that solves its tokens in blocks of `block_size`, goes through `cache.py`.
+
+"A user's block" is something else: a class that replaces `AttractorLayer`, by way of `register_block`.
 """
 
 import math

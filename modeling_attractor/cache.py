@@ -1,5 +1,6 @@
 """The attractor's keys and values during a solve, and the two things that are built on them.
 
+A *solve* iterates the attractor's map from the backbone's output, the *proposal*, to a fixed point, the *equilibrium*.
 The map is causal, so a token's equilibrium depends only on the tokens up to it. Once a token is solved, the keys and
 values of its last iteration are therefore final, and later tokens can be solved on them. This is used in two ways:
 
@@ -88,7 +89,7 @@ class SolveCache:
             return
         for layer_idx in layer_indices:
             if layer_idx not in self.layers:
-                # A user's block may have no attention. Its layer of the cache must still count the tokens.
+                # A user's own layer may have no attention. Its layer of the cache must still count the tokens.
                 zeros = torch.zeros_like(proposal).unflatten(-1, (-1, self.config.head_dim)).transpose(1, 2)
                 self.update(zeros, zeros, layer_idx)
             keys, values = self.layers[layer_idx]
@@ -171,8 +172,9 @@ def check_cache(cache: Any, config: DecoderConfig, will_solve: bool, first_layer
 class TokenBlock(NamedTuple):
     """A block is a set of tokens, from all rows of the batch, that are solved together.
 
-    Each document is cut every `block_size` tokens from its own first token. Block n takes the pieces that begin in
-    the n-th `block_size` columns of the batch. So with padding or packing, neighbouring blocks can overlap in columns.
+    Each document is cut into pieces of `block_size` tokens, counted from its own first token. A *column* is an index
+    along the batch's length. Block n takes the pieces that begin in the columns from n · `block_size` to just before
+    (n + 1) · `block_size`. So with padding or packing, neighbouring blocks can overlap in columns.
 
     Args:
         columns: The columns of the batch that hold all of the block's tokens.

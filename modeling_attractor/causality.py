@@ -1,7 +1,9 @@
 """A check that a user's own block or solver lets no token see the tokens after it.
 
+A *block* is a class for the attractor's layers, and a *solver* is a rule that chooses the next iterate.
+
 A model with such a leak learns to copy the next token. Its loss looks excellent, and it cannot generate. So before the
-first training step with an extension, the attractor solves a random input, changes the end of that input, and compares
+first training step with either, the attractor solves a random input, changes the end of that input, and compares
 the results for the tokens before the change.
 """
 
@@ -16,10 +18,11 @@ from .attention import Context
 from .solver import SolverSettings
 
 _INPUT_LENGTH = 48
-# The input is changed from each of these positions on. A leak within chunks of any size crosses one of them.
+# The input is changed from each of these positions on. If a layer mixes tokens within chunks, then whatever their size,
+# one of these positions falls inside a chunk.
 _CHANGE_POSITIONS = (1, 2, 13, 47)
 _NUM_ITERATIONS = 3  # This is enough for a solver to mix earlier iterates.
-_WEIGHT_NOISE = 0.02
+_WEIGHT_NOISE = 0.02  # This is the standard deviation of the noise that is added to every weight.
 _ROUNDING_TOLERANCE = 1e-4  # A causal attractor differs by less than this, relative to the size of its output.
 
 

@@ -1,4 +1,8 @@
-"""The configuration of the Attractor language model, and its presets."""
+"""The configuration of the Attractor language model, and its presets.
+
+The *backbone* is an ordinary Transformer, and its output is the *proposal*. The *attractor* is a few layers that a
+*solve* applies again and again to a *point*, the current guess, until that stops changing.
+"""
 
 from dataclasses import replace
 from typing import Any, Self
@@ -153,7 +157,14 @@ class AttractorConfig(SolverConfig, DecoderConfig):
         return self.layer_types or super().type_of_layers()
 
     def uses_rope(self, layer_idx: int) -> bool:
-        """Returns whether the layer with this index has rotary positions."""
+        """Tells whether a layer has rotary positions.
+
+        Args:
+            layer_idx: The layer's index among all layers of the model.
+
+        Returns:
+            False only if `no_rope_layers` has a 0 for that layer.
+        """
         return not self.no_rope_layers or bool(self.no_rope_layers[layer_idx])
 
     def block_size(self, solver_block_size: int | None = None) -> int:

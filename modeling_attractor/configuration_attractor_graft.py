@@ -1,13 +1,16 @@
 """The configuration of a graft, which is an attractor on a pretrained backbone.
 
 `AttractorForCausalLM.from_backbone` creates one. The backbone's own configuration is nested inside it.
+
+The *proposal* is the state, made from the backbone's, that the attractor starts from. The *equilibrium* is the fixed
+point that it reaches. The *correction* is what the graft then adds to the backbone's last hidden state.
 """
 
 from typing import Any
 
 from transformers import CONFIG_MAPPING, PreTrainedConfig
 
-# These imports check the version of transformers, so they come before any that an old version would fail.
+# Importing a configuration checks the version of transformers, which must happen before `saving` is imported.
 from .configuration_attractor import AttractorConfig
 from .configuration_baseline import BaselineConfig
 from .configuration_common import strict

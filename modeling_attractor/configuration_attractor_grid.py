@@ -7,6 +7,10 @@ The grid model applies one network N again and again. Its work is counted at thr
   latent and the answer.
 - A *supervision step* is one `forward` of the model: a solve of at most `solver_max_iter` iterations, and then
   `phantom_steps` damped iterations.
+
+A *damped* iteration moves the state only part of the way to the map's result. The *halting head* is a linear layer
+that predicts whether a whole answer is right. TRM and HRM are two baselines, the Tiny Recursive Model and the
+Hierarchical Reasoning Model.
 """
 
 import copy

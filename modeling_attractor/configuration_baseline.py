@@ -1,4 +1,7 @@
-"""The configuration of the paper's two baseline language models, a plain Transformer and Parcae, and their presets."""
+"""The configuration of the paper's two baseline language models, a plain Transformer and Parcae, and their presets.
+
+Parcae is a looped model. Its *prelude* runs once, its *core* a set number of times, and its *coda* once.
+"""
 
 from typing import Any, Self
 
@@ -108,7 +111,14 @@ class BaselineConfig(DecoderConfig):
         return min(32, self.hidden_size)
 
     def has_value_embedding(self, layer_idx: int) -> bool:
-        """Returns whether the layer with this index, among the distinct layers, has a table of value embeddings."""
+        """Tells whether a layer has a table of value embeddings.
+
+        Args:
+            layer_idx: The layer's index among the distinct layers, in which each layer of the loop counts once.
+
+        Returns:
+            With `value_embeddings`, True for the last layer and for every second one before it.
+        """
         return self.value_embeddings and (self.num_distinct_layers - layer_idx) % 2 == 1
 
     def check(self) -> None:

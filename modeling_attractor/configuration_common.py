@@ -205,7 +205,14 @@ class DecoderConfig(CheckedConfig):
         return [layer_type] * self.num_hidden_layers
 
     def uses_rope(self, layer_idx: int) -> bool:
-        """Returns whether the layer with this index has rotary positions."""
+        """Tells whether a layer has rotary positions.
+
+        Args:
+            layer_idx: The layer's index among all layers of the model.
+
+        Returns:
+            True, unless a subclass overrides this.
+        """
         return True
 
     def check(self) -> None:

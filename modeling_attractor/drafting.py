@@ -1,8 +1,8 @@
 """Speculative decoding in which the model drafts for itself, for `generate(assistant_early_exit=...)`.
 
-The model drafts a run of tokens cheaply, from the proposal alone or from a few iterations. It then solves the whole run
-at once, so that the tokens share the iterations of one solve. transformers' assisted generation keeps the drafts that
-the solved model agrees with.
+The model drafts a *run* of consecutive tokens cheaply, from the *proposal*, which is the backbone's output, or from a
+few iterations of the attractor. It then solves the whole run at once, so that the tokens share the iterations of one
+solve. transformers' assisted generation keeps the drafts that the solved model agrees with.
 
 A proposal does not depend on the attractor. So the solve reuses the backbone's work from drafting, and the backbone
 still runs only once for each token.
@@ -21,8 +21,8 @@ from transformers.generation.candidate_generator import CandidateGenerator
 from .layers import project
 
 _FIRST_RUN_LENGTH = 4
-# Greedy drafting stops unless the runner-up is less likely than the best token by this share. These values were the
-# fastest on a tiny model that was trained with the proposal loss.
+# The *lead* of the best token is 1 - p(runner-up) / p(best). Greedy drafting stops at a lead below these values. They
+# were the fastest on a tiny model that was trained with `proposal_loss_weight`.
 _MIN_LEAD_FROM_PROPOSAL = 0.2
 _MIN_LEAD_AFTER_ITERATING = 0.05
 

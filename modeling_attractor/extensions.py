@@ -1,5 +1,8 @@
 """The registries in which users name their own solvers, blocks and losses, and two helpers for error messages.
 
+A *solver* is a rule that chooses the next iterate, a *block* is a class for the attractor's layers, and a *loss* is an
+extra term of the training loss. Each is an *extension*.
+
 A configuration stores only the name of an extension. So loading a model never runs a user's code: whoever wants the
 extension imports the file that registers it. The registry of solvers is in `solver.py`, beside the built-in solvers.
 """

@@ -212,6 +212,7 @@ class SolverGenerationMixin(DecoderGenerationMixin):
 
     @wraps(GenerationMixin.generate)  # This keeps transformers' signature and docstring.
     def generate(self, *args: Any, **kwargs: Any) -> Any:
+        """Runs `GenerationMixin.generate` with these arguments, and adds the solver's report to a full output."""
         recorder = _ReportRecorder()
         reset_token = _RECORDER.set(recorder)
         try:

@@ -18,6 +18,9 @@ The other three modes let autograd follow several iterations:
     truncated    the last few iterations of the solve
     unrolled     all iterations of the solve
 
+As in `solver.py`, a *point* is a guess y, and its *image* is F(y). A *damped* iteration moves only part of the way from
+the one to the other.
+
 The mode changes only the backward pass, and never the value. `solve` is the entry point. After the modes come two
 penalties that help a map to converge, and `DropoutState`, which keeps F the same map in all iterations.
 """

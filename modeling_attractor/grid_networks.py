@@ -7,8 +7,11 @@
     local         sudoku    CandidateNetwork     CandidateLayer
     relaxation    maze      RelaxationNetwork    see grid_relaxation.py
 
-A network has no `forward`, because the model calls its parts apart: `embed` once for a puzzle, the function from
-`as_function` in every iteration, and `read_out` on the result. Each network lays out its latents in its own way.
+A *latent* is a state that N updates. The *prefix* is a few optional positions before the cells, which belong to no
+cell. The *halting head* is the model's linear layer that predicts whether a whole answer is right.
+
+A network has no `forward`, because the model calls its parts separately: `embed` once for a puzzle, the function
+from `as_function` in every iteration, and `read_out` on the result. Each network lays out its latents in its own way.
 """
 
 from collections.abc import Callable
@@ -156,8 +159,9 @@ class CandidateLayer(nn.Module):
     """Updates each candidate of a Sudoku, which is one digit in one cell, from how it compares with its rivals.
 
     A candidate has four groups of rivals: the other digits of its cell, and the same digit elsewhere in its row, its
-    column and its box. Each head takes a softmax over each group, and an MLP reads the candidate's shares. So the layer
-    is told which candidates belong together, but not what follows from that.
+    column and its box. Each of `num_attention_heads` heads takes a softmax over each group, and an MLP reads the
+    candidate's shares of those softmaxes. So the layer is told which candidates belong together, but not what follows
+    from that.
 
     Args:
         config: The model's configuration.
@@ -165,7 +169,8 @@ class CandidateLayer(nn.Module):
 
     def __init__(self, config: AttractorGridConfig) -> None:
         super().__init__()
-        # Besides its state, a candidate has four shares, four log-odds and four overlaps for each head.
+        # Besides its state, a candidate has four shares, their log-odds and four overlaps for each head.
+        # `_shares_and_overlaps` explains these.
         num_features = config.hidden_size + 12 * config.num_attention_heads
         self.weight_proj = nn.Linear(config.hidden_size, 4 * config.num_attention_heads, bias=False)
         self.up_proj = nn.Linear(num_features, config.intermediate_size)
@@ -188,6 +193,7 @@ class CandidateLayer(nn.Module):
         logits = at_least_float32((_LOGIT_SCALE * sharpness * self.weight_proj.weight) @ states)
         weights = logits.clamp(-_MAX_LOGIT, _MAX_LOGIT).exp()
         shares, overlaps = _shares_and_overlaps(weights.view(4, -1, 3, 3, 3, 3, 9, batch_size))
+        # The 1e-4 keeps the log-odds finite at a share of 0 or 1.
         log_odds = ((shares + 1e-4) / (1 + 1e-4 - shares)).log() / _LOGIT_SCALE
         features = torch.cat([states, shares, log_odds, *overlaps]).to(states.dtype)
 
@@ -226,6 +232,7 @@ def _shares_and_overlaps(weights: Tensor) -> tuple[Tensor, list[Tensor]]:
     shares = torch.cat([cell * cell_scale, row * row_scale, column * column_scale, box * box_scale])
 
     def overlap(segment_share: Tensor) -> Tensor:
+        # The 1e-3 keeps the logarithm finite where one segment has all the weight.
         log_share_elsewhere = (1 + 1e-3 - segment_share).log()
         return (log_share_elsewhere / -_LOGIT_SCALE).expand_as(cell).flatten(1)
 
@@ -284,16 +291,16 @@ class CellNetwork(nn.Module):
         # As in TRM, the weights are small, so that the optimizer can move them, and are scaled up to the state's size.
         return embedded * self.config.hidden_size**0.5
 
-    def broadcast_start(self, start: Tensor) -> Tensor:
-        """Shapes the initial state to broadcast over all cells.
+    def broadcast_start(self, initial_state: Tensor) -> Tensor:
+        """Shapes the state from which the solver begins, to broadcast over all cells.
 
         Args:
-            start: The initial channels of each latent, of shape (latents, hidden_size).
+            initial_state: One vector for each latent, of shape (latents, hidden_size).
 
         Returns:
             A view of shape (latents, 1, 1, hidden_size).
         """
-        return start[:, None, None]
+        return initial_state[:, None, None]
 
     def as_function(self, layers: nn.ModuleList, embedded: Tensor, sharpness: float) -> NetworkFunction:
         """Makes the function that applies a stack of layers to a latent.
@@ -378,16 +385,16 @@ class CandidateNetwork(nn.Module):
         embedded = self.embed_tokens(has_clue + is_clue) * self.embed_tokens.embedding_dim**0.5
         return _batch_last(embedded.movedim(-1, 1)).movedim(-1, 0)
 
-    def broadcast_start(self, start: Tensor) -> Tensor:
-        """Shapes the initial state to broadcast over all candidates.
+    def broadcast_start(self, initial_state: Tensor) -> Tensor:
+        """Shapes the state from which the solver begins, to broadcast over all candidates.
 
         Args:
-            start: The initial channels of each latent, of shape (latents, hidden_size).
+            initial_state: One vector for each latent, of shape (latents, hidden_size).
 
         Returns:
             A view of shape (latents, hidden_size, 1, 1).
         """
-        return start[..., None, None]
+        return initial_state[..., None, None]
 
     def as_function(self, layers: nn.ModuleList, embedded: Tensor, sharpness: float) -> NetworkFunction:
         """Makes the function that applies a stack of layers to a latent.

@@ -1,10 +1,13 @@
 """Defines a maze network whose map always has a fixed point.
 
 The network works in two stages. `Relaxation` solves for learned distances v, which are stored negated, so that nearer
-is larger. `Flow` then gives the map of a flow h, which spreads from the start and follows those distances:
+is larger. `Flow` then gives the map of a flow h, which spreads from the maze's start along them:
 
     v ← max(source, gate + the largest v of the four neighbours)    source, gate = -(a learned cost of the symbol)
     h ← (1 at the start) + the sum of the neighbours' h · share     share = softmax(MLP(how the nearby v compare))
+
+A *symbol* is what a cell holds: open space, a wall, the start or the goal. `source` is for beginning a path at a cell,
+and `gate` for entering it. Each cell has several distances, each with costs of its own. These are the *channels* of v.
 
 `RelaxationNetwork` holds both, and reads the path from where the flow is strong.
 
@@ -31,18 +34,20 @@ _OUT_OF_REACH = -1e9
 # A cost above this counts as infinite. Otherwise training would make a wall only as costly as the longest detour that
 # it saw, and a larger maze would be solved through its walls.
 _MAX_COST = 8.0
-# The relaxation ends exactly, after finitely many iterations. Any tolerance above 0 and below its least move sees that.
+# After finitely many iterations the distances stop changing altogether, and the solve should then stop. A tolerance
+# of 0 would make the solver run all `max_iter` iterations, so this one is above 0 but smaller than any real change.
 _RELAXATION_TOLERANCE = 1e-30
 # A flow below this reads as no flow.
 _MIN_FLOW = 1e-5
-# Scales the table of logits up, so that it can get far at the learning rate of the other weights.
+# `symbol_logits` is multiplied by this, so that it reaches large logits at the learning rate of the other weights.
 _SYMBOL_LOGITS_SCALE = 5.0
 
 
 class Relaxation(nn.Module):
     """Measures distances across a maze by the Bellman-Ford relaxation, with learned costs.
 
-    In each channel, a symbol has one cost for starting a path at a cell (source), and one for entering a cell (gate).
+    It measures `relaxation_channels` distances side by side. For each of these channels, a symbol has one cost for
+    beginning a path at a cell (source), and one for entering a cell (gate). The weights are the costs' logarithms.
 
     Args:
         config: The model's configuration.
@@ -56,9 +61,12 @@ class Relaxation(nn.Module):
     def reset_parameters(self) -> None:
         """Makes the channels measure from the goal, the start, the walls and the open cells, in turn."""
         vocab_size, num_channels = self.source_log_costs.shape
+        # The token ids are 0 for open space, 1 for a wall, 2 for the start and 3 for the goal. This is 3, 2, 1, 0, 3...
         source_symbols = GOAL - torch.arange(num_channels) % (GOAL + 1)
         is_source = torch.arange(vocab_size)[:, None] == source_symbols
+        # A path costs e⁰ = 1 to begin at the channel's own symbol, and e² ≈ 7.4 at any other, just below `_MAX_COST`.
         init.copy_(self.source_log_costs, torch.where(is_source, 0.0, 2.0))
+        # Entering any cell costs about exp(-0.5) ≈ 0.6 at first, even a wall.
         init.normal_(self.gate_log_costs, mean=-0.5, std=0.1)
 
     def forward(self, input_ids: Tensor, max_iter: int) -> Solution:
@@ -117,14 +125,21 @@ class Flow(nn.Module):
         """
         distances = relaxed.reshape(*input_ids.shape, -1)
         around = torch.stack(neighbours(distances, _OUT_OF_REACH), dim=-2)
-        # The nearest neighbour gets 1 and the others less, whatever the size of the maze.
-        closeness = (around - around.amax(dim=-2, keepdim=True)).clamp_min(-30).exp().flatten(-2)
+        # In each channel, the neighbour with the shortest distance gets a closeness of 1 and the others less, whatever
+        # the size of the maze. The least closeness is exp(-30) ≈ 1e-13, which a neighbour out of reach gets too.
+        behind_nearest = around - around.amax(dim=-2, keepdim=True)
+        closeness = behind_nearest.clamp_min(-30).exp().flatten(-2)
         hidden = F.embedding(input_ids, self.symbol_bias) + self.up_proj(closeness.to(self.symbol_bias.dtype))
-        share_logits = at_least_float32(self.down_proj(F.relu(hidden))).unflatten(-1, (_NUM_SIDES + 1, -1))
+        share_logits = at_least_float32(self.down_proj(F.relu(hidden)))
+        share_logits = share_logits.unflatten(-1, (_NUM_SIDES + 1, -1))
         # A cell sends four shares to its neighbours and loses the fifth, which is what makes the map contract.
         sent_shares = share_logits.softmax(dim=-2)
-        # Share number `side` goes to the cell that has the sender on that side.
-        received_shares = [neighbours(sent_shares[..., side, :])[side].contiguous() for side in range(_NUM_SIDES)]
+        # The sides are above, below, left and right. A cell receives share 0 of the cell above it, share 1 of the cell
+        # below it, and so on.
+        received_shares = []
+        for side in range(_NUM_SIDES):
+            shares_of_neighbours = neighbours(sent_shares[..., side, :])
+            received_shares.append(shares_of_neighbours[side].contiguous())
         # A flow from the goal would find shortest paths too. But the labels break ties between them by a rule that
         # runs from the start, and such a flow could not learn that rule.
         source = (input_ids == START)[..., None].to(sent_shares.dtype)
@@ -141,8 +156,8 @@ class Flow(nn.Module):
 class RelaxationNetwork(nn.Module):
     """Solves a maze by a relaxation and a flow.
 
-    The latent is the flow h, of shape (batch, height, width, hidden_size). The distances do not depend on the flow, so
-    the model solves for them first.
+    The *latent*, which is the state that the model iterates, is the flow h, of shape (batch, height, width,
+    hidden_size). The distances do not depend on the flow, so the model solves for them first.
 
     Args:
         config: The model's configuration.
@@ -160,16 +175,16 @@ class RelaxationNetwork(nn.Module):
         init.zeros_(self.head.weight)
         init.zeros_(self.symbol_logits)
 
-    def broadcast_start(self, start: Tensor) -> Tensor:
-        """Shapes the initial state to broadcast over all cells.
+    def broadcast_start(self, initial_state: Tensor) -> Tensor:
+        """Shapes the state from which the solver begins, to broadcast over all cells.
 
         Args:
-            start: The initial channels of each latent, of shape (latents, hidden_size).
+            initial_state: One vector for each latent, of shape (latents, hidden_size).
 
         Returns:
             A view of shape (latents, 1, 1, hidden_size).
         """
-        return start[:, None, None]
+        return initial_state[:, None, None]
 
     def read_out(self, latent: Tensor, input_ids: Tensor) -> tuple[Tensor, Tensor]:
         """Predicts each cell's symbol from its symbol in the maze, and from the logarithm of its flow.
@@ -179,7 +194,8 @@ class RelaxationNetwork(nn.Module):
             input_ids: Mazes of shape (batch, height, width).
 
         Returns:
-            Logits of shape (batch, height, width, vocab_size), and the halting head's input, (batch, hidden_size).
+            Logits of shape (batch, height, width, vocab_size), and a mean over the cells, (batch, hidden_size). From
+            that mean the model's halting head, a linear layer, predicts whether the whole answer is right.
         """
         log_flow = (latent.clamp_min(0) + _MIN_FLOW).log().to(self.head.weight.dtype)
         logits = self.head(log_flow) + _SYMBOL_LOGITS_SCALE * F.embedding(input_ids, self.symbol_logits)

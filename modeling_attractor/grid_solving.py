@@ -1,7 +1,8 @@
 """Repeats a grid model's supervision steps until each puzzle stops. This is the loop behind the model's `solve`.
 
-One supervision step is one `forward` of the model. Between two steps, `SolveLoop` can do three things to get a puzzle
-unstuck, as the configuration says:
+One supervision step is one `forward` of the model, which iterates its network a few times and reads off an answer. The
+budget counts *network calls*, which are single applications of that network. Between two steps, `SolveLoop` can do
+three things to get a puzzle unstuck, as the configuration says:
 
 - It adds noise to the state.
 - It restarts the puzzle from the initial state.
@@ -25,8 +26,8 @@ from .solver import Solution
 
 # A Sudoku with fewer clues than this always has several solutions.
 _MIN_CLUES_OF_UNIQUE_SOLUTION = 17
-# The guesses between two restarts are too few to single out one of several solutions. So such a Sudoku keeps its
-# guesses over restarts, until it has this many clues.
+# The guesses between two restarts are too few to single out one of several solutions. So a Sudoku that has several
+# keeps its guesses over restarts, until it has this many clues.
 _CLUES_THAT_DECIDE = 45
 
 
@@ -40,7 +41,7 @@ class GridSolution(ModelOutput):
             residual. With `"both"` they are the same, except that a valid answer goes before any other.
         solved: Whether the answer keeps the clues and obeys the rules.
         iterations: The network calls over all steps and restarts, plus the iterations of a maze's relaxation.
-        solver_residual: The relative residual at the end of the step that gave the answer.
+        solver_residual: ‖F(s) - s‖ / ‖s‖ for the state s and its map F, at the end of the step that gave the answer.
         solver_converged: Whether that residual is within the tolerance, or as small as rounding allows.
         step_answers: `answers` as they stood after each supervision step, in uint8, of shape
             (steps, batch, height, width).
@@ -102,7 +103,8 @@ class SolveLoop:
         step: The model's `forward`. It is called with the clues, `state` and `relaxed`, and returns a `GridOutput`.
         config: The model's configuration, with the settings of this solve.
         input_ids: The puzzles, of shape (batch, height, width).
-        relaxation: The distances that a relaxation network has solved for, or None for any other network.
+        relaxation: The distances across the mazes, which the network in `grid_relaxation.py` solves for before the
+            first step. It is None for any other network.
         stops_early: Whether a puzzle stops as `config.stop_when` says. Otherwise it spends all of `config.max_calls`.
         seed: Seeds the noise and the guesses.
     """

@@ -252,7 +252,17 @@ def _divide_by_rms(hidden: Tensor, constants: _NormConstants) -> tuple[Tensor, T
 
 
 def normalized(hidden: Tensor, weight: Tensor | None, constants: _NormConstants, dtype: torch.dtype) -> Tensor:
-    """Returns what `Normalizer.__call__` does for these arguments, with a backward pass that needs little memory."""
+    """Applies the RMS norm on a CPU, with a backward pass that needs little memory.
+
+    Args:
+        hidden: (..., width), in float32 or wider.
+        weight: (width,). The result is multiplied by it, unless it is None.
+        constants: The tensors that a `Normalizer` has made for this width and for the type of `hidden`.
+        dtype: The type of the result.
+
+    Returns:
+        The result, in the shape of `hidden`.
+    """
     unit, _, weighted = _RMSNorm.apply(hidden, weight, constants, dtype)
     # The backward pass may need `weighted`, and a hook may write to it. So the caller gets a copy, which is free.
     return unit if weight is None else copy_on_write(weighted)

@@ -2,6 +2,7 @@
 
 1. `summed_cross_entropy` computes the next-token loss from hidden states, without ever holding a whole batch's logits.
 2. Three extra losses are built in, for a configuration's `extra_losses`. Each is also an example for `register_loss`.
+   They read the *equilibrium*, which is the attractor's fixed point for each token.
 """
 
 from typing import Any, NamedTuple

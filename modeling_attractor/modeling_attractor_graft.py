@@ -11,7 +11,8 @@ The scaling is there because a pretrained model's states are far from unit size.
 graft starts with exactly the backbone's logits.
 
 A "projected" graft has an attractor of its own width. A learned projection then makes c from any of the backbone's
-hidden states, and another projection, which starts at zero, takes the correction back.
+hidden states, and another projection, which starts at zero, takes the correction back. The states that go into c are
+the *reads*. A *prelude* of ordinary layers may run once on c, before the attractor.
 
 `AttractorForCausalLM.from_backbone` creates a graft, by way of `runtime/backbone.py`.
 """
@@ -127,7 +128,11 @@ class GraftModel(GraftPreTrainedModel, AttractorModel):
 
     @torch.no_grad()
     def fit_standardizer(self, input_ids: Tensor) -> None:
-        """Sets the statistics for `standardize_reads` from these sample tokens, which are (batch, length)."""
+        """Measures the mean and the deviation of each channel that the attractor reads, for `standardize_reads`.
+
+        Args:
+            input_ids: (batch, length). Sample tokens to run the backbone on.
+        """
         outputs = self._call_backbone(early_exit=True, input_ids=input_ids, use_cache=False, output_hidden_states=True)
         self.attractor_standardizer.fit(self._joined_reads(outputs))
 
@@ -313,7 +318,15 @@ class GraftForCausalLM(GraftPreTrainedModel, AttractorForCausalLM):
 
     @staticmethod
     def create_masks_for_generate(attention_mask: Any = None, **_: Any) -> Any:  # type: ignore[override]
-        """Returns the padding mask unchanged, because the backbone and the attractor each build their own from it."""
+        """Builds no mask for a static cache, because the backbone and the attractor each build their own.
+
+        Args:
+            attention_mask: The 2-D padding mask.
+            **_: The other arguments that `generate` passes, which are ignored.
+
+        Returns:
+            The padding mask, unchanged.
+        """
         return attention_mask
 
     def _logits(self, hidden: Tensor) -> Tensor:
@@ -345,7 +358,15 @@ _OUR_BACKBONES = {"attractor": AttractorForCausalLM, "attractor_baseline": Basel
 
 
 def check_trusted(name: str | None, trust_remote_code: bool | None) -> None:
-    """Raises a ValueError unless the user trusts the remote code that the backbone `name` needs."""
+    """Checks that the user allows a backbone to run code of its own.
+
+    Args:
+        name: The backbone's Hub repository or folder, for the error message.
+        trust_remote_code: The value that the user gave for that option.
+
+    Raises:
+        ValueError: If `trust_remote_code` is False or None.
+    """
     if not trust_remote_code:
         raise ValueError(f"The backbone {name} has code of its own, which runs only if you give trust_remote_code.")
 
@@ -397,7 +418,7 @@ def _new_cache_layer(cache: cache_utils.Cache, config: GraftConfig, is_sliding: 
 # Reading the backbone's hidden states
 # ---------------------------------------------------------------------------------------------------------------------
 
-_MAX_DEVIATIONS = 6.0
+_MAX_DEVIATIONS = 6.0  # A channel is clipped at this many standard deviations from its mean.
 # This is the norm of a whole standardized vector. If each channel had unit size, Adam would soon make their projection
 # drown out all that the layers add to it.
 _STANDARDIZED_NORM = 3.6

@@ -10,6 +10,9 @@ the loss: its `forward` is one supervision step, and its `solve` repeats such st
 
 An *iteration* applies the solver's map once. A *network call* applies N once, so an iteration over both z and y makes
 two. The model's outputs report network calls.
+
+A *damped* iteration moves the state only `phantom_damping` of the way to the map's result. The *halting head* is a
+linear layer that predicts whether a whole answer is right, so that the puzzle needs no further step.
 """
 
 import copy
@@ -91,7 +94,8 @@ class SupervisionStep:
 
         Args:
             x: The embedded puzzles, in the shape of one latent.
-            state: The state to start from, of shape (batch, latents, ...). The latents are z and y, or z alone.
+            state: The state to start from, of shape (batch, latents, ...). Here z and y both count as latents.
+                With `fixed_point="single"` there is only z.
 
         Returns:
             The new state, of the same shape, and its diagnostics.
@@ -299,7 +303,8 @@ class AttractorForGridReasoning(ReplacingModel):
 
     def _init_weights(self, module: nn.Module) -> None:
         """Initializes one module's own weights."""
-        # The networks that do not see all cells have no norms, so their state and their layers start smaller.
+        # The networks that do not see all cells have no norms, so their state starts at zero, and their weights at a
+        # third of the variance.
         is_normalized = self.config.sees_all_cells
         if module is self:
             init.normal_(self.start, std=1.0 if is_normalized else 0.0)
@@ -351,7 +356,8 @@ class AttractorForGridReasoning(ReplacingModel):
             solver_max_iter: Overrides the configuration's `solver_max_iter`.
             solver_min_iter: Overrides the configuration's `solver_min_iter`.
             residual_observer: Is called after each iteration with the relative residuals, of shape (batch,).
-            relaxed: The distances of a relaxation network, if they are already known. Otherwise it solves for them.
+            relaxed: With `network="relaxation"`, the distances across the mazes, if they are already known. Otherwise
+                the network solves for them.
             step_config: This model's configuration with other numbers of iterations, as its `cut_to` returns it.
 
         Returns:

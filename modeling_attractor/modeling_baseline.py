@@ -7,6 +7,8 @@ Parcae has a prelude that runs once, a core that is iterated, and a coda that ru
     h ← core(decay ⊙ h + dt ⊙ B norm(e))        `num_loops` times
     logits = lm_head(norm(coda(readout(h))))
 
+Here `decay` and dt are learned vectors, and B and `readout` are learned matrices.
+
 The plain Transformer is the prelude alone. Unlike an attractor, the core runs a set number of iterations and seeks no
 fixed point. So the cache needs a layer for each time that a layer of the core runs.
 """
@@ -342,9 +344,17 @@ class BaselineForCausalLM(BaselinePreTrainedModel, DecoderForCausalLM):
 
 @lru_cache(maxsize=4)
 def noise_by_position(num_positions: int, width: int, device: torch.device) -> Tensor:
-    """Returns the fixed Gaussian noise, as (num_positions, width), from which the loop starts outside training.
+    """Makes the fixed Gaussian noise from which the loop starts outside training.
 
     It depends on the position alone, so that a score does not depend on the seed, the batch, padding or the cache.
+
+    Args:
+        num_positions: The model's context.
+        width: The width of the hidden states.
+        device: Where to put the result.
+
+    Returns:
+        (num_positions, width), in float32. Calls share this tensor, so do not write to it.
     """
     generator = torch.Generator().manual_seed(0)
     return torch.randn(num_positions, width, generator=generator, dtype=torch.float32).to(device)

@@ -1,7 +1,7 @@
 """The only file that uses private names of torch.
 
 This file is saved with a model, and so may run under a later torch than it was written for. Each function therefore
-still works, without its gain, if its private name has gone.
+still runs if its private name has gone. It then makes an ordinary copy, or leaves the setting as it is.
 """
 
 from collections.abc import Iterator

@@ -5,7 +5,7 @@ loader may take them. The scores on the old model's card stay too. `ReplacingMod
 removes both.
 
 The file has four parts: the files that hold weights, the model card, what is uploaded to the Hub, and `ReplacingModel`.
-The Hub package uses the first three as well. They are here because a saved model needs them without that package.
+`attractor_hub` uses the first three as well. They are here because a saved model needs them without that package.
 """
 
 import hashlib

@@ -14,6 +14,8 @@ These words have one meaning throughout:
     step        F(y) - y, which the paper calls A(y)
     residual    ‖F(y) - y‖ / ‖y‖, one number for each token
     iteration   one application of F
+    floor       the residual below which a lack of progress is put down to noise in F, such as rounding
+    document    one of several texts that are packed into a row
 
 The solver is causal, unlike that of the paper's code. Nothing that happens to a token depends on a later token, on
 another document in its row, or on another row. A problem without a sequence, such as a puzzle, has a length of 1.
@@ -269,7 +271,7 @@ class _History:
 # 2. The update rules
 # ---------------------------------------------------------------------------------------------------------------------
 
-_ANDERSON_RIDGE = 1e-4
+_ANDERSON_RIDGE = 1e-4  # This is added to the diagonal of the Gram matrix. `Anderson` has the formula.
 # Up to this many elements in a step of length 1, Anderson's method computes its whole Gram matrix anew each time.
 _SMALL_STEP_ELEMENTS = 2**16
 _DEVICES_WITHOUT_BATCHED_SOLVE = ("mps",)

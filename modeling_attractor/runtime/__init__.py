@@ -1,4 +1,4 @@
-"""The features that only the installed package has. These files import the model's, and are not saved with a model.
+"""The features that only the installed package has. They are not saved with a model, as the files one level up are.
 
 fixed_point.py       The solver as a layer for any model, with the other `fixed_point_*` files and `gmres.py`.
 backbone.py          `from_backbone`, which puts an attractor on a pretrained model.

@@ -1,10 +1,13 @@
 """The implementation of `AttractorForCausalLM.from_backbone`, which puts a new attractor on a pretrained model.
 
+The pretrained model is the *backbone*, and the two together are a *graft*.
+
 There are three steps, which training and loading also take one at a time:
 
 1. `graft_config` reads the backbone's configuration, and sizes an attractor to fit. It needs no weights.
 2. `load_backbone` loads the pretrained model.
-3. `add_attractor` finds out how that model ends, adds the attractor, and checks that the logits have not changed.
+3. `add_attractor` finds that model's final norm and any scale or cap on its logits, adds the attractor, and checks that
+   the logits have not changed.
 """
 
 import copy
@@ -39,9 +42,10 @@ _LOAD_OPTIONS = (
 _LICENSE_FIELDS = ("license", "license_name", "license_link")
 
 _UNLIMITED_CONTEXT = 2**20  # This is the context of a model that names none.
-_STANDARDIZER_SAMPLE_SHAPE = (32, 32)
+_STANDARDIZER_SAMPLE_SHAPE = (32, 32)  # `standardize_reads` takes its statistics from this many rows and tokens.
 _PREFERRED_HEAD_DIM = 64
-# In a projected graft it is the projection back to the backbone that starts at zero, so the attractor must not.
+# A *projected* graft has learned projections to the attractor and back. The one back starts at zero, so the attractor's
+# own output must not, or neither would get a gradient.
 _PROJECTED_OUTPUT_SCALE = 0.1
 
 
@@ -59,6 +63,7 @@ def from_backbone(backbone: Any, seed: int = 0, **settings: Any) -> GraftForCaus
     Raises:
         ValueError: If a setting is unknown or impossible, or if the backbone cannot be reproduced exactly.
         FileNotFoundError: If there is no model of that name.
+        PermissionError: If the repository is gated.
     """
     options = {name: settings.pop(name) for name in _LOAD_OPTIONS if name in settings}
     with torch.random.fork_rng(devices=[]):  # The attractor is created on the CPU.
@@ -270,6 +275,7 @@ def _default_settings(text_config: PreTrainedConfig, settings: dict[str, Any]) -
     has_own_width = width != text_config.hidden_size
     is_projected = has_own_width or settings.get("attractor_reads") or settings.get("num_prelude_layers")
     num_heads = getattr(text_config, "num_attention_heads", None)
+    # The backbone's number of heads is kept if it gives heads of an even size, which rotary positions need.
     if has_own_width or not isinstance(num_heads, int) or width % (2 * num_heads):
         num_heads = _num_heads_for(width)
     # At 10/3 of the width, the layer has about as many weights as one of Llama's. It is rounded to a multiple of 64.

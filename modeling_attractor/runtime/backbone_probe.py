@@ -1,8 +1,9 @@
 """Finds out how a pretrained language model ends, by running it, and checks that a graft reproduces it.
 
-A graft adds the attractor's correction before the backbone's final norm. It must therefore know which module that norm
-is, and what the model does to its logits after the output layer. Families of models differ in both. Nothing here names
-a family: any model that passes the checks can be a backbone.
+A *graft* is an attractor on a pretrained model, its *backbone*. It adds the attractor's correction before the
+backbone's final norm. It must therefore know which module that norm is, and what the model does to its logits after
+the output layer. Families of models differ in both. Nothing here names a family: any model that passes the checks can
+be a backbone.
 """
 
 from contextlib import ExitStack
@@ -12,10 +13,11 @@ import torch
 from torch import Tensor, nn
 from transformers import PreTrainedModel
 
-_PROBE_LENGTH = 6
+_PROBE_LENGTH = 6  # A probe has one token for each of the six logits below.
 
-# These are planted as the output layer's result, one for each probe token. The tiny one reveals a scale, since a soft
-# cap leaves it alone. The two huge ones come out equal if there is a cap. The ordinary ones check the whole formula.
+# A hook puts these in the place of the output layer's result. The tiny one reveals a scale, since a soft cap, which is
+# `cap · tanh(logits / cap)`, leaves it alone. The two huge ones come out equal if there is a cap. The ordinary ones
+# check the whole formula.
 _TINY_LOGIT = 2.0**-20
 _HUGE_LOGITS = (1e6, 2e6)
 _ORDINARY_LOGITS = (1.0, -5.0, 20.0)
@@ -120,7 +122,7 @@ def check_graft(graft: PreTrainedModel, expected_logits: Tensor) -> None:
         UnsupportedBackbone: If any logits differ by more than rounding.
     """
     input_ids = probe_tokens(graft)
-    # An input of another length rounds differently, and in half precision by much.
+    # An input of another length rounds differently, and in half precision the difference is large.
     tolerance = max(2e-3, 16 * torch.finfo(graft.dtype).eps) * expected_logits.float().abs().max()
 
     def agree(logits: Tensor, expected: Tensor) -> bool:

@@ -5,9 +5,17 @@ its model one flat batch of all requests' tokens. `PagedModel` poses as that mod
 ordinary padded batches, by the requests' solver arguments, and runs the real model on each. `Manager` is the engine's
 manager, which also takes solver arguments for each request.
 
-A solve that stops short of convergence depends on which tokens are solved together. A request's result must not depend
-on other requests. So a prompt that the engine cuts into chunks is solved as a whole with its last chunk, and requests
-never share the cache of a common prefix.
+A request's result must not depend on the other requests. But unless a solve converges fully, a token's result depends
+on which tokens of its prompt were solved in the same call. Two features of the engine would let other requests decide
+that, so neither is used:
+
+- The engine cuts a prompt into chunks to fit a busy step. `PagedModel` skips the earlier chunks, and solves the whole
+  prompt when the last one arrives.
+- The engine can reuse another request's keys and values for a common prefix. That is turned off.
+
+The engine has three units of cache. A *page* holds `page_size` tokens of one layer, a *block* holds one page for each
+layer, and a *sector* is a stretch of memory that is divided into blocks. These blocks are unrelated to
+`solver_block_size`, which is the number of tokens that are solved at a time.
 """
 
 import copy
@@ -34,8 +42,8 @@ _MAX_CPU_CACHE_BYTES = 2**30
 _MAX_CPU_CACHE_TOKENS = 2**15
 _DEFAULT_SHARE_OF_FREE_MEMORY = 0.5  # On an accelerator, the cache takes at most this share.
 
-# The engine would ignore these generation settings, because they search or look back at a sequence. Each is listed with
-# the value at which it does nothing.
+# The engine would ignore these generation settings, because they need a beam search or a sequence's earlier tokens.
+# Each is listed with the value at which it does nothing.
 _UNSUPPORTED_SETTINGS = {
     "repetition_penalty": 1,
     "num_beams": 1,
@@ -76,7 +84,7 @@ class PagedModel:
         ValueError: If the model's cache holds more than keys and values.
     """
 
-    _supports_flash_attn = False
+    _supports_flash_attn = False  # The engine reads this.
     manager: Any = None  # The `Manager` sets this.
 
     def __init__(self, model: Any) -> None:
@@ -132,13 +140,29 @@ class PagedModel:
         return CausalLMOutput(logits=logits)
 
     def group_of(self, row: Row) -> Any:
-        """Returns a key that is equal for rows which can run in one batch."""
+        """Decides which rows can run in one batch.
+
+        Args:
+            row: One request's work in this step.
+
+        Returns:
+            A hashable key. Rows share one if they have the same solver arguments, are all prompts or all decoded
+            tokens, and have numbers of new tokens within a factor of two.
+        """
         has_past = len(row.cache_indices) > len(row.new_token_ids)
         length_class = len(row.new_token_ids).bit_length()  # Within a class, padding at most doubles a prompt.
         return tuple(row.solver_arguments.items()), has_past, length_class
 
     def scores(self, rows: list[Row], paged_cache: Any) -> Tensor:
-        """Runs one group of rows, and returns the scores of each row's next token, as (rows, vocab_size)."""
+        """Runs one group of rows, and scores each row's next token.
+
+        Args:
+            rows: Rows with the same `group_of`.
+            paged_cache: The engine's cache. It gains the keys and values of the new tokens.
+
+        Returns:
+            (rows, vocab_size). The logits from which the engine chooses the tokens.
+        """
         return self.run(rows, paged_cache).logits[:, -1]
 
     def run(self, rows: list[Row], paged_cache: Any, logits_to_keep: int = 1) -> Any:
@@ -287,7 +311,20 @@ class Manager(ContinuousBatchingManager):
 
 
 def get_manager(model: Any, *args: Any, **kwargs: Any) -> Manager:
-    """Returns the manager that `model` has kept, or else a new one with these further arguments of `Manager`."""
+    """Finds or creates a model's manager of continuous batching.
+
+    Args:
+        model: The language model.
+        *args: The arguments of `Manager` after its first, starting with `generation_config`.
+        **kwargs: Its keyword arguments.
+
+    Returns:
+        The manager that `stop(keep_for_next_session=True)` left on the model, in which case the other arguments are
+        ignored. Otherwise it is a new one.
+
+    Raises:
+        ValueError: If the model or a setting cannot be batched.
+    """
     kept_manager = getattr(model, "_cached_continuous_batching_manager", None)
     return kept_manager or Manager(PagedModel(model), *args, **kwargs)
 
@@ -338,6 +375,7 @@ def check_solver_arguments(config: Any, arguments: dict[str, Any]) -> None:
         ValueError: If a value is impossible, or if there are arguments and the model has no solver.
     """
     if hasattr(config, "solver_settings"):
+        # Both methods raise for an impossible value, and are called only for that.
         config.block_size(arguments.get("solver_block_size"))
         config.solver_settings(**{name: arguments.get(name) for name in SOLVER_ARGUMENTS})
     elif arguments:
@@ -373,6 +411,7 @@ def _engine_config(config: ContinuousBatchingConfig, paged_model: PagedModel, hi
     if not max_requests:
         num_expected = getattr(hints, "num_requests", 0) or _DEFAULT_MAX_REQUESTS
         max_requests = min(num_expected, _DEFAULT_MAX_REQUESTS)
+    # A user can give the cache's size in blocks or in sectors. The number of blocks is each layer's number of pages.
     num_pages = config.num_blocks
     if num_pages is None and config.num_sectors is None:
         num_pages = _default_num_pages(config, paged_model, hints, max_requests)
@@ -384,12 +423,18 @@ def _engine_config(config: ContinuousBatchingConfig, paged_model: PagedModel, hi
         max_requests_per_batch=max_requests,
         max_batch_tokens=config.max_batch_tokens or _DEFAULT_MAX_BATCH_TOKENS,
         num_blocks=num_pages,
+        # 0 is no limit on a request. It turns off the block table, by which a flash attention kernel would read the
+        # cache in place. `PagedModel` needs the index of each token instead.
         max_blocks_per_request=0,
     )
 
 
 def _default_num_pages(config: ContinuousBatchingConfig, paged_model: PagedModel, hints: Any, max_requests: int) -> int:
-    """Returns enough pages for twice `max_requests` if memory allows, and always more than one request needs."""
+    """Chooses the number of pages in each layer of the cache, which is the engine's `num_blocks`.
+
+    A step runs at most `max_requests` requests. If memory allows, the cache has room for twice as many of the longest
+    expected length, so a full batch fills at most half of it. It always has more pages than one request needs.
+    """
     request_length = paged_model.max_length
     if hints and hints.max_generated_length:
         request_length = min(request_length, hints.max_prompt_length + hints.max_generated_length)

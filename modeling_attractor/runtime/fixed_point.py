@@ -6,8 +6,11 @@ A user's map F comes with none of the guarantees of ours, so three things are ad
 - `ConvergenceTest` stops a row only near a fixed point, which a small step alone does not show.
 - `Gmres` solves the linear system of the implicit gradient.
 
-`_Problem` puts these together. It first takes each row of the batch for a system of its own. If one row turns out to
-move another, the solve starts again with the whole batch as one system.
+`_Problem` puts these together. It first treats each row of the batch as a *system*, which is solved and stopped by
+itself. If one row turns out to move another, the solve starts again with the whole batch as one system.
+
+A *part* is one tensor of a tuple state. The *image* of y is F(y), and its *step* is F(y) - y. The *adjoint* is the
+solution u of the backward pass's equation u = v + Jᵀu, where v is the incoming gradient and J is the Jacobian of F.
 """
 
 from collections.abc import Callable
@@ -26,10 +29,11 @@ from .fixed_point_convergence import ConvergenceTest
 from .fixed_point_state import State, StateLayout
 from .gmres import Gmres
 
-# A *floor* is the residual below which a stall is put down to rounding. A floor below this one belongs to single or
-# double precision. There a user's map may well do better than ours, so its solve gets no floor.
+# A *floor* is the residual below which a stall is put down to rounding. Only half precision or TF32 gives a floor above
+# this value. At higher precision a user's map may well get further than our models do, so its solve gets no floor.
 _HALF_PRECISION_FLOOR = 1e-4
-# Enough for the worst contraction of 0.999, a rotation, which needs about 9,200 iterations to reach 1e-4.
+# The default of `adjoint_max_iter`. Among maps that contract by 0.999, a rotation is the slowest to solve, and needs
+# about 9,200 iterations to reach 1e-4.
 _ADJOINT_CAP = 20_000
 # With `adjoint_tol=0`, the backward solve runs at least this many iterations by default.
 _MIN_FIXED_ADJOINT_ITERATIONS = 64

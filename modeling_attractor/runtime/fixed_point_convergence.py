@@ -1,6 +1,6 @@
 """Decides whether a user's map is near a fixed point, which a small step alone does not show.
 
-With the step r = F(y) - y and J = ∂F/∂y, the distance to the fixed point is about (I - J)⁻¹ r. That is 1,000 steps for
+With the step r = F(y) - y and J = ∂F/∂y, the distance to the fixed point is about (I - J)⁻¹ r. That is 1,000 r for
 a contraction of 0.999, and has no bound for a map that drifts. We call this factor the *gain*. Any two points give a
 lower bound on it, ‖Δy‖ / ‖Δr‖, so the solve's own iterates measure it at no further call of the map.
 
@@ -9,6 +9,9 @@ beside the candidate point, in the direction where it was largest.
 
 A slow direction shows only once the quick ones have died away. So a solve that starts with a small step must still
 shrink it before the gain is believed.
+
+A *part* is one tensor of the user's state. A *packed* state has all parts in one tensor of shape (systems, length,
+width), where a *system* is a row of the batch, or the whole batch if its rows interact. A *move* is a change of y.
 """
 
 from collections.abc import Callable
@@ -24,12 +27,12 @@ from .fixed_point_state import StateLayout, spread_over_parts
 _DISTANCE_IN_TOLERANCES = 4
 # No norm that is divided by is taken to be smaller than this.
 _SMALLEST_SIZE = 1e-12
-# The probe's nudge, in tolerances, and its limit as a share of the state.
+# The probe moves the point by this many tolerances, but by no more than the second value as a share of the state.
 _NUDGE_IN_TOLERANCES = 16
 _LARGEST_NUDGE = 0.25
 # A move of up to this share of the state tells of the map's behaviour here.
 _LOCAL_MOVE = 0.01
-# A step must shrink to this share of the first one, unless it would be near enough even at this gain.
+# A step must shrink to `_REVEALING_SHARE` of the first one, unless its point would be near even at `_LARGE_GAIN`.
 _REVEALING_SHARE = 1e-3
 _LARGE_GAIN = 1000
 # A step or a change is told apart from rounding noise if it is this many times as large.

@@ -6,6 +6,9 @@ residual is measured after each cycle, and that alone decides whether the solve 
 
 Here v is the gradient that reaches the fixed point, and J is the map's Jacobian there. `Gmres` is the entry point,
 `_AdjointSystem` runs the cycles on the device, and `_LeastSquares` solves each cycle's small problem on the host.
+
+A *part* is one tensor of the user's state. A *system* is solved by itself. It is a row of the batch, or the whole
+batch if its rows interact.
 """
 
 import warnings
@@ -23,14 +26,15 @@ from .fixed_point_state import StateLayout, spread_over_parts
 # Multiplies a vector by Jᵀ.
 Product = Callable[[Tensor], Tensor]
 
-# A cycle keeps one vector for each product: as many as fit in this many elements, within the two limits.
+# A cycle keeps one vector for each product. It runs as many products as have vectors that fit in `_BASIS_ELEMENTS`
+# elements, but its limit is never outside the range below.
 _BASIS_ELEMENTS = 2**26
 _SHORTEST_CYCLE = 20
 _LONGEST_CYCLE = 256
 # The solve has stalled if two cycles in a row cut the residual by less than this factor for each product.
 _SLOWEST_RATE = 0.9999
 _MAX_STALLED_CYCLES = 2
-# Rounding excuses a residual only up to this share of v.
+# A residual above this share of v never counts as converged, however coarse the rounding.
 _LARGEST_EXCUSED_RESIDUAL = 0.1
 # A cycle's basis starts with room for this many vectors, and doubles when it is full.
 _INITIAL_BASIS_VECTORS = 8
@@ -220,7 +224,10 @@ class _AdjointSystem:
         return correction.view_as(residual) / weights
 
     def _proportions(self, scale: Tensor) -> Tensor:
-        """Returns the rows' true sizes beside one another, without which a residual is not true if they interact."""
+        """Returns each row's `scale` relative to the largest.
+
+        Each row is solved at unit size. If rows interact, a residual is right only with their proportions restored.
+        """
         scale = scale.nan_to_num(nan=0.0, posinf=0.0)
         # A row is never scaled down so far that its product would underflow.
         may_be_half_precision = self._settings.floor > 1e-4

@@ -1,11 +1,12 @@
 """Shows part of the paged cache of transformers' continuous batching to a model, as an ordinary cache.
 
-The model sees the cache of a batch that is padded on the left. So the solve, its blocks and windows, and any pretrained
-backbone run exactly as they do in `generate`.
+The *engine* is transformers' scheduler of requests. Its *paged cache* is one pool of keys and values for all requests,
+in which each token has an index. The model sees the cache of a batch that is padded on the left. So the solve, sliding
+windows and any pretrained backbone run exactly as they do in `generate`.
 
 `CacheLayout` says how the layers of the model's cache are stored in the paged cache, and `PagedView` moves keys and
-values between the two. Every layer is paged as full attention, even a sliding one. The engine keeps a window as a ring,
-which could not be shown as an ordinary cache.
+values between the two. Every layer is paged as full attention, even a sliding one. The engine would keep a sliding
+window in a ring buffer, which could not be shown as an ordinary cache.
 """
 
 import math
@@ -72,8 +73,8 @@ class CacheLayout(NamedTuple):
         if not all(_holds_only_keys_and_values(layer) for layer in cache_layers):
             raise ValueError("This model's cache is more than keys and values, and cannot be paged. Use `generate`.")
 
-        # A graft hands the cache's layers straight to all that it adds, which bypasses `PagedView.update`. So its
-        # prelude is deferred too.
+        # A graft, which is an attractor on a pretrained backbone, gives the layers that it adds direct access to their
+        # layers of the cache. That bypasses `PagedView.update`, so even those that run only once are deferred.
         is_graft = hasattr(model.model, "backbone")
         num_deferred = model.config.num_hidden_layers if is_graft else num_attractor_layers
         first_deferred = len(cache_layers) - num_deferred
@@ -156,13 +157,28 @@ class PagedView(cache_utils.Cache):
         return key_states, value_states
 
     def get_seq_length(self, layer_idx: int = 0) -> int:
-        """Returns how many positions this layer holds, including padding."""
+        """Counts the positions that a layer holds, as `Cache.get_seq_length` does.
+
+        Args:
+            layer_idx: The index of the layer.
+
+        Returns:
+            The number of positions, including padding.
+        """
         if self._layout.layers[layer_idx].is_deferred:
             return self.layers[layer_idx].get_seq_length()
         return self._lengths[layer_idx]
 
     def get_mask_sizes(self, query_length: int, layer_idx: int) -> tuple[int, int]:
-        """Returns how many keys a layer will see with `query_length` new tokens, and 0 since none is forgotten."""
+        """Sizes a layer's attention mask, as `Cache.get_mask_sizes` does.
+
+        Args:
+            query_length: The number of new positions.
+            layer_idx: The index of the layer.
+
+        Returns:
+            How many keys the layer will see, and the position of the first. That is 0, since no key is forgotten.
+        """
         return self.get_seq_length(layer_idx) + query_length, 0
 
     def write_back(self) -> None:
