@@ -42,6 +42,10 @@ to work, the files beside this one need only torch and transformers, and import 
 "from .x import y". They reach `runtime/` only by an absolute import inside `try`, which transformers does not follow.
 """
 
+# This import checks the version of transformers, so it comes before any that an old version would fail.
+from .configuration_attractor import AttractorConfig
+
+# isort: split
 from transformers import (
     AutoConfig,
     AutoModel,
@@ -53,7 +57,6 @@ from transformers import (
 
 from .attention import AttractorAttention
 from .attractor import AttractorLayer
-from .configuration_attractor import AttractorConfig
 from .configuration_attractor_graft import GraftConfig
 from .configuration_attractor_grid import AttractorGridConfig
 from .configuration_baseline import BaselineConfig

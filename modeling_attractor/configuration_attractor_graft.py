@@ -8,12 +8,14 @@ point that it reaches. The *correction* is what the graft then adds to the backb
 
 from typing import Any
 
-from transformers import CONFIG_MAPPING, PreTrainedConfig
-
 # Importing a configuration checks the version of transformers, which must happen before `saving` is imported.
 from .configuration_attractor import AttractorConfig
 from .configuration_baseline import BaselineConfig
 from .configuration_common import strict
+
+# isort: split
+from transformers import CONFIG_MAPPING, PreTrainedConfig
+
 from .saving import without_local_paths
 
 # `from_backbone` reads these fields off the backbone, so a user cannot set them.

@@ -32,6 +32,7 @@ sys.modules.update(dict.fromkeys(["lm_eval", "matplotlib", "peft", "trl", "tenso
 sys.path.insert(0, "site")
 from attractor_cli.main import main
 assert main(["train", "demo", "--max_steps", "1", "--output_dir", "run"]) == main(["generate", "run", "The"]) == 0
-assert all("/site/" in "/" + sys.modules[name].__file__ for name in {PACKAGES})
+from importlib.util import find_spec
+assert all("/site/" in "/" + find_spec(name).origin for name in {PACKAGES})
 """
     python("-c", script, cwd=tmp_path)

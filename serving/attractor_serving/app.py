@@ -68,7 +68,8 @@ def serve(
         uploads = Uploads(max_bytes=max_queue * MAX_REQUEST_BYTES)
         add_admission_checks(app, api_key, max_queue, uploads)
 
-        print(f"Serving {name} at http://{host}:{bound_port}/v1", flush=True)
+        url_host = f"[{host}]" if ":" in host else host  # A URL has an IPv6 address in brackets.
+        print(f"Serving {name} at http://{url_host}:{bound_port}/v1", flush=True)
         _Server(app, engine, uploads).run(sockets=[listener])
 
 

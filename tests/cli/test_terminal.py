@@ -16,7 +16,7 @@ from transformers import PreTrainedTokenizerFast
 
 from attractor_data import open_corpus
 from attractor_data.errors import run_command
-from attractor_eval import processes
+from attractor_eval import progress
 from backbones import tiny_backbone
 from conversations import write_rows
 
@@ -149,13 +149,13 @@ def test_a_folder_that_the_locale_cannot_spell_is_refused_before_training(attrac
 
 def test_a_log_gets_whole_lines_of_progress_and_a_terminal_a_bar(capsys, monkeypatch):
     def command():
-        with processes.progress_bar(total=2, desc="training", mininterval=1) as bar:
+        with progress.progress_bar(total=2, desc="training", mininterval=1) as bar:
             bar.set_postfix(loss=3, refresh=False)
             bar.update(2)
 
     run_command(command)
     assert capsys.readouterr().err == ""
-    monkeypatch.setattr(processes, "_SECONDS_BETWEEN_LINES", 0)
+    monkeypatch.setattr(progress, "_SECONDS_BETWEEN_LINES", 0)
     run_command(command)
     lines = capsys.readouterr().err.split("\n")
     assert lines[-2].startswith("training: 2 of 2 after") and lines[-2].endswith("loss=3")

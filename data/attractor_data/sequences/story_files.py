@@ -33,7 +33,7 @@ def write_stories(
 
     Raises:
         FileExistsError: The file exists.
-        ValueError: Its name has another ending, or it would be too large.
+        ValueError: Its name has another ending, it would be too large, or `split` or `wordings` is unknown.
     """
     path = Path(path)
     if path.exists():
@@ -42,6 +42,8 @@ def write_stories(
         raise ValueError(f"The stories are written as JSON Lines. Give a name that ends in .jsonl, and not {path}.")
     if count * statements > _MOST_STATEMENTS:
         raise ValueError(f"A file holds at most {_MOST_STATEMENTS:,} statements. Write several, each with its --seed.")
+    if split not in ("train", "test") or wordings not in WORDINGS:
+        raise ValueError(f"split must be train or test, and wordings must be one of {', '.join(WORDINGS)}.")
     uses_test_names = split == "test"
     drawn = stories(count, statements, chains, f"{split} {seed}", uses_test_names, WORDINGS[wordings])
     write_json_lines(path, ({"question": f"Question: {story.text}", "answer": story.answer} for story in drawn))
