@@ -68,6 +68,9 @@ def decoding_timer_after(prompt_ids: Tensor, model: Any, **solver_settings: Any)
 def compare_decoding(backbone: Any, attractor: Any, trained_folder: str | None, repeats: int) -> None:
     """Prints the time for a token with an attractor, as a ratio to the backbone's alone.
 
+    On a CPU our layers cut each weight matrix into slices, so that all cores share a product. The backbone does not, so
+    the fair rows turn that off, and one more row shows the model as it ships.
+
     Args:
         backbone: The pretrained model.
         attractor: That model with an untrained attractor.
@@ -91,7 +94,7 @@ def compare_decoding(backbone: Any, attractor: Any, trained_folder: str | None, 
 
 
 def _load_into_memory(folder: str, device: torch.device) -> Any:
-    """Loads a model in float32, and copies its weights out of the mapped file, as the backbone's are."""
+    """Loads a model in float32, and copies its weights into memory, so that file mapping cannot skew the time."""
     model, _ = load_language_model(folder, device)
     model = model.float()
     for weight in model.parameters():

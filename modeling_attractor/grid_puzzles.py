@@ -23,7 +23,7 @@ MAX_MAZE_SIDE = 256
 # The characters that people write for a blank Sudoku cell.
 SUDOKU_BLANKS = ".0_*xX?·"
 # The characters that people draw between the cells and boxes of a Sudoku.
-SUDOKU_LINES = re.compile(r"[\s|+=,;\u2500-\u257f-]")
+SUDOKU_SEPARATORS = re.compile(r"[\s|+=,;\u2500-\u257f-]")
 
 # The numbers of cells in a Sudoku with a side of 4, 6, 12, 16 or 25.
 _OTHER_SUDOKU_SIZES = (16, 36, 144, 256, 625)
@@ -84,7 +84,7 @@ def _sudoku_rows(text: str) -> list[str]:
     # In a text of just 81 characters there is no room for ruled lines, so a dash is a blank.
     if re.fullmatch(r"[\d-]{81}", text):
         text = text.replace("-", ".")
-    cells = SUDOKU_LINES.sub("", text)
+    cells = SUDOKU_SEPARATORS.sub("", text)
     cells = re.sub(f"[{SUDOKU_BLANKS}]", ".", cells)
 
     unknown_symbol = re.search("[^.1-9]", cells)

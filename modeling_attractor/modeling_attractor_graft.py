@@ -95,6 +95,7 @@ class GraftModel(GraftPreTrainedModel, AttractorModel):
             num_reads = len(config.attractor_reads or [-1])
             self.attractor_input = nn.Linear(num_reads * backbone_width, config.hidden_size, bias=False)
             self.attractor_output = nn.Linear(config.hidden_size, backbone_width, bias=False)
+            # `_init_weights` reads this scale, so the correction starts at zero and the model as its backbone.
             self.attractor_output.output_scale = 0.0  # type: ignore[assignment]
         if config.standardize_reads:
             self.attractor_standardizer = Standardizer(self.attractor_input.in_features)
@@ -140,7 +141,8 @@ class GraftModel(GraftPreTrainedModel, AttractorModel):
         """Runs the backbone, and makes the proposal from its hidden states.
 
         With `early_exit=True` in `kwargs`, the backbone stops at the deepest state that the attractor reads. That
-        state then stands in for the last one, which is good enough to train the attractor on extra losses.
+        state then stands in for the last one, which is good enough to train the attractor on `extra_losses`, since
+        those look at the attractor's state and need no logits.
         """
         tokens = inputs.ids_or_embeddings()
         cache = self._cache_for(inputs)
@@ -210,7 +212,12 @@ class GraftModel(GraftPreTrainedModel, AttractorModel):
     def _corrected_output(
         self, last_state: Tensor, rms: Tensor, proposal: Tensor, dtype: torch.dtype, was_solved: bool, state: Tensor
     ) -> Tensor:
-        """Returns norm(h + rms(h) · correction), where h is `last_state` and the correction comes from `state`."""
+        """Returns norm(h + rms(h) · correction), where h is `last_state`.
+
+        The correction is `state - proposal`. With `output_gate` it is instead `state` at unit RMS times a learned gate
+        for each token, and zero if nothing was solved. The gate lets the attractor overrule the backbone at some tokens
+        and leave all others alone.
+        """
         config = self.config
         if config.output_gate and not was_solved:
             return self.norm(last_state)

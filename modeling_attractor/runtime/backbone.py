@@ -1,6 +1,7 @@
 """The implementation of `AttractorForCausalLM.from_backbone`, which puts a new attractor on a pretrained model.
 
-The pretrained model is the *backbone*, and the two together are a *graft*.
+The pretrained model is the *backbone*, and the two together are a *graft*. The *reads* are the hidden states of the
+backbone that feed the attractor, and `attractor_reads` lists their indices.
 
 There are three steps, which training and loading also take one at a time:
 

@@ -8,7 +8,7 @@ import logging
 import re
 from collections.abc import Iterable, Iterator
 
-from modeling_attractor.grid_puzzles import SUDOKU_LINES
+from modeling_attractor.grid_puzzles import SUDOKU_SEPARATORS
 
 from .record import Record, record_from_pair
 from .symbols import (
@@ -126,11 +126,12 @@ class _SudokuReader:
             answer = grids[1] if len(grids) > 1 else ""
             return record_from_pair(place, grids[0], answer, "sudoku")
 
-        cell_count = len(SUDOKU_LINES.sub("", text))
+        cell_count = len(SUDOKU_SEPARATORS.sub("", text))
         is_numbering = cell_count < _MIN_ROW_CELLS and not self._rows
         is_title = is_numbering or not is_mostly_cells(text, "sudoku")
         is_spaced_out_sudoku = cell_count > HALF_A_SUDOKU and not is_title
-        if is_spaced_out_sudoku or ROUNDED_NUMBER.fullmatch(text):  # Parsing will explain a rounded number.
+        # A spreadsheet may have rounded 81 digits to 5.3E+80. That is passed on too, so that the parser reports it.
+        if is_spaced_out_sudoku or ROUNDED_NUMBER.fullmatch(text):
             self.check_no_grid_is_unfinished()
             return Record(place, text)
         if is_title:

@@ -7,7 +7,7 @@ cell, "S" for the start, "G" for the goal, and "o" for the path of an answer.
 import re
 from typing import NamedTuple
 
-from modeling_attractor.grid_puzzles import SUDOKU_BLANKS, SUDOKU_LINES
+from modeling_attractor.grid_puzzles import SUDOKU_BLANKS, SUDOKU_SEPARATORS
 
 SUDOKU_SIDE = 9
 SUDOKU_CELLS = 81
@@ -80,7 +80,7 @@ def is_mostly_cells(text: str, puzzle: str) -> bool:
         Whether at least 70% of the text is cells of that kind of puzzle. The ruled lines of a Sudoku do not count.
     """
     if puzzle == "sudoku":
-        text = SUDOKU_LINES.sub("", standardize_sudoku(text))
+        text = SUDOKU_SEPARATORS.sub("", standardize_sudoku(text))
         cells = _SUDOKU_CELL.findall(text)
     elif _ONLY_MAZE_MARKS.fullmatch(text) and not _WORD_OR_RULED_LINE.search(text):
         return True

@@ -85,13 +85,17 @@ def solve_flops(
     A token that has stopped counts nothing, although later iterations carry it along. In a user's own block, this
     sees each `nn.Linear` and our attention.
 
+    The backward pass goes through the iterations that are *recorded* with a graph. The gradient "unrolled" records all
+    of them, "truncated" the last few, "phantom" a few damped steps from the fixed point, and the others just one.
+
     Args:
         attractor: The attractor, which may be on the meta device.
         length: The number of tokens in a row.
         iterations: The mean number of solver iterations.
         adjoint_iterations: The mean number of iterations of an implicit gradient's adjoint.
         reuses_last_iteration: Whether the solver knows in advance which iterations are its last, as it does with a
-            tolerance of 0. It then records them for the gradient as it goes, and need not run them again.
+            tolerance of 0. It then records them for the gradient as it goes. That saves running all of them again for
+            "truncated", and one of them for the other gradients.
 
     Returns:
         The FLOPs, forward and backward.
@@ -210,12 +214,13 @@ def grid_flops(model: AttractorForGridReasoning, cells: int, calls: float) -> fl
     if isinstance(network, RelaxationNetwork):  # Its iterations multiply no matrices.
         return 6 * cells * _matrix_weights(network)
 
-    # The local network of a Sudoku has a position for each digit in each cell.
+    # A local network looks only at related cells, without attention. For Sudoku it has a position for each digit too.
     has_digit_positions = config.network == "local" and config.puzzle == "sudoku"
     positions = _SUDOKU_DIGITS * cells if has_digit_positions else cells + config.prefix_positions
     call = _grid_network_cost(model, positions)
 
-    # A joint fixed point updates the latent and then the answer in every iteration, which takes two calls.
+    # A grid model has two states, a scratch *latent* and the *answer*. A "joint" solve updates both in every iteration,
+    # which takes two calls of the network. A "latent" solve iterates the latent alone.
     calls_per_iteration = 2 if config.fixed_point == "joint" else 1
     recorded_by_gradient = {"phantom": config.phantom_steps, "truncated": config.truncated_steps}
     recorded_calls: float = calls_per_iteration * recorded_by_gradient.get(config.gradient, 1)
