@@ -88,23 +88,6 @@ def test_tool_calls_and_a_column_of_tools(tmp_path, content, suffix):
     assert chat.parts == (messages, [tool], 0)
 
 
-@pytest.mark.parametrize(
-    ("row", "column"),
-    [
-        ({"question": "a", "answer": "b", "passage": "c"}, "passage"),
-        ({"messages": turns("a", "b"), "rejected": "c"}, "rejected"),
-        ({"text": "a", "question": "b"}, "question"),
-        ({"prompt": "a", "completion": "b", "system": "c"}, "system"),
-    ],
-)
-def test_a_column_that_is_not_used_is_named_each_time_that_the_file_is_opened(tmp_path, caplog, row, column):
-    write_rows(tmp_path / "a.jsonl", [row])
-    for _ in range(2):
-        caplog.clear()
-        read(tmp_path / "a.jsonl")
-        assert f"'{column}' will not be used" in caplog.text
-
-
 def test_an_unknown_role_is_named(tmp_path, caplog):
     read(write_rows(tmp_path / "a.jsonl", [{"messages": [*turns("a"), {"role": "Agent", "content": "b"}]}]))
     assert "the role 'agent' is neither" in caplog.text

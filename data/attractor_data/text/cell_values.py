@@ -22,6 +22,9 @@ _LONE_SURROGATE = re.compile("[\ud800-\udfff]")
 _BREAK_BETWEEN_OBJECTS = re.compile(r"\}\s*\n\s*\{")
 # NumPy prints an array of integers with spaces only, as in "[ 5 -100 7]".
 _NUMPY_INTEGERS = re.compile(r"\[[-\d\s]+\]")
+# This matches one text in either kind of quotation marks, and the next a list of those, with or without commas.
+_QUOTED_TEXT = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
+_PRINTED_TEXTS = re.compile(rf"\[\s*(?:(?:{_QUOTED_TEXT})[\s,]*)+\]")
 
 
 def clean_text(text: str | None) -> str:
@@ -99,6 +102,48 @@ def cell_as_text_or_number(cell: Any, column: str, place: str) -> str:
     return cell_as_text(str(cell), column, place)
 
 
+def cell_as_answers(cell: Any, column: str, place: str) -> list[str]:
+    """Reads a cell that holds an answer, or a list of accepted answers.
+
+    Args:
+        cell: The value of the cell. A list may be inside an object, as in SQuAD's {"text": ["a", "b"]}, or may be
+            made of objects, as in [{"text": "a"}, {"text": "b"}].
+        column: The name of its column, for messages.
+        place: The place of its row, for messages.
+
+    Returns:
+        The different answers that are not empty, in order.
+
+    Raises:
+        ValueError: An answer is neither text nor a number.
+    """
+    if isinstance(cell, dict):
+        cell = cell.get("text", cell)
+    answers = []
+    for item in cell if isinstance(cell, list) else [cell]:
+        value = item.get("text", item) if isinstance(item, dict) else item
+        answers.append(cell_as_text_or_number(value, column, place))
+    return list(dict.fromkeys(filter(None, answers)))
+
+
+def are_plain_texts(cells: list[Any]) -> bool:
+    """Tells whether all the cells of a column can be used as they are. It checks them together, which is quick.
+
+    Args:
+        cells: The values of the cells.
+
+    Returns:
+        Whether each is a string that is not blank, that cleaning would not change, and that is no printed list.
+    """
+    if set(map(type, cells)) != {str}:
+        return False
+    first_characters = {cell.lstrip()[:1] for cell in cells}
+    if not first_characters.isdisjoint(("", "[", "{", "\ufeff")):
+        return False
+    joined = "".join(cells)
+    return "\r" not in joined and (joined.isascii() or not _LONE_SURROGATE.search(joined))
+
+
 def cell_as_list(cell: Any, column: str, place: str) -> list[Any]:
     """Reads a cell that should hold a list, either as such or printed in a string.
 
@@ -146,6 +191,22 @@ def parse_printed_value(text: str) -> Any:
         return json.loads(json.dumps(ast.literal_eval(text)))
     except LITERAL_ERRORS:
         return None
+
+
+def parse_printed_answers(text: str) -> list[str] | None:
+    """Parses a list of texts as JSON, Python or NumPy prints it.
+
+    Args:
+        text: A cell, such as "['a', 'b']" or "['a' 'b']".
+
+    Returns:
+        The texts, or None if the cell is anything else.
+    """
+    if not _PRINTED_TEXTS.fullmatch(text.strip()):
+        return None
+    # Python would join two texts that have no comma between them, so each is parsed on its own.
+    items = [parse_printed_value(quoted) for quoted in re.findall(_QUOTED_TEXT, text)]
+    return None if None in items else items
 
 
 def without_null_fields(value: Any) -> Any:

@@ -2,12 +2,14 @@
 
 A turn may be in OpenAI's form, {"role": "user", "content": "Hi"}, or in ShareGPT's, {"from": "human", "value": "Hi"}.
 Each becomes a message with a "role", a "content" that is a string, perhaps "tool_calls", and any other keys it had.
+Reasoning that was a part of the content moves to the key "reasoning_content", so that it is no part of the answer.
 """
 
 import re
 from typing import Any
 
 from .cell_values import clean_text, parse_printed_value
+from .turn_marks import is_marked_unscored
 
 KNOWN_ROLES = {"system", "developer", "user", "assistant", "tool", "ipython"}
 
@@ -25,6 +27,10 @@ _ROLE_SYNONYMS = {
 _CALL_ROLES = ("function_call", "tool_call")
 # These keys of a turn are converted. Any others, such as "weight" or "tool_call_id", are passed on as they are.
 _CONVERTED_KEYS = ("role", "from", "content", "value", "tool_calls", "function_call")
+# A part of a turn's content with one of these types is the model's reasoning.
+_REASONING_PART_TYPES = ("reasoning", "reasoning_text", "reasoning_content", "thinking", "think", "thought")
+# A part of text or of reasoning has its words under one of these keys.
+_PART_TEXT_KEYS = ("text", "content", "value", *_REASONING_PART_TYPES)
 # This matches the start of a list of turns that was printed into a string, such as `[{"role":` or `[{'from':`.
 _PRINTED_TURNS = re.compile(r"""\s*\[\s*\{\s*["'](role|from|content|value)["']\s*:""")
 
@@ -40,7 +46,10 @@ def holds_turns(cell: Any) -> bool:
     """
     if isinstance(cell, str):
         return _PRINTED_TURNS.match(cell) is not None
-    return isinstance(cell, list) and bool(cell) and isinstance(cell[0], dict)
+    if not isinstance(cell, list) or not cell or not isinstance(cell[0], dict):
+        return False
+    keys = {key.lower() for key in cell[0]}
+    return "text" not in keys or not keys.isdisjoint(("role", "from"))  # SQuAD lists answers as [{"text": "a"}].
 
 
 def messages_from_turns(turns: list[Any], place: str) -> list[dict[str, Any]]:
@@ -78,22 +87,47 @@ def _convert_turn(turn: Any, place: str) -> dict[str, Any]:
     if content is None and not calls:
         raise ValueError(f"{place}: it has neither content nor tool_calls. Fix or remove the row.")
 
-    message: dict[str, Any] = {"role": _ROLE_SYNONYMS.get(role, role), "content": _content_as_text(content, place)}
+    text, reasoning = _split_content(content, place)
+    message: dict[str, Any] = {"role": _ROLE_SYNONYMS.get(role, role), "content": text}
+    if reasoning:
+        message["reasoning_content"] = reasoning
     if calls:
         message["tool_calls"] = _convert_calls(calls, place)
     other_fields = {key: value for key, value in fields.items() if key not in _CONVERTED_KEYS}
     return message | other_fields
 
 
-def _content_as_text(content: Any, place: str) -> str:
-    """Returns a turn's content as one string. OpenAI's list of parts is joined, provided that all of them are text."""
+def _split_content(content: Any, place: str) -> tuple[str, str]:
+    """Returns what a turn says, and the reasoning that led to it. Either may be spread over a list of parts."""
     if content is None:
-        return ""
-    if isinstance(content, list) and all(isinstance(part, dict) and "text" in part for part in content):
-        content = "".join(str(part["text"]) for part in content)
-    if isinstance(content, list | dict | bytes):
+        return "", ""
+    if not isinstance(content, list | dict | bytes):
+        return clean_text(str(content)), ""
+
+    said = []
+    reasoning = []
+    for part in content if isinstance(content, list) else [content]:
+        text = _text_of_part(part, place)
+        if part.get("type") in _REASONING_PART_TYPES or part.get("thought") is True:
+            reasoning.append(text)
+        else:
+            said.append(text)
+    return clean_text("".join(said)), clean_text("\n\n".join(reasoning))
+
+
+def _text_of_part(part: Any, place: str) -> str:
+    """Returns the text of one part of a turn's content, such as {"type": "text", "text": "Hi"}."""
+    fields = part if isinstance(part, dict) else {}
+    is_textual = fields.get("type") in ("text", *_REASONING_PART_TYPES)
+    keys = _PART_TEXT_KEYS if is_textual else ("text",)
+    text = next((fields[key] for key in keys if fields.get(key) is not None), None)
+    if text is None:
         raise ValueError(f"{place}: its content is more than text, such as an image. Keep the text, or remove the row.")
-    return clean_text(str(content))
+    if is_marked_unscored(fields):
+        raise ValueError(f"{place}: a part of it is marked as not for training. Mark the whole turn, or none of it.")
+    if isinstance(text, list):  # Mistral's thinking is itself a list of parts.
+        return "".join(_text_of_part(inner_part, place) for inner_part in text)
+    return str(text)
 
 
 def _convert_calls(calls: Any, place: str) -> list[dict[str, Any]]:

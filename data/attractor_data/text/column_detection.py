@@ -4,31 +4,51 @@ A row has one of two layouts:
 
 - One column holds the whole "document": a text, a conversation or token ids. A conversation may come with the parts
   "system" and "tools", and token ids with "attention_mask", "labels", "completion_mask" and "assistant_masks".
-- Two columns hold a "question" and its "answer". They may come with "input", "system", "tools" and "history".
+- Two columns hold a "question" and its "answer". They may come with "system", "tools" and "history", with passages
+  that stand before the question, and with an "input" that follows it, as Alpaca's input follows its instruction.
+
+Any other column that is not plainly metadata is an "extra" part. It is read only to check that nothing is lost with it.
 """
 
 import re
+import shlex
 from collections.abc import Iterable
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 from ..files.columns import MissingColumn, find_column, find_first_column, normalize_name, quote_names
+from .extra_columns import is_metadata_name
 
 TEXT_COLUMN = "text"
 CONVERSATION_COLUMNS = ("messages", "conversations", "conversation")
 TOKEN_COLUMN = "input_ids"
+# These names say that a cell lists accepted answers.
+ANSWER_LIST_COLUMNS = ("answers", "accepted_answers", "golden_answers")
 
 # Each tuple lists the names that a part goes by, in order of preference.
 _DOCUMENT_COLUMNS = (TEXT_COLUMN, *CONVERSATION_COLUMNS, TOKEN_COLUMN)
 _QUESTION_COLUMNS = ("instruction", "question", "prompt", "query", "problem", "input")
-_ANSWER_COLUMNS = ("completion", "output", "answer", "response", "target", "solution")
+_ANSWER_COLUMNS = ("completion", "output", "answer", "response", "target", "solution", *ANSWER_LIST_COLUMNS)
 _INPUT_COLUMNS = ("input", "context")
+_PASSAGE_COLUMNS = (
+    "context",
+    "contexts",
+    "passage",
+    "passages",
+    "paragraph",
+    "document",
+    "documents",
+    "article",
+    "story",
+)
 _SYSTEM_COLUMNS = ("system", "system_prompt")
 _TOOL_COLUMNS = ("tools", "functions")
+# This matches either half of a preference pair, as in "chosen" or "rejected_response".
+_PREFERENCE_COLUMN = re.compile(r"chosen|rejected|preferred")
 # These go by one name each, and hold a value for each token id.
 _PER_TOKEN_COLUMNS = ("attention_mask", "labels", "completion_mask", "assistant_masks")
 
-# A column with one of these names is probably part of an example, so the user is warned if it is not read.
+# A column with one of these names is probably part of an example, even in a table of plain text.
 _EXAMPLE_COLUMNS = {
     *CONVERSATION_COLUMNS,
     *_QUESTION_COLUMNS,
@@ -40,18 +60,11 @@ _EXAMPLE_COLUMNS = {
     "chosen",
     "rejected",
 }
-# A column with such a name only describes its row, so nobody is warned that it is not read.
-_BOOKKEEPING_COLUMN = re.compile(
-    r"""
-      (.*[_ ])?             # any first words, as in "prompt_id", and then one of these:
-      (id|idx|uid|uuid|index|source|dataset|category|split|url|license|language|lang|length|token_type_ids)
-    | n | no | number | \#  # the number of the row
-    | unnamed:[ ]\d+        # the index of pandas in CSV, as in "unnamed: 0"
-    | __.*__                # the index of pandas in parquet, as in "__index_level_0__"
-    |                       # no name at all
-    """,
-    re.VERBOSE,
-)
+
+# A layout may have several parts of these two kinds. Each is named by its prefix and its column, as "extra:notes".
+PASSAGE_PART = "passage:"
+EXTRA_PART = "extra:"
+_ALL_COLUMNS = "*"
 
 
 class ColumnOptions(NamedTuple):
@@ -59,13 +72,16 @@ class ColumnOptions(NamedTuple):
 
     Attributes:
         text: The column of whole documents. The default also finds conversations and token ids by their usual names.
-        input: The column of questions, or None to find it by its name.
+        input: The column of questions, or None to find it by its name. This is `--input_column`, and so gives the part
+            "question", and not the part "input". Several columns, with commas between them, are joined in that order.
         label: The column of answers, or None to find it by its name.
+        ignored: The columns to leave out, with commas between them, or "*" for all that have no place.
     """
 
     text: str = TEXT_COLUMN
     input: str | None = None
     label: str | None = None
+    ignored: str | None = None
 
     @property
     def names_text_column(self) -> bool:
@@ -83,11 +99,13 @@ class RowLayout(NamedTuple):
 
     Attributes:
         columns: The name of the column that holds each part, such as {"answer": "Output", "question": "Prompt"}.
-        unused_columns: The other columns that may be part of the data, of which the user should be warned.
+        unused_columns: The columns beside "text" that look like part of an example.
+        is_strict: Whether a row that is ambiguous, or that would lose a part, is refused.
     """
 
     columns: dict[str, str]
     unused_columns: list[str]
+    is_strict: bool = True
 
     @property
     def document_column(self) -> str:
@@ -108,21 +126,47 @@ def detect_layout(options: ColumnOptions, place: str, names: list[str]) -> RowLa
 
     Raises:
         MissingColumn: The table has neither a column of documents nor columns of questions and answers.
+        ValueError: The table has a column of plain text, and also columns of an example.
     """
     layout = _find_layout(options, tuple(names))
     if layout is not None:
+        if layout.unused_columns:
+            _refuse_text_beside_example(layout, place, names)
         return layout
 
     if options.names_question_or_answer:
-        missing = [name for name in (options.input, options.label) if name and find_column(names, name) is None]
+        named_columns = [*_named_input_columns(options, names), options.label]
+        missing = [name for name in named_columns if name and find_column(names, name) is None]
         fault = f"no column {missing[0]!r}" if missing else "a question and its answer need a column each"
         raise MissingColumn(
             f"{place}: {fault}. It has {quote_names(names)}. Name the two with --input_column and --label_column."
+        )
+    if find_column(names, "chosen") and not options.names_text_column:
+        prompt_column = find_first_column(names, _QUESTION_COLUMNS)
+        flags = "--text_column chosen"
+        if prompt_column:
+            flags = f"{format_option('input_column', [prompt_column])} --label_column chosen"
+        raise MissingColumn(
+            f"{place}: it holds preference pairs, and training learns from one answer. Name the two columns with "
+            f"--input_column and --label_column, or a whole one with --text_column. For the chosen answers: {flags}"
         )
     raise MissingColumn(
         f"{place}: no column {options.text!r}. It has {quote_names(names)}. Name the columns of questions and answers "
         "with --input_column and --label_column, or the column of texts or conversations with --text_column."
     )
+
+
+def format_option(option: str, columns: list[str]) -> str:
+    """Writes an option that names columns, so that a user can paste it into a shell.
+
+    Args:
+        option: The name of the option, such as "ignore_columns".
+        columns: The columns.
+
+    Returns:
+        Text such as "--ignore_columns notes,hint".
+    """
+    return f"--{option} {shlex.quote(','.join(columns))}"
 
 
 def example_columns_among(names: list[str]) -> list[str]:
@@ -132,7 +176,7 @@ def example_columns_among(names: list[str]) -> list[str]:
         names: The names of the columns that are not read.
 
     Returns:
-        The names that deserve a warning, such as "context" or "rejected".
+        Those names, such as "context" or "rejected".
     """
     return [name for name in names if normalize_name(name) in _EXAMPLE_COLUMNS]
 
@@ -140,9 +184,11 @@ def example_columns_among(names: list[str]) -> list[str]:
 class _ColumnPicker:
     """Assigns a table's columns to the parts of a row, and gives no column to two parts."""
 
-    def __init__(self, names: Iterable[str]) -> None:
+    def __init__(self, names: Iterable[str], options: ColumnOptions) -> None:
+        ignored_names = {normalize_name(name) for name in (options.ignored or "").split(",") if name}
         self.columns: dict[str, str] = {}
-        self.remaining = list(names)
+        self.remaining = [name for name in names if normalize_name(name) not in ignored_names]
+        self._is_strict = options.ignored != _ALL_COLUMNS
 
     def pick(self, part: str, candidates: Iterable[str]) -> str | None:
         """Assigns the first candidate that is still free to the part, and returns its normalized name or None."""
@@ -153,9 +199,17 @@ class _ColumnPicker:
         self.remaining = [other for other in self.remaining if other != name]
         return normalize_name(name)
 
-    def remaining_except_bookkeeping(self) -> list[str]:
-        """Returns the columns that no part has taken, other than ids and the like."""
-        return [name for name in self.remaining if not _BOOKKEEPING_COLUMN.fullmatch(normalize_name(name))]
+    def pass_over_other_answer(self, answer_column: str) -> None:
+        """Leaves out the other half of a preference pair, since the user has named the half to train on."""
+        if _PREFERENCE_COLUMN.search(answer_column):
+            self.remaining = [name for name in self.remaining if not _PREFERENCE_COLUMN.search(normalize_name(name))]
+
+    def layout(self, extra_columns: list[str], unused_columns: list[str]) -> RowLayout:
+        """Returns the layout, in which the cells of `extra_columns` are checked for a part of the example."""
+        if not self._is_strict:
+            return RowLayout(self.columns, [], is_strict=False)
+        extra_parts = {EXTRA_PART + name: name for name in extra_columns if not is_metadata_name(name)}
+        return RowLayout(self.columns | extra_parts, unused_columns)
 
 
 @lru_cache(maxsize=256)  # Every row of a JSON file asks again, nearly always with the same names.
@@ -172,32 +226,65 @@ def _find_layout(options: ColumnOptions, names: tuple[str, ...]) -> RowLayout | 
 
 def _document_layout(options: ColumnOptions, names: tuple[str, ...]) -> RowLayout | None:
     """Returns the layout in which one column holds each document, or None if the table has no such column."""
-    picker = _ColumnPicker(names)
+    picker = _ColumnPicker(names, options)
     document_column = picker.pick("document", [options.text] if options.names_text_column else _DOCUMENT_COLUMNS)
     if document_column is None:
         return None
-    if document_column != TEXT_COLUMN:
-        picker.pick("system", _SYSTEM_COLUMNS)
-        picker.pick("tools", _TOOL_COLUMNS)
-        for name in _PER_TOKEN_COLUMNS:
-            picker.pick(name, [name])
+    if document_column == TEXT_COLUMN:
+        # A corpus of text has many columns of metadata, so only those that look like part of an example matter.
+        return picker.layout(extra_columns=[], unused_columns=example_columns_among(picker.remaining))
 
+    # Only its cells show whether a column such as "dialog" holds conversations or token ids. So the parts that go
+    # with either are all picked here, and a row reads those that fit its cell.
+    picker.pick("system", _SYSTEM_COLUMNS)
+    picker.pick("tools", _TOOL_COLUMNS)
+    for name in _PER_TOKEN_COLUMNS:
+        picker.pick(name, [name])
+    picker.pass_over_other_answer(document_column)
     if document_column in CONVERSATION_COLUMNS:
-        return RowLayout(picker.columns, picker.remaining_except_bookkeeping())
-    # A corpus of text has many columns of metadata, so only those that look like part of an example are reported.
-    return RowLayout(picker.columns, example_columns_among(picker.remaining))
+        return picker.layout(extra_columns=picker.remaining, unused_columns=[])
+    return picker.layout(extra_columns=example_columns_among(picker.remaining), unused_columns=[])
 
 
 def _question_layout(options: ColumnOptions, names: tuple[str, ...]) -> RowLayout | None:
     """Returns the layout of a question and its answer, or None if the table lacks a column for either."""
-    picker = _ColumnPicker(names)
+    picker = _ColumnPicker(names, options)
     answer_column = picker.pick("answer", [options.label] if options.label else _ANSWER_COLUMNS)
-    question_column = picker.pick("question", [options.input] if options.input else _QUESTION_COLUMNS)
-    if answer_column is None or question_column is None:
+    input_columns = _named_input_columns(options, names)
+    passage_columns = [picker.pick(PASSAGE_PART + name, [name]) for name in input_columns[:-1]]
+    question_column = picker.pick("question", input_columns[-1:] or _QUESTION_COLUMNS)
+    if answer_column is None or question_column is None or None in passage_columns:
         return None
-    if question_column == "instruction":  # In Alpaca's form, an instruction may come with an input to work on.
-        picker.pick("input", _INPUT_COLUMNS)
+
+    if not passage_columns:  # A user who names several columns has named the whole prompt.
+        picker.pick("input", _INPUT_COLUMNS if question_column == "instruction" else ["input"])
+        for name in _PASSAGE_COLUMNS:
+            picker.pick(PASSAGE_PART + name, [name])
     picker.pick("system", _SYSTEM_COLUMNS)
     picker.pick("tools", _TOOL_COLUMNS)
     picker.pick("history", ["history"])
-    return RowLayout(picker.columns, picker.remaining_except_bookkeeping())
+    picker.pass_over_other_answer(answer_column)
+    return picker.layout(extra_columns=picker.remaining, unused_columns=[])
+
+
+def _named_input_columns(options: ColumnOptions, names: Iterable[str]) -> list[str]:
+    """Lists the columns that the user has named for the prompt. A comma separates them, unless it is in a name."""
+    if not options.input:
+        return []
+    return [options.input] if find_column(names, options.input) else options.input.split(",")
+
+
+def _refuse_text_beside_example(layout: RowLayout, place: str, names: list[str]) -> NoReturn:
+    """Raises for a table that could be read as plain text or as examples, and gives the options for each."""
+    text_column = layout.columns["document"]
+    question_column = find_first_column(names, _QUESTION_COLUMNS)
+    answer_column = find_first_column(names, _ANSWER_COLUMNS)
+    advice = f"To train on the text alone, pass {format_option('ignore_columns', layout.unused_columns)}."
+    if find_first_column(names, CONVERSATION_COLUMNS) or (question_column and answer_column):
+        advice += f" To train on the examples without it, pass {format_option('ignore_columns', [text_column])}."
+    if answer_column:
+        prompt_columns = [text_column, question_column] if question_column else [text_column]
+        advice += f" If the text belongs in the prompt, pass {format_option('input_column', prompt_columns)}."
+    raise ValueError(
+        f"{place}: beside {text_column!r} it has {quote_names(layout.unused_columns)}, which would be lost. {advice}"
+    )

@@ -12,6 +12,8 @@ corpus can hash, compare and store all documents in the same way. Digests depend
 """
 
 import json
+from collections.abc import Sequence
+from json.encoder import encode_basestring
 from typing import Any, NamedTuple
 
 _TOKEN_ID_LIMIT = 2**31  # Training keeps token ids as int32.
@@ -36,20 +38,45 @@ class Chat(str):
     """Holds a conversation as JSON. Build it with `Chat.of`."""
 
     @classmethod
-    def of(cls, messages: list[dict[str, Any]], tools: list[Any] | None = None, prompt_turns: int = 0) -> "Chat":
+    def of(
+        cls,
+        messages: list[dict[str, Any]],
+        tools: list[Any] | None = None,
+        prompt_turns: int = 0,
+        accepted_answers: Sequence[str] = (),
+    ) -> "Chat":
         """Builds the document for a conversation.
 
         Args:
             messages: The turns, each with a "role" and a "content".
             tools: The descriptions of the tools that the assistant may call.
             prompt_turns: How many of the messages are the prompt, or 0 if every turn of the assistant is an answer.
+            accepted_answers: All the answers that count as right for the last turn, if there are several.
 
         Returns:
             The document.
         """
-        if tools or prompt_turns:
-            return cls(_to_json({"messages": messages, "tools": tools, "prompt": prompt_turns}))
-        return cls(_to_json(messages))
+        content = {"messages": messages, "tools": tools, "prompt": prompt_turns}
+        if accepted_answers:
+            return cls(_to_json(content | {"accepted": list(accepted_answers)}))
+        return cls(_to_json(content if tools or prompt_turns else messages))
+
+    @classmethod
+    def of_pairs(cls, questions: list[str], answers: list[str]) -> list["Chat"]:
+        """Builds many conversations of one question and its answer. It gives what `of` does, several times faster.
+
+        Args:
+            questions: The user's turn of each. No text may hold half of a surrogate pair.
+            answers: The assistant's turn of each.
+
+        Returns:
+            The documents.
+        """
+        pairs = zip(map(encode_basestring, questions), map(encode_basestring, answers), strict=True)
+        return [
+            cls(f'[{{"role": "user", "content": {question}}}, {{"role": "assistant", "content": {answer}}}]')
+            for question, answer in pairs
+        ]
 
     @property
     def parts(self) -> ChatParts:
@@ -64,27 +91,53 @@ class Chat(str):
         """Returns the turns of the conversation."""
         return self.parts.messages
 
+    @property
+    def accepted_answers(self) -> list[str]:
+        """Returns the answers that count as right, with the trained one first. It is empty if there is only that."""
+        content = json.loads(self)
+        return [] if isinstance(content, list) else content.get("accepted", [])
+
 
 class Completion(str):
     """Holds a prompt and the text that follows it, which are joined with no template. Build it with `Completion.of`."""
 
     @classmethod
-    def of(cls, prompt: str, completion: str) -> "Completion":
+    def of(cls, prompt: str, completion: str, accepted_answers: Sequence[str] = ()) -> "Completion":
         """Builds the document for a prompt and its completion.
 
         Args:
             prompt: The text that the model is given.
             completion: The text that the model should write, with any space that it begins with.
+            accepted_answers: All the completions that count as right, if there are several.
 
         Returns:
             The document.
         """
-        return cls(_to_json([prompt, completion]))
+        return cls(_to_json([prompt, completion, *accepted_answers]))
+
+    @classmethod
+    def of_pairs(cls, prompts: list[str], completions: list[str]) -> list["Completion"]:
+        """Builds the documents for many prompts. It gives what `of` does, several times faster.
+
+        Args:
+            prompts: The prompt of each. No text may hold half of a surrogate pair.
+            completions: The completion of each.
+
+        Returns:
+            The documents.
+        """
+        pairs = zip(map(encode_basestring, prompts), map(encode_basestring, completions), strict=True)
+        return [cls(f"[{prompt}, {completion}]") for prompt, completion in pairs]
 
     @property
     def parts(self) -> list[str]:
         """Returns the prompt and the completion."""
-        return json.loads(self)
+        return json.loads(self)[:2]
+
+    @property
+    def accepted_answers(self) -> list[str]:
+        """Returns the answers that count as right, with the trained one first. It is empty if there is only that."""
+        return json.loads(self)[2:]
 
 
 class Tokens(str):

@@ -6,61 +6,207 @@ then decide what the row becomes:
 - A text becomes a `str`, and a list of turns becomes a `Chat`.
 - Token ids become `Tokens`, or `LabelledTokens` if the row has labels or leaves some tokens unscored.
 - A question with its answer becomes a `Chat`, or a `Completion` if the columns are called "prompt" and "completion".
+
+A row is refused if its example would lose a part, such as a passage in a column that is not read.
 """
 
-from collections.abc import Callable
+import json
+import re
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-from ..files.columns import normalize_name
+from ..files.columns import normalize_name, quote_names
 from ..files.reading_notes import ReadingNotes
-from .cell_values import cell_as_list, cell_as_text, cell_as_text_or_number
+from .cell_values import (
+    are_plain_texts,
+    cell_as_answers,
+    cell_as_list,
+    cell_as_text,
+    cell_as_text_or_number,
+    clean_text,
+    parse_printed_answers,
+    parse_printed_value,
+)
 from .chat_messages import KNOWN_ROLES, holds_turns, messages_from_turns
-from .column_detection import CONVERSATION_COLUMNS, TEXT_COLUMN, TOKEN_COLUMN, RowLayout
-from .document_types import Chat, Completion, LabelledTokens, Tokens, are_token_ids
+from .column_detection import (
+    ANSWER_LIST_COLUMNS,
+    CONVERSATION_COLUMNS,
+    EXTRA_PART,
+    PASSAGE_PART,
+    TEXT_COLUMN,
+    TOKEN_COLUMN,
+    RowLayout,
+    format_option,
+)
+from .document_types import Chat, Completion, Conversation, LabelledTokens, Tokens, are_token_ids, readable_text
+from .extra_columns import holds_content, rejects_its_row, texts_in
 from .plain_text import MAX_DOCUMENT_CHARACTERS, cut_into_parts
 
 T = TypeVar("T")
+Messages = list[dict[str, Any]]
 
 _NO_LABEL = -100  # This is the label that transformers' losses ignore.
 _MAX_QUOTED_ROLE_CHARACTERS = 40
+# One unusual row sends this many down the slow path with it.
+_ROWS_CHECKED_TOGETHER = 128
+# This captures the list in "{'text': ['a'], ...}", and in "{'text': array(['a'], dtype=object), ...}" from pandas.
+_PRINTED_SQUAD_ANSWERS = re.compile(
+    r"""\{.*?["']text["']: (?:array\()?(\[.*?\])(?=,\s+dtype|, ["']\w+["']:|\}$)""", re.DOTALL
+)
 
 
-def row_documents(layout: RowLayout, cells: dict[str, Any], place: str, notes: ReadingNotes) -> list[str]:
+def batch_documents(
+    layout: RowLayout,
+    columns: dict[str, list[Any]],
+    place_of: Callable[[int], str],
+    notes: ReadingNotes,
+    is_csv: bool = False,
+) -> list[str]:
+    """Converts a batch of rows into the documents that `row_documents` gives, and is quick for plain questions.
+
+    Args:
+        layout: Says which column holds each part of a row.
+        columns: The cells of each of the layout's columns, by column name.
+        place_of: Gives the place of a row for messages, from its index in the batch.
+        notes: Receives a note about any row that is left out.
+        is_csv: Whether the rows come from a format that has only strings, and no lists.
+
+    Returns:
+        The documents of all the rows, in order.
+
+    Raises:
+        ValueError: A cell does not hold what its column should, or a part of an example has no place.
+    """
+    names = list(layout.columns.values())
+    documents: list[str] = []
+    for start in range(0, len(columns[names[0]]), _ROWS_CHECKED_TOGETHER):
+        group = {name: columns[name][start : start + _ROWS_CHECKED_TOGETHER] for name in names}
+        if _are_plain_pairs(layout, group):
+            document_type = Completion if _is_completion(layout) else Chat
+            documents += document_type.of_pairs(group[layout.columns["question"]], group[layout.columns["answer"]])
+            continue
+        for index, cells in enumerate(zip(*group.values(), strict=True), start):
+            documents += row_documents(layout, dict(zip(names, cells, strict=True)), place_of(index), notes, is_csv)
+    return documents
+
+
+def row_documents(
+    layout: RowLayout, cells: dict[str, Any], place: str, notes: ReadingNotes, is_csv: bool = False
+) -> list[str]:
     """Converts a row into documents.
 
     Args:
         layout: Says which column holds each part of the row.
         cells: The row's values by column name.
         place: The place of the row for messages, such as "a.csv, line 3".
-        notes: Receives a note about anything in the row that is left out.
+        notes: Receives a note if the row is left out.
+        is_csv: Whether the row comes from a format that has only strings, and no lists.
 
     Returns:
         The documents. That is usually one, none for an empty row, and several for a very long text.
 
     Raises:
-        ValueError: A cell does not hold what its column should.
+        ValueError: A cell does not hold what its column should, or a part of the example has no place.
     """
-    row = _Row(layout, cells, place, notes)
+    row = _Row(layout, cells, place, notes, is_csv)
     documents = row.read_document_column() if "document" in layout.columns else [row.read_question_and_answer()]
     documents = [document for document in documents if document]
-    if documents:
-        unused_columns = layout.unused_columns + row.unread_columns()
-        notes.add_unused_columns(place, unused_columns, is_plain_text=type(documents[0]) is str)
+    # Text and token ids are whole documents, so the other columns can add nothing to them.
+    if documents and isinstance(documents[0], Conversation) and layout.is_strict:
+        row.check_nothing_is_lost(documents[0])
     return documents
 
 
-class _Row:
-    """Reads the parts of one row. Each cell is removed as it is read, so that those that are left can be reported."""
+def _are_plain_pairs(layout: RowLayout, columns: dict[str, list[Any]]) -> bool:
+    """Tells whether every row is a question and an answer that can be used as they are, and has nothing else."""
+    if "question" not in layout.columns:
+        return False
+    for part, name in layout.columns.items():
+        cells = columns[name]
+        if part in ("question", "answer"):
+            is_plain = are_plain_texts(cells)
+        elif part.startswith(EXTRA_PART):
+            distinct_cells = set(cells) if set(map(type, cells)) == {str} else cells
+            is_plain = not any(holds_content(name, cell) or rejects_its_row(name, cell) for cell in distinct_cells)
+        else:
+            is_plain = all(cell is None or cell == "" for cell in cells)
+        if not is_plain:
+            return False
+    return not _is_preference(layout)
 
-    def __init__(self, layout: RowLayout, cells: dict[str, Any], place: str, notes: ReadingNotes) -> None:
+
+def _is_completion(layout: RowLayout) -> bool:
+    """Tells whether the columns are "prompt" and "completion", whose texts TRL also joins with no template."""
+    names = [normalize_name(layout.columns[part]) for part in ("question", "answer")]
+    return names == ["prompt", "completion"]
+
+
+def _is_preference(layout: RowLayout) -> bool:
+    """Tells whether the answer is one half of a preference pair, which often begins with a copy of the prompt."""
+    return normalize_name(layout.columns["answer"]) in ("chosen", "rejected")
+
+
+def _without_repeated_prompt(prompt: Messages, answer: Messages) -> tuple[Messages, Messages]:
+    """Returns the prompt and the answer, where the answer's turns may begin with the prompt's."""
+    # The copy may have a system turn that the prompt lacks.
+    has_own_system_turn = bool(prompt) and answer[0]["role"] == "system" and prompt[0]["role"] != "system"
+    start = 1 if has_own_system_turn else 0
+    stop = start + len(prompt)
+    if stop < len(answer) and _roles_and_texts(answer[start:stop]) == _roles_and_texts(prompt):
+        return answer[:stop], answer[stop:]
+    return prompt, answer
+
+
+def _roles_and_texts(messages: Messages) -> list[tuple[str, str]]:
+    """Returns who says what in each turn."""
+    return [(message["role"], message["content"].strip()) for message in messages]
+
+
+class _Row:
+    """Reads the parts of one row. Each cell is removed as it is read, so that those that are left can be checked."""
+
+    def __init__(self, layout: RowLayout, cells: dict[str, Any], place: str, notes: ReadingNotes, is_csv: bool) -> None:
         self._layout = layout
         self._unread = {part: cells[column] for part, column in layout.columns.items()}
         self._place = place
         self._notes = notes
+        self._is_csv = is_csv
+        self._prompt_columns: list[str] = []  # These are known once a question has been read as text.
 
-    def unread_columns(self) -> list[str]:
-        """Returns the names of the columns whose cells hold something that has not been read."""
-        return [self._layout.columns[part] for part, cell in self._unread.items() if cell]
+    def check_nothing_is_lost(self, example: Conversation) -> None:
+        """Raises if a cell that has not been read holds a part of the example, or says not to train on it."""
+        lost_columns = []
+        for part, cell in self._unread.items():
+            column = self._layout.columns[part]
+            if rejects_its_row(column, cell):
+                raise ValueError(
+                    f"{self._place}: {column!r} is {cell}, which marks an answer that should not be learned. Remove "
+                    f"such rows. If it means something else, pass {format_option('ignore_columns', [column])}."
+                )
+            if holds_content(column, cell) and not self._is_repeated_in(example, cell):
+                lost_columns.append(column)
+        if not lost_columns:
+            return
+
+        advice = "If it is part of the example, move it into a column that is read."
+        if self._prompt_columns:
+            *passages, question = self._prompt_columns
+            option = format_option("input_column", [*passages, *lost_columns, question])
+            advice = f"To put it into the prompt, pass {option}, in the order that you want."
+        raise ValueError(
+            f"{self._place}: the example has no place for {quote_names(lost_columns)}. {advice} "
+            f"To leave it out, pass {format_option('ignore_columns', lost_columns)}."
+        )
+
+    def _is_repeated_in(self, example: Conversation, cell: Any) -> bool:
+        """Tells whether the example has all that a cell says, as when "prompt" repeats the first of the "messages"."""
+        example_text = readable_text(example)
+        if isinstance(cell, str) and holds_turns(cell):
+            cell = parse_printed_value(cell) or cell
+        if isinstance(cell, list) and holds_turns(cell):
+            cell = [turn.get("content", turn.get("value", turn)) if isinstance(turn, dict) else turn for turn in cell]
+        texts = texts_in(cell)
+        return bool(texts) and all(clean_text(text) in example_text for text in texts)
 
     def read_document_column(self) -> list[str]:
         """Reads a row in which one cell holds a conversation, token ids or a text."""
@@ -77,40 +223,102 @@ class _Row:
 
     def read_question_and_answer(self) -> str:
         """Reads a row that has a question and its answer. It returns "" if either is empty."""
-        if holds_turns(self._unread["question"]):
-            return self._read_prompt_turns_and_answer()
+        answer_cell = self._unread["answer"]
+        if isinstance(answer_cell, dict) and ("role" in answer_cell or "from" in answer_cell):
+            self._unread["answer"] = [answer_cell]  # LLaMA-Factory writes a chosen answer as one turn.
+        if holds_turns(self._unread["question"]) or holds_turns(self._unread["answer"]):
+            return self._read_turns_of_prompt_and_answer()
 
-        question_parts = [self._take_text("question"), self._take_text("input")]
-        question = "\n\n".join(part for part in question_parts if part)
-        answer = self._take_text("answer")
-        if not question or not answer:
-            if question or answer:
+        question = self._take_question()
+        answers = self._take_answers()
+        if _is_preference(self._layout):
+            answers = [answer.removeprefix(question) for answer in answers if answer != question]
+        if not question or not answers:
+            if question or answers:
                 empty_part = "answer" if question else "question"
                 self._notes.add(self._place, f"the {empty_part} is empty, so it is left out.")
             return ""
 
-        columns = self._layout.columns
-        if normalize_name(columns["question"]) == "prompt" and normalize_name(columns["answer"]) == "completion":
-            return Completion.of(question, answer)  # TRL also joins these two with no template.
+        accepted_answers = answers if len(answers) > 1 else []
+        if _is_completion(self._layout):
+            return Completion.of(question, answers[0], accepted_answers)
+        exchange = [{"role": "user", "content": question}, {"role": "assistant", "content": answers[0]}]
+        return self._build_chat(self._take_history() + exchange, accepted_answers=accepted_answers)
 
+    def _read_turns_of_prompt_and_answer(self) -> str:
+        """Reads a row in which the question, the answer or both are lists of turns."""
+        if holds_turns(self._unread["question"]):
+            prompt = self._take_messages("question")
+        else:
+            question = self._take_question()
+            prompt = [{"role": "user", "content": question}] if question else []
+
+        answers = []
+        if holds_turns(self._unread["answer"]):
+            prompt, answer = _without_repeated_prompt(prompt, self._take_messages("answer"))
+        else:
+            answers = self._take_answers()
+            answer = [{"role": "assistant", "content": answers[0] if answers else ""}]
+        messages = self._take_history() + prompt + answer
+        return self._build_chat(messages, len(answer), accepted_answers=answers if len(answers) > 1 else [])
+
+    def _take_question(self) -> str:
+        """Joins the passages, the question and its input, with a blank line between them."""
+        passage_parts = [part for part in self._unread if part.startswith(PASSAGE_PART)]
+        prompt_parts = [part for part in (*passage_parts, "question", "input") if part in self._unread]
+        self._prompt_columns = [self._layout.columns[part] for part in prompt_parts]
+        passages = [self._take_passage(part) for part in passage_parts]
+        question = self._take_passage("question")
+        question_input = self._take_passage("input")
+        if not question and not question_input:
+            return ""
+        # Some data sets have the passage in a column, and in the question too.
+        new_passages = [passage for passage in passages if passage not in question]
+        return "\n\n".join(filter(None, [*new_passages, question, question_input]))
+
+    def _take_passage(self, part: str) -> str:
+        """Reads a part of the prompt. A list, such as of paragraphs or choices, gets a line for each item."""
+        cell = self._unread.get(part)
+        if isinstance(cell, dict):
+            self._unread[part] = json.dumps(cell, ensure_ascii=False, default=str)
+        elif isinstance(cell, list):
+            lines = [
+                item if isinstance(item, str) else json.dumps(item, ensure_ascii=False, default=str) for item in cell
+            ]
+            self._unread[part] = "\n".join(lines)
+        return self._take_text(part)
+
+    def _take_answers(self) -> list[str]:
+        """Reads the answer, or all the accepted answers."""
+        cell = self._unread["answer"]
+        column = self._layout.columns["answer"]
+        if not isinstance(cell, str):
+            return self._take("answer", cell_as_answers)
+
+        if normalize_name(column) in ANSWER_LIST_COLUMNS:
+            # SQuAD's answers are printed as an object, with the list under "text".
+            squad_answers = _PRINTED_SQUAD_ANSWERS.match(cell)
+            self._unread["answer"] = parse_printed_answers(squad_answers[1] if squad_answers else cell) or cell
+            if squad_answers and squad_answers[1] == "[]":
+                self._unread["answer"] = None
+        elif self._is_csv and self._layout.is_strict and parse_printed_answers(cell):
+            raise ValueError(
+                f"{self._place}: {column!r} holds a printed list. If it lists accepted answers, rename the column to "
+                "'answers'. If the list is itself the answer, save the table as JSON Lines, with it as a string."
+            )
+        return self._take("answer", cell_as_answers)
+
+    def _take_history(self) -> Messages:
+        """Reads the exchanges that came before the question."""
         turns = []
-        for exchange in [*self._take("history", cell_as_list), [question, answer]]:
+        for exchange in self._take("history", cell_as_list):
             if not isinstance(exchange, list) or len(exchange) != 2:
                 raise ValueError(f"{self._place}: the history must be a list of [question, answer] pairs. Fix the row.")
             turns.append({"role": "user", "content": exchange[0]})
             turns.append({"role": "assistant", "content": exchange[1]})
-        return self._build_chat(messages_from_turns(turns, self._place))
+        return messages_from_turns(turns, self._place)
 
-    def _read_prompt_turns_and_answer(self) -> str:
-        """Reads a row whose question is a list of turns. Its answer is more turns, or the text of one."""
-        prompt = self._take_messages("question")
-        if holds_turns(self._unread["answer"]):
-            answer = self._take_messages("answer")
-        else:
-            answer = [{"role": "assistant", "content": self._take_text("answer")}]
-        return self._build_chat(prompt + answer, answer_turns=len(answer))
-
-    def _build_chat(self, messages: list[dict[str, Any]], answer_turns: int = 0) -> str:
+    def _build_chat(self, messages: Messages, answer_turns: int = 0, accepted_answers: Sequence[str] = ()) -> str:
         """Adds the row's system prompt and tools. If `answer_turns` is set, only that many last turns are answers."""
         if not messages:
             return ""
@@ -128,7 +336,7 @@ class _Row:
                 raise ValueError(f"{self._place}: its system turn and its system column differ. Keep one of them.")
 
         prompt_turns = len(messages) - answer_turns if answer_turns else 0
-        return Chat.of(messages, self._take_tools() or None, prompt_turns)
+        return Chat.of(messages, self._take_tools() or None, prompt_turns, accepted_answers)
 
     def _take_tools(self) -> list[dict[str, Any]]:
         """Reads the descriptions of the tools, and wraps a bare function as chat templates expect."""
@@ -177,7 +385,7 @@ class _Row:
 
     def _take_per_token(self, part: str, token_count: int, default: int | None) -> list[Any]:
         """Reads a part that has a value for each token, and gives every token the default if the row lacks it."""
-        # A single integer under "labels" is the class of the whole row. It stays unread, and so is reported.
+        # A single integer under "labels" is the class of the whole row. It is no label of a token.
         if isinstance(self._unread.get(part), int | None):
             return [default] * token_count
         values = self._take(part, cell_as_list)
@@ -187,7 +395,7 @@ class _Row:
             )
         return values
 
-    def _take_messages(self, part: str) -> list[dict[str, Any]]:
+    def _take_messages(self, part: str) -> Messages:
         """Reads a part that holds a list of turns."""
         return messages_from_turns(self._take(part, cell_as_list), self._place)
 

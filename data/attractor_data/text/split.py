@@ -1,15 +1,18 @@
 """Divides a corpus into training and validation documents, without reading all of it.
 
 Validation documents are sampled from blocks all over a corpus. They are then recognized by a digest of their content,
-and not by their position, so any copies of them stay out of training too.
+and not by their position, so any copies of them stay out of training too. So do their near copies, which differ from
+them only in spacing, letter case or punctuation.
 """
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from ..files.hub import RunOnce, run_in_this_process
 from .document_types import truncate_document
+from .near_copies import near_copy_key
 from .random_access import Corpus, divide_rounding_up
 from .shuffling import scattered_blocks
 
@@ -18,6 +21,13 @@ _VALIDATION_BLOCKS = 32
 _MAX_VALIDATION_SHARE = 0.05
 # Only this much of a validation document is scored. Otherwise one very long one would decide the result and its cost.
 _MAX_VALIDATION_CHARACTERS = 2**15
+
+
+class _Validation(NamedTuple):
+    """Holds the validation documents as they are scored, and the digests by which training recognizes them."""
+
+    texts: list[str]
+    digests: frozenset[bytes]
 
 
 @dataclass(frozen=True)
@@ -29,32 +39,42 @@ class Split:
         validation: The validation documents. A long text is truncated to 32,768 characters.
         validation_digests: The digest of each validation document before it was truncated.
         validation_corpus: The corpus that the validation documents came from, or None if that is `corpus`.
+        holds_out_near_copies: Whether a digest is of what a document shares with its near copies, or of all of it.
     """
 
     corpus: Corpus
     validation: list[str]
     validation_digests: frozenset[bytes]
     validation_corpus: Corpus | None = None
+    holds_out_near_copies: bool = False
 
     @classmethod
-    def hold_out(cls, corpus: Corpus, documents: int, once: RunOnce = run_in_this_process) -> "Split":
+    def hold_out(
+        cls, corpus: Corpus, documents: int, once: RunOnce = run_in_this_process, holds_out_near_copies: bool = True
+    ) -> "Split":
         """Holds validation documents out of the training corpus. They are the same whatever the run's seed.
 
         Args:
             corpus: All the documents.
             documents: How many to hold out. At most 5% of the corpus is held out, or one document of a tiny corpus.
             once: Lets one process of a job choose the documents and share them with the others.
+            holds_out_near_copies: Whether near copies of the validation documents stay out of training too.
 
         Returns:
             The split.
         """
         max_count = max(1, int(_MAX_VALIDATION_SHARE * len(corpus)))
-        chosen = once(lambda: _sample_validation(corpus, min(documents, max_count)))
-        return cls(corpus, list(chosen.values()), frozenset(chosen))
+        chosen = once(lambda: _sample_validation(corpus, min(documents, max_count), holds_out_near_copies))
+        return cls(corpus, chosen.texts, chosen.digests, None, holds_out_near_copies)
 
     @classmethod
     def with_validation(
-        cls, corpus: Corpus, validation: Corpus, documents: int, once: RunOnce = run_in_this_process
+        cls,
+        corpus: Corpus,
+        validation: Corpus,
+        documents: int,
+        once: RunOnce = run_in_this_process,
+        holds_out_near_copies: bool = True,
     ) -> "Split":
         """Trains on one corpus and validates on another.
 
@@ -63,15 +83,16 @@ class Split:
             validation: The documents to validate on.
             documents: The most documents to validate on. A larger `validation` is sampled.
             once: Lets one process of a job choose the documents and share them with the others.
+            holds_out_near_copies: Whether near copies of the validation documents stay out of training too.
 
         Returns:
             The split.
         """
         if len(validation) > documents:
-            chosen = once(lambda: _sample_validation(validation, documents))
+            chosen = once(lambda: _sample_validation(validation, documents, holds_out_near_copies))
         else:
-            chosen = once(lambda: _truncated_by_digest(list(validation)))
-        return cls(corpus, list(chosen.values()), frozenset(chosen), validation)
+            chosen = once(lambda: _as_validation(validation, holds_out_near_copies))
+        return cls(corpus, chosen.texts, chosen.digests, validation, holds_out_near_copies)
 
     @property
     def largest_token(self) -> int:
@@ -92,9 +113,9 @@ class Split:
             document: A document as `Corpus.read` returns it.
 
         Returns:
-            False if it is empty, or if it has the same content as a validation document.
+            False if it is empty, or if it is a copy or a near copy of a validation document.
         """
-        return bool(document) and _content_digest(document) not in self.validation_digests
+        return bool(document) and _held_out_digest(document, self.holds_out_near_copies) not in self.validation_digests
 
     def training_sample(self) -> Iterator[str]:
         """Reads the training documents from all over the corpus, so that any prefix of them is a fair sample.
@@ -106,16 +127,16 @@ class Split:
             yield from filter(self.is_training, block)
 
 
-def _sample_validation(corpus: Corpus, count: int) -> dict[bytes, str]:
-    """Takes the first few documents of scattered blocks until it has `count` different ones, by their digests."""
+def _sample_validation(corpus: Corpus, count: int, holds_out_near_copies: bool) -> _Validation:
+    """Takes the first few documents of scattered blocks until it has `count` different ones."""
     per_block = divide_rounding_up(count, _VALIDATION_BLOCKS)
-    chosen: dict[bytes, str] = {}
+    chosen: dict[str, None] = {}  # This is a set that keeps its order.
     for block in _read_scattered_blocks(corpus):
         missing = count - len(chosen)
-        chosen |= _truncated_by_digest(block[: min(per_block, missing)])
+        chosen |= dict.fromkeys(block[: min(per_block, missing)])
         if len(chosen) == count:
             break
-    return chosen
+    return _as_validation(chosen, holds_out_near_copies)
 
 
 def _read_scattered_blocks(corpus: Corpus) -> Iterator[list[str]]:
@@ -124,9 +145,16 @@ def _read_scattered_blocks(corpus: Corpus) -> Iterator[list[str]]:
         yield [document for document in corpus.read(start, stop) if document]
 
 
-def _truncated_by_digest(documents: list[str]) -> dict[bytes, str]:
-    """Maps the digest of each full document to the part of it that validation scores."""
-    return {_content_digest(text): truncate_document(text, _MAX_VALIDATION_CHARACTERS) for text in documents}
+def _as_validation(documents: Iterable[str], holds_out_near_copies: bool) -> _Validation:
+    """Returns the part that validation scores of each different document, and the digests of the full documents."""
+    distinct = list(dict.fromkeys(documents))
+    texts = [truncate_document(document, _MAX_VALIDATION_CHARACTERS) for document in distinct]
+    return _Validation(texts, frozenset(_held_out_digest(document, holds_out_near_copies) for document in distinct))
+
+
+def _held_out_digest(document: str, holds_out_near_copies: bool) -> bytes:
+    """Returns the digest that a document shares with all those that are held out together with it."""
+    return _content_digest(near_copy_key(document) if holds_out_near_copies else document)
 
 
 def _content_digest(text: str) -> bytes:

@@ -66,12 +66,15 @@ class DocumentEncoder:
         boundary: The ids that a document's first token follows in training, and so is predicted from.
         keeps_padding: Whether rows of token ids keep their padding. It is set for a stopped run that began that
             way, so that the run resumes on the same tokens.
+        refuses_lost_parts: Whether a conversation is refused if the chat template has no place for one of its turns,
+            its tools or their calls. Training sets it. Otherwise there is a warning.
 
     Raises:
         ValueError: The tokenizer is not a fast one, or an option has an unknown value.
     """
 
     keeps_padding = False
+    refuses_lost_parts = False
 
     def __init__(
         self, tokenizer: PreTrainedTokenizerFast, train_on: str = "all", special_tokens: str | None = None

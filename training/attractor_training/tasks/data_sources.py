@@ -16,11 +16,17 @@ class DataRules(NamedTuple):
         keeps_padding: Whether rows of token ids keep padding that no attention mask marks.
         may_use_one_lane: Whether packed text that is counted in epochs fills all rows of a batch from one sequence
             of documents, so that every token is read once in an epoch. Otherwise each row has its own sequence.
+        holds_out_near_copies: Whether rows that differ from a validation row only in spacing, letter case or
+            punctuation stay out of training. Otherwise only exact copies do.
+        refuses_lost_parts: Whether the run stops if a part of an example has no place, such as a column or a call of a
+            tool. Otherwise that part is left out.
     """
 
     uses_validation_split: bool = True
     keeps_padding: bool = False
     may_use_one_lane: bool = True
+    holds_out_near_copies: bool = True
+    refuses_lost_parts: bool = True
 
 
 DEFAULT_RULES = DataRules()
