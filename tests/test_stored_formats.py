@@ -19,11 +19,12 @@ from attractor_hub import load_grid_model, load_language_model
 from attractor_hub.records import RUN, read_record, write_record
 from attractor_training.loop.run_folder import RunFolder
 from attractor_training.loop.steps import Loop
+from attractor_training.migration import runs
 from attractor_training.migration.runs import RunMigration
 from attractor_training.recipes.loading import load_recipe
 from attractor_training.tasks.data_sources import DataRules
 from attractor_training.train import train
-from helpers import ROOT, metrics
+from helpers import ROOT, metrics, stories
 
 FIRST = [f"version-1/{name}" for name in ("demo", "parcae-tiny", "maze-cpu")]
 LATEST = [f"53f0200/{name}" for name in ("cups", "parcae-cups", "sudoku-guessing")]
@@ -244,3 +245,45 @@ def test_a_finished_run_of_c2a046e_is_not_trained_again_by_its_command(command_o
 def test_a_recipe_of_c2a046e_trains_the_same_model_in_a_new_folder(command_of_c2a046e, float32_muon):
     train(load_recipe("finished/recipe.yaml"), "afresh")
     torch.testing.assert_close(saved_weights("afresh"), saved_weights("finished"), rtol=0, atol=1e-5)
+
+
+def stop_as_a_run_of_reader_3(recipe, folder):
+    """Stops a run after two steps, and marks it as one that c2a046e began."""
+    with mock.patch.object(RunMigration, "data_rules", runs._RULES_BEFORE_READER_4):
+        train_until(2, recipe, folder, crash)
+    write_record(folder / RUN, **read_record(folder / RUN) | {"reader_version": 3})
+
+
+def test_a_run_on_files_whose_encodings_were_guessed_resumes_without_naming_one(small_recipe, tmp_path, caplog):
+    (tmp_path / "text").mkdir()
+    texts = {name: "".join(f"Café {name}{story}<|endoftext|>" for story in stories(60)) for name in "ab"}
+    for name, text in texts.items():
+        (tmp_path / f"text/{name}.txt").write_text(text, "utf-8")
+    recipe = small_recipe(data=str(tmp_path / "text"), max_steps=4, save_steps=2)
+    stop_as_a_run_of_reader_3(recipe, tmp_path / "run")
+    shutil.copytree(tmp_path / "run", tmp_path / "in-utf-8")
+    train(recipe, tmp_path / "in-utf-8")
+
+    (tmp_path / "text/b.txt").write_text(texts["b"], "cp1252")
+    train(recipe, tmp_path / "run")
+    assert read_record(tmp_path / "run" / RUN)["starts"][-1]["step"] == 2 and "earlier release" not in caplog.text
+    torch.testing.assert_close(saved_weights(tmp_path / "run"), saved_weights(tmp_path / "in-utf-8"), rtol=0, atol=0)
+    assert load_recipe(tmp_path / "run/recipe.yaml").encoding is None
+    with pytest.raises(ValueError, match=r"b\.txt, line 1: .*--encoding"):
+        train(recipe, tmp_path / "new")
+
+
+def test_a_run_on_examples_that_reader_3_misread_goes_on_with_todays(small_recipe, tmp_path, caplog):
+    def write_answers(answer):
+        rows = [f'{{"question": "Is {number} a number?", "answer": {answer}}}\n' for number in range(80)]
+        (tmp_path / "a.jsonl").write_text("".join(rows))
+
+    write_answers('"True"')  # This is how reader 3 read `true`.
+    recipe = small_recipe(data=str(tmp_path / "a.jsonl"), max_steps=4, save_steps=2)
+    stop_as_a_run_of_reader_3(recipe, tmp_path / "run")
+    write_answers("true")
+    train(recipe, tmp_path / "run")
+    assert read_record(tmp_path / "run" / RUN)["starts"][-1]["step"] == 2 and "earlier release" in caplog.text
+    write_answers("false")
+    with pytest.raises(ValueError, match="has changed since"):
+        train(recipe, tmp_path / "run")

@@ -1,12 +1,13 @@
 """Finds a table's columns by name, and defines the types that all readers of tables share.
 
 A reader of tables does not know which columns matter. Its caller passes a `ChooseColumns` function, and gets back
-`Rows` that hold the chosen cells only. A "place" is the text that locates a row in a message, such as "a.csv, line 3".
+batches of rows that hold the chosen cells only.
+A "place" is the text that locates a row in a message, such as "a.csv, line 3".
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 ChooseColumns = Callable[[str, list[str]], list[str]]
 """Takes a place and the column names there. It returns the names to read, or raises `MissingColumn`."""
@@ -14,12 +15,82 @@ ChooseColumns = Callable[[str, list[str]], list[str]]
 Rows = Iterator[tuple[str, dict[str, Any]]]
 """Yields the place of each row, and the row's chosen cells by column name."""
 
+# A title or a note may stand above the header of a table.
+ROWS_SEARCHED_FOR_HEADER = 10
+
+# Rows from text are gathered into batches of about this many characters.
+_BATCH_CHARACTERS = 2**14
 _MAX_QUOTED_NAMES = 20
 _MAX_QUOTED_CHARACTERS = 40
 
 
 class MissingColumn(ValueError):
     """A table lacks a column that is needed. In a folder, this error is what tells metadata from data."""
+
+
+class RowBatch(NamedTuple):
+    """Holds neighbouring rows of a table column by column, so that they can be checked and converted all at once.
+
+    Attributes:
+        place_prefix: The place of each row but for its number, such as "a.csv, line".
+        numbers: The number of each row.
+        names: The names of all the columns that the rows have, whether chosen or not.
+        columns: The cells of each chosen column, by its name.
+    """
+
+    place_prefix: str
+    numbers: Sequence[int]
+    names: list[str]
+    columns: dict[str, list[Any]]
+
+    def rows(self) -> Rows:
+        """Yields the place of each row, and its chosen cells by column name."""
+        for index, number in enumerate(self.numbers):
+            yield f"{self.place_prefix} {number}", {name: cells[index] for name, cells in self.columns.items()}
+
+
+Batches = Iterator[RowBatch]
+
+
+def in_batches(
+    place_prefix: str, names: list[str], chosen_names: list[str], rows: Iterable[tuple[int, int, Sequence[Any]]]
+) -> Batches:
+    """Gathers rows into batches.
+
+    Args:
+        place_prefix: The place of each row but for its number.
+        names: The names of all the columns.
+        chosen_names: The names of the columns to keep.
+        rows: The number of each row, its length in characters, and its cells in the order of `names`.
+
+    Yields:
+        The batches. If reading a row fails, the rows before it are yielded first, so that faults come in their order.
+    """
+    indices = {name: names.index(name) for name in chosen_names}
+
+    def build_batch(numbers: list[int], gathered: list[Sequence[Any]]) -> RowBatch:
+        columns = {name: [cells[index] for cells in gathered] for name, index in indices.items()}
+        return RowBatch(place_prefix, numbers, names, columns)
+
+    numbers: list[int] = []
+    gathered: list[Sequence[Any]] = []
+    characters = 0
+    try:
+        for number, length, cells in rows:
+            numbers.append(number)
+            gathered.append(cells)
+            characters += length
+            if characters >= _BATCH_CHARACTERS:
+                yield build_batch(numbers, gathered)
+                numbers = []
+                gathered = []
+                characters = 0
+    except ValueError:
+        if numbers:
+            yield build_batch(numbers, gathered)
+        raise
+    if numbers:
+        yield build_batch(numbers, gathered)
 
 
 def normalize_name(name: str) -> str:

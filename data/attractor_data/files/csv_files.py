@@ -2,8 +2,11 @@
 
 The header is the first line in which some separator gives the columns that the caller wants. That skips any title above
 it, and finds the separator without guessing from the data.
+
+Python's `csv` module does the parsing. The reader of `datasets` pads a short row in silence, and knows no line numbers.
 """
 
+import codecs
 import csv
 import re
 from collections.abc import Iterable, Iterator
@@ -11,12 +14,11 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
 
-from .columns import ChooseColumns, Rows
-from .formats import format_suffix
+from .columns import ROWS_SEARCHED_FOR_HEADER, Batches, ChooseColumns, MissingColumn, in_batches
+from .formats import EXCEL_TEXT_SUFFIX, format_suffix
 from .limits import MAX_RECORD_CHARACTERS
-from .lines import numbered_lines
+from .lines import line_pieces, whole_lines
 
-_LINES_SEARCHED_FOR_HEADER = 10
 _SEPARATORS = ",;\t|"
 # This matches any one of the separators, such as ";".
 _ANY_SEPARATOR = re.compile(f"[{_SEPARATORS}]")
@@ -44,47 +46,85 @@ class _Header(NamedTuple):
     chosen_names: list[str]
 
 
-def csv_rows(path: Path, choose: ChooseColumns, encoding: str | None = None) -> Rows:
+def csv_batches(path: Path, choose: ChooseColumns, encoding: str | None = None) -> Batches:
     """Reads the rows of a CSV or TSV file, and skips the empty ones.
 
     Args:
         path: The file, which may be compressed.
         choose: Picks the columns to read from the names in the header.
-        encoding: The file's encoding, or None to detect it.
+        encoding: The file's encoding, or None for UTF-8.
 
     Yields:
-        The place of each row, such as "a.csv, line 3", and its chosen cells by column name.
+        The rows, in batches. Every cell is text.
 
     Raises:
         ValueError: No header has the wanted columns, or a row is broken.
     """
     csv.field_size_limit(MAX_RECORD_CHARACTERS)
-    lines = (line for _, line in numbered_lines(path, encoding))
-    head = list(islice(lines, _LINES_SEARCHED_FOR_HEADER))
+    lines = whole_lines(path, encoding)
+    head = list(islice(lines, ROWS_SEARCHED_FOR_HEADER))
     if not "".join(head).strip():
         return
-
     header = _find_header(path, head, choose)
     is_unquoted = header.separator == "\t" and _is_unquoted_tsv(path, encoding, header)
+    rows = _parse_rows(path, chain(head[header.line_number :], lines), header, is_unquoted)
+    yield from in_batches(f"{path}, line", header.names, header.chosen_names, rows)
+
+
+def is_excel_text(path: Path, choose: ChooseColumns, encoding: str | None = None) -> bool:
+    """Tells whether a file is a table that a spreadsheet has saved with tabs, under the suffix of plain text.
+
+    Args:
+        path: Any file.
+        choose: Picks the columns to read from the names in a header.
+        encoding: The file's encoding, or None for UTF-8.
+
+    Returns:
+        Whether it is a .txt file whose header has the wanted columns, or which has the form of Excel's "Unicode Text":
+        UTF-16, with equally many cells in each of its first rows.
+    """
+    if format_suffix(path) != EXCEL_TEXT_SUFFIX:
+        return False
+    head = list(islice(line_pieces(path, encoding), ROWS_SEARCHED_FOR_HEADER))
+    for line in head:
+        names = [cell.strip().strip('"') for cell in line.split("\t")]
+        if len(list(filter(None, names))) > 1 and _is_header(names, choose):
+            return True
+    with path.open("rb") as file:
+        if file.read(len(codecs.BOM_UTF16_LE)) != codecs.BOM_UTF16_LE:
+            return False
+    csv.field_size_limit(MAX_RECORD_CHARACTERS)
+    rows = list(csv.reader(head, delimiter="\t"))
+    if len(head) == ROWS_SEARCHED_FOR_HEADER:
+        rows.pop()  # A quoted cell of the last row may go on below these lines.
+    full_rows = [row for row in rows if len(list(filter(None, row))) > 1]
+    return len(full_rows) > 1 and len({len(row) for row in rows if row}) == 1
+
+
+def _parse_rows(
+    path: Path, lines: Iterable[str], header: _Header, is_unquoted: bool
+) -> Iterator[tuple[int, int, list[str]]]:
+    """Parses the lines below the header, and yields the line number, the length and the cells of each row."""
     reader = csv.reader(
-        chain(head[header.line_number :], lines),
+        lines,
         delimiter=header.separator,
         strict=True,
         # A space after each separator would show in the header. Otherwise leading spaces belong to the text.
         skipinitialspace=header.has_spaces,
         quoting=csv.QUOTE_NONE if is_unquoted else csv.QUOTE_MINIMAL,
     )
-    indices = {name: header.names.index(name) for name in header.chosen_names}
     width = len(header.names)
-    line_number = header.line_number + 1  # A row is known by its first line, though a quoted cell may span several.
+    last_chosen_index = max(map(header.names.index, header.chosen_names))
+    first_line_number = header.line_number + 1
+    line_number = first_line_number  # A row is known by its first line, though a quoted cell may span several.
     try:
         for row in reader:
-            if _has_content(row):
-                lacks_chosen_cell = len(row) <= max(indices.values())
-                if lacks_chosen_cell or _has_content(row[width:]):
+            content = "".join(row)
+            if content.strip():
+                if len(row) != width and (len(row) <= last_chosen_index or "".join(row[width:]).strip()):
                     raise csv.Error(f"{len(row)} fields under a header of {width}")
-                yield f"{path}, line {line_number}", {name: row[index] for name, index in indices.items()}
-            line_number = header.line_number + reader.line_num + 1
+                yield line_number, len(content), row
+            line_number = first_line_number + reader.line_num
     except csv.Error as error:
         raise ValueError(
             f"{path}, line {line_number}: broken CSV ({error}). "
@@ -92,9 +132,13 @@ def csv_rows(path: Path, choose: ChooseColumns, encoding: str | None = None) -> 
         ) from None
 
 
-def _has_content(cells: list[str]) -> bool:
-    """Tells whether any of the cells holds more than white space."""
-    return any(map(str.strip, cells))
+def _is_header(names: list[str], choose: ChooseColumns) -> bool:
+    """Tells whether the wanted columns are among the names. `choose` may still refuse them for another reason."""
+    try:
+        choose("", names)
+    except ValueError as error:
+        return not isinstance(error, MissingColumn)
+    return True
 
 
 def _find_header(path: Path, head: list[str], choose: ChooseColumns) -> _Header:
@@ -103,11 +147,9 @@ def _find_header(path: Path, head: list[str], choose: ChooseColumns) -> _Header:
     for line_number, line in enumerate(head, 1):
         for separator in separators:
             names = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-            try:
-                chosen_names = choose("", names)
-            except ValueError:
-                continue
-            return _Header(line_number, separator, f"{separator} " in line, names, chosen_names)
+            if _is_header(names, choose):
+                chosen_names = choose(f"{path}, line {line_number}", names)
+                return _Header(line_number, separator, f"{separator} " in line, names, chosen_names)
 
     # No line fits. Let `choose` say what the first line lacks. If it lacks nothing, its separators are at fault.
     line_number, line = next((number, line) for number, line in enumerate(head, 1) if line.strip())
@@ -121,7 +163,7 @@ def _separators_to_try(path: Path, head: list[str]) -> list[str]:
         declaration = _SEPARATOR_DECLARATION.fullmatch(line)
         if declaration:
             return [declaration[1]]
-    usual = "\t" if format_suffix(path) == ".tsv" else ","
+    usual = "\t" if format_suffix(path) in (".tsv", EXCEL_TEXT_SUFFIX) else ","
     return [usual, *_SEPARATORS.replace(usual, "")]
 
 
@@ -140,7 +182,7 @@ def _is_unquoted_tsv(path: Path, encoding: str | None, header: _Header) -> bool:
 
 def _lines_below(header: _Header, path: Path, encoding: str | None) -> Iterator[str]:
     """Reads the file afresh, from the line after its header."""
-    return (line for number, line in numbered_lines(path, encoding) if number > header.line_number)
+    return islice(whole_lines(path, encoding), header.line_number, None)
 
 
 def _has_stray_quotes(lines: Iterable[str], width: int) -> bool:

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from .columns import MissingColumn
-from .formats import format_suffix
+from .formats import OTHER_SPREADSHEET_SUFFIXES, WORKBOOK_SUFFIXES, format_suffix
 from .json_files import read_json
 from .splits import SPLIT_NAMES, TRAIN, VALIDATION, MissingSplit
 
@@ -170,6 +170,7 @@ def _notes_and_metadata(files: list[Path], check_columns: Callable[[Path], objec
     """Returns the files that describe the data and are not part of it, each with the reason."""
     reasons = dict.fromkeys(_notes(files), "a note about the data")
     reasons |= dict.fromkeys(_extras_of_save_to_disk(files), "metadata or a cache of `datasets`")
+    reasons |= dict.fromkeys(_exported_workbooks(files), "a workbook beside its export")
     if check_columns is None:
         return reasons
 
@@ -203,9 +204,16 @@ def _extras_of_save_to_disk(files: list[Path]) -> list[Path]:
     return extras
 
 
+def _exported_workbooks(files: list[Path]) -> list[Path]:
+    """Returns the workbooks that would be read twice, as "a.xlsx" would be beside "a.csv"."""
+    workbooks = [file for file in files if format_suffix(file) in WORKBOOK_SUFFIXES]
+    other_stems = {file.with_suffix("") for file in files if format_suffix(file) not in WORKBOOK_SUFFIXES}
+    return [file for file in workbooks if file.with_suffix("") in other_stems]
+
+
 def _is_metadata(file: Path, check_columns: Callable[[Path], object]) -> bool:
     """Tells whether a file has a name that metadata could have, and lacks the wanted columns."""
-    if format_suffix(file) != ".json" and not _METADATA_WORD.search(file.name):
+    if format_suffix(file) not in (".json", *WORKBOOK_SUFFIXES) and not _METADATA_WORD.search(file.name):
         return False
     try:
         check_columns(file)
@@ -273,6 +281,8 @@ def _warn_of_skipped(skipped: dict[Path, str], root: Path) -> None:
 
 def _no_data_error(source: str, suffixes: Collection[str]) -> ValueError:
     """Builds the error for a source in which nothing can be read."""
+    if format_suffix(Path(source)) in OTHER_SPREADSHEET_SUFFIXES:
+        return ValueError(f"{source} is a kind of workbook that cannot be read. Save it as .xlsx or as CSV UTF-8.")
     return ValueError(
         f"{source} has no data file. The name of a data file ends in {', '.join(suffixes)}, and it may be compressed."
     )

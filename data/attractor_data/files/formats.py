@@ -7,9 +7,15 @@ COMPRESSION_SUFFIXES = (".gz", ".bz2", ".xz", ".zst")
 CSV_SUFFIXES = (".csv", ".tsv")
 JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
 BINARY_TABLE_SUFFIXES = (".parquet", ".arrow")
-TABLE_SUFFIXES = (*JSON_SUFFIXES, *CSV_SUFFIXES, *BINARY_TABLE_SUFFIXES)
+WORKBOOK_SUFFIXES = (".xlsx", ".xlsm")
+TABLE_SUFFIXES = (*JSON_SUFFIXES, *CSV_SUFFIXES, *BINARY_TABLE_SUFFIXES, *WORKBOOK_SUFFIXES)
 PLAIN_TEXT_SUFFIXES = (".txt", ".text", ".md", ".raw", ".tokens")
 DATA_SUFFIXES = (*TABLE_SUFFIXES, *PLAIN_TEXT_SUFFIXES)
+
+# Excel gives this suffix to a table with tabs, which it calls "Unicode Text" or "Text (Tab delimited)".
+EXCEL_TEXT_SUFFIX = ".txt"
+# These spreadsheets cannot be read, so a message says how to save them.
+OTHER_SPREADSHEET_SUFFIXES = (".xls", ".xlsb", ".ods", ".numbers")
 
 # A file of bare token ids is not among the `DATA_SUFFIXES`, because model weights often have the same suffix.
 TOKEN_FILE_SUFFIX = ".bin"

@@ -3,19 +3,19 @@
 - `read_json` reads a small file that holds one object, such as a configuration.
 - `json_lines` reads a file that has one object on each line.
 - `json_values` reads users' data, which may have any layout. It streams a large array item by item.
+
+Python's `json` module does the parsing. The reader of `datasets` turns 19.90 into 19.9, and holds all of an array.
 """
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from pathlib import Path
 from typing import Any
 
 from .limits import MAX_NESTING, MAX_RECORD_CHARACTERS
-from .lines import line_pieces, numbered_lines, read_text, record_too_long_error
+from .lines import numbered_lines, read_text, record_too_long_error, text_chunks
 
-# `strict=False` allows a raw tab or line break inside a string.
-_DECODER = json.JSONDecoder(strict=False)
 _MAX_SMALL_FILE_CHARACTERS = 2**24
 _JSON_LINES_HINT = " JSON Lines has one whole object on each line."
 
@@ -25,11 +25,28 @@ _BETWEEN_VALUES = re.compile(r"[\s,]*")
 # numbers or of short strings, such as a grid, is one value.
 _ARRAY_OF_RECORDS = re.compile(r'\[\s*(\{|"[^"]{12})')
 
-_MIN_READ_CHARACTERS = 2**16
-# The window always holds this much of the next value, which is enough to recognize an array of records.
+# A value is parsed only if this much of it has been read, which is enough to recognize an array of records.
 _LOOKAHEAD_CHARACTERS = 64
-# An error this near to the end of the window may only mean that the window ends inside a number or a keyword.
-_WINDOW_EDGE_CHARACTERS = 16
+# An error this near to the end of what has been read may only mean that it ends inside a number or a keyword.
+_EDGE_CHARACTERS = 16
+
+
+class WrittenNumber(float):
+    """Holds a number from users' JSON that is not an integer. `str` gives it as it was written, as in "19.90"."""
+
+    __slots__ = ("_text",)
+
+    def __init__(self, text: str) -> None:
+        self._text = text
+
+    def __str__(self) -> str:
+        """Returns the number as the file has it."""
+        return str(self._text)
+
+
+# `strict=False` allows a raw tab or line break inside a string.
+_DECODER = json.JSONDecoder(strict=False)
+_DATA_DECODER = json.JSONDecoder(strict=False, parse_float=WrittenNumber)
 
 
 def read_json(path: Path) -> dict[str, Any]:
@@ -53,7 +70,7 @@ def json_lines(path: Path, encoding: str | None = None) -> Iterator[tuple[int, d
 
     Args:
         path: The file, which may be compressed.
-        encoding: The file's encoding, or None to detect it.
+        encoding: The file's encoding, or None for UTF-8.
 
     Yields:
         The number of each line, counted from 1, and the object on it.
@@ -67,115 +84,106 @@ def json_lines(path: Path, encoding: str | None = None) -> Iterator[tuple[int, d
             yield number, _parse_object(line.strip(), path, number, _JSON_LINES_HINT)
 
 
-def json_values(path: Path, encoding: str | None = None) -> Iterator[tuple[int, Any]]:
+def json_values(path: Path, encoding: str | None = None) -> Iterator[tuple[int, int, Any]]:
     """Reads the JSON values that follow one another in a file, however they are laid out on lines.
 
     An array of records yields its items one by one, so that it is never held in memory.
 
     Args:
         path: The file, which may be compressed.
-        encoding: The file's encoding, or None to detect it.
+        encoding: The file's encoding, or None for UTF-8.
 
     Yields:
-        The number of the line on which each value starts, and the value.
+        The number of the line on which each value starts, its length in characters, and the value. A number with a
+        point or an exponent is a `WrittenNumber`.
 
     Raises:
         FileNotFoundError: The file does not exist.
         ValueError: The file is not valid JSON or is cut short, or a value is over a limit.
     """
-    window = _Window(path, encoding)
-    in_array = False
-    while character := window.skip_to_next_value():
-        if in_array and character == "]":
-            in_array = False
-            window.skip_bracket()
-        elif not in_array and window.is_at_array_of_records():
-            in_array = True
-            window.skip_bracket()
-        else:
-            line_number = window.line_number
-            yield line_number, window.read_value()
-    if in_array:
+    scanner = _Scanner(path)
+    unparsed = ""
+    awaited_characters = 0
+    for _, chunk in text_chunks(path, encoding):
+        unparsed += chunk
+        if len(unparsed) > awaited_characters:
+            unparsed = yield from scanner.scan(unparsed, is_end_of_file=False)
+            # Waiting until an unfinished value has doubled keeps the cost of a long one linear.
+            awaited_characters = min(2 * len(unparsed), MAX_RECORD_CHARACTERS)
+    yield from scanner.scan(unparsed, is_end_of_file=True)
+    if scanner.in_array:
         raise ValueError(f"{path} ends inside its JSON array, and so is cut short. Copy or write it again.")
 
 
-class _Window:
-    """Moves through a file's text, and holds little more of it than the value that is being read."""
+def as_written(value: Any) -> Any:
+    """Turns a value that `json_values` has read back into its text, if Python would spell it otherwise.
 
-    def __init__(self, path: Path, encoding: str | None) -> None:
-        self.line_number = 1
+    Args:
+        value: Any value.
+
+    Returns:
+        Text such as "19.90" or "true" for such a number or a boolean, also in a list. Any other value is unchanged.
+    """
+    if isinstance(value, list):
+        return [as_written(item) for item in value]
+    if isinstance(value, bool):
+        return json.dumps(value)
+    return str(value) if isinstance(value, WrittenNumber) else value
+
+
+class _Scanner:
+    """Parses a file's text part by part, and remembers its line and whether it is inside an array of records."""
+
+    def __init__(self, path: Path) -> None:
+        self.in_array = False
         self._path = path
-        self._pieces = line_pieces(path, encoding)
-        self._text = ""
-        self._position = 0
+        self._line_number = 1
 
-    def skip_to_next_value(self) -> str:
-        """Skips white space and commas, and returns the next character, or "" at the end of the file."""
+    def scan(self, text: str, is_end_of_file: bool) -> Generator[tuple[int, int, Any], None, str]:
+        """Yields the whole values in `text`, as `json_values` does, and returns the text that is left."""
+        last_start = len(text) - (1 if is_end_of_file else _LOOKAHEAD_CHARACTERS)
+        start = 0
+        end = 0
         while True:
-            gap = _BETWEEN_VALUES.match(self._text, self._position)
+            gap = _BETWEEN_VALUES.match(text, end)
             assert gap is not None
-            self._move_to(gap.end())
-            if len(self._text) - self._position > _LOOKAHEAD_CHARACTERS or not self._read_more():
-                return self._text[self._position : self._position + 1]
-
-    def is_at_array_of_records(self) -> bool:
-        """Tells whether the next value is an array whose items should be read one by one."""
-        return _ARRAY_OF_RECORDS.match(self._text, self._position) is not None
-
-    def skip_bracket(self) -> None:
-        """Moves past the bracket that opens or closes an array."""
-        self._move_to(self._position + 1)
-
-    def read_value(self) -> Any:
-        """Decodes the next value and moves past it. The window grows until it holds all of the value."""
-        place = f"{self._path}, line {self.line_number}"
-        while True:
+            previous_start = start
+            start = gap.end()
+            self._line_number += text.count("\n", previous_start, start)
+            if start > last_start:
+                return text[start:]
+            if text[start] != "{" and self._is_bracket_of_records(text, start):
+                self.in_array = not self.in_array
+                end = start + 1
+                continue
             try:
-                value, end = _decode(self._text, self._position, place)
-                break
+                value, end = _decode(_DATA_DECODER, text, start, self._path, self._line_number)
             except json.JSONDecodeError as error:
-                self._read_more_or_raise(error, place)
-        if end - self._position > MAX_RECORD_CHARACTERS:
-            raise record_too_long_error(place)
-        self._move_to(end)
-        return value
+                self._raise_unless_unfinished(error, start, is_end_of_file)
+                return text[start:]
+            yield self._line_number, end - start, value
 
-    def _read_more_or_raise(self, error: json.JSONDecodeError, place: str) -> None:
-        """Grows the window if its end may have caused the error, and otherwise reports the error."""
-        error_line = self.line_number + self._text.count("\n", self._position, error.pos)
-        is_at_edge = error.pos > len(self._text) - _WINDOW_EDGE_CHARACTERS
-        if is_at_edge or error.msg.startswith("Unterminated"):
-            if len(self._text) - self._position > MAX_RECORD_CHARACTERS:
-                raise record_too_long_error(place) from None
-            if self._read_more():
-                return
-        raise _invalid_json_error(self._path, error_line, error) from None
+    def _is_bracket_of_records(self, text: str, index: int) -> bool:
+        """Tells whether an array whose items are read one by one opens or closes at `index`."""
+        return text[index] == "]" if self.in_array else _ARRAY_OF_RECORDS.match(text, index) is not None
 
-    def _read_more(self) -> bool:
-        """Drops the text that has been read and at least doubles the rest. It returns False at the end of the file."""
-        unread = self._text[self._position :]
-        pieces = [unread]
-        missing = max(_MIN_READ_CHARACTERS, len(unread))
-        for _, piece in self._pieces:
-            pieces.append(piece)
-            missing -= len(piece)
-            if missing <= 0:
-                break
-        self._text = "".join(pieces)
-        self._position = 0
-        return len(pieces) > 1
-
-    def _move_to(self, position: int) -> None:
-        """Moves forward, and counts the lines that are passed."""
-        self.line_number += self._text.count("\n", self._position, position)
-        self._position = position
+    def _raise_unless_unfinished(self, error: json.JSONDecodeError, start: int, is_end_of_file: bool) -> None:
+        """Reports an error in the value at `start`, unless reading more of the file may cure it."""
+        text = error.doc
+        is_unfinished = error.pos > len(text) - _EDGE_CHARACTERS or error.msg.startswith("Unterminated")
+        if is_unfinished and len(text) - start > MAX_RECORD_CHARACTERS:
+            raise record_too_long_error(f"{self._path}, line {self._line_number}") from None
+        if is_end_of_file or not is_unfinished:
+            raise _invalid_json_error(
+                self._path, self._line_number + text.count("\n", start, error.pos), error
+            ) from None
 
 
 def _parse_object(text: str, path: Path, first_line: int, hint: str = "") -> dict[str, Any]:
     """Parses text that must be exactly one JSON object. `hint` is added to any error message."""
     start = len(text) - len(text.lstrip())
     try:
-        content, end = _decode(text, start, f"{path}, line {first_line}")
+        content, end = _decode(_DECODER, text, start, path, first_line)
         if text[end:].strip():
             raise json.JSONDecodeError("Extra data", text, end)
     except json.JSONDecodeError as error:
@@ -185,16 +193,20 @@ def _parse_object(text: str, path: Path, first_line: int, hint: str = "") -> dic
     return content
 
 
-def _decode(text: str, start: int, place: str) -> tuple[Any, int]:
-    """Returns the value at `start` and the index after it, as `raw_decode` does, but refuses deep nesting."""
+def _decode(decoder: json.JSONDecoder, text: str, start: int, path: Path, line: int) -> tuple[Any, int]:
+    """Returns the value at `start` and the index after it, as `raw_decode` does, but refuses one past a limit."""
     try:
-        value, end = _DECODER.raw_decode(text, start)
+        value, end = decoder.raw_decode(text, start)
     except RecursionError:
-        raise _too_deep_error(place) from None
+        raise _too_deep_error(f"{path}, line {line}") from None
+    if end - start <= 2 * MAX_NESTING:  # It is too short for that many pairs of brackets.
+        return value, end
+    if end - start > MAX_RECORD_CHARACTERS:
+        raise record_too_long_error(f"{path}, line {line}")
     # Counting brackets is quick, and spares most values the walk through their levels.
     brackets = text.count("[", start, end) + text.count("{", start, end)
     if brackets > MAX_NESTING and _is_nested_too_deeply(value):
-        raise _too_deep_error(place)
+        raise _too_deep_error(f"{path}, line {line}")
     return value, end
 
 

@@ -1,41 +1,44 @@
 """Reads text files as people save them: compressed or not, in any encoding, and with any line ends.
 
-`line_pieces` does the work, and holds little in memory however long a line is. `numbered_lines` joins the pieces into
-lines, and `read_text` joins them into the text of a small file.
+`text_chunks` does the work, and holds little in memory however long a line is. The other functions cut its chunks into
+lines, or join them into the text of a small file.
 """
 
-import bz2
-import gzip
 import io
 import lzma
+import re
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
-from typing import IO, Any
+
+from fsspec.implementations.local import LocalFileSystem
 
 from ..errors import require
-from .encodings import UNDECODED_BYTE, UNICODE_OR_WESTERN, check_encoding, detect_encoding
+from .encodings import AS_FIRST_GUESSED, decode_chunks, encoding_first_guessed
+from .formats import COMPRESSION_SUFFIXES
 from .limits import MAX_RECORD_CHARACTERS
 
-_OPENERS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
-_PIECE_CHARACTERS = 2**20
-_HEAD_BYTES = 4096
+_READ_BYTES = 2**16
+_MAX_UNCUT_LINE_CHARACTERS = 2**20
 
+# This matches what `decode_chunks` leaves for a byte that does not decode.
+_UNDECODED_BYTE = re.compile("[\udc80-\udcff]")
 # A byte-order mark can start any line of files that were joined, and Ctrl-Z ends a file from DOS.
 _BYTE_ORDER_MARK = "\ufeff"
 _DOS_END_OF_FILE = "\x1a"
 
 
-def line_pieces(path: Path, encoding: str | None = None) -> Iterator[tuple[int, str]]:
-    """Reads a file's lines, and cuts a line of more than about a million characters into several pieces.
+def text_chunks(path: Path, encoding: str | None = None) -> Iterator[tuple[int, str]]:
+    """Reads a file in chunks of whole lines. Only a line of more than about a million characters is cut.
 
     Args:
         path: The file. It is decompressed if its name ends in .gz, .bz2, .xz or .zst.
-        encoding: The file's encoding, `UNICODE_OR_WESTERN`, or None to detect it.
+        encoding: The file's encoding, or None for UTF-8. A byte-order mark overrides it.
 
     Yields:
-        The number of the line, counted from 1, and a piece of it. Every line end becomes a plain newline, and
-        byte-order marks are removed.
+        The number of the line on which a chunk starts, counted from 1, and the chunk. Every line end becomes a plain
+        newline, and byte-order marks are removed.
 
     Raises:
         FileNotFoundError: The file does not exist.
@@ -43,56 +46,61 @@ def line_pieces(path: Path, encoding: str | None = None) -> Iterator[tuple[int, 
     """
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist. Check the path.")
-    number = 0
+    if encoding == AS_FIRST_GUESSED:
+        encoding = encoding_first_guessed(_byte_chunks(path))
+    number = 1
     try:
-        encoding = _resolve_encoding(path, encoding)
-        for number, piece in _decoded_pieces(path, encoding):
-            if not piece.isascii() and UNDECODED_BYTE.search(piece):
-                raise _wrong_encoding_error(path, number, encoding)
-            yield number, piece.removeprefix(_BYTE_ORDER_MARK).removesuffix(_DOS_END_OF_FILE)
+        for chunk in _cut_at_line_ends(decode_chunks(_byte_chunks(path), encoding)):
+            # UTF-16 and UTF-32 can pass for another encoding, but then their first characters hold zeros.
+            if number == 1 and "\0" in chunk[:4]:
+                raise binary_data_error(path)
+            undecoded = None if chunk.isascii() else _UNDECODED_BYTE.search(chunk)
+            if undecoded:
+                number += chunk.count("\n", 0, undecoded.start())
+                raise _wrong_encoding_error(f"{path}, line {number}", encoding)
+            yield number, chunk.removeprefix(_BYTE_ORDER_MARK).replace(f"\n{_BYTE_ORDER_MARK}", "\n")
+            number += chunk.count("\n")
     except UnicodeError as error:
-        raise _wrong_encoding_error(path, number + 1, encoding) from error
-    except Exception as error:
-        if _is_decompression_error(error):
-            raise ValueError(f"{path} is damaged or cut short ({error}). Copy or compress it again.") from error
-        raise
+        raise _wrong_encoding_error(f"{path}, line {number} or below", getattr(error, "encoding", encoding)) from error
 
 
-def numbered_lines(path: Path, encoding: str | None = None) -> Iterator[tuple[int, str]]:
+def line_pieces(path: Path, encoding: str | None = None) -> Iterator[str]:
+    """Reads a file's lines, and cuts a line of more than about a million characters into several pieces.
+
+    The arguments and the errors are those of `text_chunks`.
+    """
+    return chain.from_iterable(io.StringIO(chunk) for _, chunk in text_chunks(path, encoding))
+
+
+def whole_lines(path: Path, encoding: str | None = None) -> Iterator[str]:
     """Reads the lines of a file that has a record on each line.
 
     Args:
         path: The file, which may be compressed.
-        encoding: The file's encoding, `UNICODE_OR_WESTERN`, or None to detect it.
+        encoding: The file's encoding, or None for UTF-8.
 
-    Yields:
-        The number of each line, counted from 1, and the line. Each but perhaps the last ends in a plain newline.
+    Returns:
+        An iterator over the lines. Each but perhaps the last ends in a plain newline.
 
     Raises:
         FileNotFoundError: The file does not exist.
         ValueError: The file is damaged or cannot be decoded, or a line is over the limit for a record.
     """
-    pieces = []
-    characters = 0
-    for number, piece in line_pieces(path, encoding):
-        pieces.append(piece)
-        characters += len(piece)
-        if characters > MAX_RECORD_CHARACTERS:
-            raise record_too_long_error(f"{path}, line {number}")
-        if piece.endswith("\n"):
-            yield number, "".join(pieces)
-            pieces = []
-            characters = 0
-    if pieces:
-        yield number, "".join(pieces)
+    return chain.from_iterable(map(io.StringIO, _uncut_chunks(path, encoding)))
 
 
-def read_text(path: Path, max_characters: int) -> str:
-    """Reads all of a small file, such as a configuration. A file that is not Unicode is read as Windows-1252.
+def numbered_lines(path: Path, encoding: str | None = None) -> Iterator[tuple[int, str]]:
+    """Reads what `whole_lines` does, with the number of each line, counted from 1."""
+    return enumerate(whole_lines(path, encoding), 1)
+
+
+def read_text(path: Path, max_characters: int, encoding: str | None = None) -> str:
+    """Reads all of a small file, such as a configuration. It must be UTF-8, or have a byte-order mark.
 
     Args:
         path: The file, which may be compressed.
         max_characters: The length past which the file is refused.
+        encoding: None, or `ONLY_ASCII_MATTERS`.
 
     Returns:
         The text, with plain newlines.
@@ -101,14 +109,12 @@ def read_text(path: Path, max_characters: int) -> str:
         FileNotFoundError: The file does not exist.
         ValueError: The file is too long or damaged, or it cannot be decoded.
     """
-    pieces = []
-    characters = 0
-    for _, piece in line_pieces(path, UNICODE_OR_WESTERN):
-        pieces.append(piece)
-        characters += len(piece)
-        if characters > max_characters:
+    text = ""
+    for _, chunk in text_chunks(path, encoding):
+        text += chunk
+        if len(text) > max_characters:
             raise ValueError(f"{path} is longer than the limit of {max_characters:,} characters for such a file.")
-    return "".join(pieces)
+    return text
 
 
 def record_too_long_error(place: str) -> ValueError:
@@ -123,33 +129,44 @@ def record_too_long_error(place: str) -> ValueError:
     return ValueError(f"{place}: longer than the limit of {MAX_RECORD_CHARACTERS:,} characters for a record. Split it.")
 
 
-def _resolve_encoding(path: Path, encoding: str | None) -> str:
-    """Returns the encoding that the caller named, or else detects it."""
-    if encoding is not None and encoding != UNICODE_OR_WESTERN:
-        check_encoding(encoding)
-        return encoding
-    with _open_decompressed(path) as file:
-        head = file.read(_HEAD_BYTES)
-    return detect_encoding(path, head, _decoded_pieces(path, "utf-8"), strict=encoding is None)
+def binary_data_error(path: Path) -> ValueError:
+    """Builds the error for a file whose text holds zero bytes.
+
+    Args:
+        path: The file.
+
+    Returns:
+        The error, for the caller to raise.
+    """
+    return ValueError(
+        f"{path} holds binary data, not text. Give it its real suffix, or leave it out. If it is UTF-32, or UTF-16 "
+        "without a byte-order mark, say so with --encoding, as in utf-32 or utf-16-le."
+    )
 
 
-def _decoded_pieces(path: Path, encoding: str) -> Iterator[tuple[int, str]]:
-    """Yields numbered pieces of lines, in which a byte that does not decode is a lone surrogate."""
-    with io.TextIOWrapper(_open_decompressed(path), encoding=encoding, errors="surrogateescape") as file:
-        number = 1
-        while piece := file.readline(_PIECE_CHARACTERS):
-            yield number, piece
-            if piece.endswith("\n"):
-                number += 1
+def _wrong_encoding_error(place: str, encoding: str | None) -> ValueError:
+    """Builds the error for a file that does not decode."""
+    return ValueError(
+        f"{place}: this is not valid {encoding or 'UTF-8'}. Save the file as UTF-8. For data, you can instead name "
+        "its encoding with --encoding: Windows uses cp1252 for Western European languages, cp1250 for Central European "
+        "ones, cp1251 for Cyrillic and cp1254 for Turkish."
+    )
 
 
-def _open_decompressed(path: Path) -> IO[bytes]:
-    """Opens a file's bytes, and decompresses them if its suffix says so."""
+def _byte_chunks(path: Path) -> Iterator[bytes]:
+    """Reads a file's bytes. `fsspec`, through which `datasets` also opens files, decompresses them."""
     suffix = path.suffix.lower()
     if suffix == ".zst":
-        return io.BufferedReader(require("zstandard", "zstd").open(path, "rb"))
-    opener = _OPENERS.get(suffix, open)
-    return opener(path, "rb")
+        require("zstandard", "zstd")
+    compression = "infer" if suffix in COMPRESSION_SUFFIXES else None
+    try:
+        with LocalFileSystem().open(str(path.absolute()), "rb", compression=compression) as file:
+            while chunk := file.read(_READ_BYTES):
+                yield chunk
+    except Exception as error:
+        if _is_decompression_error(error):
+            raise ValueError(f"{path} is damaged or cut short ({error}). Copy or compress it again.") from error
+        raise
 
 
 def _is_decompression_error(error: Exception) -> bool:
@@ -161,6 +178,29 @@ def _is_decompression_error(error: Exception) -> bool:
     return isinstance(error, EOFError | zlib.error | lzma.LZMAError) or type(error).__name__ == "ZstdError"
 
 
-def _wrong_encoding_error(path: Path, number: int, encoding: str | None) -> ValueError:
-    """Builds the error for a line that does not decode."""
-    return ValueError(f"{path}, line {number}: this is not valid {encoding}. Name the right encoding with --encoding.")
+def _cut_at_line_ends(texts: Iterator[str]) -> Iterator[str]:
+    """Gives text plain newlines, and cuts it anew, so that each chunk ends with a line unless that is very long."""
+    newlines = io.IncrementalNewlineDecoder(None, translate=True)
+    unfinished = ""
+    for text in texts:
+        lines, newline, unfinished = (unfinished + newlines.decode(text)).rpartition("\n")
+        if newline:
+            yield lines + newline
+        if len(unfinished) > _MAX_UNCUT_LINE_CHARACTERS:
+            yield unfinished
+            unfinished = ""
+    yield (unfinished + newlines.decode("", final=True)).removesuffix(_DOS_END_OF_FILE)
+
+
+def _uncut_chunks(path: Path, encoding: str | None) -> Iterator[str]:
+    """Reads a file's chunks, and joins those of a long line, up to the limit for a record."""
+    unfinished = ""
+    for number, chunk in text_chunks(path, encoding):
+        first_line, _, _ = chunk.partition("\n")
+        if len(unfinished) + len(first_line) > MAX_RECORD_CHARACTERS:
+            raise record_too_long_error(f"{path}, line {number}")
+        unfinished += chunk
+        if chunk.endswith("\n"):
+            yield unfinished
+            unfinished = ""
+    yield unfinished

@@ -1,19 +1,22 @@
-"""Reads the rows of a table in any format: CSV, TSV, JSON, JSON Lines, parquet or Arrow.
+"""Reads the rows of a table in any format: CSV, TSV, JSON, JSON Lines, parquet, Arrow or an Excel workbook.
 
-`table_rows` picks the reader by the file's suffix. Every reader streams, and yields rows of the same form.
+`table_batches` picks the reader by the file's suffix. Every reader streams, and yields batches of the same form.
 """
 
 import math
 from collections.abc import Iterator
+from itertools import chain, groupby
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
 from pyarrow import parquet
 
-from .columns import ChooseColumns, MissingColumn, Rows
-from .csv_files import csv_rows
-from .formats import BINARY_TABLE_SUFFIXES, CSV_SUFFIXES, format_suffix
+from .columns import Batches, ChooseColumns, MissingColumn, RowBatch, Rows, in_batches
+from .csv_files import csv_batches
+from .excel_files import workbook_batches
+from .formats import BINARY_TABLE_SUFFIXES, CSV_SUFFIXES, EXCEL_TEXT_SUFFIX, WORKBOOK_SUFFIXES, format_suffix
 from .json_files import json_values
 
 _ROWS_PER_BATCH = 256
@@ -22,27 +25,38 @@ _PARQUET_BUFFER_BYTES = 2**20
 _ARROW_FILE_MAGIC = b"ARROW1"
 
 
-def table_rows(path: Path, choose: ChooseColumns, encoding: str | None = None) -> Rows:
-    """Reads the rows of a table. A file with an unknown suffix is read as JSON.
+def table_batches(path: Path, choose: ChooseColumns, encoding: str | None = None) -> Batches:
+    """Reads the rows of a table in batches. A .txt file is read as TSV, and a file with an unknown suffix as JSON.
 
     Args:
         path: The file. CSV and JSON may be compressed.
         choose: Picks the columns to read from the names that the table has. In JSON every row has its own names, so
-            it is called again just before each row is yielded.
-        encoding: The encoding of a CSV or JSON file, or None to detect it.
+            it is called again whenever they change.
+        encoding: The encoding of a CSV or JSON file, or None for UTF-8.
 
     Returns:
-        An iterator over the place of each row, such as "a.csv, line 3", and its chosen cells by column name.
+        An iterator over the batches.
 
     Raises:
         ValueError: The file is damaged or lacks the wanted columns. This is raised during iteration.
     """
     suffix = format_suffix(path)
     if suffix in BINARY_TABLE_SUFFIXES:
-        return _binary_rows(path, choose)
-    if suffix in CSV_SUFFIXES:
-        return csv_rows(path, choose, encoding)
-    return _json_rows(path, choose, encoding)
+        return _binary_batches(path, choose)
+    if suffix in WORKBOOK_SUFFIXES:
+        return workbook_batches(path, choose)
+    if suffix in (*CSV_SUFFIXES, EXCEL_TEXT_SUFFIX):
+        return csv_batches(path, choose, encoding)
+    return _json_batches(path, choose, encoding)
+
+
+def table_rows(path: Path, choose: ChooseColumns, encoding: str | None = None) -> Rows:
+    """Reads the rows of a table one by one. The arguments and the errors are those of `table_batches`.
+
+    Returns:
+        An iterator over the place of each row, such as "a.csv, line 3", and its chosen cells by column name.
+    """
+    return chain.from_iterable(batch.rows() for batch in table_batches(path, choose, encoding))
 
 
 def undo_float_conversion(cell: Any) -> Any:
@@ -58,23 +72,34 @@ def undo_float_conversion(cell: Any) -> Any:
         return cell
     if math.isnan(cell):
         return None
-    return int(cell) if cell.is_integer() else cell
+    return int(cell) if cell.is_integer() else float(cell)
 
 
-def _json_rows(path: Path, choose: ChooseColumns, encoding: str | None) -> Rows:
-    """Reads JSON or JSON Lines. A bare string counts as a row with the column "text", and empty rows are skipped."""
+def _json_batches(path: Path, choose: ChooseColumns, encoding: str | None) -> Batches:
+    """Reads JSON or JSON Lines. Neighbouring records share a batch if they have the same keys in the same order."""
+    prefix = f"{path}, line"
+    for names, group in groupby(_json_records(path, choose, encoding), key=itemgetter(0)):
+        rows = map(itemgetter(1), group)
+        first_row = next(rows)
+        first_number, _, _ = first_row
+        chosen_names = choose(f"{prefix} {first_number}", names)
+        yield from in_batches(prefix, names, chosen_names, chain([first_row], rows))
+
+
+def _json_records(
+    path: Path, choose: ChooseColumns, encoding: str | None
+) -> Iterator[tuple[list[str], tuple[int, int, list[Any]]]]:
+    """Yields the keys of each record that is not empty, with its row for `in_batches`. A bare string is a "text"."""
     may_wrap_records = format_suffix(path) == ".json"
-    for number, value in json_values(path, encoding):
-        place = f"{path}, line {number}"
-        records = _unwrap_records(value, choose) if may_wrap_records else [value]
-        for record in records:
-            if isinstance(record, str):
-                record = {"text": record}
-            if record is None or record == [] or record == {}:
-                continue
-            if not isinstance(record, dict):
-                raise MissingColumn(f"{place}: expected a JSON object, {{...}}. Fix or remove the line.")
-            yield place, {name: record[name] for name in choose(place, list(record))}
+    for number, length, value in json_values(path, encoding):
+        for record in _unwrap_records(value, choose) if may_wrap_records else [value]:
+            if isinstance(record, dict):
+                if record:
+                    yield [*record], (number, length, [*record.values()])
+            elif isinstance(record, str):
+                yield ["text"], (number, length, [record])
+            elif record is not None and record != []:
+                raise MissingColumn(f"{path}, line {number}: expected a JSON object, {{...}}. Fix or remove the line.")
 
 
 def _unwrap_records(value: Any, choose: ChooseColumns) -> list[Any]:
@@ -93,6 +118,8 @@ def _unwrap_records(value: Any, choose: ChooseColumns) -> list[Any]:
         # The object may wrap its records, as in {"version": 1, "data": [{...}, {...}]}.
         record_lists = [item for item in value.values() if _is_list_of_objects(item)]
         return record_lists[0] if len(record_lists) == 1 else [value]
+    except ValueError:
+        return [value]  # Reading it as a record raises this again, with its place.
 
     columns = [value[name] for name in names]
     if _are_columns(columns):  # The object is a table of the form {"text": ["a", "b"]}.
@@ -134,16 +161,16 @@ def _are_columns(values: list[Any]) -> bool:
     return all(isinstance(cell, str | list | None) for cell in values[0])
 
 
-def _binary_rows(path: Path, choose: ChooseColumns) -> Rows:
+def _binary_batches(path: Path, choose: ChooseColumns) -> Batches:
     """Reads the rows of a parquet or Arrow file."""
     suffix = format_suffix(path)
     batches = _parquet_batches(path, choose) if suffix == ".parquet" else _arrow_batches(path, choose)
-    number = 0
+    next_number = 1
     try:
-        for batch in batches:
-            for row in batch.to_pylist():
-                number += 1
-                yield f"{path}, row {number}", row
+        for names, batch in batches:
+            numbers = range(next_number, next_number + len(batch))
+            yield RowBatch(f"{path}, row", numbers, names, batch.to_pydict())
+            next_number = numbers.stop
     except (pa.ArrowException, OSError) as error:
         if getattr(error, "errno", None):  # The system has failed, and the file's content is not to blame.
             raise
@@ -151,15 +178,16 @@ def _binary_rows(path: Path, choose: ChooseColumns) -> Rows:
         raise ValueError(f"{path} is not a whole {format_name} file ({error}). Copy or download it again.") from error
 
 
-def _parquet_batches(path: Path, choose: ChooseColumns) -> Iterator[pa.RecordBatch]:
-    """Reads the chosen columns of a parquet file in small batches, without holding a whole row group."""
+def _parquet_batches(path: Path, choose: ChooseColumns) -> Iterator[tuple[list[str], pa.RecordBatch]]:
+    """Yields all the names of a parquet file with each small batch. Unlike `datasets`, it holds no whole row group."""
     with parquet.ParquetFile(path, buffer_size=_PARQUET_BUFFER_BYTES, pre_buffer=False) as file:
-        names = choose(str(path), file.schema_arrow.names)
-        yield from file.iter_batches(_ROWS_PER_BATCH, columns=names)
+        names = file.schema_arrow.names
+        for batch in file.iter_batches(_ROWS_PER_BATCH, columns=choose(str(path), names), use_threads=False):
+            yield names, batch
 
 
-def _arrow_batches(path: Path, choose: ChooseColumns) -> Iterator[pa.RecordBatch]:
-    """Reads the chosen columns of a file in either of Arrow's formats, in small batches."""
+def _arrow_batches(path: Path, choose: ChooseColumns) -> Iterator[tuple[list[str], pa.RecordBatch]]:
+    """Yields all the names of a file in either of Arrow's formats with each small batch."""
     with pa.OSFile(str(path)) as source:
         is_file_format = source.read(len(_ARROW_FILE_MAGIC)) == _ARROW_FILE_MAGIC
         source.seek(0)
@@ -169,7 +197,8 @@ def _arrow_batches(path: Path, choose: ChooseColumns) -> Iterator[pa.RecordBatch
         else:
             reader = pa.ipc.open_stream(source)
             stored_batches = reader
-        names = choose(str(path), reader.schema.names)
+        names = reader.schema.names
+        chosen_names = choose(str(path), names)
         for batch in stored_batches:
             for start in range(0, len(batch), _ROWS_PER_BATCH):
-                yield batch.select(names).slice(start, _ROWS_PER_BATCH)
+                yield names, batch.select(chosen_names).slice(start, _ROWS_PER_BATCH)

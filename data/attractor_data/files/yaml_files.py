@@ -5,6 +5,7 @@ from typing import Any
 
 import yaml
 
+from .encodings import ONLY_ASCII_MATTERS, REPLACEMENT_CHARACTER
 from .limits import MAX_NESTING, MAX_YAML_VALUES
 from .lines import read_text
 
@@ -26,7 +27,7 @@ def read_fields(path: Path, kind: str = "recipe") -> dict[str, Any]:
         FileNotFoundError: The file does not exist.
         ValueError: The file is not valid YAML, is not a mapping, sets a field twice, or is over a limit.
     """
-    text = read_text(path, _MAX_CHARACTERS)
+    text = read_text(path, _MAX_CHARACTERS, ONLY_ASCII_MATTERS)  # A comment need not decode.
     try:
         _check_limits(text, path)
         fields = yaml.safe_load(text)
@@ -38,6 +39,8 @@ def read_fields(path: Path, kind: str = "recipe") -> dict[str, Any]:
         place = f"{path}, line {mark.line + 1}" if mark else str(path)
         problem = getattr(error, "problem", error)
         raise ValueError(f"{place}: not valid YAML ({problem}). {_ADVICE}") from None
+    if REPLACEMENT_CHARACTER in text and REPLACEMENT_CHARACTER in str(fields):
+        raise ValueError(f"{path} has a value that is not valid UTF-8. Save the file as UTF-8.")
     return fields
 
 

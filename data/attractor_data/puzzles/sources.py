@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 from huggingface_hub import hf_hub_download
 from huggingface_hub.errors import HfHubHTTPError, RemoteEntryNotFoundError
 
-from ..files.encodings import UNICODE_OR_WESTERN
+from ..files.encodings import ONLY_ASCII_MATTERS, is_named_by_user
 from ..files.folders import list_files
-from ..files.formats import BINARY_TABLE_SUFFIXES, DATA_SUFFIXES, JSON_SUFFIXES, format_suffix
+from ..files.formats import BINARY_TABLE_SUFFIXES, DATA_SUFFIXES, JSON_SUFFIXES, WORKBOOK_SUFFIXES, format_suffix
 from ..files.hub import FIRST_CONTACT_RETRIES, is_hub_dataset, with_retries
 from ..files.hub_names import split_revision
 from ..files.json_files import json_values
@@ -29,7 +29,7 @@ from .structured_files import array_records, value_records
 from .text_files import require_a_record, text_records
 
 _PUZZLE_SUFFIXES = (*DATA_SUFFIXES, ".sdk", ".npy")
-_BINARY_SUFFIXES = (*BINARY_TABLE_SUFFIXES, ".npy")
+_BINARY_SUFFIXES = (*BINARY_TABLE_SUFFIXES, *WORKBOOK_SUFFIXES, ".npy")
 _PREVIEW_LINES = 40
 # JSON can come under any name, as on standard input. It is recognized by a first object, as in `{"` or `[ {"`.
 _JSON_OBJECT_START = re.compile(r"[\s\[]*\{")
@@ -43,7 +43,7 @@ class PuzzleFile(NamedTuple):
         path: The file or the folder.
         name: What to call it in messages.
         revision: The commit that the file was downloaded at, if it comes from a Hub data set.
-        encoding: The encoding of text files, or None to detect it.
+        encoding: The encoding of text files, or None for UTF-8.
         files: The files to read, if `path` is a folder.
     """
 
@@ -71,17 +71,17 @@ class PuzzleFile(NamedTuple):
             return chain.from_iterable(member.records(puzzle) for member in members)
 
         suffix = format_suffix(self.path)
-        if suffix in _BINARY_SUFFIXES and self.encoding:
+        if suffix in _BINARY_SUFFIXES and is_named_by_user(self.encoding):
             raise ValueError(f"{self.name} is no text file. Leave out --encoding.")
         if suffix == ".npy":
             return array_records(self.path, puzzle)
 
         values: Iterator[tuple[str, Any]]
-        if suffix in BINARY_TABLE_SUFFIXES:
+        if suffix in _BINARY_SUFFIXES:
             values = table_rows(self.path, _choose_all_columns)
         elif suffix in JSON_SUFFIXES or _JSON_OBJECT_START.match(self._preview()):
             numbered_values = json_values(self.path, self._text_encoding)
-            values = ((f"{self.name}, line {number}", value) for number, value in numbered_values)
+            values = ((f"{self.name}, line {number}", value) for number, _, value in numbered_values)
         else:
             return text_records(numbered_lines(self.path, self._text_encoding), self.name, puzzle)
         return require_a_record(value_records(values, self.name, puzzle), self.name, puzzle)
@@ -111,13 +111,12 @@ class PuzzleFile(NamedTuple):
 
     @property
     def _text_encoding(self) -> str:
-        """Returns the encoding to read with. Accented letters can only be in titles, so a wrong guess does no harm."""
-        return self.encoding or UNICODE_OR_WESTERN
+        """Returns the encoding to read with. Accented letters can only be in titles, so they need not decode."""
+        return self.encoding or ONLY_ASCII_MATTERS
 
     def _preview(self) -> str:
         """Returns the first lines of a text file."""
-        pieces = islice(line_pieces(self.path, self._text_encoding), _PREVIEW_LINES)
-        return "".join(piece for _, piece in pieces)
+        return "".join(islice(line_pieces(self.path, self._text_encoding), _PREVIEW_LINES))
 
 
 def read_puzzles(path: str | Path, puzzle: str, encoding: str | None = None) -> list[Puzzle]:
@@ -127,7 +126,7 @@ def read_puzzles(path: str | Path, puzzle: str, encoding: str | None = None) -> 
         path: A text, CSV, JSON, parquet, Arrow or .npy file, or a folder of them. Of a folder with several splits, the
             test split is read.
         puzzle: "sudoku" or "maze".
-        encoding: The encoding of text files, or None to detect it.
+        encoding: The encoding of text files, or None for UTF-8.
 
     Returns:
         The puzzles. Each has a `question` with shape (height, width), and an `answer` of that shape or None.
@@ -148,7 +147,7 @@ def open_records(source: str, puzzle: str, split: str, encoding: str | None = No
         source: A file, a folder, or a Hub data set as "owner/name" or "owner/name@revision".
         puzzle: "sudoku" or "maze".
         split: The split of a folder or a Hub data set.
-        encoding: The encoding of text files, or None to detect it.
+        encoding: The encoding of text files, or None for UTF-8.
 
     Returns:
         An iterator over the records, of which there is at least one.
@@ -167,7 +166,7 @@ def find_puzzles(source: str, split: str, encoding: str | None = None) -> Puzzle
         source: A file, a folder, or a Hub data set as "owner/name" or "owner/name@revision".
         split: The split of a folder or a Hub data set. A Hub data set must have it as "SPLIT.csv", as Sudoku-Extreme
             and Maze-Hard do. A folder with only one split gives that for both "train" and "test".
-        encoding: The encoding of text files, or None to detect it.
+        encoding: The encoding of text files, or None for UTF-8.
 
     Returns:
         The file or files. A single local file is not opened yet.
@@ -211,7 +210,13 @@ def has_splits(source: str) -> bool:
 
 def _list_folder(folder: str, split: str) -> tuple[Path, ...]:
     """Lists the files of one split of a folder."""
-    files = list_files(folder, _PUZZLE_SUFFIXES, split, accept_any_single_split=split in (TRAIN, TEST)).files
+    files = list_files(
+        folder,
+        [suffix for suffix in _PUZZLE_SUFFIXES if suffix not in WORKBOOK_SUFFIXES],
+        split,
+        accept_any_single_split=split in (TRAIN, TEST),
+        fallback_suffixes=WORKBOOK_SUFFIXES,  # Beside other files, a workbook is more likely to hold results.
+    ).files
     # In a folder that HRM or TRM has built, the other files are the labels, the indices and metadata.
     input_arrays = [file for file in files if file.name.endswith("inputs.npy")]
     return tuple(input_arrays or files)

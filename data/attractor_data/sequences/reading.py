@@ -19,8 +19,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..files.columns import ChooseColumns, MissingColumn, find_column, find_first_column, normalize_name, quote_names
+from ..files.csv_files import is_excel_text
 from ..files.folders import list_files
-from ..files.formats import TABLE_SUFFIXES, format_suffix
+from ..files.formats import EXCEL_TEXT_SUFFIX, OTHER_SPREADSHEET_SUFFIXES, TABLE_SUFFIXES, format_suffix
 from ..files.hub import RunOnce, download_files, hub_files, is_hub_dataset, run_in_this_process
 from ..files.reading_notes import ReadingNotes, log_notes
 from ..files.splits import TRAIN
@@ -79,12 +80,12 @@ def read_sequences(
     """Reads all the labelled sequences of a source into memory, and warns of columns that it leaves out.
 
     Args:
-        source: A CSV, TSV, JSON, JSON Lines, parquet or Arrow file, a folder or a glob of them, or a Hub data set.
+        source: A CSV, TSV, JSON, JSON Lines, parquet, Arrow or Excel file, a folder or glob of them, or a Hub data set.
         input_column: The column of prompts or tokens, or None to find it by its usual names.
         label_column: The column of answers or labels, or None to find it by its usual names.
         config: The configuration of a Hub data set.
         split: The split of a folder or a Hub data set, or None for the training split.
-        encoding: The encoding of text files, or None to detect it.
+        encoding: The encoding of text files, or None for UTF-8.
         once: Runs a function in one process of a job and returns its result in all, so that only one asks the Hub.
 
     Returns:
@@ -124,10 +125,13 @@ def read_sequences(
 
 def _list_local_tables(source: str, split: str | None, choose: ChooseColumns, encoding: str | None) -> list[Path]:
     """Lists the tables of a file, a folder or a glob."""
-    if Path(source).is_file() and format_suffix(Path(source)) not in TABLE_SUFFIXES:
+    path = Path(source)
+    is_table_in_text = path.is_file() and is_excel_text(path, choose, encoding)
+    suffixes = (EXCEL_TEXT_SUFFIX,) if is_table_in_text else TABLE_SUFFIXES
+    if path.is_file() and format_suffix(path) not in (*suffixes, *OTHER_SPREADSHEET_SUFFIXES):
         raise ValueError(f"{source} is plain text, and has no labels. Use {', '.join(TABLE_SUFFIXES)}.")
     listing = list_files(
-        source, TABLE_SUFFIXES, split, check_columns=lambda file: next(table_rows(file, choose, encoding), None)
+        source, suffixes, split, check_columns=lambda file: next(table_rows(file, choose, encoding), None)
     )
     return listing.files
 

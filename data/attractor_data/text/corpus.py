@@ -9,17 +9,19 @@
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
+from ..files.encodings import is_named_by_user
 from ..files.folders import list_files
-from ..files.formats import BINARY_TABLE_SUFFIXES, DATA_SUFFIXES, TABLE_SUFFIXES, TOKEN_FILE_SUFFIX, format_suffix
+from ..files.formats import BINARY_TABLE_SUFFIXES, DATA_SUFFIXES, TOKEN_FILE_SUFFIX, WORKBOOK_SUFFIXES, format_suffix
 from ..files.hub import RunOnce, download_files, hub_files, is_hub_dataset, run_in_this_process
 from ..files.reading_notes import ReadingNotes, log_notes
 from ..files.splits import TRAIN, MissingSplit
 from .chat_messages import holds_turns
 from .column_detection import CONVERSATION_COLUMNS, TOKEN_COLUMN, ColumnOptions, detect_layout
-from .documents import file_documents
+from .documents import file_documents, is_table
 from .parquet_corpus import NotPlainText, ParquetCorpus
 from .python_reference import PYTHON_REFERENCE, PythonReferenceCorpus
 from .random_access import Corpus
@@ -58,7 +60,7 @@ def open_corpus(
         split: The split of a folder or a Hub data set.
         column: The column that holds the documents. The default also finds conversations, token ids, and questions
             with answers, by their usual column names.
-        encoding: The encoding of text files, or None to detect it.
+        encoding: The encoding of text files, or None for UTF-8.
         once: Runs a function in one process of a job and returns its result in all, so that only one asks the Hub.
         input_column: The column of questions, if it has an unusual name.
         label_column: The column of answers, if it has an unusual name.
@@ -102,7 +104,7 @@ def open_corpus(
 def _open_hub_dataset(source: str, config: str | None, split: str, options: _ReadOptions, once: RunOnce) -> Corpus:
     """Streams a Hub data set if it is plain text in parquet, and otherwise downloads it."""
     files = once(partial(hub_files, source, config, split))
-    _check_options_apply(source, files, options)
+    _check_encoding_applies(source, files, options.encoding)
     corpus: Corpus | None = None
     if all(file.endswith(".parquet") for file in files):
         with suppress(NotPlainText):
@@ -116,9 +118,9 @@ def _open_hub_dataset(source: str, config: str | None, split: str, options: _Rea
 
 def _open_python_reference(split: str, options: _ReadOptions) -> Corpus:
     """Opens Python's language reference, to which none of the options apply."""
-    if split != TRAIN or options.encoding:
+    if split != TRAIN or is_named_by_user(options.encoding):
         raise MissingSplit(f"{PYTHON_REFERENCE} has no splits and no encoding. Leave out data_split and encoding.")
-    _check_options_apply(PYTHON_REFERENCE, [], options)
+    _check_columns_apply(PYTHON_REFERENCE, [], options)
     return PythonReferenceCorpus()
 
 
@@ -139,7 +141,8 @@ def _open_local_source(source: str, split: str, options: _ReadOptions, end_token
 
 def _open_local_files(name: str, files: list[Path], options: _ReadOptions, end_token: int | None = None) -> Corpus:
     """Reads the files directly if their format allows it, and otherwise stages them."""
-    _check_options_apply(name, files, options)
+    _check_encoding_applies(name, files, options.encoding)
+    _check_columns_apply(name, files, options)
     if format_suffix(files[0]) == TOKEN_FILE_SUFFIX:  # A listing never mixes token files with other formats.
         return TokenFiles(name, files, end_token)
 
@@ -177,8 +180,7 @@ def _choose_text_column(columns: ColumnOptions, place: str, names: list[str]) ->
 
 def _read_all_documents(files: list[Path], options: _ReadOptions, notes: ReadingNotes) -> Iterator[str]:
     """Reads the documents of one file after another."""
-    for file in files:
-        yield from file_documents(file, options.columns, options.encoding, notes)
+    return chain.from_iterable(file_documents(file, options.columns, options.encoding, notes) for file in files)
 
 
 def _read_first_document(options: _ReadOptions, file: Path) -> None:
@@ -187,11 +189,16 @@ def _read_first_document(options: _ReadOptions, file: Path) -> None:
         next(file_documents(file, options.columns, options.encoding, ReadingNotes()), None)
 
 
-def _check_options_apply(name: str, files: Sequence[str | Path], options: _ReadOptions) -> None:
-    """Raises if the user has given an option that none of the files would use."""
+def _check_encoding_applies(name: str, files: Sequence[str | Path], encoding: str | None) -> None:
+    """Raises if the user has named an encoding that none of the files would use."""
     suffixes = {format_suffix(Path(file)) for file in files}
-    if options.encoding and suffixes <= {*BINARY_TABLE_SUFFIXES, TOKEN_FILE_SUFFIX}:
-        content = "token ids" if TOKEN_FILE_SUFFIX in suffixes else "parquet or Arrow, which is always UTF-8"
+    if is_named_by_user(encoding) and suffixes <= {*BINARY_TABLE_SUFFIXES, *WORKBOOK_SUFFIXES, TOKEN_FILE_SUFFIX}:
+        content = "token ids" if TOKEN_FILE_SUFFIX in suffixes else "parquet, Arrow or Excel, which is always UTF-8"
         raise ValueError(f"{name} is {content}. Leave out --encoding.")
-    if options.columns.names_question_or_answer and suffixes.isdisjoint(TABLE_SUFFIXES):
-        raise ValueError(f"{name} is no table, and has no columns. Leave out --input_column and --label_column.")
+
+
+def _check_columns_apply(name: str, files: list[Path], options: _ReadOptions) -> None:
+    """Raises if the user has named the columns of questions and answers, and none of the files is a table."""
+    columns = options.columns
+    if columns.names_question_or_answer and not any(is_table(file, columns, options.encoding) for file in files):
+        raise ValueError(f"{name} is no table with these columns. Leave out --input_column and --label_column.")

@@ -1,15 +1,23 @@
 """Reads the documents of one local file from start to end, whether the file is a table or plain text."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from functools import partial
+from itertools import chain
 from pathlib import Path
 
-from ..files.formats import BINARY_TABLE_SUFFIXES, TABLE_SUFFIXES, format_suffix
+from ..files.columns import RowBatch
+from ..files.csv_files import is_excel_text
+from ..files.formats import BINARY_TABLE_SUFFIXES, JSON_SUFFIXES, TABLE_SUFFIXES, format_suffix
+from ..files.json_files import as_written
 from ..files.reading_notes import ReadingNotes, log_notes
-from ..files.tables import table_rows
+from ..files.tables import table_batches
 from .cell_values import clean_text, without_null_fields
-from .column_detection import ColumnOptions, RowLayout, detect_layout
+from .column_detection import ColumnOptions, detect_layout
 from .plain_text import plain_text_documents
 from .row_documents import row_documents
+
+# In these parts of a row, a number or a boolean stands for its text.
+_TEXT_PARTS = ("question", "input", "answer")
 
 
 def read_documents(
@@ -24,10 +32,10 @@ def read_documents(
     Use `open_corpus` for a folder, a Hub data set or a file of bare token ids, or to read documents in any order.
 
     Args:
-        path: A CSV, TSV, JSON, JSON Lines, parquet or Arrow file. Any other file is read as plain text.
+        path: A CSV, TSV, JSON, JSON Lines, parquet, Arrow or Excel file. Any other file is read as plain text.
         column: The column that holds the documents. The default also finds conversations, token ids, and questions
             with answers, by their usual column names.
-        encoding: The encoding of a text file, or None to detect it.
+        encoding: The encoding of a text file, or None for UTF-8.
         input_column: The column of questions, if it has an unusual name.
         label_column: The column of answers, if it has an unusual name.
 
@@ -50,40 +58,47 @@ def file_documents(path: Path, options: ColumnOptions, encoding: str | None, not
     Args:
         path: A table, or else a file of plain text.
         options: The columns that the user has named.
-        encoding: The encoding of a text file, or None to detect it.
+        encoding: The encoding of a text file, or None for UTF-8.
         notes: Receives a note about anything that is left out.
 
-    Yields:
-        Each document that is not empty.
+    Returns:
+        An iterator over the documents that are not empty.
 
     Raises:
         FileNotFoundError: The file does not exist.
         ValueError: The file cannot be read.
     """
-    suffix = format_suffix(path)
-    if suffix not in TABLE_SUFFIXES:
-        for text in plain_text_documents(path, encoding):
-            document = clean_text(text)
-            if document:
-                yield document
-        return
+    if not is_table(path, options, encoding):
+        return filter(None, map(clean_text, plain_text_documents(path, encoding)))
+    batches = table_batches(path, partial(_choose_columns, options), encoding)
+    return chain.from_iterable(map(partial(_batch_documents, format_suffix(path), options, notes), batches))
 
-    chooser = _LayoutChooser(options)
-    for place, cells in table_rows(path, chooser.choose_columns, encoding):
+
+def is_table(path: Path, options: ColumnOptions, encoding: str | None) -> bool:
+    """Tells whether a file is read as a table, and not as plain text.
+
+    Args:
+        path: The file.
+        options: The columns that the user has named.
+        encoding: The encoding of a text file, or None for UTF-8.
+
+    Returns:
+        Whether it has the suffix of a table, or is a table that Excel has saved as text.
+    """
+    return format_suffix(path) in TABLE_SUFFIXES or is_excel_text(path, partial(_choose_columns, options), encoding)
+
+
+def _choose_columns(options: ColumnOptions, place: str, names: list[str]) -> list[str]:
+    """Returns the columns that the layout of a table needs."""
+    return list(detect_layout(options, place, names).columns.values())
+
+
+def _batch_documents(suffix: str, options: ColumnOptions, notes: ReadingNotes, batch: RowBatch) -> Iterable[str]:
+    """Converts a batch of rows from a file with the given suffix."""
+    layout = detect_layout(options, f"{batch.place_prefix} {batch.numbers[0]}", batch.names)
+    for part, column in layout.columns.items():
         if suffix in BINARY_TABLE_SUFFIXES:
-            cells = {column: without_null_fields(cell) for column, cell in cells.items()}
-        yield from row_documents(chooser.layout, cells, place, notes)
-
-
-class _LayoutChooser:
-    """Chooses the columns for a reader of tables, and remembers their layout. In JSON, each row has its own."""
-
-    layout: RowLayout
-
-    def __init__(self, options: ColumnOptions) -> None:
-        self._options = options
-
-    def choose_columns(self, place: str, names: list[str]) -> list[str]:
-        """Detects the layout of the rows that follow, and returns the columns that it needs."""
-        self.layout = detect_layout(self._options, place, names)
-        return list(self.layout.columns.values())
+            batch.columns[column] = list(map(without_null_fields, batch.columns[column]))
+        elif suffix in JSON_SUFFIXES and part in _TEXT_PARTS:
+            batch.columns[column] = list(map(as_written, batch.columns[column]))
+    return chain.from_iterable(row_documents(layout, cells, place, notes) for place, cells in batch.rows())

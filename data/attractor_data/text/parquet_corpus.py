@@ -1,7 +1,10 @@
 """Streams a column of text from parquet files, on disk or on the Hub, without copying them.
 
 A parquet file stores its rows in row groups, and its footer says where each group is. Opening the corpus reads only the
-footers. Reading a block then fetches one column of one row group.
+footers.
+
+A *block* is a run of neighbouring rows that training reads and shuffles together. Here it is a row group, or an equal
+part of a large one, so reading a block fetches one column of one row group.
 """
 
 from concurrent.futures import ThreadPoolExecutor
@@ -27,7 +30,10 @@ _STRING_TYPES = (pa.string(), pa.large_string(), pa.string_view())
 
 
 class NotPlainText(ValueError):
-    """The rows hold more than one text each, such as conversations, so they must be staged and cannot be streamed."""
+    """The rows hold more than one text each, such as conversations, so they cannot be streamed.
+
+    The caller then *stages* them, which means that it converts them once and keeps the documents in a cache file.
+    """
 
 
 class _Footer(NamedTuple):
@@ -55,6 +61,8 @@ class ParquetCorpus(Corpus):
         choose: Picks the one column of text from a file's column names.
 
     Attributes:
+        edges: The number of the first row of each block, followed by the total, with shape (blocks + 1,). Block `i` is
+            `read(edges[i], edges[i + 1])`.
         column_names: The names of all the columns of the first file.
         largest_row_group_bytes: The uncompressed size of the largest row group.
 

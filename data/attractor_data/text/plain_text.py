@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from ..files.lines import line_pieces
+from ..files.lines import binary_data_error, line_pieces
 
 END_OF_TEXT = "<|endoftext|>"
 # In a file without marks, lines are gathered until they reach this many characters.
@@ -26,7 +26,7 @@ def plain_text_documents(path: Path, encoding: str | None = None) -> Iterator[st
 
     Args:
         path: The file, which may be compressed.
-        encoding: The file's encoding, or None to detect it.
+        encoding: The file's encoding, or None for UTF-8.
 
     Returns:
         An iterator over the documents, of which some may be empty.
@@ -70,9 +70,9 @@ def _find_cut(text: str, start: int, size: int) -> int:
 def _short_lines(path: Path, encoding: str | None) -> Iterator[str]:
     """Yields a file's lines without their trailing spaces, and a very long line in several parts."""
     unfinished = ""
-    for _, piece in line_pieces(path, encoding):
+    for piece in line_pieces(path, encoding):
         if "\0" in piece:
-            raise ValueError(f"{path} holds binary data, not text. Give it its real suffix, or leave it out.")
+            raise binary_data_error(path)
         *parts, unfinished = cut_into_parts(unfinished + piece, TEXT_DOCUMENT_CHARACTERS)
         yield from parts
         if unfinished.endswith("\n"):

@@ -13,9 +13,9 @@ import logging
 import os
 import threading
 import weakref
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pyarrow as pa
@@ -32,7 +32,7 @@ from ..files.cache import (
     remove_stale_entries,
 )
 from ..files.reading_notes import ReadingNotes
-from .document_types import DOCUMENT_TYPES, Example, Tokens
+from .document_types import DOCUMENT_TYPES, Example, LabelledTokens, Tokens
 from .random_access import Corpus, even_edges, index_containing
 
 logger = logging.getLogger(__name__)
@@ -40,6 +40,9 @@ logger = logging.getLogger(__name__)
 _SCHEMA = pa.schema({"text": pa.large_string(), "kind": pa.int8()})
 # The digest is computed batch by batch, so changing this would change the digests that runs have recorded.
 _BATCH_CHARACTERS = 2**17
+# Raise this when the same file would give other documents, so that the copies of earlier releases are not used.
+_READING_VERSION = 4
+_KINDS = {document_type: kind for kind, document_type in enumerate(DOCUMENT_TYPES)}
 
 
 class StagedCorpus(Corpus):
@@ -60,7 +63,7 @@ class StagedCorpus(Corpus):
     ) -> None:
         stamps = file_stamps(files)
         source_key = hash_values(options, os.path.abspath(name))
-        content_key = hash_values(options, [os.path.realpath(file) for file in files], stamps)
+        content_key = hash_values(_READING_VERSION, options, [os.path.realpath(file) for file in files], stamps)
         path = cache_folder() / f"{content_key}.arrow"
         with FileLock(path.with_suffix(".lock")):  # One process makes the copy while the others wait.
             if not path.is_file():
@@ -116,57 +119,59 @@ class StagedCorpus(Corpus):
 def _write_copy(path: Path, read_documents: Callable[[ReadingNotes], Iterable[str]]) -> None:
     """Writes all the documents in batches, and then the index."""
     notes = ReadingNotes()
-    largest_token = None
-    examples = 0
     with pa.ipc.new_file(str(path), _SCHEMA) as file:
         writer = _BatchWriter(file)
-        for document in read_documents(notes):
-            writer.add(document)
-            if isinstance(document, Example):
-                examples += 1
-            if isinstance(document, Tokens):
-                largest_token = max(largest_token or 0, *document.ids)
-        writer.flush()
+        for documents in _in_batches(read_documents(notes)):
+            writer.write(documents)
 
         index = {
             "edges": writer.edges,
-            "largest_token": largest_token,
-            "examples": examples,
+            "largest_token": writer.largest_token,
+            "examples": writer.examples,
             "notes": notes.lines(),
             "digest": writer.digest.hexdigest(),
         }
-        file.write_batch(pa.record_batch([[json.dumps(index)], [DOCUMENT_TYPES.index(str)]], schema=_SCHEMA))
+        file.write_batch(pa.record_batch([[json.dumps(index)], [_KINDS[str]]], schema=_SCHEMA))
+
+
+def _in_batches(documents: Iterable[str]) -> Iterator[list[str]]:
+    """Gathers documents into batches, of which the last may be empty."""
+    batch: list[str] = []
+    characters = 0
+    for document in documents:
+        batch.append(document)
+        characters += len(document)
+        if characters >= _BATCH_CHARACTERS:
+            yield batch
+            batch = []
+            characters = 0
+    yield batch
 
 
 class _BatchWriter:
-    """Gathers documents into batches and writes them, while it keeps the batches' edges and a digest of them."""
+    """Writes batches of documents, and gathers what the index says about them."""
 
     def __init__(self, file: pa.ipc.RecordBatchFileWriter) -> None:
         self.edges = [0]
+        self.largest_token: int | None = None
+        self.examples = 0
         self.digest = xxhash.xxh3_128()
         self._file = file
-        self._pending: list[str] = []
-        self._pending_characters = 0
 
-    def add(self, document: str) -> None:
-        """Adds a document to the current batch, and writes the batch if it is full."""
-        self._pending.append(document)
-        self._pending_characters += len(document)
-        if self._pending_characters >= _BATCH_CHARACTERS:
-            self.flush()
-
-    def flush(self) -> None:
-        """Writes the current batch, even if it is empty."""
-        kinds = [DOCUMENT_TYPES.index(type(document)) for document in self._pending]
-        batch = pa.record_batch([self._pending, kinds], schema=_SCHEMA)
+    def write(self, documents: list[str]) -> None:
+        """Writes one batch, even if it is empty."""
+        kinds = bytes([_KINDS[type(document)] for document in documents])
+        batch = pa.record_batch([documents, np.frombuffer(kinds, np.int8)], schema=_SCHEMA)
         self._file.write_batch(batch)
 
         # Arrow has already encoded the texts, so hashing its buffers costs next to nothing.
         _, offset_buffer, text_buffer = batch["text"].buffers()
         offsets = np.frombuffer(offset_buffer, np.int64, len(batch) + 1)
-        self.digest.update(offsets.tobytes() + bytes(kinds))
+        self.digest.update(offsets.tobytes() + kinds)
         self.digest.update(memoryview(text_buffer)[: offsets[-1]])
 
         self.edges.append(self.edges[-1] + len(batch))
-        self._pending = []
-        self._pending_characters = 0
+        self.examples += sum(kinds.count(_KINDS[example_type]) for example_type in get_args(Example))
+        if _KINDS[Tokens] in kinds or _KINDS[LabelledTokens] in kinds:
+            ids = [token for document in documents if isinstance(document, Tokens) for token in document.ids]
+            self.largest_token = max(self.largest_token or 0, *ids)

@@ -4,14 +4,15 @@ The reader is the code that turns a user's files into documents and batches. A r
 the reader that the run began with:
 
 - Reader 4 is today's.
-- Reader 3 (commit c2a046e) made the same documents, but never validated on a validation split, kept padding that no
-  mask marked, and gave each row of a batch its own lane. `DataRules` asks the tasks for that, so these runs resume to
-  the bit.
+- Reader 3 (commit c2a046e) never validated on a validation split, kept padding that no mask marked, and gave each row
+  of a batch its own lane. `DataRules` asks the tasks for that. It also guessed the encoding of each file, which
+  `recipe_for_reading` asks for. So these runs resume to the bit, unless it misread their documents: it changed JSON's
+  numbers and booleans, misread some forms of conversation, and read no tables from Excel.
 - Reader 2 (53f0200) also packed conversations end to end. It passed over the columns `system`, `attention_mask` and
   `instruction`, and took `null` for a label.
 - Reader 1 (69702db) also dropped blank lines, took every split of a folder, and did not cut long rows.
 
-Readers 1 and 2 no longer exist. If today's reader gives a run of theirs the same documents, it resumes exactly.
+The earlier readers no longer exist. If today's reader gives a run of theirs the same documents, it resumes exactly.
 Otherwise the run keeps its weights, optimizer, tokenizer and step, and adopts today's documents. Its stream of text
 then starts again, because its place in the old documents means nothing in the new ones. Either way, `run.json` gains
 a `migration` field, and from then on the data is checked as strictly as that of any run.
@@ -22,8 +23,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from attractor_data.files.formats import TABLE_SUFFIXES, format_suffix
+from attractor_data.files.encodings import AS_FIRST_GUESSED
+from attractor_data.files.formats import EXCEL_TEXT_SUFFIX, TABLE_SUFFIXES, WORKBOOK_SUFFIXES, format_suffix
 from attractor_data.sequences.reading import read_sequences
+from attractor_data.text.column_detection import ColumnOptions
+from attractor_data.text.documents import is_table
 from attractor_data.text.random_access import Corpus
 from modeling_attractor.saving import TRAINED_RECORD, TRAINED_WEIGHTS
 
@@ -43,12 +47,11 @@ logger = logging.getLogger(__name__)
 
 # Raise this when a run would get other documents, or get them in another order, and migrate the earlier runs here.
 READER_VERSION = 4
-_LAST_DELETED_READER = 2
 
 _RULES_BEFORE_READER_4 = DataRules(uses_validation_split=False, keeps_padding=True, may_use_one_lane=False)
 _INPUT_COLUMNS_OF_READER_2 = ("prompt", "tokens", "question", "input", "text")
-# Reader 2 made about one document of each row of conversations or token ids, as today's does. Today's leaves out rows
-# without a label, and cuts a padded row into fewer parts, so the counts may differ by this share.
+# Readers 2 and 3 made about one document of each row of conversations or token ids, as today's does. Today's leaves
+# out rows without a label, and cuts a padded row into fewer parts, so the counts may differ by this share.
 _MOST_COUNT_DIFFERENCE = 0.1
 
 
@@ -93,7 +96,7 @@ class RunMigration:
     @property
     def may_read_other_documents(self) -> bool:
         """Whether the run's records describe the documents of a reader that no longer exists."""
-        return self._reader_version <= _LAST_DELETED_READER and self._earlier_migration is None
+        return self._reader_version < READER_VERSION and self._earlier_migration is None
 
     def recipe_as_begun(self, recipe: Recipe) -> Recipe:
         """Returns `recipe` with the defaults that the run began with, so that the same command still resumes it."""
@@ -104,10 +107,16 @@ class RunMigration:
     def recipe_for_reading(self, recipe: Recipe) -> Recipe:
         """Returns the recipe from which to build the run's task. It is not the one to store.
 
+        A run from before reader 4 that names no encoding goes on with those that were guessed for its files.
+
         Today's reader puts an `instruction` column before each labelled sequence, unless the input column is named.
-        The tokenizer of an older run has no tokens for those words, so this names the column that the run read.
+        The tokenizer of a run from before reader 3 has no tokens for those words, so this names the column it read.
         """
-        if self._reader_version > _LAST_DELETED_READER or not isinstance(recipe, SequenceRecipe):
+        reads_files = recipe.data not in BUILT_IN_SOURCES or recipe.eval_data
+        if self._reader_version < 4 and reads_files and not recipe.encoding:
+            recipe = replace(recipe, encoding=AS_FIRST_GUESSED)
+
+        if self._reader_version >= 3 or not isinstance(recipe, SequenceRecipe):
             return recipe
         if recipe.input_column or recipe.data in BUILT_IN_SOURCES:
             return recipe
@@ -184,7 +193,7 @@ class RunMigration:
     def run_fields(self, restart: StreamRestart) -> dict[str, Any]:
         """Returns the fields of `run.json` by which the next start migrates the run as this one did."""
         fields: dict[str, Any] = {"reader_version": self._reader_version}
-        if self._reader_version <= _LAST_DELETED_READER:
+        if self._reader_version < READER_VERSION:
             fields["migration"] = {"stream_restart_step": restart.step}
         return fields
 
@@ -207,7 +216,7 @@ class RunMigration:
     def _has_same_documents(self, task: Task, identity: DataIdentity) -> bool:
         """Tells whether today's reader gives the batches that a deleted reader gave."""
         stored = self._folder.stored_data_identity()
-        had_packed_examples = isinstance(task, TextTask) and task.corpus.examples > 0
+        had_packed_examples = self._reader_version < 3 and isinstance(task, TextTask) and task.corpus.examples > 0
         return stored is not None and stored.matches(identity) and not had_packed_examples
 
     def _reader_may_explain_difference(self, recipe: Recipe, task: Task, identity: DataIdentity) -> bool:
@@ -228,25 +237,35 @@ class RunMigration:
         if isinstance(task, TextTask):
             stored_count = int(stored.fingerprint.partition("-")[0])
             return _could_be_same_text(self._reader_version, recipe, task.corpus, stored_count)
-        if isinstance(task, SequenceTask):
+        if isinstance(task, SequenceTask) and self._reader_version < 3:
             # With the input column named, only `null` is read otherwise. As a label, it had to be a token.
             return any(token.lower() == "null" for token in task.tokenizer.get_vocab())
         return False  # Puzzles are read as they always were.
 
 
 def _could_be_same_text(reader_version: int, recipe: Recipe, corpus: Corpus, stored_count: int) -> bool:
-    """Tells whether reader 1 or 2 could have made `stored_count` other documents of the files of `corpus`."""
+    """Tells whether an earlier reader could have made `stored_count` other documents of the files of `corpus`."""
     is_plain_text = not corpus.examples and corpus.largest_token is None
+    has_similar_count = abs(len(corpus) - stored_count) <= _MOST_COUNT_DIFFERENCE * stored_count
+    if any(_is_table_from_excel(Path(file), recipe) for file in corpus.files):
+        return True
+    if reader_version == 3:
+        return corpus.examples > 0 and has_similar_count  # Reader 3 read all but examples as today's does.
     if reader_version == 2:
-        if is_plain_text:
-            return False  # Reader 2 read plain text as today's does.
-        return abs(len(corpus) - stored_count) <= _MOST_COUNT_DIFFERENCE * stored_count
+        return not is_plain_text and has_similar_count  # Reader 2 read plain text as today's does.
 
     source = Path(str(recipe.data))
     if is_plain_text and source.is_file() and format_suffix(source) in TABLE_SUFFIXES:
         # Reader 1 made one document of each row. Today's differs only where it cuts a long row into several.
         return len(corpus) > stored_count
     return True
+
+
+def _is_table_from_excel(file: Path, recipe: Recipe) -> bool:
+    """Tells whether a file is a workbook, which earlier readers skipped, or a table that they took for plain text."""
+    if format_suffix(file) == EXCEL_TEXT_SUFFIX and file.is_file():
+        return is_table(file, ColumnOptions(), recipe.encoding or AS_FIRST_GUESSED)
+    return format_suffix(file) in WORKBOOK_SUFFIXES
 
 
 def _warn_of_other_documents(recipe: Recipe, step: int, is_text: bool) -> None:

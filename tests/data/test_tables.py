@@ -1,0 +1,127 @@
+"""Tables from Excel, JSON's numbers and booleans, and rows that are read in batches."""
+
+import datetime
+import json
+
+import openpyxl
+import pandas as pd
+import pytest
+
+from attractor_data.puzzles.sources import read_puzzles
+from attractor_data.sequences.reading import read_sequences
+from attractor_data.text.corpus import open_corpus
+
+HEADER = ["question", "answer"]
+PAIRS = [["Where is the basil?", "By the café."], ['Which "bed"?', "Bed 1,\nor bed 2."], ["Which code?", "007"]]
+
+
+def pairs_in(source, **options):
+    return [[turn["content"] for turn in chat.messages] for chat in open_corpus(str(source), **options)]
+
+
+def write_workbook(path, change=None, **sheets):
+    workbook = openpyxl.Workbook()
+    workbook.remove(workbook.active)
+    for title, rows in sheets.items():
+        sheet = workbook.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+    if change:
+        change(workbook)
+    workbook.save(path)
+    return path
+
+
+def write_unicode_text(path, header):
+    pd.DataFrame(PAIRS, columns=header).to_csv(path, sep="\t", index=False, encoding="utf-16", lineterminator="\r\n")
+    return path
+
+
+def test_a_workbook_is_read_from_the_sheet_that_has_the_columns(tmp_path):
+    rows = [["My questions"], [], HEADER, PAIRS[0], [], *PAIRS[1:]]
+    path = write_workbook(tmp_path / "a.xlsx", About=[["Made in May"]], Questions=rows, Empty=[])
+    assert pairs_in(path) == PAIRS
+    assert [[row.prompt, *row.labels] for row in read_sequences(str(path))] == PAIRS
+
+
+def test_the_cells_of_a_workbook_are_read_as_excel_shows_them(tmp_path):
+    cells = [
+        (12, "General", "12"),
+        (0.1 + 0.2, "General", "0.3"),
+        (19.9, "0.00", "19.90"),
+        (7, "000", "007"),
+        (0.25, "0%", "25%"),
+        (True, "General", "TRUE"),
+        (datetime.date(2024, 2, 1), "dd/mm/yyyy", "2024-02-01"),
+    ]
+
+    def set_formats(workbook):
+        for number, (_, number_format, _) in enumerate(cells, 2):
+            workbook["Sheet"].cell(number, 2).number_format = number_format
+
+    path = write_workbook(tmp_path / "a.xlsx", set_formats, Sheet=[HEADER, *(["Which?", cell[0]] for cell in cells)])
+    assert [answer for _, answer in pairs_in(path)] == [shown for _, _, shown in cells]
+
+
+@pytest.mark.parametrize(
+    ("sheets", "message"),
+    [
+        ({"Train": [HEADER, *PAIRS], "Test": [HEADER, *PAIRS]}, "sheets 'Train', 'Test'. Hide all but one"),
+        ({"One": [["Frage", "Antwort"], *PAIRS]}, "sheet 'One', row 1: no column 'text'.*'Frage'"),
+        ({"One": [HEADER, PAIRS[0], ["1 / 0?", "#DIV/0!"]]}, "sheet 'One', row 3: .*#DIV/0!"),
+    ],
+)
+def test_a_doubtful_workbook_is_refused_with_the_place(tmp_path, sheets, message):
+    with pytest.raises(ValueError, match=message):
+        pairs_in(write_workbook(tmp_path / "a.xlsx", **sheets))
+
+
+def test_a_folder_skips_a_workbook_that_was_exported_or_lacks_the_columns(tmp_path):
+    pd.DataFrame(PAIRS, columns=HEADER).to_csv(tmp_path / "a.csv")
+    write_workbook(tmp_path / "a.xlsx", Sheet=[HEADER, *PAIRS])
+    write_workbook(tmp_path / "b.xlsx", Sheet=[HEADER, PAIRS[0]])
+    write_workbook(tmp_path / "costs.xlsx", Sheet=[["month", "euros"], ["May", 3]])
+    assert pairs_in(tmp_path) == [*PAIRS, PAIRS[0]]
+
+
+def test_a_workbook_of_puzzles_is_read(tmp_path):
+    path = write_workbook(tmp_path / "a.xlsx", Sheet=[["id", "puzzle"], [1, "123" + "." * 78]])
+    assert len(read_puzzles(path, "sudoku")) == 1
+
+
+def test_excels_unicode_text_is_a_table(tmp_path):
+    path = write_unicode_text(tmp_path / "a.txt", HEADER)
+    assert pairs_in(path) == PAIRS
+    assert [[row.prompt, *row.labels] for row in read_sequences(str(path))] == PAIRS
+
+
+def test_excels_unicode_text_with_other_names_asks_for_the_columns(tmp_path):
+    path = write_unicode_text(tmp_path / "a.txt", ["Frage", "Antwort"])
+    with pytest.raises(ValueError, match="'Frage'.*--input_column"):
+        pairs_in(path)
+    assert pairs_in(path, input_column="Frage", label_column="Antwort") == PAIRS
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_prose_with_tabs_stays_prose(tmp_path, encoding):
+    text = "Text\n\tThe question\n1.\tan item\nThe end."
+    (tmp_path / "a.txt").write_text(text, encoding)
+    assert list(open_corpus(str(tmp_path / "a.txt"))) == [text]
+
+
+@pytest.mark.parametrize(("name", "layout"), [("a.jsonl", "{}"), ("a.json", "[{}]")])
+def test_numbers_and_booleans_of_json_stay_as_written(tmp_path, name, layout):
+    literals = ["true", "false", "19.90", "2.0", "0.50", "1e3", "100.00", "12"]
+    records = [f'{{"question": {literal}, "answer": {literal}}}' for literal in literals]
+    (tmp_path / name).write_text(layout.format((",\n" if name == "a.json" else "\n").join(records)))
+    assert pairs_in(tmp_path / name) == [[literal, literal] for literal in literals]
+
+
+def test_a_fault_after_many_batches_is_named_by_its_line(tmp_path):
+    (tmp_path / "a.csv").write_text("question,answer\n" + 'a,"two\nlines"\n' * 20_000 + "a,b,c\n")
+    with pytest.raises(ValueError, match="line 40002: broken CSV"):
+        pairs_in(tmp_path / "a.csv")
+    record = json.dumps({"question": "a", "answer": "b"}, indent=1) + "\n"
+    (tmp_path / "a.jsonl").write_text(record * 10_000 + '{"question": "a", "answer": {}}')
+    with pytest.raises(ValueError, match="line 40001: "):
+        pairs_in(tmp_path / "a.jsonl")
