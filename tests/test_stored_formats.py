@@ -227,7 +227,13 @@ def test_a_stopped_run_of_c2a046e_ends_as_if_uninterrupted(command_of_c2a046e, r
 
 @pytest.mark.parametrize("command_of_c2a046e", ["language"], indirect=True)
 def test_a_run_of_c2a046e_keeps_its_rules_for_reading_data_after_it_has_resumed(command_of_c2a046e):
-    rules = DataRules(uses_validation_split=False, keeps_padding=True, may_use_one_lane=False)
+    rules = DataRules(
+        uses_validation_split=False,
+        keeps_padding=True,
+        may_use_one_lane=False,
+        holds_out_near_copies=False,
+        refuses_lost_parts=False,
+    )
     assert RunMigration(RunFolder(Path("stopped"))).data_rules == rules
     train(load_recipe("stopped/recipe.yaml"), "stopped")
     assert RunMigration(RunFolder(Path("stopped"))).data_rules == rules

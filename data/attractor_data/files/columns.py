@@ -43,10 +43,14 @@ class RowBatch(NamedTuple):
     names: list[str]
     columns: dict[str, list[Any]]
 
+    def place(self, index: int) -> str:
+        """Returns the place of the row at an index of the batch."""
+        return f"{self.place_prefix} {self.numbers[index]}"
+
     def rows(self) -> Rows:
         """Yields the place of each row, and its chosen cells by column name."""
-        for index, number in enumerate(self.numbers):
-            yield f"{self.place_prefix} {number}", {name: cells[index] for name, cells in self.columns.items()}
+        for index in range(len(self.numbers)):
+            yield self.place(index), {name: cells[index] for name, cells in self.columns.items()}
 
 
 Batches = Iterator[RowBatch]

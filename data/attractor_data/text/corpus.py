@@ -50,6 +50,7 @@ def open_corpus(
     input_column: str | None = None,
     label_column: str | None = None,
     end_token: int | None = None,
+    ignore_columns: str | None = None,
 ) -> Corpus:
     """Opens the documents of a source as training reads them, and warns of anything that is left out.
 
@@ -65,6 +66,7 @@ def open_corpus(
         input_column: The column of questions, if it has an unusual name.
         label_column: The column of answers, if it has an unusual name.
         end_token: The id that ends a text. Files of bare token ids are cut into documents after it.
+        ignore_columns: The columns to leave out, with commas between them, or "*" for all that have no place.
 
     Returns:
         The corpus. Iterate over it for the documents in order, or call its `read` for any of them.
@@ -79,7 +81,7 @@ def open_corpus(
         >>> corpus = open_corpus("HuggingFaceFW/fineweb-edu", "sample-10BT")
         >>> first_document = next(iter(corpus))
     """
-    options = _ReadOptions(ColumnOptions(column, input_column, label_column), encoding)
+    options = _ReadOptions(ColumnOptions(column, input_column, label_column, ignore_columns), encoding)
     if options.columns.names_text_column and options.columns.names_question_or_answer:
         raise ValueError(
             "text_column names a column of whole documents, while input_column and label_column name questions and "

@@ -1,6 +1,6 @@
 """Reads the documents of one local file from start to end, whether the file is a table or plain text."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -12,12 +12,12 @@ from ..files.json_files import as_written
 from ..files.reading_notes import ReadingNotes, log_notes
 from ..files.tables import table_batches
 from .cell_values import clean_text, without_null_fields
-from .column_detection import ColumnOptions, detect_layout
+from .column_detection import PASSAGE_PART, ColumnOptions, detect_layout
 from .plain_text import plain_text_documents
-from .row_documents import row_documents
+from .row_documents import batch_documents
 
 # In these parts of a row, a number or a boolean stands for its text.
-_TEXT_PARTS = ("question", "input", "answer")
+_TEXT_PARTS = ("question", "input", "answer", PASSAGE_PART)
 
 
 def read_documents(
@@ -26,6 +26,7 @@ def read_documents(
     encoding: str | None = None,
     input_column: str | None = None,
     label_column: str | None = None,
+    ignore_columns: str | None = None,
 ) -> Iterator[str]:
     """Reads the documents of one file as they come. After the last, it warns of anything that was left out.
 
@@ -38,6 +39,7 @@ def read_documents(
         encoding: The encoding of a text file, or None for UTF-8.
         input_column: The column of questions, if it has an unusual name.
         label_column: The column of answers, if it has an unusual name.
+        ignore_columns: The columns to leave out, with commas between them, or "*" for all that have no place.
 
     Yields:
         Each document that is not empty, with plain newlines. A text is a `str`. A conversation is a `Chat` or a
@@ -48,7 +50,8 @@ def read_documents(
         ValueError: The file cannot be read. The message names the line and the fix.
     """
     notes = ReadingNotes()
-    yield from file_documents(Path(path), ColumnOptions(column, input_column, label_column), encoding, notes)
+    options = ColumnOptions(column, input_column, label_column, ignore_columns)
+    yield from file_documents(Path(path), options, encoding, notes)
     log_notes(notes.lines())
 
 
@@ -71,7 +74,7 @@ def file_documents(path: Path, options: ColumnOptions, encoding: str | None, not
     if not is_table(path, options, encoding):
         return filter(None, map(clean_text, plain_text_documents(path, encoding)))
     batches = table_batches(path, partial(_choose_columns, options), encoding)
-    return chain.from_iterable(map(partial(_batch_documents, format_suffix(path), options, notes), batches))
+    return chain.from_iterable(map(partial(_convert_batch, format_suffix(path), options, notes), batches))
 
 
 def is_table(path: Path, options: ColumnOptions, encoding: str | None) -> bool:
@@ -93,12 +96,16 @@ def _choose_columns(options: ColumnOptions, place: str, names: list[str]) -> lis
     return list(detect_layout(options, place, names).columns.values())
 
 
-def _batch_documents(suffix: str, options: ColumnOptions, notes: ReadingNotes, batch: RowBatch) -> Iterable[str]:
-    """Converts a batch of rows from a file with the given suffix."""
-    layout = detect_layout(options, f"{batch.place_prefix} {batch.numbers[0]}", batch.names)
-    for part, column in layout.columns.items():
+def _convert_batch(suffix: str, options: ColumnOptions, notes: ReadingNotes, batch: RowBatch) -> list[str]:
+    """Converts a batch of rows from a file with the given suffix into documents."""
+    layout = detect_layout(options, batch.place(0), batch.names)
+    has_only_strings = suffix not in (*BINARY_TABLE_SUFFIXES, *JSON_SUFFIXES)
+    columns = dict(batch.columns)
+    for part, name in layout.columns.items():
+        if has_only_strings or set(map(type, columns[name])) == {str}:
+            continue
         if suffix in BINARY_TABLE_SUFFIXES:
-            batch.columns[column] = list(map(without_null_fields, batch.columns[column]))
-        elif suffix in JSON_SUFFIXES and part in _TEXT_PARTS:
-            batch.columns[column] = list(map(as_written, batch.columns[column]))
-    return chain.from_iterable(row_documents(layout, cells, place, notes) for place, cells in batch.rows())
+            columns[name] = list(map(without_null_fields, columns[name]))
+        elif part.startswith(_TEXT_PARTS):
+            columns[name] = list(map(as_written, columns[name]))
+    return batch_documents(layout, columns, batch.place, notes, is_csv=has_only_strings)

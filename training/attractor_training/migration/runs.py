@@ -48,7 +48,13 @@ logger = logging.getLogger(__name__)
 # Raise this when a run would get other documents, or get them in another order, and migrate the earlier runs here.
 READER_VERSION = 4
 
-_RULES_BEFORE_READER_4 = DataRules(uses_validation_split=False, keeps_padding=True, may_use_one_lane=False)
+_RULES_BEFORE_READER_4 = DataRules(
+    uses_validation_split=False,
+    keeps_padding=True,
+    may_use_one_lane=False,
+    holds_out_near_copies=False,
+    refuses_lost_parts=False,
+)
 _INPUT_COLUMNS_OF_READER_2 = ("prompt", "tokens", "question", "input", "text")
 # Readers 2 and 3 made about one document of each row of conversations or token ids, as today's does. Today's leaves
 # out rows without a label, and cuts a padded row into fewer parts, so the counts may differ by this share.
