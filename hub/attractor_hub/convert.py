@@ -18,7 +18,7 @@ from modeling_attractor.saving import TRAINED_RECORD, weight_checksums
 from . import authors_checkpoints
 from .card import write_card
 from .grid_checkpoints import is_grid_checkpoint, open_grid_checkpoint
-from .records import CONVERSION, RESULTS, current_records, read_record, write_record
+from .records import CONVERSION, RESULTS, current_records, write_record
 from .sources import find_file, load_tokenizer, resolve_included_model
 from .trained_weights import load_graft, load_graft_tokenizer
 
@@ -50,9 +50,8 @@ def convert(source: str | Path, output_dir: str | Path, tokenizer: str | Path | 
     if is_grid_checkpoint(source):
         _convert_grid_model(source, output_dir, tokenizer)
         return output_dir
-    trained_record_file = find_file(source, TRAINED_RECORD)
-    if trained_record_file:
-        _join_with_backbone(source, output_dir, tokenizer, read_record(trained_record_file))
+    if find_file(source, TRAINED_RECORD):
+        _join_with_backbone(source, output_dir, tokenizer)
     else:
         _convert_language_model(source, output_dir, tokenizer)
     return output_dir
@@ -86,9 +85,7 @@ def _save_converted(model: PreTrainedModel, preprocessor: Any, origin: dict[str,
         write_card(folder, output_dir.resolve().name)
 
 
-def _join_with_backbone(
-    source: str, output_dir: Path, tokenizer_source: str | Path | None, trained_record: dict[str, Any]
-) -> None:
+def _join_with_backbone(source: str, output_dir: Path, tokenizer_source: str | Path | None) -> None:
     """Saves an attractor's trained weights and its backbone together, as one model."""
     config = GraftConfig.from_pretrained(source)
     if tokenizer_source is None:
@@ -96,12 +93,8 @@ def _join_with_backbone(
     else:
         tokenizer = load_tokenizer(str(tokenizer_source))
 
-    # Half precision would round away most of a small update when LoRA is merged in. The graft that a run began with,
-    # its `base`, may have an adapter too.
-    may_have_adapter = trained_record.get("lora") or trained_record.get("base")
-    dtype = "float32" if may_have_adapter else "auto"
     with atomic_folder(output_dir) as folder:
-        model = load_graft(source, config, dtype=dtype)
+        model = load_graft(source, config, dtype="auto")
         model.save_pretrained(folder)
         tokenizer.save_pretrained(folder)
         _copy_results(source, folder)

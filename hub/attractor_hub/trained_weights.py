@@ -2,11 +2,12 @@
 
 A run that leaves the backbone frozen, or adapts it with LoRA, changes few weights. Its folder can then be small:
 
-- `trained.safetensors` holds the attractor's weights, and those of any LoRA adapter.
+- `trained.safetensors` holds the attractor's weights, those of any LoRA adapter, and any updates to tokens' rows.
 - `config.json` names the backbone, with its revision if it is on the Hub.
-- `trained.json` is a record with three fields. `lora` has the adapter's settings. `base` names the saved graft that
-  the run began with, if any, which is then loaded in place of the backbone. `backbone_sha256` is a checksum that
-  tells whether the backbone or the base has changed since training.
+- `trained.json` is a record with four fields. `lora` has the adapter's settings. `token_rows` lists the tokens whose
+  rows of the embeddings were trained, as `token_rows.py` explains. `base` names the saved graft that the run began
+  with, if any, which is then loaded in place of the backbone. `backbone_sha256` is a checksum that tells whether the
+  backbone or the base has changed since training.
 
 `from_pretrained` cannot open such a folder. `load_graft` opens it, and also opens a graft that was saved whole.
 """
@@ -31,16 +32,18 @@ from modeling_attractor.saving import TRAINED_RECORD, TRAINED_WEIGHTS, WEIGHTS, 
 
 from .records import read_record, write_record
 from .sources import find_file, load_tokenizer, without_closing_token
+from .token_rows import ROW_UPDATES, add_token_rows, merge_token_rows, tokens_with_trained_rows
 from .weights import load_weights
 
 
 def is_added_weight(name: str) -> bool:
-    """Returns whether a weight was added to the backbone, as part of the attractor or of a LoRA adapter.
+    """Returns whether a weight was added to the backbone, as part of the attractor, of LoRA or of a token's row.
 
     Args:
         name: The weight's name in the graft's state dict.
     """
-    return name.startswith("model.attractor") or ".lora_A." in name or ".lora_B." in name
+    is_lora = ".lora_A." in name or ".lora_B." in name
+    return name.startswith("model.attractor") or is_lora or name.endswith(ROW_UPDATES)
 
 
 def add_lora(model: GraftForCausalLM, lora: dict[str, Any]) -> None:
@@ -67,7 +70,7 @@ def add_lora(model: GraftForCausalLM, lora: dict[str, Any]) -> None:
 
 
 def merge_lora(model: GraftForCausalLM) -> None:
-    """Merges any LoRA adapter into the backbone's weights and removes the adapter, in place.
+    """Merges any LoRA adapter, and the tokens' rows that were trained with it, into the backbone's weights in place.
 
     Args:
         model: The graft. It is left as it is if it has no adapter.
@@ -80,6 +83,19 @@ def merge_lora(model: GraftForCausalLM) -> None:
             model.set_submodule(name, module.base_layer)
     if hasattr(model.model.backbone, "peft_config"):
         del model.model.backbone.peft_config
+    merge_token_rows(model)
+
+
+def has_unmerged_lora(source: str) -> bool:
+    """Returns whether loading a saved graft merges a LoRA adapter into its backbone.
+
+    Such a backbone needs float32, because half precision would round away most of a small update.
+
+    Args:
+        source: A folder, or a Hub repository.
+    """
+    record_file = find_file(source, TRAINED_RECORD)
+    return record_file is not None and bool(read_record(record_file).get("lora"))
 
 
 def backbone_source(config: GraftConfig) -> str:
@@ -131,7 +147,8 @@ def save_trained(
     """
     weights = {name: weight.detach().cpu().contiguous() for name, weight in _added_weights(model).items()}
     save_file(weights, folder / TRAINED_WEIGHTS)
-    write_record(folder / TRAINED_RECORD, lora=lora, backbone_sha256=digest, base=base)
+    token_rows = tokens_with_trained_rows(model)
+    write_record(folder / TRAINED_RECORD, lora=lora, token_rows=token_rows, backbone_sha256=digest, base=base)
 
     # `save_pretrained` leaves out the path of a local backbone, but these weights cannot be loaded without that path.
     model.config.save_pretrained(folder)
@@ -147,7 +164,8 @@ def load_graft(source: str, config: GraftConfig, **options: Any) -> GraftForCaus
     Args:
         source: A folder, or a Hub repository.
         config: The graft's configuration.
-        **options: Further arguments of `from_pretrained`, such as `dtype`.
+        **options: Further arguments of `from_pretrained`, such as `dtype`. With "auto", the default, an adapter
+            is merged in float32.
 
     Returns:
         The graft, in evaluation mode. All its weights require gradients, as after `from_pretrained`.
@@ -158,6 +176,8 @@ def load_graft(source: str, config: GraftConfig, **options: Any) -> GraftForCaus
     """
     if not find_file(source, TRAINED_RECORD):
         return load_weights(GraftForCausalLM, source, config, **options)
+    if options.get("dtype", "auto") == "auto" and has_unmerged_lora(source):
+        options["dtype"] = "float32"
     model = load_trained(source, config, **options)
     merge_lora(model)
     return model.requires_grad_(True)
@@ -243,7 +263,10 @@ def check_one_model(source: str) -> None:
 
 def _added_weights(model: GraftForCausalLM) -> dict[str, torch.Tensor]:
     """Returns the part of the state dict that `trained.safetensors` holds."""
-    return {name: weight for name, weight in model.state_dict().items() if is_added_weight(name)}
+    weights = {name: weight for name, weight in model.state_dict().items() if is_added_weight(name)}
+    if model.config.tie_word_embeddings:  # The output layer then shares the embeddings' updates.
+        return {name: weight for name, weight in weights.items() if not name.startswith("lm_head.")}
+    return weights
 
 
 def _build_untrained(
@@ -264,4 +287,5 @@ def _build_untrained(
         raise ValueError(f"The backbone at {origin} has changed since {source} was trained on it: restore it.")
     if record["lora"]:
         add_lora(model, record["lora"])
+    add_token_rows(model, record.get("token_rows", []))
     return model

@@ -4,14 +4,18 @@ A recipe's `backbone_training` says what happens to the backbone: it is "frozen"
 "full". The parts that the graft adds are always trained.
 """
 
+import logging
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import torch
+from transformers import PreTrainedTokenizerFast
 
 from attractor_data.files.hub_names import split_revision
 from attractor_hub.loading import load_config
-from attractor_hub.trained_weights import add_lora, is_added_weight, load_graft, load_trained
+from attractor_hub.token_rows import add_token_rows, untrained_tokens
+from attractor_hub.trained_weights import add_lora, has_unmerged_lora, is_added_weight, load_graft, load_trained
 from modeling_attractor.configuration_attractor_graft import GraftConfig
 from modeling_attractor.modeling_attractor_graft import GraftForCausalLM
 from modeling_attractor.runtime.backbone import add_attractor, graft_config, load_backbone
@@ -21,6 +25,8 @@ from ..loop.hardware import has_fast_bfloat16, training_device
 from ..recipes.schema import BackboneRecipe
 from .language_models import SHAPE_FIELDS
 from .model_configs import config_from_recipe
+
+logger = logging.getLogger(__name__)
 
 
 def planned_config(recipe: BackboneRecipe) -> GraftConfig:
@@ -37,6 +43,8 @@ def planned_config(recipe: BackboneRecipe) -> GraftConfig:
     """
     if recipe.init_from:
         config = config_from_recipe(recipe, SHAPE_FIELDS)
+        if has_unmerged_lora(recipe.init_from):
+            config.backbone_config.dtype = torch.float32  # The whole model that this stands for has that dtype too.
     elif recipe.backbone:
         name, revision = split_revision(recipe.backbone)
         config = graft_config(name, recipe.model, revision=revision, trust_remote_code=recipe.trust_remote_code)
@@ -79,6 +87,36 @@ def open_graft(recipe: BackboneRecipe, config: GraftConfig, checkpoint: Path | N
     if recipe.activation_checkpointing:
         model.activation_checkpointing_enable()
     return model
+
+
+def train_untrained_end_tokens(
+    model: GraftForCausalLM, recipe: BackboneRecipe, tokenizer: PreTrainedTokenizerFast, token_ids: Sequence[int]
+) -> None:
+    """Makes the rows of end tokens trainable beside LoRA if the backbone never learned them, so that answers can end.
+
+    A backbone that is trained in full needs no such help. A frozen one stays frozen, and the user is told what to do.
+
+    Args:
+        model: The graft of a new run, from `open_graft`.
+        recipe: The settings of the run.
+        tokenizer: The model's tokenizer.
+        token_ids: The tokens that end an answer in the training data.
+    """
+    if recipe.backbone_training == "full":
+        return
+    untrained_ids = untrained_tokens(model, token_ids)
+    if not untrained_ids:
+        return
+    names = " and ".join(tokenizer.convert_ids_to_tokens(untrained_ids))
+    if recipe.backbone_training == "frozen":
+        logger.warning(
+            "The backbone never learned the end token %s, and a frozen one cannot, so answers may not end. "
+            "Use --backbone_training lora, or the backbone's instruction-tuned version.",
+            names,
+        )
+        return
+    logger.info("The backbone never learned the end token %s, so this run trains its embedding too.", names)
+    add_token_rows(model, untrained_ids)
 
 
 def weightless_graft(recipe: BackboneRecipe, config: GraftConfig) -> GraftForCausalLM:

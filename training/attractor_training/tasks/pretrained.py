@@ -9,16 +9,19 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils import parametrize
 from transformers import PreTrainedModel, PreTrainedTokenizerFast
 from transformers.dynamic_module_utils import custom_object_save
 
 from attractor_data.text.document_types import truncate_document
+from attractor_data.tokenization.chat_templates import ChatTemplate
 from attractor_hub.sources import load_tokenizer, without_closing_token
 from attractor_hub.trained_weights import backbone_digest, backbone_source, is_added_weight, merge_lora, save_trained
 
 from ..loop.task import Task
 from ..recipes.schema import BackboneRecipe, PretrainedRecipe
-from .grafts import backbone_dtype, holds_whole_model, lora_settings, open_graft
+from .examples import ExampleFeed
+from .grafts import backbone_dtype, holds_whole_model, lora_settings, open_graft, train_untrained_end_tokens
 from .text import TextTask
 
 
@@ -104,6 +107,21 @@ class PretrainedTask(GraftTask, TextTask):
     """Trains a graft to predict the next token. It takes the arguments of `TextTask`."""
 
     _recipe: PretrainedRecipe
+
+    def _open_model(self, config: Any, checkpoint: Path | None) -> PreTrainedModel:
+        """Loads the graft. A new run on conversations also trains an end token that the backbone never learned."""
+        model = super()._open_model(config, checkpoint)
+        # A checkpoint says itself which tokens its run trains.
+        if checkpoint is None and isinstance(self._feed, ExampleFeed):
+            end_token_names = {ChatTemplate(self.tokenizer).end_of_turn, self.tokenizer.eos_token} - {None}
+            end_token_ids = sorted(self.tokenizer.convert_tokens_to_ids(list(end_token_names)))
+            train_untrained_end_tokens(model, self._recipe, self.tokenizer, end_token_ids)
+        return model
+
+    def validate(self) -> dict[str, float]:
+        """Returns the scores of `TextTask`. Trained rows join the embeddings once, and not for every new token."""
+        with torch.no_grad(), parametrize.cached():
+            return super().validate()
 
     def loss(self, model: nn.Module, micro_batch: dict[str, Any]) -> tuple[Tensor, dict[str, Tensor]]:
         """Returns the loss and the statistics of `TextTask`, with no dropout in a frozen backbone."""
