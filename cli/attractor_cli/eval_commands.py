@@ -6,9 +6,10 @@ mistake shows before the model has been loaded.
 
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterable
-from itertools import islice
+from functools import partial
+from itertools import chain, islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from .arguments import (
     Subcommands,
@@ -24,8 +25,9 @@ from .arguments import (
     add_train_on,
     at_least,
 )
-from .loading import load_model_and_tokenizer, open_text
+from .loading import load_model_and_tokenizer
 from .output import check_can_record, format_scores, format_table, print_evaluation, record_if_asked
+from .scored_splits import open_scored_split, record_name
 
 _SWEEP_DOCUMENTS = 100
 # The columns of a sweep's table, each with its format.
@@ -41,6 +43,13 @@ _SWEEP_COLUMNS = {
 _CORE_SUITES = {"CORE": "core", "CORE-Extended": "core_extended"}
 
 
+class _ScoredText(NamedTuple):
+    """Holds the documents that an evaluation scores, and the name under which `--record` keeps their scores."""
+
+    documents: Iterable[str]
+    name: str
+
+
 def add_commands(evaluations: Subcommands) -> None:
     """Adds the five evaluations to the subcommands of `attractor eval`."""
     _add_perplexity(evaluations)
@@ -53,9 +62,14 @@ def add_commands(evaluations: Subcommands) -> None:
 def _add_text_source(parser: ArgumentParser) -> None:
     """Adds `--data`, and the flags that say how to read it."""
     parser.add_argument(
-        "--data", metavar="SOURCE", required=True, help="Score on this file, folder, quoted glob or Hub data set."
+        "--data",
+        action="append",
+        metavar="SOURCE",
+        required=True,
+        help="Score on this file, folder, quoted glob or Hub data set. Repeat the flag to score several together.",
     )
     add_text_options(parser)
+    parser.set_defaults(data_split=None)  # `open_scored_split` then chooses one for each source.
 
 
 def _add_model_and_output(parser: ArgumentParser, limit_help: str) -> None:
@@ -66,10 +80,37 @@ def _add_model_and_output(parser: ArgumentParser, limit_help: str) -> None:
     add_json(parser)
 
 
-def _open_documents(arguments: Namespace, limit: int | None) -> Iterable[str]:
-    """Returns the documents of `--data`, or the first `limit` of them."""
-    corpus = open_text(arguments)
-    return corpus if limit is None else list(islice(corpus, limit))
+def _open_documents(arguments: Namespace, limit: int | None) -> _ScoredText:
+    """Returns the documents of every `--data` in turn, or the first `limit` of them."""
+    corpora = []
+    names = []
+    for source in arguments.data:
+        corpus, split = open_scored_split(source, arguments.data_split, partial(_open_split, arguments, source))
+        corpora.append(corpus)
+        names.append(record_name(source, arguments.data_config, split))
+    # A single corpus is passed on as it is, so that the progress bar knows its length.
+    documents = corpora[0] if len(corpora) == 1 else chain(*corpora)
+    if limit is not None:
+        documents = list(islice(documents, limit))
+    return _ScoredText(documents, " + ".join(names))
+
+
+def _open_split(arguments: Namespace, source: str, split: str | None) -> Iterable[str]:
+    """Opens one split of one source. With several processes, only the first asks the Hub."""
+    from attractor_data.files.splits import TRAIN
+    from attractor_data.text.corpus import open_corpus
+    from attractor_eval.processes import on_main_process
+
+    return open_corpus(
+        source,
+        arguments.data_config,
+        split or TRAIN,
+        arguments.text_column,
+        arguments.encoding,
+        once=on_main_process,
+        input_column=arguments.input_column,
+        label_column=arguments.label_column,
+    )
 
 
 def _add_perplexity(evaluations: Subcommands) -> None:
@@ -85,11 +126,10 @@ def _add_perplexity(evaluations: Subcommands) -> None:
 
 def _perplexity(arguments: Namespace) -> None:
     """Runs `attractor eval perplexity`."""
-    from attractor_data.files.hub_names import public_name
     from attractor_eval.perplexity import perplexity
 
     check_can_record(arguments)
-    documents = _open_documents(arguments, arguments.limit)
+    documents, data_name = _open_documents(arguments, arguments.limit)
     model, tokenizer = load_model_and_tokenizer(arguments)
     results = perplexity(
         model,
@@ -102,12 +142,12 @@ def _perplexity(arguments: Namespace) -> None:
     )
     print_evaluation(arguments, model, results, format_scores(results))
     scores = {name: results[name] for name in ("loss", "perplexity", "bits_per_byte")}
-    record_if_asked(arguments, public_name(arguments.data), scores)
+    record_if_asked(arguments, data_name, scores)
 
 
 def _add_answers(evaluations: Subcommands) -> None:
     """Adds `attractor eval answers`."""
-    summary = "Measure the share of questions whose greedy answer is the reference."
+    summary = "Measure the share of questions whose greedy answer, or the final result in it, is right."
     parser = add_command(evaluations, "answers", _answers, summary)
     _add_text_source(parser)
     add_special_tokens(parser)
@@ -125,14 +165,13 @@ def _add_answers(evaluations: Subcommands) -> None:
 def _answers(arguments: Namespace) -> None:
     """Runs `attractor eval answers`."""
     from attractor_data.files.atomic import write_json_lines
-    from attractor_data.files.hub_names import public_name
     from attractor_eval.answers import answers
     from attractor_eval.processes import is_main_process
 
     check_can_record(arguments)
     if arguments.predictions:
         _check_predictions_file(Path(arguments.predictions))
-    documents = _open_documents(arguments, arguments.limit)
+    documents, data_name = _open_documents(arguments, arguments.limit)
     model, tokenizer = load_model_and_tokenizer(arguments)
     results = answers(
         model,
@@ -147,7 +186,8 @@ def _answers(arguments: Namespace) -> None:
     if arguments.predictions and is_main_process():
         write_json_lines(Path(arguments.predictions), predictions)
     print_evaluation(arguments, model, results, format_scores(results))
-    record_if_asked(arguments, public_name(arguments.data), {"exact_match": results["exact_match"]})
+    scores = {name: results[name] for name in ("exact_match", "final_answer_match")}
+    record_if_asked(arguments, data_name, scores)
 
 
 def _check_predictions_file(path: Path) -> None:
@@ -303,7 +343,7 @@ def _sweep(arguments: Namespace) -> None:
 
     if arguments.plot:
         check_plot_path(arguments.plot)
-    documents = list(_open_documents(arguments, arguments.limit or _SWEEP_DOCUMENTS))
+    documents = list(_open_documents(arguments, arguments.limit or _SWEEP_DOCUMENTS).documents)
     model, tokenizer = load_model_and_tokenizer(arguments)
     results = sweep(
         model,

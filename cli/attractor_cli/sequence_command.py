@@ -1,6 +1,7 @@
 """Defines `attractor eval sequences`, which scores a model on labelled sequences of each length."""
 
 from argparse import Namespace
+from functools import partial
 from typing import Any
 
 from .arguments import (
@@ -17,6 +18,7 @@ from .arguments import (
 )
 from .loading import load_model_and_tokenizer
 from .output import check_can_record, format_table, print_evaluation, record_if_asked
+from .scored_splits import DATA_SPLIT_HELP, open_scored_split, record_name
 
 # The columns of the table, each with its format. A model without a solver lacks the last three.
 _COLUMNS = {
@@ -48,9 +50,7 @@ def add_commands(evaluations: Subcommands) -> None:
     parser.add_argument(
         "--data_config", type=typed_text, metavar="NAME", help="Read this configuration of a Hub data set."
     )
-    parser.add_argument(
-        "--data_split", type=typed_text, metavar="NAME", help="Read this split of a folder or a Hub data set."
-    )
+    parser.add_argument("--data_split", type=typed_text, metavar="NAME", help=DATA_SPLIT_HELP)
     add_encoding(parser)
     add_json(parser)
     add_record(parser)
@@ -58,13 +58,14 @@ def add_commands(evaluations: Subcommands) -> None:
 
 def _evaluate(arguments: Namespace) -> None:
     """Runs `attractor eval sequences`."""
-    from attractor_data.files.hub_names import public_name
+    from attractor_data.sequences.generators import GENERATORS
     from attractor_eval.sequences import sequence_report
     from attractor_training.evaluation_data import sequences_to_score
 
     check_can_record(arguments)
     model, tokenizer = load_model_and_tokenizer(arguments)
-    groups = sequences_to_score(
+    read_groups = partial(
+        sequences_to_score,
         arguments.data,
         tokenizer,
         model.config,
@@ -74,13 +75,19 @@ def _evaluate(arguments: Namespace) -> None:
         input_column=arguments.input_column,
         label_column=arguments.label_column,
         data_config=arguments.data_config,
-        data_split=arguments.data_split,
         encoding=arguments.encoding,
     )
+    if arguments.data in GENERATORS:
+        groups = read_groups(data_split=arguments.data_split)  # This refuses a split.
+        split = None
+    else:
+        groups, split = open_scored_split(
+            arguments.data, arguments.data_split, lambda name: read_groups(data_split=name)
+        )
     results = sequence_report(model, groups, batch_size=arguments.batch_size)
     print_evaluation(arguments, model, results, _format_results(results))
     accuracies = {f"accuracy_at_{length}": scores["accuracy"] for length, scores in results["by_length"].items()}
-    record_if_asked(arguments, public_name(arguments.data), accuracies)
+    record_if_asked(arguments, record_name(arguments.data, arguments.data_config, split), accuracies)
 
 
 def _format_results(results: dict[str, Any]) -> str:

@@ -1,24 +1,35 @@
 """Scores a model's greedy answers to questions against their references.
 
 Each conversation, or pair of a prompt and its completion, gives one question. The questions are answered in batches by
-`generate`, and an answer is right if it ends and is exactly its reference.
+`generate`, and an answer is right if it ends and matches a reference. `answer_matching.py` says what a match is.
 """
 
 import logging
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from itertools import groupby
+from statistics import fmean
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
-from transformers import PreTrainedModel, PreTrainedTokenizerFast, StoppingCriteria, StoppingCriteriaList
+from transformers import (
+    GenerationConfig,
+    PreTrainedModel,
+    PreTrainedTokenizerFast,
+    StoppingCriteria,
+    StoppingCriteriaList,
+)
 
 from attractor_data.text.document_types import Chat, Completion
+from attractor_data.text.turn_marks import is_marked_unscored
 from attractor_data.tokenization.encoder import DocumentEncoder, common_prefix_length
 from attractor_hub.loading import answers_with_one_token
+from modeling_attractor.configuration_common import LANGUAGE_SOLVER_ARGUMENTS
 
+from .answer_matching import AnswerKey
 from .model_properties import check_solver_arguments, context_length, end_tokens, evaluating
 from .processes import from_all_processes, process_share, summed_over_processes
 from .progress import progress_bar
@@ -41,13 +52,13 @@ class _Question(NamedTuple):
         number: The index of its document.
         text: The question as the results show it.
         prompt_ids: All the tokens that the model reads before it answers.
-        reference: The right answer, without white space at either end.
+        references: The answers that count as right, without white space at either end. There is at least one.
     """
 
     number: int
     text: str
     prompt_ids: list[int]
-    reference: str
+    references: list[str]
 
 
 class _Answer(NamedTuple):
@@ -79,8 +90,9 @@ def answers(
 ) -> dict[str, Any]:
     """Answers the last question of each conversation greedily, and compares the answer with the conversation's own.
 
-    An answer is right if it ends, and equals its reference apart from white space at either end. In a process group,
-    every process passes the same documents and answers a share of them.
+    An answer is right if it ends, and equals its reference apart from a thinking block at its start and white space at
+    either end. Where a document accepts several answers, any of them is right. No decoding setting that was saved with
+    the model applies. In a process group, every process passes the same documents and answers a share of them.
 
     Args:
         model: Any causal language model.
@@ -93,12 +105,15 @@ def answers(
             more. For a model of labelled sequences it is 1.
         special_tokens: With `"parse"`, a special token that is typed in a document is read as that token. Otherwise it
             is text, and with `"text"` a warning says so.
-        until_wrong: Whether to cut each answer off at its first mistake. That gives the same `exact_match` sooner.
+        until_wrong: Whether to cut each answer off at its first mistake. That gives the same `exact_match` sooner, and
+            no `final_answer_match`.
         **solver: Solver arguments of the model's `generate`, such as `solver_tol` and `solver_max_iter`.
 
     Returns:
-        `exact_match`, the number `n` of questions, the number of `unfinished` answers, and `predictions`. Each
-        prediction has the `question`, the `reference`, the `prediction`, and whether that is `finished` and `correct`.
+        `exact_match`, `final_answer_match`, the number `n` of questions, the number of `unfinished` answers, and
+        `predictions`. The second score compares only the results that follow `####` or stand in `\\boxed{}`. Each
+        prediction has the `question`, the first `reference`, all `accepted_answers`, the `prediction`, and whether
+        that is `finished`, `correct` and `final_answer_correct`.
         An Attractor model also has the means of `solver_iterations` and `solver_converged` over the answers' tokens.
 
     Raises:
@@ -122,10 +137,15 @@ def answers(
         all_answers.update(process_answers)
     if len(all_answers) < len(questions):
         logger.warning("%d questions fill the model's context, and count as wrong.", len(questions) - len(all_answers))
-    predictions = [_prediction(question, all_answers.get(question.number, _NO_ANSWER)) for question in questions]
+    predictions = [
+        _prediction(encoder, question, all_answers.get(question.number, _NO_ANSWER)) for question in questions
+    ]
+    scores = {"exact_match": fmean(prediction["correct"] for prediction in predictions)}
+    if not until_wrong:
+        scores["final_answer_match"] = fmean(prediction["final_answer_correct"] for prediction in predictions)
     totals = summed_over_processes(dict(answerer.totals))
     return {
-        "exact_match": sum(prediction["correct"] for prediction in predictions) / len(predictions),
+        **scores,
         "n": len(predictions),
         "unfinished": sum(not prediction["finished"] for prediction in predictions),
         **{name: totals[name] / totals["tokens"] for name in _SOLVER_STATISTICS if name in totals},
@@ -148,10 +168,11 @@ def has_question(document: str) -> bool:
 
 
 def _last_answer_index(chat: Chat) -> int | None:
-    """Finds the assistant's last message that is not a tool call. The first message cannot be an answer."""
+    """Finds the assistant's last message, after the first one, that is no tool call and is meant to be learned."""
     messages = chat.messages
     for index in reversed(range(1, len(messages))):
-        if messages[index]["role"] == "assistant" and "tool_calls" not in messages[index]:
+        message = messages[index]
+        if message["role"] == "assistant" and "tool_calls" not in message and not is_marked_unscored(message):
             return index
     return None
 
@@ -194,8 +215,9 @@ def _completion_question(
     num_shared = common_prefix_length(prompt_ids, encoder.example(document).ids)
     if num_shared and not encoder.decode(prompt_ids[num_shared:]).strip():
         prompt_ids = prompt_ids[:num_shared]
-    reference = completion.removesuffix(tokenizer.eos_token or "").strip()
-    return _Question(number, prompt, prompt_ids, reference)
+    accepted_answers = document.accepted_answers or [completion]
+    references = [answer.removesuffix(tokenizer.eos_token or "").strip() for answer in accepted_answers]
+    return _Question(number, prompt, prompt_ids, references)
 
 
 def _chat_question(
@@ -214,14 +236,16 @@ def _chat_question(
         prompt_ids = encoder.plain_prompt("\n\n".join(contents))
     if not prompt_ids:
         return None
-    return _Question(number, earlier_messages[-1]["content"], prompt_ids, messages[answer_index]["content"].strip())
+    accepted_answers = chat.accepted_answers or [messages[answer_index]["content"]]
+    references = [answer.strip() for answer in accepted_answers]
+    return _Question(number, earlier_messages[-1]["content"], prompt_ids, references)
 
 
 def _default_new_tokens(model: PreTrainedModel, encoder: DocumentEncoder, questions: list[_Question]) -> int:
     """Returns the most tokens in an answer, where the caller has set no limit."""
     if answers_with_one_token(model):
         return 1
-    references = encoder.encode([question.reference for question in questions])
+    references = encoder.encode([reference for question in questions for reference in question.references])
     return max(_DEFAULT_NEW_TOKENS, 2 * max(map(len, references)))
 
 
@@ -243,20 +267,47 @@ def _batches(
             yield room, same_room[first : first + batch_size]
 
 
+def _answer_key(encoder: DocumentEncoder, question: _Question) -> AnswerKey:
+    """Returns the judge of the replies to a question."""
+    return AnswerKey(question.references, prompt=encoder.decode(question.prompt_ids))
+
+
+@contextmanager
+def _without_decoding_settings(model: PreTrainedModel) -> Iterator[None]:
+    """Sets aside the model's saved decoding settings, which `generate` would take for any that it is not given.
+
+    The solver's settings stay. So does the list of the tokens that are no labels, in a model of labelled sequences.
+    """
+    kept_names = set(LANGUAGE_SOLVER_ARGUMENTS)
+    if answers_with_one_token(model):
+        kept_names.add("suppress_tokens")
+    # The object is changed and not replaced, because a wrapper such as PEFT's shares it with the model inside.
+    settings = vars(model.generation_config)
+    saved_settings = dict(settings)
+    settings.clear()
+    settings.update(vars(GenerationConfig()))
+    settings.update({name: value for name, value in saved_settings.items() if name in kept_names})
+    try:
+        yield
+    finally:
+        settings.clear()
+        settings.update(saved_settings)
+
+
 class _StopWhenWrong(StoppingCriteria):
-    """Makes `generate` end each answer as soon as it can no longer become its reference."""
+    """Makes `generate` end each answer as soon as it can no longer become an exact match."""
 
     def __init__(self, encoder: DocumentEncoder, batch: list[_Question]) -> None:
         self._encoder = encoder
-        self._references = [question.reference for question in batch]
+        self._keys = [_answer_key(encoder, question) for question in batch]
         self._prompt_length = max(len(question.prompt_ids) for question in batch)
 
     def __call__(self, input_ids: Any, scores: Any, **_: Any) -> Any:
         """Returns whether each row's answer so far is wrong."""
         is_wrong = []
-        for reference, ids in zip(self._references, input_ids[:, self._prompt_length :].tolist(), strict=True):
-            answer_so_far = self._encoder.decode(ids).rstrip(INCOMPLETE_CHARACTER).strip()
-            is_wrong.append(not reference.startswith(answer_so_far))
+        for key, ids in zip(self._keys, input_ids[:, self._prompt_length :].tolist(), strict=True):
+            answer_so_far = self._encoder.decode(ids).rstrip(INCOMPLETE_CHARACTER)
+            is_wrong.append(not key.may_become_exact_match(answer_so_far))
         return torch.tensor(is_wrong, device=input_ids.device)
 
 
@@ -288,7 +339,8 @@ class _Answerer:
         """Answers one batch, and adds the results to `answers` and `totals`."""
         prompts = [torch.tensor(question.prompt_ids) for question in batch]
         input_ids = pad_sequence(prompts, batch_first=True, padding_value=_PADDING, padding_side="left")
-        output = self._generate(input_ids.to(self._model.device), batch, max_new_tokens)
+        with _without_decoding_settings(self._model):
+            output = self._generate(input_ids.to(self._model.device), batch, max_new_tokens)
         new_tokens = output.sequences[:, input_ids.shape[1] :].tolist()
         for row, question in enumerate(batch):
             ids = self._through_first_end(new_tokens[row])
@@ -302,14 +354,12 @@ class _Answerer:
                     self.totals[name] += int(output[name][row, : len(ids)].sum())
 
     def _generate(self, input_ids: Tensor, batch: list[_Question], max_new_tokens: int) -> Any:
-        """Decodes greedily, whatever the model's own generation settings are."""
+        """Decodes greedily, up to an end token."""
         stopping_criteria = [_StopWhenWrong(self._encoder, batch)] if self._until_wrong else []
         return self._model.generate(
             input_ids.clamp_min(0),
             attention_mask=(input_ids != _PADDING).long(),
             do_sample=False,
-            num_beams=1,
-            repetition_penalty=1.0,
             return_dict_in_generate=True,
             eos_token_id=self._end_ids or None,
             pad_token_id=self._end_ids[0] if self._end_ids else 0,
@@ -326,12 +376,15 @@ class _Answerer:
         return ids
 
 
-def _prediction(question: _Question, answer: _Answer) -> dict[str, Any]:
+def _prediction(encoder: DocumentEncoder, question: _Question, answer: _Answer) -> dict[str, Any]:
     """Returns one entry of the result's `predictions`."""
+    key = _answer_key(encoder, question)
     return {
         "question": question.text,
-        "reference": question.reference,
+        "reference": question.references[0],
+        "accepted_answers": question.references,
         "prediction": answer.text,
         "finished": answer.is_finished,
-        "correct": answer.is_finished and answer.text == question.reference,
+        "correct": answer.is_finished and key.is_exact_match(answer.text),
+        "final_answer_correct": answer.is_finished and key.is_final_answer_match(answer.text),
     }
