@@ -6,10 +6,17 @@ import json
 import openpyxl
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
+from attractor_data.files.columns import RowBatch
+from attractor_data.files.reading_notes import ReadingNotes
 from attractor_data.puzzles.sources import read_puzzles
 from attractor_data.sequences.reading import read_sequences
+from attractor_data.text.column_detection import ColumnOptions, detect_layout
 from attractor_data.text.corpus import open_corpus
+from attractor_data.text.document_arrays import convert_plain_pairs
+from attractor_data.text.row_documents import row_documents
 
 HEADER = ["question", "answer"]
 PAIRS = [["Where is the basil?", "By the café."], ['Which "bed"?', "Bed 1,\nor bed 2."], ["Which code?", "007"]]
@@ -125,3 +132,49 @@ def test_a_fault_after_many_batches_is_named_by_its_line(tmp_path):
     (tmp_path / "a.jsonl").write_text(record * 10_000 + '{"question": "a", "answer": {}}')
     with pytest.raises(ValueError, match="line 40001: "):
         pairs_in(tmp_path / "a.jsonl")
+
+
+def converted_both_ways(names, question, answer):
+    layout = detect_layout(ColumnOptions(), "", names)
+    columns = dict.fromkeys(names, [""] * 100) | {names[0]: ["a"] * 99 + [question], names[1]: ["b"] * 99 + [answer]}
+    batch = RowBatch("line", range(100), names, columns)
+    one_by_one = (
+        each for place, cells in batch.rows() for each in row_documents(layout, cells, place, ReadingNotes(), True)
+    )
+    return convert_plain_pairs(layout, batch), one_by_one
+
+
+NAMES = st.sampled_from([HEADER, ["Prompt", "completion"], ["instruction", "output", "input"], ["query", "answers"]])
+CELLS = (
+    st.text()
+    | st.text('a \n\t\r"\\[{é\ufeff\0\x85\u2003', max_size=4)
+    | st.sampled_from(["\ud83d", "['a', 'b']", "<think>a</think>b", 3, None, b"a"])
+)
+
+
+@given(NAMES, CELLS, st.booleans())
+def test_a_batch_gives_the_documents_that_its_rows_give_one_by_one(names, cell, is_question):
+    together, one_by_one = converted_both_ways(names, *((cell, "b") if is_question else ("a", cell)))
+    if together is not None:
+        assert [(type(each), each) for each in together] == [(type(each), each) for each in one_by_one]
+
+
+def test_quotes_and_line_breaks_do_not_slow_a_batch_down():
+    together, one_by_one = converted_both_ways(HEADER, 'A "bed"\tin C:\\garden?', " Café\n")
+    assert list(together) == list(one_by_one)
+
+
+def test_the_digest_of_a_large_table_does_not_depend_on_how_its_rows_are_converted(tmp_path):
+    pairs = [[f"Où est {number}?", f'In "bed"\n{number}.'] for number in range(30_000)]
+    pairs[15_000][0] = "[1] is unusual"
+    table = pd.DataFrame(pairs, columns=HEADER)
+    table.to_csv(tmp_path / "a.csv")
+    table.to_parquet(tmp_path / "a.parquet")
+    turns = [
+        [{"role": "user", "content": question}, {"role": "assistant", "content": answer}] for question, answer in pairs
+    ]
+    pd.DataFrame({"messages": turns}).to_json(tmp_path / "a.jsonl", orient="records", lines=True)
+    corpora = [open_corpus(str(tmp_path / name)) for name in ("a.csv", "a.parquet", "a.jsonl")]
+    assert len({corpus.digest() for corpus in corpora}) == 1
+    assert [corpus.examples for corpus in corpora] == [30_000] * 3
+    assert [chat.messages for chat in corpora[0].read(0, 30_000)] == turns

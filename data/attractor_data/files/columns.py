@@ -18,8 +18,9 @@ Rows = Iterator[tuple[str, dict[str, Any]]]
 # A title or a note may stand above the header of a table.
 ROWS_SEARCHED_FOR_HEADER = 10
 
-# Rows from text are gathered into batches of about this many characters.
-_BATCH_CHARACTERS = 2**14
+# A batch of rows holds about this many characters.
+BATCH_CHARACTERS = 2**18
+
 _MAX_QUOTED_NAMES = 20
 _MAX_QUOTED_CHARACTERS = 40
 
@@ -57,7 +58,7 @@ Batches = Iterator[RowBatch]
 
 
 def in_batches(
-    place_prefix: str, names: list[str], chosen_names: list[str], rows: Iterable[tuple[int, int, Sequence[Any]]]
+    place_prefix: str, names: list[str], chosen_names: list[str], rows: Iterable[tuple[int, int, Iterable[Any]]]
 ) -> Batches:
     """Gathers rows into batches.
 
@@ -65,26 +66,26 @@ def in_batches(
         place_prefix: The place of each row but for its number.
         names: The names of all the columns.
         chosen_names: The names of the columns to keep.
-        rows: The number of each row, its length in characters, and its cells in the order of `names`.
+        rows: The number of each row, its length in characters, and a cell for each of `names`.
 
     Yields:
         The batches. If reading a row fails, the rows before it are yielded first, so that faults come in their order.
     """
     indices = {name: names.index(name) for name in chosen_names}
 
-    def build_batch(numbers: list[int], gathered: list[Sequence[Any]]) -> RowBatch:
-        columns = {name: [cells[index] for cells in gathered] for name, index in indices.items()}
+    def build_batch(numbers: list[int], gathered: list[Any]) -> RowBatch:
+        columns = {name: gathered[index :: len(names)] for name, index in indices.items()}
         return RowBatch(place_prefix, numbers, names, columns)
 
     numbers: list[int] = []
-    gathered: list[Sequence[Any]] = []
+    gathered: list[Any] = []  # The cells of all the rows are in one list, which spares the garbage collector.
     characters = 0
     try:
         for number, length, cells in rows:
             numbers.append(number)
-            gathered.append(cells)
+            gathered.extend(cells)
             characters += length
-            if characters >= _BATCH_CHARACTERS:
+            if characters >= BATCH_CHARACTERS:
                 yield build_batch(numbers, gathered)
                 numbers = []
                 gathered = []

@@ -114,22 +114,28 @@ def _parse_rows(
         quoting=csv.QUOTE_NONE if is_unquoted else csv.QUOTE_MINIMAL,
     )
     width = len(header.names)
-    last_chosen_index = max(map(header.names.index, header.chosen_names))
     first_line_number = header.line_number + 1
     line_number = first_line_number  # A row is known by its first line, though a quoted cell may span several.
     try:
         for row in reader:
             content = "".join(row)
             if content.strip():
-                if len(row) != width and (len(row) <= last_chosen_index or "".join(row[width:]).strip()):
-                    raise csv.Error(f"{len(row)} fields under a header of {width}")
-                yield line_number, len(content), row
+                yield line_number, len(content), row if len(row) == width else _fit_to_header(row, header)
             line_number = first_line_number + reader.line_num
     except csv.Error as error:
         raise ValueError(
             f"{path}, line {line_number}: broken CSV ({error}). "
             f'Put text that holds {header.separator!r} or a line break in "quotes", and double any quote inside it.'
         ) from None
+
+
+def _fit_to_header(row: list[str], header: _Header) -> list[str]:
+    """Gives a row a cell for each column, and raises if it lacks a chosen cell or has content past the last column."""
+    width = len(header.names)
+    lacks_chosen_cell = len(row) <= max(map(header.names.index, header.chosen_names))
+    if lacks_chosen_cell or "".join(row[width:]).strip():
+        raise csv.Error(f"{len(row)} fields under a header of {width}")
+    return row[:width] + [""] * (width - len(row))
 
 
 def _is_header(names: list[str], choose: ChooseColumns) -> bool:

@@ -107,7 +107,7 @@ def _rows_below_header(prefix: str, table: _Table) -> Iterator[tuple[int, int, l
         cells += [""] * (len(table.names) - len(cells))
         content = "".join(cells)
         if content.strip():
-            yield number, len(content), cells
+            yield number, len(content), cells[: len(table.names)]
 
 
 def _place_prefix(path: Path, sheet: Any) -> str:

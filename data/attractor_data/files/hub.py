@@ -2,6 +2,9 @@
 
 The Hub limits how many requests a user may make. So the functions that read data take a `RunOnce`, through which one
 process of a job asks the Hub and shares the answer with the others.
+
+`huggingface_hub` retries a read for only about 20 seconds, and never after a signed address has expired. A run of
+several days must outlast more than that, so `with_retries` goes around it.
 """
 
 import logging

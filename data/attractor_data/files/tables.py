@@ -4,7 +4,7 @@
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import chain, groupby
 from operator import itemgetter
 from pathlib import Path
@@ -13,13 +13,13 @@ from typing import Any
 import pyarrow as pa
 from pyarrow import parquet
 
-from .columns import Batches, ChooseColumns, MissingColumn, RowBatch, Rows, in_batches
+from .columns import BATCH_CHARACTERS, Batches, ChooseColumns, MissingColumn, RowBatch, Rows, in_batches
 from .csv_files import csv_batches
 from .excel_files import workbook_batches
 from .formats import BINARY_TABLE_SUFFIXES, CSV_SUFFIXES, EXCEL_TEXT_SUFFIX, WORKBOOK_SUFFIXES, format_suffix
 from .json_files import json_values
 
-_ROWS_PER_BATCH = 256
+_MAX_ROWS_PER_BATCH = 2048
 _PARQUET_BUFFER_BYTES = 2**20
 # Arrow's file format starts with these bytes. Its stream format, which `datasets` saves, does not.
 _ARROW_FILE_MAGIC = b"ARROW1"
@@ -88,14 +88,14 @@ def _json_batches(path: Path, choose: ChooseColumns, encoding: str | None) -> Ba
 
 def _json_records(
     path: Path, choose: ChooseColumns, encoding: str | None
-) -> Iterator[tuple[list[str], tuple[int, int, list[Any]]]]:
+) -> Iterator[tuple[list[str], tuple[int, int, Iterable[Any]]]]:
     """Yields the keys of each record that is not empty, with its row for `in_batches`. A bare string is a "text"."""
     may_wrap_records = format_suffix(path) == ".json"
     for number, length, value in json_values(path, encoding):
         for record in _unwrap_records(value, choose) if may_wrap_records else [value]:
             if isinstance(record, dict):
                 if record:
-                    yield [*record], (number, length, [*record.values()])
+                    yield [*record], (number, length, record.values())
             elif isinstance(record, str):
                 yield ["text"], (number, length, [record])
             elif record is not None and record != []:
@@ -182,7 +182,9 @@ def _parquet_batches(path: Path, choose: ChooseColumns) -> Iterator[tuple[list[s
     """Yields all the names of a parquet file with each small batch. Unlike `datasets`, it holds no whole row group."""
     with parquet.ParquetFile(path, buffer_size=_PARQUET_BUFFER_BYTES, pre_buffer=False) as file:
         names = file.schema_arrow.names
-        for batch in file.iter_batches(_ROWS_PER_BATCH, columns=choose(str(path), names), use_threads=False):
+        row_groups = map(file.metadata.row_group, range(file.num_row_groups))
+        batch_size = _batch_size(file.metadata.num_rows, sum(group.total_byte_size for group in row_groups))
+        for batch in file.iter_batches(batch_size, columns=choose(str(path), names), use_threads=False):
             yield names, batch
 
 
@@ -200,5 +202,11 @@ def _arrow_batches(path: Path, choose: ChooseColumns) -> Iterator[tuple[list[str
         names = reader.schema.names
         chosen_names = choose(str(path), names)
         for batch in stored_batches:
-            for start in range(0, len(batch), _ROWS_PER_BATCH):
-                yield names, batch.select(chosen_names).slice(start, _ROWS_PER_BATCH)
+            batch_size = _batch_size(len(batch), batch.nbytes)
+            for start in range(0, len(batch), batch_size):
+                yield names, batch.select(chosen_names).slice(start, batch_size)
+
+
+def _batch_size(row_count: int, byte_count: int) -> int:
+    """Returns how many rows make a batch, given the size of some of them."""
+    return min(1 + BATCH_CHARACTERS * row_count // max(1, byte_count), _MAX_ROWS_PER_BATCH)

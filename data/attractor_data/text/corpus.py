@@ -6,7 +6,7 @@
   are copied to a file in the cache of `datasets`. A Hub data set in such a format is downloaded first.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import chain
@@ -21,7 +21,7 @@ from ..files.reading_notes import ReadingNotes, log_notes
 from ..files.splits import TRAIN, MissingSplit
 from .chat_messages import holds_turns
 from .column_detection import CONVERSATION_COLUMNS, TOKEN_COLUMN, ColumnOptions, detect_layout
-from .documents import file_documents, is_table
+from .documents import document_groups, is_table
 from .parquet_corpus import NotPlainText, ParquetCorpus
 from .python_reference import PYTHON_REFERENCE, PythonReferenceCorpus
 from .random_access import Corpus
@@ -180,15 +180,16 @@ def _choose_text_column(columns: ColumnOptions, place: str, names: list[str]) ->
     return [layout.columns["document"]]
 
 
-def _read_all_documents(files: list[Path], options: _ReadOptions, notes: ReadingNotes) -> Iterator[str]:
-    """Reads the documents of one file after another."""
-    return chain.from_iterable(file_documents(file, options.columns, options.encoding, notes) for file in files)
+def _read_all_documents(files: list[Path], options: _ReadOptions, notes: ReadingNotes) -> Iterator[Iterable[str]]:
+    """Reads the documents of one file after another, in groups of neighbours."""
+    for file in files:
+        yield from document_groups(file, options.columns, options.encoding, notes)
 
 
 def _read_first_document(options: _ReadOptions, file: Path) -> None:
     """Reads the start of a file, which raises `MissingColumn` if the file is metadata and not data."""
     if format_suffix(file) != TOKEN_FILE_SUFFIX:
-        next(file_documents(file, options.columns, options.encoding, ReadingNotes()), None)
+        next(chain.from_iterable(_read_all_documents([file], options, ReadingNotes())), None)
 
 
 def _check_encoding_applies(name: str, files: Sequence[str | Path], encoding: str | None) -> None:

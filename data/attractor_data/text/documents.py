@@ -1,6 +1,6 @@
 """Reads the documents of one local file from start to end, whether the file is a table or plain text."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -13,6 +13,7 @@ from ..files.reading_notes import ReadingNotes, log_notes
 from ..files.tables import table_batches
 from .cell_values import clean_text, without_null_fields
 from .column_detection import PASSAGE_PART, ColumnOptions, detect_layout
+from .document_arrays import convert_plain_pairs
 from .plain_text import plain_text_documents
 from .row_documents import batch_documents
 
@@ -51,11 +52,13 @@ def read_documents(
     """
     notes = ReadingNotes()
     options = ColumnOptions(column, input_column, label_column, ignore_columns)
-    yield from file_documents(Path(path), options, encoding, notes)
+    yield from chain.from_iterable(document_groups(Path(path), options, encoding, notes))
     log_notes(notes.lines())
 
 
-def file_documents(path: Path, options: ColumnOptions, encoding: str | None, notes: ReadingNotes) -> Iterator[str]:
+def document_groups(
+    path: Path, options: ColumnOptions, encoding: str | None, notes: ReadingNotes
+) -> Iterator[Iterable[str]]:
     """Reads the documents of one file, and leaves the warnings to the caller, who may be reading several files.
 
     Args:
@@ -64,17 +67,19 @@ def file_documents(path: Path, options: ColumnOptions, encoding: str | None, not
         encoding: The encoding of a text file, or None for UTF-8.
         notes: Receives a note about anything that is left out.
 
-    Returns:
-        An iterator over the documents that are not empty.
+    Yields:
+        The documents that are not empty, in groups of neighbours. A group may be a `DocumentArray`.
 
     Raises:
         FileNotFoundError: The file does not exist.
         ValueError: The file cannot be read.
     """
     if not is_table(path, options, encoding):
-        return filter(None, map(clean_text, plain_text_documents(path, encoding)))
-    batches = table_batches(path, partial(_choose_columns, options), encoding)
-    return chain.from_iterable(map(partial(_convert_batch, format_suffix(path), options, notes), batches))
+        yield filter(None, map(clean_text, plain_text_documents(path, encoding)))
+        return
+    suffix = format_suffix(path)
+    for batch in table_batches(path, partial(_choose_columns, options), encoding):
+        yield _convert_batch(suffix, options, notes, batch)
 
 
 def is_table(path: Path, options: ColumnOptions, encoding: str | None) -> bool:
@@ -96,9 +101,13 @@ def _choose_columns(options: ColumnOptions, place: str, names: list[str]) -> lis
     return list(detect_layout(options, place, names).columns.values())
 
 
-def _convert_batch(suffix: str, options: ColumnOptions, notes: ReadingNotes, batch: RowBatch) -> list[str]:
+def _convert_batch(suffix: str, options: ColumnOptions, notes: ReadingNotes, batch: RowBatch) -> Iterable[str]:
     """Converts a batch of rows from a file with the given suffix into documents."""
     layout = detect_layout(options, batch.place(0), batch.names)
+    plain_pairs = convert_plain_pairs(layout, batch)
+    if plain_pairs is not None:
+        return plain_pairs
+
     has_only_strings = suffix not in (*BINARY_TABLE_SUFFIXES, *JSON_SUFFIXES)
     columns = dict(batch.columns)
     for part, name in layout.columns.items():

@@ -11,14 +11,16 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import IO, Any, NamedTuple
 
+import datasets
 import numpy as np
 import pyarrow as pa
+from huggingface_hub import HfFileSystem
 from pyarrow import parquet
 
 from ..files.cache import files_digest, hash_values
 from ..files.columns import ChooseColumns
 from ..files.hub import with_retries
-from ..files.remote import RemoteFile, locate_remote_file, remote_file_digest
+from ..files.remote import RemoteFile
 from .cell_values import clean_text
 from .random_access import Corpus, index_containing
 
@@ -76,9 +78,8 @@ class ParquetCorpus(Corpus):
         self._paths = files
         self._choose = choose
         self._footers: dict[str, _Footer] = {}
-        self._remote_locations = {
-            file: with_retries(partial(locate_remote_file, file), file) for file in files if file.startswith("hf://")
-        }
+        # The file system is pickled with its listing of the files, so the other processes need not ask the Hub for it.
+        self._hub = HfFileSystem(endpoint=datasets.config.HF_ENDPOINT) if files[0].startswith("hf://") else None
 
         self._row_groups: list[_RowGroup] = []
         with ThreadPoolExecutor(_FOOTER_THREADS) as pool:
@@ -111,8 +112,8 @@ class ParquetCorpus(Corpus):
 
     def digest(self) -> str:
         """Returns a digest of the files' bytes. For files on the Hub it combines the Hub's own digests."""
-        if self._remote_locations:
-            digests = [with_retries(partial(remote_file_digest, file), file) for file in self._paths]
+        if self._hub is not None:
+            digests = [with_retries(partial(self._hub.info, file), file)["blob_id"] for file in self._paths]
             return f"hub:{hash_values(digests)}"
         return f"parquet:{files_digest(self._paths)}"
 
@@ -163,8 +164,8 @@ class ParquetCorpus(Corpus):
 
     def _open(self, file: str) -> RemoteFile | IO[Any]:
         """Opens a local or remote file for reading."""
-        if file in self._remote_locations:
-            return RemoteFile(self._remote_locations[file])
+        if self._hub is not None:
+            return RemoteFile(self._hub, file)
         return open(file, "rb")
 
 

@@ -14,13 +14,15 @@ import os
 import threading
 import weakref
 from collections.abc import Callable, Iterable, Iterator
+from itertools import chain, groupby
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any, cast, get_args
 
 import numpy as np
 import pyarrow as pa
 import xxhash
 from filelock import FileLock
+from pyarrow import compute
 
 from ..files.atomic import atomic_file
 from ..files.cache import (
@@ -32,17 +34,22 @@ from ..files.cache import (
     remove_stale_entries,
 )
 from ..files.reading_notes import ReadingNotes
+from .document_arrays import DocumentArray
 from .document_types import DOCUMENT_TYPES, Example, LabelledTokens, Tokens
 from .random_access import Corpus, even_edges, index_containing
 
 logger = logging.getLogger(__name__)
 
 _SCHEMA = pa.schema({"text": pa.large_string(), "kind": pa.int8()})
+_NO_DOCUMENTS = pa.record_batch([[], []], schema=_SCHEMA)
 # The digest is computed batch by batch, so changing this would change the digests that runs have recorded.
 _BATCH_CHARACTERS = 2**17
 # Raise this when the same file would give other documents, so that the copies of earlier releases are not used.
 _READING_VERSION = 4
 _KINDS = {document_type: kind for kind, document_type in enumerate(DOCUMENT_TYPES)}
+
+ReadDocuments = Callable[[ReadingNotes], Iterable[Iterable[str]]]
+"""Reads all the documents of a source in groups of neighbours, and adds to the notes that it is given."""
 
 
 class StagedCorpus(Corpus):
@@ -54,13 +61,10 @@ class StagedCorpus(Corpus):
         name: The source as the user named it.
         files: The files that the documents come from. The copy is made again whenever one of them changes.
         options: Everything else that decides the documents, in a form that `json.dumps` takes.
-        read_documents: Reads all the documents from the files, and adds to the notes that it is given. It is called
-            only if a copy has to be made.
+        read_documents: Reads the documents from the files. It is called only if a copy has to be made.
     """
 
-    def __init__(
-        self, name: str, files: list[Path], options: Any, read_documents: Callable[[ReadingNotes], Iterable[str]]
-    ) -> None:
+    def __init__(self, name: str, files: list[Path], options: Any, read_documents: ReadDocuments) -> None:
         stamps = file_stamps(files)
         source_key = hash_values(options, os.path.abspath(name))
         content_key = hash_values(_READING_VERSION, options, [os.path.realpath(file) for file in files], stamps)
@@ -102,7 +106,7 @@ class StagedCorpus(Corpus):
             with self._reader_lock:
                 batch = self._reader.get_batch(batch_index)
             rows = batch.slice(number - self._batch_edges[batch_index], stop - number)
-            documents += [DOCUMENT_TYPES[row["kind"]](row["text"]) for row in rows.to_pylist()]
+            documents += _documents_in(rows)
         return documents
 
     def digest(self) -> str:
@@ -116,13 +120,14 @@ class StagedCorpus(Corpus):
         weakref.finalize(self, file.close)
 
 
-def _write_copy(path: Path, read_documents: Callable[[ReadingNotes], Iterable[str]]) -> None:
+def _write_copy(path: Path, read_documents: ReadDocuments) -> None:
     """Writes all the documents in batches, and then the index."""
     notes = ReadingNotes()
     with pa.ipc.new_file(str(path), _SCHEMA) as file:
         writer = _BatchWriter(file)
-        for documents in _in_batches(read_documents(notes)):
-            writer.write(documents)
+        for documents in _as_arrow(read_documents(notes)):
+            writer.add(documents)
+        writer.flush()
 
         index = {
             "edges": writer.edges,
@@ -134,22 +139,34 @@ def _write_copy(path: Path, read_documents: Callable[[ReadingNotes], Iterable[st
         file.write_batch(pa.record_batch([[json.dumps(index)], [_KINDS[str]]], schema=_SCHEMA))
 
 
-def _in_batches(documents: Iterable[str]) -> Iterator[list[str]]:
-    """Gathers documents into batches, of which the last may be empty."""
-    batch: list[str] = []
+def _as_arrow(groups: Iterable[Iterable[str]]) -> Iterator[pa.RecordBatch]:
+    """Puts groups of documents into Arrow's form, with the columns of a staged copy, in pieces of any length."""
+    for are_arrays, neighbours in groupby(groups, key=lambda group: isinstance(group, DocumentArray)):
+        if are_arrays:
+            for array in cast(Iterator[DocumentArray], neighbours):
+                kinds = np.full(len(array.texts), _KINDS[array.document_type], np.int8)
+                yield pa.record_batch([array.texts.cast(pa.large_string()), kinds], schema=_SCHEMA)
+        else:
+            for documents in _in_short_lists(chain.from_iterable(neighbours)):
+                yield pa.record_batch([documents, [_KINDS[type(document)] for document in documents]], schema=_SCHEMA)
+
+
+def _in_short_lists(documents: Iterable[str]) -> Iterator[list[str]]:
+    """Gathers documents into lists that take little memory."""
+    gathered: list[str] = []
     characters = 0
     for document in documents:
-        batch.append(document)
+        gathered.append(document)
         characters += len(document)
         if characters >= _BATCH_CHARACTERS:
-            yield batch
-            batch = []
+            yield gathered
+            gathered = []
             characters = 0
-    yield batch
+    yield gathered
 
 
 class _BatchWriter:
-    """Writes batches of documents, and gathers what the index says about them."""
+    """Gathers documents into batches and writes them, while it keeps what the index says about them."""
 
     def __init__(self, file: pa.ipc.RecordBatchFileWriter) -> None:
         self.edges = [0]
@@ -157,21 +174,45 @@ class _BatchWriter:
         self.examples = 0
         self.digest = xxhash.xxh3_128()
         self._file = file
+        self._pending = [_NO_DOCUMENTS]
+        self._pending_characters = 0
 
-    def write(self, documents: list[str]) -> None:
-        """Writes one batch, even if it is empty."""
-        kinds = bytes([_KINDS[type(document)] for document in documents])
-        batch = pa.record_batch([documents, np.frombuffer(kinds, np.int8)], schema=_SCHEMA)
+    def add(self, documents: pa.RecordBatch) -> None:
+        """Adds documents to the current batch, and writes each batch that they fill."""
+        lengths = compute.utf8_length(documents["text"]).to_numpy()
+        while len(documents):
+            running_totals = self._pending_characters + np.cumsum(lengths)
+            # A batch ends with the document that makes it full.
+            count = min(int(np.searchsorted(running_totals, _BATCH_CHARACTERS)) + 1, len(documents))
+            self._pending.append(documents[:count])
+            self._pending_characters = running_totals[count - 1]
+            if self._pending_characters >= _BATCH_CHARACTERS:
+                self.flush()
+            documents = documents[count:]
+            lengths = lengths[count:]
+
+    def flush(self) -> None:
+        """Writes the current batch, even if it is empty."""
+        batch = pa.concat_batches(self._pending)
+        self._pending = [_NO_DOCUMENTS]
+        self._pending_characters = 0
         self._file.write_batch(batch)
+        self.edges.append(self.edges[-1] + len(batch))
 
         # Arrow has already encoded the texts, so hashing its buffers costs next to nothing.
+        kinds = batch["kind"].to_numpy().tobytes()
         _, offset_buffer, text_buffer = batch["text"].buffers()
         offsets = np.frombuffer(offset_buffer, np.int64, len(batch) + 1)
         self.digest.update(offsets.tobytes() + kinds)
         self.digest.update(memoryview(text_buffer)[: offsets[-1]])
 
-        self.edges.append(self.edges[-1] + len(batch))
         self.examples += sum(kinds.count(_KINDS[example_type]) for example_type in get_args(Example))
         if _KINDS[Tokens] in kinds or _KINDS[LabelledTokens] in kinds:
-            ids = [token for document in documents if isinstance(document, Tokens) for token in document.ids]
-            self.largest_token = max(self.largest_token or 0, *ids)
+            for document in _documents_in(batch):
+                if isinstance(document, Tokens):
+                    self.largest_token = max(self.largest_token or 0, *document.ids)
+
+
+def _documents_in(batch: pa.RecordBatch) -> list[str]:
+    """Returns the documents of a batch, each with the type that it was staged with."""
+    return [DOCUMENT_TYPES[row["kind"]](row["text"]) for row in batch.to_pylist()]

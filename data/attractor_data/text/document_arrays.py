@@ -1,0 +1,102 @@
+"""Converts a whole batch of ordinary questions and answers with Arrow, without making a Python object for each row.
+
+That is what lets a large table open about as quickly as `datasets` reads it. `row_documents` says what a row means.
+This module takes only batches in which no cell needs any of that care, and gives the same documents for them.
+"""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import pyarrow as pa
+from pyarrow import compute
+
+from ..files.columns import RowBatch, normalize_name
+from ..files.reading_notes import ReadingNotes
+from .column_detection import RowLayout
+from .row_documents import row_documents
+
+# Below this many rows, calling Arrow costs more than it saves.
+_MIN_ROWS = 64
+# These stand for the question and the answer in a sample row. They are from Unicode's area for private use.
+_QUESTION_MARKER = "\ue000"
+_ANSWER_MARKER = "\ue001"
+# This matches a cell that is blank, may be a printed list or object, or has a byte-order mark. The syntax is RE2's.
+_UNUSUAL_START = r"^[\s\pZ\x{85}]*($|[\[{\x{feff}])"
+# JSON writes these with a backslash. The backslash itself comes first, so that it is not escaped twice.
+_ESCAPED_CHARACTERS = '\\"\n\t'
+# These bytes of UTF-8 are neither control characters nor escaped in JSON.
+_ORDINARY_BYTES = bytes(byte for byte in range(ord(" "), 256) if chr(byte) not in _ESCAPED_CHARACTERS)
+
+
+@dataclass(frozen=True)
+class DocumentArray:
+    """Holds documents of one type in an Arrow array. Iterating over it yields them as Python objects.
+
+    Attributes:
+        texts: The text of each document.
+        document_type: The type of them all, such as `Chat`.
+    """
+
+    texts: pa.Array
+    document_type: type[str]
+
+    def __iter__(self) -> Iterator[str]:
+        """Yields the documents in order."""
+        return map(self.document_type, self.texts.to_pylist())
+
+
+def convert_plain_pairs(layout: RowLayout, batch: RowBatch) -> DocumentArray | None:
+    """Converts a batch whose rows each have only a question and an answer, which can be used as they are.
+
+    Args:
+        layout: Says which column holds each part of a row.
+        batch: The rows.
+
+    Returns:
+        A document for each row, or None if the batch is small, or if any row has something else or needs cleaning.
+    """
+    if len(batch.numbers) < _MIN_ROWS or not _has_only_pairs(layout, batch):
+        return None
+    questions = _escape_plain_texts(batch.columns[layout.columns["question"]])
+    answers = _escape_plain_texts(batch.columns[layout.columns["answer"]])
+    if questions is None or answers is None:
+        return None
+
+    # The document of a sample row shows the type, and the JSON that surrounds the question and the answer.
+    sample_row: dict[str, Any] = dict.fromkeys(layout.columns.values())
+    sample_row[layout.columns["question"]] = _QUESTION_MARKER
+    sample_row[layout.columns["answer"]] = _ANSWER_MARKER
+    (sample,) = row_documents(layout, sample_row, batch.place(0), ReadingNotes())
+    before, after_question = sample.split(_QUESTION_MARKER)
+    between, after = after_question.split(_ANSWER_MARKER)
+    texts = compute.binary_join_element_wise(before, questions, between, answers, after, "")
+    return DocumentArray(texts, type(sample))
+
+
+def _has_only_pairs(layout: RowLayout, batch: RowBatch) -> bool:
+    """Tells whether the rows are questions with answers, and all their other parts are empty."""
+    # The answer of a preference pair may begin with a copy of its question, which has to be removed.
+    if "question" not in layout.columns or normalize_name(layout.columns["answer"]) in ("chosen", "rejected"):
+        return False
+    other_columns = [name for part, name in layout.columns.items() if part not in ("question", "answer")]
+    return all(cell in (None, "") for name in other_columns for cell in batch.columns[name])
+
+
+def _escape_plain_texts(cells: list[Any]) -> pa.Array | None:
+    """Writes each cell as JSON would inside quotation marks. It returns None unless all are texts that are clean."""
+    try:
+        encoded = "".join(cells).encode()
+    except (TypeError, UnicodeEncodeError):  # A cell is no text, or has half of a surrogate pair.
+        return None
+    special_characters = set(encoded.translate(None, _ORDINARY_BYTES).decode())
+    if not special_characters <= set(_ESCAPED_CHARACTERS):
+        return None
+    texts = pa.array(cells, pa.string())
+    if compute.match_substring_regex(texts, _UNUSUAL_START).true_count:
+        return None
+    for character in _ESCAPED_CHARACTERS:
+        if character in special_characters:
+            texts = compute.replace_substring(texts, character, json.dumps(character)[1:-1])
+    return texts
