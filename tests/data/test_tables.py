@@ -1,7 +1,10 @@
 """Tables from Excel, JSON's numbers and booleans, and rows that are read in batches."""
 
+import csv
 import datetime
+import io
 import json
+from unittest import mock
 
 import openpyxl
 import pandas as pd
@@ -9,8 +12,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from attractor_data.files import lines
 from attractor_data.files.columns import RowBatch
 from attractor_data.files.reading_notes import ReadingNotes
+from attractor_data.files.tables import table_rows
 from attractor_data.puzzles.sources import read_puzzles
 from attractor_data.sequences.reading import read_sequences
 from attractor_data.text.column_detection import ColumnOptions, detect_layout
@@ -178,3 +183,51 @@ def test_the_digest_of_a_large_table_does_not_depend_on_how_its_rows_are_convert
     assert len({corpus.digest() for corpus in corpora}) == 1
     assert [corpus.examples for corpus in corpora] == [30_000] * 3
     assert [chat.messages for chat in corpora[0].read(0, 30_000)] == turns
+
+
+def rows_in_small_chunks(path, text):
+    path.write_text(text, "utf-8")
+    with mock.patch.object(lines, "_READ_BYTES", 24):
+        rows = table_rows(path, lambda _, names: names)
+        return [(int(place.rpartition(" ")[2]), cells) for place, cells in rows if any(cells.values())]
+
+
+@given(
+    st.lists(st.sampled_from(["a,007", '"a\n\n""b""",NA', '"a,b",""', 'a 5" nail,é', "", ",", " a,b,", '"a" b,c', "a"]))
+)
+def test_csv_gives_the_rows_and_the_line_numbers_that_pythons_parser_does(tmp_path_factory, rows):
+    text = "x,y\n" + "".join(f"{row}\n" for row in rows)
+    path = tmp_path_factory.mktemp("csv") / "a.csv"
+    expected = []
+    number = 2
+    for row in rows:
+        if row in ('"a" b,c', "a"):
+            with pytest.raises(ValueError, match=f"line {number}: broken CSV"):
+                rows_in_small_chunks(path, text)
+            return
+        if row.strip(","):
+            expected.append((number, dict(zip("xy", next(csv.reader(io.StringIO(row))), strict=False))))
+        number += 1 + row.count("\n")
+    assert rows_in_small_chunks(path, text) == expected
+
+
+JSON_CELLS = [
+    '"a"',
+    '"2024-02-01"',
+    "7",
+    "7.0",
+    str(2**70),
+    "null",
+    "true",
+    '"\\ud83d"',
+    '"\\ude00"',
+    '"a", "z": 1',
+    "[1]",
+]
+
+
+@given(st.lists(st.sampled_from(JSON_CELLS)))
+def test_json_lines_give_the_rows_that_pythons_parser_does(tmp_path_factory, cells):
+    records = [f'{{"x":1,"y":{cell}}}\n' for cell in cells]
+    rows = rows_in_small_chunks(tmp_path_factory.mktemp("json") / "a.jsonl", "".join(records))
+    assert repr(rows) == repr(list(enumerate(map(json.loads, records), 1)))

@@ -36,13 +36,18 @@ class RowBatch(NamedTuple):
         place_prefix: The place of each row but for its number, such as "a.csv, line".
         numbers: The number of each row.
         names: The names of all the columns that the rows have, whether chosen or not.
-        columns: The cells of each chosen column, by its name.
+        columns: The cells of each chosen column by its name, in a list or in an Arrow array.
     """
 
     place_prefix: str
     numbers: Sequence[int]
     names: list[str]
-    columns: dict[str, list[Any]]
+    columns: dict[str, Any]
+
+    def cells(self, name: str) -> list[Any]:
+        """Returns the cells of a chosen column as Python objects."""
+        column = self.columns[name]
+        return column if isinstance(column, list) else column.to_pylist()
 
     def place(self, index: int) -> str:
         """Returns the place of the row at an index of the batch."""
@@ -50,8 +55,9 @@ class RowBatch(NamedTuple):
 
     def rows(self) -> Rows:
         """Yields the place of each row, and its chosen cells by column name."""
+        columns = {name: self.cells(name) for name in self.columns}
         for index in range(len(self.numbers)):
-            yield self.place(index), {name: cells[index] for name, cells in self.columns.items()}
+            yield self.place(index), {name: cells[index] for name, cells in columns.items()}
 
 
 Batches = Iterator[RowBatch]

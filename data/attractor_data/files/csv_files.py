@@ -3,23 +3,28 @@
 The header is the first line in which some separator gives the columns that the caller wants. That skips any title above
 it, and finds the separator without guessing from the data.
 
-Python's `csv` module does the parsing. The reader of `datasets` pads a short row in silence, and knows no line numbers.
+Arrow and Python's `csv` module do the parsing. The reader of `datasets` is not used, because it pads a short row and
+shifts the cells of a long one in silence.
 """
 
 import codecs
 import csv
 import re
 from collections.abc import Iterable, Iterator
+from functools import partial
 from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
 
+from .arrow_parsing import parse_csv_chunk, regular_batches
 from .columns import ROWS_SEARCHED_FOR_HEADER, Batches, ChooseColumns, MissingColumn, in_batches
 from .formats import EXCEL_TEXT_SUFFIX, format_suffix
 from .limits import MAX_RECORD_CHARACTERS
-from .lines import line_pieces, whole_lines
+from .lines import Chunks, line_pieces, lines_in, uncut_chunks
 
 _SEPARATORS = ",;\t|"
+# The search for the end of a quoted cell gives up after this many characters, since the mark may be a stray one.
+_MAX_JOINED_CHARACTERS = 2**22
 # This matches any one of the separators, such as ";".
 _ANY_SEPARATOR = re.compile(f"[{_SEPARATORS}]")
 # Excel declares the separator on a line of its own, such as "sep=;".
@@ -61,14 +66,17 @@ def csv_batches(path: Path, choose: ChooseColumns, encoding: str | None = None) 
         ValueError: No header has the wanted columns, or a row is broken.
     """
     csv.field_size_limit(MAX_RECORD_CHARACTERS)
-    lines = whole_lines(path, encoding)
-    head = list(islice(lines, ROWS_SEARCHED_FOR_HEADER))
+    head = list(islice(lines_in(uncut_chunks(path, encoding)), ROWS_SEARCHED_FOR_HEADER))
     if not "".join(head).strip():
         return
     header = _find_header(path, head, choose)
     is_unquoted = header.separator == "\t" and _is_unquoted_tsv(path, encoding, header)
-    rows = _parse_rows(path, chain(head[header.line_number :], lines), header, is_unquoted)
-    yield from in_batches(f"{path}, line", header.names, header.chosen_names, rows)
+    prefix = f"{path}, line"
+    chunks = _chunks_below(header, path, encoding)
+    if header.separator in _SEPARATORS and not header.has_spaces and not is_unquoted:
+        parse = partial(parse_csv_chunk, prefix, header.separator, header.names, header.chosen_names)
+        chunks = yield from regular_batches(_joined_across_quotes(chunks), parse)
+    yield from in_batches(prefix, header.names, header.chosen_names, _parse_rows(path, chunks, header, is_unquoted))
 
 
 def is_excel_text(path: Path, choose: ChooseColumns, encoding: str | None = None) -> bool:
@@ -101,12 +109,11 @@ def is_excel_text(path: Path, choose: ChooseColumns, encoding: str | None = None
     return len(full_rows) > 1 and len({len(row) for row in rows if row}) == 1
 
 
-def _parse_rows(
-    path: Path, lines: Iterable[str], header: _Header, is_unquoted: bool
-) -> Iterator[tuple[int, int, list[str]]]:
-    """Parses the lines below the header, and yields the line number, the length and the cells of each row."""
+def _parse_rows(path: Path, chunks: Chunks, header: _Header, is_unquoted: bool) -> Iterator[tuple[int, int, list[str]]]:
+    """Parses any text below the header, and yields the line number, the length and the cells of each row."""
+    first_line_number, first_chunk = next(chunks, (0, ""))
     reader = csv.reader(
-        lines,
+        lines_in(chain([(first_line_number, first_chunk)], chunks)),
         delimiter=header.separator,
         strict=True,
         # A space after each separator would show in the header. Otherwise leading spaces belong to the text.
@@ -114,7 +121,6 @@ def _parse_rows(
         quoting=csv.QUOTE_NONE if is_unquoted else csv.QUOTE_MINIMAL,
     )
     width = len(header.names)
-    first_line_number = header.line_number + 1
     line_number = first_line_number  # A row is known by its first line, though a quoted cell may span several.
     try:
         for row in reader:
@@ -176,9 +182,9 @@ def _separators_to_try(path: Path, head: list[str]) -> list[str]:
 def _is_unquoted_tsv(path: Path, encoding: str | None, header: _Header) -> bool:
     """Tells whether the quotation marks of a TSV file are text, and raises if they could be either text or quoting."""
     width = len(header.names)
-    if not _has_stray_quotes(_lines_below(header, path, encoding), width):
+    if not _has_stray_quotes(lines_in(_chunks_below(header, path, encoding)), width):
         return False
-    if width == 1 and _quoting_would_join_lines(_lines_below(header, path, encoding)):
+    if width == 1 and _quoting_would_join_lines(lines_in(_chunks_below(header, path, encoding))):
         raise ValueError(
             f"{path} has one column and quotation marks that may be text, or may join its lines. Rename it to .txt "
             "for the first, or to .csv for the second."
@@ -186,9 +192,24 @@ def _is_unquoted_tsv(path: Path, encoding: str | None, header: _Header) -> bool:
     return True
 
 
-def _lines_below(header: _Header, path: Path, encoding: str | None) -> Iterator[str]:
+def _chunks_below(header: _Header, path: Path, encoding: str | None) -> Chunks:
     """Reads the file afresh, from the line after its header."""
-    return islice(whole_lines(path, encoding), header.line_number, None)
+    for number, chunk in uncut_chunks(path, encoding):
+        skipped_count = max(0, header.line_number + 1 - number)
+        *skipped_lines, rest = chunk.split("\n", skipped_count)
+        if rest and len(skipped_lines) == skipped_count:
+            yield number + skipped_count, rest
+
+
+def _joined_across_quotes(chunks: Chunks) -> Chunks:
+    """Joins each chunk that ends inside quotation marks to the next, so that every chunk holds whole rows."""
+    for number, chunk in chunks:
+        while chunk.count('"') % 2 and len(chunk) < _MAX_JOINED_CHARACTERS:
+            _, following = next(chunks, (0, ""))
+            if not following:
+                break
+            chunk += following
+        yield number, chunk
 
 
 def _has_stray_quotes(lines: Iterable[str], width: int) -> bool:

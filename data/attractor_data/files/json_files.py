@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from .limits import MAX_NESTING, MAX_RECORD_CHARACTERS
-from .lines import numbered_lines, read_text, record_too_long_error, text_chunks
+from .lines import Chunks, numbered_lines, read_text, record_too_long_error
 
 _MAX_SMALL_FILE_CHARACTERS = 2**24
 _JSON_LINES_HINT = " JSON Lines has one whole object on each line."
@@ -84,14 +84,14 @@ def json_lines(path: Path, encoding: str | None = None) -> Iterator[tuple[int, d
             yield number, _parse_object(line.strip(), path, number, _JSON_LINES_HINT)
 
 
-def json_values(path: Path, encoding: str | None = None) -> Iterator[tuple[int, int, Any]]:
+def json_values(path: Path, chunks: Chunks) -> Iterator[tuple[int, int, Any]]:
     """Reads the JSON values that follow one another in a file, however they are laid out on lines.
 
     An array of records yields its items one by one, so that it is never held in memory.
 
     Args:
-        path: The file, which may be compressed.
-        encoding: The file's encoding, or None for UTF-8.
+        path: The file, which is only named in messages.
+        chunks: Its text, or the rest of its text, as `text_chunks` reads it.
 
     Yields:
         The number of the line on which each value starts, its length in characters, and the value. A number with a
@@ -101,10 +101,10 @@ def json_values(path: Path, encoding: str | None = None) -> Iterator[tuple[int, 
         FileNotFoundError: The file does not exist.
         ValueError: The file is not valid JSON or is cut short, or a value is over a limit.
     """
-    scanner = _Scanner(path)
-    unparsed = ""
+    first_line_number, unparsed = next(chunks, (1, ""))
+    scanner = _Scanner(path, first_line_number)
     awaited_characters = 0
-    for _, chunk in text_chunks(path, encoding):
+    for _, chunk in chunks:
         unparsed += chunk
         if len(unparsed) > awaited_characters:
             unparsed = yield from scanner.scan(unparsed, is_end_of_file=False)
@@ -134,10 +134,10 @@ def as_written(value: Any) -> Any:
 class _Scanner:
     """Parses a file's text part by part, and remembers its line and whether it is inside an array of records."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, line_number: int) -> None:
         self.in_array = False
         self._path = path
-        self._line_number = 1
+        self._line_number = line_number
 
     def scan(self, text: str, is_end_of_file: bool) -> Generator[tuple[int, int, Any], None, str]:
         """Yields the whole values in `text`, as `json_values` does, and returns the text that is left."""

@@ -19,7 +19,10 @@ from .encodings import AS_FIRST_GUESSED, decode_chunks, encoding_first_guessed
 from .formats import COMPRESSION_SUFFIXES
 from .limits import MAX_RECORD_CHARACTERS
 
-_READ_BYTES = 2**16
+Chunks = Iterator[tuple[int, str]]
+"""Yields the number of the line on which each chunk of a file's text starts, counted from 1, and the chunk."""
+
+_READ_BYTES = 2**18
 _MAX_UNCUT_LINE_CHARACTERS = 2**20
 
 # This matches what `decode_chunks` leaves for a byte that does not decode.
@@ -29,7 +32,7 @@ _BYTE_ORDER_MARK = "\ufeff"
 _DOS_END_OF_FILE = "\x1a"
 
 
-def text_chunks(path: Path, encoding: str | None = None) -> Iterator[tuple[int, str]]:
+def text_chunks(path: Path, encoding: str | None = None) -> Chunks:
     """Reads a file in chunks of whole lines. Only a line of more than about a million characters is cut.
 
     Args:
@@ -64,15 +67,31 @@ def text_chunks(path: Path, encoding: str | None = None) -> Iterator[tuple[int, 
         raise _wrong_encoding_error(f"{path}, line {number} or below", getattr(error, "encoding", encoding)) from error
 
 
+def uncut_chunks(path: Path, encoding: str | None = None) -> Chunks:
+    """Reads a file as `text_chunks` does but cuts no line, and raises a ValueError for one that is over the limit."""
+    unfinished = ""
+    for number, chunk in text_chunks(path, encoding):
+        first_line, _, _ = chunk.partition("\n")
+        if len(unfinished) + len(first_line) > MAX_RECORD_CHARACTERS:
+            raise record_too_long_error(f"{path}, line {number}")
+        unfinished += chunk
+        if chunk.endswith("\n"):
+            yield number, unfinished
+            unfinished = ""
+    yield number, unfinished
+
+
+def lines_in(chunks: Chunks) -> Iterator[str]:
+    """Cuts chunks into lines, each with its newline."""
+    return chain.from_iterable(io.StringIO(chunk) for _, chunk in chunks)
+
+
 def line_pieces(path: Path, encoding: str | None = None) -> Iterator[str]:
-    """Reads a file's lines, and cuts a line of more than about a million characters into several pieces.
-
-    The arguments and the errors are those of `text_chunks`.
-    """
-    return chain.from_iterable(io.StringIO(chunk) for _, chunk in text_chunks(path, encoding))
+    """Reads the lines of `text_chunks`, in which a line of more than about a million characters is several pieces."""
+    return lines_in(text_chunks(path, encoding))
 
 
-def whole_lines(path: Path, encoding: str | None = None) -> Iterator[str]:
+def numbered_lines(path: Path, encoding: str | None = None) -> Iterator[tuple[int, str]]:
     """Reads the lines of a file that has a record on each line.
 
     Args:
@@ -80,18 +99,13 @@ def whole_lines(path: Path, encoding: str | None = None) -> Iterator[str]:
         encoding: The file's encoding, or None for UTF-8.
 
     Returns:
-        An iterator over the lines. Each but perhaps the last ends in a plain newline.
+        An iterator over the number of each line, counted from 1, and the line with its newline.
 
     Raises:
         FileNotFoundError: The file does not exist.
         ValueError: The file is damaged or cannot be decoded, or a line is over the limit for a record.
     """
-    return chain.from_iterable(map(io.StringIO, _uncut_chunks(path, encoding)))
-
-
-def numbered_lines(path: Path, encoding: str | None = None) -> Iterator[tuple[int, str]]:
-    """Reads what `whole_lines` does, with the number of each line, counted from 1."""
-    return enumerate(whole_lines(path, encoding), 1)
+    return enumerate(lines_in(uncut_chunks(path, encoding)), 1)
 
 
 def read_text(path: Path, max_characters: int, encoding: str | None = None) -> str:
@@ -190,17 +204,3 @@ def _cut_at_line_ends(texts: Iterator[str]) -> Iterator[str]:
             yield unfinished
             unfinished = ""
     yield (unfinished + newlines.decode("", final=True)).removesuffix(_DOS_END_OF_FILE)
-
-
-def _uncut_chunks(path: Path, encoding: str | None) -> Iterator[str]:
-    """Reads a file's chunks, and joins those of a long line, up to the limit for a record."""
-    unfinished = ""
-    for number, chunk in text_chunks(path, encoding):
-        first_line, _, _ = chunk.partition("\n")
-        if len(unfinished) + len(first_line) > MAX_RECORD_CHARACTERS:
-            raise record_too_long_error(f"{path}, line {number}")
-        unfinished += chunk
-        if chunk.endswith("\n"):
-            yield unfinished
-            unfinished = ""
-    yield unfinished

@@ -5,6 +5,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from functools import partial
 from itertools import chain, groupby
 from operator import itemgetter
 from pathlib import Path
@@ -13,11 +14,13 @@ from typing import Any
 import pyarrow as pa
 from pyarrow import parquet
 
+from .arrow_parsing import parse_json_lines_chunk, regular_batches
 from .columns import BATCH_CHARACTERS, Batches, ChooseColumns, MissingColumn, RowBatch, Rows, in_batches
 from .csv_files import csv_batches
 from .excel_files import workbook_batches
 from .formats import BINARY_TABLE_SUFFIXES, CSV_SUFFIXES, EXCEL_TEXT_SUFFIX, WORKBOOK_SUFFIXES, format_suffix
 from .json_files import json_values
+from .lines import Chunks, text_chunks
 
 _MAX_ROWS_PER_BATCH = 2048
 _PARQUET_BUFFER_BYTES = 2**20
@@ -78,7 +81,9 @@ def undo_float_conversion(cell: Any) -> Any:
 def _json_batches(path: Path, choose: ChooseColumns, encoding: str | None) -> Batches:
     """Reads JSON or JSON Lines. Neighbouring records share a batch if they have the same keys in the same order."""
     prefix = f"{path}, line"
-    for names, group in groupby(_json_records(path, choose, encoding), key=itemgetter(0)):
+    chunks = text_chunks(path, encoding)
+    chunks = yield from regular_batches(chunks, partial(parse_json_lines_chunk, prefix, choose))
+    for names, group in groupby(_json_records(path, choose, chunks), key=itemgetter(0)):
         rows = map(itemgetter(1), group)
         first_row = next(rows)
         first_number, _, _ = first_row
@@ -87,11 +92,11 @@ def _json_batches(path: Path, choose: ChooseColumns, encoding: str | None) -> Ba
 
 
 def _json_records(
-    path: Path, choose: ChooseColumns, encoding: str | None
+    path: Path, choose: ChooseColumns, chunks: Chunks
 ) -> Iterator[tuple[list[str], tuple[int, int, Iterable[Any]]]]:
     """Yields the keys of each record that is not empty, with its row for `in_batches`. A bare string is a "text"."""
     may_wrap_records = format_suffix(path) == ".json"
-    for number, length, value in json_values(path, encoding):
+    for number, length, value in json_values(path, chunks):
         for record in _unwrap_records(value, choose) if may_wrap_records else [value]:
             if isinstance(record, dict):
                 if record:
@@ -169,7 +174,7 @@ def _binary_batches(path: Path, choose: ChooseColumns) -> Batches:
     try:
         for names, batch in batches:
             numbers = range(next_number, next_number + len(batch))
-            yield RowBatch(f"{path}, row", numbers, names, batch.to_pydict())
+            yield RowBatch(f"{path}, row", numbers, names, dict(zip(batch.column_names, batch.columns, strict=True)))
             next_number = numbers.stop
     except (pa.ArrowException, OSError) as error:
         if getattr(error, "errno", None):  # The system has failed, and the file's content is not to blame.

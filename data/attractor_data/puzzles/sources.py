@@ -21,7 +21,7 @@ from ..files.formats import BINARY_TABLE_SUFFIXES, DATA_SUFFIXES, JSON_SUFFIXES,
 from ..files.hub import FIRST_CONTACT_RETRIES, is_hub_dataset, with_retries
 from ..files.hub_names import split_revision
 from ..files.json_files import json_values
-from ..files.lines import line_pieces, numbered_lines
+from ..files.lines import line_pieces, numbered_lines, text_chunks
 from ..files.splits import TEST, TRAIN, MissingSplit
 from ..files.tables import table_rows
 from .record import Puzzle, Record
@@ -80,7 +80,7 @@ class PuzzleFile(NamedTuple):
         if suffix in _BINARY_SUFFIXES:
             values = table_rows(self.path, _choose_all_columns)
         elif suffix in JSON_SUFFIXES or _JSON_OBJECT_START.match(self._preview()):
-            numbered_values = json_values(self.path, self._text_encoding)
+            numbered_values = json_values(self.path, text_chunks(self.path, self._text_encoding))
             values = ((f"{self.name}, line {number}", value) for number, _, value in numbered_values)
         else:
             return text_records(numbered_lines(self.path, self._text_encoding), self.name, puzzle)

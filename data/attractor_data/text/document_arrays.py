@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 from pyarrow import compute
 
@@ -81,22 +82,36 @@ def _has_only_pairs(layout: RowLayout, batch: RowBatch) -> bool:
     if "question" not in layout.columns or normalize_name(layout.columns["answer"]) in ("chosen", "rejected"):
         return False
     other_columns = [name for part, name in layout.columns.items() if part not in ("question", "answer")]
-    return all(cell in (None, "") for name in other_columns for cell in batch.columns[name])
+    return all(cell in (None, "") for name in other_columns for cell in batch.cells(name))
 
 
-def _escape_plain_texts(cells: list[Any]) -> pa.Array | None:
+def _escape_plain_texts(column: list[Any] | pa.Array) -> pa.Array | None:
     """Writes each cell as JSON would inside quotation marks. It returns None unless all are texts that are clean."""
-    try:
-        encoded = "".join(cells).encode()
-    except (TypeError, UnicodeEncodeError):  # A cell is no text, or has half of a surrogate pair.
+    texts = _as_text_array(column)
+    if texts is None:
         return None
-    special_characters = set(encoded.translate(None, _ORDINARY_BYTES).decode())
+    _, offset_buffer, text_buffer = texts.buffers()
+    offsets = np.frombuffer(offset_buffer, np.int32, len(texts) + 1, offset=4 * texts.offset)
+    all_bytes = text_buffer[offsets[0] : offsets[-1]].to_pybytes()
+    special_characters = set(all_bytes.translate(None, _ORDINARY_BYTES).decode())
     if not special_characters <= set(_ESCAPED_CHARACTERS):
         return None
-    texts = pa.array(cells, pa.string())
     if compute.match_substring_regex(texts, _UNUSUAL_START).true_count:
         return None
     for character in _ESCAPED_CHARACTERS:
         if character in special_characters:
             texts = compute.replace_substring(texts, character, json.dumps(character)[1:-1])
     return texts
+
+
+def _as_text_array(column: list[Any] | pa.Array) -> pa.Array | None:
+    """Returns a column as an Arrow array of the type `string`, or None unless every cell is valid text."""
+    try:
+        if isinstance(column, list):
+            return pa.array(column, pa.string()) if set(map(type, column)) == {str} else None
+        if column.type not in (pa.string(), pa.large_string()) or column.null_count:
+            return None
+        column.validate(full=True)
+    except ValueError:  # A cell has half of a surrogate pair, or bytes that are not UTF-8.
+        return None
+    return column.cast(pa.string())

@@ -109,7 +109,7 @@ def _convert_batch(suffix: str, options: ColumnOptions, notes: ReadingNotes, bat
         return plain_pairs
 
     has_only_strings = suffix not in (*BINARY_TABLE_SUFFIXES, *JSON_SUFFIXES)
-    columns = dict(batch.columns)
+    columns = {name: batch.cells(name) for name in batch.columns}
     for part, name in layout.columns.items():
         if has_only_strings or set(map(type, columns[name])) == {str}:
             continue
