@@ -1,6 +1,8 @@
 """Defines `attractor data`, which shows what training would read from a source of text, and trains nothing."""
 
+import json
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
 from .arguments import Subcommands, add_command, add_json, add_special_tokens, add_text_options, add_train_on, at_least
@@ -17,7 +19,10 @@ def add_commands(commands: Subcommands) -> None:
     add_train_on(parser, "answers")
     add_special_tokens(parser)
     parser.add_argument(
-        "--sequence_length", type=at_least(1), metavar="N", help="Count the examples that have more tokens than this."
+        "--sequence_length",
+        type=at_least(1),
+        metavar="N",
+        help="Count the examples that have more tokens than this. By default it is the model's context.",
     )
     add_json(parser)
 
@@ -52,7 +57,9 @@ def _show_tokens(arguments: Namespace) -> None:
 
     tokenizer = without_closing_token(load_tokenizer(arguments.tokenizer))
     encoder = DocumentEncoder(tokenizer, arguments.train_on or "answers", arguments.special_tokens or "text")
-    preview = preview_tokens(open_text(arguments, tokenizer.eos_token_id), encoder, arguments.sequence_length)
+    encoder.refuses_lost_parts = True  # Training would stop, so this shows it first.
+    max_length = arguments.sequence_length or _context_of(arguments.tokenizer)
+    preview = preview_tokens(open_text(arguments, tokenizer.eos_token_id), encoder, max_length)
     facts = preview.facts
     if arguments.json:
         print(format_json(facts))
@@ -65,6 +72,19 @@ def _show_tokens(arguments: Namespace) -> None:
         print(warning)
     ellipsis = " ..." if preview.is_first_cut else ""
     print(f"The first, with what is scored in ⟦ ⟧:\n\n{facts['first_marked']}{ellipsis}")
+
+
+def _context_of(source: str) -> int | None:
+    """Returns the context of the model that a tokenizer is saved with, or None if it is saved alone."""
+    from attractor_hub.sources import find_file
+
+    config_file = None if Path(source).is_file() else find_file(source, "config.json")
+    if config_file is None:
+        return None
+    # The file is read as JSON, so that a model with code of its own needs no trust.
+    config = json.loads(config_file.read_text(encoding="utf-8"))
+    text_config = config.get("text_config") or config
+    return text_config.get("max_position_embeddings") or text_config.get("n_positions")
 
 
 def _format_files_and_counts(facts: dict[str, Any]) -> str:

@@ -13,6 +13,7 @@ import trl
 
 from attractor_data import open_corpus
 from attractor_data.text.document_types import Chat
+from attractor_data.tokenization import chat_templates, long_texts, token_counts
 from attractor_data.tokenization.encoder import DocumentEncoder
 from attractor_eval.perplexity import perplexity
 from attractor_eval.prompts import encode_prompt
@@ -90,6 +91,106 @@ def test_a_tool_call_is_trained_where_the_template_has_it_and_else_named(tmp_pat
     assert "drops" not in caplog.text
     assert scored_text(tokenizer, *encoded(path, downloaded(SMOL))) == "In bed 1.<|im_end|>"
     assert "drops tool calls" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("row", "fault"),
+    [
+        ({"messages": WITH_A_CALL}, "no place for tool calls"),
+        ({"messages": TALKS[0], "tools": [{"name": "find_bed"}]}, "no place for the list of tools"),
+        ({"messages": [*turns("a"), {"role": "assistant", "content": "b", "weight": 0.5}]}, "'weight' cannot be"),
+    ],
+)
+def test_the_data_command_stops_at_what_would_be_lost(attractor, tmp_path, row, fault):
+    downloaded(SMOL)
+    refused = attractor("data", write_rows(tmp_path / "a.jsonl", [row]), "--tokenizer", SMOL)
+    assert refused.status == 1 and fault in refused.err
+
+
+def test_a_turn_that_the_template_ignores_is_refused_and_one_that_it_rewrites_is_not():
+    tokenizer = with_template("qwen3")
+    encoder = DocumentEncoder(tokenizer, "answers")
+    encoder.refuses_lost_parts = True
+    encoder.example(Chat.of(turns("a", "<think>Hm.</think>One.", "b", "Two.")))
+    tokenizer.chat_template = "{% for m in messages if m.role != 'system' %}{{ m.content }}<|im_end|>{% endfor %}"
+    with pytest.raises(ValueError, match="no place for some of the content of system turns"):
+        encoder.example(Chat.of(TALKS[1]))
+
+
+@pytest.mark.parametrize(
+    "mark",
+    [{"weight": 0}, {"loss": False}, {"train": False}, {"training": "false"}, {"loss_weight": 0.0}, {"masked": True}],
+)
+def test_a_marked_turn_is_read_and_not_scored(tmp_path, caplog, mark):
+    tokenizer = downloaded(SMOL)
+    talk = turns("Where?", "In the shed.", "Look again.", "Bed 1.")
+    talk[1] |= mark
+    path = write_rows(tmp_path / "a.jsonl", [{"messages": talk}, {"prompt": talk[:1], "completion": talk[1:]}])
+    for example in encoded(path, tokenizer):
+        assert "In the shed." in tokenizer.decode(example.ids)
+        assert scored_text(tokenizer, example) == "Bed 1.<|im_end|>"
+    assert "drops" not in caplog.text
+
+    talk[2] |= mark
+    text = scored_text(tokenizer, DocumentEncoder(tokenizer, "all").example(Chat.of(talk)))
+    assert "Where?" in text and "Bed 1." in text and "shed" not in text and "again" not in text
+
+
+@pytest.mark.parametrize("key", ["reasoning_content", "thinking"])
+def test_reasoning_stands_apart_where_the_template_has_a_place_for_it(tmp_path, caplog, key):
+    talk = [*turns("Where?"), {"role": "assistant", "content": "Bed 1.", key: "Line 1"}]
+    path = write_rows(tmp_path / "a.jsonl", [{"messages": talk}])
+    tokenizer = with_template("qwen3")
+    assert scored_text(tokenizer, *encoded(path, tokenizer)) == "<think>\nLine 1\n</think>\n\nBed 1.<|im_end|>"
+    assert scored_text(tokenizer, *encoded(path, downloaded(SMOL))) == "Bed 1.<|im_end|>"
+    assert "drops some of the reasoning" in caplog.text
+
+
+@pytest.mark.parametrize("name", [SMOL, "qwen3", "numbered"])
+def test_the_answers_of_many_turns_are_found_at_a_linear_cost(monkeypatch, name):
+    tokenizer = with_template("qwen3")
+    if name == SMOL:
+        tokenizer = downloaded(SMOL)
+    elif name == "numbered":
+        tokenizer.chat_template = (
+            "{% for m in messages %}{{ loop.index }}:{{ m.content }}<|im_end|>{% endfor %}"
+            "{% if add_generation_prompt %}{{ messages | length + 1 }}:{% endif %}"
+        )
+    rendered_turns = []
+    render = chat_templates.render_jinja_template
+
+    def counting_render(conversations, *arguments, **options):
+        rendered_turns[-1] += len(conversations[0])
+        return render(conversations, *arguments, **options)
+
+    monkeypatch.setattr(chat_templates, "render_jinja_template", counting_render)
+    for exchanges in (25, 100):
+        rendered_turns.append(0)
+        talk = turns(*(f"Bed {number // 4}." for number in range(2 * exchanges)))
+        found = scored_text(tokenizer, DocumentEncoder(tokenizer, "answers").example(Chat.of(talk)))
+        expected = "".join(f"{turn['content']}<|im_end|>" for turn in talk[1::2])
+        assert found.replace("<think>\n\n</think>\n\n", "") == expected
+    assert name == "numbered" or rendered_turns[1] < 5 * rendered_turns[0]
+
+
+@pytest.mark.parametrize("name", [SMOL, "google-t5/t5-small"])
+def test_a_long_text_has_the_same_tokens_in_windows(monkeypatch, name):
+    monkeypatch.setattr(long_texts, "WINDOW_CHARACTERS", 1000)
+    backend = downloaded(name).backend_tokenizer
+    beds = "".join(f"Bed {number} is dug.  Là 🌱\n" for number in range(300))
+    for text in (beds, "a" * 5000 + beds, beds + " " * 3000 + "1234567" * 400):
+        whole = backend.encode(text, add_special_tokens=False)
+        tokens = long_texts.tokenize_in_windows(backend, text)
+        assert (tokens.ids, list(zip(tokens.starts, tokens.ends, strict=True))) == (whole.ids, whole.offsets)
+
+
+def test_examples_past_the_context_are_counted_exactly_beyond_the_sample(attractor, monkeypatch, tmp_path):
+    monkeypatch.setattr(token_counts, "_MAX_SAMPLE_DOCUMENTS", 2)
+    downloaded(SMOL).save_pretrained(tmp_path / "model")
+    (tmp_path / "model/config.json").write_text('{"model_type": "llama", "max_position_embeddings": 300}')
+    pairs = [*PAIRS * 5, ("a", "cat " * 400), ("cat " * 400, "a"), ("b", "cat " * 200), *PAIRS * 5]
+    shown = attractor("data", write_pairs(tmp_path / "a.jsonl", pairs), "--tokenizer", tmp_path / "model").out
+    assert "2 of about 63 examples are longer than 300 tokens: 1 lose their end, and 1 are left out" in shown
 
 
 @pytest.mark.parametrize(

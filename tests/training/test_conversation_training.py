@@ -12,6 +12,8 @@ from attractor_data.text.split import Split
 from attractor_eval import sample
 from attractor_hub import load_language_model
 from attractor_training.recipes.loading import load_recipe
+from attractor_training.tasks.data_sources import DataRules
+from attractor_training.tasks.sequence_data import open_sequences
 from attractor_training.train import train
 from backbones import tiny_backbone
 from conversations import NUMBERED, PAIRS, downloaded, turns, write_pairs, write_rows
@@ -78,6 +80,14 @@ def test_examples_that_are_too_long_are_counted(attractor, trained_folder, tmp_p
     assert "3 of 9 examples are longer than 96 tokens: 2 lose their end, and 1 are left out" in done.out
     done = attractor("train", "finetune", "--init_from", trained_folder, "--data", data, "--output_dir", tmp_path / "r")
     assert done.status == 0 and "are longer than 96 tokens" in done.err
+
+
+def test_the_spellings_of_a_labelled_sequence_are_held_out_together(tmp_path):
+    pairs = [(spelling.format(pot), "x") for spelling in ("pot {}", "Pot {}", "pot {} ?") for pot in range(4)]
+    recipe = load_recipe("sequences", data=write_pairs(tmp_path / "a.jsonl", pairs), eval_sequences=1)
+    for rules, trained_rows in ((DataRules(), 9), (DataRules(holds_out_near_copies=False), 11)):
+        drawn = [row for step in range(9) for row in open_sequences(recipe, None, rules).draw(3, step)]
+        assert len({tuple(row.tokens) for row in drawn}) == trained_rows
 
 
 def test_only_the_fine_tuning_recipes_score_answers_alone(trained_folder):

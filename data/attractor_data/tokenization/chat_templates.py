@@ -10,12 +10,13 @@ import threading
 from collections.abc import Iterator
 from functools import cached_property
 from os.path import commonprefix
-from typing import Any
+from typing import Any, NamedTuple
 
 from jinja2 import TemplateError
 from transformers import PreTrainedTokenizerFast
 from transformers.utils.chat_template_utils import render_jinja_template
 
+from ..text.turn_marks import MARKS, is_marked_unscored
 from .control_tokens import control_token_pattern
 from .default_templates import PLAIN_CHAT_TEMPLATE
 
@@ -33,10 +34,26 @@ _PLACEHOLDER = "\ufdd1"
 # A template that has the tag "{% generation %}" or "{%- generation -%}" marks its answers itself.
 _GENERATION_TAG = re.compile(r"\{%[-+]?\s*generation\s*[-+]?%\}")
 # A template may leave out these keys of a message without losing anything that was said.
-_BOOKKEEPING_KEYS = ("role", "id", "tool_call_id", "name")
+_BOOKKEEPING_KEYS = ("role", "id", "tool_call_id", "name", *MARKS)
+# Templates look for a turn's reasoning under any one of these keys.
+_REASONING_KEYS = ("reasoning_content", "reasoning", "thinking")
+_ANSWERS_PER_EXCERPT = 6
 _MAX_QUOTED_CHARACTERS = 80
 # transformers notes the places of the answers on the compiled template, which all threads share.
 _RENDER_LOCK = threading.Lock()
+
+
+class DroppedPart(NamedTuple):
+    """Describes a part of a conversation that a template leaves out.
+
+    Attributes:
+        phrase: Names the part for a message, such as "tool calls".
+        is_essential: Whether the rest makes no sense without it. That is so for a turn, a tool or a call. It is not so
+            for reasoning, which many templates leave out by design.
+    """
+
+    phrase: str
+    is_essential: bool
 
 
 class ChatTemplate:
@@ -76,69 +93,180 @@ class ChatTemplate:
     def end_of_turn(self) -> str | None:
         """Returns the special token that closes an answer, such as `<|im_end|>`, or None if the template has none."""
         probe = [{"role": "user", "content": "a"}, {"role": "assistant", "content": _PLACEHOLDER}]
-        _, *after_each_answer = (self._text_if_accepted(probe, None) or "").split(_PLACEHOLDER)
-        for following_text in after_each_answer:
+        probe_text = self._text_if_accepted(probe, None) or ""
+        # A template may write the answer more than once, so the text after each copy is tried.
+        texts_after_answer = probe_text.split(_PLACEHOLDER)[1:]
+        for following_text in texts_after_answer:
             token = self._next_control_token.match(following_text)
             if token:
                 return token[1]
         return None
 
-    def answer_spans(self, messages: Messages, tools: Tools, text: str) -> list[Span]:
-        """Finds the assistant's turns that should be scored. A turn with `"weight": 0` is left out.
+    def answer_spans(self, messages: Messages, tools: Tools, text: str) -> dict[int, Span]:
+        """Finds the assistant's turns in a rendered conversation.
 
         Args:
             messages: The turns.
             tools: The tools that the assistant may call.
-            text: What `text` returns for them.
+            text: The conversation as the method `text` renders it from `messages` and `tools`.
 
         Returns:
-            The span of each answer in `text`, including the token that ends it.
+            The span in `text` of each of the assistant's turns, by its index in `messages`. A span includes the token
+            that ends the turn.
 
         Raises:
             ValueError: The template does not mark its answers, and they cannot be found in its text.
         """
-        assistant_indices = [index for index, message in enumerate(messages) if message["role"] == "assistant"]
-        scored_indices = [index for index in assistant_indices if self._should_score(messages[index])]
-        if _GENERATION_TAG.search(self._jinja_source(tools)):
-            _, spans = self._render(messages, tools, return_assistant_tokens_mask=True)
-            if len(spans) == len(assistant_indices):
-                span_by_index = dict(zip(assistant_indices, spans, strict=True))
-                return [span_by_index[index] for index in scored_indices]
-            # The spans do not correspond to the turns one to one, so they serve only if no turn has to be left out.
-            if scored_indices == assistant_indices:
-                return spans
-        return [self._find_answer(messages, tools, text, index) for index in scored_indices]
+        indices = [index for index, message in enumerate(messages) if message["role"] == "assistant"]
+        marked_spans = self._marked_spans(messages, tools)
+        if marked_spans is not None and len(marked_spans) == len(indices):
+            return dict(zip(indices, marked_spans, strict=True))
+        if len(indices) <= 2 * _ANSWERS_PER_EXCERPT:
+            return {index: self._find_answer(messages, tools, text, index) for index in indices}
+        return self._find_answers_in_excerpts(messages, tools, text, indices)
 
-    def dropped(self, messages: Messages, tools: Tools, text: str) -> Iterator[str]:
+    def scored_spans(self, messages: Messages, tools: Tools, text: str, first_turn: int = 0) -> list[Span]:
+        """Finds the answers that count in the loss.
+
+        Every turn of the assistant counts, with two exceptions. One is a turn that is marked as not for training. The
+        other is a turn that only calls a tool, under a template that drops calls: it would teach the model to say
+        nothing.
+
+        Args:
+            messages: The turns.
+            tools: The tools that the assistant may call.
+            text: The conversation as the method `text` renders it from `messages` and `tools`.
+            first_turn: The index of the first turn that may count. Those before it are a prompt.
+
+        Returns:
+            The span of each of those answers in `text`, including the token that ends it.
+
+        Raises:
+            ValueError: The template does not mark its answers, and they cannot be found in its text.
+        """
+        indices = [index for index, message in enumerate(messages) if message["role"] == "assistant"]
+        scored_indices = [index for index in indices if index >= first_turn and self._should_score(messages[index])]
+        if scored_indices == indices:
+            # The template's own marks serve here even if they do not correspond to the turns one to one.
+            marked_spans = self._marked_spans(messages, tools)
+            if marked_spans is not None:
+                return marked_spans
+        span_by_index = self.answer_spans(messages, tools, text)
+        return [span_by_index[index] for index in scored_indices]
+
+    def unscored_spans(self, messages: Messages, tools: Tools, text: str) -> list[Span]:
+        """Finds the turns of any role that are marked as not for training.
+
+        Args:
+            messages: The turns.
+            tools: The tools that the assistant may call.
+            text: The conversation as the method `text` renders it from `messages` and `tools`.
+
+        Returns:
+            The span of each in `text`.
+
+        Raises:
+            ValueError: The template does not mark its answers, and they cannot be found in its text.
+        """
+        if not any(map(is_marked_unscored, messages)):
+            return []
+        answer_spans = self.answer_spans(messages, tools, text)
+        spans = []
+        position = 0
+        for index, message in enumerate(messages):
+            span = answer_spans.get(index) or _find_span(text, message["content"], position)
+            if span is not None:
+                _, position = span
+                if is_marked_unscored(message):
+                    spans.append(span)
+        return spans
+
+    def dropped(self, messages: Messages, tools: Tools, text: str) -> Iterator[DroppedPart]:
         """Finds the parts of a conversation that the template leaves out.
 
         Args:
             messages: The turns.
             tools: The tools that the assistant may call.
-            text: What `text` returns for them.
+            text: The conversation as the method `text` renders it from `messages` and `tools`.
 
         Yields:
-            A phrase for each part that is missing from `text`, such as "tool calls". A phrase may be repeated.
+            Each kind of part that is missing from `text`, once.
         """
         if tools and self._text_if_accepted(messages, None) == text:
-            yield "the list of tools"
+            yield DroppedPart("the list of tools", is_essential=True)
         if any("tool_calls" in message for message in messages):
             without_calls = [_without_tool_calls(message) for message in messages]
             if self._text_if_accepted(without_calls, tools) == text:
-                yield "tool calls"
-        for message in messages:
-            for key, value in message.items():
-                if isinstance(value, str) and key not in _BOOKKEEPING_KEYS and not _appears_in(text, value):
-                    yield f"some of the {key} of {message['role']} turns"
+                yield DroppedPart("tool calls", is_essential=True)
+
+        for (role, key), index in _first_missing_values(messages, text).items():
+            # A template may rewrite a turn on purpose, for example to take out its reasoning. The turn is only lost if
+            # the text does not depend on it at all.
+            probe = [*messages[:index], messages[index] | {key: _PLACEHOLDER}, *messages[index + 1 :]]
+            is_turn_lost = key == "content" and self._text_if_accepted(probe, tools) == text
+            name = "reasoning" if key in _REASONING_KEYS else key
+            yield DroppedPart(f"some of the {name} of {role} turns", is_essential=is_turn_lost)
 
     def _should_score(self, message: dict[str, Any]) -> bool:
-        """Tells whether to score a turn. A call that the template drops would teach the model to say nothing."""
-        if message.get("weight", 1) == 0:
+        """Tells whether one of the assistant's turns counts in the loss, by the rule that `scored_spans` gives."""
+        if is_marked_unscored(message):
             return False
-        if message["content"] or "tool_calls" not in message:
-            return True
+        only_calls_tools = "tool_calls" in message and not message["content"]
         # A tokenizer may have a separate template for tools, which any list of tools selects.
-        return "tool_calls" in self._jinja_source(tools=[{}])
+        return not only_calls_tools or "tool_calls" in self._jinja_source(tools=[{}])
+
+    def _marked_spans(self, messages: Messages, tools: Tools) -> list[Span] | None:
+        """Returns the spans that the template marks as answers, or None if it has no tag to mark them with."""
+        if not _GENERATION_TAG.search(self._jinja_source(tools)):
+            return None
+        _, spans = self._render(messages, tools, return_assistant_tokens_mask=True)
+        return spans
+
+    def _find_answers_in_excerpts(
+        self, messages: Messages, tools: Tools, text: str, indices: list[int]
+    ) -> dict[int, Span]:
+        """Finds the answers of a long conversation a few at a time, so that the cost grows linearly with the turns.
+
+        Finding one answer renders all the turns before it. So it is found in an excerpt, which is a short conversation
+        of the opening turns, a few answers, and their neighbours. The excerpt's text is then matched with the full one.
+        """
+        opening = messages[: indices[0]]
+        last_user_turn = max((index for index, message in enumerate(messages) if message["role"] == "user"), default=0)
+        spans: dict[int, Span] = {}
+        for first in range(0, len(indices), _ANSWERS_PER_EXCERPT):
+            wanted = indices[first : first + _ANSWERS_PER_EXCERPT]
+            previous = indices[max(0, first - 1)]
+            following = indices[min(first + _ANSWERS_PER_EXCERPT, len(indices) - 1)]
+            excerpt = opening + messages[previous : following + 1]
+            if last_user_turn > following:  # Some templates write a turn differently if a user's turn comes later.
+                excerpt.append(messages[last_user_turn])
+
+            places = [len(opening) + index - previous for index in (previous, *wanted)]
+            previous_end = spans[previous][1] if first else None
+            found = self._match_excerpt(excerpt, tools, places, text, previous_end)
+            if found is None:  # This template writes a turn differently in an excerpt, perhaps with its number.
+                found = [self._find_answer(messages, tools, text, index) for index in wanted]
+            spans.update(zip(wanted, found, strict=True))
+        return spans
+
+    def _match_excerpt(
+        self, excerpt: Messages, tools: Tools, places: list[int], text: str, previous_end: int | None
+    ) -> list[Span] | None:
+        """Returns the spans in `text` of the excerpt's turns `places[1:]`, or None if the two texts differ there.
+
+        The turn `places[0]` ends at `previous_end` in `text`. If that is None, the two texts have the same beginning.
+        """
+        excerpt_text = self._text_if_accepted(excerpt, tools)
+        if excerpt_text is None:
+            return None
+        previous_span, *spans = [self._find_answer(excerpt, tools, excerpt_text, place) for place in places]
+        start_in_excerpt = 0 if previous_end is None else previous_span[1]
+        start_in_text = previous_end or 0
+        _, end_in_excerpt = spans[-1]
+        if not text.startswith(excerpt_text[start_in_excerpt:end_in_excerpt], start_in_text):
+            return None
+        shift = start_in_text - start_in_excerpt
+        return [(start + shift, end + shift) for start, end in spans]
 
     def _find_answer(self, messages: Messages, tools: Tools, text: str, index: int) -> Span:
         """Finds one answer as the difference between the prompt before it and the conversation up to its end."""
@@ -194,9 +322,10 @@ class ChatTemplate:
 
     def _run_template(self, messages: Messages, tools: Tools, options: dict[str, bool]) -> tuple[str, list[Span]]:
         """Calls transformers' renderer on one conversation."""
+        conversation = [_with_reasoning_under_every_key(message) for message in messages]
         with _RENDER_LOCK:
             texts, spans = render_jinja_template(
-                [list(messages)], tools, chat_template=self._jinja_source(tools), **options, **self._special_tokens
+                [conversation], tools, chat_template=self._jinja_source(tools), **options, **self._special_tokens
             )
         return texts[0], (spans[0] if spans else [])
 
@@ -207,12 +336,38 @@ class ChatTemplate:
         return self._tokenizer.get_chat_template(tools=tools)
 
 
+def _first_missing_values(messages: Messages, text: str) -> dict[tuple[str, str], int]:
+    """Maps each role and key whose value is not always in the text to the index of the first turn that lacks it."""
+    missing: dict[tuple[str, str], int] = {}
+    position = 0  # Each turn is looked for after the one before it, so that a long text is searched only once.
+    for index, message in enumerate(messages):
+        turn_start = position
+        for key, value in message.items():
+            if not isinstance(value, str) or key in _BOOKKEEPING_KEYS or (message["role"], key) in missing:
+                continue
+            span = _find_span(text, value, turn_start)
+            if span is None and not _appears_in(text, value):
+                missing[message["role"], key] = index
+            elif span is not None and key == "content":
+                _, position = span
+    return missing
+
+
+def _find_span(text: str, value: str, position: int) -> Span | None:
+    """Returns the first span of a value in the text from `position` on, without the white space around it."""
+    value = value.strip()
+    start = text.find(value, position)
+    return None if start < 0 else (start, start + len(value))
+
+
 def _appears_in(text: str, value: str) -> bool:
     """Tells whether a value is in the text, although a template may have trimmed, indented or JSON-escaped it."""
     if value.strip() in text:
         return True
     escaped = json.dumps(value, ensure_ascii=False)[1:-1]
     escaped_to_ascii = json.dumps(value, ensure_ascii=True)[1:-1]
+    if escaped in text or escaped_to_ascii in text:
+        return True
     compact_text = _without_white_space(text)
     return any(_without_white_space(form) in compact_text for form in (value, escaped, escaped_to_ascii))
 
@@ -220,6 +375,14 @@ def _appears_in(text: str, value: str) -> bool:
 def _without_white_space(text: str) -> str:
     """Removes all white space from a text."""
     return "".join(text.split())
+
+
+def _with_reasoning_under_every_key(message: dict[str, Any]) -> dict[str, Any]:
+    """Returns the message with its reasoning, if it has any, wherever a template may look for it."""
+    for key in _REASONING_KEYS:
+        if message.get(key):
+            return dict.fromkeys(_REASONING_KEYS, message[key]) | message
+    return message
 
 
 def _without_tool_calls(message: dict[str, Any]) -> dict[str, Any]:

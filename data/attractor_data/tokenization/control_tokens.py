@@ -11,8 +11,10 @@ import re
 from functools import cached_property
 from typing import Any
 
-from tokenizers import Encoding, Tokenizer, normalizers
+from tokenizers import Tokenizer, normalizers
 from transformers import PreTrainedTokenizerFast
+
+from .long_texts import TextTokens, tokenize_in_windows
 
 # The break is a non-character, which Unicode reserves for a program's own use.
 _BREAK = "\ufdd0"
@@ -48,7 +50,7 @@ class ChatTokenizer:
             return self._control_token.sub(_insert_break, value)
         return value
 
-    def encode(self, text: str) -> Encoding:
+    def encode(self, text: str) -> TextTokens:
         """Tokenizes a conversation, and adds no token to it.
 
         Args:
@@ -58,7 +60,7 @@ class ChatTokenizer:
             The token ids, with the offset of each token in `text`.
         """
         backend = self._backend_that_removes_breaks if _BREAK in text else self._backend
-        return backend.encode(text, add_special_tokens=False)
+        return tokenize_in_windows(backend, text)
 
     @cached_property
     def _backend_that_removes_breaks(self) -> Tokenizer:

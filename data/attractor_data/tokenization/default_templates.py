@@ -18,8 +18,9 @@ PLAIN_CHAT_TEMPLATE = (
     "{{ 'assistant:' if add_generation_prompt else '' }}"
 )
 
-# This template is for a model of labelled sequences, which knows only the words of its data and has never been shown an
-# earlier answer. So it writes no roles and no history: only the last prompt, and then its answer if there is one.
+# This template is for a model that was trained on labelled sequences, such as the prompt "3 1-3 4-5" with the answer
+# "1". Such a model knows only the words of its data, and has never been shown an earlier answer. So the template writes
+# no roles and no history: only the last prompt, and then its answer if there is one, as in "3 1-3 4-5 1".
 PROMPT_ONLY_TEMPLATE = (
     "{% for message in messages[-2:] %}"
     "{% if message.role != 'assistant' %}"

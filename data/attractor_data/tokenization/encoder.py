@@ -15,16 +15,19 @@ from collections.abc import Iterable
 from itertools import compress, dropwhile
 from typing import Any, NamedTuple
 
-from tokenizers import Encoding
 from transformers import PreTrainedTokenizerFast
 
 from ..text.document_types import Chat, Completion, Example, LabelledTokens, Tokens
+from ..text.turn_marks import is_marked_unscored, unsupported_mark
 from .chat_templates import ChatTemplate, Messages, Span, Tools
 from .control_tokens import ChatTokenizer, backend_without_limits, control_token_pattern
+from .long_texts import TextTokens, tokenize_in_windows
 
 logger = logging.getLogger(__name__)
 
 _TYPED_TOKEN_WARNING = "typed special token"
+_OTHER_TEMPLATE_ADVICE = "To keep it, save the tokenizer with another chat_template, and name that with --tokenizer."
+_MAX_QUOTED_CHARACTERS = 80
 
 
 class Encoded(NamedTuple):
@@ -267,8 +270,16 @@ class DocumentEncoder:
         prompt, completion = document.parts
         # The closing token is added in any case. One that is typed at the end would be spelt out before it.
         completion = completion.removesuffix(self._tokenizer.eos_token or "")
-        ids = self.framed(prompt + completion)
-        return Encoded(ids, self._score_after_prompt(self.plain_prompt(prompt), ids))
+        self._warn_of_typed_special_tokens([prompt + completion])
+        ids = self._opened_ids(prompt + completion)
+        if ids[-1:] != self.closing:
+            ids += self.closing
+        return Encoded(ids, self._score_after_prompt(self._opened_ids(prompt), ids))
+
+    def _opened_ids(self, text: str) -> list[int]:
+        """Returns what `plain_prompt` does, and needs little memory however long the text is."""
+        ids = tokenize_in_windows(self._backend, text).ids
+        return self.opening + (ids[1:] if ids[:1] == self.boundary else ids)
 
     def _encode_chat(self, document: Chat) -> Encoded:
         """Tokenizes a conversation through the chat template."""
@@ -276,23 +287,43 @@ class DocumentEncoder:
         escaped_messages = self._escape(messages)
         escaped_tools = self._escape(tools)
         text = self.template.text(escaped_messages, escaped_tools)
-        for part in self.template.dropped(escaped_messages, escaped_tools, text):
-            advice = "To keep it, save the tokenizer with another chat_template, and name that with --tokenizer."
-            self._warn_once(part, f"The chat template drops {part}, so the model will not see that. {advice}")
+        self._report_lost_parts(escaped_messages, escaped_tools, text)
 
-        encoding = self._chat_tokenizer.encode(text)
-        ids = encoding.ids
-        if prompt_turns:
+        tokens = self._chat_tokenizer.encode(text)
+        ids = tokens.ids
+        has_marked_answer = any(map(is_marked_unscored, messages[prompt_turns:]))
+        if self.train_on == "all":
+            unscored_spans = self.template.unscored_spans(escaped_messages, escaped_tools, text)
+            scored = [not is_unscored for is_unscored in _tokens_in_spans(tokens, unscored_spans)]
+        elif prompt_turns and not has_marked_answer:
             scored = self._score_after_prompt(self.prompt(messages[:prompt_turns], tools), ids)
-        elif self.train_on == "all":
-            scored = [True] * len(ids)
         else:
-            scored = _tokens_in_spans(encoding, self.template.answer_spans(escaped_messages, escaped_tools, text))
+            scored_spans = self.template.scored_spans(escaped_messages, escaped_tools, text, prompt_turns)
+            scored = _tokens_in_spans(tokens, scored_spans)
 
         # If the template has no token that ends an answer, the model would never learn to stop.
         if self.template.end_of_turn is None and messages[-1]["role"] == "assistant" and ids[-1:] != self.closing:
-            return Encoded(ids + self.closing, scored + [any(scored)] * len(self.closing))
+            is_end_scored = any(scored) and not is_marked_unscored(messages[-1])
+            return Encoded(ids + self.closing, scored + [is_end_scored] * len(self.closing))
         return Encoded(ids, scored)
+
+    def _report_lost_parts(self, messages: Messages, tools: Tools, text: str) -> None:
+        """Raises or warns if the template drops a part of the conversation, or a turn's mark cannot be followed."""
+        for part in self.template.dropped(messages, tools, text):
+            if part.is_essential and self.refuses_lost_parts:
+                raise ValueError(
+                    f"The chat template has no place for {part.phrase}, in the conversation {_quote(messages)}. Remove "
+                    f"such conversations, or use a model whose template has one. {_OTHER_TEMPLATE_ADVICE}"
+                )
+            warning = f"The chat template drops {part.phrase}, so the model will not see that."
+            self._warn_once(part.phrase, f"{warning} {_OTHER_TEMPLATE_ADVICE}")
+
+        for key in filter(None, map(unsupported_mark, messages)):
+            problem = f"A turn is scored whole or not at all, so {key!r} cannot be followed"
+            advice = 'Replace it with "weight": 0 or "weight": 1.'
+            if self.refuses_lost_parts:
+                raise ValueError(f"{problem} in the conversation {_quote(messages)}. {advice}")
+            self._warn_once(key, f"{problem}. {advice}")
 
     def _score_after_prompt(self, prompt_ids: list[int], ids: list[int]) -> list[bool]:
         """Marks the completion as scored, including a token that joins the prompt's end to the completion's start."""
@@ -345,14 +376,17 @@ def common_prefix_length(first: list[int], second: list[int]) -> int:
     return min(len(first), len(second))
 
 
-def _tokens_in_spans(encoding: Encoding, spans: list[Span]) -> list[bool]:
+def _tokens_in_spans(tokens: TextTokens, spans: list[Span]) -> list[bool]:
     """Tells for each token whether it overlaps any of the spans of characters."""
-    if len(encoding) == 0:
-        return []
-    token_starts, token_ends = zip(*encoding.offsets, strict=True)
-    overlaps = [False] * len(encoding)
+    overlaps = [False] * len(tokens.ids)
     for start, end in spans:
-        first_token = bisect_right(token_ends, start)
-        stop_token = bisect_left(token_starts, end)
+        first_token = bisect_right(tokens.ends, start)
+        stop_token = bisect_left(tokens.starts, end)
         overlaps[first_token:stop_token] = [True] * (stop_token - first_token)
     return overlaps
+
+
+def _quote(messages: Messages) -> str:
+    """Quotes the start of what the user says first, so that a person can find the conversation in its file."""
+    first_question = next((message for message in messages if message["role"] == "user"), messages[0])
+    return f"that has {first_question['content'][:_MAX_QUOTED_CHARACTERS]!r}"

@@ -56,7 +56,7 @@ def preview_tokens(corpus: Corpus, encoder: DocumentEncoder, sequence_length: in
     facts["tokens"] = counts.tokens
     facts["trained_tokens"] = counts.trained_tokens
     if sequence_length:
-        facts["too_long"] = counts.shortened + counts.too_long
+        facts["too_long"] = sum(counts.cuts)
     facts["first"] = encoder.decode(shown_part.ids)
     facts["first_marked"] = marked_text(encoder, shown_part)
     facts["estimated"] = facts["estimated"] or counts.estimated

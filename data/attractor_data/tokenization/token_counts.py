@@ -1,14 +1,16 @@
 """Counts the tokens of a corpus and how many of them are scored, and reports examples that do not fit into a row.
 
-A small corpus is counted in full. For a large one, the counts are scaled up from a sample.
+A small corpus is counted in full. For a large one, the counts are scaled up from a sample. Examples that do not fit
+are always counted exactly, since a sample would miss a rare one.
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterator
-from itertools import groupby
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache
+from itertools import groupby, islice
 from typing import NamedTuple
 
-from ..text.document_types import Conversation, Example
+from ..text.document_types import Chat, Conversation, Example
 from ..text.random_access import Corpus
 from ..text.shuffling import scattered_blocks
 from .encoder import DocumentEncoder, Encoded
@@ -16,6 +18,22 @@ from .encoder import DocumentEncoder, Encoded
 # The sample ends at whichever of these limits it reaches first.
 _MAX_SAMPLE_DOCUMENTS = 20_000
 _MAX_SAMPLE_CHARACTERS = 3 * 10**7
+# The tokens of this conversation show how much a template adds to any, such as a system prompt of its own.
+_SHORTEST_CHAT = Chat.of([{"role": "user", "content": "a"}, {"role": "assistant", "content": "b"}])
+# A conversation with one of these in its JSON has tools, a call or a result, for which a template may have no place.
+_SIGNS_OF_TOOLS = ('"tools": [', '"tool_calls": ', '"role": "tool"')
+
+
+class Cuts(NamedTuple):
+    """Counts the examples of a whole corpus that are longer than a row.
+
+    Attributes:
+        shortened: The number that are truncated.
+        left_out: The number that are left out, because none of their scored tokens fits.
+    """
+
+    shortened: int
+    left_out: int
 
 
 class TokenCounts(NamedTuple):
@@ -31,6 +49,7 @@ class TokenCounts(NamedTuple):
         unscored: The number of examples that are left out, because they have no scored token at all.
         left_out: The positions in the corpus of the examples that are left out, as far as the sample met them.
         estimated: Whether the counts are scaled up from a sample.
+        cuts: The exact numbers of examples that do not fit, even if `shortened` and `too_long` are estimates.
     """
 
     documents: int
@@ -42,6 +61,7 @@ class TokenCounts(NamedTuple):
     unscored: int
     left_out: list[int]
     estimated: bool
+    cuts: Cuts
 
 
 def count_corpus_tokens(
@@ -64,7 +84,8 @@ def count_corpus_tokens(
     totals: Counter[str] = Counter()
     left_out = []
     sample_size = 0
-    for position, document in _sample_documents(corpus):
+    scattered_documents = _scattered_documents(corpus)
+    for position, document in _take_sample(scattered_documents):
         sample_size += 1
         if not is_counted(document):
             continue
@@ -80,6 +101,12 @@ def count_corpus_tokens(
         elif len(kept.ids) < len(encoded.ids):
             totals["shortened"] += 1
 
+    cuts = Cuts(totals["shortened"], totals["too_long"])
+    if corpus.examples and max_length is not None:
+        other_documents = (document for _, document in scattered_documents if is_counted(document))
+        other_cuts = _count_cuts(other_documents, encoder, max_length)
+        cuts = Cuts(cuts.shortened + other_cuts.shortened, cuts.left_out + other_cuts.left_out)
+
     def scaled(name: str) -> int:
         """Scales a count from the sample up to the corpus."""
         return round(totals[name] * len(corpus) / sample_size)
@@ -94,6 +121,7 @@ def count_corpus_tokens(
         unscored=scaled("unscored"),
         left_out=left_out,
         estimated=sample_size < len(corpus),
+        cuts=cuts,
     )
 
 
@@ -123,12 +151,13 @@ def describe_lost_examples(counts: TokenCounts, max_length: int | None) -> Itera
         A message about the examples that are too long, and one about those with no answer, if there are any of each.
     """
     about = "About " if counts.estimated else ""
-    of_all = f"of {counts.documents:,} examples"
-    overlong = counts.shortened + counts.too_long
-    if overlong:
+    of_all = f"of {about.lower()}{counts.documents:,} examples"
+    shortened, left_out = counts.cuts
+    if shortened or left_out:
         yield (
-            f"{about}{overlong:,} {of_all} are longer than {max_length:,} tokens: {counts.shortened:,} lose their end, "
-            f"and {counts.too_long:,} are left out, as no answer begins in time. Raise --sequence_length to keep them."
+            f"{shortened + left_out:,} {of_all} are longer than {max_length:,} tokens: {shortened:,} lose their end, "
+            f"and {left_out:,} are left out, as no answer begins in time. To keep them whole, raise --sequence_length "
+            "if the model's context allows it, or else divide them."
         )
     if counts.unscored:
         yield f"{about}{counts.unscored:,} {of_all} have no answer to score, and are left out."
@@ -159,14 +188,39 @@ def marked_text(encoder: DocumentEncoder, encoded: Encoded) -> str:
     return "".join(pieces)
 
 
-def _sample_documents(corpus: Corpus) -> Iterator[tuple[int, str]]:
-    """Yields documents with their positions, from blocks all over the corpus, until the sample is full."""
-    documents = 0
-    characters = 0
+def _count_cuts(documents: Iterable[str], encoder: DocumentEncoder, max_length: int) -> Cuts:
+    """Counts the examples that do not fit. It tokenizes only those that could be too long, or could be refused."""
+    template_tokens = cache(lambda: len(encoder.example(_SHORTEST_CHAT).ids))  # Only a `Chat` needs a template.
+    shortened = 0
+    left_out = 0
+    for document in documents:
+        if not isinstance(document, Example):
+            continue
+        # A token has at least one byte. The JSON around each turn has more bytes than a template has tokens for it.
+        added_tokens = template_tokens() if isinstance(document, Chat) else 0
+        surely_fits = len(document.encode()) + added_tokens <= max_length
+        if surely_fits and not any(sign in document for sign in _SIGNS_OF_TOOLS):
+            continue
+        encoded = encoder.example(document)
+        kept = truncate_example(encoded, max_length)
+        if kept.ids:
+            shortened += len(kept.ids) < len(encoded.ids)
+        else:
+            left_out += any(encoded.scored)
+    return Cuts(shortened, left_out)
+
+
+def _scattered_documents(corpus: Corpus) -> Iterator[tuple[int, str]]:
+    """Yields every document with its position, from blocks all over the corpus, so that any prefix is a fair sample."""
     for start, stop in scattered_blocks(corpus.edges):
-        for position, document in enumerate(corpus.read(start, stop), start):
-            yield position, document
-            documents += 1
-            characters += len(document)
-            if documents == _MAX_SAMPLE_DOCUMENTS or characters > _MAX_SAMPLE_CHARACTERS:
-                return
+        yield from enumerate(corpus.read(start, stop), start)
+
+
+def _take_sample(documents: Iterator[tuple[int, str]]) -> Iterator[tuple[int, str]]:
+    """Yields documents with their positions until the sample is full, and leaves the others in the iterator."""
+    characters = 0
+    for position, document in islice(documents, _MAX_SAMPLE_DOCUMENTS):
+        yield position, document
+        characters += len(document)
+        if characters > _MAX_SAMPLE_CHARACTERS:
+            return

@@ -40,6 +40,7 @@ logger = logging.getLogger(__name__)
 # A process that a step leaves without an example still has to take a backward pass, and takes it on this row.
 _UNSCORED_ROW = Encoded([0, 0], [False, False])
 _PADDING = -1
+_TEXT_ROW_TOKENS = 1024
 
 
 class ExampleFeed(Feed):
@@ -63,6 +64,10 @@ class ExampleFeed(Feed):
         self.length = plain_length
         if recipe.conversation_length:
             self.length = min(recipe.conversation_length, config.max_position_embeddings)
+        # Plain text loses nothing by being cut, so it does not take rows as long as a large context.
+        self._text_row_length = self.length
+        if (recipe.conversation_length or 0) > config.max_position_embeddings:
+            self._text_row_length = min(self.length, _TEXT_ROW_TOKENS)
         # Longer rows go fewer at a time, so that memory stays within the plan for packed text.
         self._most_micro_batch_tokens = recipe.per_device_train_batch_size * plain_length
 
@@ -157,9 +162,9 @@ class ExampleFeed(Feed):
         if isinstance(document, Example):
             yield truncate_example(encoded, self.length)
             return
-        for start in range(0, len(encoded.ids), self.length):
+        for start in range(0, len(encoded.ids), self._text_row_length):
             # Rows overlap by one token, because nothing predicts the first token of a row.
-            ids = encoded.ids[start : start + self.length + 1]
+            ids = encoded.ids[start : start + self._text_row_length + 1]
             yield Encoded(ids, [index > 0 for index in range(len(ids))])
 
     def _group_rows(self, rows: list[Encoded]) -> Iterator[list[Encoded]]:

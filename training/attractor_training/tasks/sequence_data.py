@@ -13,6 +13,7 @@ from transformers import PreTrainedTokenizerFast
 from attractor_data.files.splits import open_eval_data, open_validation_split
 from attractor_data.sequences.generators import GENERATORS, generate
 from attractor_data.sequences.reading import Row, read_sequences
+from attractor_data.text.near_copies import near_copy_key
 from attractor_data.text.shuffling import seeded_permutation
 from attractor_eval.processes import on_main_process
 from attractor_eval.sequences import LabelledSequence, group_by_length
@@ -138,8 +139,11 @@ class _FileData:
 
         validation = given_validation or _hold_out(recipe, sequences)
         self.validation = group_by_length(validation, recipe.eval_lengths)
+        training = sequences
+        if rules.holds_out_near_copies:
+            training = _without_near_copies(rows, sequences, validation_rows, validation)
         # In this order, the sequences that can be drawn at any length are the first ones.
-        self._training = sorted(_without_copies(sequences, validation), key=_length_to_first_label)
+        self._training = sorted(_without_copies(training, validation), key=_length_to_first_label)
         if not self._training:
             raise ValueError(f"All of {recipe.data} is also in the validation data. Keep the two apart.")
         self._least_lengths = [_length_to_first_label(sequence) for sequence in self._training]
@@ -206,6 +210,26 @@ def _without_copies(sequences: list[LabelledSequence], validation: list[Labelled
     """Drops every sequence that has the same input as a validation sequence."""
     validation_inputs = {tuple(sequence.tokens) for sequence in validation}
     return [sequence for sequence in sequences if tuple(sequence.tokens) not in validation_inputs]
+
+
+def _without_near_copies(
+    rows: list[Row], sequences: list[LabelledSequence], given_rows: list[Row], validation: list[LabelledSequence]
+) -> list[LabelledSequence]:
+    """Drops the sequences whose rows differ from a validation row only in spacing, letter case or punctuation.
+
+    The validation rows are `given_rows`. If there are none, they are those of `rows` that `validation` was taken from.
+    """
+    validation_inputs = {tuple(sequence.tokens) for sequence in validation}
+    pairs = list(zip(rows, sequences, strict=True))
+    validation_rows = given_rows or [row for row, sequence in pairs if tuple(sequence.tokens) in validation_inputs]
+    validation_keys = set(map(_near_copy_key_of_row, validation_rows))
+    return [sequence for row, sequence in pairs if _near_copy_key_of_row(row) not in validation_keys]
+
+
+def _near_copy_key_of_row(row: Row) -> tuple[str | None, ...]:
+    """Returns what a row shares with its near copies. They have the same labels."""
+    text = row.prompt if isinstance(row.prompt, str) else " ".join(row.prompt)
+    return (near_copy_key(text), *row.labels)
 
 
 def _length_to_first_label(sequence: LabelledSequence) -> int:
