@@ -102,6 +102,7 @@ def test_a_passage_stands_before_its_question(passage):
     "row",
     [
         PAIR | {"source": PASSAGE},
+        PAIR | {"task": PASSAGE},
         PAIR | {"my notes": PASSAGE},
         PAIR | {"choices": [PASSAGE, "Bed 6."]},
         PAIR | {"text": PASSAGE},
@@ -152,10 +153,15 @@ def test_an_answer_that_is_labelled_as_bad_is_refused():
     ],
 )
 def test_a_preference_pair_has_its_prompt_once(prompt, chosen):
-    row = {"prompt": prompt, "chosen": chosen, "rejected": "No idea."}
+    row = {"prompt": prompt, "chosen": chosen, "rejected": "Where?No idea."}
     with pytest.raises(ValueError, match="--input_column prompt --label_column chosen"):
         document_of(row)
     assert document_of(row, input="prompt", label="chosen").messages == turns("Where?", "Bed 1.")
+
+
+def test_a_chosen_answer_that_begins_with_its_prompt_by_chance_stays_whole():
+    row = {"prompt": "Hello", "chosen": "Hello there!", "rejected": "Go away."}
+    assert document_of(row, input="prompt", label="chosen").messages == turns("Hello", "Hello there!")
 
 
 def test_the_spellings_of_a_question_are_held_out_together(tmp_path):

@@ -19,6 +19,7 @@ from attractor_eval.perplexity import perplexity
 from attractor_eval.prompts import encode_prompt
 from backbones import tiny_backbone
 from conversations import GPT2, PAIRS, SMOL, downloaded, turns, write_pairs, write_rows
+from helpers import ROOT
 
 TEMPLATES = Path(trl.__file__).parent / "chat_templates"
 TALKS = [turns(*PAIRS[0]), turns(*PAIRS[1], "Où ça? 🌱", "Là 🌱", system="Be brief."), turns("ok", "ok", "ok", "ok")]
@@ -105,6 +106,16 @@ def test_the_data_command_stops_at_what_would_be_lost(attractor, tmp_path, row, 
     downloaded(SMOL)
     refused = attractor("data", write_rows(tmp_path / "a.jsonl", [row]), "--tokenizer", SMOL)
     assert refused.status == 1 and fault in refused.err
+
+
+def test_the_template_that_the_docs_advise_keeps_tools_and_scores_their_calls(attractor, monkeypatch, tmp_path):
+    downloaded(SMOL)
+    monkeypatch.chdir(tmp_path)
+    page = (ROOT / "docs/reference/conversations.md").read_text(encoding="utf-8")
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], {})
+    path = write_rows(tmp_path / "a.jsonl", [{"messages": WITH_A_CALL, "tools": [{"name": "find_bed"}]}])
+    shown = attractor("data", path, "--tokenizer", "tokenizer-with-tools").out
+    assert '⟦<tool_call>{"name": "find_bed", "arguments": {"plant": "basil"}}</tool_call><|im_end|>⟧' in shown
 
 
 def test_a_turn_that_the_template_ignores_is_refused_and_one_that_it_rewrites_is_not():

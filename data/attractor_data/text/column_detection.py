@@ -263,6 +263,8 @@ def _question_layout(options: ColumnOptions, names: tuple[str, ...]) -> RowLayou
     picker.pick("system", _SYSTEM_COLUMNS)
     picker.pick("tools", _TOOL_COLUMNS)
     picker.pick("history", ["history"])
+    if answer_column == "chosen":
+        picker.pick("rejected", ["rejected"])  # It only shows whether both answers begin with a copy of the prompt.
     picker.pass_over_other_answer(answer_column)
     return picker.layout(extra_columns=picker.remaining, unused_columns=[])
 

@@ -13,8 +13,8 @@ from .turn_marks import TRAIN_MARKS, as_switch
 _METADATA_COLUMN = re.compile(
     r"""
       (.*[_ .-])?           # any first words, as in "prompt_id", and then one of these:
-      ( id|ids|idx|uid|uuid|index|hash|dataset|subset|split|url|link|file|filename|path|license|version|origin
-      | category|categories|topic|subject|domain|type|kind|task|tag|tags|level|difficulty|title|author|annotator
+      ( id|ids|idx|uid|uuid|index|hash|dataset|subset|split|url|link|file|filename|path|license|version
+      | category|categories|topic|subject|domain|type|kind|tag|tags|level|difficulty|title|author|annotator
       | language|lang|length|count|score|rating|model|generator|date|time|timestamp|meta|metadata )
     | (created|updated)([_ ]?at)? | (task|model|file|dataset)[_ ]name
     | n | no | number | \#  # the number of the row
@@ -24,8 +24,8 @@ _METADATA_COLUMN = re.compile(
     """,
     re.VERBOSE,
 )
-# Such a column may say where a row came from, or may hold the passage that the question is about.
-_SOURCE_COLUMN = re.compile(r"(.*[_ .-])?(source|src)")
+# Such a column may say where a row came from, or may hold a passage or an instruction.
+_SOURCE_COLUMN = re.compile(r"(.*[_ .-])?(source|src|origin|task)")
 # Such a column holds the choices of a question, as in "B", "option_2" or "choices". They may well be numbers.
 _CHOICE_COLUMN = re.compile(r"[a-e]|(option|choice)s?[_ ]?\w?")
 # If one of these is false, the row is an example of a bad answer, as in the data for KTO, or is not for training.
@@ -35,6 +35,7 @@ _VERDICT_COLUMNS = ("label", "kto_tag", *TRAIN_MARKS)
 _NUMBERS = re.compile(r"[-+\d\s.,\[\]]*(e[-+]?\d+)?")
 _SENTENCE_END = re.compile(r"[.!?][\"')]?(\s|$)")
 _MIN_SENTENCE_WORDS = 4
+_MAX_NAME_WORDS = 8
 _MAX_CITATION_WORDS = 25
 
 
@@ -107,7 +108,8 @@ def _is_prose(text: str) -> bool:
     words = text.split()
     if len(words) > _MAX_CITATION_WORDS or "。" in text:
         return True
-    if len(words) < _MIN_SENTENCE_WORDS or not _SENTENCE_END.search(text):
+    is_sentence = len(words) >= _MIN_SENTENCE_WORDS and _SENTENCE_END.search(text) is not None
+    if not is_sentence and len(words) <= _MAX_NAME_WORDS:
         return False
     capitalized_words = sum(word[0].isupper() for word in words)
     return capitalized_words <= len(words) / 2

@@ -38,14 +38,14 @@ from .column_detection import (
     RowLayout,
     format_option,
 )
-from .document_types import Chat, Completion, Conversation, LabelledTokens, Tokens, are_token_ids, readable_text
+from .document_types import Chat, Completion, Conversation, are_token_ids, readable_text
 from .extra_columns import holds_content, rejects_its_row, texts_in
 from .plain_text import MAX_DOCUMENT_CHARACTERS, cut_into_parts
+from .token_rows import token_documents
 
 T = TypeVar("T")
 Messages = list[dict[str, Any]]
 
-_NO_LABEL = -100  # This is the label that transformers' losses ignore.
 _MAX_QUOTED_ROLE_CHARACTERS = 40
 # One unusual row sends this many down the slow path with it.
 _ROWS_CHECKED_TOGETHER = 128
@@ -132,18 +132,13 @@ def _are_plain_pairs(layout: RowLayout, columns: dict[str, list[Any]]) -> bool:
             is_plain = all(cell is None or cell == "" for cell in cells)
         if not is_plain:
             return False
-    return not _is_preference(layout)
+    return True
 
 
 def _is_completion(layout: RowLayout) -> bool:
     """Tells whether the columns are "prompt" and "completion", whose texts TRL also joins with no template."""
     names = [normalize_name(layout.columns[part]) for part in ("question", "answer")]
     return names == ["prompt", "completion"]
-
-
-def _is_preference(layout: RowLayout) -> bool:
-    """Tells whether the answer is one half of a preference pair, which often begins with a copy of the prompt."""
-    return normalize_name(layout.columns["answer"]) in ("chosen", "rejected")
 
 
 def _without_repeated_prompt(prompt: Messages, answer: Messages) -> tuple[Messages, Messages]:
@@ -218,7 +213,7 @@ class _Row:
             if column in CONVERSATION_COLUMNS or holds_turns(cell):
                 return [self._build_chat(self._take_messages("document"))]
             if column == TOKEN_COLUMN or (isinstance(cell, list) and are_token_ids(cell)):
-                return self._read_token_ids()
+                return token_documents(self._unread, self._layout.columns, self._place, self._notes)
         return list(cut_into_parts(self._take("document", cell_as_text), MAX_DOCUMENT_CHARACTERS))
 
     def read_question_and_answer(self) -> str:
@@ -226,13 +221,15 @@ class _Row:
         answer_cell = self._unread["answer"]
         if isinstance(answer_cell, dict) and ("role" in answer_cell or "from" in answer_cell):
             self._unread["answer"] = [answer_cell]  # LLaMA-Factory writes a chosen answer as one turn.
+        rejected_answer = self._unread.pop("rejected", None)
         if holds_turns(self._unread["question"]) or holds_turns(self._unread["answer"]):
             return self._read_turns_of_prompt_and_answer()
 
         question = self._take_question()
         answers = self._take_answers()
-        if _is_preference(self._layout):
-            answers = [answer.removeprefix(question) for answer in answers if answer != question]
+        # One answer may begin with its prompt by chance. If both halves of a preference pair do, that is a copy.
+        if isinstance(rejected_answer, str) and rejected_answer.startswith(question):
+            answers = [answer.removeprefix(question) or answer for answer in answers]
         if not question or not answers:
             if question or answers:
                 empty_part = "answer" if question else "question"
@@ -346,54 +343,6 @@ class _Row:
                 raise ValueError(f"{self._place}: each tool must be a JSON object that describes it. Fix the row.")
             tools.append(tool if "function" in tool else {"type": "function", "function": tool})
         return tools
-
-    def _read_token_ids(self) -> list[str]:
-        """Reads a row of token ids, without the padding that its mask or its labels show."""
-        all_ids = self._take("document", cell_as_list)
-        if not are_token_ids(all_ids):
-            raise ValueError(f"{self._place}: token ids must be whole numbers, 0 or more. Fix or remove the row.")
-        attention_mask = self._take_per_token("attention_mask", len(all_ids), default=1)
-        labels = self._take_per_token("labels", len(all_ids), default=None)
-        completion_mask = self._take_per_token("completion_mask", len(all_ids), default=1)
-        assistant_mask = self._take_per_token("assistant_masks", len(all_ids), default=1)
-
-        ids = []
-        scored = []
-        positions = zip(all_ids, attention_mask, labels, completion_mask, assistant_mask, strict=True)
-        for token, is_token, label, in_completion, in_answer in positions:
-            if not is_token:
-                continue
-            if label not in (token, _NO_LABEL, None):
-                raise ValueError(
-                    f"{self._place}: each label must be its own token's id, or {_NO_LABEL} for none. "
-                    "Do not shift them: training does that."
-                )
-            ids.append(token)
-            scored.append(label != _NO_LABEL and bool(in_completion) and bool(in_answer))
-
-        if ids and not any(scored):
-            self._notes.add(self._place, "no token has a label, so it is left out.")
-        # The tokens after the last scored one are padding, or at any rate no prediction depends on them.
-        while scored and not scored[-1]:
-            ids.pop()
-            scored.pop()
-
-        has_labels = any(label is not None for label in labels)
-        if has_labels or not all(scored):
-            return [LabelledTokens.with_mask(ids, scored)]
-        return [Tokens(part) for part in cut_into_parts(Tokens.of(ids), MAX_DOCUMENT_CHARACTERS)]
-
-    def _take_per_token(self, part: str, token_count: int, default: int | None) -> list[Any]:
-        """Reads a part that has a value for each token, and gives every token the default if the row lacks it."""
-        # A single integer under "labels" is the class of the whole row. It is no label of a token.
-        if isinstance(self._unread.get(part), int | None):
-            return [default] * token_count
-        values = self._take(part, cell_as_list)
-        if len(values) != token_count:
-            raise ValueError(
-                f"{self._place}: {token_count} token ids, and {len(values)} values in {part}. Fix the row."
-            )
-        return values
 
     def _take_messages(self, part: str) -> Messages:
         """Reads a part that holds a list of turns."""

@@ -16,9 +16,10 @@ from jinja2 import TemplateError
 from transformers import PreTrainedTokenizerFast
 from transformers.utils.chat_template_utils import render_jinja_template
 
-from ..text.turn_marks import MARKS, is_marked_unscored
+from ..text.turn_marks import is_marked_unscored
 from .control_tokens import control_token_pattern
 from .default_templates import PLAIN_CHAT_TEMPLATE
+from .turn_search import find_span, first_missing_values
 
 Messages = list[dict[str, Any]]
 """Holds the turns of a conversation, each with a "role" and a "content"."""
@@ -33,8 +34,6 @@ Span = tuple[int, int]
 _PLACEHOLDER = "\ufdd1"
 # A template that has the tag "{% generation %}" or "{%- generation -%}" marks its answers itself.
 _GENERATION_TAG = re.compile(r"\{%[-+]?\s*generation\s*[-+]?%\}")
-# A template may leave out these keys of a message without losing anything that was said.
-_BOOKKEEPING_KEYS = ("role", "id", "tool_call_id", "name", *MARKS)
 # Templates look for a turn's reasoning under any one of these keys.
 _REASONING_KEYS = ("reasoning_content", "reasoning", "thinking")
 _ANSWERS_PER_EXCERPT = 6
@@ -174,7 +173,7 @@ class ChatTemplate:
         spans = []
         position = 0
         for index, message in enumerate(messages):
-            span = answer_spans.get(index) or _find_span(text, message["content"], position)
+            span = answer_spans.get(index) or find_span(text, message["content"], position)
             if span is not None:
                 _, position = span
                 if is_marked_unscored(message):
@@ -199,7 +198,7 @@ class ChatTemplate:
             if self._text_if_accepted(without_calls, tools) == text:
                 yield DroppedPart("tool calls", is_essential=True)
 
-        for (role, key), index in _first_missing_values(messages, text).items():
+        for (role, key), index in first_missing_values(messages, text).items():
             # A template may rewrite a turn on purpose, for example to take out its reasoning. The turn is only lost if
             # the text does not depend on it at all.
             probe = [*messages[:index], messages[index] | {key: _PLACEHOLDER}, *messages[index + 1 :]]
@@ -334,47 +333,6 @@ class ChatTemplate:
         if not self._tokenizer.chat_template:
             return PLAIN_CHAT_TEMPLATE
         return self._tokenizer.get_chat_template(tools=tools)
-
-
-def _first_missing_values(messages: Messages, text: str) -> dict[tuple[str, str], int]:
-    """Maps each role and key whose value is not always in the text to the index of the first turn that lacks it."""
-    missing: dict[tuple[str, str], int] = {}
-    position = 0  # Each turn is looked for after the one before it, so that a long text is searched only once.
-    for index, message in enumerate(messages):
-        turn_start = position
-        for key, value in message.items():
-            if not isinstance(value, str) or key in _BOOKKEEPING_KEYS or (message["role"], key) in missing:
-                continue
-            span = _find_span(text, value, turn_start)
-            if span is None and not _appears_in(text, value):
-                missing[message["role"], key] = index
-            elif span is not None and key == "content":
-                _, position = span
-    return missing
-
-
-def _find_span(text: str, value: str, position: int) -> Span | None:
-    """Returns the first span of a value in the text from `position` on, without the white space around it."""
-    value = value.strip()
-    start = text.find(value, position)
-    return None if start < 0 else (start, start + len(value))
-
-
-def _appears_in(text: str, value: str) -> bool:
-    """Tells whether a value is in the text, although a template may have trimmed, indented or JSON-escaped it."""
-    if value.strip() in text:
-        return True
-    escaped = json.dumps(value, ensure_ascii=False)[1:-1]
-    escaped_to_ascii = json.dumps(value, ensure_ascii=True)[1:-1]
-    if escaped in text or escaped_to_ascii in text:
-        return True
-    compact_text = _without_white_space(text)
-    return any(_without_white_space(form) in compact_text for form in (value, escaped, escaped_to_ascii))
-
-
-def _without_white_space(text: str) -> str:
-    """Removes all white space from a text."""
-    return "".join(text.split())
 
 
 def _with_reasoning_under_every_key(message: dict[str, Any]) -> dict[str, Any]:

@@ -20,8 +20,8 @@ _MAX_SAMPLE_DOCUMENTS = 20_000
 _MAX_SAMPLE_CHARACTERS = 3 * 10**7
 # The tokens of this conversation show how much a template adds to any, such as a system prompt of its own.
 _SHORTEST_CHAT = Chat.of([{"role": "user", "content": "a"}, {"role": "assistant", "content": "b"}])
-# A conversation with one of these in its JSON has tools, a call or a result, for which a template may have no place.
-_SIGNS_OF_TOOLS = ('"tools": [', '"tool_calls": ', '"role": "tool"')
+# A conversation with one of these in its JSON may be refused: it has tools, or a mark such as a weight of 0.5.
+_SIGNS_OF_LOST_PARTS = ('"tools": [', '"tool_calls": ', '"role": "tool"', '"mask": ', '_detail": ', '": 0.')
 
 
 class Cuts(NamedTuple):
@@ -199,7 +199,7 @@ def _count_cuts(documents: Iterable[str], encoder: DocumentEncoder, max_length: 
         # A token has at least one byte. The JSON around each turn has more bytes than a template has tokens for it.
         added_tokens = template_tokens() if isinstance(document, Chat) else 0
         surely_fits = len(document.encode()) + added_tokens <= max_length
-        if surely_fits and not any(sign in document for sign in _SIGNS_OF_TOOLS):
+        if surely_fits and not any(sign in document for sign in _SIGNS_OF_LOST_PARTS):
             continue
         encoded = encoder.example(document)
         kept = truncate_example(encoded, max_length)
