@@ -159,6 +159,13 @@ def test_a_preference_pair_has_its_prompt_once(prompt, chosen):
     assert document_of(row, input="prompt", label="chosen").messages == turns("Where?", "Bed 1.")
 
 
+def test_a_turn_that_is_a_json_literal_stays_as_written(tmp_path):
+    line = '{"messages": [{"role": "user", "content": 19.90}, {"role": "assistant", "content": true}]}'
+    (tmp_path / "a.jsonl").write_text(line)
+    (chat,) = open_corpus(str(tmp_path / "a.jsonl"))
+    assert chat.messages == turns("19.90", "true")
+
+
 def test_a_chosen_answer_that_begins_with_its_prompt_by_chance_stays_whole():
     row = {"prompt": "Hello", "chosen": "Hello there!", "rejected": "Go away."}
     assert document_of(row, input="prompt", label="chosen").messages == turns("Hello", "Hello there!")

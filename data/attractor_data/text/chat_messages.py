@@ -8,6 +8,7 @@ Reasoning that was a part of the content moves to the key "reasoning_content", s
 import re
 from typing import Any
 
+from ..files.json_files import as_written
 from .cell_values import clean_text, parse_printed_value
 from .turn_marks import is_marked_unscored
 
@@ -102,7 +103,7 @@ def _split_content(content: Any, place: str) -> tuple[str, str]:
     if content is None:
         return "", ""
     if not isinstance(content, list | dict | bytes):
-        return clean_text(str(content)), ""
+        return clean_text(str(as_written(content))), ""
 
     said = []
     reasoning = []
@@ -127,7 +128,7 @@ def _text_of_part(part: Any, place: str) -> str:
         raise ValueError(f"{place}: a part of it is marked as not for training. Mark the whole turn, or none of it.")
     if isinstance(text, list):  # Mistral's thinking is itself a list of parts.
         return "".join(_text_of_part(inner_part, place) for inner_part in text)
-    return str(text)
+    return str(as_written(text))
 
 
 def _convert_calls(calls: Any, place: str) -> list[dict[str, Any]]:
