@@ -29,20 +29,16 @@ class ReadingNotes:
             self._first_places.setdefault(message, place)
             self._counts[message] += 1
 
-    def add_unused_columns(self, place: str, names: list[str], is_plain_text: bool) -> None:
+    def add_unused_columns(self, place: str, names: list[str]) -> None:
         """Records that some columns are not read, although they may be part of the data.
 
         Args:
             place: Where the columns are.
             names: The names of the columns. Nothing is recorded if there are none.
-            is_plain_text: Whether the row was read as plain text and not as an example. This decides the advice.
         """
         if not names:
             return
-        if is_plain_text:
-            advice = "To train on questions and answers, give --input_column and --label_column."
-        else:
-            advice = "If that is part of the example, put it into a column that is read."
+        advice = "If that is part of the example, put it into a column that is read."
         noun = "columns" if len(names) > 1 else "column"
         self.add(place, f"the {noun} {quote_names(names)} will not be used. {advice}")
 

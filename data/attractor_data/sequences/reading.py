@@ -155,7 +155,7 @@ def _choose_columns(
     chosen += [input_name, label_name]
 
     unused = example_columns_among([name for name in names if name not in chosen])
-    notes.add_unused_columns(place or "The header", unused, is_plain_text=False)
+    notes.add_unused_columns(place or "The header", unused)
     return chosen
 
 

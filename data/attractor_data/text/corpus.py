@@ -164,11 +164,6 @@ def _stream_parquet(name: str, files: list[str], columns: ColumnOptions) -> Parq
     # A column that the user has named may hold conversations that are printed as strings.
     if columns.names_text_column and holds_turns(next(iter(corpus), None)):
         raise NotPlainText(name)
-
-    notes = ReadingNotes()
-    layout = detect_layout(columns, name, corpus.column_names)
-    notes.add_unused_columns(name, layout.unused_columns, is_plain_text=True)
-    corpus.notes = notes.lines()
     return corpus
 
 

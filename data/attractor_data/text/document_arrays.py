@@ -96,7 +96,9 @@ def _escape_plain_texts(column: list[Any] | pa.Array) -> pa.Array | None:
     special_characters = set(all_bytes.translate(None, _ORDINARY_BYTES).decode())
     if not special_characters <= set(_ESCAPED_CHARACTERS):
         return None
-    if compute.match_substring_regex(texts, _UNUSUAL_START).true_count:
+    # Most cells start with a letter or a digit, which is much quicker to see than to match.
+    first_bytes = compute.binary_slice(texts.view(pa.binary()), 0, 1).unique().to_pylist()
+    if not all(map(bytes.isalnum, first_bytes)) and compute.match_substring_regex(texts, _UNUSUAL_START).true_count:
         return None
     for character in _ESCAPED_CHARACTERS:
         if character in special_characters:

@@ -65,7 +65,6 @@ class ParquetCorpus(Corpus):
     Attributes:
         edges: The number of the first row of each block, followed by the total, with shape (blocks + 1,). Block `i` is
             `read(edges[i], edges[i + 1])`.
-        column_names: The names of all the columns of the first file.
         largest_row_group_bytes: The uncompressed size of the largest row group.
 
     Raises:
@@ -87,7 +86,6 @@ class ParquetCorpus(Corpus):
                 self._row_groups += row_groups
         self._row_group_edges = np.cumsum([0, *(group.row_count for group in self._row_groups)], dtype=np.int64)
         self.edges = self._block_edges()
-        self.column_names = self._footer(files[0]).metadata.schema.to_arrow_schema().names
         self.largest_row_group_bytes = max((group.byte_count for group in self._row_groups), default=0)
 
     def read(self, start: int, stop: int) -> list[str]:
