@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
+from torch.nn.utils import parametrize
 from transformers import GenerationMixin
 from transformers import initialization as init
 from transformers.cache_utils import Cache, DynamicCache
@@ -252,7 +253,8 @@ class DecoderForCausalLM(Decoder, DecoderGenerationMixin, GenerationMixin):
         if logits is None or logits.shape[:2] != target_ids.shape:
             # The chunked loss uses only the weight. An adapter or a quantized layer is more than its weight, and an
             # offloaded layer has no weight outside its own call.
-            if type(self.lm_head) is nn.Linear and not self.lm_head.weight.is_meta:
+            is_plain_layer = parametrize.type_before_parametrizations(self.lm_head) is nn.Linear
+            if is_plain_layer and not self.lm_head.weight.is_meta:
                 device = self.lm_head.weight.device
                 return self._chunked_loss(hidden.to(device), target_ids.to(device))
             logits = self._logits(hidden)

@@ -203,7 +203,8 @@ def with_current_scores(card: bytes, current_card: bytes = b"") -> bytes:
         current_card: Our card for the weights that will lie beside it. Without one, the old scores are only removed.
 
     Returns:
-        The card with its scores, its record of training and its plot taken from `current_card`.
+        The card, in which any scores, record of training or plot are replaced by those of `current_card`, or removed
+        if that has none. A part that only `current_card` has is not added.
     """
     text = _as_text(card)
     current_text = _as_text(current_card)
@@ -399,7 +400,7 @@ def _move_model(scratch: Path, folder: Path) -> None:
 
 
 def _remove_old_scores(folder: Path, scratch: Path) -> None:
-    """Updates the card in `folder`, unless the weights in `scratch` are those that it was written for."""
+    """If `scratch` has other weights than `folder`, deletes an untouched card, or strips an edited one's scores."""
     path = folder / CARD
     if not path.is_file():
         return

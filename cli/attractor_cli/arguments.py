@@ -142,7 +142,7 @@ def add_text_options(parser: argparse.ArgumentParser) -> None:
         "--data_split",
         metavar="NAME",
         default="train",
-        help="Read this split of a folder or a Hub data set. The default is %(default)s.",
+        help="Read this split of a folder or a Hub data set. `eval` prefers test, and `data` takes train.",
     )
     parser.add_argument(
         "--text_column",
@@ -150,6 +150,9 @@ def add_text_options(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         default="text",
         help="Read documents from this column. The default is %(default)s.",
+    )
+    parser.add_argument(
+        "--ignore_columns", type=typed_text, metavar="NAMES", help="Leave out these columns, with commas between them."
     )
     add_question_columns(parser)
     add_encoding(parser)
@@ -167,7 +170,7 @@ def add_encoding(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--encoding",
         metavar="NAME",
-        help="Read text files in this encoding, such as cp1251. By default it is detected.",
+        help="Read text files in this encoding, such as cp1251. The default is UTF-8. A byte-order mark overrides it.",
     )
 
 

@@ -110,6 +110,7 @@ def _open_split(arguments: Namespace, source: str, split: str | None) -> Iterabl
         once=on_main_process,
         input_column=arguments.input_column,
         label_column=arguments.label_column,
+        ignore_columns=arguments.ignore_columns,
     )
 
 

@@ -112,4 +112,5 @@ def open_text(arguments: Namespace, end_token: int | None = None) -> "Corpus":
         input_column=arguments.input_column,
         label_column=arguments.label_column,
         end_token=end_token,
+        ignore_columns=arguments.ignore_columns,
     )

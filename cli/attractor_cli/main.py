@@ -8,6 +8,7 @@ from attractor_data.errors import run_command
 from attractor_data.terminal import check_model_paths
 from attractor_hub.extensions import import_extensions
 from attractor_training import command as train_command
+from attractor_training.source_flags import SourceParser
 
 from . import (
     check_command,
@@ -28,7 +29,7 @@ from .arguments import Subcommands
 
 def build_parser() -> argparse.ArgumentParser:
     """Returns the parser of `attractor`, with all of its subcommands."""
-    parser = argparse.ArgumentParser(prog="attractor", description="Train, run, evaluate and publish Attractor Models.")
+    parser = SourceParser(prog="attractor", description="Train, run, evaluate and publish Attractor Models.")
     version = metadata.version("modeling-attractor")
     parser.add_argument("--version", action="version", version=version, help="Print the version, and exit.")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")

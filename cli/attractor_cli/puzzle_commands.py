@@ -30,6 +30,7 @@ from .arguments import (
 )
 from .loading import given_flags, prepare_device, solver_overrides
 from .output import check_can_record, format_json, format_scores, format_table, print_evaluation, record_if_asked
+from .scored_splits import DATA_SPLIT_HELP, open_scored_split, record_name
 
 if TYPE_CHECKING:
     from attractor_data.puzzles.sources import PuzzleFile
@@ -69,9 +70,7 @@ def add_commands(commands: Subcommands, evaluations: Subcommands) -> None:
     parser.add_argument(
         "--data", metavar="SOURCE", required=True, help="Score on this file, folder or Hub data set, or on `generated`."
     )
-    parser.add_argument(
-        "--data_split", metavar="NAME", help="Read this split of a folder or a Hub data set. The default is test."
-    )
+    parser.add_argument("--data_split", metavar="NAME", help=DATA_SPLIT_HELP)
     parser.add_argument(
         "--maze_side", type=at_least(2), metavar="N", help="Generate mazes with a side of N cells. The default is 11."
     )
@@ -180,7 +179,7 @@ def _open_puzzles(source: str, encoding: str | None) -> Iterator["PuzzleFile"]:
         yield PuzzleFile(Path(source), source, None, encoding)
         return
 
-    # The input is saved as a file first, because its encoding is detected from the whole of it.
+    # The input is saved as a file first, because it is read more than once.
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "input")
         with path.open("wb") as file:
@@ -230,11 +229,11 @@ def _format_as_json_item(number: int, attempt: "Attempt", puzzle: str) -> str:
 
 def _evaluate(arguments: Namespace) -> None:
     """Runs `attractor eval puzzles`."""
-    from attractor_data.files.hub_names import public_name
     from attractor_eval.puzzles.attempts import attempt, puzzle_report
     from attractor_training.evaluation_data import puzzles_to_score
 
     check_can_record(arguments)
+    arguments.data_split = _split_to_score(arguments)
     model = _load_model(arguments, lambda: _detect_puzzle(arguments))
     puzzles = puzzles_to_score(
         arguments.data,
@@ -259,7 +258,19 @@ def _evaluate(arguments: Namespace) -> None:
     tables = [format_scores(scores), format_table([("network calls", "accuracy"), *curve]), _format_settings(settings)]
     print_evaluation(arguments, model, results | {"settings": settings}, "\n\n".join(tables))
     count = scores.pop("n")
-    record_if_asked(arguments, f"{public_name(arguments.data)}, {count} puzzles, {_format_settings(settings)}", scores)
+    data_name = record_name(arguments.data, None, arguments.data_split)
+    record_if_asked(arguments, f"{data_name}, {count} puzzles, {_format_settings(settings)}", scores)
+
+
+def _split_to_score(arguments: Namespace) -> str | None:
+    """Returns `--data_split`, or else the split that the source holds out. None stands for the test split."""
+    from attractor_data.puzzles.sources import find_puzzles, has_splits
+
+    if arguments.data_split or not has_splits(arguments.data):
+        return arguments.data_split
+    # A folder with a single split of any name gives that one as "test". So the default is not named in the record.
+    files = open_scored_split(arguments.data, None, lambda split: find_puzzles(arguments.data, split or "train"))
+    return None if files.split == "test" else files.split
 
 
 def _detect_puzzle(arguments: Namespace) -> str:

@@ -82,6 +82,26 @@ def test_examples_that_are_too_long_are_counted(attractor, trained_folder, tmp_p
     assert done.status == 0 and "are longer than 96 tokens" in done.err
 
 
+def test_a_conversation_that_fits_the_context_is_trained_on_whole(tmp_path, tokenizer, caplog):
+    tiny_backbone("llama", vocab_size=len(tokenizer), max_position_embeddings=2048).save_pretrained(tmp_path / "base")
+    tokenizer.save_pretrained(tmp_path / "base")
+    data = write_pairs(tmp_path / "a.jsonl", [("Where?", "a " * 600 + "b " * 600)])
+    run = SHORT | {"max_steps": 1, "data": data, "eval_data": write_pairs(tmp_path / "b.jsonl", PAIRS[:1])}
+    train(load_recipe("pretrained", backbone=tmp_path / "base", num_attractor_layers=0, **run), tmp_path / "run")
+    assert metrics(tmp_path / "run")[-1]["tokens"] > 1200 and "longer than" not in caplog.text
+
+
+def test_training_stops_at_a_lost_call_or_column_and_goes_on_once_told_to(attractor, trained_folder, tmp_path):
+    call = {"role": "assistant", "tool_calls": [{"function": {"name": "find_bed"}}]}
+    calls = write_rows(tmp_path / "a.jsonl", [{"messages": [*turns(question), call]} for question, _ in PAIRS])
+    hints = write_pairs(tmp_path / "b.jsonl", [(*pair, "Look north.") for pair in PAIRS], ("query", "answer", "hint"))
+    command = ["train", "finetune", "--init_from", trained_folder, "--max_steps", 1, "--output_dir", tmp_path / "run"]
+    assert "no place for tool calls" in attractor(*command, "--data", calls).err
+    assert "--ignore_columns hint" in attractor(*command, "--data", hints).err
+    assert attractor(*command, "--data", hints, "--ignore_columns", "hint").status == 0
+    assert attractor("data", hints, "--ignore_columns", "hint").status == 0
+
+
 def test_the_spellings_of_a_labelled_sequence_are_held_out_together(tmp_path):
     pairs = [(spelling.format(pot), "x") for spelling in ("pot {}", "Pot {}", "pot {} ?") for pot in range(4)]
     recipe = load_recipe("sequences", data=write_pairs(tmp_path / "a.jsonl", pairs), eval_sequences=1)

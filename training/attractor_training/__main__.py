@@ -3,18 +3,18 @@
 An example is `accelerate launch -m attractor_training 140m --output_dir runs/140m`.
 """
 
-import argparse
 import sys
 
 from attractor_data.errors import run_command
 from attractor_data.terminal import check_model_paths
 
 from . import command
+from .source_flags import SourceParser
 
 
 def _parse_and_train() -> int:
     """Parses the process's arguments, trains, and returns the exit status."""
-    parser = argparse.ArgumentParser(prog="python -m attractor_training")
+    parser = SourceParser(prog="python -m attractor_training")
     command.add_arguments(parser)
     arguments, unparsed = parser.parse_known_args()
     check_model_paths(arguments)

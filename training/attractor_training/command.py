@@ -15,6 +15,7 @@ from attractor_hub.extensions import add_extension_argument, import_extensions
 
 from .recipes.schema import Recipe, fields_by_tasks
 from .recipes.shipped import SHIPPED_RECIPES
+from .source_flags import SOURCE_FLAGS, extra_source_message, repeated_flag_message
 
 _DESCRIPTION = """\
 Train a model by a recipe. The same command resumes a run that was stopped. A flag overrides the recipe's field of the
@@ -121,12 +122,15 @@ def parse_field_flags(words: list[str]) -> dict[str, str]:
         The value of each flag by its name. The values of a repeated `--extra_losses` are joined.
 
     Raises:
-        ValueError: A word is neither a flag nor a flag's value.
+        ValueError: A word is neither a flag nor a flag's value, or a flag that names a source is repeated.
     """
     overrides: dict[str, str] = {}
     remaining = list(words)
+    name = None
     while remaining:
         flag, equals_sign, value = remaining.pop(0).partition("=")
+        if not flag.startswith("--") and name in SOURCE_FLAGS:
+            raise ValueError(extra_source_message(name, flag))
         if not flag.startswith("--"):
             raise ValueError(
                 f"Unexpected argument {flag!r}. "
@@ -136,6 +140,8 @@ def parse_field_flags(words: list[str]) -> dict[str, str]:
             value_follows = bool(remaining) and not remaining[0].startswith("--")
             value = remaining.pop(0) if value_follows else "true"
         name = flag.removeprefix("--").replace("-", "_")
+        if name in SOURCE_FLAGS and name in overrides:
+            raise ValueError(repeated_flag_message(name))
         if name == "extra_losses" and name in overrides:
             value = f"{overrides[name]},{value}"
         overrides[name] = value

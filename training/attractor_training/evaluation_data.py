@@ -43,7 +43,7 @@ def puzzles_to_score(
         limit: How many puzzles to take. The default is all of a file, or 1,000 generated ones.
         seed: Chooses among the sets of generated puzzles.
         data_split: The split of a folder or a Hub data set. The default is `"test"`.
-        encoding: The encoding of text files. By default it is detected.
+        encoding: The encoding of text files. The default is UTF-8.
         maze_side: The cells on a side of a generated maze. The default is that of training.
         maze_min_path: The fewest cells on a generated maze's path. The default is that of training.
 
@@ -97,7 +97,7 @@ def sequences_to_score(
         label_column: The table's column of labels, if its name is unusual.
         data_config: The configuration of a Hub data set.
         data_split: The split of a folder or a Hub data set.
-        encoding: The encoding of text files. By default it is detected.
+        encoding: The encoding of text files. The default is UTF-8.
 
     Returns:
         The encoded sequences of each length, from the shortest to the longest.

@@ -24,7 +24,8 @@ class Corpus(ABC):
         files: The files that the documents come from.
         skipped: The source's other files, each with the reason why it is not read.
         largest_token: The largest token id that is known to be in the corpus, or None if it holds no token ids.
-        examples: How many of the documents are an `Example`, which training keeps in a row of its own.
+        examples: How many of the documents are an `Example`: a chat, a prompt with its completion, or labelled token
+            ids. Training gives each a row of its own. They are subclasses of `str`, from `document_types.py`.
         notes: Warnings about what was left out when the files were read.
     """
 

@@ -20,6 +20,7 @@ _CHANGED_DEFAULTS: dict[str, Any] = {
     "load_best_model_at_end": "auto",
     "early_stopping_patience": 5,
     "num_train_epochs": 1,
+    "conversation_length": 10_000_000,
     "train_tokens": 10**9,
 }
 

@@ -5,7 +5,7 @@ the reader that the run began with:
 
 - Reader 4 is today's.
 - Reader 3 (commit c2a046e) never validated on a validation split, kept padding that no mask marked, and gave each row
-  of a batch its own lane. `DataRules` asks the tasks for that. It also guessed the encoding of each file, which
+  of a batch its own stream of documents. `DataRules` asks the tasks for that. It also guessed the encoding of each file, which
   `recipe_for_reading` asks for. So these runs resume to the bit, unless it misread their documents: it changed JSON's
   numbers and booleans, misread some forms of conversation, and read no tables from Excel.
 - Reader 2 (53f0200) also packed conversations end to end. It passed over the columns `system`, `attention_mask` and
@@ -241,10 +241,12 @@ class RunMigration:
             return False
 
         if isinstance(task, TextTask):
+            # The fingerprint of text is "<number of documents>-<digest of the validation documents>".
             stored_count = int(stored.fingerprint.partition("-")[0])
             return _could_be_same_text(self._reader_version, recipe, task.corpus, stored_count)
         if isinstance(task, SequenceTask) and self._reader_version < 3:
-            # With the input column named, only `null` is read otherwise. As a label, it had to be a token.
+            # With the input column named, the one difference is `null`: it was a label, and today it means "no label".
+            # Every label is in the run's vocabulary, so the data can differ only if `null` is there.
             return any(token.lower() == "null" for token in task.tokenizer.get_vocab())
         return False  # Puzzles are read as they always were.
 

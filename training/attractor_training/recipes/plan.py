@@ -87,7 +87,9 @@ def token_flops(recipe: TextRecipe, config: DecoderConfig, length: int) -> float
         The FLOPs, at the number of iterations that can be expected before training.
     """
     kind = kind_of(config, recipe)
-    return kind.flops(length, kind.expected_means(recipe), kind.has_fixed_iterations(recipe))
+    # The kind is the architecture: an Attractor model, an attractor on a pretrained backbone, or a baseline.
+    mean_iterations = kind.expected_means(recipe)
+    return kind.flops(length, mean_iterations, kind.has_fixed_iterations(recipe))
 
 
 def plan(recipe: TextRecipe, processes: int = 1, mixed_precision: str = "bf16") -> TextPlan:
@@ -118,7 +120,7 @@ def plan(recipe: TextRecipe, processes: int = 1, mixed_precision: str = "bf16") 
         processes=processes,
         micro_batch=accumulation.micro_batch,
         accumulation_steps=accumulation.steps,
-        assumed_iterations=kind.expected_iterations(recipe)[0] if kind.iterated_layers else 0,
+        assumed_iterations=kind.expected_iterations(recipe).total if kind.iterated_layers else 0,
         flops=tokens * token_flops(recipe, model.config, row_length),
         memory_bytes=estimate_memory(recipe, processes, mixed_precision).bytes_for(accumulation.micro_batch),
     )

@@ -66,7 +66,7 @@ class Recipe:
         None, "Validate on this data. By default a run uses the validation split of its data, or holds a part out."
     )
     encoding: str | None = _field(
-        None, "Read text files in this encoding, such as cp1251. By default each file's encoding is detected."
+        None, "Read text files in this encoding, such as cp1251. The default is UTF-8. A byte-order mark overrides it."
     )
     max_steps: PositiveInt | None = _field(None, "Train for this many optimizer steps.")
     seed: Annotated[int, Ge(0), Lt(2**32)] = _field(42, "Seed the weights and the order of the data.")
@@ -249,6 +249,7 @@ class TextRecipe(LanguageRecipe):
 
     data_split: str = _field("train", "Train on this split of a folder or a Hub data set.")
     text_column: str = _field("text", "Read documents from this column.")
+    ignore_columns: str | None = _field(None, "Leave out these columns of the data, with commas between them.")
     eval_documents: PositiveInt = _field(
         1000, "Validate on at most this many documents. At most a twentieth of the data is held out."
     )

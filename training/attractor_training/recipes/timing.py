@@ -146,6 +146,7 @@ def _text_trial(recipe: TextRecipe, processes: int, accelerator: Accelerator, fo
         data_config=None,
         data_split="train",
         text_column="text",
+        ignore_columns=None,
         input_column=None,
         label_column=None,
         encoding=None,

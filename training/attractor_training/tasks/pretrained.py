@@ -53,7 +53,10 @@ class GraftTask(Task):
         return tokenizer
 
     def _open_model(self, config: Any, checkpoint: Path | None) -> PreTrainedModel:
-        """Loads the graft, and notes what saving it will need."""
+        """Loads the graft, and notes what saving it will need.
+
+        `checkpoint` may also be a finished run. If that includes its backbone, no digest of the original is needed.
+        """
         # Only an unchanged backbone is saved in its own dtype. Half precision would round away most of a small update.
         is_frozen = self._recipe.backbone_training == "frozen"
         self._saved_dtype = backbone_dtype(config) if is_frozen else torch.float32

@@ -40,7 +40,7 @@ def open_split(
         ValueError: The data cannot be read as the recipe says, or all of it is also validation data.
     """
     assert recipe.data is not None
-    open_source = partial(_open_source, recipe, tokenizer)
+    open_source = partial(_open_source, recipe, tokenizer, rules)
     corpus = open_source(recipe.data, recipe.data_split)
 
     validation = None
@@ -51,13 +51,15 @@ def open_split(
         if validation is not None and validation.files == corpus.files:  # The run trains on that very split.
             validation = None
     if validation is None:
-        split = Split.hold_out(corpus, recipe.eval_documents, on_main_process)
+        split = Split.hold_out(corpus, recipe.eval_documents, on_main_process, rules.holds_out_near_copies)
         logger.info(
             "Holding out %s of %s document(s) for validation.", f"{len(split.validation):,}", f"{len(corpus):,}"
         )
         return split
 
-    split = Split.with_validation(corpus, validation, recipe.eval_documents, on_main_process)
+    split = Split.with_validation(
+        corpus, validation, recipe.eval_documents, on_main_process, rules.holds_out_near_copies
+    )
     source = recipe.eval_data or f"the validation split of {recipe.data}"
     logger.info(
         "Validating on %s of %s document(s) in %s.", f"{len(split.validation):,}", f"{len(validation):,}", source
@@ -70,7 +72,9 @@ def open_split(
     return split
 
 
-def _open_source(recipe: TextRecipe, tokenizer: PreTrainedTokenizerFast | None, source: str, split: str) -> Corpus:
+def _open_source(
+    recipe: TextRecipe, tokenizer: PreTrainedTokenizerFast | None, rules: DataRules, source: str, split: str
+) -> Corpus:
     """Opens one split of the training or the validation data, with the recipe's columns and encoding."""
     return open_corpus(
         source,
@@ -82,6 +86,7 @@ def _open_source(recipe: TextRecipe, tokenizer: PreTrainedTokenizerFast | None, 
         input_column=recipe.input_column,
         label_column=recipe.label_column,
         end_token=None if tokenizer is None else tokenizer.eos_token_id,
+        ignore_columns=recipe.ignore_columns if rules.refuses_lost_parts else "*",
     )
 
 
@@ -113,6 +118,7 @@ def open_feed(
     """
     encoder = DocumentEncoder(tokenizer, recipe.train_on, recipe.special_tokens)
     encoder.keeps_padding = rules.keeps_padding
+    encoder.refuses_lost_parts = rules.refuses_lost_parts
     encoder.check_token(split.largest_token)
     if split.corpus.examples:
         return ExampleFeed(recipe, config, split, encoder)

@@ -5,7 +5,7 @@ preset: saved  # This stands for the kind of the model that init_from names.
 train_on: answers
 num_train_epochs: 3
 batch_tokens: 512
-conversation_length: 1024
+conversation_length: 10_000_000  # So only the model's context limits a conversation.
 shuffle_tokens: 1_000_000
 per_device_train_batch_size: 16
 eval_documents: 200

@@ -4,7 +4,7 @@ preset: pretrained
 num_train_epochs: 1
 batch_tokens: 512
 conversation_epochs: 3
-conversation_length: 1024
+conversation_length: 10_000_000  # So only the model's context limits a conversation.
 train_on: answers
 shuffle_tokens: 1_000_000
 per_device_train_batch_size: 4
