@@ -29,7 +29,8 @@ from .arguments import Subcommands
 
 def build_parser() -> argparse.ArgumentParser:
     """Returns the parser of `attractor`, with all of its subcommands."""
-    parser = SourceParser(prog="attractor", description="Train, run, evaluate and publish Attractor Models.")
+    description = "Train, run, evaluate and publish Attractor Models."
+    parser: argparse.ArgumentParser = SourceParser(prog="attractor", description=description)
     version = metadata.version("modeling-attractor")
     parser.add_argument("--version", action="version", version=version, help="Print the version, and exit.")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")

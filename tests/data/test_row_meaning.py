@@ -27,6 +27,12 @@ def document_of(row, is_csv=False, **options):
     return document
 
 
+@pytest.mark.parametrize("names", ["note,question", "note, question", "note,question,"])
+def test_the_named_columns_make_the_prompt_however_their_commas_are_typed(names):
+    document = document_of({**PAIR, "note": PASSAGE}, input=names)
+    assert document == document_of({"question": f"{PASSAGE}\n\nWhich bed?", "answer": "Bed 5."})
+
+
 @pytest.mark.parametrize("suffix", ["jsonl", "parquet"])
 @pytest.mark.parametrize(
     "answer",

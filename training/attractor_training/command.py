@@ -126,7 +126,7 @@ def parse_field_flags(words: list[str]) -> dict[str, str]:
     """
     overrides: dict[str, str] = {}
     remaining = list(words)
-    name = None
+    name = ""
     while remaining:
         flag, equals_sign, value = remaining.pop(0).partition("=")
         if not flag.startswith("--") and name in SOURCE_FLAGS:

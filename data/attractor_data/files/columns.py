@@ -45,12 +45,12 @@ class RowBatch(NamedTuple):
     columns: dict[str, Any]
 
     def cells(self, name: str) -> list[Any]:
-        """Returns the cells of a chosen column as Python objects."""
+        """Returns the cells of the chosen column called `name` as Python objects."""
         column = self.columns[name]
         return column if isinstance(column, list) else column.to_pylist()
 
     def place(self, index: int) -> str:
-        """Returns the place of the row at an index of the batch."""
+        """Returns the place of the batch's row number `index`, such as "a.csv, line 3"."""
         return f"{self.place_prefix} {self.numbers[index]}"
 
     def rows(self) -> Rows:

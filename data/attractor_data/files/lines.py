@@ -68,7 +68,18 @@ def text_chunks(path: Path, encoding: str | None = None) -> Chunks:
 
 
 def uncut_chunks(path: Path, encoding: str | None = None) -> Chunks:
-    """Reads a file as `text_chunks` does but cuts no line, and raises a ValueError for one that is over the limit."""
+    """Reads a file in chunks of whole lines, however long a line is.
+
+    Args:
+        path: The file, which may be compressed.
+        encoding: The file's encoding, or None for UTF-8.
+
+    Yields:
+        The number of each chunk's first line, and its text.
+
+    Raises:
+        ValueError: If a line is longer than `MAX_RECORD_CHARACTERS`.
+    """
     unfinished = ""
     for number, chunk in text_chunks(path, encoding):
         first_line, _, _ = chunk.partition("\n")
@@ -87,7 +98,12 @@ def lines_in(chunks: Chunks) -> Iterator[str]:
 
 
 def line_pieces(path: Path, encoding: str | None = None) -> Iterator[str]:
-    """Reads the lines of `text_chunks`, in which a line of more than about a million characters is several pieces."""
+    """Reads the lines of a file. A line of more than about a million characters comes in several pieces.
+
+    Args:
+        path: The file, which may be compressed.
+        encoding: The file's encoding, or None for UTF-8.
+    """
     return lines_in(text_chunks(path, encoding))
 
 

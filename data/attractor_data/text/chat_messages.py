@@ -107,7 +107,8 @@ def _split_content(content: Any, place: str) -> tuple[str, str]:
 
     said = []
     reasoning = []
-    for part in content if isinstance(content, list) else [content]:
+    parts: list[Any] = content if isinstance(content, list) else [content]
+    for part in parts:
         text = _text_of_part(part, place)
         if part.get("type") in _REASONING_PART_TYPES or part.get("thought") is True:
             reasoning.append(text)

@@ -185,7 +185,7 @@ class _ColumnPicker:
     """Assigns a table's columns to the parts of a row, and gives no column to two parts."""
 
     def __init__(self, names: Iterable[str], options: ColumnOptions) -> None:
-        ignored_names = {normalize_name(name) for name in (options.ignored or "").split(",") if name}
+        ignored_names = {normalize_name(name) for name in _split_names(options.ignored or "")}
         self.columns: dict[str, str] = {}
         self.remaining = [name for name in names if normalize_name(name) not in ignored_names]
         self._is_strict = options.ignored != _ALL_COLUMNS
@@ -273,7 +273,12 @@ def _named_input_columns(options: ColumnOptions, names: Iterable[str]) -> list[s
     """Lists the columns that the user has named for the prompt. A comma separates them, unless it is in a name."""
     if not options.input:
         return []
-    return [options.input] if find_column(names, options.input) else options.input.split(",")
+    return [options.input] if find_column(names, options.input) else _split_names(options.input)
+
+
+def _split_names(listed_names: str) -> list[str]:
+    """Splits an option's value at its commas. A comma at either end is passed over."""
+    return [name for name in listed_names.split(",") if name.strip()]
 
 
 def _refuse_text_beside_example(layout: RowLayout, place: str, names: list[str]) -> NoReturn:

@@ -187,7 +187,7 @@ class _Row:
         if self._prompt_columns:
             *passages, question = self._prompt_columns
             option = format_option("input_column", [*passages, *lost_columns, question])
-            advice = f"To put it into the prompt, pass {option}, in the order that you want."
+            advice = f"To put it into the prompt, pass {option} with the names in the order that you want."
         raise ValueError(
             f"{self._place}: the example has no place for {quote_names(lost_columns)}. {advice} "
             f"To leave it out, pass {format_option('ignore_columns', lost_columns)}."

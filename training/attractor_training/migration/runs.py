@@ -5,9 +5,9 @@ the reader that the run began with:
 
 - Reader 4 is today's.
 - Reader 3 (commit c2a046e) never validated on a validation split, kept padding that no mask marked, and gave each row
-  of a batch its own stream of documents. `DataRules` asks the tasks for that. It also guessed the encoding of each file, which
-  `recipe_for_reading` asks for. So these runs resume to the bit, unless it misread their documents: it changed JSON's
-  numbers and booleans, misread some forms of conversation, and read no tables from Excel.
+  of a batch its own stream of documents. `DataRules` asks the tasks for that. It also guessed the encoding of each
+  file, which `recipe_for_reading` asks for. So these runs resume to the bit, unless it misread their documents: it
+  changed JSON's numbers and booleans, misread some forms of conversation, and read no tables from Excel.
 - Reader 2 (53f0200) also packed conversations end to end. It passed over the columns `system`, `attention_mask` and
   `instruction`, and took `null` for a label.
 - Reader 1 (69702db) also dropped blank lines, took every split of a folder, and did not cut long rows.
