@@ -13,7 +13,9 @@ from .output import format_json
 def add_commands(commands: Subcommands) -> None:
     """Adds `data` to the subcommands of `attractor`."""
     parser = add_command(commands, "data", _show_data, "Show what training would read from a source of text.")
-    parser.add_argument("data", metavar="SOURCE", help="Read this file, folder, quoted glob or Hub data set.")
+    parser.add_argument(
+        "data", metavar="SOURCE", nargs="+", help="Read this file, folder, quoted glob or Hub data set, or mix several."
+    )
     add_text_options(parser)
     parser.add_argument("--tokenizer", metavar="NAME", help="Also show the tokens of this model or tokenizer.json.")
     add_train_on(parser, "answers")

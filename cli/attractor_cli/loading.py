@@ -90,7 +90,7 @@ def load_model_and_tokenizer(arguments: Namespace) -> ModelAndTokenizer:
 
 
 def open_text(arguments: Namespace, end_token: int | None = None) -> "Corpus":
-    """Opens the source of text that a command names.
+    """Opens the sources of text that a command names, as one corpus.
 
     Args:
         arguments: The parsed arguments of a command that has `data` and called `add_text_options`.
@@ -99,15 +99,16 @@ def open_text(arguments: Namespace, end_token: int | None = None) -> "Corpus":
     Returns:
         The documents. With several processes, only the first does the work of reading them into the cache.
     """
-    from attractor_data.text.corpus import open_corpus
+    from attractor_data.source_lists import one_or_several
+    from attractor_data.text.sources import open_sources
     from attractor_eval.processes import on_main_process
 
-    return open_corpus(
-        arguments.data,
-        arguments.data_config,
-        arguments.data_split,
-        arguments.text_column,
-        arguments.encoding,
+    return open_sources(
+        one_or_several(arguments.data),
+        config=arguments.data_config,
+        split=arguments.data_split,
+        column=arguments.text_column,
+        encoding=arguments.encoding,
         once=on_main_process,
         input_column=arguments.input_column,
         label_column=arguments.label_column,

@@ -15,6 +15,7 @@ from attractor_data.text import parquet_corpus
 from attractor_data.text.corpus import open_corpus
 from attractor_hub.records import read_record
 from attractor_training.train import train
+from conversations import write_pairs
 from forks import finish, start_processes
 from helpers import SMALL_RUN, as_if_killed, flags, metrics, stories
 
@@ -184,3 +185,23 @@ def test_a_revision_can_be_named_and_a_run_resumes_on_its_own(fineweb, small_rec
     assert (tmp_path / "named/model.safetensors").read_bytes() == unbroken and named["dataset"] == FINEWEB
     with pytest.raises(FileNotFoundError, match="@v9 is neither"):
         open_corpus(f"{FINEWEB}@v9", "sample-10BT")
+
+
+def test_a_hub_data_set_in_a_mixture_is_read_at_the_commit_that_the_run_began_with(
+    fineweb, small_recipe, corpus_file, tmp_path
+):
+    repo = f"datasets/{FINEWEB}"
+    commit = fineweb.sha(repo)
+    recipe = small_recipe(data=[f"{corpus_file}:1", f"{FINEWEB}:2"], data_config="sample-10BT")
+    assert train(recipe, tmp_path / "run")["dataset_revision"] == commit
+    unbroken = as_if_killed(tmp_path / "run")
+    fineweb.replace(repo, fineweb.repos[repo] | {"sample/10BT/000_00000.parquet": fineweb_parquet(stories(9, seed=1))})
+    forget_downloads(fineweb)
+    train(recipe, tmp_path / "run")
+    assert (tmp_path / "run/model.safetensors").read_bytes() == unbroken
+
+
+def test_a_streamed_data_set_is_not_mixed_with_conversations(fineweb, small_recipe, tmp_path):
+    recipe = small_recipe(data=[FINEWEB, write_pairs(tmp_path / "pairs.jsonl")], data_config="sample-10BT")
+    with pytest.raises(ValueError, match="is streamed from the Hub"):
+        train(recipe, tmp_path / "run")

@@ -11,6 +11,7 @@ import os
 import typing
 from typing import Any
 
+from attractor_data.source_lists import one_or_several
 from attractor_hub.extensions import add_extension_argument, import_extensions
 
 from .recipes.schema import Recipe, fields_by_tasks
@@ -93,6 +94,8 @@ def _add_field(group: Any, field: dataclasses.Field, placeholder: str = "VALUE",
     if bool in (field.type, *typing.get_args(field.type)):
         # A switch means true by itself, and takes a value so that it can also turn a recipe's setting off.
         options = {"metavar": "BOOL", "nargs": "?", "const": "true"}
+    if field.name == "data":
+        options |= {"action": "extend", "nargs": "+"}
     # Without a default, a flag that is not given stays out of the namespace, and so leaves the recipe's value alone.
     group.add_argument(f"--{field.name}", default=argparse.SUPPRESS, help=description, **options)
 
@@ -163,6 +166,8 @@ def run(arguments: argparse.Namespace, unparsed: list[str]) -> int:
     """
     overrides = {name: value for name, value in vars(arguments).items() if name in _FIELDS}
     overrides |= parse_field_flags(unparsed)
+    if "data" in overrides:
+        overrides["data"] = one_or_several(overrides["data"])
     from .recipes.loading import load_recipe
 
     import_extensions(arguments.extension)

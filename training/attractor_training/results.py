@@ -3,7 +3,8 @@
 from typing import Any
 
 from attractor_data.files.atomic import atomic_folder
-from attractor_data.files.hub_names import is_hub_id, public_name, split_revision
+from attractor_data.files.hub_names import is_hub_id, split_revision
+from attractor_data.source_lists import public_names
 from attractor_hub.licenses import license_identifier
 from attractor_hub.records import RESULTS, write_record
 from modeling_attractor.saving import is_weight_file, superseded_weights
@@ -65,8 +66,8 @@ def write_results(
         extra_fields: Further fields of the file.
     """
     assert recipe.data is not None
-    data_name = public_name(recipe.data)
-    source, _revision = split_revision(recipe.data)
+    data_name = public_names(recipe.data)
+    source, _revision = split_revision(str(recipe.data))  # The name of a mixture is no repository's.
     hub_dataset = source if source not in BUILT_IN_SOURCES and is_hub_id(source) else None
     hub_base_model = recipe.init_from if recipe.init_from and is_hub_id(recipe.init_from) else None
 

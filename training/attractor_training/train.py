@@ -180,7 +180,12 @@ class _Run:
             logger.info("Resuming from step %d.", loop.progress.step)
         # TensorBoard takes this name for a subfolder of the run, and Weights & Biases for a project.
         project_name = "logs" if self.recipe.report_to == "tensorboard" else "attractor"
-        accelerator.init_trackers(project_name, resolved_fields(self.recipe))
+        # TensorBoard takes no list for a setting.
+        settings = {
+            name: str(value) if isinstance(value, list) else value
+            for name, value in resolved_fields(self.recipe).items()
+        }
+        accelerator.init_trackers(project_name, settings)
 
     def _take_steps(self, loop: Loop) -> dict[str, float]:
         """Runs the loop to its end, and returns the validation scores of the result."""
@@ -235,7 +240,8 @@ class _Run:
         """Refuses to call a run finished if the command now names other data than the run was trained on."""
         has_moved = on_main_process(lambda: self.folder.has_data_moved(self.recipe))
         is_pinned_to_a_commit = on_main_process(lambda: self.folder.dataset_revision(self.recipe)) is not None
-        if not has_moved and (self.recipe.data in BUILT_IN_SOURCES or is_pinned_to_a_commit):
+        is_mixture = isinstance(self.recipe.data, tuple)  # Local files may stand beside its pinned data sets.
+        if not has_moved and not is_mixture and (self.recipe.data in BUILT_IN_SOURCES or is_pinned_to_a_commit):
             return  # Such data cannot change.
         try:
             task = self._open_task(self.folder.path, dataset_revision_to_read(self.recipe, self.folder))

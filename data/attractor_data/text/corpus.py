@@ -33,6 +33,19 @@ _MAX_DOWNLOAD_BYTES = 20 * 10**9
 _MAX_LOCAL_ROW_GROUP_BYTES = 2**25
 
 
+class UnusedOption(ValueError):
+    """A source has no use for an option, such as an encoding for parquet. In a mixture, another source may need it.
+
+    Args:
+        message: What to tell the user if no source needs the option.
+        names: The arguments of `open_corpus` that the source has no use for.
+    """
+
+    def __init__(self, message: str, names: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.names = names
+
+
 class _ReadOptions(NamedTuple):
     """Holds the user's options that decide a file's documents. They are part of the key of a staged copy."""
 
@@ -91,7 +104,7 @@ def open_corpus(
     if source != PYTHON_REFERENCE and is_hub_dataset(source):
         corpus = _open_hub_dataset(source, config, split, options, once)
     elif config is not None:
-        raise ValueError(f"data_config applies to Hub data sets, and {source} is none. Leave it out.")
+        raise UnusedOption(f"data_config applies to Hub data sets, and {source} is none. Leave it out.", ["config"])
     elif source == PYTHON_REFERENCE:
         corpus = _open_python_reference(split, options)
     else:
@@ -192,11 +205,14 @@ def _check_encoding_applies(name: str, files: Sequence[str | Path], encoding: st
     suffixes = {format_suffix(Path(file)) for file in files}
     if is_named_by_user(encoding) and suffixes <= {*BINARY_TABLE_SUFFIXES, *WORKBOOK_SUFFIXES, TOKEN_FILE_SUFFIX}:
         content = "token ids" if TOKEN_FILE_SUFFIX in suffixes else "parquet, Arrow or Excel, which is always UTF-8"
-        raise ValueError(f"{name} is {content}. Leave out --encoding.")
+        raise UnusedOption(f"{name} is {content}. Leave out --encoding.", ["encoding"])
 
 
 def _check_columns_apply(name: str, files: list[Path], options: _ReadOptions) -> None:
     """Raises if the user has named the columns of questions and answers, and none of the files is a table."""
     columns = options.columns
     if columns.names_question_or_answer and not any(is_table(file, columns, options.encoding) for file in files):
-        raise ValueError(f"{name} is no table with these columns. Leave out --input_column and --label_column.")
+        raise UnusedOption(
+            f"{name} is no table with these columns. Leave out --input_column and --label_column.",
+            ["input_column", "label_column"],
+        )

@@ -6,12 +6,13 @@ them only in spacing, letter case or punctuation.
 """
 
 import hashlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..files.hub import RunOnce, run_in_this_process
 from .document_types import truncate_document
+from .mixture import Mixture
 from .near_copies import near_copy_key
 from .random_access import Corpus, divide_rounding_up
 from .shuffling import scattered_blocks
@@ -93,6 +94,23 @@ class Split:
         else:
             chosen = once(lambda: _as_validation(validation, holds_out_near_copies))
         return cls(corpus, chosen.texts, chosen.digests, validation, holds_out_near_copies)
+
+    @classmethod
+    def of_mixture(cls, mixture: Corpus, splits: Sequence["Split"]) -> "Split":
+        """Trains on a mixture, and validates on what was chosen from each of its sources.
+
+        Args:
+            mixture: The training documents.
+            splits: The splits of one source or more.
+
+        Returns:
+            The split. A validation document stays out of training whichever source holds a copy of it.
+        """
+        validation = list(dict.fromkeys(document for split in splits for document in split.validation))
+        digests = frozenset(digest for split in splits for digest in split.validation_digests)
+        own_corpora = [split.validation_corpus for split in splits if split.validation_corpus is not None]
+        validation_corpus = Mixture(own_corpora) if len(own_corpora) == len(splits) else None
+        return cls(mixture, validation, digests, validation_corpus, splits[0].holds_out_near_copies)
 
     @property
     def largest_token(self) -> int:

@@ -26,6 +26,7 @@ import yaml
 from filelock import FileLock, Timeout
 
 from attractor_data.files.atomic import PARTIAL_PREFIX, strict_json, write_text
+from attractor_data.source_lists import rename_sources
 from attractor_hub.records import RESULTS, RUN, read_record, write_record
 
 from ..recipes.loading import load_recipe
@@ -223,7 +224,7 @@ class RunFolder:
         if not self.run_record():
             return False
         # Loading a recipe makes the path of its data absolute, unless nothing is there any more.
-        names = (recipe.data, os.path.abspath(recipe.data or ""))
+        names = (recipe.data, rename_sources(recipe.data or "", os.path.abspath))
         return self.stored_recipe().data not in names
 
     def dataset_revision(self, recipe: Recipe) -> str | None:

@@ -1,10 +1,9 @@
 """Estimates the hours, the download and the disk space of a run on text, for `--dry_run`. It reads no data."""
 
-from attractor_data.files.hub import is_hub_dataset
 from attractor_data.files.remote import MAX_CACHE_BYTES
 
 from .schema import PretrainedRecipe, TextRecipe
-from .sources import BUILT_IN_SOURCES
+from .sources import hub_datasets
 
 # This is 30% of an H100's peak in bfloat16.
 _ASSUMED_FLOPS_PER_SECOND = 300e12
@@ -76,7 +75,7 @@ def describe_costs(
         tokens_read += recipe.tokenizer_characters / _CHARACTERS_PER_TOKEN
 
     cache = "a staged copy of the data, unless that is parquet or token ids"
-    if recipe.data and recipe.data not in BUILT_IN_SOURCES and is_hub_dataset(recipe.data):
+    if hub_datasets(recipe):
         size = _format_bytes(tokens_read * _DOWNLOAD_BYTES_PER_TOKEN)
         estimate = f"about {size} (estimated, for text like FineWeb-Edu's)"
         lines["download"] = estimate if has_known_length else "the whole split"

@@ -20,7 +20,7 @@ from .presets import CONFIG_CLASSES, TASKS_OF_CONFIG, model_field_types, recipe_
 from .replacements import VALIDATION_SIZE_FIELDS, find_replaced, without_replaced
 from .saved_models import SAVED_PRESET, fit_to_saved_model
 from .schema import RECIPE_CLASSES, Recipe, TaskName
-from .sources import with_absolute_paths
+from .sources import validate_data, with_absolute_paths
 from .validation import validate_value
 
 logger = logging.getLogger(__name__)
@@ -79,10 +79,12 @@ def _build_recipe(fields: dict[str, Any], origins: dict[str, str]) -> Recipe:
     recipe_types = recipe_field_types(recipe_class, config_class)
     model_types = model_field_types(config_class)
 
-    recipe_values = {}
+    recipe_values: dict[str, Any] = {}
     model_values = {}
     for name, value in fields.items():
-        if name in recipe_types:
+        if name == "data":
+            recipe_values[name] = validate_data(value, recipe_class, origins[name])
+        elif name in recipe_types:
             recipe_values[name] = validate_value(value, recipe_types[name], origins[name])
         elif name in model_types:
             model_values[name] = validate_value(value, model_types[name], origins[name])

@@ -51,7 +51,8 @@ def _is_turned_off(change: Change) -> bool:
 
 def _is_different(change: Change) -> bool:
     """Tells whether the new value differs from the old one."""
-    return change.new != change.old
+    new = list(change.new) if isinstance(change.new, tuple) else change.new  # A file holds several values as a list.
+    return new != change.old
 
 
 def _leaves_generated_sequences(change: Change) -> bool:

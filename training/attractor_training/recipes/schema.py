@@ -61,7 +61,9 @@ class Recipe:
     task: TaskName = _field("text", "Train on this task: text, pretrained, sequences, liars or puzzles.")
     preset: str = _field("tiny", "Start from this named configuration of the model, such as 140m or sudoku-7m.")
     init_from: str | None = _field(None, "Train this saved model further, in place of a new one.")
-    data: str | None = _field(None, "Train on this file, folder, quoted glob or Hub data set.")
+    data: str | tuple[str, ...] | None = _field(
+        None, "Train on this file, folder, quoted glob or Hub data set. Text may mix several, as in a.txt:2 b.txt:1."
+    )
     eval_data: str | None = _field(
         None, "Validate on this data. By default a run uses the validation split of its data, or holds a part out."
     )
@@ -341,6 +343,7 @@ class SequenceRecipe(BudgetRecipe, LanguageRecipe):
     additions of a generated sequence, or the tokens of a table's row.
     """
 
+    data: str | None = _inherited(Recipe, "data", None)
     task: TaskName = _inherited(Recipe, "task", "sequences")
     data_split: str | None = _inherited(TextRecipe, "data_split", None)
     token_unit: Literal["auto", "words", "characters"] = _field(
@@ -396,6 +399,7 @@ class GridRecipe(BudgetRecipe):
     fields apply to its whole network.
     """
 
+    data: str | None = _inherited(Recipe, "data", None)
     task: TaskName = _inherited(Recipe, "task", "puzzles")
     preset: str = _inherited(Recipe, "preset", "sudoku-7m")
     data_split: str = _inherited(TextRecipe, "data_split", "train")

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from attractor_data.files.hub_names import public_name, split_revision
+from attractor_data.source_lists import parse_sources, public_names
 
 from ..recipes.schema import LanguageRecipe, Recipe
 
@@ -33,14 +34,14 @@ DEFAULT_RULES = DataRules()
 
 
 def data_config_for(recipe: LanguageRecipe, source: str) -> str | None:
-    """Returns the recipe's `data_config` if `source` is the data set that the recipe trains on, and else None."""
+    """Returns the recipe's `data_config` if `source` is a data set that the recipe trains on, and else None."""
     dataset, _ = split_revision(source)
-    training_dataset, _ = split_revision(str(recipe.data))
-    return recipe.data_config if dataset == training_dataset else None
+    training_datasets = [split_revision(trained.name)[0] for trained in parse_sources(recipe.data or "")]
+    return recipe.data_config if dataset in training_datasets else None
 
 
 def given_validation_name(recipe: Recipe) -> str:
     """Names, for the model card, the validation data of a run of `recipe` that holds nothing out."""
     if recipe.eval_data:
         return public_name(recipe.eval_data)
-    return f"the validation split of {public_name(str(recipe.data))}"
+    return f"the validation split of {public_names(recipe.data or '')}"

@@ -6,9 +6,9 @@ from pathlib import Path
 import torch
 from accelerate import Accelerator
 
-from attractor_data.files.hub import current_commit, is_hub_dataset
+from attractor_data.files.hub import current_commit
 from attractor_data.files.hub_names import split_revision
-from attractor_data.puzzles.sources import is_hub_source
+from attractor_data.source_lists import rename_sources
 from attractor_eval.processes import from_all_processes, on_main_process
 
 from ..accelerator import mixed_precision
@@ -16,13 +16,15 @@ from ..loop.run_folder import RunFolder
 from ..loop.task import Task
 from ..recipes.memory import device_gigabytes, fit_micro_batch
 from ..recipes.schema import GridRecipe, PretrainedRecipe, Recipe, SequenceRecipe, StoryRecipe, TextRecipe
-from ..recipes.sources import BUILT_IN_SOURCES
+from ..recipes.sources import hub_datasets
 from .data_sources import DEFAULT_RULES, DataRules
 from .pretrained import PretrainedTask
 from .puzzles import PuzzleTask
 from .sequences import SequenceTask
 from .stories import StoryTask
 from .text import TextTask
+
+_COMMIT_SEPARATOR = ", "
 
 
 def make_task(
@@ -68,8 +70,7 @@ def open_task(
         The task. Its stream of batches has not been started.
     """
     if revision is not None:
-        dataset, _named_revision = split_revision(str(recipe.data))
-        recipe = replace(recipe, data=f"{dataset}@{revision}")
+        recipe = _with_pinned_data(recipe, revision)
     if isinstance(recipe, TextRecipe):
         smallest_gigabytes = min(from_all_processes(device_gigabytes(recipe, accelerator.device)))
         recipe = fit_micro_batch(recipe, accelerator.num_processes, mixed_precision(recipe), smallest_gigabytes)
@@ -86,12 +87,21 @@ def dataset_revision_to_read(recipe: Recipe, folder: RunFolder) -> str | None:
 
     Returns:
         The commit that the run began with, or the data set's current one for a new run. It is None if the data is
-        not on the Hub.
+        not on the Hub. For a mixture it has the commit of each Hub data set, in order and with commas between them.
     """
-    data = str(recipe.data)
-    if data in BUILT_IN_SOURCES:
+    datasets = hub_datasets(recipe)
+    if not datasets:
         return None
-    is_on_hub = is_hub_source(data) if isinstance(recipe, GridRecipe) else is_hub_dataset(data)
-    if not is_on_hub:
-        return None
-    return on_main_process(lambda: folder.dataset_revision(recipe) or current_commit(data))
+    return on_main_process(
+        lambda: folder.dataset_revision(recipe) or _COMMIT_SEPARATOR.join(map(current_commit, datasets))
+    )
+
+
+def _with_pinned_data(recipe: Recipe, revision: str) -> Recipe:
+    """Returns `recipe` with each of its Hub data sets named at the commit that `revision` holds for it."""
+    assert recipe.data is not None
+    pinned_names = {}
+    for name, commit in zip(hub_datasets(recipe), revision.split(_COMMIT_SEPARATOR), strict=False):
+        dataset, _named_revision = split_revision(name)
+        pinned_names[name] = f"{dataset}@{commit}"
+    return replace(recipe, data=rename_sources(recipe.data, lambda name: pinned_names.get(name, name)))

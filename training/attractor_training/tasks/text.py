@@ -14,7 +14,6 @@ from accelerate import Accelerator
 from torch import Tensor, nn
 from transformers import PreTrainedModel, PreTrainedTokenizerFast
 
-from attractor_data.files.hub import is_hub_dataset
 from attractor_data.text.document_types import Chat, Completion, readable_text
 from attractor_data.text.random_access import Corpus
 from attractor_data.tokenization.bpe import train_tokenizer
@@ -31,6 +30,7 @@ from modeling_attractor.losses import IGNORE_INDEX, TOKEN_LABELS
 from ..loop.description import ModelDescription
 from ..loop.task import Batch, Task
 from ..recipes.schema import PretrainedRecipe, TextRecipe
+from ..recipes.sources import hub_datasets
 from .data_sources import DEFAULT_RULES, DataRules, given_validation_name
 from .examples import ExampleFeed
 from .feeds import row_length
@@ -260,7 +260,7 @@ def count_steps(recipe: TextRecipe, processes: int) -> int | None:
         The number of steps. It is None if the run is not counted in epochs, or if counting would take downloading
         the data or training a tokenizer.
     """
-    if not recipe.num_train_epochs or recipe.data is None or is_hub_dataset(recipe.data):
+    if not recipe.num_train_epochs or recipe.data is None or hub_datasets(recipe):
         return None
     config = model_config(recipe)
     tokenizer_source = recipe.tokenizer or recipe.init_from

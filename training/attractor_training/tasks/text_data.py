@@ -1,13 +1,17 @@
 """Opens the training and validation documents of a text run, and the feed that makes batches of them."""
 
 import logging
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 from transformers import PreTrainedTokenizerFast
 
 from attractor_data.files.splits import open_eval_data, open_validation_split
 from attractor_data.text.corpus import PYTHON_REFERENCE, open_corpus
+from attractor_data.text.mixture import Mixture
 from attractor_data.text.random_access import Corpus
+from attractor_data.text.sources import open_sources, open_where_options_apply
 from attractor_data.text.split import Split
 from attractor_data.tokenization.encoder import DocumentEncoder
 from attractor_eval.processes import on_main_process
@@ -27,6 +31,7 @@ def open_split(
     """Opens a recipe's data and chooses the documents to validate on.
 
     They come from `eval_data`, or else from the validation split of `data`, or else they are held out from `data`.
+    Each source of a mixture supplies its own.
 
     Args:
         recipe: The run's recipe.
@@ -40,54 +45,77 @@ def open_split(
         ValueError: The data cannot be read as the recipe says, or all of it is also validation data.
     """
     assert recipe.data is not None
-    open_source = partial(_open_source, recipe, tokenizer, rules)
-    corpus = open_source(recipe.data, recipe.data_split)
+    options = _reading_options(recipe, tokenizer, rules)
+    corpus = open_sources(recipe.data, config=recipe.data_config, split=recipe.data_split, **options)
 
-    validation = None
     if recipe.eval_data:
-        validation = open_eval_data(partial(open_source, recipe.eval_data))
-    elif rules.uses_validation_split and recipe.data != PYTHON_REFERENCE:
-        validation = open_validation_split(partial(open_source, recipe.data))
-        if validation is not None and validation.files == corpus.files:  # The run trains on that very split.
-            validation = None
-    if validation is None:
-        split = Split.hold_out(corpus, recipe.eval_documents, on_main_process, rules.holds_out_near_copies)
-        logger.info(
-            "Holding out %s of %s document(s) for validation.", f"{len(split.validation):,}", f"{len(corpus):,}"
+        # The options have been checked against a mixture's sources, and `eval_data` may be like any one of them.
+        open_source = open_where_options_apply if isinstance(corpus, Mixture) else open_corpus
+        config = data_config_for(recipe, recipe.eval_data)
+        validation = open_eval_data(
+            lambda split: open_source(str(recipe.eval_data), config=config, split=split, **options)
         )
-        return split
+        return _split_with_validation(corpus, validation, recipe.eval_data, recipe.eval_documents, rules)
+    if isinstance(corpus, Mixture):
+        return _split_mixture(corpus, recipe, options, rules)
+    open_own_split = partial(open_corpus, str(recipe.data), config=recipe.data_config, **options)
+    return _split_source(corpus, open_own_split, recipe.eval_documents, rules)
 
-    split = Split.with_validation(
-        corpus, validation, recipe.eval_documents, on_main_process, rules.holds_out_near_copies
-    )
-    source = recipe.eval_data or f"the validation split of {recipe.data}"
-    logger.info(
-        "Validating on %s of %s document(s) in %s.", f"{len(split.validation):,}", f"{len(validation):,}", source
-    )
-    first_training_document = on_main_process(lambda: next(split.training_sample(), None))
-    if first_training_document is None:
-        raise ValueError(
-            f"All of {recipe.data} is also in {source}, which leaves nothing to train on. Keep them apart."
-        )
+
+def _reading_options(recipe: TextRecipe, tokenizer: PreTrainedTokenizerFast | None, rules: DataRules) -> dict[str, Any]:
+    """Returns the arguments of `open_corpus` that hold for the training data and the validation data alike."""
+    return {
+        "column": recipe.text_column,
+        "encoding": recipe.encoding,
+        "once": on_main_process,
+        "input_column": recipe.input_column,
+        "label_column": recipe.label_column,
+        "end_token": None if tokenizer is None else tokenizer.eos_token_id,
+        "ignore_columns": recipe.ignore_columns if rules.refuses_lost_parts else "*",
+    }
+
+
+def _split_mixture(mixture: Mixture, recipe: TextRecipe, options: dict[str, Any], rules: DataRules) -> Split:
+    """Chooses validation documents from each source by itself, in proportion to the source's share of an epoch."""
+    splits = []
+    for source, count in zip(mixture.sources, mixture.counts, strict=True):
+        if len(source) == 1:
+            continue  # Holding out its only document would leave nothing of this source to train on.
+        open_own_split = partial(open_where_options_apply, source.name, config=recipe.data_config, **options)
+        documents = max(1, recipe.eval_documents * count // len(mixture))
+        splits.append(_split_source(source, open_own_split, documents, rules))
+    if not splits:
+        raise ValueError(f"Each of {recipe.data} is one document, so none can be held out. Give --eval_data.")
+    return Split.of_mixture(mixture, splits)
+
+
+def _split_source(corpus: Corpus, open_own_split: Callable[..., Corpus], documents: int, rules: DataRules) -> Split:
+    """Validates on up to `documents` of a source's validation split, or else holds that many out of `corpus`."""
+    validation = None
+    if rules.uses_validation_split and corpus.name != PYTHON_REFERENCE:
+        validation = open_validation_split(lambda split: open_own_split(split=split))
+    # The files are the same if the run trains on that very split.
+    if validation is not None and validation.files != corpus.files:
+        return _split_with_validation(corpus, validation, f"the validation split of {corpus.name}", documents, rules)
+
+    split = Split.hold_out(corpus, documents, on_main_process, rules.holds_out_near_copies)
+    logger.info("Holding out %s of %s document(s) for validation.", f"{len(split.validation):,}", f"{len(corpus):,}")
     return split
 
 
-def _open_source(
-    recipe: TextRecipe, tokenizer: PreTrainedTokenizerFast | None, rules: DataRules, source: str, split: str
-) -> Corpus:
-    """Opens one split of the training or the validation data, with the recipe's columns and encoding."""
-    return open_corpus(
-        source,
-        config=data_config_for(recipe, source),
-        split=split,
-        column=recipe.text_column,
-        encoding=recipe.encoding,
-        once=on_main_process,
-        input_column=recipe.input_column,
-        label_column=recipe.label_column,
-        end_token=None if tokenizer is None else tokenizer.eos_token_id,
-        ignore_columns=recipe.ignore_columns if rules.refuses_lost_parts else "*",
-    )
+def _split_with_validation(
+    corpus: Corpus, validation: Corpus, validation_name: str, documents: int, rules: DataRules
+) -> Split:
+    """Validates on up to `documents` of `validation`, and checks that this leaves something to train on."""
+    split = Split.with_validation(corpus, validation, documents, on_main_process, rules.holds_out_near_copies)
+    counts = f"{len(split.validation):,} of {len(validation):,}"
+    logger.info("Validating on %s document(s) in %s.", counts, validation_name)
+    first_training_document = on_main_process(lambda: next(split.training_sample(), None))
+    if first_training_document is None:
+        raise ValueError(
+            f"All of {corpus.name} is also in {validation_name}, which leaves nothing to train on. Keep them apart."
+        )
+    return split
 
 
 def open_feed(
