@@ -95,6 +95,7 @@ def _format_files_and_counts(facts: dict[str, Any]) -> str:
     lines += [f"skipped  {skipped['file']}: {skipped['reason']}" for skipped in facts["skipped"]]
     if lines:
         lines.append("")
+    lines += facts.get("shares", [])
     about = "about " if facts["estimated"] else ""
     documents = f"{about}{facts['documents']:,} documents"
     if facts.get("conversations"):

@@ -1,7 +1,7 @@
 """Reads the value of `--data`, which names one source of documents or several, each perhaps with a weight.
 
 A *source* is a file, a folder, a glob or a Hub data set. A weight follows its source after a colon, as in
-`chats.jsonl:0.7`. A lone source has no weight. Nothing here opens a source: `text.mixture` does the reading.
+`chats.jsonl:0.7` or `chats.jsonl:70%`. Nothing here opens a source: `text.sources` does that.
 """
 
 import glob
@@ -15,7 +15,7 @@ from .files.hub_names import public_name
 
 # Each open source keeps a few files open, and many systems allow a process only 1,024.
 MAX_SOURCES = 200
-_NAME_AND_NUMBER = re.compile(r"(.+):([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)")
+_NAME_AND_NUMBER = re.compile(r"(.+):([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)(%?)")
 
 
 class Source(NamedTuple):
@@ -62,7 +62,7 @@ def parse_sources(data: str | Sequence[str]) -> list[Source]:
         ValueError: There are no sources or too many, a weight is not above 0, or only some sources have a weight.
     """
     if isinstance(data, str):
-        return [Source(data)]
+        return [Source(data)]  # A lone source has no weight.
     sources = [_parse_source(text) for text in data]
     if not 1 <= len(sources) <= MAX_SOURCES:
         raise ValueError(
@@ -77,6 +77,12 @@ def parse_sources(data: str | Sequence[str]) -> list[Source]:
             "Give one to every source, or to none."
         )
     return sources
+
+
+def check_has_no_weight(source: str) -> None:
+    """Raises a ValueError if `source`, which is the only one, ends in a weight."""
+    if _parse_source(source).weight is not None:
+        raise ValueError(f"{source} has a weight, but nothing to be mixed with. Add a source, or leave the weight out.")
 
 
 def rename_sources(data: str | Sequence[str], rename: Callable[[str], str]) -> str | SourceList:
@@ -107,7 +113,8 @@ def _parse_source(text: str) -> Source:
     path = os.path.expanduser(text)
     if match is None or os.path.lexists(path) or glob.glob(path, recursive=True):
         return Source(text)
-    weight = float(match[2])
+    name, number, percent_sign = match.groups()
+    weight = float(number) / 100 if percent_sign else float(number)
     if not 0 < weight < math.inf:
-        raise ValueError(f"--data {text} has the weight {match[2]}. Give a weight above 0, or leave the source out.")
-    return Source(match[1], weight)
+        raise ValueError(f"--data {text} has the weight {number}. Give a weight above 0, or leave the source out.")
+    return Source(name, weight)

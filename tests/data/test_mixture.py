@@ -83,6 +83,10 @@ def test_an_option_goes_to_the_sources_that_can_use_it_and_is_refused_if_none_ca
 
 def test_the_data_command_counts_an_epoch_with_its_repeats(attractor, tmp_path):
     a = write_texts(tmp_path / "a.jsonl", 10)
-    b = write_texts(tmp_path / "b.jsonl", 2)
+    b = write_texts(tmp_path / "long.jsonl", 2)
     assert "12 documents" in attractor("data", a, b).out
-    assert "20 documents" in attractor("data", f"{a}:1", f"{b}:1").out
+    shown = attractor("data", f"{a}:50%", f"{b}:0.5").out
+    assert "20 documents" in shown
+    # Each document of "long" has 6 characters, and each of "a" has 3.
+    assert "long.jsonl is 50.0% of the documents and about 66.7% of the text. An epoch reads it 5 time(s)." in shown
+    assert "has a weight, but nothing to be mixed with" in attractor("data", f"{a}:0.5").err

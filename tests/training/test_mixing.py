@@ -1,5 +1,7 @@
 """Training on several sources at once."""
 
+import re
+
 import pandas as pd
 import pytest
 import yaml
@@ -32,6 +34,8 @@ def test_a_repeated_flag_a_list_after_one_flag_and_a_stored_recipe_train_the_sam
 
     assert yaml.safe_load((tmp_path / "a/recipe.yaml").read_text())["data"] == [web, notes]
     assert read_record(tmp_path / "a/results.json")["data_name"] == "web.jsonl:1 + notes.jsonl:3"
+    card_recipe = re.search(r"```yaml\n(.*?)```", (tmp_path / "a/README.md").read_text(), re.DOTALL)[1]
+    assert yaml.safe_load(card_recipe)["data"] == ["web.jsonl:1", "notes.jsonl:3"]
     assert str(tmp_path) not in (tmp_path / "a/results.json").read_text()
 
 

@@ -114,7 +114,8 @@ def test_a_bad_recipe_is_refused_with_its_cause(tmp_path, text, message):
         (["tiny", "--solver_max_iter", "-1"], "0 or more"),
         (["tiny", "--batch_tokens", "1000"], "must be a multiple of sequence_length"),
         (["sudoku-narrow", "--max_calls", "1"], "needs 2 for any answer"),
-        (["tiny", "--data", "a.txt", "b.txt"], "put a glob in quotes"),
+        (["tiny", "--seed", "1", "2"], "Unexpected argument '2'"),
+        (["cups", "--data", "a.csv", "b.csv"], "a glob in quotes"),
     ],
 )
 def test_a_bad_flag_ends_the_command_with_a_message(attractor, arguments, message):

@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
-from ..source_lists import parse_sources
+from ..source_lists import check_has_no_weight, parse_sources
 from .corpus import UnusedOption, open_corpus
 from .mixture import Mixture
 from .parquet_corpus import ParquetCorpus
@@ -33,6 +33,7 @@ def open_sources(data: str | Sequence[str], **options: Any) -> Corpus:
     """
     sources = parse_sources(data)
     if len(sources) == 1:
+        check_has_no_weight(sources[0].name)
         return open_corpus(sources[0].name, **options)
 
     refusals: list[UnusedOption] = []

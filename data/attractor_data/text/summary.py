@@ -1,14 +1,19 @@
 """Summarizes what training would read from a corpus, for the command `attractor data`."""
 
+from itertools import chain, islice
+from statistics import fmean
 from typing import Any
 
 from .document_types import Conversation, readable_text
+from .mixture import Mixture
 from .random_access import Corpus
 from .shuffling import scattered_blocks
 
 # Reading stops after this many characters, and the counts are then scaled up to the whole corpus.
 _MAX_SAMPLE_CHARACTERS = 2 * 10**8
 _PREVIEW_CHARACTERS = 500
+# The mean length of a source's documents is estimated from this many of them.
+_LENGTH_SAMPLE_DOCUMENTS = 1000
 
 
 def summarize_corpus(corpus: Corpus) -> dict[str, Any]:
@@ -27,6 +32,7 @@ def summarize_corpus(corpus: Corpus) -> dict[str, Any]:
         - "first" is the start of the first document.
         - "files" lists the files that are read.
         - "skipped" lists the other files, each as {"file": ..., "reason": ...}.
+        - "shares" has the sentences of `describe_shares`. The key is left out unless the corpus is a mixture.
     """
     rows_read = 0
     documents = 0
@@ -44,6 +50,8 @@ def summarize_corpus(corpus: Corpus) -> dict[str, Any]:
     report: dict[str, Any] = {"documents": documents * len(corpus) // rows_read}
     if conversations:
         report["conversations"] = conversations * len(corpus) // rows_read
+    if isinstance(corpus, Mixture):
+        report["shares"] = describe_shares(corpus)
     first_document = next(iter(corpus), "")
     return report | {
         "characters": characters * len(corpus) // rows_read,
@@ -52,3 +60,34 @@ def summarize_corpus(corpus: Corpus) -> dict[str, Any]:
         "files": list(corpus.files),
         "skipped": [{"file": file, "reason": reason} for file, reason in corpus.skipped.items()],
     }
+
+
+def describe_shares(mixture: Mixture) -> list[str]:
+    """Says how much of an epoch each source of a mixture supplies.
+
+    Weights count documents. So the share of the text is given too, since it can be very different.
+
+    Args:
+        mixture: The mixture.
+
+    Returns:
+        A sentence for each source.
+    """
+    supplies = list(zip(mixture.sources, mixture.counts, strict=True))
+    characters = [count * _mean_characters(source) for source, count in supplies]
+    sentences = []
+    for (source, count), own_characters in zip(supplies, characters, strict=True):
+        document_share = count / len(mixture)
+        text_share = own_characters / (sum(characters) or 1)
+        sentences.append(
+            f"{source.name} is {document_share:.1%} of the documents and about {text_share:.1%} of the text. "
+            f"An epoch reads it {round(count / len(source), 1):g} time(s)."
+        )
+    return sentences
+
+
+def _mean_characters(corpus: Corpus) -> float:
+    """Estimates the mean length of a corpus's documents, from blocks all over it."""
+    blocks = (corpus.read(start, stop) for start, stop in scattered_blocks(corpus.edges))
+    sample = islice(chain.from_iterable(blocks), _LENGTH_SAMPLE_DOCUMENTS)
+    return fmean(len(readable_text(document)) for document in sample)

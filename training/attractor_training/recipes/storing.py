@@ -5,7 +5,8 @@ It also compares the recipe that a run has stored with the one that is meant to 
 
 from typing import Any
 
-from attractor_data.source_lists import public_names
+from attractor_data.files.hub_names import public_name
+from attractor_data.source_lists import rename_sources
 from modeling_attractor.configuration_attractor_graft import FIELDS_WITH_BACKBONE_DEFAULTS, GraftConfig
 
 from .conflicts import UNUSED_BACKBONE_FIELDS
@@ -64,7 +65,7 @@ def published_fields(recipe: Recipe) -> dict[str, Any]:
         omitted.update(UNUSED_BACKBONE_FIELDS[recipe.backbone_training])
 
     fields = {name: value for name, value in fields.items() if name not in omitted and value is not None}
-    public_sources = {name: public_names(fields[name]) for name in SOURCE_FIELDS if name in fields}
+    public_sources = {name: rename_sources(fields[name], public_name) for name in SOURCE_FIELDS if name in fields}
     return fields | public_sources
 
 

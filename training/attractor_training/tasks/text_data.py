@@ -13,6 +13,7 @@ from attractor_data.text.mixture import Mixture
 from attractor_data.text.random_access import Corpus
 from attractor_data.text.sources import open_sources, open_where_options_apply
 from attractor_data.text.split import Split
+from attractor_data.text.summary import describe_shares
 from attractor_data.tokenization.encoder import DocumentEncoder
 from attractor_eval.processes import on_main_process
 from modeling_attractor.configuration_common import DecoderConfig
@@ -47,6 +48,9 @@ def open_split(
     assert recipe.data is not None
     options = _reading_options(recipe, tokenizer, rules)
     corpus = open_sources(recipe.data, config=recipe.data_config, split=recipe.data_split, **options)
+    if isinstance(corpus, Mixture):
+        for sentence in on_main_process(partial(describe_shares, corpus)):
+            logger.info("%s", sentence)
 
     if recipe.eval_data:
         # The options have been checked against a mixture's sources, and `eval_data` may be like any one of them.
