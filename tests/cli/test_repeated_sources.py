@@ -6,8 +6,8 @@ import pytest
 @pytest.mark.parametrize(
     ("command", "flag"),
     [
-        ("train tiny --data a.txt --data b.txt --dry_run", "--data"),
-        ("train tiny --data a.txt b.txt --dry_run", "--data"),
+        ("train sequences --data a.csv --data b.csv --dry_run", "--data"),
+        ("train sudoku-cpu --data a.csv b.csv --dry_run", "--data"),
         ("train pretrained --backbone a --backbone b --dry_run", "--backbone"),
         ("study scaling --data a.txt --data b.txt --dry_run", "--data"),
         ("study scaling --data a.txt b.txt --dry_run", "--data"),

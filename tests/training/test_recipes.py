@@ -88,7 +88,7 @@ def test_a_recipe_reads_as_people_write_it(tmp_path, encoding):
         ("eval_steps: often", "must be a whole number or 'auto', but is 'often'"),
         ("fsdp: maybe", "must be true or false"),
         ("max_steps: true", "whole number"),
-        ("data: [a.txt]", "must be text"),
+        ("data: [a.txt, {b.txt: 2}]", "must be text"),
         ("layer_types: []", "must be a list"),
         ("extra_losses: mine", "names with weights"),
         ("task: chess", "task must be 'text', 'pretrained', 'sequences', 'liars' or 'puzzles'"),
