@@ -43,8 +43,12 @@ class Corpus(ABC):
 
     def __iter__(self) -> Iterator[str]:
         """Yields the documents that are not empty, in order."""
+        return filter(None, self.read_all())
+
+    def read_all(self) -> Iterator[str]:
+        """Yields all documents in order, with the empty ones too, so that each one's position is its number."""
         for start, stop in zip(self.edges[:-1], self.edges[1:], strict=True):
-            yield from filter(None, self.read(int(start), int(stop)))
+            yield from self.read(int(start), int(stop))
 
     @abstractmethod
     def read(self, start: int, stop: int) -> list[str]:

@@ -49,7 +49,7 @@ def open_sources(data: str | Sequence[str], **options: Any) -> Corpus:
 
 
 def open_where_options_apply(name: str, **options: Any) -> Corpus:
-    """Opens one source of a mixture again, as for another split, and passes over the options that are for the others.
+    """Opens a source as `open_corpus` does, but ignores an option that does not apply instead of refusing it.
 
     Args:
         name: The source, without its weight.

@@ -10,7 +10,6 @@ from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Executor, Future
 from functools import lru_cache
-from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
@@ -106,10 +105,7 @@ class ExampleFeed(Feed):
     def _find_training_documents(self, counts: TokenCounts) -> np.ndarray:
         """Returns the numbers of the documents that are neither held out nor known to have nothing to score."""
         corpus = self._split.corpus
-        # Iterating over the corpus would skip the empty rows of a parquet file, and so lose count.
-        blocks = (corpus.read(start, stop) for start, stop in pairwise(corpus.edges.tolist()))
-        documents = chain.from_iterable(blocks)
-        is_usable = np.fromiter(map(self._split.is_training, documents), bool, len(corpus))
+        is_usable = np.fromiter(map(self._split.is_training, corpus.read_all()), bool, len(corpus))
         is_usable[counts.left_out] = False
         return np.flatnonzero(is_usable)
 

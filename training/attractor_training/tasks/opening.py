@@ -101,7 +101,7 @@ def _with_pinned_data(recipe: Recipe, revision: str) -> Recipe:
     """Returns `recipe` with each of its Hub data sets named at the commit that `revision` holds for it."""
     assert recipe.data is not None
     pinned_names = {}
-    for name, commit in zip(hub_datasets(recipe), revision.split(_COMMIT_SEPARATOR), strict=False):
+    for name, commit in zip(hub_datasets(recipe), revision.split(_COMMIT_SEPARATOR), strict=True):
         dataset, _named_revision = split_revision(name)
         pinned_names[name] = f"{dataset}@{commit}"
     return replace(recipe, data=rename_sources(recipe.data, lambda name: pinned_names.get(name, name)))

@@ -25,6 +25,9 @@ from .feeds import Feed, PackedFeed
 
 logger = logging.getLogger(__name__)
 
+# This takes the name of a source and the name of one of its splits.
+_OpenSplit = Callable[[str, str], Corpus]
+
 
 def open_split(
     recipe: TextRecipe, tokenizer: PreTrainedTokenizerFast | None, rules: DataRules = DEFAULT_RULES
@@ -52,18 +55,19 @@ def open_split(
         for sentence in on_main_process(partial(describe_shares, corpus)):
             logger.info("%s", sentence)
 
+    # An option such as the encoding may be meant for only some sources of a mixture, and so may not fit this one.
+    open_source = open_where_options_apply if isinstance(corpus, Mixture) else open_corpus
+
+    def open_named_split(source: str, split: str) -> Corpus:
+        """Opens a split of a source that may hold validation documents."""
+        return open_source(source, config=data_config_for(recipe, source), split=split, **options)
+
     if recipe.eval_data:
-        # The options have been checked against a mixture's sources, and `eval_data` may be like any one of them.
-        open_source = open_where_options_apply if isinstance(corpus, Mixture) else open_corpus
-        config = data_config_for(recipe, recipe.eval_data)
-        validation = open_eval_data(
-            lambda split: open_source(str(recipe.eval_data), config=config, split=split, **options)
-        )
+        validation = open_eval_data(partial(open_named_split, recipe.eval_data))
         return _split_with_validation(corpus, validation, recipe.eval_data, recipe.eval_documents, rules)
     if isinstance(corpus, Mixture):
-        return _split_mixture(corpus, recipe, options, rules)
-    open_own_split = partial(open_corpus, str(recipe.data), config=recipe.data_config, **options)
-    return _split_source(corpus, open_own_split, recipe.eval_documents, rules)
+        return _split_mixture(corpus, recipe, open_named_split, rules)
+    return _split_source(corpus, open_named_split, recipe.eval_documents, rules)
 
 
 def _reading_options(recipe: TextRecipe, tokenizer: PreTrainedTokenizerFast | None, rules: DataRules) -> dict[str, Any]:
@@ -79,25 +83,24 @@ def _reading_options(recipe: TextRecipe, tokenizer: PreTrainedTokenizerFast | No
     }
 
 
-def _split_mixture(mixture: Mixture, recipe: TextRecipe, options: dict[str, Any], rules: DataRules) -> Split:
+def _split_mixture(mixture: Mixture, recipe: TextRecipe, open_named_split: _OpenSplit, rules: DataRules) -> Split:
     """Chooses validation documents from each source by itself, in proportion to the source's share of an epoch."""
     splits = []
     for source, count in zip(mixture.sources, mixture.counts, strict=True):
         if len(source) == 1:
             continue  # Holding out its only document would leave nothing of this source to train on.
-        open_own_split = partial(open_where_options_apply, source.name, config=recipe.data_config, **options)
         documents = max(1, recipe.eval_documents * count // len(mixture))
-        splits.append(_split_source(source, open_own_split, documents, rules))
+        splits.append(_split_source(source, open_named_split, documents, rules))
     if not splits:
         raise ValueError(f"Each of {recipe.data} is one document, so none can be held out. Give --eval_data.")
     return Split.of_mixture(mixture, splits)
 
 
-def _split_source(corpus: Corpus, open_own_split: Callable[..., Corpus], documents: int, rules: DataRules) -> Split:
+def _split_source(corpus: Corpus, open_named_split: _OpenSplit, documents: int, rules: DataRules) -> Split:
     """Validates on up to `documents` of a source's validation split, or else holds that many out of `corpus`."""
     validation = None
     if rules.uses_validation_split and corpus.name != PYTHON_REFERENCE:
-        validation = open_validation_split(lambda split: open_own_split(split=split))
+        validation = open_validation_split(partial(open_named_split, corpus.name))
     # The files are the same if the run trains on that very split.
     if validation is not None and validation.files != corpus.files:
         return _split_with_validation(corpus, validation, f"the validation split of {corpus.name}", documents, rules)
