@@ -74,6 +74,7 @@ from .processing_attractor_grid import AttractorGridProcessor
 from .runtime.fixed_point import fixed_point
 from .solver import SOLVERS, Solver
 
+# These decorators name a user's own solver, attractor layer or loss, so that a configuration can choose it.
 register_solver = SOLVERS.register
 register_block = BLOCKS.register
 register_loss = LOSSES.register

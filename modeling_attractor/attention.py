@@ -1,5 +1,10 @@
 """Causal self-attention, and the `Context` that tells a layer where its tokens are and what they may see.
 
+The model's *backbone* is a Transformer that runs once. Its *attractor* is a few layers that a *solver* applies again
+and again, until their output stops changing. Each application is an *iteration*, and all of them share one context. The
+*baselines* are the models without an attractor that it is compared with. A row of a batch is *packed* if it holds
+several documents, which must not attend to each other.
+
 The file reads from the layer downwards:
 
 1. `Context` is built once for each forward pass. It holds the rotary positions, the masks and the cache.
@@ -32,7 +37,8 @@ from .layers import Normalizer, Scale, at_least_float32, project
 
 # With a sliding window over a long input, attention takes this many queries at a time.
 QUERY_CHUNK_SIZE = 128
-# Distance biases are multiplied by this, so that they reach useful sizes at the learning rate of the other weights.
+# A distance bias is a learned term in a head's score, for how far back the key is. The stored biases are multiplied by
+# this, so that they reach useful sizes at the learning rate of the other weights.
 BIAS_SCALE = 10.0
 # The epsilon of the norm on queries and keys. The paper's weights were trained with torch's default for float32.
 _QK_NORM_EPS = torch.finfo(torch.float32).eps
@@ -57,7 +63,8 @@ class Context(NamedTuple):
         masks: The mask for each type of layer.
         cache: The key-value cache, or None. Attention needs only its method `update(keys, values, layer_idx)`.
         attentions: Where layers put their attention weights, if the caller wants those.
-        memo: While one token is decoded, each layer may keep here what is the same in all iterations.
+        memo: While one token is decoded, each layer may keep here what is the same in all iterations, with itself as
+            the key. It is None at all other times.
     """
 
     cos: Tensor
@@ -242,7 +249,11 @@ class AttractorAttention(nn.Module):
         return project(self.o_proj, output.flatten(2))
 
     def _rotate_and_normalize(self, projected: Tensor, context: Context, scale: nn.Module | None = None) -> Tensor:
-        """Turns projected queries or keys into (batch, heads, length, head_dim), with their positions and norm."""
+        """Turns projected queries or keys into (batch, heads, length, head_dim), with their positions and norm.
+
+        `projected` is (batch, length, heads · head_dim), and the result has its type. `scale` is the learned factor for
+        each channel of the queries, if the model has one.
+        """
         heads = torch.unflatten(projected, -1, (-1, self.head_dim))
         if scale is None:
             # The rotation and the norm commute. In this order, the norm also casts the result back.
@@ -264,7 +275,11 @@ class AttractorAttention(nn.Module):
 
 
 def accepts_dense_masks(config: PreTrainedConfig) -> bool:
-    """Returns whether the configuration's attention kernel takes a 4-D mask. Flex and flash attention get a `Band`."""
+    """Returns whether the configuration's attention kernel takes a 4-D mask. Flex and flash attention get a `Band`.
+
+    Args:
+        config: The model's configuration, whose `attn_implementation` names the kernel.
+    """
     kernel_name = config._attn_implementation or ""
     return kernel_name != "flex_attention" and "flash" not in kernel_name
 
@@ -306,6 +321,7 @@ def attend(
         dense_mask = form.to_dense(slice(0, query.shape[2]), slice(0, key.shape[2]))
         return kernel(module, query, key, value, dense_mask, scaling=scaling)
 
+    # With sdpa or eager attention, each chunk of queries gets a small dense mask over just the keys in its window.
     outputs = []
     for queries, keys in form.chunks():
         chunk = (query[:, :, queries], key[:, :, keys], value[:, :, keys], form.to_dense(queries, keys))
@@ -329,7 +345,11 @@ def _eager_attention(
 def _attention_with_distance_bias(
     kernel: Any, module: Any, query: Tensor, key: Tensor, value: Tensor, mask: Tensor | None, scaling: float
 ) -> tuple[Tensor, Any]:
-    """Calls `kernel` with a mask that adds each head's learned bias for the distance between query and key."""
+    """Calls `kernel` with a mask that adds each head's learned bias for the distance between query and key.
+
+    The arguments after `kernel` are the kernel's own. `mask` is dense, or None for plain causal attention. Keys that
+    are further back than the table of biases reaches share its last entry.
+    """
     if mask is None:
         mask = query.new_ones(1, 1, query.shape[2], key.shape[2], dtype=torch.bool)
         if query.shape[2] > 1:
@@ -365,6 +385,8 @@ class Mask(NamedTuple):
 
     def part(self, queries: slice, keys: slice, as_table: bool) -> "Mask":
         """Cuts the mask down to a range of queries and a range of keys.
+
+        A long input can be solved a few tokens at a time, and each such range of tokens needs its own mask.
 
         Args:
             queries: The tokens of the call to keep.
@@ -467,6 +489,7 @@ class Band:
         if position_ids is not None:
             document_ids = find_packed_sequence_indices(position_ids.expand(batch_size, -1))
         if document_ids is not None:
+            # The ids rise along a row, so the first place of each id is the start of its document.
             document_starts = torch.searchsorted(document_ids, document_ids)
             first_keys = torch.maximum(first_keys, document_starts)
 
@@ -503,12 +526,28 @@ class Band:
         return self._derive(first_keys, lambda per_key: per_key.to(device))
 
     def part(self, queries: slice, keys: slice) -> "Band":
-        """Returns the band for a range of queries and a range of keys, which must end with the last of the queries."""
+        """Cuts the band down to a range of queries and a range of keys.
+
+        Args:
+            queries: The queries to keep.
+            keys: The keys to keep. The last of them must be the token of the last query.
+
+        Returns:
+            The smaller band, whose indices count from the first key that is kept.
+        """
         first_keys = (self.first_keys[:, queries] - keys.start).clamp_min(0)
         return self._derive(first_keys, lambda per_key: per_key[:, keys])
 
     def to_dense(self, queries: slice, keys: slice) -> Tensor:
-        """Returns the boolean mask for a range of queries and a range of keys, as (batch, 1, queries, keys)."""
+        """Writes out a part of the band as a dense mask.
+
+        Args:
+            queries: The range of queries.
+            keys: The range of keys.
+
+        Returns:
+            (batch, 1, queries, keys). It is True where the query sees the key.
+        """
         device = self.first_keys.device
         key_indices = torch.arange(keys.start, keys.stop, device=device)
         last_keys = torch.arange(queries.start, queries.stop, device=device)[:, None] + self.num_past
@@ -589,7 +628,12 @@ def _build_mask_form(
     position_ids: Tensor | None,
     cache: Any,
 ) -> Tensor | Band | None:
-    """Builds the `Mask.form` of one type of layer: a band where that is needed or cheaper, or else transformers'."""
+    """Builds the `Mask.form` of one type of layer: a `Band`, or else the mask that transformers would build.
+
+    Flex and flash attention always get a band. The other kernels get one only for a sliding window over a long input,
+    where it is cheaper. `window` is None for full attention, and `layer_idx` is any layer of this type. The other
+    arguments are those of `Context.build`.
+    """
     batch_size, length = hidden.shape[:2]
     is_padding_mask = isinstance(attention_mask, Tensor) and attention_mask.ndim == 2
     has_custom_mask = attention_mask is not None and not is_padding_mask

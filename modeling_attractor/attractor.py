@@ -7,9 +7,14 @@
 In the paper, c is ỹ₀ and F(y) is T_θa(y, ỹ₀). The paper's text leaves out the "- y", which its code has. Without it, a
 residual layer has no useful fixed point.
 
+The *backbone* is the Transformer that runs once before the attractor. A *solve* applies F to a *point* y, the current
+guess, until the *residual* ‖F(y) - y‖ / ‖y‖ is small. One application is an *iteration*. A layer's two *branches* are
+its attention and its MLP.
+
 `Attractor.map` is F, and is made of `AttractorLayer`s. `Attractor.forward` binds F to one input as a
-`_FixedPointProblem`, and hands that to the solver's loop, `iterate`. Only training goes through `gradients.py`, and
-only a call with a key-value cache, or one that solves its tokens in blocks of `block_size`, goes through `cache.py`.
+`_FixedPointProblem`, and hands that to the solver's loop, `iterate`. Only a call with gradients goes through `solve`
+in `gradients.py`. Only a call with a key-value cache, or one that solves its tokens in *blocks* of `block_size`
+consecutive tokens, goes through `cache.py`.
 
 "A user's block" is something else: a class that replaces `AttractorLayer`, by way of `register_block`.
 """
@@ -81,6 +86,7 @@ class AttractorLayer(PreNormLayer):
         attention_output = self.self_attn(self.input_layernorm(hidden), context)
         hidden = hidden.addcmul(attention_output, attention_gate, value=self.gate_max)
         mlp_output = self.mlp(self.post_attention_layernorm(hidden))
+        # `MLP_SCALE` halves the MLP's output, as in the backbone's layers.
         return hidden.addcmul(mlp_output, mlp_gate, value=MLP_SCALE * self.gate_max)
 
 
@@ -207,7 +213,11 @@ class Attractor(nn.Module):
         return proposal
 
     def _check_extensions_are_causal(self, settings: SolverSettings, device: torch.device) -> None:
-        """Checks a user's own block or solver for leaks from later tokens, before its first training step."""
+        """Checks a user's own block or solver for leaks from later tokens, before its first training step.
+
+        A leak would let the model copy the token that it should predict. The check runs small solves, so it is made
+        only once for each solver, and never where both the layer and the solver are built in.
+        """
         has_built_in_solver = isinstance(settings.method, str) and settings.method in SOLVERS.built_in
         if has_built_in_solver and not self.config.attractor_block:
             return
@@ -217,7 +227,7 @@ class Attractor(nn.Module):
 
 
 def unrefined(proposal: Tensor, is_token: Tensor | None, trace: bool) -> Solution:
-    """Makes the solution of a solve with no iterations.
+    """Makes the solution of a solve with no iterations, so that a model can decode its proposal as it is.
 
     Args:
         proposal: (batch, length, hidden_size).
@@ -238,12 +248,21 @@ class _FixedPointProblem:
     - With a key-value cache, every iteration overwrites the new tokens' keys and values, and the last ones stay.
     - With blocks, the tokens are solved a block at a time, each block on the finished keys and values of those before.
     - In training mode, every iteration gets the same dropout masks.
+
+    Args:
+        attractor: The module whose `map` is solved.
+        proposal: (batch, length, hidden_size). The proposal c.
+        context: The positions, the masks and the cache of the call.
+        block_size: How many tokens to solve at a time, or 0 for all at once.
+        trace: Whether to return every iterate and its residual.
     """
 
     def __init__(self, attractor: Attractor, proposal: Tensor, context: Context, block_size: int, trace: bool) -> None:
         self.attractor = attractor
         self.proposal = proposal
         self.is_token, self.document_starts = context.documents()
+        # These go to `iterate`. Below `floor`, a token stops once rounding errors keep it from making progress. `probe`
+        # lets a solve that is stuck above the floor call the map twice more, to measure its noise.
         self.options: dict[str, Any] = {
             "is_token": self.is_token,
             "document_starts": self.document_starts,
@@ -256,6 +275,7 @@ class _FixedPointProblem:
         has_blocks = 0 < block_size < length
         self.blocks = plan_blocks(block_size, context, self.is_token, self.document_starts) if has_blocks else []
         has_cache = context.cache is not None
+        # This stands in for the model's cache, so that each iteration overwrites the keys and values of the last.
         self.solve_cache = SolveCache(attractor.config, context) if has_cache or self.blocks else None
         self.dropout_state = self._new_dropout_state()
 
@@ -278,7 +298,11 @@ class _FixedPointProblem:
         return self.dropout_state(self.attractor.map, point, proposal, context)
 
     def find_fixed_point(self, start: Tensor, settings: SolverSettings, look_back: int = 0) -> Solution:
-        """Runs the forward solve, and leaves its keys and values in the cache. The arguments are those of `iterate`."""
+        """Runs the forward solve from the point `start`, and leaves its keys and values in the cache.
+
+        With `look_back` above 0, the solution also has each token's point of that many iterations before its end. The
+        "truncated" gradient runs those iterations again from there.
+        """
         options: dict[str, Any] = self.options | {"look_back": look_back}
         if self.blocks:
             assert self.solve_cache is not None
@@ -300,7 +324,11 @@ class _FixedPointProblem:
         return solve(self.fn, start, settings, gradient, find_fixed_point, **self.options)
 
     def _new_dropout_state(self) -> DropoutState | None:
-        """Returns a dropout state if any module of the attractor is in training mode, and so may have dropout."""
+        """Returns a dropout state if any module of the attractor is in training mode, and so may have dropout.
+
+        The state makes every iteration draw the same random numbers. With new masks each time, the map would keep
+        changing, and would have no fixed point.
+        """
         if torch.compiler.is_compiling() or not any(module.training for module in self.attractor.modules()):
             return None
         devices = {weight.device for weight in self.attractor.parameters()}

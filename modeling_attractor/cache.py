@@ -6,9 +6,14 @@ values of its last iteration are therefore final, and later tokens can be solved
 
 1. Cached decoding. Each attractor layer has one layer in transformers' ordinary cache, however many iterations run.
    `SolveCache` makes the iterations share it, and `check_cache` refuses the kinds of cache that cannot be shared so.
-2. Solving in blocks. Information moves about one token forward in each iteration, so n tokens that are solved at once
-   may need n iterations each. Solved block by block, a token needs about as many iterations as its block is long.
+2. Solving in *blocks*, which are ranges of consecutive tokens. Information moves about one token forward in each
+   iteration, so n tokens that are solved at once may need n iterations each. Solved block by block, a token needs
+   about as many iterations as its block is long.
    `plan_blocks` divides the tokens, and `solve_in_blocks` solves them.
+
+A `Context` holds the rotary positions, the attention masks and the cache of one forward pass. `iterate` is the
+solver's loop, and its `Solution` has each token's result and a report on its convergence. A row is *packed* if it
+holds several documents.
 """
 
 from collections.abc import Callable
@@ -109,7 +114,8 @@ def _overwritten(stored: Tensor, new: Tensor, indices: Tensor) -> Tensor:
 def _fitted_to_layer(solved: Tensor, held: Tensor, is_static: bool) -> Tensor:
     """Returns the solved keys or values, at the length of those that a layer of the cache now holds.
 
-    A sliding layer holds fewer tokens than the solve saw, or more while it keeps a record for rolling back.
+    `solved` is what the solve ended with, and `held` is what the layer has from the first iteration. A sliding layer
+    holds fewer tokens than the solve saw, or more while it keeps old ones so that new ones can be taken back.
     """
     surplus = held.shape[2] - solved.shape[2]
     if surplus == 0:
@@ -151,6 +157,7 @@ def check_cache(cache: Any, config: DecoderConfig, will_solve: bool, first_layer
             "does not allow. Use the default cache or cache_implementation='static'."
         )
 
+    # The last layer is the attractor's, so it lags behind the first if some tokens went through the backbone alone.
     num_solved = cache.get_seq_length(first_layer + config.num_hidden_layers - 1)
     num_seen = cache.get_seq_length()
     # A static cache counts on its device, and reading that count makes the host wait. So it is read only if in doubt.
@@ -209,6 +216,7 @@ def plan_blocks(
     num_rows = max(len(keys) for keys in first_keys.values())
     columns = torch.arange(length, device=context.cos.device).expand(num_rows, -1)
 
+    # A token belongs to the block in whose columns its piece of `block_size` tokens begins. See `TokenBlock`.
     index_in_document = columns - (0 if document_starts is None else document_starts)
     block_of_token = (columns - index_in_document % block_size) // block_size
     if is_token is not None:
@@ -230,7 +238,11 @@ def plan_blocks(
 
 
 def _reduce_per_block(block_of_token: Tensor, num_blocks: int, values: Tensor, reduction: str) -> list[int]:
-    """Returns the "amin" or the "amax" of the tokens' values in each block, and 0 for a block without tokens."""
+    """Returns the "amin" or the "amax" of the tokens' values in each block, and 0 for a block without tokens.
+
+    `block_of_token` is (batch or 1, length), with `num_blocks` at padding, which is left out. `values` broadcasts to
+    that shape. `plan_blocks` finds the ends of each block's columns and keys with this.
+    """
     values = values.int().expand_as(block_of_token).flatten()  # Older MPS has no amin or amax for 64 bits.
     zeros = values.new_zeros(num_blocks + 1)
     reduced = zeros.scatter_reduce(0, block_of_token.flatten(), values, reduction, include_self=False)
@@ -323,12 +335,19 @@ class _BlockCache(NamedTuple):
 
 
 def _copy_if_differentiated(tensor: Tensor) -> Tensor:
-    """Returns a copy while autograd records, and otherwise the tensor itself."""
+    """Returns a copy while autograd records, and otherwise the tensor itself.
+
+    The stored keys and values are overwritten in place, which must not change a tensor that the backward pass needs.
+    """
     return tensor.clone() if torch.is_grad_enabled() else tensor
 
 
 class _BlockJoiner:
-    """Puts the results of all blocks back together, in the shape of the whole input `start`."""
+    """Puts the results of all blocks back together, in the shape of the whole input `start`.
+
+    Attributes:
+        is_token: (batch, length). Whether a position is in any block. It is False at padding.
+    """
 
     def __init__(self, blocks: list[TokenBlock], start: Tensor) -> None:
         self._start = start
@@ -347,6 +366,7 @@ class _BlockJoiner:
 
     def join_solutions(self, solutions: list[Solution]) -> Solution:
         """Returns one solution for the whole input, from a solution for each block."""
+        # These are the fields of `Solution` to join, each with the value that it has at padding.
         at_padding: dict[str, Tensor | float] = {
             "value": self._start,
             "point": self._start,
@@ -355,6 +375,7 @@ class _BlockJoiner:
             "converged": True,
             "at_floor": False,
         }
+        # The truncated gradient asks for this point, from which each token's last few iterations began.
         if solutions[0].earlier_point is not None:
             at_padding["earlier_point"] = self._start
         fields: dict[str, Any] = {}
@@ -374,7 +395,10 @@ class _BlockJoiner:
         return torch.where(is_token, joined, padding)
 
     def _join_traces(self, traces: list[Any], padding: Tensor | float) -> Tensor:
-        """Joins one trace from each block, iteration by iteration. A block that ended sooner repeats its last entry."""
+        """Joins one trace from each block, iteration by iteration. A block that ended sooner repeats its last entry.
+
+        A *trace* holds a block's iterates, or their residuals, with the iteration as its first dimension.
+        """
         joined = []
         for iteration in range(max(len(trace) for trace in traces)):
             pieces = [trace[min(iteration, len(trace) - 1)] for trace in traces]

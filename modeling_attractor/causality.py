@@ -1,6 +1,7 @@
 """A check that a user's own block or solver lets no token see the tokens after it.
 
-A *block* is a class for the attractor's layers, and a *solver* is a rule that chooses the next iterate.
+The *attractor* is a few layers that are iterated from their input, the *proposal*, to a fixed point, the *equilibrium*.
+A *block* is a class for those layers, and a *solver* is a rule that chooses the next iterate.
 
 A model with such a leak learns to copy the next token. Its loss looks excellent, and it cannot generate. So before the
 first training step with either, the attractor solves a random input, changes the end of that input, and compares
@@ -17,7 +18,7 @@ from torch import Tensor, nn
 from .attention import Context
 from .solver import SolverSettings
 
-_INPUT_LENGTH = 48
+_INPUT_LENGTH = 48  # The random input has this many tokens, unless the model's context is shorter.
 # The input is changed from each of these positions on. If a layer mixes tokens within chunks, then whatever their size,
 # one of these positions falls inside a chunk.
 _CHANGE_POSITIONS = (1, 2, 13, 47)

@@ -1,7 +1,11 @@
 """The configuration of the Attractor language model, and its presets.
 
 The *backbone* is an ordinary Transformer, and its output is the *proposal*. The *attractor* is a few layers that a
-*solve* applies again and again to a *point*, the current guess, until that stops changing.
+*solve* applies again and again to a *point*, the current guess, until that stops changing. A layer's *branches* are
+its attention and its MLP.
+
+The fields of the solver and of the gradient are inherited from `SolverConfig`, and the sizes from `DecoderConfig`.
+`help(AttractorConfig)` lists them all.
 """
 
 from dataclasses import replace
@@ -117,6 +121,7 @@ class AttractorConfig(SolverConfig, DecoderConfig):
     distance_biases: int = 0
 
     def __post_init__(self, **kwargs: Any) -> None:
+        """Refuses the authors' format, checks the fields, and names the classes that load a saved model."""
         if "n_embd" in kwargs:  # That is the authors' name for hidden_size.
             raise ValueError(
                 "This checkpoint is in the format of the paper's authors. "

@@ -2,8 +2,9 @@
 
 `AttractorForCausalLM.from_backbone` creates one. The backbone's own configuration is nested inside it.
 
-The *proposal* is the state, made from the backbone's, that the attractor starts from. The *equilibrium* is the fixed
-point that it reaches. The *correction* is what the graft then adds to the backbone's last hidden state.
+The *attractor* is a few added layers that are applied again and again. It starts from the *proposal*, which is made
+from the backbone's hidden states, and reaches a fixed point, the *equilibrium*. The *correction* is what the graft
+then adds to the backbone's last hidden state. A *prelude* is ordinary layers that run once before the attractor.
 """
 
 from typing import Any
@@ -95,8 +96,10 @@ class GraftConfig(AttractorConfig):
     logit_softcap: float | int | None = None
 
     def __post_init__(self, **kwargs: Any) -> None:
+        """Rebuilds a saved backbone's configuration, checks the fields, and names the classes that load a model."""
         if isinstance(self.backbone_config, dict):
             self.backbone_config = _backbone_config_from_dict(self.backbone_config)
+        # To the code that a graft inherits, the prelude is the backbone: it is the layers before the attractor's.
         self.num_backbone_layers = self.num_prelude_layers
         super().__post_init__(**kwargs)
         self.auto_map = {
@@ -144,7 +147,10 @@ class GraftConfig(AttractorConfig):
 
     @property
     def layers_read(self) -> int:
-        """This is the number of the backbone's layers that the proposal depends on."""
+        """This is the number of the backbone's layers that the proposal depends on.
+
+        Training that needs no logits can stop the backbone after these layers.
+        """
         num_hidden_states = self.get_text_config().num_hidden_layers + 1
         return max(index % num_hidden_states for index in self.attractor_reads or [-1])
 

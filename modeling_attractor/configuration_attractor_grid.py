@@ -1,12 +1,14 @@
 """Defines the configuration of the grid model, which solves Sudoku and mazes, and its presets.
 
-The grid model applies one network N again and again. Its work is counted at three levels:
+The grid model applies one network N again and again. Its state is a *latent* z, which is its working memory, and
+usually also an *answer* y, from which the cells' symbols are read. Its work is counted at three levels:
 
 - A *network call* is one application of N. The budget `max_calls` counts these.
 - An *iteration* is one application of the solver's map. It takes one network call, or two if the map updates both the
   latent and the answer.
 - A *supervision step* is one `forward` of the model: a solve of at most `solver_max_iter` iterations, and then
-  `phantom_steps` damped iterations.
+  `phantom_steps` damped iterations. With `fixed_point="latent"`, a step has several *cycles*, each of which does that
+  for the latent and then updates the answer once. The model's `solve` repeats steps until a puzzle stops.
 
 A *damped* iteration moves the state only part of the way to the map's result. The *halting head* is a linear layer
 that predicts whether a whole answer is right. TRM and HRM are two baselines, the Tiny Recursive Model and the
@@ -22,7 +24,7 @@ from .grid_puzzles import SYMBOLS, check_puzzle
 # The fields that one call of the model's `solve` can override, besides those of the solver.
 SOLVE_SETTINGS = ("max_calls", "noise", "sharpness", "restart_steps", "stop_when", "guess_temperature")
 
-# The relaxation network works with these values only.
+# The relaxation network, which measures distances across a maze, works with these values only.
 _RELAXATION_REQUIREMENTS = {"puzzle": "maze", "fixed_point": "single", "sharpness": 1, "num_hidden_layers": 1}
 
 # What the small models that train on a CPU have in common.
@@ -267,7 +269,7 @@ class AttractorGridConfig(SolverConfig):
     sharpness: float | int = 1.0
     restart_steps: int = 0
     stop_when: str = "solved"
-    max_calls: int = 352  # 16 supervision steps
+    max_calls: int = 352  # This is 16 supervision steps, each of 8 + 3 iterations with 2 network calls.
 
     def __post_init__(self, **kwargs: Any) -> None:
         """Checks the fields, and names the classes that load a saved model without this package."""
@@ -366,6 +368,9 @@ class AttractorGridConfig(SolverConfig):
 
     def check_budget(self) -> None:
         """Checks that `max_calls` allows the shortest possible supervision step.
+
+        A model with an answer y needs one call for the latent and one for the answer. The relaxation network needs one
+        for its distances and one for its flow.
 
         Raises:
             ValueError: If the model needs two network calls for any answer, and `max_calls` is 1.

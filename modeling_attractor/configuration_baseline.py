@@ -19,7 +19,8 @@ _SIZES = {
     "770m": (1280, 10, 18),
     "1.3b": (1536, 12, 24),
 }
-# At the tiny size, two tables of value embeddings would outweigh the rest of the model.
+# Value embeddings are a layer's own table of a vector for each token, which it adds to its attention's values. At the
+# tiny size, two such tables would outweigh the rest of the model.
 _TINY_FIELDS = {"vocab_size": 8192, "max_position_embeddings": 128, "value_embeddings": False}
 
 
@@ -71,6 +72,7 @@ class BaselineConfig(DecoderConfig):
     num_backprop_loops: int = _DEFAULT_BACKPROP_LOOPS
 
     def __post_init__(self, **kwargs: Any) -> None:
+        """Checks the fields, and names the classes that load a saved model without this package."""
         super().__post_init__(**kwargs)
         self.auto_map = {
             "AutoConfig": "configuration_baseline.BaselineConfig",
@@ -107,7 +109,10 @@ class BaselineConfig(DecoderConfig):
 
     @property
     def value_gate_channels(self) -> int:
-        """This is how many of a layer's first input channels decide the gate on its value embeddings."""
+        """This is how many of a layer's first input channels decide the gate on its value embeddings.
+
+        The gate is a learned factor, computed for each token, on how much of the embedding is added to the values.
+        """
         return min(32, self.hidden_size)
 
     def has_value_embedding(self, layer_idx: int) -> bool:

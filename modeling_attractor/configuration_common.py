@@ -1,8 +1,11 @@
 """The base classes of all configurations here.
 
 `CheckedConfig` refuses impossible values and misspelt fields. `DecoderConfig` adds the sizes that the language model
-shares with its baselines. `SolverConfig` adds the solver and the gradient, which the language model shares with the
-grid model.
+shares with its baselines, a plain Transformer and a looped one. `SolverConfig` adds the solver and the gradient, which
+the language model shares with the grid model for Sudoku and mazes.
+
+A *solve* finds a fixed point y = F(y) of a model's learned *map* F by iterating it, and a *point* is a guess y on the
+way. In the gradient's fields, J is the Jacobian of F, and v is the gradient of the loss at the fixed point.
 
 This file also checks the version of transformers. Every configuration imports it first, so that check runs before
 anything that an old version lacks, also when a model is loaded from its saved code.
@@ -39,6 +42,7 @@ SLIDING_ATTENTION = "sliding_attention"
 
 # These settings of the solver can also be given to a single call, such as `forward` or `generate`.
 SOLVER_ARGUMENTS = ("solver", "solver_tol", "solver_max_iter", "solver_min_iter")
+# A language model's calls also take the number of tokens to solve at a time.
 LANGUAGE_SOLVER_ARGUMENTS = (*SOLVER_ARGUMENTS, "solver_block_size")
 # transformers accepts arguments that it does not know. An unknown one that starts like this is a misspelt setting.
 SOLVER_PREFIXES = ("solver", "anderson", "adjoint", "phantom", "truncated", "residual_pen")
@@ -57,11 +61,13 @@ class CheckedConfig(PreTrainedConfig):
     format_version: int = FORMAT_VERSION
 
     def __init_subclass__(cls, *args: Any, **kwargs: Any) -> None:
+        """Adds the `Args` entries of a new subclass's parents to its docstring."""
         super().__init_subclass__(*args, **kwargs)
         parents = [base for base in cls.__bases__ if issubclass(base, CheckedConfig)]
         cls.__doc__ = _with_inherited_args(cls.__doc__ or "", [parent.__doc__ or "" for parent in parents])
 
     def __post_init__(self, **kwargs: Any) -> None:
+        """Refuses a misspelt setting of the solver, and checks the values. `kwargs` are the names that are no field."""
         self._refuse_unknown(name for name in kwargs if name.startswith(SOLVER_PREFIXES))
         super().__post_init__(**kwargs)
         # `strict` would call a method named `validate_*` by itself, but would turn its ValueError into another type.
@@ -135,7 +141,7 @@ def _args_entries(docstring: str) -> dict[str, str]:
 
 
 def _with_inherited_args(docstring: str, parent_docstrings: list[str]) -> str:
-    """Returns the docstring with each entry that only a parent has added to the end of its `Args` section."""
+    """Returns the docstring with its `Args` section extended by the entries that only its parents have."""
     own_entries = _args_entries(docstring)
     inherited: dict[str, str] = {}
     for parent_docstring in reversed(parent_docstrings):  # The first parent wins, as it does for the fields.
@@ -185,6 +191,7 @@ class DecoderConfig(CheckedConfig):
     pad_token_id: int | None = None
 
     def __post_init__(self, **kwargs: Any) -> None:
+        """Fills in the default `intermediate_size`, before the fields are checked."""
         if self.intermediate_size is None:
             self.intermediate_size = 4 * self.hidden_size
         super().__post_init__(**kwargs)

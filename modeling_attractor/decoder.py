@@ -4,6 +4,9 @@
 - `Decoder` is the base of every model. It initializes the weights, and turns the `Inputs` of a forward pass into
   embeddings and a `Context` for the layers.
 - `DecoderForCausalLM` adds the output layer and the cross-entropy loss.
+
+The *backbone* is the ordinary Transformer in an Attractor model. The *baselines* are a plain Transformer and a looped
+one. A `Context` holds the rotary positions, the attention masks and the cache of one forward pass.
 """
 
 import warnings
@@ -27,7 +30,8 @@ from .layers import MLP, MLP_SCALE, RMSNorm, at_least_float32, project
 from .losses import IGNORE_INDEX, summed_cross_entropy
 from .saving import ReplacingModel
 
-# A pipeline asks for this many new tokens unless the model names a length. A context this short could never hold them.
+# A pipeline asks for this many new tokens unless the model names a length. So a model whose context is no longer than
+# this, and could never hold them, names its context as its `max_length`.
 _PIPELINE_NEW_TOKENS = 256
 
 
@@ -66,11 +70,23 @@ class BackboneLayer(PreNormLayer, GradientCheckpointingLayer):
             The new hidden states, in the same shape.
         """
         hidden = hidden + self.self_attn(self.input_layernorm(hidden), context)
+        # `MLP_SCALE` halves the MLP's output.
         return hidden.add(self.mlp(self.post_attention_layernorm(hidden)), alpha=MLP_SCALE)
 
 
 class Inputs(NamedTuple):
-    """These are the arguments that the `forward` of every model here takes. `AttractorModel.forward` describes them."""
+    """These are the arguments that the `forward` of every model here takes, with their meanings in transformers.
+
+    Args:
+        input_ids: (batch, length), or None if there are `inputs_embeds`.
+        attention_mask: None, a 2-D padding mask, a 4-D mask, or a dict with a mask for each type of layer.
+        position_ids: (batch or 1, length), or None. With no mask or cache, a document begins where they restart.
+        cache: The key-value cache of the earlier tokens, or None.
+        inputs_embeds: (batch, length, width), or None if there are `input_ids`.
+        use_cache: Whether to make a cache if none was passed. None follows the configuration, except in training.
+        output_attentions: Whether to return the attention weights. None follows the configuration.
+        output_hidden_states: Whether to return the hidden states. None follows the configuration.
+    """
 
     input_ids: Tensor | None
     attention_mask: Any
@@ -100,6 +116,8 @@ class Inputs(NamedTuple):
 
 class Decoder(ReplacingModel):
     """This is the base class of the language models, with or without an output layer.
+
+    Its own base makes `save_pretrained` and `push_to_hub` replace the whole of an older model.
 
     Args:
         config: The model's configuration.
@@ -151,7 +169,7 @@ class Decoder(ReplacingModel):
         return context._replace(cache=self._cache_for(inputs), attentions=deque() if wants_attentions else None)
 
     def _hidden_state_collector(self, inputs: Inputs) -> Collector | None:
-        """Returns an empty collector if the call or the configuration asks for hidden states, and otherwise None."""
+        """Returns an empty deque for the layers' outputs if the call or the configuration asks for those, or None."""
         is_wanted = inputs.output_hidden_states
         if is_wanted is None:
             is_wanted = self.config.output_hidden_states
@@ -219,7 +237,12 @@ class DecoderForCausalLM(Decoder, DecoderGenerationMixin, GenerationMixin):
             self.generation_config.max_length = config.max_position_embeddings
 
     def _pop_targets(self, labels: Tensor | None, kwargs: dict[str, Any], skip_logits: bool) -> Targets | None:
-        """Returns the targets, if there are labels. It takes `shift_labels` and `num_items_in_batch` from `kwargs`."""
+        """Returns the targets of the loss, or None if there are no labels.
+
+        This removes two of a trainer's arguments from `kwargs`. `shift_labels` are labels that are already moved one
+        position to the left. `num_items_in_batch` counts the scored tokens of all accumulated batches, and replaces
+        this batch's count as the divisor. `skip_logits` asks for the loss alone, and so is refused without labels.
+        """
         token_ids = kwargs.pop("shift_labels", None)
         divisor = kwargs.pop("num_items_in_batch", None)
         if token_ids is None and labels is not None:
@@ -235,7 +258,11 @@ class DecoderForCausalLM(Decoder, DecoderGenerationMixin, GenerationMixin):
     def _logits_and_loss(
         self, hidden: Tensor, targets: Targets | None, logits_to_keep: int | Tensor, skip_logits: bool
     ) -> tuple[Tensor | None, Any]:
-        """Returns the logits unless they are skipped, and the cross-entropy if there are targets."""
+        """Returns the logits unless they are skipped, and the cross-entropy if there are targets.
+
+        `hidden` is the output layer's input. `logits_to_keep` is the number of last positions that get logits, with 0
+        for all, or a tensor of their indices. The loss covers every position in either case.
+        """
         logits = None if skip_logits else self._logits(slice_logits_to_keep(hidden, logits_to_keep))
         if targets is None:
             return logits, None
@@ -245,7 +272,10 @@ class DecoderForCausalLM(Decoder, DecoderGenerationMixin, GenerationMixin):
         return logits, loss / targets.divisor.to(loss)
 
     def _logits(self, hidden: Tensor) -> Tensor:
-        """Applies the output layer."""
+        """Applies the output layer.
+
+        `project` is the layer's ordinary call, made faster for one decoded token on a CPU.
+        """
         return project(self.lm_head, hidden)
 
     def _summed_loss(self, hidden: Tensor, logits: Tensor | None, target_ids: Tensor) -> Tensor:
@@ -277,7 +307,10 @@ def _register_lora_targets(model_type: str, targets: str | list[str]) -> None:
 
 
 def _init_matrix(module: nn.Linear | nn.Embedding, std: float) -> None:
-    """Makes the weight orthogonal with entries of size `std`, or normal if the module has an `output_scale`."""
+    """Makes the weight orthogonal with entries of size `std`, or normal if the module has an `output_scale`.
+
+    A layer's two output projections have an `output_scale`, which multiplies `std`. Any bias becomes zero.
+    """
     bias = getattr(module, "bias", None)
     if bias is not None:
         init.zeros_(bias)

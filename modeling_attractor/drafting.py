@@ -1,5 +1,8 @@
 """Speculative decoding in which the model drafts for itself, for `generate(assistant_early_exit=...)`.
 
+The *backbone* is a Transformer that runs once for each token. The *attractor* is a few layers after it, which a *solve*
+iterates until their output stops changing. A *draft* is a cheap guess at a next token.
+
 The model drafts a *run* of consecutive tokens cheaply, from the *proposal*, which is the backbone's output, or from a
 few iterations of the attractor. It then solves the whole run at once, so that the tokens share the iterations of one
 solve. transformers' assisted generation keeps the drafts that the solved model agrees with.
@@ -20,9 +23,9 @@ from transformers.generation.candidate_generator import CandidateGenerator
 
 from .layers import project
 
-_FIRST_RUN_LENGTH = 4
+_FIRST_RUN_LENGTH = 4  # The first run has at most this many drafts. Later runs adapt to how many were accepted.
 # The *lead* of the best token is 1 - p(runner-up) / p(best). Greedy drafting stops at a lead below these values. They
-# were the fastest on a tiny model that was trained with `proposal_loss_weight`.
+# were the fastest on a tiny model that was trained to predict from its proposal too (`proposal_loss_weight`).
 _MIN_LEAD_FROM_PROPOSAL = 0.2
 _MIN_LEAD_AFTER_ITERATING = 0.05
 
@@ -39,7 +42,11 @@ class Drafted(NamedTuple):
     cache_layers: list[Any]
 
     def fill_cache(self, cache: Cache) -> None:
-        """Puts the backbone's layers into the model's real cache, as if the backbone had just run."""
+        """Puts the backbone's layers into the model's real cache, as if the backbone had just run.
+
+        Args:
+            cache: The cache of the `generate` call. Drafting itself has worked on a copy.
+        """
         cache.layers[: len(self.cache_layers)] = self.cache_layers
 
 
@@ -88,6 +95,7 @@ class Drafter(CandidateGenerator):
             input_ids: (1, length). The sequence so far.
             model_kwargs: The arguments for the model's next forward pass, with its cache.
             is_first_iteration: Whether the prompt has yet to be run. Nothing is drafted then.
+            **_: The other arguments that transformers passes, which are ignored.
 
         Returns:
             The sequence with the drafts appended, and the scores from which they were chosen, as (1, drafts,
@@ -108,7 +116,7 @@ class Drafter(CandidateGenerator):
             # After the last draft only its proposal is needed, and that takes no iterations.
             is_run_complete = len(all_scores) == max_drafts
             outputs = self._run_newest_token(input_ids, model_kwargs, 0 if is_run_complete else self._draft_iterations)
-            proposals.append(outputs.hidden_states[-2])
+            proposals.append(outputs.hidden_states[-2])  # The proposal is the hidden state before the attractor's.
             if is_run_complete:
                 break
             logits = project(self._model.lm_head, outputs.last_hidden_state)[:, -1]
@@ -146,7 +154,11 @@ class Drafter(CandidateGenerator):
         return self._model.model(**inputs)
 
     def _choose(self, scores: Tensor) -> Tensor | None:
-        """Returns the next draft, or None at a close call, where solving now costs less than drafting on wrongly."""
+        """Returns the next draft, or None at a close call, where solving now costs less than drafting on wrongly.
+
+        `scores` is (1, vocab_size). Sampling always gives a draft. In greedy search, a close call is one where the best
+        token's lead over the runner-up is below the minimum.
+        """
         if self._generation_config.do_sample:
             return torch.multinomial(scores.softmax(dim=-1), 1)
         top_two = scores.topk(2)
@@ -155,7 +167,10 @@ class Drafter(CandidateGenerator):
 
 
 def _iterations_until_layer(config: Any, exit_layer: int) -> int:
-    """Converts `assistant_early_exit`, which counts layers as if the loop were written out, to iterations."""
+    """Converts `assistant_early_exit`, which counts layers as if the loop were written out, to iterations.
+
+    With 7 backbone layers and 2 attractor layers, an `exit_layer` of 7 gives 0 iterations, 9 gives 1, and 8 is refused.
+    """
     num_backbone_layers = config.num_backbone_layers
     num_attractor_layers = config.num_attractor_layers
     has_pretrained_backbone = config.get_text_config() is not config

@@ -1,7 +1,8 @@
 """The registries in which users name their own solvers, blocks and losses, and two helpers for error messages.
 
-A *solver* is a rule that chooses the next iterate, a *block* is a class for the attractor's layers, and a *loss* is an
-extra term of the training loss. Each is an *extension*.
+The *attractor* is the layers that a model iterates to a fixed point. A *solver* is a rule that chooses the next
+iterate, a *block* is a class for the attractor's layers, and a *loss* is an extra term of the training loss. Each is an
+*extension*.
 
 A configuration stores only the name of an extension. So loading a model never runs a user's code: whoever wants the
 extension imports the file that registers it. The registry of solvers is in `solver.py`, beside the built-in solvers.
@@ -31,6 +32,7 @@ class Registry(dict[str, Any]):
         """Registers a function or a class under a name. Use it as a decorator, such as `@register_solver("mine")`.
 
         A solver is a function `(point, image, step)` that returns the next point, or a subclass of `Solver`.
+        There `point` is the current guess y, and `image` is F(y), the attractor's output for it.
         A block is an `nn.Module` with `__init__(config, layer_idx)` and `forward(hidden, context)`.
         A loss is a function `(model, outputs, labels)` that returns one value for each token, or an `nn.Module` with
         `__init__(config)` and such a `forward`.
@@ -65,6 +67,7 @@ class Registry(dict[str, Any]):
         return {name: self[name] for name in names if hasattr(self.get(name), "state_dict")}
 
     def __missing__(self, name: str) -> Any:
+        """Raises a ValueError that lists the known names. `dict` calls this for a name that is not registered."""
         choices = f" Choose from {', '.join(self)}." if self else ""
         raise ValueError(
             f"Unknown {self.kind} {name!r}.{choices} If it is your own, first import the file that calls "
@@ -91,5 +94,14 @@ def did_you_mean(name: str, known: Iterable[str]) -> str:
 
 
 def missing_package_error(feature: str) -> ModuleNotFoundError:
-    """Returns the error to raise when a model that runs from its saved code is asked for a `feature` in `runtime/`."""
+    """Makes the error for a feature that needs the installed package.
+
+    A saved model carries a copy of its code, and so runs without the package. That copy leaves out `runtime/`.
+
+    Args:
+        feature: What the user asked for, as the subject of the message.
+
+    Returns:
+        The error, for the caller to raise.
+    """
     return ModuleNotFoundError(f"{feature} needs the package modeling-attractor. Install it, and load the model again.")

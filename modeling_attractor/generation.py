@@ -4,6 +4,9 @@
 `SolverGenerationMixin` is for models with an attractor. It passes on the solver's arguments, reports on the solve
 behind each new token, and drafts tokens for assisted generation.
 
+An *attractor* is a few layers, the map F, that a *solve* iterates until their output y stops changing. The *solver's
+arguments* are the settings of that solve which one call can override, such as `solver_tol` and `solver_max_iter`.
+
 transformers has no public way to do these things. The four private methods that are overridden here are those that it
 leaves to subclasses, and nothing here calls one of them except through `super`.
 """
@@ -95,7 +98,11 @@ class DecoderGenerationMixin(GenerationMixin):
     def _prepare_generation_config(
         self, generation_config: GenerationConfig | None, **kwargs: Any
     ) -> tuple[GenerationConfig, dict[str, Any]]:
-        """Drops our default `max_length` where it is overridden, and notes the prompt's mask for the next method."""
+        """Drops our default `max_length` where it is overridden, and notes the prompt's mask for the next method.
+
+        A model with a short context has that context as its default `max_length`. `_prepare_generated_length` needs the
+        mask to count the prompt without its padding, and transformers does not pass it there.
+        """
         generation_config, model_kwargs = super()._prepare_generation_config(generation_config, **kwargs)
         if generation_config.max_new_tokens and generation_config.max_length == self.config.max_position_embeddings:
             generation_config.max_length = None  # transformers would warn of a conflict with `max_new_tokens`.
@@ -176,7 +183,11 @@ class _ReportRecorder:
         self.steps: list[dict[str, Tensor]] = []
 
     def record(self, outputs: Any, num_scored: int, num_kept: int) -> None:
-        """Keeps the report on the first `num_kept` of the last `num_scored` positions of a forward pass."""
+        """Keeps the report on the first `num_kept` of the last `num_scored` positions of a forward pass.
+
+        A plain decoding step scores one position and keeps it. An assisted step scores a run of drafted tokens, and
+        keeps those that it accepts.
+        """
         self.steps.append({name: outputs[name][:, -num_scored:][:, :num_kept].clone() for name in _REPORT_PADDING})
 
     def report(self, output: Any) -> dict[str, Tensor]:
@@ -237,6 +248,7 @@ class SolverGenerationMixin(DecoderGenerationMixin):
             # transformers has filled in its default, which is for another measure of confidence than `Drafter` uses.
             generation_config.assistant_confidence_threshold = None
 
+        # This raises for a misspelt argument of the solver, or a setting that only the model's configuration takes.
         refuse_misplaced(vars(generation_config).keys() - LANGUAGE_SOLVER_ARGUMENTS, self.config)
         for name in LANGUAGE_SOLVER_ARGUMENTS:
             value = getattr(generation_config, name, None)

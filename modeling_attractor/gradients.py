@@ -1,5 +1,7 @@
 """The gradient of a solve, which is the backward pass of the paper's Algorithm 1.
 
+A *solve* iterates a learned map F until its result stops changing. `iterate`, in `solver.py`, is that loop.
+
 Let y* = F(y*) be the fixed point, J = ∂F/∂y the Jacobian there, and v = ∂L/∂y* the gradient of the loss. By the
 implicit function theorem, the gradient for anything θ that F uses is
 
@@ -78,6 +80,7 @@ class GradientSettings:
     adjoint_solver: Callable[..., tuple[Tensor, int, Tensor]] | None = None
 
     def __post_init__(self) -> None:
+        """Raises a ValueError if a setting is impossible. The message uses the configuration's name for it."""
         if self.mode not in GRADIENTS:
             raise ValueError(f"Unknown gradient {self.mode!r}. Choose from {', '.join(GRADIENTS)}.")
         if self.clip is not None and not self.clip > 0:
@@ -140,7 +143,11 @@ def solve(
 
 
 def repeatable_backward() -> AbstractContextManager[None]:
-    """Returns a context in which whatever is compiled, such as flex attention, allows several backward passes."""
+    """Returns a context in which whatever is compiled, such as flex attention, allows several backward passes.
+
+    The "neumann" and "implicit" gradients go back through the graph of one iteration more than once, and compiled code
+    would otherwise reuse that graph's buffers after the first time.
+    """
     if torch.is_grad_enabled() and not torch.compiler.is_compiling():
         return compiler_settings()
     return nullcontext()
@@ -159,7 +166,12 @@ def _differentiates_every_iteration(gradient: GradientSettings, max_iter: int) -
 
 
 class _RecordedIteration:
-    """Runs one iteration with a graph that starts at its point, and keeps that point and its image."""
+    """Runs one iteration with a graph that starts at its point, and keeps that point and its image.
+
+    Args:
+        fn: The map F.
+        needs_jacobian: Whether the point must require a gradient, so that Jᵀu can be computed.
+    """
 
     point: Tensor
     image: Tensor
@@ -185,7 +197,11 @@ class _AdjointReport(NamedTuple):
 def _attach_gradient(
     solution: Solution, recorded: _RecordedIteration, gradient: GradientSettings, floor: float
 ) -> Solution:
-    """Returns the solution with a value whose gradient flows back through the recorded iteration."""
+    """Returns the solution with a value whose gradient flows back through the recorded iteration.
+
+    For "phantom", this also runs the damped iterations, of which the recorded one is the first. `floor` is the residual
+    below which rounding errors can stop the backward solve of "implicit".
+    """
     point = recorded.point
     image = recorded.image
     solution = solution._replace(last_iteration=(point.detach(), image))
@@ -210,7 +226,11 @@ class _Equilibrium(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, image: Tensor, point: Tensor, value: Tensor, adjoint: Callable[..., Tensor]) -> Tensor:
-        """Returns a copy of `value`, and keeps the recorded iteration."""
+        """Returns a copy of `value`, and keeps the recorded iteration.
+
+        `image` is F(`point`) with its graph, and `value` is the solver's result without one. `adjoint` takes v, the
+        image and the point, and returns u.
+        """
         ctx.save_for_backward(image, point)
         # On a GPU the backward pass has its own thread, which would not see the compiler settings of this one.
         ctx.adjoint = partial(copy_context().run, adjoint)
@@ -222,6 +242,7 @@ class _Equilibrium(torch.autograd.Function):
         with torch.no_grad():
             u = ctx.adjoint(v, *ctx.saved_tensors)
         if v.requires_grad:
+            # This keeps u in the graph of a second derivative, which `_forbid_second_derivative` can then refuse.
             u = _with_gradient_of(u.detach(), v)
         return u, None, None, None
 
@@ -285,7 +306,11 @@ def _implicit_adjoint(
 def _truncated_in_one_run(
     fn: Map, start: Tensor, settings: SolverSettings, gradient: GradientSettings, options: dict[str, Any]
 ) -> Solution:
-    """Runs a solve of known length, and builds the graph of its last iterations as they run."""
+    """Runs a solve of known length, and builds the graph of its last iterations as they run.
+
+    The length is known because, with a tolerance of 0, every token takes `max_iter` iterations. With `credit_start`,
+    the gradient that reaches the first of the last iterations is passed straight on to `start`.
+    """
 
     def fn_crediting_start(point: Tensor) -> Tensor:
         return fn(_with_gradient_of(point, start))
@@ -313,6 +338,8 @@ def _truncated_by_replay(
     if solution.earlier_point is None:  # With no steps, the whole solve counts as the identity.
         return solution._replace(value=_with_gradient_of(solution.value, _forbid_second_derivative(start)))
 
+    # `earlier_point` is where each token's last `num_steps` iterations began. For a token that took no more than those,
+    # it is the start itself, which then gets the gradient.
     reaches_start = (solution.iterations <= num_steps)[..., None] | gradient.credit_start
     replay_start = _with_gradient_of(solution.earlier_point, start * reaches_start)
     replay = find_fixed_point(replay_start, replace(settings, max_iter=num_steps))
@@ -335,7 +362,10 @@ def _no_graph() -> Iterator[None]:
 
 
 def _with_graph_from(first_call: int, fn: Map, first_fn: Map) -> Map:
-    """Wraps `fn` to build a graph only from its call `first_call` on, counted from 0. That call runs `first_fn`."""
+    """Wraps `fn` to build a graph only from its call `first_call` on, counted from 0. That call runs `first_fn`.
+
+    The solver calls its map once in each iteration, so this gives a graph to just the last iterations of a solve.
+    """
     calls = count()
 
     def wrapped(point: Tensor) -> Tensor:

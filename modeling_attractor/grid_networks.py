@@ -7,8 +7,10 @@
     local         sudoku    CandidateNetwork     CandidateLayer
     relaxation    maze      RelaxationNetwork    see grid_relaxation.py
 
-A *latent* is a state that N updates. The *prefix* is a few optional positions before the cells, which belong to no
-cell. The *halting head* is the model's linear layer that predicts whether a whole answer is right.
+A grid model solves a Sudoku or a maze by applying N again and again. A *latent* is a state that N updates. A model has
+one, or two if it keeps its *answer* apart from its working state. The embedded puzzle is the *input* x. The *prefix* is
+a few optional positions before the cells, which belong to no cell. The *halting head* is the model's linear layer that
+predicts whether a whole answer is right. *Sharpness* is an inverse temperature on the softmaxes inside N.
 
 A network has no `forward`, because the model calls its parts separately: `embed` once for a puzzle, the function
 from `as_function` in every iteration, and `read_out` on the result. Each network lays out its latents in its own way.
@@ -170,7 +172,7 @@ class CandidateLayer(nn.Module):
     def __init__(self, config: AttractorGridConfig) -> None:
         super().__init__()
         # Besides its state, a candidate has four shares, their log-odds and four overlaps for each head.
-        # `_shares_and_overlaps` explains these.
+        # `_shares_and_overlaps`, below, explains these.
         num_features = config.hidden_size + 12 * config.num_attention_heads
         self.weight_proj = nn.Linear(config.hidden_size, 4 * config.num_attention_heads, bias=False)
         self.up_proj = nn.Linear(num_features, config.intermediate_size)
@@ -192,6 +194,7 @@ class CandidateLayer(nn.Module):
         states = hidden.flatten(1)
         logits = at_least_float32((_LOGIT_SCALE * sharpness * self.weight_proj.weight) @ states)
         weights = logits.clamp(-_MAX_LOGIT, _MAX_LOGIT).exp()
+        # The view splits the 81 cells into (3, 3) for the row and (3, 3) for the column, so that boxes can be summed.
         shares, overlaps = _shares_and_overlaps(weights.view(4, -1, 3, 3, 3, 3, 9, batch_size))
         # The 1e-4 keeps the log-odds finite at a share of 0 or 1.
         log_odds = ((shares + 1e-4) / (1 + 1e-4 - shares)).log() / _LOGIT_SCALE
@@ -216,7 +219,9 @@ def _shares_and_overlaps(weights: Tensor) -> tuple[Tensor, list[Tensor]]:
 
     Returns:
         The shares, of shape (4 * heads, 729 * batch), which are the softmaxes over the four groups. And four overlaps,
-        of shape (heads, 729 * batch), which grow with the share of a line's or a box's weight in one segment.
+        of shape (heads, 729 * batch). An overlap grows with the share of a digit's weight that lies in the candidate's
+        own segment: out of its row, out of its column, and out of its box for each of its two segments. 729 is the
+        number of candidates, 81 cells times 9 digits.
     """
     band_dim, row_dim, stack_dim, column_dim, digit_dim = range(1, 6)
     cell, row, column, box = weights.unbind()
@@ -233,6 +238,7 @@ def _shares_and_overlaps(weights: Tensor) -> tuple[Tensor, list[Tensor]]:
 
     def overlap(segment_share: Tensor) -> Tensor:
         # The 1e-3 keeps the logarithm finite where one segment has all the weight.
+        """Returns a scaled -log(1 - share) of each segment, repeated for each of the segment's three cells."""
         log_share_elsewhere = (1 + 1e-3 - segment_share).log()
         return (log_share_elsewhere / -_LOGIT_SCALE).expand_as(cell).flatten(1)
 

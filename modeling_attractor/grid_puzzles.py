@@ -1,6 +1,7 @@
 """Converts Sudoku and mazes between text and grids of token ids, and checks an answer against the rules.
 
-A token's id is the index of its symbol in `SYMBOLS`. So a blank Sudoku cell is 0, and a digit is its own id.
+A token's id is the index of its symbol in `SYMBOLS`. So a blank Sudoku cell is 0, and a digit is its own id. A maze
+has a space for an open cell, # for a wall, S for the start and G for the goal. Its answer marks the path with o.
 
 The check only judges a finished answer. Nothing in this file produces or repairs one.
 """
@@ -18,7 +19,7 @@ SYMBOLS = {"sudoku": ".123456789", "maze": " #SGo"}
 BLANK = 0
 OPEN, WALL, START, GOAL, PATH = range(5)
 
-MAX_MAZE_SIDE = 256
+MAX_MAZE_SIDE = 256  # `parse` refuses a maze with more rows or columns than this.
 
 # The characters that people write for a blank Sudoku cell.
 SUDOKU_BLANKS = ".0_*xX?·"
@@ -196,6 +197,7 @@ def _is_shortest_path(questions: Tensor, answers: Tensor) -> Tensor:
     is_goal = questions == GOAL
     keeps_maze = (answers.masked_fill(is_marked, OPEN) == questions).all(dim=(1, 2))
     num_moves = is_marked.sum(dim=(1, 2)) + 1  # the last move is onto the goal
+    # If the goal is `num_moves` away along the marks, that way uses every mark, so none is left over.
     distance_along_marks = (distances_from(is_start, is_marked | is_goal) * is_goal).sum(dim=(1, 2))
     shortest_distance = (distances_from(is_start, questions != WALL) * is_goal).sum(dim=(1, 2))
     return keeps_maze & (distance_along_marks == num_moves) & (shortest_distance == num_moves)

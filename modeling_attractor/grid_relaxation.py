@@ -1,4 +1,4 @@
-"""Defines a maze network whose map always has a fixed point.
+"""Defines a maze network whose map, the update that is iterated, always has a fixed point.
 
 The network works in two stages. `Relaxation` solves for learned distances v, which are stored negated, so that nearer
 is larger. `Flow` then gives the map of a flow h, which spreads from the maze's start along them:
@@ -84,14 +84,20 @@ class Relaxation(nn.Module):
         gate = _negated_costs(self.gate_log_costs, input_ids)
 
         def relax(point: Tensor) -> Tensor:
+            """Lets each cell keep the better of beginning a path there, and of extending its best neighbour's path."""
             best_neighbour = reduce(torch.maximum, neighbours(point.view_as(source), _OUT_OF_REACH))
             return torch.maximum(source, best_neighbour + gate).view_as(point)
 
+        # "picard" is plain iteration. The solver takes (batch, length, width), so each maze is flattened to one
+        # position.
         return iterate(relax, source.flatten(1)[:, None], SolverSettings("picard", _RELAXATION_TOLERANCE, max_iter))
 
 
 def _negated_costs(log_costs: Tensor, input_ids: Tensor) -> Tensor:
-    """Returns minus the cost of each cell's symbol, of shape (batch, height, width, channels)."""
+    """Returns minus the cost of each cell's symbol, of shape (batch, height, width, channels).
+
+    `log_costs` is (vocab_size, channels). A cost above `_MAX_COST` gives `_OUT_OF_REACH`.
+    """
     costs = at_least_float32(log_costs).exp()
     return F.embedding(input_ids, torch.where(costs > _MAX_COST, _OUT_OF_REACH, -costs))
 
@@ -145,6 +151,7 @@ class Flow(nn.Module):
         source = (input_ids == START)[..., None].to(sent_shares.dtype)
 
         def move_flow(flow: Tensor) -> Tensor:
+            """Returns 1 at the start, plus the flow that each cell receives from its four neighbours."""
             moved = source
             for neighbour_flow, share in zip(neighbours(flow), received_shares, strict=True):
                 moved = moved + neighbour_flow * share
@@ -168,6 +175,7 @@ class RelaxationNetwork(nn.Module):
         self.relaxation = Relaxation(config)
         self.flow = Flow(config)
         self.head = nn.Linear(config.hidden_size, config.vocab_size)
+        # For each symbol of the maze, this holds a logit for each symbol of the answer, whatever the flow.
         self.symbol_logits = nn.Parameter(torch.empty(config.vocab_size, config.vocab_size))
 
     def reset_parameters(self) -> None:

@@ -10,6 +10,10 @@ three things to get a puzzle unstuck, as the configuration says:
   no rule of the puzzle and is never taken back, so a wrong guess stays until the next restart.
 
 Training makes the same guesses, through `guess_noise` and `with_guess`.
+
+A *clue* is a filled cell of a Sudoku. A step has *converged* if its *residual*, the relative change of the state in its
+last iteration, is within the tolerance. The configuration's `stop_when` says when a puzzle stops: at an answer that
+obeys the rules ("solved"), at convergence ("converged"), or when it has "both".
 """
 
 from collections.abc import Callable
@@ -100,7 +104,8 @@ class SolveLoop:
     so that an answer does not depend on the rest of the batch.
 
     Args:
-        step: The model's `forward`. It is called with the clues, `state` and `relaxed`, and returns a `GridOutput`.
+        step: The model's `forward`. It is called with the clues, `state` and `relaxed`, and returns the
+            `logits`, the new `state`, and the step's network calls, residual and convergence.
         config: The model's configuration, with the settings of this solve.
         input_ids: The puzzles, of shape (batch, height, width).
         relaxation: The distances across the mazes, which the network in `grid_relaxation.py` solves for before the
@@ -177,7 +182,10 @@ class SolveLoop:
         return restart_steps > 0 and len(self._step_answers) % restart_steps == 0
 
     def _restart_or_add_noise(self) -> None:
-        """Prepares the state and the clues for the next step."""
+        """Restarts the running puzzles if that is due, and otherwise adds any noise to their state.
+
+        A restart drops the state and the guesses. An ambiguous Sudoku keeps its guesses until it has enough clues.
+        """
         if self._is_restart_due():
             keeps_guesses = self._is_ambiguous[self._running] & (_count_clues(self._clues) < _CLUES_THAT_DECIDE)
             self._clues = torch.where(keeps_guesses[:, None, None], self._clues, self._questions[self._running])
@@ -187,7 +195,11 @@ class SolveLoop:
             self._state = self._state + self._config.noise * noise
 
     def _keep_better_answers(self, answers: Tensor, residual: Tensor, converged: Tensor) -> None:
-        """Stores each running puzzle's new answer, if `stop_when` ranks it above the stored one."""
+        """Stores each running puzzle's new answer, if `stop_when` ranks it above the stored one.
+
+        With "solved" the newest answer wins, and with "converged" the one with the smaller residual. With "both", a
+        valid answer beats an invalid one, and the residual decides between equals.
+        """
         running = self._running
         stop_when = self._config.stop_when
         stored_residual = self._residual[running]
@@ -209,7 +221,7 @@ class SolveLoop:
         self._converged[improved] = converged[is_better]
 
     def _goes_on(self) -> Tensor:
-        """Returns whether each running puzzle needs another step, and can afford the longest one."""
+        """Returns whether each running puzzle needs another step, and has enough of `max_calls` left for a full one."""
         config = self._config
         can_afford_step = (
             self._calls[self._running] + config.most_step_calls(config.solver_max_iter) <= config.max_calls

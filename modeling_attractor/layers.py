@@ -4,8 +4,8 @@ The modules come first, and are all that is needed to follow the model. The rest
 formulas at a lower cost:
 
 - `project` spreads a decoded token's matrix product over all cores of a CPU. See `benchmarks/decode.py`.
-- `squared_relu` and `Normalizer` compute their gradients from their outputs, which the next layer keeps anyway. So
-  training need not keep their inputs too. See `benchmarks/memory.py`.
+- `squared_relu`, and `Normalizer` on a CPU, compute their gradients from their outputs, which the next layer keeps
+  anyway. So training need not keep their inputs too. See `benchmarks/memory.py`.
 """
 
 import math
@@ -96,7 +96,7 @@ class MLP(nn.Module):
 
 # For a layer with fewer weights than this, starting threads costs more than it saves.
 _MIN_WEIGHTS = 2**18
-_SLICES_PER_THREAD = 4
+_SLICES_PER_THREAD = 4  # `_SlicedProducts` aims at this many slices of a weight's rows for each thread.
 
 
 def project(layer: nn.Module, hidden: Tensor) -> Tensor:
@@ -130,6 +130,7 @@ class _SlicedProducts(TorchFunctionMode):
     """
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        """Slices an `F.linear` with a plain weight and no bias, and runs any other torch function as it is."""
         is_linear_without_bias = function is F.linear and len(args) == 3 and args[2] is None
         if not is_linear_without_bias or type(args[1]) is not nn.Parameter:
             return function(*args, **(kwargs or {}))
@@ -150,7 +151,11 @@ _SMALLEST_WEIGHT = 1e-18
 
 
 def _runs_eagerly(hidden: Tensor) -> bool:
-    """Returns False under `torch.compile`, which fuses the plain formulas, and under `torch.func`, which needs them."""
+    """Returns whether this file's own autograd functions may be used on `hidden`.
+
+    They are not used under `torch.compile`, which fuses the plain formulas, or under `torch.func`, which needs those.
+    `torch.func` shows itself by wrapping the tensor.
+    """
     return not torch.compiler.is_compiling() and torch.func.debug_unwrap(hidden) is hidden
 
 

@@ -2,7 +2,8 @@
 
 1. `summed_cross_entropy` computes the next-token loss from hidden states, without ever holding a whole batch's logits.
 2. Three extra losses are built in, for a configuration's `extra_losses`. Each is also an example for `register_loss`.
-   They read the *equilibrium*, which is the attractor's fixed point for each token.
+   They read the *equilibrium*, which is each token's fixed point of the *attractor*, the layers that the model
+   iterates. Their labels are not the next tokens: the caller passes them to the model as `extra_labels`.
 """
 
 from typing import Any, NamedTuple
@@ -161,6 +162,7 @@ class _LossBatch(NamedTuple):
         if self.cap is not None:
             cap_slopes = 1 - logits.div_(self.cap).tanh_().square()
             logits *= self.cap
+        # This keeps `exp` from overflowing, and does not change the softmax.
         logits -= logits.amax(dim=-1, keepdim=True)
 
         target_logits = logits.gather(1, self.targets[rows])
@@ -210,7 +212,7 @@ TOKEN_LABELS = "token_labels"
 TOKEN_BITS = "token_bits"
 OUTPUT_GATE = "output_gate"
 
-NUM_LABEL_BITS = 24
+NUM_LABEL_BITS = 24  # `TokenBits` reads a label as this many bits.
 
 
 def to_unit_rms(state: Tensor) -> Tensor:
@@ -241,6 +243,7 @@ class TokenLabels(nn.Module):
         """Computes the cross-entropy of each token's class.
 
         Args:
+            _model: The language model, which every extra loss is given. This one does not use it.
             outputs: The output of `AttractorModel`, with its `equilibrium`.
             labels: (batch, length). Each token's class, or -100.
 
@@ -270,6 +273,7 @@ class TokenBits(TokenLabels):
         """Computes the mean binary cross-entropy of each token's bits.
 
         Args:
+            _model: The language model, which every extra loss is given. This one does not use it.
             outputs: The output of `AttractorModel`, with its `equilibrium`.
             labels: (batch, length). Each token's bits as one integer, or -100.
 
@@ -288,6 +292,9 @@ class TokenBits(TokenLabels):
 @LOSSES.register(OUTPUT_GATE)
 def output_gate(model: Any, outputs: Any, labels: Tensor) -> Tensor:
     """Teaches a model on a pretrained backbone where to let the attractor's correction through.
+
+    The *correction* is what the attractor adds to the backbone's last hidden state. The *output gate* is a learned
+    factor on it for each token, between 0 and 1. Where the gate is shut, the model predicts as its backbone does.
 
     Args:
         model: The language model, which must have `output_gate=True`.

@@ -1,6 +1,7 @@
 """A graft, which is an attractor on a pretrained backbone such as Llama.
 
-transformers' own class runs the backbone, up to its final norm. The attractor's correction is added before that norm:
+The *attractor* is a few added layers that are iterated from a *proposal* c to a fixed point y*. transformers' own class
+runs the backbone, up to its final norm. The attractor's *correction*, y* - c, is added before that norm:
 
     h = the backbone's last hidden state
     c = h / rms(h)                                      the proposal
@@ -12,9 +13,11 @@ graft starts with exactly the backbone's logits.
 
 A "projected" graft has an attractor of its own width. A learned projection then makes c from any of the backbone's
 hidden states, and another projection, which starts at zero, takes the correction back. The states that go into c are
-the *reads*. A *prelude* of ordinary layers may run once on c, before the attractor.
+the *reads*. A *prelude* of ordinary layers may run once on c, before the attractor. An *output gate* may scale the
+correction, by a learned factor for each token.
 
-`AttractorForCausalLM.from_backbone` creates a graft, by way of `runtime/backbone.py`.
+`AttractorForCausalLM.from_backbone` creates a graft, by way of `runtime/backbone.py`. The classes here inherit their
+`forward`, which calls `_propose`, solves for y*, and turns that into the output with `_corrected_output`.
 """
 
 import inspect
@@ -107,7 +110,14 @@ class GraftModel(GraftPreTrainedModel, AttractorModel):
         self.post_init()
 
     def take_backbone(self, causal_lm: PreTrainedModel) -> None:
-        """Makes the base model of `causal_lm` this model's backbone, and moves its final norm out to `self.norm`."""
+        """Makes the base model of `causal_lm` this model's backbone, and moves its final norm out to `self.norm`.
+
+        An identity takes the norm's place, so that the correction can be added before the norm. With the
+        configuration's `backbone_norm_stays`, the backbone keeps the norm too, because it also uses it earlier.
+
+        Args:
+            causal_lm: A language model of the backbone's class. It is changed in place.
+        """
         self.backbone = causal_lm.base_model
         norm_name = self.config.backbone_norm
         self.norm = self.backbone.get_submodule(norm_name) if norm_name else nn.Identity()
@@ -124,7 +134,14 @@ class GraftModel(GraftPreTrainedModel, AttractorModel):
         self.backbone.set_input_embeddings(value)
 
     def gate_logits(self, state: Tensor) -> Tensor:
-        """Returns the logits of the output gate, as (batch, length, 1), for a state of the attractor."""
+        """Computes the logits of the output gate, whose sigmoid is the factor on each token's correction.
+
+        Args:
+            state: (batch, length, hidden_size). A state of the attractor, such as its fixed point.
+
+        Returns:
+            (batch, length, 1).
+        """
         return self.attractor_gate(to_unit_rms(state).to(self.attractor_gate.weight.dtype))
 
     @torch.no_grad()
@@ -139,6 +156,9 @@ class GraftModel(GraftPreTrainedModel, AttractorModel):
 
     def _propose(self, inputs: Inputs, settings: SolverSettings, kwargs: dict[str, Any]) -> Proposal:
         """Runs the backbone, and makes the proposal from its hidden states.
+
+        The result also has the context (positions, masks and cache) for the attractor's layers, and the function that
+        turns a state of the attractor into the output. Of `settings`, only whether any iteration will run is used.
 
         With `early_exit=True` in `kwargs`, the backbone stops at the deepest state that the attractor reads. That
         state then stands in for the last one, which is good enough to train the attractor on `extra_losses`, since
@@ -214,6 +234,9 @@ class GraftModel(GraftPreTrainedModel, AttractorModel):
     ) -> Tensor:
         """Returns norm(h + rms(h) · correction), where h is `last_state`.
 
+        `state` is the attractor's result, and `_propose` binds the other arguments. `dtype` is that of the added
+        layers, and `was_solved` says whether the attractor ran any iteration.
+
         The correction is `state - proposal`. With `output_gate` it is instead `state` at unit RMS times a learned gate
         for each token, and zero if nothing was solved. The gate lets the attractor overrule the backbone at some tokens
         and leave all others alone.
@@ -231,7 +254,11 @@ class GraftModel(GraftPreTrainedModel, AttractorModel):
         return self.norm(corrected.to(last_state.dtype))
 
     def _cache_of_added_layers(self, cache: cache_utils.Cache, will_solve: bool) -> cache_utils.Cache | None:
-        """Returns a view of the cache's layers after the backbone's. It appends them if they are not there yet."""
+        """Returns a view of the cache's layers after the backbone's. It appends them if they are not there yet.
+
+        The added layers are the prelude's and the attractor's, and without an attractor the result is None. With
+        `will_solve`, this raises if the cache is of a kind that the attractor cannot use.
+        """
         if self.attractor is None:
             return None
         config = self.config
@@ -281,6 +308,8 @@ class GraftForCausalLM(GraftPreTrainedModel, AttractorForCausalLM):
         embeddings = self.get_input_embeddings()
         embeddings_name = next(name for name, module in self.named_modules() if module is embeddings)
         self._tied_weights_keys = {"lm_head.weight": f"{embeddings_name}.weight"}
+        # This copies the settings without their private fields, one of which would make loading drop saved solver
+        # arguments.
         self._adopt_generation_config(self.generation_config)
         self.post_init()
 
@@ -379,7 +408,11 @@ def check_trusted(name: str | None, trust_remote_code: bool | None) -> None:
 
 
 def _new_causal_lm(config: GraftConfig, trust_remote_code: bool) -> PreTrainedModel:
-    """Creates an untrained model of the backbone's class, with its output layer."""
+    """Creates an untrained model of the backbone's class, with its output layer.
+
+    A backbone whose class is not in transformers has its code fetched from where the backbone came from. That raises a
+    ValueError unless the user has trusted the code.
+    """
     backbone_config: Any = config.backbone_config
     if backbone_config is None:
         raise ValueError("This configuration has no backbone. Make the model with AttractorForCausalLM.from_backbone.")
@@ -472,7 +505,11 @@ class _EarlyExit(Exception):
 
 
 def _run_first_layers(backbone: PreTrainedModel, num_layers: int, inputs: dict[str, Any]) -> BaseModelOutput:
-    """Runs only the backbone's first layers. transformers has no argument for that, so a hook stops the next layer."""
+    """Runs only the backbone's first layers. transformers has no argument for that, so a hook stops the next layer.
+
+    `inputs` are the backbone's keyword arguments. The result's hidden states are the embeddings and the outputs of the
+    first `num_layers` layers.
+    """
     states: list[Any] = []
 
     def record_input(_layer: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:

@@ -3,6 +3,8 @@
 Every record has a `format_version`. A record of scores or of a conversion also has `files`, the checksums of the
 weights that it was made for. A user can save other weights into the same folder, so `current_records` compares those
 checksums with the weights that are there now. A model card shows only what that function returns.
+
+A *run* is one training run. A *conversion* turns a checkpoint of another code base into a model of this package.
 """
 
 import hashlib
@@ -120,6 +122,7 @@ def current_records(folder: Path) -> CurrentRecords:
         conversion = {}
         left_out.append(CONVERSION)
 
+    # Without checksums, the run's record is kept for where the model came from, although its scores are left out.
     if "files" in results and RESULTS in left_out:
         results = {}
     return CurrentRecords(checksums, results, conversion, evaluations, left_out)
@@ -136,6 +139,10 @@ def _read_evaluations(folder: Path, results: dict[str, Any]) -> dict[str, dict[s
 
 
 def _was_measured_on(checksums: dict[str, str], evaluation: dict[str, Any], results: dict[str, Any]) -> bool:
-    """Returns whether an evaluation scored these weights, going by its own checksums or else by those of the run."""
+    """Returns whether an evaluation scored these weights, going by its own checksums or else by those of the run.
+
+    `checksums` are those of the weights in the folder now, and `results` is the run's record. If neither record has
+    checksums, nothing ties the scores to the weights, and the answer is False.
+    """
     recorded_checksums = evaluation.get("files", results.get("files"))
     return recorded_checksums is not None and has_same_weights(recorded_checksums, checksums)

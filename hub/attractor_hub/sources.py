@@ -19,7 +19,8 @@ from attractor_data.tokenization.default_templates import PLAIN_CHAT_TEMPLATE
 # The models that come with this package. Each has a folder here, under the name that users give.
 INCLUDED_MODELS = Path(__file__).with_name("models")
 
-# A bare `tokenizer.json` does not say which special token is which, so we look for these usual spellings in order.
+# A bare `tokenizer.json`, which is one without a `tokenizer_config.json`, does not say which special token is which.
+# So we look for these usual spellings in order.
 _BOS_SPELLINGS = ("<|bos|>", "<s>", "<|endoftext|>")
 _EOS_SPELLINGS = ("<|eos|>", "</s>", "<|endoftext|>")
 _PAD_SPELLINGS = ("<|pad|>", "<pad>")
@@ -138,6 +139,7 @@ def without_closing_token(tokenizer: PreTrainedTokenizerFast) -> PreTrainedToken
         The same tokenizer if it appends nothing. Otherwise a copy that adds only the BOS token, if the original does.
         The closing token becomes the copy's EOS token, unless the original has one.
     """
+    # Encoding a sample text with and without special tokens shows what the tokenizer puts around it.
     text_ids = tokenizer("a", add_special_tokens=False).input_ids
     full_ids = tokenizer("a", add_special_tokens=True).input_ids
     appends_a_token = bool(text_ids) and full_ids[-len(text_ids) :] != text_ids

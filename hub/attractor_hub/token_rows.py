@@ -1,10 +1,14 @@
 """Trains the rows of a few tokens in a backbone's embeddings and output layer, while all other rows stay frozen.
 
+The *backbone* is the pretrained language model that is being fine-tuned. A token's *row* is its vector in either
+matrix.
+
 A base model often has special tokens that its training never used, and their rows are then nearly equal. LoRA changes
 only the layers in between, so it cannot make the model prefer one of those tokens, such as the one that ends a turn.
 
-The trained update is a torch parametrization. So `weight` itself has the new rows, which a loss that never calls the
-output layer relies on, and an embedding keeps whatever else its own `forward` does.
+What is trained is an *update*, a vector that is added to a row. It is applied as a torch parametrization.
+So `weight` itself has the new rows, which matters to a loss that reads the output layer's weight without calling the
+layer. An embedding also keeps whatever else its own `forward` does.
 """
 
 from collections.abc import Sequence

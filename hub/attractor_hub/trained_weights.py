@@ -1,8 +1,10 @@
 """Saves and loads a graft, which is an attractor on a pretrained backbone, without the backbone's weights.
 
-A run that leaves the backbone frozen, or adapts it with LoRA, changes few weights. Its folder can then be small:
+The attractor is a few added layers that are iterated to a fixed point. A training run that leaves the backbone
+frozen, or adapts it with LoRA, changes few weights. Its folder can then be small:
 
-- `trained.safetensors` holds the attractor's weights, those of any LoRA adapter, and any updates to tokens' rows.
+- `trained.safetensors` holds the attractor's weights, those of any LoRA adapter, and any *updates to tokens' rows*.
+  These are trained vectors that are added to a few tokens' rows of the frozen embeddings and output layer.
 - `config.json` names the backbone, with its revision if it is on the Hub.
 - `trained.json` is a record with four fields. `lora` has the adapter's settings. `token_rows` lists the tokens whose
   rows of the embeddings were trained, as `token_rows.py` explains. `base` names the saved graft that the run began
@@ -73,7 +75,7 @@ def merge_lora(model: GraftForCausalLM) -> None:
     """Merges any LoRA adapter, and the tokens' rows that were trained with it, into the backbone's weights in place.
 
     Args:
-        model: The graft. It is left as it is if it has no adapter.
+        model: The graft. It is left as it is if it has neither an adapter nor trained rows.
     """
     from peft.tuners.lora import LoraLayer
 
@@ -232,7 +234,8 @@ def load_graft_tokenizer(source: str, config: GraftConfig, trust_remote_code: bo
         trust_remote_code: Whether the tokenizer's own code may run.
 
     Returns:
-        The tokenizer. A backbone's is prepared as training prepared it: it closes no text, and has a chat template.
+        The tokenizer. A backbone's is prepared as training prepared it: it appends no special token to a text, and
+        has a chat template.
 
     Raises:
         FileNotFoundError: If there is no tokenizer.
@@ -272,7 +275,11 @@ def _added_weights(model: GraftForCausalLM) -> dict[str, torch.Tensor]:
 def _build_untrained(
     source: str, config: GraftConfig, record: dict[str, Any], options: dict[str, Any]
 ) -> GraftForCausalLM:
-    """Builds the graft as its run began: on the same backbone or base, and with a new adapter if the run had one."""
+    """Builds the graft as its run began: on the same backbone or base, and with a new adapter if the run had one.
+
+    `record` is the content of `trained.json`, and `options` are for `from_pretrained`. This raises if the backbone or
+    the base is gone or has changed, since the trained weights fit only the weights that they were trained on.
+    """
     base = record.get("base")
     origin = base or str(config.backbone_name)
     if not is_hub_id(origin) and not Path(origin, "config.json").is_file():

@@ -62,14 +62,17 @@ def check_vocabulary_before_training(tokenizer: PreTrainedTokenizerBase) -> None
 
 
 def _count_data_words(tokenizer: Tokenizer) -> int:
-    """Counts the tokens that are whole words of someone's data. Single characters and special tokens do not count."""
+    """Counts the tokens that are whole words of someone's data. Single characters and special tokens do not count.
+
+    Only a word-level tokenizer is taken to hold such words, so any other kind, such as BPE, gives 0.
+    """
     if not isinstance(tokenizer.model, models.WordLevel):
         return 0
     added_tokens = tokenizer.get_added_tokens_decoder().values()
     special_tokens = {token.content for token in added_tokens if token.special}
     tokens = tokenizer.get_vocab().keys() - special_tokens
 
-    # The words of the data that this package generates are no secret.
+    # `GENERATORS` make this package's synthetic tasks, whose words are no secret.
     for generator in GENERATORS.values():
         if tokens <= {*generator.words, *generator.answers}:
             return 0

@@ -11,7 +11,7 @@ from transformers import PreTrainedConfig, PreTrainedModel
 
 # `load_file` and `torch.load` raise any of these for a bad file, depending on where the damage is.
 _READ_ERRORS = (SafetensorError, pickle.UnpicklingError, RuntimeError, EOFError, OSError, LookupError, ValueError)
-_NAMES_IN_AN_ERROR = 3
+_NAMES_IN_AN_ERROR = 3  # An error lists at most this many of the weights that do not fit.
 
 
 def load_weights(model_class: Any, source: str, config: PreTrainedConfig, **options: Any) -> PreTrainedModel:
