@@ -1,7 +1,8 @@
 """Reads the value of `--data`, which names one source of documents or several, each perhaps with a weight.
 
 A *source* is a file, a folder, a glob or a Hub data set. A weight follows its source after a colon, as in
-`chats.jsonl:0.7` or `chats.jsonl:70%`. Nothing here opens a source: `text.sources` does that.
+`chats.jsonl:0.7` or `chats.jsonl:70%`. It sets that source's share of the documents in training. Nothing here opens a
+source: `text.sources` does that.
 """
 
 import glob
@@ -15,6 +16,7 @@ from .files.hub_names import public_name
 
 # Each open source keeps a few files open, and many systems allow a process only 1,024.
 MAX_SOURCES = 200
+# This splits "chats.jsonl:70%" into the name, the number, and the percent sign if there is one.
 _NAME_AND_NUMBER = re.compile(r"(.+):([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)(%?)")
 
 
@@ -45,7 +47,14 @@ class SourceList(tuple[str, ...]):
 
 
 def one_or_several(sources: Sequence[str]) -> str | SourceList:
-    """Returns `sources` as a recipe holds them: a lone one as a string, and several as a `SourceList`."""
+    """Puts sources into the form in which a recipe, the settings of a training run, holds them.
+
+    Args:
+        sources: The sources as the user wrote them, with any weights.
+
+    Returns:
+        A lone source as a string, and several as a `SourceList`.
+    """
     return sources[0] if len(sources) == 1 else SourceList(sources)
 
 
@@ -80,7 +89,14 @@ def parse_sources(data: str | Sequence[str]) -> list[Source]:
 
 
 def check_has_no_weight(source: str) -> None:
-    """Raises a ValueError if `source`, which is the only one, ends in a weight."""
+    """Refuses a weight on a lone source, which has nothing to be mixed with.
+
+    Args:
+        source: The only source, as the user wrote it.
+
+    Raises:
+        ValueError: The source ends in a weight.
+    """
     if _parse_source(source).weight is not None:
         raise ValueError(f"{source} has a weight, but nothing to be mixed with. Add a source, or leave the weight out.")
 
@@ -100,7 +116,14 @@ def rename_sources(data: str | Sequence[str], rename: Callable[[str], str]) -> s
 
 
 def public_names(data: str | Sequence[str]) -> str:
-    """Names the sources in `data` for a model card, as "chats.jsonl + owner/name", without the user's folders."""
+    """Names the sources for a model card, which should not show the user's folders.
+
+    Args:
+        data: One source, or several.
+
+    Returns:
+        Text such as "chats.jsonl + owner/name". Any weights are kept.
+    """
     return str(rename_sources(data, public_name))
 
 

@@ -1,7 +1,9 @@
-"""Escapes control characters in a command's output, so that no user's, file's or model's text commands the terminal.
+"""Escapes control characters in a command's output, so that text from a file or a model cannot control the terminal.
 
 `guarded_output` wraps standard output and standard error for as long as a command runs, so no `print`, log message or
 error needs care of its own. This module imports nothing heavy.
+
+It also deals with arguments whose bytes the locale cannot decode, in `decode_typed_text` and `check_model_paths`.
 """
 
 import logging
@@ -13,9 +15,12 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from typing import Any, TextIO
 
+# These are the packages whose log messages a command shows.
 _PACKAGES = ("attractor_training", "attractor_eval", "attractor_hub", "attractor_data")
-# The first switch also covers transformers, and the last covers any library that uses tqdm directly.
+# These environment variables turn progress bars off.
+# The first also covers transformers, and the last covers any library that uses tqdm directly.
 _PROGRESS_BAR_SWITCHES = ("HF_HUB_DISABLE_PROGRESS_BARS", "HF_DATASETS_DISABLE_PROGRESS_BARS", "TQDM_DISABLE")
+# In one command or another, these arguments name a folder that a model is read from or saved to.
 _MODEL_PATH_ARGUMENTS = ("output_dir", "model", "dir", "source", "tokenizer", "backbone")
 
 # These are the control characters other than tab and newline, such as ESC, and the marks that make a terminal reverse
@@ -93,6 +98,7 @@ class _EncodableStream:
         self.stream = stream
 
     def __getattr__(self, name: str) -> Any:
+        """Passes every other attribute, such as `flush`, on to the wrapped stream."""
         return getattr(self.stream, name)
 
     def write(self, text: str) -> int:
@@ -120,6 +126,7 @@ class _TextOnlyStream(_EncodableStream):
         return False
 
     def _escape(self, text: str) -> str:
+        """Spells out every control character other than tab and newline."""
         return escape_controls(text)
 
 
@@ -131,6 +138,7 @@ class _ProgressBarStream(_EncodableStream):
     """
 
     def _escape(self, text: str) -> str:
+        """Spells out the control characters, but keeps the drawing codes of a text that begins with one."""
         if not _DRAWING_CODE.match(text):
             return escape_controls(text)
         # The split puts the drawing codes at the odd indices, and the text between them at the even ones.
@@ -176,6 +184,7 @@ def guard_the_last_traceback() -> None:
     print_traceback = sys.excepthook
 
     def print_escaped_traceback(*error: Any) -> None:
+        """Calls the previous `sys.excepthook` with standard error escaped."""
         stderr: Any = _TextOnlyStream(sys.stderr)
         with redirect_stderr(stderr):
             print_traceback(*error)
@@ -184,7 +193,7 @@ def guard_the_last_traceback() -> None:
 
 
 def _send_log_messages_to(stream: TextIO) -> None:
-    """Logs our packages' messages to the stream. Processes other than the first log only errors."""
+    """Logs our packages' messages to the stream. In a distributed run, all ranks but 0 log only errors."""
     is_first_process = os.environ.get("RANK", "0") == "0"
     for package in _PACKAGES:
         logger = logging.getLogger(package)

@@ -22,7 +22,7 @@ _ALL_DIGITS = 0b1111111110
 _UNITS_OF_CELL = [(row, 9 + column, 18 + row // 3 * 3 + column // 3) for row in range(9) for column in range(9)]
 
 # The share of a maze's cells that are walls is drawn from this range. It is the range in Maze-Hard, the benchmark of
-# mazes on which the paper reports its scores.
+# mazes on which the paper behind this model, "Solve the Loop", reports its scores.
 _WALL_SHARE_RANGE = (0.28, 0.45)
 # Each move is a change of row and a change of column.
 _MOVES = {"up": (-1, 0), "down": (1, 0), "left": (0, -1), "right": (0, 1)}
@@ -134,7 +134,11 @@ def _remove_clues(solution: list[int], fewest_clues: int, rng: random.Random) ->
 
 
 def _solve(cells: list[int], used_digits: list[int], rng: random.Random | None = None) -> list[int] | None:
-    """Returns some solution by backtracking, or None. `used_digits` has the set of digits in each unit."""
+    """Returns some solution by backtracking, or None. `used_digits` has the set of digits in each unit.
+
+    `cells` is the flat grid, with 0 for a blank. A unit is a row, a column or a box, and a set of digits is a bit mask.
+    With an `rng`, digits are tried in random order, so that an empty grid gives a random solution.
+    """
     # Filling the blank with the fewest candidates first keeps the search small.
     best_cell = None
     best_candidates = 0
@@ -209,7 +213,10 @@ def _draw_maze_batch(
 def _draw_shortest_path(
     question: Tensor, steps_to_goal: list[list[int]], start: tuple[int, int], moves: list[tuple[int, int]]
 ) -> Tensor:
-    """Returns the maze with a path that always takes the first of the moves that leads one step nearer to the goal."""
+    """Returns the maze with a path that always takes the first of the moves that leads one step nearer to the goal.
+
+    `steps_to_goal` has each cell's distance from the goal, or -1 if the goal cannot be reached from it.
+    """
     answer = question.tolist()
     side = len(answer)
     row, column = start

@@ -4,6 +4,9 @@ A maze is either drawn, with a line for each row, or it is a square that is writ
 line. So adjacent lines of cells are first gathered into a group, whose starts and goals then tell which it is.
 
 In the standard symbols, "#" is a wall, a space is an open cell, "S" is the start and "G" is the goal.
+
+This module only finds each maze's text, and yields it as a `Record` together with its place in the file. The text is
+checked later, when the record is parsed. A `NumberedLine` is a pair of a line's number and its text.
 """
 
 import re
@@ -84,7 +87,11 @@ def _continues_group(line: str, group: list[NumberedLine]) -> bool:
 
 
 def _is_row_with_unknown_marks(line: str, neighbour: str) -> bool:
-    """Tells whether a line is a faulty row and not a title. Such a row is kept, so that parsing can name its fault."""
+    """Tells whether a line is a faulty row and not a title. Such a row is kept, so that parsing can name its fault.
+
+    It must be as wide as `neighbour`, the line beside it, and have a "#". Over a third of it must be walls or open
+    cells.
+    """
     if len(line) != len(neighbour) or len(line) < 2 or "#" not in line:
         return False
     known_cells = sum(mark in WALL_MARKS + " ." for mark in line)

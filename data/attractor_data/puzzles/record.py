@@ -103,14 +103,18 @@ def record_from_pair(place: str, first: str, second: str, puzzle: str) -> Record
 
 
 def _looks_solved(text: str, puzzle: str) -> bool:
-    """Tells whether a maze has a path drawn in, or a Sudoku has no blanks."""
+    """Tells whether a maze has a path drawn in, whose standard symbol is "o", or a Sudoku has no blanks."""
     if puzzle == "maze":
         return "o" in standardize_maze(text).text.lower()
     return len(SUDOKU_CLUE.findall(text)) == SUDOKU_CELLS
 
 
 def _parse_grid(text: str, puzzle: str, place: str) -> Tensor:
-    """Converts one grid's text to a tensor with shape (height, width), and names the place in any error."""
+    """Converts one grid's text to a tensor with shape (height, width), and names the place in any error.
+
+    In a maze, a mark such as "*" or "X" is doubtful, because some people draw walls with it and others a path. If
+    another mark serves as the wall, it is read as a path, which is accepted only if it joins the start to the goal.
+    """
     if ROUNDED_NUMBER.fullmatch(text.strip()):
         raise ValueError(
             f"{place}: a spreadsheet has turned this puzzle into the number {text.strip()}, and its digits are "

@@ -2,6 +2,9 @@
 
 `find_puzzles` resolves a source to a `PuzzleFile`, which picks the reader for its format. `open_records` and
 `read_puzzles` are shortcuts that do both steps.
+
+A *source* is what the user names: the file, the folder or the data set. A *record* is the text of one puzzle with its
+place in the file, before it has been checked and parsed into tensors.
 """
 
 import re
@@ -30,6 +33,7 @@ from .text_files import require_a_record, text_records
 
 _PUZZLE_SUFFIXES = (*DATA_SUFFIXES, ".sdk", ".npy")
 _BINARY_SUFFIXES = (*BINARY_TABLE_SUFFIXES, *WORKBOOK_SUFFIXES, ".npy")
+# This many lines are looked at to guess whether a file is JSON, and which kind of puzzle it holds.
 _PREVIEW_LINES = 40
 # JSON can come under any name, as on standard input. It is recognized by a first object, as in `{"` or `[ {"`.
 _JSON_OBJECT_START = re.compile(r"[\s\[]*\{")
@@ -102,6 +106,7 @@ class PuzzleFile(NamedTuple):
         for puzzle in ("sudoku", "maze"):
             with suppress(ValueError):
                 first = next(self.records(puzzle))
+                # The answer is left out, so that a fault in it does not hide the kind.
                 Record(first.place, first.question).parsed(puzzle)
                 return puzzle
 
@@ -217,7 +222,8 @@ def _list_folder(folder: str, split: str) -> tuple[Path, ...]:
         accept_any_single_split=split in (TRAIN, TEST),
         fallback_suffixes=WORKBOOK_SUFFIXES,  # Beside other files, a workbook is more likely to hold results.
     ).files
-    # In a folder that HRM or TRM has built, the other files are the labels, the indices and metadata.
+    # The code of two other puzzle solvers, HRM (Hierarchical Reasoning Model) and TRM (Tiny Recursive Model), saves
+    # the questions in "*inputs.npy". The other files of such a folder are the labels, the indices and metadata.
     input_arrays = [file for file in files if file.name.endswith("inputs.npy")]
     return tuple(input_arrays or files)
 

@@ -2,6 +2,10 @@
 
 `value_records` searches decoded JSON values and the rows of tables. There a grid may be a string, a list of rows, or
 nested lists of cells. `array_records` reads .npy files, including those that HRM and TRM build.
+
+HRM (Hierarchical Reasoning Model) and TRM (Tiny Recursive Model) are other puzzle solvers, whose code saves its data
+sets as such arrays. A *record* is the text of one puzzle, not yet parsed, with its *place*: where it is, for messages,
+such as "a.jsonl, line 3".
 """
 
 from collections.abc import Iterable, Iterator
@@ -24,6 +28,7 @@ _UNKNOWN_SYMBOL = "!"
 _PLAIN_SUDOKU_SYMBOLS = ".123456789"
 # HRM and TRM keep 0 for padding. So 1 is a Sudoku's blank, and 2 to 10 are its digits.
 _HRM_SUDOKU_SYMBOLS = "!.123456789"
+# In their mazes, 1 to 5 are a wall, an open cell, the start, the goal and the path.
 _HRM_MAZE_SYMBOLS = "?# SGo"
 
 
@@ -44,6 +49,7 @@ def value_records(values: Iterable[tuple[str, Any]], name: str, puzzle: str) -> 
     for are_strings, group in groupby(values, key=lambda placed_value: isinstance(placed_value[1], str)):
         if are_strings:
             # Adjacent strings are whole puzzles or the rows of one, just as the lines of a text file are.
+            # A string with line breaks is quoted, so that it is read as one field, and so as one puzzle.
             lines = (f'"{text}"' if "\n" in text else text for _, text in group)
             yield from text_records(enumerate(lines, 1), name, puzzle)
             continue
@@ -103,7 +109,11 @@ def _records_in_value(value: Any, place: str, puzzle: str) -> Iterator[Record]:
 
 
 def _records_in_object(row: dict[str, Any], place: str, puzzle: str) -> Iterator[Record]:
-    """Yields the puzzles of an object: by its keys' names, else from the objects inside it, else by their looks."""
+    """Yields the puzzles of a JSON object or a table's row.
+
+    A key with a usual name for questions, such as "puzzle", is used if there is one. Otherwise the objects inside this
+    one are searched. If there are none of those either, any values that look like grids are taken.
+    """
     question_column, answer_column = find_puzzle_columns(list(row))
     if question_column is not None and not _holds_objects(row[question_column]):
         # An empty question still gives a record, so that parsing reports its row.
@@ -122,7 +132,11 @@ def _records_in_object(row: dict[str, Any], place: str, puzzle: str) -> Iterator
 
 
 def _records_in_unnamed_columns(row: dict[str, Any], place: str, puzzle: str) -> list[Record]:
-    """Takes two columns of grids for questions and answers if the first pair fits, and otherwise all for questions."""
+    """Returns the puzzles of a row whose column names do not say where the grids are.
+
+    If exactly two columns hold grids, and the first grid of one solves that of the other, they are questions and
+    answers. Otherwise every grid is a question.
+    """
     columns = []
     for cell in row.values():
         grids = _grid_texts(cell, puzzle)
@@ -184,7 +198,7 @@ def _cell_symbol(item: Any) -> str:
 
 
 def _is_whole_grid(text: str, puzzle: str) -> bool:
-    """Tells a whole puzzle from one of its rows."""
+    """Tells a whole puzzle from one of its rows: a Sudoku by its length, and a maze by its start "S" and goal "G"."""
     if puzzle == "sudoku":
         return len(text) > HALF_A_SUDOKU
     return "S" in text and "G" in text

@@ -2,6 +2,10 @@
 
 A Sudoku may be 81 cells on one line, a grid of 9 lines with any ruled lines and titles, or an array as a program prints
 it. `flatten_printed_arrays` first turns each array into one line. `sudoku_records` then reads the other two forms.
+
+A *clue* is a digit that a puzzle gives, and a *ruled line* is one that is drawn between rows. A Sudoku is yielded as a
+`Record`: its text and its place in the file, to be parsed later. A `NumberedLine` is a pair of a line's number and its
+text.
 """
 
 import logging
@@ -120,6 +124,7 @@ class _SudokuReader:
         if _RULED_LINE.fullmatch(text):
             return None
 
+        # A word of more than 40 cells is meant as a whole Sudoku, even if it does not have all 81.
         grids = [word for word in text.split() if len(word) > HALF_A_SUDOKU and is_mostly_cells(word, "sudoku")]
         if grids:
             self.check_no_grid_is_unfinished()
@@ -154,7 +159,11 @@ class _SudokuReader:
         return row.replace("-", ".") if self._dashes_are_blanks else text
 
     def _skip_title(self, text: str, place: str) -> None:
-        """Checks that no puzzle is dropped in silence. An empty line may stand inside a grid, but a title may not."""
+        """Checks that a line that was taken for a title can be skipped, so that no puzzle is dropped in silence.
+
+        It raises if the line looks like a mistyped Sudoku, and warns if it has enough digits for one. It also raises
+        for a title in the middle of a grid, where only an empty line may stand.
+        """
         if any(len(word) == SUDOKU_CELLS and SUDOKU_CLUE.search(word) for word in text.split()):
             raise ValueError(f"{place}: this looks like a Sudoku with several unknown marks. Write blanks as dots.")
         if sum(map(str.isdecimal, text)) >= _FEWEST_CLUES:

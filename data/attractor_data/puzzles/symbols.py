@@ -39,6 +39,7 @@ _WORD_OR_RULED_LINE = re.compile(r"[A-VYZ]{3}|^[-*+_ ]+$")
 # A line with a smaller share of cells is a title. A line with a larger share is a puzzle, perhaps with a typing error.
 _MIN_CELL_SHARE = 0.7
 
+# This matches one item of a printed array.
 _ARRAY_ITEM = re.compile(
     r"""
       (?P<quote>["']) (?P<string>.*?) (?P=quote)    # a string, such as '5' or "."
@@ -50,7 +51,7 @@ _ARRAY_ITEM = re.compile(
 # The digits in a printed type, such as "dtype=int64" or "np.int64", are not cells.
 _ARRAY_TYPE = re.compile(r"dtype=[\w.]+|np\.\w+")
 
-# These match a clue, such as "7", and any other character.
+# These match a clue, which is a digit that a Sudoku gives, such as "7", and any other character.
 SUDOKU_CLUE = re.compile("[1-9]")
 _NOT_A_CLUE = re.compile("[^1-9]")
 # In "53x" a clue has another cell right after it. In "5 3 1" or "5,3,1", the repeated mark is only a separator.

@@ -2,6 +2,9 @@
 
 A file of puzzles may equally be a drawing, in which spaces are cells and a stray quotation mark must not swallow the
 rest. So this module splits the lines itself, and is more forgiving than the general reader of CSV.
+
+A puzzle is yielded as a `Record`: the text of its question and its answer, with its place in the file. The text is
+checked later, when the record is parsed.
 """
 
 import csv
@@ -132,7 +135,11 @@ def _read_ahead(pending: list[NumberedLine], unread: Iterator[NumberedLine]) -> 
 
 
 def _count_lines_of_row(pending: list[NumberedLine], unread: Iterator[NumberedLine]) -> int:
-    """Counts the lines of the row that starts at `pending[0]`, and reads ahead as far as that needs."""
+    """Counts the lines of the row that starts at `pending[0]`, and reads ahead as far as that needs.
+
+    A row goes on for as long as a quoted field is open. The quotation mark is a stray one, and the count is 1, if the
+    field does not close within the limit or if the lines would hold more than one whole puzzle.
+    """
     _, text = pending[0]
     line_count = 1
     while '"' in text and _UNCLOSED_QUOTE.search(text):
@@ -180,7 +187,10 @@ def _layout_starting_at(line: str, puzzle: str) -> _TableLayout | None:
 
 
 def _is_or_was_grid(field: str, puzzle: str) -> bool:
-    """Tells whether a field is a grid, or was one until a spreadsheet rounded it, which parsing will report."""
+    """Tells whether a field is a grid, or was one until a spreadsheet rounded its digits to a number like 5.3E+80.
+
+    A rounded one counts, so that parsing can report it.
+    """
     return ROUNDED_NUMBER.fullmatch(field.strip()) is not None or looks_like_grid(field, puzzle)
 
 

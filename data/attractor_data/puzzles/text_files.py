@@ -2,6 +2,9 @@
 
 The lines are read as a table if one begins near the top. Otherwise they are read as drawings, or as a puzzle on each
 line.
+
+A puzzle is returned as a `Record`: its text and its place in the file. The text is checked later, when the record is
+parsed.
 """
 
 from collections.abc import Iterable, Iterator
@@ -14,6 +17,7 @@ from .sudoku_lines import flatten_printed_arrays, sudoku_records
 from .symbols import is_mostly_cells
 from .table_lines import NumberedLine, join_quoted_lines, table_records
 
+# A table must begin within this many lines, which leaves room for a title above it.
 _LINES_SEARCHED_FOR_TABLE = 10
 _MIN_PUZZLE_CHARACTERS = 9  # This is the size of a 3 x 3 maze.
 _NO_BREAK_SPACE = "\xa0"

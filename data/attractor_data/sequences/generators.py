@@ -4,6 +4,8 @@ Each task multiplies out a sequence of elements of a group that is not solvable,
 That problem is complete for NC¹, the class of problems that circuits of logarithmic depth solve (Barrington, 1989). A
 Transformer of fixed depth is believed to be unable to solve it at every length. To add a task, give it an entry in
 `GENERATORS`.
+
+A *step* is one word that changes the state: a swap of two cups, or an addition.
 """
 
 from collections.abc import Callable
@@ -110,7 +112,7 @@ _SWAP_WORDS = [f"{first}-{second}" for first, second in _SWAPS]
 _ASSIGNMENT_WORDS = [f"{name}={value}" for name in _VARIABLES for value in range(_MODULUS)]
 _ADDITION_WORDS = [f"{target}+={source}" for target, source in permutations(_VARIABLES, 2)]
 
-# A recipe's `data` may be any of these names.
+# A recipe, which holds the settings of a training run, may give any of these names as its `data`.
 GENERATORS = {
     "cups": SequenceGenerator(
         draw=draw_cups,

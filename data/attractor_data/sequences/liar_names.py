@@ -8,7 +8,8 @@ import zlib
 from collections.abc import Sequence
 from random import Random
 
-# A syllable is an onset, a vowel and a coda. An item that is repeated is drawn more often.
+# A syllable is an onset (its first consonants), a vowel and a coda (its last consonants, if any). An item that is
+# repeated is drawn more often.
 _ONSETS = "b br c ch cl d dr f fr g gr h j k kr l m n p r s sh st t th tr v w y z".split()
 _VOWELS = "a a e e i i o u ie ay".split()
 _CODAS = ["", "", "", "", "l", "ll", "m", "n", "nn", "r", "s", "t"]
@@ -24,7 +25,8 @@ _STEM_REUSE_SHARE = 0.5
 _MAX_TRIES_FOR_INITIAL = 30
 
 _HELD_OUT_ONE_IN = 8
-# These are the people in BIG-Bench Hard's web of lies and in lm-eval's examples for it. Training must never meet them.
+# These are the people in BIG-Bench Hard's web of lies, the benchmark whose form the stories have, and in lm-eval's
+# examples for it. Training must never meet them.
 _BENCHMARK_NAMES = frozenset(
     """Alejandro Alexis Amberly Andree Antwan Audrie Bernita Christie Conception Crista Dallas Delbert Delfina Elanor
     Fidel Fletcher Gwenn Helene Inga Jamey Jaymie Jerry Jim Ka Kandi Kristian Leda Lorine Maybelle Michael Michaela
@@ -82,7 +84,12 @@ def _draw_unrelated_name(rng: Random, words: Sequence[str]) -> str:
 
 
 def _draw_similar_name(rng: Random, words: Sequence[str], stems: list[str], endings: list[str]) -> str:
-    """Adds a stem with the last one's initial to `stems`, sometimes adds an ending, and combines recent ones."""
+    """Draws a name that resembles those drawn just before it.
+
+    `stems` and `endings` hold the parts drawn so far, and grow in place. Each call adds a stem with the same initial as
+    the last, and sometimes an ending. The name is that stem or another recent one, followed by up to two recent
+    endings.
+    """
     stem = _draw_stem(rng, words, initial=stems[-1][0])
     stems.append(stem)
     if rng.random() < 1 / _RECENT_PARTS:

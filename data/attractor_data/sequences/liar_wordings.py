@@ -1,6 +1,7 @@
 """Lists the phrases in which a story of liars can put its statements and its question.
 
-A statement is "SPEAKER VERB PERSON CLAIM", as in "Bo says Ann lies". These sets of wordings are defined:
+Such a story is a logic puzzle: "Ann lies. Bo says Ann lies. Does Bo tell the truth?" A statement is "SPEAKER VERB
+PERSON CLAIM", as in "Bo says Ann lies". These sets of wordings are defined:
 
 - `PLAIN` has only the wording of BIG-Bench Hard's web of lies.
 - `FEW` and `MANY` are for training.
@@ -82,7 +83,10 @@ HELD_OUT = Wordings(
 
 
 class _Vocabulary(NamedTuple):
-    """Holds the words for lying, or those for telling the truth. The first adjectives and acts are the plainest."""
+    """Holds the words for lying, or those for telling the truth. The first adjectives and acts are the plainest.
+
+    An act is a verb phrase that is a whole claim, such as "tells lies".
+    """
 
     adjectives: list[str]
     adverbs: list[str]
@@ -124,7 +128,12 @@ def _combine(openings: Sequence[str], words: Sequence[str]) -> list[str]:
 
 
 def _many_claims(vocabulary: _Vocabulary, opposite: _Vocabulary, basic_claims: Sequence[str]) -> list[str]:
-    """Builds the claims of one meaning from its own words, and by negating the plainest words of its opposite."""
+    """Builds many ways to claim that someone lies, or many ways to claim that someone tells the truth.
+
+    `vocabulary` has the words for that meaning, and `basic_claims` are included as they are. The plainest words of
+    `opposite` are negated, as in "never lies". Common claims are listed twice, so that they are drawn twice as often.
+    The claims that are kept for tests are left out.
+    """
     common = [
         *basic_claims,
         *vocabulary.acts,
@@ -143,7 +152,10 @@ def _many_claims(vocabulary: _Vocabulary, opposite: _Vocabulary, basic_claims: S
 
 
 def _many_verbs() -> list[str]:
-    """Lists each verb twice, and every second verb once more with "that"."""
+    """Lists the ways to say "says" for `MANY`, without those that are kept for tests.
+
+    Every second verb also comes with "that". The bare verbs are listed twice, so that they are drawn twice as often.
+    """
     with_that = [f"{verb} that" for verb in _VERBS[::2]]
     return [verb for verb in _VERBS + _VERBS + with_that if verb not in HELD_OUT.verbs]
 
@@ -155,5 +167,5 @@ MANY = Wordings(
     questions=FEW.questions,
 )
 
-# These are the names by which `attractor stories --wordings` and the study of liars choose a set.
+# These are the names by which `attractor stories --wordings` and the experiments on this task choose a set.
 WORDINGS = {"plain": PLAIN, "few": FEW, "many": MANY, "new-verbs": HELD_OUT_VERBS, "new": HELD_OUT}

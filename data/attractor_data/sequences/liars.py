@@ -12,7 +12,7 @@ from typing import NamedTuple
 from .liar_names import draw_names
 from .liar_wordings import PLAIN, Wordings
 
-# This is the name of the task, which a recipe gives as its `data`.
+# This is the name of the task, which a recipe (the settings of a training run) gives as its `data`.
 LIARS = "liars"
 # Indexing this with a bool gives the word for it.
 ANSWERS = ("No", "Yes")

@@ -6,6 +6,9 @@ A row has one of two forms:
 - Tokens have a label each, as in {"tokens": ["the", "cat"], "labels": ["_", "noun"]}, where "_" stands for no label.
 
 In either form, a column called "instruction" is put before the input.
+
+A row's *place* says where it is, for messages, such as "a.csv, line 3". A function `choose` takes a place and a table's
+column names, and returns the columns to read.
 """
 
 import ast
@@ -38,6 +41,7 @@ _INPUT_COLUMNS = ("prompt", "tokens", "question", "input", "text")
 _LABEL_COLUMNS = ("answer", "labels", "completion", "label", "output", "target", "tags")
 # Under these names, a cell's text has one label for each token. Under the others it is one answer.
 _PER_TOKEN_COLUMNS = ("labels", "tags")
+# Any of these says that a token has no label. -100 is the label that transformers' losses ignore.
 _NO_LABEL_MARKS = ("", "_", "-100", "null")
 _MAX_QUOTED_CHARACTERS = 40
 
@@ -124,7 +128,11 @@ def read_sequences(
 
 
 def _list_local_tables(source: str, split: str | None, choose: ChooseColumns, encoding: str | None) -> list[Path]:
-    """Lists the tables of a file, a folder or a glob."""
+    """Lists the tables of a file, a folder or a glob.
+
+    A text file counts if it is a table that Excel has saved as text. `choose` is tried on a file's first row to tell
+    data from metadata, which lacks the columns.
+    """
     path = Path(source)
     is_table_in_text = path.is_file() and is_excel_text(path, choose, encoding)
     suffixes = (EXCEL_TEXT_SUFFIX,) if is_table_in_text else TABLE_SUFFIXES
@@ -139,7 +147,11 @@ def _list_local_tables(source: str, split: str | None, choose: ChooseColumns, en
 def _choose_columns(
     input_column: str | None, label_column: str | None, notes: ReadingNotes, place: str, names: list[str]
 ) -> list[str]:
-    """Returns the column of the instruction if there is one, then that of the input, and then that of the labels."""
+    """Returns the column of the instruction if there is one, then that of the input, and then that of the labels.
+
+    `input_column` and `label_column` are the names that the user gave, if any. A column that is not chosen but looks
+    like part of an example, such as "context", is added to `notes`, which become warnings.
+    """
     chosen = []
     instruction = None if input_column else find_column(names, "instruction")
     if instruction is not None and normalize_name(instruction) != normalize_name(label_column or ""):
@@ -160,7 +172,10 @@ def _choose_columns(
 
 
 def _find_only_column(names: list[str], candidates: Sequence[str], role: str, place: str) -> str:
-    """Returns the one candidate that the table has, and raises if it has none or several."""
+    """Returns the one candidate that the table has, and raises if it has none or several.
+
+    `role` is "input" or "label". It names the column, and the option that chooses it, in the message.
+    """
     lookups = [find_column(names, candidate) for candidate in candidates]
     matches = [name for name in lookups if name is not None]
     if len(matches) == 1:
@@ -185,7 +200,11 @@ def _read_rows(files: list[Path], choose: ChooseColumns, encoding: str | None) -
 
 
 def _convert_row(cells: dict[str, Any], place: str) -> Row:
-    """Converts the cells of the columns that `_choose_columns` returned, in that order."""
+    """Converts a row's cells, which are in this order: the instruction if there is one, the input, and the labels.
+
+    The row has a label for each token if its labels are a list, or their column is called "labels" or "tags". Otherwise
+    it is a prompt with one answer.
+    """
     *instruction_columns, input_column, label_column = cells
     instruction = _cell_text(cells[instruction_columns[0]], place) if instruction_columns else ""
     input_cell = cells[input_column]
@@ -227,7 +246,10 @@ def _cell_items(cell: Any, place: str) -> list[str]:
 
 
 def _parse_printed_list(text: str) -> list[Any] | None:
-    """Parses a flat list as NumPy, JSON or Python prints it. It returns None if any brackets are tokens themselves."""
+    """Parses a flat list as NumPy, JSON or Python prints it, and returns None for any other text.
+
+    In a text such as "[ ( ) ]" the brackets are tokens themselves, so that gives None too.
+    """
     if not (text.startswith("[") and text.endswith("]")):
         return None
     if _NUMPY_ARRAY.fullmatch(text):

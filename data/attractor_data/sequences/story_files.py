@@ -1,4 +1,8 @@
-"""Writes generated web-of-lies stories to a file of questions and answers, for training or for evaluation."""
+"""Writes generated web-of-lies stories to a file of questions and answers, for training or for evaluation.
+
+The web of lies is a task of BIG-Bench Hard. A story is such as "Ann lies. Bo says Ann lies. Does Bo tell the truth?",
+and its answer is "Yes" or "No".
+"""
 
 from pathlib import Path
 
@@ -28,7 +32,8 @@ def write_stories(
         chains: The number of chains that are interleaved in each story. In a chain, each speaker talks about the one
             before.
         split: `"train"` or `"test"`. The two use different names for the speakers.
-        wordings: A key of `WORDINGS`. `"plain"` is the wording of BIG-Bench Hard's web of lies.
+        wordings: The set of phrases. `"plain"` is the wording of BIG-Bench Hard's web of lies. `"few"` and `"many"` add
+            other ways to say the same, for training. `"new-verbs"` and `"new"` have phrases that are kept for tests.
         seed: Chooses among the sets of stories.
 
     Raises:

@@ -2,6 +2,8 @@
 
 A cell of JSON or parquet already has a type. A cell of CSV is always a string, so a list in it has to be parsed from
 the way in which JSON, Python or NumPy printed it.
+
+A row's *place* says where it is, such as "a.csv, line 3". An *example* is a row that has a prompt and an answer.
 """
 
 import ast
@@ -127,7 +129,7 @@ def cell_as_answers(cell: Any, column: str, place: str) -> list[str]:
 
 
 def are_plain_texts(cells: list[Any]) -> bool:
-    """Tells whether all the cells of a column can be used as they are. It checks them together, which is quick.
+    """Tells whether all the cells of a column need no conversion, so that a caller can skip reading them one by one.
 
     Args:
         cells: The values of the cells.
@@ -137,6 +139,7 @@ def are_plain_texts(cells: list[Any]) -> bool:
     """
     if set(map(type, cells)) != {str}:
         return False
+    # A blank cell has no first character, "[" or "{" may open a printed value, and U+FEFF is a byte-order mark.
     first_characters = {cell.lstrip()[:1] for cell in cells}
     if not first_characters.isdisjoint(("", "[", "{", "\ufeff")):
         return False

@@ -3,6 +3,8 @@
 A turn may be in OpenAI's form, {"role": "user", "content": "Hi"}, or in ShareGPT's, {"from": "human", "value": "Hi"}.
 Each becomes a message with a "role", a "content" that is a string, perhaps "tool_calls", and any other keys it had.
 Reasoning that was a part of the content moves to the key "reasoning_content", so that it is no part of the answer.
+
+A `place` says where a row or a turn is, for error messages, such as "a.jsonl, line 3".
 """
 
 import re
@@ -99,7 +101,11 @@ def _convert_turn(turn: Any, place: str) -> dict[str, Any]:
 
 
 def _split_content(content: Any, place: str) -> tuple[str, str]:
-    """Returns what a turn says, and the reasoning that led to it. Either may be spread over a list of parts."""
+    """Returns what a turn says, and the reasoning that led to it. Either may be spread over a list of parts.
+
+    The content is a string, a number, or typed parts such as {"type": "thinking", "thinking": "..."}. A number or a
+    boolean becomes the text that the file spells it with, so 19.90 stays "19.90".
+    """
     if content is None:
         return "", ""
     if not isinstance(content, list | dict | bytes):
@@ -118,7 +124,11 @@ def _split_content(content: Any, place: str) -> tuple[str, str]:
 
 
 def _text_of_part(part: Any, place: str) -> str:
-    """Returns the text of one part of a turn's content, such as {"type": "text", "text": "Hi"}."""
+    """Returns the text of one part of a turn's content, such as {"type": "text", "text": "Hi"}.
+
+    It raises for a part without text, such as an image. It also raises for a part with a mark such as `"weight": 0`,
+    because a turn counts in the loss whole or not at all.
+    """
     fields = part if isinstance(part, dict) else {}
     is_textual = fields.get("type") in ("text", *_REASONING_PART_TYPES)
     keys = _PART_TEXT_KEYS if is_textual else ("text",)

@@ -1,6 +1,7 @@
 """Tells from a table's column names what its rows hold, and which column holds each part of a row.
 
-A row has one of two layouts:
+A *part* is the role that a column plays in a row, such as "question". A *layout* maps each part to its column. An
+*example* is a row that has a prompt and an answer, as opposed to plain text. A row has one of two layouts:
 
 - One column holds the whole "document": a text, a conversation or token ids. A conversation may come with the parts
   "system" and "tools", and token ids with "attention_mask", "labels", "completion_mask" and "assistant_masks".
@@ -43,7 +44,8 @@ _PASSAGE_COLUMNS = (
 )
 _SYSTEM_COLUMNS = ("system", "system_prompt")
 _TOOL_COLUMNS = ("tools", "functions")
-# This matches either half of a preference pair, as in "chosen" or "rejected_response".
+# A preference pair is a better and a worse answer to one prompt, as in the data for DPO. This matches the column of
+# either half, as in "chosen" or "rejected_response".
 _PREFERENCE_COLUMN = re.compile(r"chosen|rejected|preferred")
 # These go by one name each, and hold a value for each token id.
 _PER_TOKEN_COLUMNS = ("attention_mask", "labels", "completion_mask", "assistant_masks")
@@ -64,6 +66,7 @@ _EXAMPLE_COLUMNS = {
 # A layout may have several parts of these two kinds. Each is named by its prefix and its column, as "extra:notes".
 PASSAGE_PART = "passage:"
 EXTRA_PART = "extra:"
+# As the value of `--ignore_columns`, this leaves out every column that plays no part, without checking its cells.
 _ALL_COLUMNS = "*"
 
 
@@ -75,7 +78,7 @@ class ColumnOptions(NamedTuple):
         input: The column of questions, or None to find it by its name. This is `--input_column`, and so gives the part
             "question", and not the part "input". Several columns, with commas between them, are joined in that order.
         label: The column of answers, or None to find it by its name.
-        ignored: The columns to leave out, with commas between them, or "*" for all that have no place.
+        ignored: The columns to leave out, with commas between them, or "*" for all that play no part in a row.
     """
 
     text: str = TEXT_COLUMN
@@ -99,8 +102,10 @@ class RowLayout(NamedTuple):
 
     Attributes:
         columns: The name of the column that holds each part, such as {"answer": "Output", "question": "Prompt"}.
-        unused_columns: The columns beside "text" that look like part of an example.
-        is_strict: Whether a row that is ambiguous, or that would lose a part, is refused.
+        unused_columns: The columns beside "text" that look like part of an example. `detect_layout` refuses a table
+            that has any.
+        is_strict: Whether a row that is ambiguous, or that would lose a part, is refused. Only `--ignore_columns "*"`
+            turns this off.
     """
 
     columns: dict[str, str]
@@ -182,7 +187,11 @@ def example_columns_among(names: list[str]) -> list[str]:
 
 
 class _ColumnPicker:
-    """Assigns a table's columns to the parts of a row, and gives no column to two parts."""
+    """Assigns a table's columns to the parts of a row, and gives no column to two parts.
+
+    `columns` maps each part that has been picked to its column. `remaining` lists the columns that are still free,
+    without those that the user ignores.
+    """
 
     def __init__(self, names: Iterable[str], options: ColumnOptions) -> None:
         ignored_names = {normalize_name(name) for name in _split_names(options.ignored or "")}
@@ -205,7 +214,12 @@ class _ColumnPicker:
             self.remaining = [name for name in self.remaining if not _PREFERENCE_COLUMN.search(normalize_name(name))]
 
     def layout(self, extra_columns: list[str], unused_columns: list[str]) -> RowLayout:
-        """Returns the layout, in which the cells of `extra_columns` are checked for a part of the example."""
+        """Returns the layout of the parts that have been picked.
+
+        Each of `extra_columns` whose name is not plainly metadata becomes an "extra" part, so that its cells are
+        checked for content that would be lost. `unused_columns` is as in `RowLayout`. If the user ignores "*", both are
+        dropped.
+        """
         if not self._is_strict:
             return RowLayout(self.columns, [], is_strict=False)
         extra_parts = {EXTRA_PART + name: name for name in extra_columns if not is_metadata_name(name)}
@@ -247,7 +261,10 @@ def _document_layout(options: ColumnOptions, names: tuple[str, ...]) -> RowLayou
 
 
 def _question_layout(options: ColumnOptions, names: tuple[str, ...]) -> RowLayout | None:
-    """Returns the layout of a question and its answer, or None if the table lacks a column for either."""
+    """Returns the layout of a question and its answer, or None if the table lacks a column for either.
+
+    If the user has named several input columns, the last is the question and the others are passages before it.
+    """
     picker = _ColumnPicker(names, options)
     answer_column = picker.pick("answer", [options.label] if options.label else _ANSWER_COLUMNS)
     input_columns = _named_input_columns(options, names)

@@ -1,5 +1,8 @@
 """Opens a source of documents as a `Corpus`, and chooses how its files are read.
 
+A *document* is one text, one conversation or one run of token ids. A `Corpus` reads documents by their number, in
+*blocks*: runs of neighbours that training shuffles together.
+
 - Plain text in parquet is streamed from its files, whether they are on disk or on the Hub.
 - Files of bare token ids are also read without being copied.
 - Every other format can only be read from the start. So it is checked once and staged, which means that its documents
@@ -28,13 +31,16 @@ from .random_access import Corpus
 from .staging import StagedCorpus
 from .token_files import TokenFiles
 
+# A Hub data set that cannot be streamed is downloaded only up to this size.
 _MAX_DOWNLOAD_BYTES = 20 * 10**9
 # A row group is decoded in full for each of its blocks. So a local file with larger groups is quicker to stage.
 _MAX_LOCAL_ROW_GROUP_BYTES = 2**25
 
 
 class UnusedOption(ValueError):
-    """A source has no use for an option, such as an encoding for parquet. In a mixture, another source may need it.
+    """A source has no use for an option, such as an encoding for parquet.
+
+    It has a type of its own because, when several sources are mixed, another of them may need the option.
 
     Args:
         message: What to tell the user if no source needs the option.
@@ -47,7 +53,7 @@ class UnusedOption(ValueError):
 
 
 class _ReadOptions(NamedTuple):
-    """Holds the user's options that decide a file's documents. They are part of the key of a staged copy."""
+    """Holds the user's options that decide a file's documents. Changing them makes a new staged copy."""
 
     columns: ColumnOptions
     encoding: str | None
@@ -79,7 +85,8 @@ def open_corpus(
         input_column: The column of questions, if it has an unusual name.
         label_column: The column of answers, if it has an unusual name.
         end_token: The id that ends a text. Files of bare token ids are cut into documents after it.
-        ignore_columns: The columns to leave out, with commas between them, or "*" for all that have no place.
+        ignore_columns: The columns to leave out, with commas between them, or "*" for all that play no part in a
+            document. Without this, a row is refused if a column that is not read seems to hold some of its content.
 
     Returns:
         The corpus. Iterate over it for the documents in order, or call its `read` for any of them.
@@ -189,13 +196,19 @@ def _choose_text_column(columns: ColumnOptions, place: str, names: list[str]) ->
 
 
 def _read_all_documents(files: list[Path], options: _ReadOptions, notes: ReadingNotes) -> Iterator[Iterable[str]]:
-    """Reads the documents of one file after another, in groups of neighbours."""
+    """Reads the documents of one file after another, in groups of neighbours.
+
+    A group is a batch of a table's rows, or a whole text file. `notes` collects warnings about what is left out.
+    """
     for file in files:
         yield from document_groups(file, options.columns, options.encoding, notes)
 
 
 def _read_first_document(options: _ReadOptions, file: Path) -> None:
-    """Reads the start of a file, which raises `MissingColumn` if the file is metadata and not data."""
+    """Reads the start of a file, which raises `MissingColumn` if the file is metadata and not data.
+
+    Listing a folder calls this to decide which files to skip. Files of token ids have no columns to check.
+    """
     if format_suffix(file) != TOKEN_FILE_SUFFIX:
         next(chain.from_iterable(_read_all_documents([file], options, ReadingNotes())), None)
 

@@ -2,6 +2,9 @@
 
 That is what lets a large table open about as quickly as `datasets` reads it. `row_documents` says what a row means.
 This module takes only batches in which no cell needs any of that care, and gives the same documents for them.
+
+Each row's *document* is a string of JSON that holds the question and the answer: a `Chat` or a `Completion`, which
+are subclasses of `str`. A *layout* maps each *part* of a row, such as "question", "answer" or "system", to its column.
 """
 
 import json
@@ -78,7 +81,8 @@ def convert_plain_pairs(layout: RowLayout, batch: RowBatch) -> DocumentArray | N
 
 def _has_only_pairs(layout: RowLayout, batch: RowBatch) -> bool:
     """Tells whether the rows are questions with answers, and all their other parts are empty."""
-    # The answer of a preference pair may begin with a copy of its question, which has to be removed.
+    # The answer of a preference pair (a chosen and a rejected answer) may begin with a copy of its question, which
+    # has to be removed.
     if "question" not in layout.columns or normalize_name(layout.columns["answer"]) in ("chosen", "rejected"):
         return False
     other_columns = [name for part, name in layout.columns.items() if part not in ("question", "answer")]
@@ -86,10 +90,16 @@ def _has_only_pairs(layout: RowLayout, batch: RowBatch) -> bool:
 
 
 def _escape_plain_texts(column: list[Any] | pa.Array) -> pa.Array | None:
-    """Writes each cell as JSON would inside quotation marks. It returns None unless all are texts that are clean."""
+    """Writes each cell as JSON would inside quotation marks. It returns None unless all are texts that are clean.
+
+    A text is not clean if it has a control character other than newline and tab, is blank, or starts like a printed
+    list or object or with a byte-order mark.
+    """
     texts = _as_text_array(column)
     if texts is None:
         return None
+    # Arrow keeps all the cells end to end in one buffer, with an offset of 4 bytes for each. So one pass over that
+    # buffer finds every character that needs care.
     _, offset_buffer, text_buffer = texts.buffers()
     offsets = np.frombuffer(offset_buffer, np.int32, len(texts) + 1, offset=4 * texts.offset)
     all_bytes = text_buffer[offsets[0] : offsets[-1]].to_pybytes()

@@ -1,7 +1,8 @@
 """Defines the kinds of document that a corpus can hold.
 
 A document of plain text is a `str`. Every other kind is a subclass of `str` whose text encodes its content, so that a
-corpus can hash, compare and store all documents in the same way. Digests depend on these encodings, so they are fixed.
+corpus can hash, compare and store all documents in the same way. A run records hashes of its documents, to check that
+it resumes on the same data, so these encodings must not change. A token is *scored* if it counts in the loss.
 
 | Type             | Holds                                           | Its text                                |
 |------------------|-------------------------------------------------|-----------------------------------------|
@@ -189,12 +190,14 @@ class LabelledTokens(Tokens):
         return [word[0] != "-" for word in self.split()]
 
 
-# A staged copy stores each document's type as its index here, so the order must not change.
+# A staged copy, which is a corpus's file in the cache, stores each document's type as its index here. So the order must
+# not change.
 DOCUMENT_TYPES = (str, Chat, Tokens, Completion, LabelledTokens)
 
 # A conversation has a prompt and an answer in words.
 Conversation = Chat | Completion
-# An example is trained on in a row of its own. Other documents are packed end to end, and may be cut anywhere.
+# An example is trained on in a row of the batch by itself. Other documents are packed end to end, and may be cut
+# anywhere.
 Example = Chat | Completion | LabelledTokens
 
 

@@ -1,4 +1,8 @@
-"""Reads the documents of one local file from start to end, whether the file is a table or plain text."""
+"""Reads the documents of one local file from start to end, whether the file is a table or plain text.
+
+A *document* is one text, one conversation or one run of token ids. A table's *layout* maps each *part* of a row, such
+as "question" or "answer", to the column that holds it, and is detected from the column names.
+"""
 
 from collections.abc import Iterable, Iterator
 from functools import partial
@@ -40,7 +44,8 @@ def read_documents(
         encoding: The encoding of a text file, or None for UTF-8.
         input_column: The column of questions, if it has an unusual name.
         label_column: The column of answers, if it has an unusual name.
-        ignore_columns: The columns to leave out, with commas between them, or "*" for all that have no place.
+        ignore_columns: The columns to leave out, with commas between them, or "*" for all that play no part in a
+            document. Without this, a row is refused if a column that is not read seems to hold some of its content.
 
     Yields:
         Each document that is not empty, with plain newlines. A text is a `str`. A conversation is a `Chat` or a
@@ -68,7 +73,8 @@ def document_groups(
         notes: Receives a note about anything that is left out.
 
     Yields:
-        The documents that are not empty, in groups of neighbours. A group may be a `DocumentArray`.
+        The documents that are not empty, in groups: one for each batch of a table's rows, or one for a whole text file.
+        A group may be a `DocumentArray`, which keeps its documents in Arrow, so that a caller can store them quickly.
 
     Raises:
         FileNotFoundError: The file does not exist.
@@ -102,7 +108,12 @@ def _choose_columns(options: ColumnOptions, place: str, names: list[str]) -> lis
 
 
 def _convert_batch(suffix: str, options: ColumnOptions, notes: ReadingNotes, batch: RowBatch) -> Iterable[str]:
-    """Converts a batch of rows from a file with the given suffix into documents."""
+    """Converts a batch of rows from a file with the given suffix into documents.
+
+    A batch of nothing but plain questions and answers is converted all at once with Arrow. In any other, two effects of
+    the format are undone first. Parquet and Arrow lose the null fields that they added to objects. In JSON, a number or
+    a boolean that stands for text gets the file's own spelling, so that 19.90 stays "19.90".
+    """
     layout = detect_layout(options, batch.place(0), batch.names)
     plain_pairs = convert_plain_pairs(layout, batch)
     if plain_pairs is not None:

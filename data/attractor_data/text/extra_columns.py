@@ -2,6 +2,8 @@
 
 The first kind is metadata, such as an id or a score, and is passed over. Leaving out the second kind would train the
 model on something other than the user meant, so reading stops. The name of a column often decides, and else its cell.
+
+An *example* is the prompt and the answer that a row of a table gives for training.
 """
 
 import re
@@ -10,6 +12,7 @@ from typing import Any
 from ..files.columns import normalize_name
 from .turn_marks import TRAIN_MARKS, as_switch
 
+# This matches the whole name, in lower case, of a column of metadata.
 _METADATA_COLUMN = re.compile(
     r"""
       (.*[_ .-])?           # any first words, as in "prompt_id", and then one of these:
@@ -28,12 +31,14 @@ _METADATA_COLUMN = re.compile(
 _SOURCE_COLUMN = re.compile(r"(.*[_ .-])?(source|src|origin|task)")
 # Such a column holds the choices of a question, as in "B", "option_2" or "choices". They may well be numbers.
 _CHOICE_COLUMN = re.compile(r"[a-e]|(option|choice)s?[_ ]?\w?")
-# If one of these is false, the row is an example of a bad answer, as in the data for KTO, or is not for training.
+# If one of these is false, the row is an example of a bad answer, or is not for training. The data for KTO,
+# a method that learns from good and bad answers, has both kinds of row.
 _VERDICT_COLUMNS = ("label", "kto_tag", *TRAIN_MARKS)
 
 # This matches a number, or a printed list of numbers.
 _NUMBERS = re.compile(r"[-+\d\s.,\[\]]*(e[-+]?\d+)?")
 _SENTENCE_END = re.compile(r"[.!?][\"')]?(\s|$)")
+# `_is_prose` tells sentences from names and citations by these numbers of words.
 _MIN_SENTENCE_WORDS = 4
 _MAX_NAME_WORDS = 8
 _MAX_CITATION_WORDS = 25
@@ -72,7 +77,8 @@ def holds_content(name: str, cell: Any) -> bool:
         cell: The value of the cell.
 
     Returns:
-        False for an empty cell, a number, a truth value, and a source that is only named. True for anything else.
+        False for an empty cell, a number, a truth value, and a column such as "source" that holds only a name or a
+        citation. True for anything else, and for any choice of a multiple-choice question, even a number.
     """
     name = normalize_name(name)
     if cell is None or cell == "":
@@ -104,7 +110,11 @@ def texts_in(cell: Any) -> list[str]:
 
 
 def _is_prose(text: str) -> bool:
-    """Tells sentences from a name, an address or a citation, whose words are few or mostly begin with a capital."""
+    """Tells sentences from a name, an address or a citation, whose words are few or mostly begin with a capital.
+
+    A text that is too long for a citation, or has an East Asian full stop, is prose. A short text that is no sentence
+    is a name. Any other is prose if at most half of its words begin with a capital.
+    """
     words = text.split()
     if len(words) > _MAX_CITATION_WORDS or "。" in text:
         return True

@@ -3,6 +3,9 @@
 One pass through a mixture is an epoch. Without weights, it holds every document of every source once. With weights,
 each source supplies its weight's share of the documents. The epoch is then just long enough to hold every document
 once, so one source is read exactly once and the others are repeated.
+
+A corpus numbers its documents and groups them into *blocks*: runs of neighbours that training reads and shuffles
+together. Its `edges` hold the number of the first document of each block, followed by the total.
 """
 
 from collections.abc import Sequence
@@ -14,7 +17,8 @@ from ..source_lists import SourceList
 from .random_access import Corpus, divide_rounding_up, even_edges, index_containing
 from .shuffling import scattered_blocks
 
-# Training shuffles whole blocks, so a source that was one large block would come all at once or not at all.
+# A mixture is divided into at least about this many blocks. Training shuffles whole blocks, so a source that was one
+# large block would come all at once or not at all.
 _MIN_BLOCKS = 1024
 # A source that is repeated very often gets longer blocks, so that their shuffled order stays at a few megabytes.
 _MAX_REPEATED_BLOCKS = 2**18
@@ -56,7 +60,11 @@ class Mixture(Corpus):
         self._interleave_blocks()
 
     def _interleave_blocks(self) -> None:
-        """Orders the blocks of all parts by how far into its own part each begins, and sets `edges`."""
+        """Orders the blocks of all parts by how far into its own part each begins, and sets `edges`.
+
+        That spreads each source evenly over the epoch. For `read`, it also records which part each block comes from,
+        and where the block starts in that part.
+        """
         total = sum(self.counts)
         part_indices = []
         starts = []
@@ -81,7 +89,10 @@ class Mixture(Corpus):
         return part.read(start + shift, stop + shift)
 
     def digest(self) -> str:
-        """Returns a digest of the sources' own digests, their order, and how much each supplies."""
+        """Returns a hash by which a run checks that it resumes on the same data.
+
+        It covers the sources' own digests, their order, and how much each supplies.
+        """
         return f"mixture:{hash_values([source.digest() for source in self.sources], self.counts)}"
 
 
@@ -89,6 +100,9 @@ class _RepeatedCorpus(Corpus):
     """Goes round a corpus until it has `count` documents.
 
     A round visits the blocks in a fixed random order, so that an unfinished last round is a fair sample of them.
+
+    `_block_starts` has the first document of each block in that order, by its number in the repeated corpus.
+    `_round_edges` has the position in a round at which each of those blocks begins.
     """
 
     def __init__(self, corpus: Corpus, count: int) -> None:

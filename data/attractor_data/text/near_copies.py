@@ -25,8 +25,8 @@ def near_copy_key(document: str) -> str:
         document: A document of any type.
 
     Returns:
-        Its text in lower case, without spacing and punctuation. Token ids, and a text that has nothing else, are
-        returned as they are.
+        Its text in lower case, without spacing and punctuation. Token ids, and a text of only spacing and
+        punctuation, are returned as they are.
     """
     if isinstance(document, Tokens):
         return document

@@ -26,6 +26,7 @@ from .random_access import Corpus, index_containing
 
 # Training holds one block in memory for each row of its batch, so a larger row group is divided into several blocks.
 _MAX_BLOCK_BYTES = 2**23
+# The footers of this many files stay in memory. Any other is read again whenever a block of its file is.
 _MAX_CACHED_FOOTERS = 256
 _FOOTER_THREADS = 8
 _STRING_TYPES = (pa.string(), pa.large_string(), pa.string_view())
@@ -60,7 +61,7 @@ class ParquetCorpus(Corpus):
     Args:
         name: The source as the user named it.
         files: Local paths, or "hf://" paths of files on the Hub.
-        choose: Picks the one column of text from a file's column names.
+        choose: Takes a file's path and its column names, and returns a list of the one column of text.
 
     Attributes:
         edges: The number of the first row of each block, followed by the total, with shape (blocks + 1,). Block `i` is
@@ -109,7 +110,10 @@ class ParquetCorpus(Corpus):
         return [clean_text(text) for text in texts.to_pylist()]
 
     def digest(self) -> str:
-        """Returns a digest of the files' bytes. For files on the Hub it combines the Hub's own digests."""
+        """Returns a hash of the files' bytes, by which a run checks that it resumes on the same data.
+
+        For files on the Hub it combines the Hub's own hashes, so nothing is downloaded.
+        """
         if self._hub is not None:
             digests = [with_retries(partial(self._hub.info, file), file)["blob_id"] for file in self._paths]
             return f"hub:{hash_values(digests)}"

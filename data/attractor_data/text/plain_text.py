@@ -2,6 +2,8 @@
 
 If the file has `<|endoftext|>` marks, a document is the text between two of them. Otherwise lines are gathered into
 documents of about 4,000 characters. The file is streamed, so it may have any size, even on a single line.
+
+A *document* is the unit of text that training shuffles, and that validation holds out.
 """
 
 import re
@@ -58,7 +60,11 @@ def cut_into_parts(text: str, size: int) -> Iterator[str]:
 
 
 def _find_cut(text: str, start: int, size: int) -> int:
-    """Returns the index at which to end the part that begins at `start`."""
+    """Returns the index at which to end the part that begins at `start`.
+
+    That is after the first white space once the part has `size` characters. If none comes within half as many again, it
+    is at `size` characters, or just before a "<" that may open an `<|endoftext|>` mark there.
+    """
     end = start + size
     space = _WHITE_SPACE.search(text, end, end + size // 2)
     if space:
@@ -70,6 +76,7 @@ def _find_cut(text: str, start: int, size: int) -> int:
 def _short_lines(path: Path, encoding: str | None) -> Iterator[str]:
     """Yields a file's lines without their trailing spaces, and a very long line in several parts."""
     unfinished = ""
+    # A piece is a whole line, or about a million characters of a longer one.
     for piece in line_pieces(path, encoding):
         if "\0" in piece:
             raise binary_data_error(path)

@@ -8,6 +8,7 @@ from .random_access import Corpus, even_edges
 # Users give this name as the source of their data.
 PYTHON_REFERENCE = "python-reference"
 
+# Paragraphs are gathered into a document until it has this many characters.
 _MIN_DOCUMENT_CHARACTERS = TEXT_DOCUMENT_CHARACTERS // 2
 
 
@@ -21,6 +22,7 @@ class PythonReferenceCorpus(Corpus):
                 self._documents.append("")
             self._documents[-1] += paragraph + "\n\n"
         self.name = PYTHON_REFERENCE
+        # A corpus is read in blocks of neighbouring documents, and `edges` says where each block starts.
         self.edges = even_edges(len(self._documents))
 
     def read(self, start: int, stop: int) -> list[str]:
@@ -37,7 +39,11 @@ class PythonReferenceCorpus(Corpus):
 
 
 def _distinct_paragraphs() -> list[str]:
-    """Returns each paragraph once. The topics quote one another at length, which would leak validation text."""
+    """Returns each paragraph of the topics once.
+
+    The topics quote one another at length. If the copies stayed, text that is held out for validation would also be
+    trained on.
+    """
     paragraphs = []
     for _, topic in sorted(pydoc_data.topics.topics.items()):
         paragraphs += [paragraph.strip("\n") for paragraph in topic.split("\n\n")]

@@ -2,6 +2,8 @@
 
 Documents are read in blocks of neighbours, such as the row groups of a parquet file. Training shuffles the blocks and
 then the documents within each block, so that it never holds an order for all the documents in memory.
+
+A *document* is one text, one conversation or one run of token ids. It is a `str`, or a subclass of that.
 """
 
 from abc import ABC, abstractmethod
@@ -25,7 +27,7 @@ class Corpus(ABC):
         skipped: The source's other files, each with the reason why it is not read.
         largest_token: The largest token id that is known to be in the corpus, or None if it holds no token ids.
         examples: How many of the documents are an `Example`: a chat, a prompt with its completion, or labelled token
-            ids. Training gives each a row of its own. They are subclasses of `str`, from `document_types.py`.
+            ids. Training gives each a row of the batch by itself, while it packs other documents end to end.
         notes: Warnings about what was left out when the files were read.
     """
 
@@ -78,7 +80,7 @@ class Corpus(ABC):
             blocks: The least number of blocks to make. A corpus with fewer documents gets a block for each.
 
         Returns:
-            Edges in the form of `edges`, which include all of those.
+            The new edges, in the same form as `edges`. They include every old edge, so no new block spans two old ones.
         """
         if blocks < len(self.edges):
             return self.edges

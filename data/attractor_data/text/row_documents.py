@@ -8,6 +8,11 @@ then decide what the row becomes:
 - A question with its answer becomes a `Chat`, or a `Completion` if the columns are called "prompt" and "completion".
 
 A row is refused if its example would lose a part, such as a passage in a column that is not read.
+
+A *document* is the unit that training reads. `Chat`, `Completion`, `Tokens` and `LabelledTokens` are subclasses of
+`str` whose text encodes their content. An *example* is a row's prompt together with its answer, and a token is *scored*
+if it counts in the loss. A *passage* is a text that stands before the question in the prompt. An *extra* part is a
+column with no known role, which is read only to check that nothing is lost with it.
 """
 
 import json
@@ -47,7 +52,8 @@ T = TypeVar("T")
 Messages = list[dict[str, Any]]
 
 _MAX_QUOTED_ROLE_CHARACTERS = 40
-# One unusual row sends this many down the slow path with it.
+# Rows are checked in groups of this many. A group of only plain questions and answers is converted all at once, while
+# one unusual row has its whole group converted row by row.
 _ROWS_CHECKED_TOGETHER = 128
 # This captures the list in "{'text': ['a'], ...}", and in "{'text': array(['a'], dtype=object), ...}" from pandas.
 _PRINTED_SQUAD_ANSWERS = re.compile(
@@ -62,7 +68,7 @@ def batch_documents(
     notes: ReadingNotes,
     is_csv: bool = False,
 ) -> list[str]:
-    """Converts a batch of rows into the documents that `row_documents` gives, and is quick for plain questions.
+    """Converts a batch of rows into documents, as `row_documents` would, but faster for plain questions and answers.
 
     Args:
         layout: Says which column holds each part of a row.
@@ -75,7 +81,7 @@ def batch_documents(
         The documents of all the rows, in order.
 
     Raises:
-        ValueError: A cell does not hold what its column should, or a part of an example has no place.
+        ValueError: A cell does not hold what its column should, or an unread column holds a part of an example.
     """
     names = list(layout.columns.values())
     documents: list[str] = []
@@ -106,7 +112,7 @@ def row_documents(
         The documents. That is usually one, none for an empty row, and several for a very long text.
 
     Raises:
-        ValueError: A cell does not hold what its column should, or a part of the example has no place.
+        ValueError: A cell does not hold what its column should, or an unread column holds a part of the example.
     """
     row = _Row(layout, cells, place, notes, is_csv)
     documents = row.read_document_column() if "document" in layout.columns else [row.read_question_and_answer()]
@@ -142,7 +148,10 @@ def _is_completion(layout: RowLayout) -> bool:
 
 
 def _without_repeated_prompt(prompt: Messages, answer: Messages) -> tuple[Messages, Messages]:
-    """Returns the prompt and the answer, where the answer's turns may begin with the prompt's."""
+    """Returns the prompt and the answer, without a copy of the prompt's turns at the start of the answer.
+
+    Some data sets put the whole conversation in the answer's column. If there is such a copy, it becomes the prompt.
+    """
     # The copy may have a system turn that the prompt lacks.
     has_own_system_turn = bool(prompt) and answer[0]["role"] == "system" and prompt[0]["role"] != "system"
     start = 1 if has_own_system_turn else 0
@@ -158,7 +167,11 @@ def _roles_and_texts(messages: Messages) -> list[tuple[str, str]]:
 
 
 class _Row:
-    """Reads the parts of one row. Each cell is removed as it is read, so that those that are left can be checked."""
+    """Reads the parts of one row. Each cell is removed as it is read, so that those that are left can be checked.
+
+    `_unread` maps each part to its cell, and the methods whose names begin with `_take` remove cells from it. The
+    arguments are those of `row_documents`.
+    """
 
     def __init__(self, layout: RowLayout, cells: dict[str, Any], place: str, notes: ReadingNotes, is_csv: bool) -> None:
         self._layout = layout
@@ -217,7 +230,11 @@ class _Row:
         return list(cut_into_parts(self._take("document", cell_as_text), MAX_DOCUMENT_CHARACTERS))
 
     def read_question_and_answer(self) -> str:
-        """Reads a row that has a question and its answer. It returns "" if either is empty."""
+        """Reads a row that has a question and its answer. It returns "" if either is empty.
+
+        The row may be a preference pair, with a "chosen" and a "rejected" answer. Only the chosen one is kept. Of
+        several accepted answers, the first is trained on, and all are stored as answers that count as right.
+        """
         answer_cell = self._unread["answer"]
         if isinstance(answer_cell, dict) and ("role" in answer_cell or "from" in answer_cell):
             self._unread["answer"] = [answer_cell]  # LLaMA-Factory writes a chosen answer as one turn.
@@ -260,7 +277,11 @@ class _Row:
         return self._build_chat(messages, len(answer), accepted_answers=answers if len(answers) > 1 else [])
 
     def _take_question(self) -> str:
-        """Joins the passages, the question and its input, with a blank line between them."""
+        """Joins the passages, the question and its input, with a blank line between them.
+
+        The input is text that follows an instruction, as in Alpaca. The result is "" if the row has neither a question
+        nor an input.
+        """
         passage_parts = [part for part in self._unread if part.startswith(PASSAGE_PART)]
         prompt_parts = [part for part in (*passage_parts, "question", "input") if part in self._unread]
         self._prompt_columns = [self._layout.columns[part] for part in prompt_parts]
@@ -286,7 +307,11 @@ class _Row:
         return self._take_text(part)
 
     def _take_answers(self) -> list[str]:
-        """Reads the answer, or all the accepted answers."""
+        """Reads the answer, or all the accepted answers.
+
+        A string is parsed as a printed list only if its column has a name such as "answers". Under any other name, a
+        printed list in CSV may be either several answers or the answer itself, so a strict layout refuses it.
+        """
         cell = self._unread["answer"]
         column = self._layout.columns["answer"]
         if not isinstance(cell, str):
@@ -316,7 +341,11 @@ class _Row:
         return messages_from_turns(turns, self._place)
 
     def _build_chat(self, messages: Messages, answer_turns: int = 0, accepted_answers: Sequence[str] = ()) -> str:
-        """Adds the row's system prompt and tools. If `answer_turns` is set, only that many last turns are answers."""
+        """Makes a `Chat` of the messages, with the row's system prompt and tools, or returns "" if there are none.
+
+        If `answer_turns` is set, only that many last turns are the answer, and those before them are the prompt.
+        Otherwise every turn of the assistant is an answer. A role that is not known gives a warning.
+        """
         if not messages:
             return ""
         for role in {message["role"] for message in messages} - KNOWN_ROLES:

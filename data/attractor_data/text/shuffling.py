@@ -25,6 +25,8 @@ def seeded_permutation(count: int, *seed: int) -> np.ndarray:
 def scattered_blocks(edges: np.ndarray) -> Iterator[tuple[int, int]]:
     """Visits the blocks of a corpus in a fixed random order, so that the first few are a fair sample of all.
 
+    A block is a run of neighbouring documents that are read together, such as a row group of a parquet file.
+
     Args:
         edges: The number of the first document of each block, followed by the total.
 

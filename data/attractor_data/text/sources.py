@@ -1,4 +1,8 @@
-"""Opens what `--data` names: one source of documents, or several that make a mixture."""
+"""Opens what `--data` names: one source of documents, or several that make a mixture.
+
+A *source* is a file, a folder, a glob or a Hub data set, and opening it gives a `Corpus`, with random access to its
+documents. A *mixture* is one corpus made of several, in which optional weights set each one's share of the documents.
+"""
 
 import os
 from collections.abc import Sequence
@@ -38,6 +42,7 @@ def open_sources(data: str | Sequence[str], **options: Any) -> Corpus:
 
     refusals: list[UnusedOption] = []
     corpora = [_open_with_usable_options(source.name, options, refusals) for source in sources]
+    # An option is a mistake only if every source has refused it.
     for refusal in refusals:
         refusing_sources = sum(other.names == refusal.names for other in refusals)
         if refusing_sources == len(sources):
@@ -51,9 +56,19 @@ def open_sources(data: str | Sequence[str], **options: Any) -> Corpus:
 def open_where_options_apply(name: str, **options: Any) -> Corpus:
     """Opens a source as `open_corpus` does, but ignores an option that does not apply instead of refusing it.
 
+    It suits a run on a mixture, whose options may be meant for only some of its sources.
+
     Args:
         name: The source, without its weight.
         **options: Further arguments of `open_corpus`.
+
+    Returns:
+        The corpus.
+
+    Raises:
+        FileNotFoundError: The source does not exist.
+        ValueError: The source cannot be read.
+        ConnectionError: The Hub cannot be reached.
     """
     return _open_with_usable_options(name, options, refusals=[])
 
@@ -82,7 +97,11 @@ def _check_no_file_is_shared(corpora: list[Corpus]) -> None:
 
 
 def _check_no_stream_is_mixed_with_examples(corpora: list[Corpus]) -> None:
-    """Raises for text that is streamed from the Hub beside conversations, since that would download all of it."""
+    """Raises for text that is streamed from the Hub beside conversations, since that would download all of it.
+
+    An *example* is a conversation, a prompt with its completion, or token ids with labels. A run that has any reads all
+    its data before it begins.
+    """
     if not any(corpus.examples for corpus in corpora):
         return
     for corpus in corpora:

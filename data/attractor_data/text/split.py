@@ -3,6 +3,9 @@
 Validation documents are sampled from blocks all over a corpus. They are then recognized by a digest of their content,
 and not by their position, so any copies of them stay out of training too. So do their near copies, which differ from
 them only in spacing, letter case or punctuation.
+
+A *block* is a run of neighbouring documents that are read together, and a *digest* is a hash. A *mixture* is one corpus
+that is made of several sources.
 """
 
 import hashlib
@@ -40,7 +43,8 @@ class Split:
         validation: The validation documents. A long text is truncated to 32,768 characters.
         validation_digests: The digest of each validation document before it was truncated.
         validation_corpus: The corpus that the validation documents came from, or None if that is `corpus`.
-        holds_out_near_copies: Whether a digest is of what a document shares with its near copies, or of all of it.
+        holds_out_near_copies: Whether near copies of the validation documents stay out of training too. If so, the
+            digests ignore spacing, letter case and punctuation. Otherwise they are of the exact text.
     """
 
     corpus: Corpus
@@ -120,7 +124,11 @@ class Split:
 
     @property
     def fingerprint(self) -> str:
-        """Identifies the number of documents and the validation documents. `Corpus.digest` covers the rest."""
+        """Returns a short text by which a run checks that it resumes on the same split.
+
+        It has the number of documents and a hash of the validation documents. `Corpus.digest` covers the content of the
+        other documents.
+        """
         validation_digest = _content_digest("".join(self.validation))
         return f"{len(self.corpus)}-{validation_digest.hex()}"
 

@@ -6,6 +6,10 @@ type of each. The last batch holds no documents, but an index in JSON:
 - "edges" has the number of the first document of each batch, followed by the total.
 - "largest_token", "examples" and "notes" are the attributes of `Corpus` with those names.
 - "digest" is a hash of all the documents and their types.
+
+A *document* is a text, or a subclass of `str` that encodes a conversation or token ids. Its *kind* is the index of its
+type in `DOCUMENT_TYPES`. "largest_token" is the largest token id among the documents, "examples" counts those that have
+a prompt and an answer or labels, and "notes" are warnings about what reading left out.
 """
 
 import json
@@ -65,6 +69,8 @@ class StagedCorpus(Corpus):
     """
 
     def __init__(self, name: str, files: list[Path], options: Any, read_documents: ReadDocuments) -> None:
+        # A stamp holds a file's size and times. `content_key` names the copy, so a changed file gives a new one.
+        # `source_key` stays the same, so that the older copies of this source can be found and deleted.
         stamps = file_stamps(files)
         source_key = hash_values(options, os.path.abspath(name))
         content_key = hash_values(_READING_VERSION, options, [os.path.realpath(file) for file in files], stamps)
@@ -110,7 +116,10 @@ class StagedCorpus(Corpus):
         return documents
 
     def digest(self) -> str:
-        """Returns a digest of the documents, which stays the same if their files are compressed or saved again."""
+        """Returns a hash of the documents, by which a run checks that it resumes on the same data.
+
+        It stays the same if their files are compressed or saved again.
+        """
         return f"documents:{self._digest}"
 
     def _mark_in_use(self, path: Path) -> None:
@@ -140,7 +149,10 @@ def _write_copy(path: Path, read_documents: ReadDocuments) -> None:
 
 
 def _as_arrow(groups: Iterable[Iterable[str]]) -> Iterator[pa.RecordBatch]:
-    """Puts groups of documents into Arrow's form, with the columns of a staged copy, in pieces of any length."""
+    """Converts groups of documents into record batches of any length, with the columns of a staged copy.
+
+    A `DocumentArray` already holds its texts in Arrow, so they are not turned into Python strings.
+    """
     for are_arrays, neighbours in groupby(groups, key=lambda group: isinstance(group, DocumentArray)):
         if are_arrays:
             for array in cast(Iterator[DocumentArray], neighbours):
@@ -152,7 +164,7 @@ def _as_arrow(groups: Iterable[Iterable[str]]) -> Iterator[pa.RecordBatch]:
 
 
 def _in_short_lists(documents: Iterable[str]) -> Iterator[list[str]]:
-    """Gathers documents into lists that take little memory."""
+    """Gathers documents into lists of about one batch each, so that a large file is never in memory all at once."""
     gathered: list[str] = []
     characters = 0
     for document in documents:
@@ -192,7 +204,7 @@ class _BatchWriter:
             lengths = lengths[count:]
 
     def flush(self) -> None:
-        """Writes the current batch, even if it is empty."""
+        """Writes the current batch, even if it is empty, and adds it to the edges, the digest and the counts."""
         batch = pa.concat_batches(self._pending)
         self._pending = [_NO_DOCUMENTS]
         self._pending_characters = 0

@@ -1,4 +1,8 @@
-"""Summarizes what training would read from a corpus, for the command `attractor data`."""
+"""Summarizes what training would read from a corpus, for the command `attractor data`.
+
+A corpus is read in *blocks*, which are runs of neighbouring documents. A *mixture* is one corpus that is made of
+several sources, and an *epoch* is one pass through it, in which weights may have a source repeated.
+"""
 
 from itertools import chain, islice
 from statistics import fmean
@@ -65,7 +69,7 @@ def summarize_corpus(corpus: Corpus) -> dict[str, Any]:
 def describe_shares(mixture: Mixture) -> list[str]:
     """Says how much of an epoch each source of a mixture supplies.
 
-    Weights count documents. So the share of the text is given too, since it can be very different.
+    A source's weight sets its share of the documents. Its share of the text is given too, as it can be very different.
 
     Args:
         mixture: The mixture.

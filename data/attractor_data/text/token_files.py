@@ -2,6 +2,8 @@
 
 Such a file is one long array of little-endian integers. llm.c puts a header before the array. nanoGPT does not, so the
 width of its ids is detected from their values. The array is cut into chunks, and each chunk is one document.
+
+A document is the unit that training shuffles. Here it is a `Tokens`: a `str` of ids with spaces between them.
 """
 
 from pathlib import Path
@@ -19,6 +21,7 @@ _LLM_C_HEADER_BYTES = 1024
 _DTYPE_BY_LLM_C_MAGIC = {20240520: "<u2", 20240801: "<u4"}
 # A zip archive, an old PyTorch checkpoint, a NumPy array and a GGUF model start with these bytes.
 _OTHER_FORMATS = (b"PK\x03\x04", b"\x80\x02\x8a\x0a", b"\x93NUMPY", b"GGUF")
+# This much of the start of a file is read to detect its format.
 _INSPECTED_BYTES = 2**17
 # In a vocabulary of up to half a million tokens, the upper 16 bits of a 32-bit id are below this.
 _UPPER_HALF_LIMIT = 8
@@ -50,6 +53,8 @@ class TokenFiles(Corpus):
         total_tokens = sum(file.token_count for file in self._files)
         self._chunk_tokens = min(max(total_tokens // _MIN_CHUNK_COUNT, _MIN_CHUNK_TOKENS), _MAX_CHUNK_TOKENS)
         chunk_counts = [divide_rounding_up(file.token_count, self._chunk_tokens) for file in self._files]
+        # `_file_edges` has the number of each file's first chunk. `edges` has that of each block's, where a block is a
+        # run of chunks that training reads together.
         self._file_edges = np.cumsum([0, *chunk_counts])
         self.edges = even_edges(sum(chunk_counts))
         # Only the start of each file is looked at here. The encoder checks the other ids as they are read.
@@ -71,7 +76,7 @@ class TokenFiles(Corpus):
         return [self._read_chunk(number) for number in range(start, stop)]
 
     def digest(self) -> str:
-        """Returns a digest of the files' bytes."""
+        """Returns a hash of the files' bytes, by which a run checks that it resumes on the same data."""
         return f"token files:{files_digest([file.path for file in self._files])}"
 
     def _read_chunk(self, number: int) -> Tokens:
@@ -143,6 +148,7 @@ def _detect_dtype(words: np.ndarray, file_bytes: int) -> np.dtype:
     has_tiny_upper_halves = largest_upper_half == 0 or largest_upper_half < _UPPER_HALF_LIMIT <= largest_lower_half
     if file_bytes % 4 != 0 or not has_tiny_upper_halves:
         return np.dtype("<u2")
+    # An id of 64 bits takes two words, of which the second is always 0.
     every_second_word_is_zero = words.any() and not words[1::2].any()
     if file_bytes % 8 == 0 and every_second_word_is_zero:
         return np.dtype("<u8")

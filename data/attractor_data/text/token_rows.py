@@ -1,4 +1,8 @@
-"""Converts a row of token ids into documents, with the masks and labels that say which of its tokens are scored."""
+"""Converts a row of token ids into documents, with the masks and labels that say which of its tokens are scored.
+
+A token is *scored* if it counts in the loss. A document is a `str` of ids: `Tokens` if all are scored, and
+`LabelledTokens` if it records which are. A *part* is the role that a column plays in the row, such as "labels".
+"""
 
 from typing import Any
 
@@ -14,7 +18,9 @@ def token_documents(cells: dict[str, Any], columns: dict[str, str], place: str, 
     """Reads a row of token ids, without the padding that its mask or its labels show.
 
     Args:
-        cells: The row's values by part. The ids are the "document", and other parts are such as "labels".
+        cells: The row's values by part. The ids are under "document". The optional parts have a value for each token:
+            "attention_mask" is 0 for padding. "labels" is -100, and TRL's "completion_mask" and "assistant_masks" are
+            0, for a token that is not scored.
         columns: The name of each part's column, for messages.
         place: The place of the row, for messages.
         notes: Receives a note if no token has a label.

@@ -1,7 +1,8 @@
 """Reads the marks by which a conversation says that one of its turns is not for training.
 
-Such a turn stays in the text, so the model reads it, but its tokens do not count in the loss. Each trainer has its own
-name for the mark. A message keeps the mark as the user's file spells it.
+Such a turn stays in the text, so the model reads it, but its tokens do not count in the loss. A mark is a key of the
+turn, such as `"weight": 0`, and each fine-tuning library has its own name for it. A message keeps the mark as the
+user's file spells it. A turn is *scored* if it counts in the loss, and *unscored* otherwise.
 """
 
 from typing import Any
@@ -21,7 +22,7 @@ TRAIN_MARKS = (
 # A turn is left out if this is true, as in torchtune.
 _MASKED = "masked"
 MARKS = (*TRAIN_MARKS, _MASKED)
-# Axolotl marks ranges of characters with the first two. Trainers disagree on whether "mask" keeps a turn or hides it.
+# Axolotl marks ranges of characters with the first two. Libraries disagree on whether "mask" keeps a turn or hides it.
 _UNSUPPORTED_MARKS = ("train_detail", "training_detail", "mask")
 
 _SWITCH_WORDS = {

@@ -36,7 +36,8 @@ def train_tokenizer(documents: Iterable[str], vocab_size: int, characters: int) 
         characters: How many characters to read from the start of `documents`.
 
     Returns:
-        A tokenizer that opens each text with `<|bos|>`, pads on the left, and has the plain chat template.
+        A tokenizer that opens each text with `<|bos|>`, and pads on the left. Its chat template writes the turns as
+        plain text, such as "user: Hi".
 
     Raises:
         ValueError: `vocab_size` is below 259.

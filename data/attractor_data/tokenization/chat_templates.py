@@ -2,6 +2,10 @@
 
 A template is arbitrary Jinja code, and most templates do not say where the answers are. So `ChatTemplate` learns about
 one by experiment: it renders a changed conversation, and compares the two texts.
+
+An *answer* is a turn of the assistant, and it is *scored* if it counts in the loss. A turn is *marked as not for
+training* by a key such as `"weight": 0`. A *control token* is one of the tokenizer's special tokens, such as
+`<|im_end|>`. A *probe* is a conversation that is made up or changed for such an experiment.
 """
 
 import json
@@ -36,6 +40,7 @@ _PLACEHOLDER = "\ufdd1"
 _GENERATION_TAG = re.compile(r"\{%[-+]?\s*generation\s*[-+]?%\}")
 # Templates look for a turn's reasoning under any one of these keys.
 _REASONING_KEYS = ("reasoning_content", "reasoning", "thinking")
+# The answers of a long conversation are found this many at a time. See `_find_answers_in_excerpts`.
 _ANSWERS_PER_EXCERPT = 6
 _MAX_QUOTED_CHARACTERS = 80
 # transformers notes the places of the answers on the compiled template, which all threads share.
@@ -57,6 +62,8 @@ class DroppedPart(NamedTuple):
 
 class ChatTemplate:
     """Wraps the chat template of a tokenizer, or the plain template if the tokenizer has none. Threads may share it.
+
+    The plain template is this package's default, and writes the turns as "user: Hi" and "assistant: Hello".
 
     Args:
         tokenizer: The model's tokenizer.
@@ -198,6 +205,7 @@ class ChatTemplate:
             if self._text_if_accepted(without_calls, tools) == text:
                 yield DroppedPart("tool calls", is_essential=True)
 
+        # For each role and key, this finds the first turn whose value does not appear in the text.
         for (role, key), index in first_missing_values(messages, text).items():
             # A template may rewrite a turn on purpose, for example to take out its reasoning. The turn is only lost if
             # the text does not depend on it at all.
@@ -253,7 +261,9 @@ class ChatTemplate:
     ) -> list[Span] | None:
         """Returns the spans in `text` of the excerpt's turns `places[1:]`, or None if the two texts differ there.
 
-        The turn `places[0]` ends at `previous_end` in `text`. If that is None, the two texts have the same beginning.
+        `places` are the indices of answers in `excerpt`, and `text` is the rendering of the full conversation. The turn
+        `places[0]` lines the two texts up: it is known to end at `previous_end` in `text`. If that is None, the two
+        texts have the same beginning.
         """
         excerpt_text = self._text_if_accepted(excerpt, tools)
         if excerpt_text is None:
@@ -307,7 +317,11 @@ class ChatTemplate:
             return None
 
     def _render(self, messages: Messages, tools: Tools, **options: bool) -> tuple[str, list[Span]]:
-        """Returns the text, and the spans of the marked answers if `options` asks for them."""
+        """Returns the text, and the spans of the marked answers if `options` asks for them.
+
+        `options` go to transformers' renderer. If the template fails, it is tried once more with the arguments of tool
+        calls as strings. If that fails too, this raises a ValueError that quotes the conversation.
+        """
         try:
             return self._run_template(messages, tools, options)
         except (TemplateError, TypeError) as error:

@@ -4,6 +4,9 @@ A chat template writes its own control tokens and the turns into one string, and
 there. So the turns are escaped before the template sees them: a break is put inside each control token, which keeps it
 from matching. The tokenizer removes the break after it has matched the template's tokens. Training, evaluation, `chat`
 and the server all use this, so a model reads such text in the same way everywhere.
+
+A *control token* is any of the tokenizer's special tokens. The *break* is the invisible character U+FDD0. A *backend*
+is the `tokenizers.Tokenizer` inside a fast tokenizer of transformers.
 """
 
 import json

@@ -1,7 +1,7 @@
 """Defines the Jinja chat templates that are saved with a tokenizer that has none of its own.
 
-They need no extra tokens. Each wraps what the assistant says in `{% generation %}`, so that training can score the
-answers alone.
+They need no extra tokens. Each wraps what the assistant says in `{% generation %}`, so that training can count
+only the answers in the loss.
 """
 
 # This template writes a conversation as "<|bos|>user: Hi\nassistant: Hello<|eos|>". A prompt ends with "assistant:".

@@ -7,6 +7,11 @@ Its methods differ in what they put around a document:
 - `framed` adds the opening and closing tokens, as they stand in a packed stream of documents.
 - `example` gives the ids as training sees them, and also says which are scored.
 - `prompt` and `plain_prompt` give the ids that a model should continue.
+
+The types other than plain text are subclasses of `str`. A `Chat` is a conversation for the chat template, and a
+`Completion` is a prompt with its continuation, joined with no template. `LabelledTokens` are `Tokens` that record which
+of them are *scored*, which means that they count in the loss. These three are an `Example`, which training gives a row
+of the batch by itself. Other documents are *packed*: laid end to end in a stream that is cut into rows.
 """
 
 import logging
@@ -25,6 +30,7 @@ from .long_texts import TextTokens, tokenize_in_windows
 
 logger = logging.getLogger(__name__)
 
+# This is the subject under which `_warn_once` remembers the warning about a special token in a document's text.
 _TYPED_TOKEN_WARNING = "typed special token"
 _OTHER_TEMPLATE_ADVICE = "To keep it, save the tokenizer with another chat_template, and name that with --tokenizer."
 _MAX_QUOTED_CHARACTERS = 80
@@ -66,9 +72,10 @@ class DocumentEncoder:
         template: The tokenizer's chat template.
         opening: The ids before each document. That is BOS if the tokenizer opens a prompt with it, and else nothing.
         closing: The ids after each document. That is EOS if the tokenizer has one.
-        boundary: The ids that a document's first token follows in training, and so is predicted from.
-        keeps_padding: Whether rows of token ids keep their padding. It is set for a stopped run that began that
-            way, so that the run resumes on the same tokens.
+        boundary: The ids that a document's first token follows in training, and so is predicted from. That is
+            `opening`, or if that is empty, the `closing` of the document before.
+        keeps_padding: Whether rows of token ids keep their padding. It is set only to resume a run that began
+            with the padding kept, so that the run goes on with the same tokens.
         refuses_lost_parts: Whether a conversation is refused if the chat template has no place for one of its turns,
             its tools or their calls. Training sets it. Otherwise there is a warning.
 
@@ -121,6 +128,7 @@ class DocumentEncoder:
         rows = []
         for text in texts:
             ids = self.example(text).ids if isinstance(text, Example | Tokens) else next(plain_encodings).ids
+            # Callers put the opening or boundary token first themselves, so a document's own copy of it is dropped.
             rows.append(ids[1:] if ids[:1] == self.boundary else ids)
         return rows
 
@@ -246,7 +254,10 @@ class DocumentEncoder:
             )
 
     def _ids_of(self, document: Tokens) -> list[int]:
-        """Returns the ids that a document holds, without padding at either end. Labels already show the padding."""
+        """Returns a document's ids without padding at either end, and checks that they fit the vocabulary.
+
+        `LabelledTokens` are left whole, because their labels already show which tokens are padding.
+        """
         ids = document.ids
         self.check_token(max(ids, default=0))
         if isinstance(document, LabelledTokens) or self.keeps_padding:
@@ -277,12 +288,17 @@ class DocumentEncoder:
         return Encoded(ids, self._score_after_prompt(self._opened_ids(prompt), ids))
 
     def _opened_ids(self, text: str) -> list[int]:
-        """Returns what `plain_prompt` does, and needs little memory however long the text is."""
+        """Returns the opening token and a text's ids, like `plain_prompt`, but with little memory for a long text."""
         ids = tokenize_in_windows(self._backend, text).ids
         return self.opening + (ids[1:] if ids[:1] == self.boundary else ids)
 
     def _encode_chat(self, document: Chat) -> Encoded:
-        """Tokenizes a conversation through the chat template."""
+        """Tokenizes a conversation through the chat template, and decides which of its tokens are scored.
+
+        A turn that is marked as not for training, by a key such as `"weight": 0`, is never scored. Apart from that,
+        "all" scores every token. "answers" scores all that follows the prompt if the document says how many turns are
+        the prompt and no later turn has such a mark. Otherwise it scores the assistant's turns after the prompt.
+        """
         messages, tools, prompt_turns = document.parts
         escaped_messages = self._escape(messages)
         escaped_tools = self._escape(tools)
@@ -308,7 +324,11 @@ class DocumentEncoder:
         return Encoded(ids, scored)
 
     def _report_lost_parts(self, messages: Messages, tools: Tools, text: str) -> None:
-        """Raises or warns if the template drops a part of the conversation, or a turn's mark cannot be followed."""
+        """Raises or warns if the template drops a part of the conversation, or a turn's mark cannot be followed.
+
+        Such a mark is one like `"weight": 0.5`, which says more than whether the whole turn is scored. It raises only
+        if `refuses_lost_parts` is set, and never for a part that the rest makes sense without, such as reasoning.
+        """
         for part in self.template.dropped(messages, tools, text):
             if part.is_essential and self.refuses_lost_parts:
                 raise ValueError(
@@ -326,7 +346,11 @@ class DocumentEncoder:
             self._warn_once(key, f"{problem}. {advice}")
 
     def _score_after_prompt(self, prompt_ids: list[int], ids: list[int]) -> list[bool]:
-        """Marks the completion as scored, including a token that joins the prompt's end to the completion's start."""
+        """Says for each of `ids` whether it is scored: all of them under "all", and those after the prompt otherwise.
+
+        The prompt ends where `ids` first differ from `prompt_ids`. So a token that joins the prompt's end to the
+        completion's start is scored.
+        """
         first_scored = common_prefix_length(prompt_ids, ids) if self.train_on == "answers" else 0
         return [index >= first_scored for index in range(len(ids))]
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 from tokenizers import Tokenizer
 
 WINDOW_CHARACTERS = 2**16
+# A window starts this many tokens before the end of the one before it.
 _OVERLAP_TOKENS = 128
 # Two windows are joined only if they agree on this many tokens, in the middle of their overlap.
 _COMPARED_TOKENS = 16
@@ -46,7 +47,8 @@ def tokenize_in_windows(backend: Tokenizer, text: str) -> TextTokens:
     while stop < len(text):
         stop += WINDOW_CHARACTERS
         if not _append_window(tokens, backend, text, stop):
-            # A word or a run of spaces is longer than the overlap. Doubling keeps the cost of starting again linear.
+            # A word or a run of spaces is longer than the overlap, so the text is tokenized again from its start, in
+            # one window. Doubling its length keeps the total cost of such restarts linear.
             stop *= 2
             tokens = _tokenize_window(backend, text, 0, stop)
     return tokens
@@ -57,9 +59,12 @@ def _append_window(tokens: TextTokens, backend: Tokenizer, text: str, stop: int)
     if len(tokens.ids) < _OVERLAP_TOKENS:
         return False
     window = _tokenize_window(backend, text, tokens.starts[-_OVERLAP_TOKENS], stop)
+    # The windows are joined at the character `joint`. The first `kept` known tokens lie before it and stay. The first
+    # `skipped` tokens of the new window lie before it too, and are dropped.
     joint = tokens.starts[-_OVERLAP_TOKENS // 2]
     kept = bisect_left(tokens.starts, joint)
     skipped = bisect_left(window.starts, joint)
+    # This compares the ids, then the starts, and then the ends.
     for known, new in zip(tokens, window, strict=True):
         if known[kept : kept + _COMPARED_TOKENS] != new[skipped : skipped + _COMPARED_TOKENS]:
             return False
