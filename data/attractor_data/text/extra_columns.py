@@ -31,8 +31,8 @@ _METADATA_COLUMN = re.compile(
 _SOURCE_COLUMN = re.compile(r"(.*[_ .-])?(source|src|origin|task)")
 # Such a column holds the choices of a question, as in "B", "option_2" or "choices". They may well be numbers.
 _CHOICE_COLUMN = re.compile(r"[a-e]|(option|choice)s?[_ ]?\w?")
-# If one of these is false, the row is an example of a bad answer, or is not for training. The data for KTO,
-# a method that learns from good and bad answers, has both kinds of row.
+# If one of these is false, the row is not for training, or is an example of a bad answer. Bad answers are marked so in
+# the data for KTO, a method that learns from good and bad answers.
 _VERDICT_COLUMNS = ("label", "kto_tag", *TRAIN_MARKS)
 
 # This matches a number, or a printed list of numbers.
