@@ -2,7 +2,8 @@
 
 Its replies have many kinds of items and events, which transformers' own handler builds. We validate the request and
 make its job, the sequence for our engine to generate, as for the other endpoints. We then pass the job to that handler
-among its generation settings. From there it reaches our engine through `relay.py`.
+among its generation settings. The handler sends those to `engine_client`, from which `relay.py` takes the job and
+submits it to our engine.
 """
 
 import json
@@ -38,6 +39,8 @@ class ResponsesHandler(Handler, ResponseHandler):
         """
         fields = ResponseFields.from_body(body)
         check_model_name(fields.model, self.model_name)
+        # `_normalize_input`, `_streaming` and `_non_streaming` are inherited from transformers. The first turns the
+        # request's `input` into chat messages, and the other two generate and build the reply.
         try:
             messages = self._normalize_input(body)
         except (KeyError, IndexError, TypeError, AttributeError) as error:

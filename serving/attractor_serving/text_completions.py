@@ -5,6 +5,9 @@ endpoint also scores the prompt's own tokens, which is how lm-eval uses it.
 
 A *choice* is the OpenAI protocol's word for one of a request's answers. A *piece* is the text and the tokens that a
 choice has gained. A streamed reply sends many pieces, and any other reply joins them into one for each choice.
+
+A *job* is the engine's work of generating one choice. `echo` asks that the reply repeat the prompt before the answer. A
+`Refusal` is the error that the client receives as an HTTP error in the OpenAI protocol's form.
 """
 
 from functools import partial
@@ -102,7 +105,10 @@ class TextHandler(Handler):
         }
 
     def _format_logprobs(self, piece: Piece) -> dict[str, list[Any]]:
-        """Returns this endpoint's form of log-probabilities: four lists, each with an entry for every token."""
+        """Returns this endpoint's form of log-probabilities: four lists, each with an entry for every token.
+
+        `piece.tokens` pairs each token with the offset at which its text begins.
+        """
         tokens = [placed.token for placed in piece.tokens]
         return {
             "tokens": [token_text(self.tokenizer, token.id) for token in tokens],
@@ -112,7 +118,11 @@ class TextHandler(Handler):
         }
 
     def _top_logprobs(self, token: Token) -> dict[str, float] | None:
-        """Returns the log-probabilities of a token's alternatives and of the token itself, by their text."""
+        """Returns the log-probabilities of a token's alternatives and of the token itself, by their text.
+
+        The alternatives are the likeliest tokens at its position. The first token of an echoed prompt gets None, since
+        nothing predicts it.
+        """
         if token.logprob is None:
             return None
         logprobs: dict[str, float] = {}

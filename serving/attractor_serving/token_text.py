@@ -23,6 +23,9 @@ def token_bytes(tokenizer: Any, token_id: int) -> bytes:
     Args:
         tokenizer: The model's tokenizer.
         token_id: The token.
+
+    Returns:
+        The bytes, which may be only a part of a character.
     """
     text = tokenizer.decode([token_id], clean_up_tokenization_spaces=False)
     name = tokenizer.convert_ids_to_tokens(token_id) or ""
@@ -47,6 +50,9 @@ def token_text(tokenizer: Any, token_id: int) -> str:
     Args:
         tokenizer: The model's tokenizer.
         token_id: The token.
+
+    Returns:
+        The text to show in a reply's log-probabilities.
     """
     content = token_bytes(tokenizer, token_id)
     try:

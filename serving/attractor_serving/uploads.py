@@ -2,6 +2,8 @@
 
 The queue is the server's limit on open requests. It does not count the uploads that are under way, so they have limits
 of their own: on the size of each, on the time that each may take, and on the memory that all of them hold together.
+
+A `Refusal` is the error that the client receives as an HTTP error in the OpenAI protocol's form.
 """
 
 import asyncio
@@ -70,6 +72,7 @@ class Uploads:
         unread_messages = [{"type": "http.request", "body": body}]
 
         async def receive_again() -> dict[str, Any]:
+            """Returns the body that was read on the first call, and the client's next message on any later call."""
             if unread_messages:
                 return unread_messages.pop()
             return await receive()

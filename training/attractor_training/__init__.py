@@ -8,7 +8,7 @@ function `train` in the module `train` runs it:
 
     results = train(load_recipe("tiny", data="my-text.txt"), "runs/tiny")
 
-`train.py` tells the story of a run. `loop/` takes its steps, `tasks/` gives each kind of data a batch, a loss and a
+`train.py` directs a whole run. `loop/` takes its steps, `tasks/` gives each kind of data a batch, a loss and a
 validation, `recipes/` defines the settings, and `studies/` compares many runs.
 """
 

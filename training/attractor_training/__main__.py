@@ -13,7 +13,10 @@ from .source_flags import SourceParser
 
 
 def _parse_and_train() -> int:
-    """Parses the process's arguments, trains, and returns the exit status."""
+    """Parses the process's arguments, trains, and returns the exit status.
+
+    The words that argparse does not know are passed on, since they may set fields of the model's configuration.
+    """
     parser = SourceParser(prog="python -m attractor_training")
     command.add_arguments(parser)
     arguments, unparsed = parser.parse_known_args()

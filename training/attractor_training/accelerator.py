@@ -1,4 +1,8 @@
-"""Sets up Accelerate for one run: its device, its precision, its processes and its trackers."""
+"""Sets up Accelerate for one run: its device, its precision, its processes and its trackers.
+
+A tracker is a logger of metrics, such as TensorBoard. The launcher is the program that started the processes, such as
+`accelerate launch`, and it passes its settings on in environment variables.
+"""
 
 import os
 from collections.abc import Iterator
@@ -36,7 +40,7 @@ def open_accelerator(recipe: Recipe, output_dir: Path) -> Iterator[Accelerator]:
     """
     trackers = [name for name in _TRACKERS if recipe.report_to in (name, "all")]
     for name in trackers:
-        require(name, name)
+        require(name, name)  # The module and the optional extra that installs it have the same name.
     with own_accelerator_state():
         accelerator = Accelerator(
             cpu=training_device().type == "cpu",  # Without this, processes on a CPU would each think they are alone.

@@ -3,6 +3,10 @@
 Every field of a recipe is a flag. `--help` shows the common ones, and `--help_all` shows all of them. The fields of a
 model's configuration are flags too, but argparse does not know those, because they depend on the recipe. Their values
 stay text here, and `load_recipe` validates them. Nothing heavy is imported until the command runs.
+
+A recipe holds the settings of a run. It is a YAML file of the user's, or one that is shipped with the package. Its task
+is the kind of training, such as text or puzzles, and decides which fields it has. A source is something that a run
+reads, such as data, a tokenizer or a model.
 """
 
 import argparse
@@ -88,7 +92,10 @@ def _add_run_arguments(parser: argparse.ArgumentParser, recipe_help: str) -> Non
 
 
 def _add_field(group: Any, field: dataclasses.Field, placeholder: str = "VALUE", is_shown: bool = True) -> None:
-    """Adds the flag of one recipe field to a parser or to a group of its arguments."""
+    """Adds the flag of one recipe field to a parser or to a group of its arguments.
+
+    The help shows `placeholder` for the flag's value. With `is_shown=False`, the flag works but the help leaves it out.
+    """
     description = field.metadata["description"] if is_shown else argparse.SUPPRESS
     options: dict[str, Any] = {"metavar": placeholder}
     if bool in (field.type, *typing.get_args(field.type)):
@@ -184,7 +191,10 @@ def run(arguments: argparse.Namespace, unparsed: list[str]) -> int:
 
 
 def _print_plan(recipe: Recipe, measure: bool) -> None:
-    """Prints what the run would take on as many processes as WORLD_SIZE says."""
+    """Prints what the run would take on as many processes as WORLD_SIZE says.
+
+    With `measure`, it also times a few steps on this machine.
+    """
     from .accelerator import mixed_precision
     from .launch_checks import check_recipe_can_run
     from .loop.hardware import keep_freed_memory

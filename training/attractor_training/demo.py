@@ -3,6 +3,8 @@
 One model follows a ball through swapped cups, which it can do only by solving. The other writes text. Where there is a
 spare core, a second process trains the first model meanwhile. The training code is imported only after that process has
 started, so that both processes do their slow imports at the same time.
+
+The backbone makes a first guess at each output, the *proposal*, which the solver then refines by iterating.
 """
 
 import os
@@ -105,7 +107,10 @@ def _training_cups_meanwhile(folder: Path) -> Iterator[None]:
 
 
 def _show_cups(folder: str, trained_length: int) -> None:
-    """Prints one game with the model's answer before and after solving, and its accuracy on many games."""
+    """Prints one game with the model's answer before and after solving, and its accuracy on many games.
+
+    `folder` holds the cups model, and `trained_length` is the most swaps in a game that it was trained on.
+    """
     from attractor_eval.sequences import sequence_report
     from attractor_hub.loading import load_language_model
 
@@ -113,6 +118,7 @@ def _show_cups(folder: str, trained_length: int) -> None:
 
     model, tokenizer = load_language_model(folder)
     encoder = SequenceEncoder(tokenizer)
+    # "test 0" is the seed of the games, and training never uses it.
     games = {swaps: encoder.generated("cups", swaps, _GAMES, "test 0") for swaps in (_SWAPS, _MANY_SWAPS)}
     game = _game_that_needs_solving(model, tokenizer, games[_SWAPS])
     print(f"\nA ball starts under one of five cups, and {_SWAPS} pairs of cups are swapped. Where does it end?\n")

@@ -2,6 +2,10 @@
 
 They are read from a file, or made by the generators that training uses, from seeds that training never takes. The
 results suit `attractor_eval.attempt` and `attractor_eval.sequence_report`.
+
+A labelled sequence is a prompt with the labels that the model should predict for it. Two kinds can be generated: `cups`
+follows a ball through swaps of cups, and `sums` follows a series of additions. Their length counts the swaps or the
+additions.
 """
 
 from collections.abc import Sequence

@@ -1,4 +1,8 @@
-"""Finds, before the first step, the faults of a launch that would otherwise show only hours later."""
+"""Finds, before the first step, the faults of a launch that would otherwise show only hours later.
+
+A launch is one start of a run, on a given number of processes. A task is the model together with its data, its loss and
+its validation.
+"""
 
 import logging
 
@@ -28,7 +32,7 @@ def check_recipe_can_run(recipe: Recipe, num_processes: int) -> None:
     if group_size and num_processes % group_size:
         raise ValueError(f"fsdp_group_size is {group_size}, which does not divide the {num_processes} process(es).")
     if recipe.license:
-        license_identifier(recipe.license)
+        license_identifier(recipe.license)  # This raises for a licence that the Hub does not know.
     if recipe.fsdp and num_processes == 1:
         logger.warning("There is one process, and so nothing to shard. Start several with `accelerate launch`.")
 
@@ -37,7 +41,7 @@ def check_folder_is_shared(folder: RunFolder) -> None:
     """Raises unless all processes see the same output folder. Every process must call this.
 
     Args:
-        folder: The output folder, which the main process has claimed for this run.
+        folder: The output folder, in which the main process has put a lock file. Each process looks for that file.
 
     Raises:
         OSError: A process is on a machine that does not see the folder.
@@ -54,7 +58,7 @@ def check_can_compile(recipe: Recipe, task: Task) -> None:
         task: The task, with its model.
 
     Raises:
-        ValueError: The model has a Jacobian penalty.
+        ValueError: The model has a Jacobian penalty, a loss on derivatives that needs second derivatives to train.
     """
     if recipe.torch_compile and getattr(task.model.config, "jacobian_penalty", False):
         raise ValueError("jacobian_penalty needs second derivatives, which torch_compile lacks. Turn one off.")

@@ -1,4 +1,7 @@
-"""Writes what a run leaves behind in its folder: the model, and `results.json`."""
+"""Writes what a run leaves behind in its folder: the model, and `results.json`.
+
+A task is the model together with its data, its loss and its validation. The recipe holds the settings of the run.
+"""
 
 from typing import Any
 
@@ -28,11 +31,13 @@ def save_model(task: Task, folder: RunFolder) -> SavedFiles:
     Returns:
         The model's files, with the checksums of its weights.
     """
+    # The files are written to a scratch folder, and move into the run's folder when the block ends.
     with atomic_folder(folder.path) as scratch:
         task.save(scratch)
         files = list_saved_files(scratch)
         if folder.has_results:
-            # A finished run is restoring its damaged model. The files that the user may have edited stay.
+            # A finished run is restoring its damaged model. The files without a checksum, which are all but the
+            # weights, stay as they are, since the user may have edited them.
             for name, checksum in files.items():
                 if checksum is None and (folder.path / name).exists():
                     (scratch / name).unlink()
@@ -67,7 +72,7 @@ def write_results(
     """
     assert recipe.data is not None
     data_name = public_names(recipe.data)
-    source, _revision = split_revision(str(recipe.data))  # The name of a mixture is no repository's.
+    source, _revision = split_revision(str(recipe.data))  # A mixture of sources never passes for a Hub name.
     hub_dataset = source if source not in BUILT_IN_SOURCES and is_hub_id(source) else None
     hub_base_model = recipe.init_from if recipe.init_from and is_hub_id(recipe.init_from) else None
 

@@ -58,7 +58,7 @@ class SourceParser(argparse.ArgumentParser):
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        self.register("action", None, _StoreOnce)
+        self.register("action", None, _StoreOnce)  # This becomes the action of every argument that names none.
         self.given_source_flags: set[str] = set()
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
@@ -66,6 +66,7 @@ class SourceParser(argparse.ArgumentParser):
         self.given_source_flags = set()
         words = sys.argv[1:] if args is None else list(args)
         arguments, unparsed = super().parse_known_args(words, namespace)
+        # Each word is paired with the one two places on. In `--data a b`, that finds the `b` after the flag's value.
         for flag, next_word in zip(words, words[2:], strict=False):
             name = flag.removeprefix("--")
             is_left_over = next_word in unparsed and not next_word.startswith("-")

@@ -2,7 +2,9 @@
 
 Each check computes the same logits or gradients in two ways that must agree, and returns their relative error.
 
-The map is the function that the solver iterates to its fixed point: one application of the attractor.
+The proposal is the backbone's output, at which the solver starts. The map is the function that the solver iterates to
+its fixed point: one application of the attractor. The adjoint is the vector for which implicit differentiation solves
+in the backward pass. With `solver_tol=0`, a solve always takes all `solver_max_iter` iterations.
 """
 
 import copy
@@ -89,7 +91,7 @@ def gradient_error(mode: str, device: torch.device) -> float:
     """Compares the model's gradients with those of plain autograd, in float64 on the CPU.
 
     Args:
-        mode: The value of the configuration's `gradient` to check.
+        mode: The way of differentiating the solve, as the configuration's `gradient` names it, such as "implicit".
         device: The device to check.
 
     Returns:
@@ -182,7 +184,11 @@ def data_parallel_error(device: torch.device) -> float:
 
 
 def _model_and_tokens(device: torch.device, **config_fields: Any) -> tuple[AttractorForCausalLM, Tensor]:
-    """Returns a small seeded model whose map is a contraction, and two rows of random tokens."""
+    """Returns a small seeded model whose map is a contraction, and two rows of random tokens.
+
+    A contraction brings any two states closer together, so plain iteration converges. `config_fields` are further
+    settings of the model's configuration.
+    """
     torch.manual_seed(0)
     config = AttractorConfig(
         vocab_size=_VOCAB_SIZE,
@@ -254,6 +260,8 @@ def _reference_gradients(model: AttractorForCausalLM, tokens: Tensor) -> list[Te
 
     # The implicit and the unrolled gradient go through all of those iterations. Each other mode equals autograd through
     # a few more iterations that start at the fixed point.
+    # "one_step" and "neumann" keep one and two terms of the adjoint's series, which is one iteration for each term.
+    # "phantom" damps its iterations: each moves only a part of the way to the map's output.
     differentiated_iterations = {
         "one_step": 1,
         "neumann": 2,

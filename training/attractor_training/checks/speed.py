@@ -35,6 +35,7 @@ def training_time_ratio(device: torch.device) -> float:
     """
 
     def train(model: AttractorForCausalLM, tokens: Tensor) -> None:
+        """Takes the gradient of the loss, without updating any weight."""
         loss = model.train()(tokens, labels=tokens, skip_logits=True).loss
         loss.backward()
 
@@ -52,6 +53,7 @@ def decoding_time_ratio(device: torch.device) -> float:
     """
 
     def decode(model: AttractorForCausalLM, tokens: Tensor) -> None:
+        """Continues the first 8 tokens of the first row."""
         prompt = tokens[:1, :8]
         model.eval().generate(prompt, max_new_tokens=16)
 
@@ -67,6 +69,7 @@ def _time_ratio(work: Callable[[AttractorForCausalLM, Tensor], Any], device: tor
         tokens = torch.randint(_VOCAB_SIZE, (2, size))
 
     def measure_ratio() -> float:
+        """Times each model once, and returns the Attractor model's time divided by the plain model's."""
         attractor_seconds = seconds_of(lambda: work(attractor_model, tokens), device)
         plain_seconds = seconds_of(lambda: work(plain_model, tokens), device)
         return attractor_seconds / plain_seconds

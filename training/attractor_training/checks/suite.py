@@ -1,4 +1,9 @@
-"""Lists the checks with their limits, runs them, and describes the machine that they ran on."""
+"""Lists the checks with their limits, runs them, and describes the machine that they ran on.
+
+Most figures are the relative error between two computations that must agree. `collectives` counts the tensors that
+arrived wrong from other processes. The two `_time` figures are an Attractor model's time divided by a plain
+Transformer's. A launcher is a program that starts several processes, such as `accelerate launch`.
+"""
 
 import logging
 import math
@@ -62,7 +67,7 @@ def run_checks(device: torch.device) -> Iterator[dict[str, Any]]:
         device: The device to check.
 
     Yields:
-        The outcome of each check as soon as it is known, and of several processes the worst. An outcome has the
+        The outcome of each check as soon as it is known. With several processes, it is the worst of theirs. It has the
         check's `name` and `limit`, the measured `figure` or None, and a `status` of "passed", "failed" or "skipped".
         If there is no figure, its `detail` says why.
     """
@@ -82,6 +87,7 @@ def _run_check(check: Check, device: torch.device) -> dict[str, Any]:
     """Runs one check in this process, and returns its outcome."""
 
     def outcome(status: str, figure: float | None = None, detail: str = "") -> dict[str, Any]:
+        """Builds this check's outcome, in the form that `run_checks` yields."""
         return {"name": check.name, "status": status, "figure": figure, "limit": check.limit, "detail": detail}
 
     if check.needs_processes and not distributed.is_initialized():

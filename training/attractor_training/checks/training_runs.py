@@ -1,6 +1,7 @@
 """Checks the training loop with runs of a few steps, and checks the communication between processes.
 
-Under a launcher, every process must call these checks.
+The runs use the shipped recipe `cups`, whose data is generated, so they need no download. Under a launcher, such as
+`accelerate launch`, every process must call these checks.
 """
 
 import os
@@ -37,6 +38,7 @@ _SHORT_RUN: dict[str, Any] = {
     "attractor_optimizer": "adamw",
 }
 _WEIGHTS_FILE = "model.safetensors"
+# Each tensor that the processes exchange has this many elements.
 _MESSAGE_LENGTH = 2**16
 
 

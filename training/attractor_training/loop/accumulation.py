@@ -1,6 +1,10 @@
 """Computes the gradient of one optimizer step, over all of its micro-batches and all processes.
 
 An item is what the loss is a mean over: a token, a label or a puzzle.
+
+A micro-batch is the part of a step's batch that one process runs through the model at once. A task is the model
+together with its data, its loss and its validation. With several processes, the model is either sharded among them
+(FSDP), or copied to each (DDP).
 """
 
 from collections import defaultdict
@@ -43,7 +47,7 @@ def accumulate_gradients(accelerator: Accelerator, model: nn.Module, task: Task,
         is_filler = index >= local_count
         micro_batch = batch.micro_batches[-1 if is_filler else index]
         if sharded:
-            plan_backward(model, is_last)
+            plan_backward(model, is_last)  # This puts off what communication it can until the last micro-batch.
 
         # DDP should exchange gradients only once, after the last micro-batch.
         with nullcontext() if sharded or is_last else accelerator.no_sync(model):

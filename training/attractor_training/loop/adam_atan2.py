@@ -35,7 +35,10 @@ class AdamAtan2(torch.optim.Optimizer):
                     self._update(weight, weight.grad, group)
 
     def _update(self, weight: Tensor, gradient: Tensor, group: dict[str, Any]) -> None:
-        """Updates this process's part of one weight, and of its moments."""
+        """Updates this process's part of one weight, and of its moments.
+
+        If the weight is sharded, `local_part` gives this process's shard of it. Otherwise it gives the whole tensor.
+        """
         state = self.state[weight]
         if not state:
             state["exp_avg"] = torch.zeros_like(weight)

@@ -79,7 +79,11 @@ class Autosaver:
         return any_signal, bool(is_any_time_up)
 
     def _warn_of_slow_shutdown(self, seconds: float) -> None:
-        """Warns once if a step and a save take longer than the launcher would wait after a signal."""
+        """Warns once if a step and a save take longer than the launcher would wait after a signal.
+
+        `seconds` is the time that they took. The launcher, torchrun, kills a run that has not stopped within its grace
+        period.
+        """
         warning = slow_shutdown_warning(seconds)
         if warning and not self._has_warned_of_slow_shutdown:
             self._has_warned_of_slow_shutdown = True
@@ -101,6 +105,8 @@ class Autosaver:
 
 def least_checkpoint_bytes(recipe: Recipe, trained_parameters: int) -> int:
     """Returns a lower bound on the size of one checkpoint.
+
+    A run uses this to check, before its first step, that the disk has room.
 
     Args:
         recipe: The settings of the run.

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-# These pace a run whose `eval_steps` is "auto".
+# These pace a run whose `eval_steps` is "auto". It validates as often as the most demanding of the first three asks. If
+# validation is slow it does so less often, but at least `_FEWEST_VALIDATIONS` times.
 _MOST_STEPS_BETWEEN_VALIDATIONS = 500
 _VALIDATIONS_PER_RUN = 10
 _VALIDATIONS_PER_EPOCH = 4
@@ -47,7 +48,8 @@ class BestWeights:
         step: The step after which that error was measured.
         scores: All the scores of that validation.
         weights: Copies of the trained weights at that step, in the host's memory.
-        validations_without_gain: The validations in a row that count against `early_stopping_patience`.
+        validations_without_gain: The validations in a row that brought no gain. The run stops early when they reach
+            the recipe's `early_stopping_patience`.
     """
 
     first_error: float = math.inf
@@ -81,6 +83,7 @@ class BestWeights:
         if step == 0:
             self.first_error = error
 
+        # Within the first epoch, a model that is better than it began may pause without using up the patience.
         is_on_a_plateau = has_unread_data and error < self.first_error
         if step == 0 or error < self.error or is_on_a_plateau:
             self.validations_without_gain = 0

@@ -3,6 +3,9 @@
 A checkpoint is a folder named `step-NNNNNN`, which is written completely or not at all. It holds a model that
 `from_pretrained` can load, the rest of the run's state in `training_state.pt`, and a manifest with the checksum of
 every file. The optimizer's tensors of a sharded run are in a subfolder instead, in one part for each process.
+
+A checkpoint is written under a temporary name that begins with `PARTIAL_PREFIX`, and renamed once it is complete. What
+a crash leaves under such a name is deleted when the run starts again.
 """
 
 import hashlib
@@ -114,7 +117,7 @@ class Checkpoints:
         return sum(file.stat().st_size for checkpoint in self._oldest_first() for file in checkpoint.rglob("*"))
 
     def _oldest_first(self) -> list[Path]:
-        """Lists the checkpoints, without those that have been set aside."""
+        """Lists the checkpoints, without the damaged ones that `set_aside` has renamed."""
         checkpoints = [path for path in self.folder.glob("step-*") if re.fullmatch(r"step-\d+", path.name)]
         return sorted(checkpoints, key=step_of)
 

@@ -50,13 +50,18 @@ class _NoModuleTracker(nullcontext):
     """Stands in for the counter's hooks on each module.
 
     Those break on implicit differentiation, which runs backward passes of its own inside the backward pass.
+
+    The counter adds each operation to the modules that `parents` names. Here that is only its total, "Global".
     """
 
     parents = frozenset({"Global"})
 
 
 def _in_place_addmm_flops(_sum_shape: torch.Size, left_shape: torch.Size, right_shape: torch.Size, **_: Any) -> int:
-    """Counts `addmm_`, which torch's counter does not know."""
+    """Counts `addmm_`, which torch's counter does not know.
+
+    That adds a product of two matrices to a third. Each term of the product takes a multiplication and an addition.
+    """
     return 2 * left_shape.numel() * right_shape[1]
 
 

@@ -1,4 +1,8 @@
-"""Describes the parts of a model to the loop, which compiles, shards and optimizes them without knowing the model."""
+"""Describes the parts of a model to the loop, which compiles, shards and optimizes them without knowing the model.
+
+A block is one layer of the model. Muon is the optimizer that trains matrices by orthogonalized updates, and AdamW
+trains the other weights. To shard a block is to split its weights among the processes (FSDP).
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -8,6 +12,8 @@ from torch import nn
 
 class SignTrained(NamedTuple):
     """A part of a model whose weights move by the sign of their gradient.
+
+    The learned prefix of a puzzle model is trained in this way if the recipe sets `prefix_learning_rate`.
 
     Attributes:
         module: The part.
@@ -44,9 +50,12 @@ class ModelDescription(NamedTuple):
 
 
 def compile_layers(layers: Sequence[nn.Module], **options: Any) -> None:
-    """Compiles each layer alone and in place. Run the model within `compiler_settings` afterwards.
+    """Compiles each layer alone and in place.
 
     Layers of one kind share their compiled code, and the solver's loop around them stays in Python.
+
+    Afterwards, run the model within `modeling_attractor.private_apis.compiler_settings`, which lets the solver take
+    several backward passes through one compiled graph.
 
     Args:
         layers: The layers to compile.

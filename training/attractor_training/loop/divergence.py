@@ -62,7 +62,8 @@ class DivergenceMonitor:
         """Takes the next step of the run.
 
         Args:
-            metrics: The step's line of `metrics.jsonl`, with `step`, `loss` and `skipped_steps`.
+            metrics: The step's line of `metrics.jsonl`, with `step`, `loss` and the total of `skipped_steps`. If a
+                curriculum lengthens the sequences as the model learns, it also has their current `length`.
 
         Returns:
             A warning if the loss has just gone wrong, or None. There is no second warning until it has recovered.
@@ -115,7 +116,10 @@ class DivergenceMonitor:
         return None
 
     def _record_loss(self, loss: float, curriculum_length: int | None) -> None:
-        """Updates the first, recent, best and peak losses."""
+        """Updates the first, recent, best and peak losses.
+
+        `curriculum_length` is the length of the sequences that a curriculum trains on now, or None if there is none.
+        """
         if math.isnan(self._first_loss):
             self._first_loss = loss
         if curriculum_length != self._curriculum_length:

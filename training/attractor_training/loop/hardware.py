@@ -1,4 +1,7 @@
-"""Finds the device to train on and what it is fast at, and manages two settings that hold for a whole process."""
+"""Finds the device to train on and what it is fast at, and manages two settings that hold for a whole process.
+
+Those settings are whether the memory allocator keeps freed memory, and Accelerate's global state.
+"""
 
 import ctypes
 import os

@@ -8,6 +8,10 @@ three things:
 - They decay weights cautiously, which means only where the update shrinks the weight anyway.
 
 `torch.optim.Muon` has none of the three, and always iterates in bfloat16, which many CPUs only emulate.
+
+To orthogonalize a matrix is to set all its singular values to about 1. A sharded matrix is split among the processes:
+`full_tensor` gathers it, `shard_like` splits a result in the same way, and `local_part` is this process's share. All
+three leave an unsharded tensor as it is.
 """
 
 from collections import defaultdict
@@ -31,6 +35,7 @@ _POLAR_EXPRESS_COEFFICIENTS = (
 )
 # The steps need singular values below 1. Dividing by a little more than the norm keeps them there despite rounding.
 _NORM_MARGIN = 1.02
+# This is the decay rate of the running mean square by which each neuron's update is scaled.
 _SECOND_MOMENT_DECAY = 0.95
 
 
@@ -60,7 +65,7 @@ class Muon(torch.optim.Optimizer):
     @torch.no_grad()
     def step(self, closure: None = None) -> None:  # type: ignore[override]
         """Updates every matrix that has a gradient. `closure` belongs to torch's interface, and is not used."""
-        matrices_dealt = 0
+        matrices_dealt = 0  # This counts the matrices that have been assigned to a process in this step.
         for group in self.param_groups:
             for weights in _grouped_by_shape(group["params"]):
                 # This is a generator, so that a process holds the full matrices of others only one at a time.
@@ -84,7 +89,11 @@ class Muon(torch.optim.Optimizer):
         return weight.grad.lerp(running_mean, momentum)
 
     def _normalize_neurons(self, weight: Tensor, update: Tensor) -> Tensor:
-        """Divides each row of a tall update, or each column of a wide one, by its running RMS, and keeps the norm."""
+        """Divides each row of a tall update, or each column of a wide one, by its running RMS, and keeps the norm.
+
+        This is NorMuon's step, and those rows or columns are its neurons. The result is rescaled to the Frobenius norm
+        that `update` had.
+        """
         rows, columns = update.shape
         mean_square = update.square().mean(dim=1 if rows >= columns else 0, keepdim=True)
         state = self.state[weight]
@@ -138,6 +147,7 @@ def _orthogonalize_across_processes(matrices: Iterable[Tensor], matrices_dealt: 
             local_matrices.append(matrix)
 
     local_results = iter(orthogonalize(torch.stack(local_matrices)) if local_matrices else ())
+    # The other processes receive into an empty tensor. The last `matrix` gives its shape, which all of them share.
     for owner in owners:
         result = next(local_results).contiguous() if owner == rank else matrix.new_empty(matrix.shape)
         distributed.broadcast(result, src=owner)

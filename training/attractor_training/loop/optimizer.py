@@ -3,7 +3,9 @@
 There are up to three optimizers, which checkpoints store under these names: "muon" for the blocks' matrices, "sign"
 for a part that moves by the sign of its gradient, and "adamw" for everything else.
 
-A block is one of the model's layers, as `ModelDescription.blocks` lists them.
+A block is one of the model's layers, as `ModelDescription.blocks` lists them. The attractor is the part of the model
+that is iterated to a fixed point, and the backbone is the rest. Muon is an optimizer that orthogonalizes the update of
+each matrix. In a sharded run (FSDP), each process holds only a part of every weight and of its optimizer state.
 """
 
 from collections import defaultdict
@@ -185,7 +187,10 @@ def parameter_groups(
 
 
 def _attractor_settings(weight: Tensor, is_matrix: bool, recipe: Recipe) -> _WeightSettings:
-    """Chooses how a weight of the attractor is trained."""
+    """Chooses how a weight of the attractor is trained.
+
+    `is_matrix` says whether it is a matrix of one of the blocks, since Muon can train only those.
+    """
     decay = recipe.attractor_weight_decay if is_matrix else _non_matrix_decay(weight, recipe)
     if is_matrix and recipe.attractor_optimizer == "muon":
         return _WeightSettings("muon", recipe.muon_learning_rate * recipe.attractor_lr_scale, decay)
@@ -195,7 +200,11 @@ def _attractor_settings(weight: Tensor, is_matrix: bool, recipe: Recipe) -> _Wei
 def _backbone_settings(
     weight: Tensor, is_matrix: bool, description: ModelDescription, recipe: Recipe
 ) -> _WeightSettings:
-    """Chooses how a weight outside the attractor is trained."""
+    """Chooses how a weight outside the attractor is trained.
+
+    `is_matrix` says whether it is a matrix of one of the blocks. Muon trains those, unless the backbone is pretrained,
+    which its own `backbone_learning_rate` shows.
+    """
     decay = description.matrix_decay if is_matrix else _non_matrix_decay(weight, recipe)
     if description.backbone_learning_rate is not None:
         return _WeightSettings("adamw", description.backbone_learning_rate, decay)

@@ -8,6 +8,9 @@ Beside the checkpoints and the finished model, the folder holds:
 - `results.json`, which is written last, and so marks the run as finished.
 
 Only the main process writes to the folder through this module.
+
+The recipe holds the settings of the run. A *start* is one execution of the training command, so a run that was resumed
+twice has three. Built-in data is data that the package makes itself, and that has no path.
 """
 
 import json
@@ -55,8 +58,9 @@ class DataIdentity(NamedTuple):
     """What tells a run's data from other data.
 
     Attributes:
-        fingerprint: The task's `fingerprint`.
-        digest: The task's digest of all its data as "kind:value", if it has one.
+        fingerprint: A short text made from the data, such as a count of its documents with a hash of some of them.
+        digest: A hash of all the data as "kind:value", where the kind says what was hashed, such as "documents". It is
+            None if the fingerprint covers all the data already.
     """
 
     fingerprint: str
@@ -192,7 +196,7 @@ class RunFolder:
         """Finds out what is left to do. A finished run whose model is damaged goes back to its last checkpoint.
 
         Args:
-            model_files: The files that the run saved when it finished, if it has.
+            model_files: The names and checksums of the files that the run saved when it finished, if it has.
 
         Returns:
             Whether the run is complete, and otherwise the checkpoint to go on from.
@@ -228,7 +232,10 @@ class RunFolder:
         return self.stored_recipe().data not in names
 
     def dataset_revision(self, recipe: Recipe) -> str | None:
-        """Returns the commit at which the run began to read the Hub data set of `recipe`, if it did."""
+        """Returns the commit at which the run began to read the Hub data set of `recipe`, if it did.
+
+        A resumed run reads the same commit, even if the data set has been updated since.
+        """
         if self.has_data_moved(recipe):
             return None
         return self.run_record().get("dataset_revision")

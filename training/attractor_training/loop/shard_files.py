@@ -1,6 +1,8 @@
 """Saves and loads the optimizer state of a sharded run, through `torch.distributed.checkpoint`.
 
 The files are safetensors, so loading them runs no pickle. They can be loaded by any number of processes.
+
+A sharded run (FSDP) splits each weight and its optimizer state among the processes. Each part is a shard.
 """
 
 import warnings

@@ -2,6 +2,9 @@
 
 The conversions leave an unsharded tensor or model as it is, so callers need not ask whether a run is sharded.
 Gathering is a collective operation: every process must call it, and in the same order.
+
+To shard a tensor is to split it among the processes, and to gather it is to put it together again. A sharded tensor is
+a `DTensor`.
 """
 
 import copy
@@ -18,6 +21,7 @@ from torch.distributed.tensor import DTensor, distribute_tensor
 Model = TypeVar("Model", bound=nn.Module)
 
 # Sharding changes a model in place. This keeps for each one a copy of its earlier structure, without weights.
+# `unsharded_model` fills that copy with the gathered weights.
 _SKELETONS: WeakKeyDictionary[nn.Module, Any] = WeakKeyDictionary()
 
 
@@ -26,7 +30,8 @@ def shard(model: nn.Module, run_once: Sequence[nn.Module], device: torch.device,
 
     Args:
         model: The model.
-        run_once: The layers that are gathered one at a time. The rest of the model is gathered once for a step.
+        run_once: The layers that run once in a forward pass, which are gathered one at a time. The rest of the model,
+            including the layers that the solver iterates, is gathered once for a step.
         device: This process's device.
         group_size: The number of neighbouring processes that share one copy of the model. By default all of them do.
     """
@@ -65,8 +70,9 @@ def is_sharded(model: nn.Module) -> bool:
 def plan_backward(model: Any, is_last: bool) -> None:
     """Puts off a sharded model's communication until the last micro-batch of a step, as far as memory allows.
 
-    The weights outside the `run_once` layers, such as the attractor and the embeddings, are then gathered and reduced
-    once a step. Groups of processes that each hold a copy of the model also exchange gradients only once.
+    The weights outside the `run_once` layers of `shard`, such as the attractor and the embeddings, are then gathered
+    once a step, and their gradients are reduced once. Groups of processes that each hold a copy of the model also
+    exchange gradients only once. Call this before each micro-batch.
 
     Args:
         model: The sharded model.

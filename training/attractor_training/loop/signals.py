@@ -13,6 +13,7 @@ _GRACE_VARIABLE = "TORCH_ELASTIC_SHUTDOWN_TIMEOUT"
 _DEFAULT_GRACE_SECONDS = 30
 # The user is warned once a step and a save take this share of the grace period.
 _SAFE_SHARE_OF_GRACE = 0.8
+# The warning advises three times the measured time as the grace period, and at least this much.
 _LEAST_ADVISED_GRACE_SECONDS = 600
 
 
@@ -28,6 +29,7 @@ def caught_signals() -> Iterator[list[int]]:
     caught: list[int] = []
 
     def note_signal(number: int, _frame: object) -> None:
+        """Handles a signal by recording its number."""
         caught.append(number)
 
     previous_handlers = {number: signal.signal(number, note_signal) for number in _stop_signals()}
@@ -39,7 +41,11 @@ def caught_signals() -> Iterator[list[int]]:
 
 
 def _stop_signals() -> list[int]:
-    """Lists the stop signals that this platform has and that this thread may handle."""
+    """Lists the stop signals that this platform has and that this thread may handle.
+
+    Python lets only the main thread set handlers. Under `nohup`, SIGHUP stays ignored, so the run outlives its
+    terminal.
+    """
     if threading.current_thread() is not threading.main_thread():
         return []
     names = [name for name in _STOP_SIGNAL_NAMES if hasattr(signal, name)]

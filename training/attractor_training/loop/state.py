@@ -1,4 +1,9 @@
-"""The state of a run that a checkpoint holds beside the model: progress, optimizers, data streams and best weights."""
+"""The state of a run that a checkpoint holds beside the model: progress, optimizers, data streams and best weights.
+
+A task is the model together with its data, its loss and its validation. A stream is the sequence of batches that one
+process reads. A sharded run (FSDP) splits the weights and the optimizers' state among the processes, and each process
+saves its own part of that state.
+"""
 
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -103,7 +108,7 @@ class TrainingState:
             self._restore(resume_point)
 
     def _restore(self, resume_point: ResumePoint) -> None:
-        """Takes over the checkpoint's state, whether or not it was sharded and however this run is."""
+        """Loads the checkpoint's state. Either the run that saved it or this run may be sharded, or both."""
         state = resume_point.state
         self.progress = Progress(**state["progress"])
         self.best = BestWeights(**state["best"])
@@ -129,7 +134,7 @@ class TrainingState:
         optimizer_state = self._optimizers.state_dict()
         if is_sharded(self._task.model):
             checkpoints.save_shards(step, take_tensors(optimizer_state))
-        with self._task.gathered():
+        with self._task.gathered():  # Within this, the task's model is whole, even in a sharded run.
             state = {
                 "progress": asdict(self.progress),
                 "optimizers": optimizer_state,

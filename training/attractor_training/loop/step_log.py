@@ -1,4 +1,8 @@
-"""Sends each step's metrics to `metrics.jsonl`, the trackers, the progress bar and the divergence monitor."""
+"""Sends each step's metrics to `metrics.jsonl`, the trackers, the progress bar and the divergence monitor.
+
+A tracker is a logger such as TensorBoard. The monitor warns when the loss blows up, or when the model loses what it had
+learned.
+"""
 
 import logging
 import sys

@@ -3,6 +3,9 @@
 `Loop.run` is the whole run, and `Loop._step` is one optimizer step. What happens between steps has a class each:
 `Validator` scores the model and keeps its best weights, `StepLog` records metrics and watches for divergence, and
 `Autosaver` writes checkpoints and stops the run on a signal.
+
+A task is the model together with its data, its loss and its validation. The recipe holds the settings of the run. With
+several processes, the model is either sharded among them (FSDP), or copied to each (DDP).
 """
 
 import logging
@@ -118,7 +121,11 @@ class Loop:
         return scores or self.validator.validate()
 
     def _start(self) -> None:
-        """Opens the stream of batches. A new fine-tuning run also scores its model, and says how long it will take."""
+        """Opens the stream of batches. A new fine-tuning run also scores its model, and says how long it will take.
+
+        The divergence monitor first sees the steps that were logged before a resume. A rehearsal is a forward and
+        backward pass on the next micro-batch that changes no weights. It times a step, and it also prepares DDP.
+        """
         self._log.replay(self.progress.step)
         validates_first = self.progress.step == 0 and (self.recipe.starts_trained or self.recipe.keeps_best)
 
@@ -195,7 +202,10 @@ class Loop:
         return self._log.monitor.final_verdict(scores)
 
     def _total_steps(self) -> int:
-        """Returns the length of the run, as far as it is known now."""
+        """Returns the length of the run, as far as it is known now.
+
+        If the run's budget is in FLOPs, this is an estimate that changes with the cost of the last step.
+        """
         return self.progress.total_steps(self.recipe)
 
     def _is_over(self) -> bool:
@@ -203,7 +213,10 @@ class Loop:
         return self.progress.step >= self._total_steps() or self.validator.has_run_out_of_patience()
 
     def _check_skipped_steps(self) -> None:
-        """Gives up on a run whose steps have been skipped too often in a row."""
+        """Gives up on a run whose steps have been skipped too often in a row.
+
+        A step is skipped if its loss or gradient is not finite. Giving up raises `FloatingPointError`.
+        """
         if self.progress.skipped_in_a_row >= self.recipe.max_skipped_steps:
             raise FloatingPointError(
                 f"The loss or gradient was not finite for {self.progress.skipped_in_a_row} steps in a row, up to "

@@ -2,6 +2,9 @@
 
 A task is a model with its data. For each step, the loop calls `next_batch`, then `loss` for each micro-batch, then
 `finish_step`, `metrics` and `observe`. Between steps it may call `validate`, and `state` and `save_checkpoint`.
+
+A micro-batch is the part of a step's batch that one process runs through the model at once. An item is what the loss is
+a mean over: a token, a label or a puzzle. A sharded model (FSDP) has its weights split among the processes.
 """
 
 from abc import ABC, abstractmethod
@@ -37,7 +40,7 @@ class Task(ABC):
     Attributes:
         model: The model that is trained.
         item_name: What the loss is a mean over, in the plural, such as "tokens".
-        fingerprint: A short text that tells one body of data from another.
+        fingerprint: A short text that identifies the data, so that a run is not resumed on other data.
         validation_name: What the validation data is, for the model card. It is None for a held-out part of the data.
         steps: The length of the run, if the size of the data decides it.
         epoch_steps: The number of steps in one epoch, if that is known.
@@ -59,7 +62,8 @@ class Task(ABC):
     def data_digest(self) -> str | None:
         """Returns a digest of all the data as "kind:value", or None if `fingerprint` covers all of it already.
 
-        Only the main process calls this. Digests of different kinds say nothing about one another.
+        Only the main process calls this, to check that a resumed run has the same data. The kind says what was hashed,
+        such as "documents". Digests of different kinds say nothing about one another.
         """
         return None
 
@@ -112,7 +116,8 @@ class Task(ABC):
         """Turns a step's sums into the figures to log.
 
         Args:
-            totals: Sums over all processes: `loss`, `items`, the statistics of `loss`, and the batch's `totals`.
+            totals: Sums over all processes: `loss`, `items`, the statistics that the method `loss` returned, and the
+                batch's `totals`.
 
         Returns:
             The figures by name. The loop adds those that every task has, such as the mean loss.

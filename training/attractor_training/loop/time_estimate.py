@@ -1,4 +1,8 @@
-"""Times a trial step that changes no weights before a run begins, and tells the user how long the run will take."""
+"""Times a trial step that changes no weights before a run begins, and tells the user how long the run will take.
+
+A task is the model together with its data, its loss and its validation. A micro-batch is the part of a step's batch
+that one process runs through the model at once.
+"""
 
 import logging
 import math
@@ -28,8 +32,8 @@ def rehearse_step(
         accelerator: The device, the precision and the processes of the run.
         model: The task's model as training calls it.
         task: The task, whose stream must not be open.
-        stream_states: Where the stream stands, as `Task.start` takes it.
-        warms_up: Whether to take the gradient once more beforehand, without timing it.
+        stream_states: Each process's place in the data, from a checkpoint, or None to start at the beginning.
+        warms_up: Whether to take the gradient once more beforehand, so that loading or compiling kernels is not timed.
 
     Returns:
         An estimate of the seconds of a whole step.

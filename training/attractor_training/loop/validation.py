@@ -1,4 +1,8 @@
-"""Validates a model during its run, and keeps the best weights if the recipe asks for that."""
+"""Validates a model during its run, and keeps the best weights if the recipe asks for that.
+
+A task is the model together with its data, its loss and its validation. The recipe holds the settings of the run.
+Within `task.gathered()`, a model whose weights are split among the processes is whole in each of them.
+"""
 
 import logging
 import time
@@ -39,7 +43,11 @@ class Validator:
         self.best = best
 
     def interval(self) -> int:
-        """Returns the number of steps between validations, or 0 if the run validates only at its end."""
+        """Returns the number of steps between validations, or 0 if the run validates only at its end.
+
+        With `eval_steps="auto"`, a run that keeps its best weights fits the number to its length and to the size of its
+        data.
+        """
         if self._recipe.eval_steps != "auto":
             return self._recipe.eval_steps
         if not self._recipe.keeps_best:
@@ -64,6 +72,7 @@ class Validator:
                 scores = task.validate()
             if self._recipe.keeps_best:
                 step = self._progress.step
+                # In the first epoch, a pause in the gains does not count towards stopping early.
                 has_unread_data = step < (task.epoch_steps or 0)
                 self.best.consider(step, task.validation_error(scores), scores, task.trained_weights(), has_unread_data)
         return scores

@@ -7,6 +7,9 @@ Those recipes differ from today's in three ways, and this module has one functio
 - The fine-tuning recipes had other defaults, so the same command meant another run. See `with_defaults_of`.
 
 No field has been removed since, so nothing that a stored recipe says is dropped.
+
+A recipe holds the settings of a run. Its task is the kind of training, and its preset is the named configuration of its
+model. The web of lies is a task of stories about who tells the truth, which today is called `liars`.
 """
 
 from dataclasses import replace
@@ -41,7 +44,7 @@ def task_of(fields: dict[str, Any]) -> Any:
         return "liars" if names_sequences and preset == "pretrained" else fields["task"]
     if preset not in CONFIG_CLASSES:
         return Recipe.task  # Loading goes on to refuse the preset.
-    # Only sequences and liars had to be named, and neither is the first task of its kind of model.
+    # A recipe for sequences or liars always named its task. Any other has the first task listed for its kind of model.
     return TASKS_OF_CONFIG[CONFIG_CLASSES[preset]][0]
 
 
@@ -58,7 +61,7 @@ def migrate_stored_fields(fields: dict[str, Any]) -> dict[str, Any]:
 
 
 def with_defaults_of(stored: Recipe, given: Recipe) -> Recipe:
-    """Returns the recipe that a command meant to release 0.1, so that the same command still resumes its run.
+    """Returns the recipe that a command gave in release 0.1, so that the same command still resumes its run.
 
     Args:
         stored: The recipe that release 0.1 stored with the run.

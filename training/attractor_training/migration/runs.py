@@ -16,6 +16,10 @@ The earlier readers no longer exist. If today's reader gives a run of theirs the
 Otherwise the run keeps its weights, optimizer, tokenizer and step, and adopts today's documents. Its stream of text
 then starts again, because its place in the old documents means nothing in the new ones. Either way, `run.json` gains
 a `migration` field, and from then on the data is checked as strictly as that of any run.
+
+A task is the model together with its data, and its corpus holds the documents. An *example* is a document that is
+trained on in a row of its own, such as a conversation. The identity of the data is a fingerprint and a digest, which
+`run.json` stores so that a change of the data is noticed.
 """
 
 import logging
@@ -48,6 +52,8 @@ logger = logging.getLogger(__name__)
 # Raise this when a run would get other documents, or get them in another order, and migrate the earlier runs here.
 READER_VERSION = 4
 
+# A lane is one stream of documents, and those readers gave each row of a batch its own. They kept only exact copies of
+# validation rows out of training. They also left out, without an error, a part of an example that had no place in it.
 _RULES_BEFORE_READER_4 = DataRules(
     uses_validation_split=False,
     keeps_padding=True,
@@ -55,6 +61,7 @@ _RULES_BEFORE_READER_4 = DataRules(
     holds_out_near_copies=False,
     refuses_lost_parts=False,
 )
+# The names under which reader 2 looked for the prompts of labelled sequences.
 _INPUT_COLUMNS_OF_READER_2 = ("prompt", "tokens", "question", "input", "text")
 # Readers 2 and 3 made about one document of each row of conversations or token ids, as today's does. Today's leaves
 # out rows without a label, and cuts a padded row into fewer parts, so the counts may differ by this share.
@@ -62,11 +69,11 @@ _MOST_COUNT_DIFFERENCE = 0.1
 
 
 class StreamRestart(NamedTuple):
-    """Says which checkpoints hold a place in documents that no longer exist.
+    """Says which checkpoints cannot resume their stream of text, because an earlier reader made its documents.
 
     Attributes:
-        step: The step at which the run's stream of text starts again. The checkpoints up to that step hold such a
-            place. It is None if no checkpoint does.
+        step: The step at which the run's stream of text starts again. The place in the data that the checkpoints up to
+            that step hold is discarded. It is None if the place in every checkpoint is still valid.
     """
 
     step: int | None = None
@@ -220,7 +227,10 @@ class RunMigration:
         return ResumePoint(checkpoint, state)
 
     def _has_same_documents(self, task: Task, identity: DataIdentity) -> bool:
-        """Tells whether today's reader gives the batches that a deleted reader gave."""
+        """Tells whether today's reader gives the batches that a deleted reader gave.
+
+        Equal documents are not enough for readers 1 and 2, which packed examples end to end and so made other batches.
+        """
         stored = self._folder.stored_data_identity()
         had_packed_examples = self._reader_version < 3 and isinstance(task, TextTask) and task.corpus.examples > 0
         return stored is not None and stored.matches(identity) and not had_packed_examples
@@ -252,7 +262,11 @@ class RunMigration:
 
 
 def _could_be_same_text(reader_version: int, recipe: Recipe, corpus: Corpus, stored_count: int) -> bool:
-    """Tells whether an earlier reader could have made `stored_count` other documents of the files of `corpus`."""
+    """Tells whether the change of reader alone can explain that the documents differ from those of the run.
+
+    `corpus` holds what today's reader made of the files, and `stored_count` is the number of documents that the reader
+    `reader_version` made. If the answer is no, the files themselves have changed.
+    """
     is_plain_text = not corpus.examples and corpus.largest_token is None
     has_similar_count = abs(len(corpus) - stored_count) <= _MOST_COUNT_DIFFERENCE * stored_count
     if any(_is_table_from_excel(Path(file), recipe) for file in corpus.files):

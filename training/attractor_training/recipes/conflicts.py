@@ -2,6 +2,10 @@
 
 These checks run when a recipe is loaded. They are not part of the recipe classes, because training derives variants of
 a recipe with `dataclasses.replace`, such as one with both its epochs and the steps that they come to.
+
+A recipe holds the settings of a run. Overrides are the flags or keyword arguments that are laid over its file. A
+backbone is the pretrained model on which some recipes put an attractor. A field of a recipe class, such as
+`Recipe.adam_epsilon`, is that field's default, so a comparison with it tells whether the user has changed the field.
 """
 
 import os
@@ -75,6 +79,7 @@ def _check_backbone(recipe: BackboneRecipe) -> None:
     for name in UNUSED_BACKBONE_FIELDS[recipe.backbone_training]:
         if getattr(recipe, name) != getattr(BackboneRecipe, name):
             raise ValueError(f"{name} does nothing with backbone_training={recipe.backbone_training}. Drop it.")
+    # Loading has made every local path absolute, and a name on the Hub never is.
     has_local_backbone = os.path.isabs(recipe.backbone or recipe.init_from or "")
     if recipe.push_to_hub and recipe.save_only_trained and has_local_backbone:
         raise ValueError(

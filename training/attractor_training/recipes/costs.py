@@ -10,6 +10,7 @@ _ASSUMED_FLOPS_PER_SECOND = 300e12
 # These are FineWeb-Edu's. Its sample of 10B tokens is 28.5 GB of parquet.
 _DOWNLOAD_BYTES_PER_TOKEN = 2.85
 _CHARACTERS_PER_TOKEN = 4.6
+# The estimate counts every weight as float32.
 _MODEL_BYTES_PER_WEIGHT = 4
 # A checkpoint has each trained weight and, at most, AdamW's two moments of it.
 _CHECKPOINT_BYTES_PER_WEIGHT = 12
@@ -38,7 +39,7 @@ def format_duration(seconds: float) -> str:
 
 
 def _format_bytes(count: float) -> str:
-    """Writes a number of bytes in gigabytes, or in megabytes if it is less than one."""
+    """Writes a number of bytes in gigabytes, or in megabytes if it is less than a gigabyte."""
     if count >= 1e9:
         return f"{count / 1e9:,.1f} GB"
     return f"{max(1, count / 1e6):.0f} MB"
@@ -74,6 +75,7 @@ def describe_costs(
         lines["tokenizer"] = f"trained first, by one process, on up to {recipe.tokenizer_characters:,} characters"
         tokens_read += recipe.tokenizer_characters / _CHARACTERS_PER_TOKEN
 
+    # Data that cannot be read in place is staged, which means that it is copied once into the cache.
     cache = "a staged copy of the data, unless that is parquet or token ids"
     if hub_datasets(recipe):
         size = _format_bytes(tokens_read * _DOWNLOAD_BYTES_PER_TOKEN)

@@ -5,6 +5,10 @@ Besides the fields of a recipe and of its model, a file may have two keys of its
 - `extends` names a shipped recipe or a file of shared settings, or gives a list of them. Each is laid over the one
   before it, and the file's own fields over all of them.
 - `format_version` is in the recipe that a run stores.
+
+A recipe holds the settings of a run, and a shipped recipe is one that comes with the package. To lay values over others
+is to replace those of the same fields, and to drop any that the new values contradict, as `max_steps` drops
+`num_train_epochs`.
 """
 
 from pathlib import Path
@@ -63,12 +67,16 @@ def read_recipe_file(source: str | Path, overrides: dict[str, Any]) -> RecipeFil
             f"{path} has format {version}, and this code reads {FORMAT_VERSION}. Upgrade modeling-attractor."
         )
     if is_stored:
-        fields = migrate_stored_fields(fields)
+        fields = migrate_stored_fields(fields)  # An earlier release may have stored fewer fields.
     return RecipeFile(path, _with_inherited_fields(path, fields, overrides), is_stored)
 
 
 def _with_inherited_fields(path: Path, own_fields: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
-    """Lays a file's own fields over those of the files that it extends."""
+    """Lays a file's own fields over those of the files that it extends.
+
+    `overrides` holds all that will be laid over this file later. A shipped file loses the values that those make wrong,
+    such as the model's shape once `init_from` names a saved model.
+    """
     if path in SHIPPED_RECIPES.values() or path in SHARED_SETTINGS.values():
         own_fields = without_replaced(own_fields, overrides, REPLACEMENTS_IN_SHIPPED_RECIPES)
 

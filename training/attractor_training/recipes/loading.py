@@ -2,6 +2,9 @@
 
 `load_recipe` reads the file, lays the overrides over it, lets `task` choose the recipe class and `preset` the kind of
 model, validates each value, and last checks that the fields agree with each other.
+
+A recipe holds the settings of a run. Its task is the kind of training, such as text or puzzles, and its preset is a
+named configuration of the model, such as `140m`. A shipped recipe is one that comes with the package.
 """
 
 import logging
@@ -58,6 +61,7 @@ def load_recipe(source: str | Path, **overrides: Any) -> Recipe:
     file = read_recipe_file(source, overrides)
     check_overrides_agree(overrides)
     fields = without_replaced(file.fields, overrides)
+    # `preset: saved` stands for the kind of the saved model that `init_from` names.
     if (fields | overrides).get("preset") == SAVED_PRESET:
         fields = fit_to_saved_model(fields, overrides)
     fields = fields | overrides
@@ -71,7 +75,10 @@ def load_recipe(source: str | Path, **overrides: Any) -> Recipe:
 
 
 def _build_recipe(fields: dict[str, Any], origins: dict[str, str]) -> Recipe:
-    """Validates each field, and returns the recipe. `origins` says what an error calls each field."""
+    """Validates each field, and returns the recipe. `origins` says what an error calls each field.
+
+    `fields` mixes the recipe's own fields with those of the model's configuration. The latter go into `recipe.model`.
+    """
     task = validate_value(task_of(fields), TaskName, origins.get("task", "task"))
     recipe_class = RECIPE_CLASSES[task]
     preset = _checked_preset(fields.get("preset", recipe_class.preset), task)

@@ -2,6 +2,9 @@
 
 The estimate is arithmetic on a model without weights, so it works for a model of any size. It has a fixed part, for the
 weights and the optimizer, and a part for the activations of each row in a micro-batch.
+
+A row is one sequence of tokens. A micro-batch is the part of a step's batch that one process runs through the model at
+once. A graft is an attractor on a pretrained model. `kind_of` gives the formulas that differ between the architectures.
 """
 
 import logging

@@ -2,6 +2,10 @@
 
 `plan` gives the figures of a run on text. `describe` words the plan of a run of any task, as lines with a label each.
 No data is read, except that local data is counted when the run's length is given in epochs.
+
+A recipe holds the settings of a run. A row is one sequence of tokens, and the global batch holds the rows of one
+optimizer step over all processes. A micro-batch is the part of a step's batch that one process runs through the model
+at once. A graft is an attractor on a pretrained model, and a weightless model has shapes but takes no memory.
 """
 
 import math
@@ -157,6 +161,7 @@ def labelled_line(label: str, text: str) -> str:
 
 def _text_lines(recipe: TextRecipe, processes: int, mixed_precision: str) -> dict[str, str]:
     """Returns the lines of the plan of a run on text, by label."""
+    # If the run is given in epochs of local data, counting that data turns them into steps.
     counted_steps = count_steps(recipe, processes)
     if counted_steps:
         recipe = replace(recipe, max_steps=counted_steps, num_train_epochs=None, conversation_epochs=None)
@@ -206,7 +211,11 @@ def _describe_batch(processes: int, micro_batch: str, accumulation_steps: int) -
 
 
 def _sequence_lines(recipe: SequenceRecipe, processes: int) -> dict[str, str]:
-    """Returns the lines of the plan of a run on labelled sequences or on the web of lies, by label."""
+    """Returns the lines of the plan of a run on labelled sequences or on the web of lies, by label.
+
+    The web of lies is a task of stories about who tells the truth, which a `StoryRecipe` describes. With
+    `start_length`, a curriculum begins at that length and lengthens the sequences as the model learns.
+    """
     lengths = f"up to {recipe.max_length or 'the longest'}"
     if recipe.start_length:
         lengths = f"from {recipe.start_length} {lengths}"
@@ -237,7 +246,10 @@ def _describe_sequence_parameters(recipe: SequenceRecipe) -> str:
 
 
 def _puzzle_lines(recipe: GridRecipe, processes: int) -> dict[str, str]:
-    """Returns the lines of the plan of a run on puzzles, by label."""
+    """Returns the lines of the plan of a run on puzzles, by label.
+
+    The line `calls` gives the most times that the model applies its network to a puzzle in one optimizer step.
+    """
     config = grid_config(recipe)
     with torch.device("meta"):
         model = AttractorForGridReasoning(config)

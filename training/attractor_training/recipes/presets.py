@@ -2,6 +2,9 @@
 
 A preset is a named configuration, such as `140m`. Its configuration class decides which tasks the model can be trained
 on, which of the model's own fields a recipe may set, and which recipe fields have no meaning for it.
+
+There are four kinds of model: an Attractor language model, a baseline (a plain or a looped Transformer), a grid model
+for puzzles, and a graft, which is an attractor on a pretrained backbone.
 """
 
 import dataclasses
@@ -24,7 +27,7 @@ CONFIG_CLASSES: dict[str, Any] = {
     **dict.fromkeys(GRID_PRESETS, AttractorGridConfig),
     "pretrained": GraftConfig,
 }
-# The tasks on which each kind of model can be trained.
+# The tasks on which each kind of model can be trained. A recipe that names no task gets the first.
 TASKS_OF_CONFIG: dict[Any, tuple[str, ...]] = {
     AttractorConfig: ("text", "sequences"),
     BaselineConfig: ("text", "sequences"),
@@ -51,7 +54,7 @@ def model_field_types(config_class: Any) -> dict[str, Any]:
     excluded = {field.name for field in dataclasses.fields(PreTrainedConfig)}
     excluded.update(_FIXED_MODEL_FIELDS)
     if config_class is GraftConfig:
-        excluded.update(FIELDS_READ_FROM_BACKBONE)  # They are read from the backbone.
+        excluded.update(FIELDS_READ_FROM_BACKBONE)  # The pretrained model decides these.
     return {field.name: field.type for field in dataclasses.fields(config_class) if field.name not in excluded}
 
 

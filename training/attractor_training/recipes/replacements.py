@@ -35,7 +35,7 @@ class Change(NamedTuple):
 
 
 def _is_set(change: Change) -> bool:
-    """Tells whether the field is given a value, and not None."""
+    """Tells whether the new value is truthy, which None, 0 and empty text are not."""
     return bool(change.new)
 
 
@@ -56,7 +56,7 @@ def _is_different(change: Change) -> bool:
 
 
 def _leaves_generated_sequences(change: Change) -> bool:
-    """Tells whether the data was `cups` or `sums`, and is now something else."""
+    """Tells whether the data was generated (`cups` or `sums`), and is now something else."""
     return str(change.old) in GENERATORS and str(change.new) not in GENERATORS
 
 
@@ -93,8 +93,8 @@ REPLACEMENTS = (
     Replacement("adam_atan2", _is_turned_on, ("adam_epsilon",)),
     Replacement("fsdp", _is_turned_off, ("fsdp_group_size",)),
 )
-# These drop only the values of a shipped recipe, which assumes a new model and a held-out part of the training data.
-# The same fields in a user's own file are the user's choice, and stay.
+# These drop only the values of a recipe that is shipped with the package, which assumes a new model and a held-out part
+# of the training data. The same fields in a user's own file are the user's choice, and stay.
 REPLACEMENTS_IN_SHIPPED_RECIPES = (
     Replacement("init_from", _is_set, (*FIXED_BY_SAVED_MODEL, "eval_steps")),
     Replacement("eval_data", _is_set, VALIDATION_SIZE_FIELDS),

@@ -2,6 +2,9 @@
 
 `finetune` takes any of our language models, so its file cannot name a preset. It says `preset: saved`, and this module
 puts in the preset of the saved model's kind, and rows that fit the model's context.
+
+A preset is a named configuration of a model, and a row is one sequence of tokens in a batch. The saved model is an
+Attractor model, a baseline without an attractor, or a graft, which is an attractor on a pretrained backbone.
 """
 
 import os
@@ -59,7 +62,7 @@ def fit_to_saved_model(fields: dict[str, Any], overrides: dict[str, Any]) -> dic
 
 
 def _on_the_pretrained_recipe(fields: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
-    """Exchanges the values of `finetune` for those of `pretrained`, because LoRA needs other learning rates.
+    """Gives a graft the values of the recipe `pretrained` in place of `finetune`'s, since LoRA needs other rates.
 
     The number of epochs stays, and so does every value in which the user's file differs from `finetune`.
     """

@@ -1,4 +1,4 @@
-"""Defines the fields of a recipe, with one dataclass for each task.
+"""Defines the fields of a recipe, the settings of a run, with one dataclass for each task, or kind of training.
 
     Recipe                  every run
     ├── LanguageRecipe      a causal model
@@ -13,6 +13,10 @@
 A field's annotation gives its type and range, which `load_recipe` has pydantic check. Constructing a recipe or calling
 `dataclasses.replace` on one checks nothing. A field's description is also its text in `--help`, in `help()` and in the
 reference. This module imports nothing heavy, so that `attractor --help` stays quick.
+
+In the descriptions, a row is one sequence of tokens in a batch, and a micro-batch holds the rows that a process runs at
+once. The attractor is the part of the model that the solver iterates, and the backbone is the part before it. Muon is
+the optimizer that trains the backbone's matrices in a new model, and AdamW trains most other weights.
 """
 
 import dataclasses
@@ -341,6 +345,9 @@ class SequenceRecipe(BudgetRecipe, LanguageRecipe):
 
     The data is `cups` or `sums`, which are generated, or a table of labelled sequences. A length counts the swaps or
     additions of a generated sequence, or the tokens of a table's row.
+
+    `cups` follows a ball through swaps of cups. The curriculum trains on short sequences first, and lengthens them as
+    the model learns.
     """
 
     data: str | None = _inherited(Recipe, "data", None)
@@ -374,6 +381,9 @@ class StoryRecipe(BackboneRecipe, SequenceRecipe):
     """Describes a run that trains an attractor on a pretrained model to answer web-of-lies stories.
 
     The data is `liars`, which is generated. A length counts the statements of a story.
+
+    In a story, people say whether others lie, and the model answers whether one of them tells the truth. A chain is a
+    series of statements in which each speaks of the previous speaker. A level is one stage of the curriculum.
     """
 
     task: TaskName = _inherited(Recipe, "task", "liars")
@@ -397,6 +407,9 @@ class GridRecipe(BudgetRecipe):
 
     The data is a file, a Hub data set of CSV files, or `generated`. A grid model has no backbone, so the `attractor_*`
     fields apply to its whole network.
+
+    A puzzle stays in the batch for several optimizer steps, its supervision steps, and the model improves its answer in
+    each. The halting head is the output that predicts whether the answer is right already.
     """
 
     data: str | None = _inherited(Recipe, "data", None)

@@ -19,7 +19,8 @@ from .schema import GridRecipe, Recipe, TextRecipe
 from .validation import validate_value
 
 SOURCE_FIELDS = ("data", "eval_data", "tokenizer", "init_from", "backbone")
-# The names of the data that is read from no file.
+# The names of the data that needs no file of the user's: Python's reference text, generated puzzles, the generated
+# sequences `cups` and `sums`, and generated web-of-lies stories.
 BUILT_IN_SOURCES = (PYTHON_REFERENCE, GENERATED, *GENERATORS, LIARS)
 # These names mean generated data to one task only. To another task, `cups` is a path like any other.
 _GENERATORS_OF_TASK = {"sequences": tuple(GENERATORS), "liars": (LIARS,)}
@@ -73,7 +74,10 @@ def with_absolute_paths(fields: dict[str, Any], task: str) -> dict[str, Any]:
 
 
 def hub_datasets(recipe: Recipe) -> list[str]:
-    """Lists the data sets on the Hub that `recipe` trains on, in its order and without their weights."""
+    """Lists the data sets on the Hub that `recipe` trains on, in its order and without their weights.
+
+    A weight is a source's share in a mixture of several, such as the 2 in `a.txt:2`.
+    """
     is_on_hub = is_hub_source if isinstance(recipe, GridRecipe) else is_hub_dataset
     names = [source.name for source in parse_sources(recipe.data)] if recipe.data else []
     return [name for name in names if name not in BUILT_IN_SOURCES and is_on_hub(name)]

@@ -1,6 +1,9 @@
 """Gives the forms in which a recipe is kept: complete in a run's folder, and without private details on a model card.
 
 It also compares the recipe that a run has stored with the one that is meant to resume it.
+
+A recipe holds the settings of a run. Its preset is a named configuration of the model, and `recipe.model` holds the
+fields in which the recipe departs from that.
 """
 
 from typing import Any
@@ -33,7 +36,11 @@ def resolved_fields(recipe: Recipe) -> dict[str, Any]:
 
 
 def _preset_fields(recipe: Recipe) -> dict[str, Any]:
-    """Returns the fields of the model's configuration, but for those that a saved model or a tokenizer decides."""
+    """Returns the fields of the model's configuration, but for those that a saved model or a tokenizer decides.
+
+    A run on a pretrained backbone gets the defaults of `GraftConfig`, the configuration of such a model, except for the
+    fields whose default depends on the backbone.
+    """
     if recipe.init_from:
         return {}
     config_class = CONFIG_CLASSES[recipe.preset]
@@ -83,7 +90,7 @@ def recipe_differences(saved: Recipe, given: Recipe) -> list[str]:
     now = resolved_fields(given)
     ignored = _fields_without_effect_on_result(saved)
     if saved.init_from:
-        # Such a field could only repeat what the saved model has, so leaving it out changes nothing.
+        # A field of the model's shape could only repeat what the saved model has, so leaving it out changes nothing.
         ignored.update(name for name in FIXED_BY_SAVED_MODEL if name not in now)
     changed = [name for name in before | now if name not in ignored and before.get(name) != now.get(name)]
     return [f"{name} was {before.get(name)}, now {now.get(name)}" for name in changed]

@@ -2,6 +2,9 @@
 
 A run on text is timed on one micro-batch of random tokens, so that no data is downloaded and no tokenizer is trained.
 The other tasks are timed on their own data. The gradient's time is then scaled up to a whole step of the planned run.
+
+A micro-batch is the part of a step's batch that one process runs through the model at once. The update is the
+optimizers' step, whose time does not depend on the batch.
 """
 
 import logging
@@ -42,9 +45,10 @@ _TIMED_STEPS = 3
 _ENOUGH_SECONDS = 30
 # On a CPU, a larger micro-batch would only make the wait longer.
 _MOST_CPU_TOKENS = 2048
-# The file of random tokens has this many batches, and some more tokens to hold out. Its ids are below the third value.
+# The file of random tokens has this many batches, and this many more tokens to hold out for validation.
 _RANDOM_BATCHES = 8
 _HELD_OUT_TOKENS = 1024
+# The random token ids are below this.
 _RANDOM_VOCABULARY = 100
 
 
@@ -53,7 +57,8 @@ class _Trial(NamedTuple):
 
     Attributes:
         recipe: The recipe of the short run.
-        gradient_scale: How many of its gradients a process computes in one step of the planned run.
+        gradient_scale: The factor that turns the time of its gradient into that of one step's gradient in the
+            planned run.
         note: A phrase that tells the user what was timed.
     """
 
@@ -121,7 +126,10 @@ def _expected_steps(recipe: Recipe, step_flops: float) -> float | None:
 
 
 def _trial_for(recipe: Recipe, processes: int, accelerator: Accelerator, folder: Path) -> _Trial:
-    """Chooses the run to time. `processes` are those of the planned run, and the accelerator's are those at hand."""
+    """Chooses the run to time. `processes` are those of the planned run, and the accelerator's are those at hand.
+
+    A run on sequences is timed without its curriculum, which would begin with short and cheap ones.
+    """
     if isinstance(recipe, TextRecipe):
         return _text_trial(recipe, processes, accelerator, folder)
     gradient_scale = accelerator.num_processes / processes
@@ -174,7 +182,10 @@ def _write_random_tokens(folder: Path, count: int, vocab_size: int) -> str:
 
 
 def _write_stand_in_tokenizer(folder: Path, vocab_size: int) -> str:
-    """Writes a tokenizer whose words are the numbers below `vocab_size`, and returns its path."""
+    """Writes a tokenizer whose words are the numbers below `vocab_size`, and returns its path.
+
+    It spares the trial from training a tokenizer, and gives the model the planned size of vocabulary.
+    """
     path = str(folder / "tokenizer.json")
     vocabulary = {str(number): number for number in range(vocab_size)}
     Tokenizer(models.WordLevel(vocabulary, unk_token="0")).save(path)
@@ -189,6 +200,7 @@ def _time_steps(recipe: Recipe, accelerator: Accelerator, folder: Path) -> _Step
     totals: dict[str, float] = {}
 
     def compute_gradient() -> None:
+        """Takes the gradient of the next batch, and keeps the batch's sums in `totals` for counting its FLOPs."""
         totals.update(accumulate_gradients(accelerator, loop.model, task, task.next_batch()))
 
     gradient_times: list[float] = []
