@@ -2,8 +2,10 @@
 
     python examples/export_onnx.py MODEL model.onnx [ITERATIONS]
 
-An exported graph cannot decide when to stop, so it makes a fixed number of iterations. It takes any batch size and any
-length, and it has no cache. This example needs the `onnx` extra: `pip install "modeling-attractor[onnx]"`.
+The model's solver normally iterates until each token's state stops changing. An exported graph cannot decide when to
+stop, so it makes a fixed number of iterations. It takes any batch size and any length, and it has no cache.
+
+This example needs the `onnx` extra: `pip install "modeling-attractor[onnx]"`.
 """
 
 import argparse

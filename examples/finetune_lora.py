@@ -2,7 +2,8 @@
 
     python examples/finetune_lora.py MODEL DATA.jsonl OUTPUT_DIR
 
-The training loop is plain PyTorch, and it goes through the data once. The backbone stays as it is.
+The *attractor* is the small block that the model iterates to a fixed point. The *backbone*, the Transformer before it,
+stays as it is. The training loop is plain PyTorch, and it goes through the data once.
 """
 
 import argparse

@@ -18,8 +18,9 @@ from modeling_attractor import AttractorForCausalLM
 class SFTTrainerWithModelLoss(SFTTrainer):
     """This trainer minimizes the loss that the model returns, as `transformers.Trainer` does.
 
-    Some Attractor models add penalties to the cross-entropy, such as one that helps their solves to converge. TRL
-    computes a loss of its own that leaves those out, so such a model refuses to train with the plain `SFTTrainer`.
+    Some Attractor models add penalties to the cross-entropy, such as one that helps their iteration to reach a fixed
+    point. TRL computes a loss of its own that leaves those out, so such a model refuses to train with the plain
+    `SFTTrainer`.
     """
 
     compute_loss = Trainer.compute_loss

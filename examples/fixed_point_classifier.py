@@ -33,7 +33,7 @@ class Classifier(nn.Module):
             points: The points, of shape (batch, 2).
 
         Returns:
-            The logits, of shape (batch, 2), and whether each point's solve converged, of shape (batch,).
+            The logits, of shape (batch, 2), and whether each point's state reached the fixed point, of shape (batch,).
         """
         inputs = self.input_layer(points)
         # A spectral norm below 1 makes the map a contraction, so that it has exactly one fixed point.
@@ -41,6 +41,7 @@ class Classifier(nn.Module):
         weight = 0.9 * self.recurrent_weight / spectral_norm
 
         def update(state: Tensor) -> Tensor:
+            """Applies the map whose fixed point is sought. `inputs` is `U point`, and `weight` is `W`."""
             return torch.tanh(state @ weight.T + inputs)
 
         start = torch.zeros_like(inputs)

@@ -6,6 +6,9 @@
 The first command trains a tiny model with the block for a few steps, loads it again, and generates with it. A saved
 model stores the block's name and not its code, so any other program must import this file before it loads the model.
 The flag `--extension` does that.
+
+A *block* is one layer of the *attractor*, the small network that the model applies to its own output again and again
+until that output stops changing.
 """
 
 import argparse
@@ -38,7 +41,7 @@ class ParallelBlock(nn.Module):
         self.self_attn = AttractorAttention(config, layer_idx)
         self.up_proj = nn.Linear(width, 4 * width)
         self.down_proj = nn.Linear(2 * width, width)
-        # The block adds little at first, so that the map is a contraction and its solves converge.
+        # The block adds little at first, so that applying it again and again converges to a fixed point.
         self.scale = nn.Parameter(torch.full((width,), 0.1))
 
     def forward(self, hidden: Tensor, context: Any) -> Tensor:

@@ -6,6 +6,9 @@
 The first command trains a tiny model with the loss for a few steps, and loads it again. The second trains with the same
 loss from the command line, where `--extension` imports this file. A model needs the loss only to train, so it
 generates without this file.
+
+The model's backbone, a Transformer, gives a *proposal* for each token. The *solve* then iterates from there to a fixed
+point, the *equilibrium*. This loss rewards a proposal that is already close to its equilibrium.
 """
 
 import argparse
@@ -47,6 +50,7 @@ def main() -> None:
     # `extra_losses` gives each loss its weight.
     recipe = load_recipe("demo", extra_losses={"stay_close": 10.0}, max_steps=20, eval_documents=1)
     results = train(recipe, output_dir)
+    # This is the mean over the validation tokens of ‖equilibrium - proposal‖ / ‖equilibrium‖.
     distance = results["validation"]["metrics"]["solver_distance"]
     print(f"distance from proposal to equilibrium: {distance:.4f}")
 

@@ -3,6 +3,9 @@
     python examples/own_solver.py runs/momentum
     attractor generate runs/momentum "The for statement" --extension examples/own_solver.py
 
+The model looks for a point y at which its *map* F gives F(y) = y, and one such search is a *solve*. *Plain iteration*
+just sets y to F(y) again and again.
+
 A solver only chooses the next point to try. The library still decides when to stop, and handles the cache and the
 gradients. The first command trains a tiny model with the solver for a few steps, loads it again, and generates with it.
 A saved model stores the solver's name and not its code, so any other program must import this file before it loads the
@@ -23,7 +26,8 @@ from modeling_attractor import Solver, register_solver
 class Momentum(Solver):
     """This solver takes a step of plain iteration, and adds a share of its last move.
 
-    A solver for a language model must be causal. This one is, since each token's move depends on that token alone.
+    A solver for a language model must be causal: later tokens may not affect the move of an earlier one. This one is,
+    since each token's move depends on that token alone.
 
     Attributes:
         momentum: The share of the last move that is added.

@@ -7,8 +7,9 @@ Five of the public names are modules, each with one function of the same name, a
 - `lambada` and `core` run those two benchmarks.
 - `sweep` measures the quality and the time of each cap on the solver's iterations, and of each tolerance.
 
-The others are functions. `sample` continues a prompt, `sequence_report` scores labelled sequences, `attempt` runs a
-grid model over puzzles, and `puzzle_report` scores those attempts.
+The others are functions. `sample` continues a prompt, `attempt` runs a grid model over puzzles, and `puzzle_report`
+scores those attempts. `sequence_report` scores labelled sequences, which are tasks such as parity, where a label says
+which token the model should give after each token that it reads.
 """
 
 from typing import Any

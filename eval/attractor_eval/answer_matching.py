@@ -41,7 +41,8 @@ class AnswerKey:
     def __init__(self, references: Sequence[str], prompt: str = "") -> None:
         prompt_end = prompt.rstrip()
         self._opened_by_prompt = next((mark for mark in _THINKING_MARKS if prompt_end.endswith(mark)), "")
-        # A reference need not close the block that the prompt opens, and one that is all thinking is compared whole.
+        # A reference's answer is the first of these that is not empty: what follows the block that the prompt opened,
+        # what follows its own thinking (it need not close the prompt's block), or the whole reference.
         self._answers = [
             self._answer_in(reference) or _after_thinking(reference) or reference.strip() for reference in references
         ]
@@ -72,8 +73,9 @@ class AnswerKey:
             reply: What the model has written so far.
         """
         answer = self._answer_in(reply)
-        if answer is None:
+        if answer is None:  # The model is still thinking.
             return True
+        # The start of an opening mark, such as "<thi", is not wrong yet, because an answer may follow the thinking.
         right_beginnings = [*self._answers, *_THINKING_MARKS]
         return any(text.startswith((answer, reply.strip())) for text in right_beginnings)
 

@@ -1,7 +1,11 @@
 """Scores a model's greedy answers to questions against their references.
 
 Each conversation, or pair of a prompt and its completion, gives one question. The questions are answered in batches by
-`generate`, and an answer is right if it ends and matches a reference. `answer_matching.py` says what a match is.
+`generate`, and an answer is right if it ends and matches a reference, which is an answer that the document gives.
+`answer_matching.py` has the rules for a match.
+
+A *model of labelled sequences* was trained on a task such as parity, where the whole answer is one token, the label.
+`answers_with_one_token` recognizes such a model.
 """
 
 import logging
@@ -114,7 +118,8 @@ def answers(
         `predictions`. The second score compares only the results that follow `####` or stand in `\\boxed{}`. Each
         prediction has the `question`, the first `reference`, all `accepted_answers`, the `prediction`, and whether
         that is `finished`, `correct` and `final_answer_correct`.
-        An Attractor model also has the means of `solver_iterations` and `solver_converged` over the answers' tokens.
+        An Attractor model also has `solver_iterations`, the mean iterations for a token of an answer, and
+        `solver_converged`, the share of those tokens that reached a fixed point.
 
     Raises:
         ValueError: If no document has a question, or solver arguments are given for a model without a solver.
@@ -168,7 +173,11 @@ def has_question(document: str) -> bool:
 
 
 def _last_answer_index(chat: Chat) -> int | None:
-    """Finds the assistant's last message, after the first one, that is no tool call and is meant to be learned."""
+    """Returns the index of the assistant's last answer in words, or None if there is none.
+
+    A tool call does not count, and nor does a message that the data marks as not for training. The conversation's first
+    message does not count either, because no question precedes it.
+    """
     messages = chat.messages
     for index in reversed(range(1, len(messages))):
         message = messages[index]
@@ -258,6 +267,7 @@ def _batches(
     """
 
     def room_after(question: _Question) -> int:
+        """Returns how many tokens the answer may have, which is 0 if the prompt fills the context."""
         return max(0, min(max_new_tokens, context - len(question.prompt_ids)))
 
     longest_first = sorted(questions, key=lambda question: -len(question.prompt_ids))
@@ -276,7 +286,8 @@ def _answer_key(encoder: DocumentEncoder, question: _Question) -> AnswerKey:
 def _without_decoding_settings(model: PreTrainedModel) -> Iterator[None]:
     """Sets aside the model's saved decoding settings, which `generate` would take for any that it is not given.
 
-    The solver's settings stay. So does the list of the tokens that are no labels, in a model of labelled sequences.
+    A saved repetition penalty, for example, would change the greedy answer. The solver's settings stay. A model of
+    labelled sequences also keeps `suppress_tokens`, which restricts its answer to the labels.
     """
     kept_names = set(LANGUAGE_SOLVER_ARGUMENTS)
     if answers_with_one_token(model):
@@ -313,6 +324,9 @@ class _StopWhenWrong(StoppingCriteria):
 
 class _Answerer:
     """Answers batches of questions in one process, and collects the results.
+
+    The arguments `until_wrong` and `solver` are those of the function `answers`. `end_ids` are the tokens that end an
+    answer.
 
     Attributes:
         answers: The answers so far, by the number of their question.

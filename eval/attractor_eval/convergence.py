@@ -55,7 +55,7 @@ class SolveCount:
 
 
 def _last_token(converged: Tensor, _arguments: tuple[Any, ...]) -> Tensor:
-    """Picks the value of each row's last token."""
+    """Picks the value of each row's last token. It is the default `select` of `counting_solves`."""
     return converged[:, -1]
 
 
@@ -76,6 +76,7 @@ def counting_solves(
     count = SolveCount()
 
     def add_call(_model: PreTrainedModel, arguments: tuple[Any, ...], output: Any) -> None:
+        """Adds the selected tokens of one forward pass to the count."""
         if has_solver(model):
             converged = select(output.solver_converged, arguments)
             count.solves += converged.numel()
@@ -89,7 +90,7 @@ def convergence_warning(config: PreTrainedConfig, converged_share: float | None)
     """Words the warning for a result whose solves did not all converge.
 
     `solver_tol=0` asks for a fixed number of iterations, and `solver_max_iter=0` for the backbone's proposal alone.
-    Neither asks for convergence, so neither gets a warning.
+    Neither asks for convergence, so neither gets a warning. Nor does a model that has no attractor layers to iterate.
 
     Args:
         config: The configuration of the language model or puzzle model, with the solver settings that were used.
@@ -107,7 +108,7 @@ def convergence_warning(config: PreTrainedConfig, converged_share: float | None)
         finding = f"No solve converged to {tolerance}"
     else:
         finding = f"{100 * (1 - converged_share):.3g}% of the solves did not converge to {tolerance}"
-    is_grid_model = hasattr(config, "puzzle")
+    is_grid_model = hasattr(config, "puzzle")  # A grid model solves Sudoku or mazes, and has other flags.
     if is_grid_model:
         return f"{finding}, so those answers are not fixed points. A puzzle stops at --max_calls, or by --stop_when."
     return (

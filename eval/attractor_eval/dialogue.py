@@ -1,4 +1,8 @@
-"""Holds a conversation with a model, as `attractor chat` does: it keeps the history, and streams each reply."""
+"""Holds a conversation with a model, as `attractor chat` does: it keeps the history, and streams each reply.
+
+An *exchange* is one message of the user's and the model's reply to it. A *model of labelled sequences* was trained on a
+task such as parity, where the whole answer is one token, the label. `answers_with_one_token` recognizes such a model.
+"""
 
 import logging
 from collections.abc import Callable
@@ -17,7 +21,6 @@ from .streaming import Piece, PieceStreamer
 logger = logging.getLogger(__name__)
 
 _DEFAULT_NEW_TOKENS = 256
-# An exchange is the user's message and the model's reply.
 _MESSAGES_PER_EXCHANGE = 2
 
 
@@ -31,7 +34,8 @@ class Dialogue:
         tokenizer: Its tokenizer, whose chat template formats the conversation.
         system: A system prompt.
         max_new_tokens: The most tokens in a reply. By default it is 256, or 1 for a model of labelled sequences.
-        temperature: The temperature, where 0 is greedy decoding. The default is that of `sample`.
+        temperature: The temperature, where 0 is greedy decoding. By default it is 0.7, or 0 for a model of labelled
+            sequences and for one that was saved with `do_sample=False`.
 
     Attributes:
         history: The messages so far, without the system prompt. Clear the list to start a new conversation.
@@ -63,7 +67,7 @@ class Dialogue:
 
         Args:
             message: The user's message.
-            show: Is called with each `Piece` of the reply as it is written.
+            show: Is called as the reply is written, with each `Piece`: some new text, and its solver iterations.
 
         Returns:
             The whole reply.
@@ -100,7 +104,7 @@ class Dialogue:
     def _fit_prompt(self, user_message: dict[str, str]) -> list[int]:
         """Returns the tokens of the next prompt, after forgetting old exchanges until the reply has room."""
         context = context_length(self._model)
-        # The history never gives up more than a quarter of the context to the reply.
+        # Room is kept free for the reply, but at most a quarter of the context, so that most of it can hold history.
         max_prompt_length = context - min(self._max_new_tokens, context // 4)
         history = self.history
         while True:

@@ -33,6 +33,9 @@ def harness_model(model: PreTrainedModel, tokenizer: PreTrainedTokenizerFast, ba
 def unpadded_tokens(values: Tensor, arguments: tuple[Any, ...]) -> Tensor:
     """Leaves out the padding of one of lm-eval's calls. lm-eval pads on the right with token 0, and sends no mask.
 
+    An evaluation uses this to count the tokens at which the solver converged, without counting the padding. It runs in
+    a forward hook on the model, which is where `arguments` comes from.
+
     Args:
         values: One value for each token, of shape (batch, length).
         arguments: The call's positional arguments, of which the first is the token ids.

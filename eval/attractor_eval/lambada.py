@@ -80,6 +80,8 @@ def lambada(
 
     totals = summed_over_processes(
         {
+            # "nats" is the summed loss of the last words. An Attractor model makes one "solve" for each token, which
+            # has "converged" if it reached a fixed point.
             "n": len(responses),
             "nats": -sum(log_probability for log_probability, _ in responses),
             "correct": sum(is_greedy for _, is_greedy in responses),

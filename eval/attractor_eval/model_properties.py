@@ -1,4 +1,8 @@
-"""Tells what an evaluation must know about a causal language model, whether or not it is an Attractor model."""
+"""Tells what an evaluation must know about a causal language model, whether or not it is an Attractor model.
+
+An Attractor model computes each token with a *solver*, which repeats a small network until its output stops changing.
+The *solver arguments*, such as `solver_tol`, say when it stops.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -27,6 +31,8 @@ def has_solver(model: PreTrainedModel) -> bool:
 
 def require_solver(model: PreTrainedModel) -> None:
     """Checks that a model really solves for a fixed point.
+
+    This is stricter than `has_solver`, which is also true of an Attractor model whose attractor has no layers.
 
     Args:
         model: Any causal language model.

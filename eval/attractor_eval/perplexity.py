@@ -2,6 +2,8 @@
 
 The documents are read in chunks. Each document of a chunk is tokenized and cut into windows that fit the model's
 context, so that every token is predicted exactly once. The windows are then sorted by length and scored in batches.
+
+A token is *scored* if its loss counts in the result.
 """
 
 import math
@@ -80,7 +82,9 @@ def perplexity(
     Returns:
         `loss` in nats for each token, `perplexity`, `bits_per_byte`, and the numbers of `tokens` and `documents`. An
         Attractor model also has the means over the scored tokens of `solver_iterations`, `solver_converged`,
-        `solver_at_floor` and `solver_distance`.
+        `solver_at_floor` and `solver_distance`. A token is "at floor" if rounding or quantization stopped its solve
+        short of the tolerance. Its "distance" is that from the backbone's output to the fixed point, relative to the
+        fixed point's norm.
 
     Raises:
         ValueError: If there is no token to score, or solver arguments are given for a model without a solver.
@@ -137,7 +141,10 @@ def _chunks(documents: Iterable[str]) -> Iterator[list[str]]:
 
 
 def _encode(encoder: DocumentEncoder, documents: Sequence[str]) -> Iterator[tuple[Encoded, int]]:
-    """Yields each document's tokens, and the number of bytes in the text of those that are scored."""
+    """Yields each document's tokens, and the number of bytes in the text of those that are scored.
+
+    The bytes are the denominator of `bits_per_byte`. The documents may come out in another order than they went in.
+    """
     partly_scored_types = LabelledTokens | Conversation if encoder.train_on == "answers" else LabelledTokens
     fully_scored = []
     for document in documents:
@@ -148,6 +155,7 @@ def _encode(encoder: DocumentEncoder, documents: Sequence[str]) -> Iterator[tupl
             fully_scored.append(document)
     # These are tokenized in one call, which is quicker.
     for document, document_ids in zip(fully_scored, encoder.encode(fully_scored), strict=True):
+        # `boundary` is the BOS or EOS from which the first token is predicted. `_windows` never makes it a target.
         ids = encoder.boundary + document_ids
         yield Encoded(ids, [True] * len(ids)), encoder.text_bytes(document)
 
@@ -179,6 +187,7 @@ def _score(model: PreTrainedModel, windows: list[_Window], solver: dict[str, Any
     targets = _pad([window.targets for window in windows], IGNORE_INDEX, model.device)
     inputs = {"input_ids": input_ids.clamp_min(0), "attention_mask": input_ids != _PADDING, "use_cache": False}
 
+    # "attractor_baseline" is the type of this package's models without a solver, such as its plain Transformer.
     is_our_model = has_solver(model) or model.config.model_type == "attractor_baseline"
     if not is_our_model:
         # The loss is taken row by row, so that only one row's logits are in float32 at a time.

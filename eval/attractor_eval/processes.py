@@ -76,6 +76,9 @@ def summed_over_processes(totals: dict[str, float]) -> dict[str, float]:
 def on_main_process(action: Callable[[], T]) -> T:
     """Runs a function on the main process alone, while the other processes wait for its result.
 
+    A `ValueError` or an `OSError` is sent to the other processes too, so that they stop with the same message and do
+    not wait for a result that never comes.
+
     Args:
         action: The function. Its result must be picklable.
 

@@ -42,5 +42,6 @@ def progress_bar(items: Iterable[Any] | None = None, *, show: bool = True, **opt
     if sys.stderr.isatty():
         return tqdm(items, disable=disable, dynamic_ncols=True, **options)
     options.setdefault("desc", "progress")
+    # `miniters=1` makes tqdm look at the clock at every update, and `position=0` keeps cursor movements out of the log.
     options.update(mininterval=_SECONDS_BETWEEN_LINES, delay=_SECONDS_BETWEEN_LINES, miniters=1, position=0)
     return tqdm(items, disable=disable, file=_LineWriter(), bar_format=_LINE_FORMAT, **options)

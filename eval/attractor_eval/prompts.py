@@ -1,4 +1,9 @@
-"""Turns a prompt that a person typed into tokens, and refuses one that the model cannot read."""
+"""Turns a prompt that a person typed into tokens, and refuses one that the model cannot read.
+
+A *model of labelled sequences* was trained on a task such as parity, where the whole answer is one token, the label.
+`answers_with_one_token` recognizes such a model. Its tokenizer may have a token for each word of its training data and
+no others, so its prompts are checked for unknown words.
+"""
 
 import torch
 from torch import Tensor
@@ -40,7 +45,7 @@ def check_words_are_known(tokenizer: PreTrainedTokenizerFast, text: str, ids: li
 
     Args:
         tokenizer: The model's tokenizer.
-        text: The text. It may spell out the unknown token itself.
+        text: The text. If it spells out the unknown token itself, it is not checked.
         ids: The text's tokens.
         subject: What the error calls the text, such as `"The prompt"`.
 

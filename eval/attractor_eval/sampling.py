@@ -1,6 +1,10 @@
 """Continues a prompt with a causal language model, and counts the solver iterations of each new token.
 
-`sample` takes and returns text. `continue_tokens` does the work on token ids, and also serves a `Dialogue`.
+`sample` takes and returns text. `continue_tokens` does the work on token ids, and `attractor chat` uses it too.
+
+An Attractor model computes each token with a *solver*, which repeats a small network until its output stops changing.
+Each repetition is an iteration. A *model of labelled sequences* was trained on a task such as parity, where the whole
+answer is one token, the label. `answers_with_one_token` recognizes such a model.
 """
 
 from collections.abc import Callable
@@ -57,7 +61,7 @@ def sample(
 ) -> Sample:
     """Continues a prompt, drawing each token from the 40 likeliest.
 
-    A model that was trained on labelled sequences has only a label to say. By default it gives its likeliest one.
+    By default, a model of labelled sequences gives just one token, which is its likeliest label.
 
     Args:
         model: Any causal language model.
@@ -67,7 +71,7 @@ def sample(
         temperature: The temperature, where 0 is greedy decoding. By default it is 0.7, or 0 for a model that was saved
             with `do_sample=False`.
         seed: Seeds torch's global random generator.
-        show: Is called with each `Piece` of new text as it is written.
+        show: Is called as the text is written, with each `Piece`: some new text, and its solver iterations.
         **solver: Solver arguments of the model's `generate`, such as `solver_tol` and `solver_max_iter`.
 
     Returns:
@@ -130,6 +134,7 @@ def continue_tokens(
     iterations: list[int] = []
 
     def record_iterations(_model: PreTrainedModel, _arguments: Any, output: Any) -> None:
+        """Notes the iterations of a forward pass at its last position, from which the next token is chosen."""
         if has_solver(model):
             iterations.append(int(output.solver_iterations[0, -1]))
             if streamer is not None:

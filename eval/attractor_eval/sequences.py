@@ -144,7 +144,8 @@ def sequence_report(
     Returns:
         `accuracy`, the share of the sequences whose last label is right; `exact_match`, the share whose labels are all
         right; and the number of `sequences`. An Attractor model also has the means over all tokens of
-        `solver_iterations`, `solver_converged` and `solver_at_floor`. `by_length` has all of these for each group.
+        `solver_iterations`, `solver_converged` (the token reached a fixed point) and `solver_at_floor` (rounding or
+        quantization stopped it short of the tolerance). `by_length` has all of these for each group.
     """
     group_reports = {}
     overall_totals = Counter[str]()
@@ -178,6 +179,7 @@ def _score_batch(model: PreTrainedModel, batch: Sequence[LabelledSequence], solv
     # `generate` would never give these tokens, so they are not answers here either.
     output.logits[..., model.generation_config.suppress_tokens or []] = -torch.inf
     right = right_answers(output.logits, labels.to(model.device))
+    # "accuracy" and "exact_match" are still counts here. `_means` turns them into shares.
     totals = {
         "accuracy": int(right.last_label.sum()),
         "exact_match": int(right.all_labels.sum()),

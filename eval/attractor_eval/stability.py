@@ -5,7 +5,7 @@ again and again. The spectral radius is the largest absolute eigenvalue of F's J
 
 The Jacobian of a causal map is block triangular, so its eigenvalues are those of the blocks on its diagonal. Each such
 block says how one token's output depends on that token's own input. An estimate on the whole matrix would mistake a
-change that is passed along the row for one that grows.
+change that is passed on from token to token for one that grows.
 
 So the map is applied once at the solution, with an attention in which no gradient flows from one token to another.
 Arnoldi's method then estimates every token's largest eigenvalue at once, from backward passes through that map.
@@ -24,7 +24,11 @@ _MIN_NEW_SHARE = 1e-5
 
 
 class _DoubledKeys:
-    """Stands in for a cache, and shows attention every key and value twice: first detached, and then with a graph."""
+    """Stands in for a cache, and shows attention every key and value twice: first detached, and then with a graph.
+
+    `_map_at_solution` masks the two copies so that a token reads the detached copies of other tokens, and its own copy
+    with the graph. Attention then gives its usual output, but no gradient flows between tokens.
+    """
 
     def update(self, keys: Tensor, values: Tensor, _layer_idx: int) -> tuple[Tensor, Tensor]:
         """Returns the doubled keys and values, and stores nothing."""
@@ -50,6 +54,7 @@ def token_radii(model: PreTrainedModel, input_ids: Tensor, **solver: Any) -> Ten
         point, image = _map_at_solution(model.base_model, input_ids, solver)
 
         def times_transposed_jacobian(vector: Tensor) -> Tensor:
+            """Multiplies by the transposed Jacobian in one backward pass. It has the same eigenvalues."""
             return torch.autograd.grad(image, point, vector, retain_graph=True)[0]
 
         return _largest_eigenvalues(times_transposed_jacobian, point)
@@ -60,7 +65,8 @@ def token_radii(model: PreTrainedModel, input_ids: Tensor, **solver: Any) -> Ten
 
 def _map_at_solution(base_model: Any, input_ids: Tensor, solver: dict[str, Any]) -> tuple[Tensor, Tensor]:
     """Solves, and returns the solution y and F(y), with a graph that links each token only to itself."""
-    # The hook catches what the model gives its attractor: the backbone's proposal, and the attention's masks and cache.
+    # The hook catches what the model gives its attractor: the *proposal*, which is the backbone's output and an input
+    # of F, and the *context*, which holds the attention's masks and cache.
     attractor_inputs: list[Any] = []
     hook = base_model.attractor.register_forward_pre_hook(lambda _, arguments: attractor_inputs.extend(arguments))
     with torch.no_grad(), hook:
@@ -87,6 +93,9 @@ def _largest_eigenvalues(multiply: Callable[[Tensor], Tensor], like: Tensor) -> 
 
     `multiply` takes a tensor of the shape of `like`, and multiplies each vector along the last dimension by its own
     matrix. The result has one number for each of those vectors.
+
+    Arnoldi's method multiplies a random vector by the matrix again and again, and keeps an orthonormal basis of the
+    results. It needs only those products, so the matrix is never built.
     """
     *batch_shape, width = like.shape
     num_steps = min(_MAX_ARNOLDI_STEPS, width)

@@ -1,10 +1,13 @@
 """Scores a language model on the web of lies, a task of BIG-Bench Hard, and on generated stories of the same kind.
 
 In a story, each person says that another one lies or tells the truth, and the question is whether the last one is
-honest. A trained model writes its answer, which `question_accuracy` checks. An untrained model is shown solved examples
-and only has to prefer the right one of Yes and No, which `choice_accuracy` checks.
+honest. A model that was trained on such stories writes its answer, which `question_accuracy` checks. Any other model is
+shown solved examples and only has to prefer the right one of Yes and No, which `choice_accuracy` checks.
 
 `load_benchmark` gives a local copy of the benchmark to the `lm_eval` command, through tasks/web_of_lies_local.yaml.
+
+A generated `Story` has a `text`, which ends in the question, and an `answer`. A *question* here is a `Completion`, a
+string whose `parts` are a prompt and its right answer.
 """
 
 import re
@@ -28,7 +31,8 @@ _BATCH_TOKENS_ON_CPU = 2**13
 _BATCH_TOKENS_ON_ACCELERATOR = 2**17
 # A plain answer is Yes or No, and the end token.
 _PLAIN_ANSWER_TOKENS = 2
-# An answer with reasoning repeats the story with two verdicts in each line, and so gets this multiple of its tokens.
+# An answer with reasoning repeats the story, and says in each line whether its two people are honest. So it may have
+# this multiple of the prompt's tokens.
 _REASONING_LENGTH_RATIO = 1.8
 # Byte-level BPE spells a leading space as Ġ, and SentencePiece as ▁.
 _CAPITALIZED_TOKEN = re.compile("[Ġ▁][A-Z][a-z]+")
@@ -37,7 +41,9 @@ _PADDING = -1
 
 
 def capitalized_words(tokenizer: PreTrainedTokenizerFast) -> list[str]:
-    """Lists the words that generated names are made of, so that a model learns that any word may be a name.
+    """Lists the words from which generated stories make their people's names.
+
+    They are drawn from the whole vocabulary, so that a model learns that any word may be a name.
 
     Args:
         tokenizer: The model's tokenizer.

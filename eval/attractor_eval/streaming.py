@@ -1,4 +1,8 @@
-"""Passes on the text of `generate` piece by piece as it is written, with what the solver spent on each piece."""
+"""Passes on the text of `generate` piece by piece as it is written, with what the solver spent on each piece.
+
+An Attractor model computes each token with a *solver*, which repeats a small network until its output stops changing.
+`generate` does not tell a streamer how many iterations that took, so the caller reports them with `note_iterations`.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -56,7 +60,7 @@ class PieceStreamer:
         self.text = ""
 
     def note_iterations(self, iterations: int) -> None:
-        """Records what the solver spent on the next token.
+        """Records the iterations of the token that `put` gets next. A piece keeps the most of any of its tokens.
 
         Args:
             iterations: The number of iterations.

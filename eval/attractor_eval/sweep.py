@@ -1,8 +1,9 @@
-"""Measures what quality each solver budget buys, and explains why a solve fails where it does.
+"""Measures what quality each solver budget buys, and explains why the solver does not converge if it fails to.
 
-A sweep scores the same documents many times: at several *caps*, which are values of `solver_max_iter`, and at several
-tolerances. Each scoring is one *row*. The rows are compared with a solve to a very small tolerance, which stands for
-the fixed point.
+An Attractor model's solver iterates each token towards a fixed point. It stops when the relative change is below the
+*tolerance*, `solver_tol`, or when the iterations reach the *cap*, `solver_max_iter`. A sweep scores the same documents
+at several caps and at several tolerances. Each scoring is one *row*. The rows are compared with the *tight solve*,
+whose very small tolerance makes it stand for the fixed point.
 
 The *map* is the function that the solver iterates. Its *spectral radius* is the largest absolute eigenvalue of its
 Jacobian at the solution. Below 1, the map *contracts* there, so that applying it again and again converges.
@@ -63,7 +64,7 @@ def sweep(
         - `as_saved` is the row of the model's own settings.
         - `converged` is the row of a tolerance of 1e-5 and a cap of 128.
         - `cheapest` is the row with the fewest mean iterations among those within 1% of that row's perplexity.
-        - `spectral_radius` is the map's largest over the first 128 tokens of the first 8 documents.
+        - `spectral_radius` is the largest of any token, among the first 128 tokens of the first 8 documents.
         - `verdict` is one sentence with advice.
 
     Raises:
@@ -76,6 +77,7 @@ def sweep(
     bar = progress_bar(show=progress, total=num_settings, desc="sweep", unit="setting", leave=False)
 
     def measure(**setting: Any) -> dict[str, Any]:
+        """Scores the documents with these solver arguments, and returns the row."""
         started = time.perf_counter()
         scores = perplexity(model, tokenizer, documents, batch_size, **setting)
         bar.update()
@@ -142,7 +144,12 @@ def _spectral_radius(model: PreTrainedModel, tokenizer: PreTrainedTokenizerFast,
 
 
 def _verdict(results: dict[str, Any]) -> str:
-    """Words the gravest finding of a sweep, and what to do about it."""
+    """Words the gravest finding of a sweep, and what to do about it.
+
+    The first of these that holds is reported: the fixed point scores worse than a cheaper setting; even the tight solve
+    does not converge; the model's own cap is too low; the map does not contract at the solution. If none holds, the
+    cheapest setting is advised.
+    """
     converged = results["converged"]
     finite_rows = [row for row in results["caps"] + results["tolerances"] if row["perplexity"] < torch.inf]
     best = min(finite_rows, key=lambda row: row["perplexity"], default=None)

@@ -33,7 +33,7 @@ _MAX_PADDING_ROWS = 63
 def open_authors_checkpoint(
     source: str, tokenizer_source: str | Path | None, needs_tokenizer: bool = False, **options: Any
 ) -> tuple[AttractorForCausalLM, PreTrainedTokenizerFast | None]:
-    """Builds our model from a checkpoint of the authors', in memory.
+    """Builds an `AttractorForCausalLM` in memory from one of the authors' checkpoints.
 
     Args:
         source: The checkpoint's folder or Hub repository.
@@ -91,7 +91,11 @@ def _choose_tokenizer(
 
 
 def _check_tokenizer_fits(num_tokens: int, vocab_size: int, padded_vocab_size: int) -> None:
-    """Raises unless the model has an embedding for every token, and has no more spare ones than padding explains."""
+    """Raises unless the model has an embedding for every token, and has no more spare ones than padding explains.
+
+    `num_tokens` is the size of the tokenizer. `vocab_size` is the size that the authors' configuration states, and
+    `padded_vocab_size` is the number of rows in their embedding table.
+    """
     fewest_tokens = min(vocab_size, padded_vocab_size - _MAX_PADDING_ROWS)
     if not fewest_tokens <= num_tokens <= padded_vocab_size:
         raise ValueError(

@@ -3,6 +3,11 @@
 `translate_config` turns their `config.json` into an `AttractorConfig`, and `translate_weights` turns their state dict
 into one for `AttractorForCausalLM`. Nothing is dropped in silence: every field and every tensor is used, is listed
 here as irrelevant, or is refused by name.
+
+The paper is "Solve the Loop". "Their" names are those in the authors' code, and "our" names are those in this package.
+A model has two stacks of layers: the *backbone*, which runs once, and the *attractor*, which a solver iterates to a
+fixed point. The gradient through that fixed point may take a second solve, which they call "backward" and we call
+"adjoint".
 """
 
 import re
@@ -40,6 +45,7 @@ _OPTIONAL_FIELDS = {
     "rope_settings.rope_base": "rope_theta",
 }
 # These map their `solver` to ours, and their `backward_type` to our `gradient`. Each lists their default first.
+# "fpi" and "picard" both mean plain fixed-point iteration.
 _SOLVERS = {"anderson": "anderson", "fpi": "picard"}
 _GRADIENTS = {"onestep": "neumann", "anderson": "implicit", "picard": "implicit"}
 # The fields that must have one of these values, because another would change what the model computes.
@@ -106,6 +112,7 @@ _LAYER_WEIGHTS = {
     "raw_gamma_mlp": "mlp_gate",
 }
 _TIED_WEIGHTS = ("model.embed_tokens.weight", "lm_head.weight")
+# An error lists at most this many names of missing weights.
 _NAMES_IN_AN_ERROR = 5
 
 

@@ -6,6 +6,9 @@ records of the weights that are in the folder now.
 
 A card that we write ends with a seal, which is a checksum of its text. A card whose seal is missing or does not match
 has been edited by the user, and is never replaced. Only what it says about older weights is updated.
+
+A *backbone* is the Transformer that feeds the attractor, and may be a pretrained model from the Hub. A folder with
+`TRAINED_RECORD` holds the trained weights without that backbone. A *grid model* solves Sudoku or mazes.
 """
 
 import json
@@ -81,6 +84,7 @@ def current_card(folder: Path, name: str, records: CurrentRecords) -> bytes:
     if users_card is None:
         return new_card
     users_card = _without_private_example(users_card, read_record(folder / RESULTS))
+    # `left_out` names the records that are not known to be about these weights. The edited card may show their scores.
     if records.left_out:
         return with_current_scores(users_card, new_card)
     return users_card
@@ -217,7 +221,10 @@ def _backbone_license_name(config: dict[str, Any]) -> str | None:
 
 
 def _needed_extensions(config: dict[str, Any]) -> dict[str, str]:
-    """Names the "solver" and the attractor's "block" if the user registered them. Their code is not saved."""
+    """Returns the names of the model's "solver" and "block" (the attractor's layer), where those are the user's own.
+
+    Their code is not saved with the model, so the card must say that loading the model needs it.
+    """
     extensions = {}
     solver = config.get("solver")
     if solver and solver not in SOLVERS.built_in:
@@ -228,18 +235,26 @@ def _needed_extensions(config: dict[str, Any]) -> dict[str, str]:
 
 
 def _label_prompt(folder: Path, results: dict[str, Any]) -> str | None:
-    """Returns an example prompt for a model that answers with one label, and None for a model that writes text."""
+    """Returns an example prompt for a model that answers with one label, and None for a model that writes text.
+
+    The first kind was trained on a task such as parity, and is saved with `max_new_tokens=1`. `results` is the record
+    of its training run.
+    """
     generation_file = folder / "generation_config.json"
     if not generation_file.is_file() or read_json(generation_file).get("max_new_tokens") != 1:
         return None
-    # A real example may be shown only if this package generated the data.
+    # A real example may be shown only if this package generated the data. `GENERATORS` names those tasks.
     if results.get("data_name") in GENERATORS:
         return results.get("example_prompt", _PLACEHOLDER_PROMPT)
     return _PLACEHOLDER_PROMPT
 
 
 def _without_private_example(card: bytes, results: dict[str, Any]) -> bytes:
-    """Removes from an edited card the example prompt that an earlier release made of the words of the user's data."""
+    """Puts a placeholder in place of an edited card's example prompt, if that came from the user's data.
+
+    An earlier release of this package wrote a real training example into the card's call of `generator(...)`. An edited
+    card is never written anew, so publishing it would still reveal that example.
+    """
     example = results.get("example_prompt")
     if not example or results["data_name"] in GENERATORS:
         return card

@@ -2,6 +2,11 @@
 
 It takes three kinds of source: a language model of the paper's authors, a puzzle model of TRM, HRM or the authors,
 and one of our own attractors that was saved without its pretrained backbone.
+
+The paper is "Solve the Loop". TRM (Tiny Recursive Model) and HRM (Hierarchical Reasoning Model) become our *grid
+model*, which solves Sudoku or mazes. A *graft* is an attractor that was put on a pretrained language model, its
+*backbone*. Saved without the backbone, it has only the *trained weights*, and the file `TRAINED_RECORD` marks it.
+*Records* are small JSON files beside the weights that say where they came from and how they scored.
 """
 
 from pathlib import Path
@@ -102,7 +107,11 @@ def _join_with_backbone(source: str, output_dir: Path, tokenizer_source: str | P
 
 
 def _copy_results(source: str, folder: Path) -> None:
-    """Copies the run's results and ties them to the joined weights, if they were measured on the trained weights."""
+    """Copies the record of the training run into `folder`, so that the new card shows the run's scores.
+
+    A record names the weights that it is about by their checksums, under `files`. The joined files have new checksums,
+    so those are replaced. A record that is not known to be about the source's weights is `left_out`, and is not copied.
+    """
     results_file = find_file(source, RESULTS)
     if results_file is None:
         return

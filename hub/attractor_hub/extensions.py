@@ -1,6 +1,8 @@
 """Implements `--extension`, which imports the files in which users register their own solvers, blocks and losses.
 
-A block is a module that takes the place of the attractor's usual layer.
+A solver chooses the next point in the search for a fixed point. A block is a module that takes the place of the usual
+layer in the attractor, the network that is iterated. A loss is added to the cross-entropy in training. Importing the
+file runs its decorators, such as `@register_solver`, after which a configuration can use the registered name.
 
 `attractor --help` imports this module, so it must import nothing but the standard library.
 """

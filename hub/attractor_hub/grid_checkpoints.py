@@ -1,7 +1,7 @@
 """Finds and opens a puzzle checkpoint of TRM, HRM or the paper's authors.
 
-TRM is the Tiny Recursive Model, and HRM is the Hierarchical Reasoning Model. Both become our *grid model*, which solves
-Sudoku or mazes. Models of ARC, another benchmark of grids, do not convert.
+TRM is the Tiny Recursive Model, and HRM is the Hierarchical Reasoning Model. The paper is "Solve the Loop". All
+three become our *grid model*, which solves Sudoku or mazes. Models of ARC, another benchmark of grids, do not convert.
 
 Such a run has no `config.json`. TRM and HRM write files of weights named like `step_6510`, and their settings into
 `all_config.yaml` beside those. The authors write files such as `last.pt`, which hold both weights and settings.
@@ -30,7 +30,8 @@ logger = logging.getLogger(__name__)
 
 _SETTINGS_FILE = "all_config.yaml"
 _NUMBERED_CHECKPOINT = re.compile(r"step[_-](\d+)(\.pt)?")
-# The names of a run's final weights, in order of preference. Only a puzzle run uses the first two.
+# The names of a run's final weights, in order of preference. `_PUZZLE_FINAL_NAMES` mark a folder as a puzzle run,
+# whereas a language model may use the other names too.
 _PUZZLE_FINAL_NAMES = ("last.pt", "checkpoint")
 _FINAL_NAMES = (*_PUZZLE_FINAL_NAMES, "model.pt", "pytorch_model.bin", "model.safetensors")
 _ARC_DATA_NAME = re.compile(r"arc[-_\d]", re.IGNORECASE)
@@ -73,7 +74,11 @@ class _RunFolder(NamedTuple):
 
 
 def is_grid_checkpoint(source: str) -> bool:
-    """Returns whether a source can only be a puzzle checkpoint, because it is no folder with a `config.json`.
+    """Tells whether a source should be opened as a puzzle checkpoint, and not as a model with a `config.json`.
+
+    Only names are looked at. A local folder counts if it has no `config.json`, and has the settings or a checkpoint of
+    a puzzle run. A local file counts unless it is JSON. A source on the Hub counts if it has a path within the
+    repository, or has no `config.json`.
 
     Args:
         source: A local path, or a Hub repository that may be followed by a path within it.
@@ -124,12 +129,15 @@ def open_grid_checkpoint(source: str) -> GridCheckpoint:
     if file_name != folder.chosen_file:
         logger.info("Reading %s.", file_name)
     checkpoint = read_tensors(folder.fetch(file_name))
+    # Only the authors' checkpoints hold their own settings.
     if _section(checkpoint, "model_config"):
         family = AUTHORS
         settings = _section(checkpoint, "train_config") | _section(checkpoint, "model_config")
     if family is None:
         raise FileNotFoundError(f"{source} does not say how its model loops. Put the run's {_SETTINGS_FILE} beside it.")
 
+    # The weights are under one of these keys, or are the whole file. Their moving averages, where present, replace
+    # them.
     state_dict = _section(checkpoint, "model_state") or _section(checkpoint, "model") or checkpoint
     averaged_weights = _section(checkpoint, "ema_state")
     weights = unwrap_weights(state_dict) | unwrap_weights(averaged_weights)

@@ -3,8 +3,9 @@
 TRM is the Tiny Recursive Model, HRM is the Hierarchical Reasoning Model, and the authors are those of the paper "Solve
 the Loop". Our *grid model* solves Sudoku or mazes.
 
-All three families keep two states, which they call L (our latent) and H (our answer). In one step they update the
-latent several times and then the answer once, and they repeat that `H_cycles` times. They differ in two ways:
+All three families keep two states: L, a hidden working state that we call the *latent*, and H, the *answer*, from which
+the solution is decoded. In a *cycle* they update the latent several times and then the answer once. A *step* is
+`H_cycles` cycles, after which a *halting head* predicts whether the answer is right. They differ in two ways:
 
 - TRM and the authors update both states with one network, `L_level`. HRM has a second one, `H_level`, for the answer.
 - TRM and HRM update the latent exactly `L_cycles` times. The authors solve for its fixed point with Anderson mixing.
@@ -56,6 +57,7 @@ _MIXER_WEIGHT = "L_level.layers.0.mlp_t.down_proj.weight"
 _MAX_REPRODUCIBLE_WINDOW = 2
 # The authors' solver first tests for convergence at its third iteration.
 _AUTHORS_MIN_ITERATIONS = 3
+# An error lists at most this many names of weights.
 _NAMES_IN_AN_ERROR = 3
 
 
@@ -114,7 +116,8 @@ def translate_grid_model(
         network_fields = _network_fields(family, settings, their_weights)
         solver_fields = _solver_fields(family, settings)
         config = AttractorGridConfig(**network_fields, **solver_fields)
-        # They limit a puzzle's steps, while our budget counts the applications of the network in all its steps.
+        # They limit the steps for a puzzle, and our `max_calls` limits the applications of the network. So their limit
+        # is multiplied by the most applications that one step can take.
         config.max_calls = int(settings["halt_max_steps"]) * config.most_step_calls(config.solver_max_iter)
         weights = _translate_weights(their_weights, config)
     except KeyError as error:
@@ -149,6 +152,8 @@ def _network_fields(family: str, settings: dict[str, Any], weights: dict[str, Te
         "rms_norm_eps": float(settings.get("rms_norm_eps", 1e-5)),
         "rope_theta": float(settings.get("rope_theta", 10_000)),
         "prefix_positions": _num_prefix_positions(family, settings) if puzzle_embedding_size else 0,
+        # In all three families the vocabulary has a padding token, the halting head reads the first position, and the
+        # two states start from fixed values.
         "padding_token": True,
         "halting_input": "first",
         "learned_start": False,
@@ -188,6 +193,8 @@ def _num_prefix_positions(family: str, settings: dict[str, Any]) -> int:
 def _solver_fields(family: str, settings: dict[str, Any]) -> dict[str, Any]:
     """Returns the fields of our configuration that say how the network is iterated and differentiated."""
     fields = {
+        # Only the latent is solved for. The iterations after the solve are not damped, and the loss has no penalty on
+        # the Jacobian.
         "fixed_point": "latent",
         "latent_cycles": int(settings["H_cycles"]),
         "phantom_damping": 1.0,
@@ -207,8 +214,8 @@ def _fixed_depth_fields(family: str, settings: dict[str, Any]) -> dict[str, Any]
     # TRM backpropagates through all of these iterations, and HRM through the last alone.
     num_with_gradients = num_iterations if family == TRM else 1
     return {
-        "solver": "picard",
-        "solver_tol": 0.0,
+        "solver": "picard",  # This is plain iteration.
+        "solver_tol": 0.0,  # With no tolerance, the solver makes exactly `solver_max_iter` iterations.
         "solver_max_iter": num_iterations - num_with_gradients,
         "phantom_steps": num_with_gradients,
     }
@@ -226,13 +233,16 @@ def _anderson_fields(settings: dict[str, Any]) -> dict[str, Any]:
             _MAX_REPRODUCIBLE_WINDOW,
         )
     return {
+        # This is the authors' variant of Anderson's method.
         "solver": "anderson_absolute",
         "solver_tol": float(settings["deq_tol"]),
         "solver_max_iter": int(settings["deq_max_iter"]),
         "solver_min_iter": max(_AUTHORS_MIN_ITERATIONS, int(settings["deq_min_iter"])),
         "anderson_window": window,
         "anderson_beta": float(settings["deq_anderson_beta"]),
+        # Their solve goes on until every puzzle of the batch is within the tolerance.
         "tolerance_for": "batch",
+        # The iterations with gradients, which follow the solve, start at its last point s and not at F(s).
         "phantom_start": "point",
         "phantom_steps": max(1, int(settings["bptt_through"])),
     }
@@ -251,6 +261,7 @@ def _translate_weights(their_weights: dict[str, Tensor], config: AttractorGridCo
         "start": torch.stack([remaining.pop("L_init"), remaining.pop("H_init")]),
     }
     if config.prefix_positions:
+        # Their puzzle embedding may be narrower than the model, and is then filled up with zeros.
         puzzle_embedding = remaining.pop("puzzle_emb.weights")
         num_missing_channels = config.hidden_size - puzzle_embedding.shape[1]
         weights["attractor.prefix.weight"] = F.pad(puzzle_embedding, (0, num_missing_channels))

@@ -6,6 +6,9 @@ raise an error where `from_pretrained` would fill a missing weight with random v
 
 A *grid model* solves Sudoku or mazes. TRM (Tiny Recursive Model) and HRM (Hierarchical Reasoning Model) are other
 people's models of such puzzles. A *graft* is an attractor that was put on a pretrained language model, its backbone.
+
+A *baseline* is one of this package's models without a solver, such as a plain Transformer. The *included* models are
+those that come with the package, and "the paper" is "Solve the Loop".
 """
 
 from pathlib import Path
@@ -177,6 +180,9 @@ def load_config(source: str, trust_remote_code: bool = False, **overrides: Any) 
 def answers_with_one_token(model: PreTrainedModel) -> bool:
     """Returns whether a model was trained on labelled sequences, and so answers a prompt with a single token.
 
+    Labelled sequences are tasks such as parity, where the whole answer is one label. Such a model is saved with
+    `max_new_tokens=1`, which is how it is recognized.
+
     Args:
         model: A causal language model.
     """
@@ -224,6 +230,7 @@ def _find_config_file(source: str) -> Path:
         raise FileNotFoundError(
             f"The run in {source} has not finished. Resume it, or give its checkpoint {checkpoints[-1]}."
         )
+    # The file `TRAINED_RECORD` marks an attractor that was saved without its backbone, as the included "liars" is.
     included_folder = resolve_included_model(source)
     if included_folder != source and find_file(included_folder, TRAINED_RECORD):
         raise FileNotFoundError(f"Here an included model must be a folder. Run `attractor convert {source} DIR` first.")

@@ -5,6 +5,10 @@ and the training plot. Checkpoints, logs and the user's other files stay on this
 
 The model code is whatever `config.json` names in its `auto_map`, with all that those files import. So a model that an
 earlier release saved is published with the code that it was saved with.
+
+An attractor that was put on a pretrained language model, its *backbone*, may be saved without it. Its folder then has
+the trained weights in `TRAINED_WEIGHTS`, and their description in `TRAINED_RECORD`. A *whole* model has all its
+weights, in one file or in shards.
 """
 
 import os
@@ -138,9 +142,11 @@ def superseded_files(existing: Iterable[str], uploaded: Iterable[str], older_cod
 
 def _trained_weight_files(folder: Path, config: PreTrainedConfig) -> list[str]:
     """Checks an attractor that was saved without its backbone, and returns the names of its two files."""
+    # This raises if the folder holds the weights of a whole model too.
     check_one_model(str(folder))
     # A run that began with a saved attractor model depends on that model, its `base`, in place of the backbone.
     base = read_json(folder / TRAINED_RECORD).get("base")
+    # A local `base` is stored as an absolute path, and only a backbone from the Hub has a revision.
     depends_on_local_folder = os.path.isabs(base) if base else not config.backbone_revision
     if depends_on_local_folder:
         raise ValueError(
@@ -196,7 +202,7 @@ def _check_complete(folder: Path, config: PreTrainedConfig, sizes: dict[str, int
 
 def _can_count_weights(config: PreTrainedConfig) -> bool:
     """Returns whether building an empty model tells how many values its files must have."""
-    # Other people's code is not run just to count weights.
+    # Other people's code, such as a backbone's own or a user's layer for the attractor, is not run to count weights.
     if getattr(config, "backbone_needs_code", False) or getattr(config, "attractor_block", None):
         return False
     # A quantized file packs several weights into one value.

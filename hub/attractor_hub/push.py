@@ -5,7 +5,8 @@ adds the new model and deletes any older one, so the repository never holds a mi
 read, so a push that fails can simply be run again.
 
 The *records* are the small JSON files in the model's folder that say where it came from and how it scored. The card is
-made from them.
+made from them. A card that this package writes ends with a checksum of its text, which shows whether someone has
+*edited* it since. An edited card is kept.
 """
 
 import logging
@@ -132,7 +133,10 @@ def prepare_repository(repo_id: str, private: bool = False, tokenizer: PreTraine
 def _check_folder(
     folder: Path, repo_id: str, may_publish_words: bool
 ) -> tuple[dict[str, Path | bytes], CurrentRecords]:
-    """Makes the checks that need no network, and returns the files to upload, except the card, and the records."""
+    """Makes the checks that need no network, and returns the files to upload, except the card, and the records.
+
+    `may_publish_words` is whether the tokenizer may list the words of the user's data, as `push` describes.
+    """
     _check_repo_id(repo_id)
     if not folder.is_dir():
         raise FileNotFoundError(f"{folder} is not a folder. Give the folder of a saved model.")
@@ -161,7 +165,11 @@ def _check_repo_id(repo_id: str) -> None:
 def _choose_card(
     api: HfApi, repo_id: str, folder: Path, records: CurrentRecords, existing_files: dict[str, str | None]
 ) -> bytes:
-    """Returns a card that was edited in the folder, or else one that was edited on the Hub, or else a new one."""
+    """Returns a card that was edited in the folder, or else one that was edited on the Hub, or else a new one.
+
+    `existing_files` maps each file in the repository to its SHA-256, which is None for a small file. It shows whether
+    the card on the Hub is about the same weights. If it is not, that card's scores are replaced.
+    """
     local_card = current_card(folder, repo_id, records)
     if CARD not in existing_files or edited_card(folder) is not None:
         return local_card
@@ -180,7 +188,10 @@ def _choose_card(
 
 
 def _is_blank(card: bytes) -> bool:
-    """Returns whether a card is metadata alone, as in a new repository, or the empty form of `model.push_to_hub`."""
+    """Returns whether a card is metadata alone, as in a new repository, or the empty form of `model.push_to_hub`.
+
+    Such a card has no checksum of ours, but nobody has written anything in it, so it may be replaced.
+    """
     body = card.decode("utf-8", "replace")
     if body.startswith("---"):
         body = body.split("---", 2)[-1]  # The metadata lies between the first two of these marks.

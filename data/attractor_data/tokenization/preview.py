@@ -1,6 +1,9 @@
 """Shows what training would make of a corpus with one tokenizer: how many tokens, and which of them are scored.
 
 This is what `attractor data --tokenizer` prints. `text.summary` has the part that needs no tokenizer.
+
+A token is *scored* if it counts in the training loss. An *example* is a document that training keeps in one piece: a
+conversation, a prompt with its completion, or token ids with labels. One that is too long is truncated or left out.
 """
 
 from typing import Any, NamedTuple
@@ -18,9 +21,10 @@ class TokenPreview(NamedTuple):
     """Holds what a tokenizer makes of a corpus.
 
     Attributes:
-        facts: What `summarize_corpus` gives, with the counts `conversations`, `tokens` and `trained_tokens`, and
-            `too_long` if a length was given. `first` is the first document as its tokens decode, and `first_marked`
-            is the same with the scored parts in ⟦ ⟧. The counts of a large corpus are `estimated` from a sample.
+        facts: What `summarize_corpus` gives, such as `documents`, `characters` and `files`, with the numbers of
+            `conversations`, of `tokens`, and of scored tokens as `trained_tokens`. If a length was given, `too_long`
+            counts the examples that exceed it. `first` is the first document as its tokens decode, and `first_marked`
+            is the same with the scored parts in ⟦ ⟧. `estimated` says whether any count comes from a sample.
         warnings: A sentence for each kind of example that training would shorten or skip.
         are_tokens_estimated: Whether the counts of tokens come from a sample. Those of documents may still be exact.
         is_first_cut: Whether the first document is longer than what `facts` shows of it.

@@ -1,5 +1,9 @@
 """Counts the tokens of a corpus and how many of them are scored, and reports examples that do not fit into a row.
 
+A token is *scored* if it counts in the training loss. A *row* is one sequence of a training batch. An *example* is a
+document that must fit into one row: a conversation, a prompt with its completion, or token ids with labels. Plain text
+is never truncated. Every kind of document is a `str`, and a conversation (`Chat`) holds its turns as JSON.
+
 A small corpus is counted in full. For a large one, the counts are scaled up from a sample. Examples that do not fit
 are always counted exactly, since a sample would miss a rare one.
 """
@@ -20,7 +24,8 @@ _MAX_SAMPLE_DOCUMENTS = 20_000
 _MAX_SAMPLE_CHARACTERS = 3 * 10**7
 # The tokens of this conversation show how much a template adds to any, such as a system prompt of its own.
 _SHORTEST_CHAT = Chat.of([{"role": "user", "content": "a"}, {"role": "assistant", "content": "b"}])
-# A conversation with one of these in its JSON may be refused: it has tools, or a mark such as a weight of 0.5.
+# The encoder may refuse a conversation with a part that training would lose: tools that the chat template has no place
+# for, or a mark on a turn that cannot be honoured, such as a weight of 0.5. These strings in its JSON hint at one.
 _SIGNS_OF_LOST_PARTS = ('"tools": [', '"tool_calls": ', '"role": "tool"', '"mask": ', '_detail": ', '": 0.')
 
 
@@ -73,7 +78,8 @@ def count_corpus_tokens(
         corpus: A corpus that is not empty.
         encoder: Tokenizes the documents and says which tokens are scored.
         max_length: The number of input tokens in a row, to which examples are truncated, or None for no limit.
-        is_counted: Tells whether a document is counted, as `Split.is_training` does. The default skips empty documents.
+        is_counted: Tells whether a document is counted, so that a caller can leave out the validation documents. The
+            default skips empty documents.
 
     Returns:
         The counts.
@@ -101,6 +107,7 @@ def count_corpus_tokens(
         elif len(kept.ids) < len(encoded.ids):
             totals["shortened"] += 1
 
+    # The sample has taken the start of the iterator. Counting the rest of it as well makes the cuts exact.
     cuts = Cuts(totals["shortened"], totals["too_long"])
     if corpus.examples and max_length is not None:
         other_documents = (document for _, document in scattered_documents if is_counted(document))
@@ -189,7 +196,10 @@ def marked_text(encoder: DocumentEncoder, encoded: Encoded) -> str:
 
 
 def _count_cuts(documents: Iterable[str], encoder: DocumentEncoder, max_length: int) -> Cuts:
-    """Counts the examples that do not fit. It tokenizes only those that could be too long, or could be refused."""
+    """Counts the examples that do not fit. It tokenizes only those that could be too long, or could be refused.
+
+    A document that could be refused is tokenized so that the encoder raises its error now, and not during training.
+    """
     template_tokens = cache(lambda: len(encoder.example(_SHORTEST_CHAT).ids))  # Only a `Chat` needs a template.
     shortened = 0
     left_out = 0
@@ -211,7 +221,11 @@ def _count_cuts(documents: Iterable[str], encoder: DocumentEncoder, max_length: 
 
 
 def _scattered_documents(corpus: Corpus) -> Iterator[tuple[int, str]]:
-    """Yields every document with its position, from blocks all over the corpus, so that any prefix is a fair sample."""
+    """Yields every document with its position, in an order in which any prefix is a fair sample.
+
+    The corpus is read in *blocks*, which are runs of neighbouring documents that start at `corpus.edges`. The blocks
+    are visited in a fixed random order.
+    """
     for start, stop in scattered_blocks(corpus.edges):
         yield from enumerate(corpus.read(start, stop), start)
 

@@ -1,11 +1,17 @@
-"""Looks for what the turns of a conversation say in the text that a chat template has made of them."""
+"""Looks for what the turns of a conversation say in the text that a chat template has made of them.
+
+A *turn* is one message, as a dictionary with keys such as `role` and `content`. A template may silently drop part of a
+conversation, such as the system prompt, and `first_missing_values` detects that. `find_span` locates a turn's content,
+which is needed to keep a single turn out of the loss.
+"""
 
 import json
 from typing import Any
 
 from ..text.turn_marks import MARKS
 
-# A template may leave out these keys of a message without losing anything that was said.
+# A template may leave out these keys of a message without losing anything that was said. `MARKS` are the keys,
+# such as "weight", that say whether a turn is trained on.
 _BOOKKEEPING_KEYS = ("role", "id", "tool_call_id", "name", *MARKS)
 
 
@@ -17,7 +23,8 @@ def first_missing_values(messages: list[dict[str, Any]], text: str) -> dict[tupl
         text: What a chat template has made of them.
 
     Returns:
-        For each role and key whose value is not always in the text, the index of the first turn whose value is not.
+        The index of the first turn with a missing value, for each pair of a role and a key that has one. For example,
+        `{("system", "content"): 0}` says that the text lacks the system prompt in turn 0.
     """
     missing: dict[tuple[str, str], int] = {}
     position = 0  # Each turn is looked for after the one before it, so that a long text is searched only once.

@@ -1,6 +1,9 @@
 """Finds, downloads and unpacks the *bundle*, the zip file that holds the data of all CORE tasks.
 
 A zip file is unpacked once, into the cache. A lock keeps processes that start together from doing that twice.
+
+CORE is the suite of 22 benchmark tasks from DataComp-LM (DCLM). The private functions take a `source_name`, which is
+the path or address that their errors show to the user.
 """
 
 import hashlib
@@ -51,6 +54,7 @@ def find_bundle(source: str | Path | None, cache: Path) -> Path:
     elif Path(source).is_file():
         with open(source, "rb") as file:
             digest = hashlib.file_digest(file, "sha256").hexdigest()
+        # The folder is named after the content, so that another zip file is never taken for one that is cached.
         folder = cache / f"bundle-{digest[:16]}"
     else:
         raise FileNotFoundError(f"{source} does not exist. Give the bundle's folder or zip file.")

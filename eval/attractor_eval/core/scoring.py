@@ -1,14 +1,18 @@
 """Reads the rows of one CORE task, builds their prompts, and counts the rows that a model gets right.
 
-A row has one or more *options*, each of which is a context, the task's delimiter and a continuation. A prompt is a few
-solved rows, the *shots*, and then one option. The kind of task decides which tokens are scored:
+CORE is the suite of 22 benchmark tasks from DataComp-LM (DCLM), whose data comes in one zip file, the *bundle*. A *row*
+is one question. It has one or more *options*, each of which is a context, the task's delimiter and a continuation. A
+multiple choice row has one context and several continuations, a schema row has several contexts and one continuation,
+and a completion row has one of each.
+
+A prompt is a few solved rows, the *shots*, and then one option. The kind of task decides which tokens are scored:
 
     multiple choice    those after the tokens that all prompts start with; the lowest mean loss wins
     schema             those that all prompts end with; the lowest mean loss wins
     completion         those of the continuation; each must be the model's likeliest
 
-The shuffle, the draw of the shots and these rules are those of the paper's evaluator. Any change to them moves the
-scores, and must raise `_SCORING_VERSION` in suite.py.
+The shuffle, the draw of the shots and these rules are those of the evaluator of the paper "Solve the Loop". Any change
+to them moves the scores, and must raise `_SCORING_VERSION` in suite.py.
 """
 
 import random
@@ -174,7 +178,10 @@ def count_correct(
 
 
 def _requests(prompt_ids: list[list[int]], kind: str, context_length: int) -> list[_Request]:
-    """Cuts each of a row's prompts into the tokens that are read and those that are scored."""
+    """Cuts each of a row's prompts into the tokens that are read and those that are scored.
+
+    `prompt_ids` has the tokens of the prompts that `prompts` built. The cut follows the table at the top of this file.
+    """
     if kind == SCHEMA:
         common_suffix_length = _common_prefix_length([ids[::-1] for ids in prompt_ids])
         scored_lengths = [common_suffix_length] * len(prompt_ids)

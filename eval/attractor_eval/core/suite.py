@@ -1,7 +1,8 @@
 """Runs CORE or CORE-Extended on any causal language model.
 
 CORE is the suite of 22 tasks from DataComp-LM (DCLM), and CORE-Extended adds more. The *bundle* is the zip file that
-holds the data of all tasks, and a *row* is one question of a task.
+holds the data of all tasks, and a *row* is one question of a task. The *shots* are the solved rows that a prompt shows
+before its question, and a task's *baseline* is the accuracy of guessing.
 
 A task's *centered* accuracy is `(accuracy - baseline) / (1 - baseline)`, so guessing scores 0 and a perfect model 1.
 The score of a suite is the mean of that over its tasks. A full run takes long, so each task's counts are cached as soon
@@ -180,7 +181,10 @@ def _spread(values: list[float]) -> float | None:
 
 
 def _model_digest(model: PreTrainedModel, tokenizer: PreTrainedTokenizerFast) -> str:
-    """Returns a hash of the model's configuration, its tokenizer and all its weights."""
+    """Returns a hash of the model's configuration, its tokenizer and all its weights.
+
+    It is part of the key of every cached count, so that a changed model is scored afresh.
+    """
     digest = hashlib.sha256((model.config.to_json_string() + tokenizer.backend_tokenizer.to_str()).encode())
     for weight in model.parameters():
         digest.update(weight.detach().cpu().flatten().view(torch.uint8).numpy().data)
@@ -218,16 +222,16 @@ class _Scorer:
         num_rows = min(len(rows), limit) if limit else len(rows)
         accuracies = []
         for seed in seeds:
-            # The seed only chooses the shots, which are the prompt's solved examples. Without any, all seeds share one
-            # count.
+            # The seed only chooses the shots. In a task without any, all seeds share one count.
             counts = self._cached_counts(task, rows, num_rows, seed if task.shots else 0)
             accuracies.append(counts["correct"] / num_rows)
         centered = [(accuracy - task.baseline) / (1 - task.baseline) for accuracy in accuracies]
+        # `task.rows` is the size of the published task, so a shortened file is not complete either.
         is_complete = num_rows == len(rows) and len(rows) >= task.rows
         return _TaskScore(accuracies, centered, num_rows, is_complete)
 
     def convergence(self) -> dict[str, float]:
-        """Returns `solver_converged` over all tasks so far, or nothing for a model without a solver."""
+        """Returns the share of all tokens so far that reached a fixed point, or nothing if the model has no solver."""
         solves = sum(counts["solves"] for counts in self._counts_by_key.values())
         converged = sum(counts["converged"] for counts in self._counts_by_key.values())
         return {"solver_converged": converged / solves} if solves else {}
@@ -250,7 +254,11 @@ class _Scorer:
         return counts
 
     def _count(self, task: CoreTask, rows: list[Row], num_rows: int, seed: int) -> dict[str, float]:
-        """Counts, over all processes, the `correct` rows, the `solves` (one per token), and those that `converged`."""
+        """Counts, over all processes, the `correct` rows, the `solves` (one per token), and those that `converged`.
+
+        A *solve* is one run of an Attractor model's solver, which iterates towards a fixed point. For any other model,
+        both of those counts are 0.
+        """
         indices = process_share(range(num_rows))
         num_correct = 0
         bar = progress_bar(show=self._progress, total=len(indices), desc=task.label, unit="row", leave=False)

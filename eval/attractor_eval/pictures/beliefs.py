@@ -42,13 +42,14 @@ class Beliefs(NamedTuple):
         """Returns, for each sentence, the iteration from which its verdict no longer changes."""
         verdicts = self.honest > 0.5
         differs_from_last = verdicts != verdicts[:, -1:]
+        # A verdict has settled one iteration after it last differs from its final value, or at 0 if it never does.
         next_iterations = torch.arange(1, verdicts.shape[1] + 1)
         return (differs_from_last * next_iterations).amax(dim=1).tolist()
 
 
 @torch.no_grad()
 def beliefs(model: Any, tokenizer: PreTrainedTokenizerFast, text: str) -> Beliefs:
-    """Reads a model's verdict on each sentence from every iterate of one solve.
+    """Reads a model's verdict on each sentence after every iteration of one run of the solver.
 
     The whole story is solved at once here, whereas `generate` would solve it in blocks of tokens, one after another.
 
@@ -63,6 +64,7 @@ def beliefs(model: Any, tokenizer: PreTrainedTokenizerFast, text: str) -> Belief
     Raises:
         ValueError: If the model has no head for verdicts, or the text has no sentence or more than 64.
     """
+    # The head for verdicts belongs to the extra loss that trained it, and is stored under the name of that loss.
     heads = getattr(getattr(model, "model", None), "attractor_losses", {})
     if TOKEN_LABELS not in heads or model.config.num_labels != 2:
         raise ValueError("This model keeps no verdict on each sentence. Give `liars`, or a run of that recipe.")
@@ -78,6 +80,7 @@ def beliefs(model: Any, tokenizer: PreTrainedTokenizerFast, text: str) -> Belief
     output = model.model(
         input_ids, use_cache=False, output_solver_trace=True, solver_block_size=0, solver_max_iter=max_iter
     )
+    # The iterates have the shape (iterations + 1, batch, length, width). Of the two labels, 1 means honest.
     probabilities = heads[TOKEN_LABELS].logits(output.solver_iterates[:, 0, ends]).softmax(-1)
 
     sentences = []

@@ -114,11 +114,14 @@ def _draw_residuals(axis: Any, residuals: list[float], tolerance: float) -> None
 
 
 def _draw_sudoku(axis: Any, question: Tensor, probabilities: Tensor, last_answer: Tensor) -> None:
-    """Draws the clues in bold, and each other cell's likeliest digit as opaque as it is likely."""
+    """Draws the clues in bold, and each other cell's likeliest digit as opaque as it is likely.
+
+    A digit is blue if the last answer has it too, and orange if the model changes it later.
+    """
     confidences, digits = probabilities.max(-1)
     for row, column in product(range(9), range(9)):
         clue = int(question[row, column])
-        if clue:
+        if clue:  # Token 0 is a blank cell, and any other token is its own digit.
             axis.text(column, row, clue, ha="center", va="center", weight="bold")
         else:
             digit = int(digits[row, column])

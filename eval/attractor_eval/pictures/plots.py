@@ -25,7 +25,12 @@ _NUM_LABELLED_POINTS = 3
 
 @torch.no_grad()
 def _trace(model: PreTrainedModel, input_ids: Tensor, iterations: int, solver: str | None = None) -> Any:
-    """Runs exactly `iterations` iterations, and returns an output that has every iterate and its residual."""
+    """Runs exactly `iterations` iterations, and returns an output that has every iterate and its residual.
+
+    `solver_iterates` has the shape (iterations + 1, batch, length, width), and begins with the start.
+    `solver_iterate_residuals` has the shape (iterations, batch, length). `solver` names a method to use in place of the
+    model's own.
+    """
     require_solver(model)
     return model.model(
         input_ids, use_cache=False, output_solver_trace=True, solver=solver, solver_tol=0, solver_max_iter=iterations
@@ -78,7 +83,10 @@ def plot_trajectory(
 
 
 def _draw_trajectory(axis: Any, points: Tensor, variance_shares: Tensor, first: int, last: int) -> Any:
-    """Draws the iterates from `first` to `last`, and returns their dots, from which a colour bar can be made."""
+    """Draws the iterates from `first` to `last`, and returns their dots, from which a colour bar can be made.
+
+    `points` and `variance_shares` come from `principal_components`, so the last iterate lies at the origin.
+    """
     x, y = points[first:].T
     axis.plot(x, y, color=GREY, linewidth=1, zorder=1)
     dots = axis.scatter(x, y, c=range(first, last + 1), vmin=0, vmax=last, cmap="viridis", zorder=2)
@@ -98,6 +106,8 @@ def plot_residuals(
     """Plots the residual by iteration, for Anderson's method and for plain iteration.
 
     Anderson's method mixes the last few iterates, whereas plain iteration just sets y to F(y).
+    The legend says "prefix Anderson", because each token's mix depends only on the tokens up to it.
+
     A line shows the median over the text's tokens, and a band shows their range.
 
     Args:
@@ -129,6 +139,9 @@ def plot_residuals(
 def plot_sweep(results: dict[str, Any], path: str | Path) -> None:
     """Plots the perplexity of each setting of a sweep, against its mean iterations and against its time.
 
+    A grey band covers the perplexities within 1% of a solve to a very small tolerance, which is called "converged". A
+    ring marks the "cheapest" setting, which has the fewest iterations of those that are at least that good.
+
     Args:
         results: What `sweep` returns.
         path: The file to save the plot in.
@@ -140,7 +153,10 @@ def plot_sweep(results: dict[str, Any], path: str | Path) -> None:
 
 
 def _draw_sweep(axis: Any, results: dict[str, Any], cost_key: str, cost_label: str) -> None:
-    """Draws the perplexity of each row against the cost that it has under `cost_key`."""
+    """Draws the perplexity of each row against the cost that it has under `cost_key`.
+
+    A *row* is the result of one setting, and `results` is what `sweep` returns.
+    """
     converged = results["converged"]["perplexity"]
     axis.axhspan(
         converged, CLOSE_ENOUGH * converged, color=GREY, alpha=0.2, linewidth=0, label="within 1% of converged"

@@ -2,6 +2,9 @@
 
 `token_iterations` measures the iterations, and `shade` colours the text from pale (fewest) to red (most). Both work
 on *pieces* of the text, each of which is one token, or one character that takes several tokens.
+
+An Attractor model computes each token with a *solver*, which repeats a small network until its output stops changing.
+Each repetition is an iteration, and some tokens need more than others.
 """
 
 import torch

@@ -2,6 +2,9 @@
 
 `plot_run` draws the overview that a run saves beside its model. `plot_training` shows how the solver's work changes as
 a language model trains.
+
+A run's metrics.jsonl has one JSON object for each logged step. The *solver* is the part of an Attractor model that
+iterates towards a fixed point, and the *converged share* is the share of its solves that reached one.
 """
 
 from collections.abc import Iterable

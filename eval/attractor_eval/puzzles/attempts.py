@@ -114,7 +114,11 @@ def _batches_of_one_shape(questions: Sequence[Tensor], indices: Sequence[int], b
 
 
 def _attempt_of_row(question: Tensor, solution: dict[str, Tensor], row: int) -> Attempt:
-    """Copies one puzzle's results out of the fields of its batch's `GridSolution`."""
+    """Copies one puzzle's results out of the fields of its batch's `GridSolution`.
+
+    `solution` is what the model's `solve` returned. Its `step_` fields have the supervision steps as their first
+    dimension and the batch as their second. The other fields have the batch first.
+    """
     # Once a puzzle has stopped, its count repeats for as long as the rest of its batch runs.
     step_iterations = solution["step_iterations"][:, row].unique_consecutive().tolist()
     return Attempt(
@@ -173,6 +177,7 @@ def _accuracy_by_budget(attempts: Sequence[Attempt], puzzle: str) -> dict[int, f
 
     The lowest budget is the first that allows some puzzle one step, and the highest is the first that allows all steps.
     """
+    # `(n - 1).bit_length()` is the exponent of the smallest power of two that is at least n.
     lowest_power = (min(result.step_iterations[0] for result in attempts) - 1).bit_length()
     highest_power = (max(result.iterations for result in attempts) - 1).bit_length()
     budgets = [2**power for power in range(lowest_power, highest_power + 1)]
@@ -183,6 +188,7 @@ def _accuracy_by_budget(attempts: Sequence[Attempt], puzzle: str) -> dict[int, f
 def _solved_within(result: Attempt, budgets: list[int], puzzle: str) -> list[bool]:
     """Returns, for each budget, whether the answer was valid after the last step that fits the budget."""
     num_steps = torch.tensor([sum(calls <= budget for calls in result.step_iterations) for budget in budgets])
+    # A budget that allows no step has no answer. It borrows the first one here, and counts as unsolved below.
     answers = result.step_answers[(num_steps - 1).clamp_min(0)].long()
     is_valid = obeys_rules(result.question.expand_as(answers), answers, puzzle)
     return (is_valid & (num_steps > 0)).tolist()

@@ -2,6 +2,8 @@
 
 `evaluate.load(puzzle_metric.__file__)` loads the metric offline. That copies this file elsewhere, so it must have no
 relative imports.
+
+A grid *as text* has one character for each cell, row by row. Line breaks between the rows are allowed.
 """
 
 from statistics import fmean
