@@ -5,14 +5,21 @@ The model has no backbone. With the embedded puzzle x, one network N updates a l
     z ← N(z + y + x)
     y ← N(y + z)
 
-`SupervisionStep` takes that state to its fixed point. `AttractorForGridReasoning` adds the initial state, the heads and
-the loss: its `forward` is one supervision step, and its `solve` repeats such steps through `SolveLoop`.
+The pair is the *state* s, and one such update is the *map* F. A *supervision step* moves the state toward a fixed
+point, and then reads out an answer, on which training takes a loss. The next step goes on from that state, detached.
+`SupervisionStep` does the solving. `AttractorForGridReasoning` adds the initial state, the heads and the loss: its
+`forward` is one supervision step, and its `solve` repeats such steps through `SolveLoop`.
 
 An *iteration* applies the solver's map once. A *network call* applies N once, so an iteration over both z and y makes
 two. The model's outputs report network calls.
 
-A *damped* iteration moves the state only `phantom_damping` of the way to the map's result. The *halting head* is a
-linear layer that predicts whether a whole answer is right, so that the puzzle needs no further step.
+The solver calls a guess s a *point*, and F(s) its *image*. A *damped* iteration moves only `phantom_damping` of the way
+from the one to the other. The *phantom* gradient backpropagates through just the damped iterations that follow a solve.
+The *halting head* is a linear layer that predicts whether a whole answer is right, so that the puzzle needs no further
+step.
+
+With `network="relaxation"`, which is for mazes, there are two solves. The *relaxation* first finds learned distances
+across the maze. The map then spreads a *flow* from the start along those distances, which marks the path.
 """
 
 import copy
@@ -71,6 +78,9 @@ class StepResult(NamedTuple):
 class SupervisionStep:
     """Takes a state to its fixed point, in the way that `config.fixed_point` names.
 
+    `"joint"` solves for z and y together. `"latent"` solves for z and then updates y once, which is one *cycle*.
+    `"single"` has no y, and solves `z = N(z + x)`.
+
     Args:
         config: The model's configuration.
         solver: The solver and its budget.
@@ -119,7 +129,7 @@ class SupervisionStep:
         return torch.stack([z, y], dim=1)
 
     def _update_flat_answer(self, z: Tensor, flat_y: Tensor) -> Tensor:
-        """Returns the next y, in the solver's shape."""
+        """Returns the next y, flattened as `flat_y` is. `_flatten` describes that shape."""
         return self.answer_network(flat_y.view_as(z) + z).reshape_as(flat_y)
 
     def _alternate(self, x: Tensor, state: Tensor) -> StepResult:
@@ -181,7 +191,10 @@ class SupervisionStep:
         return image
 
     def _damped_start(self, solution: Solution) -> Tensor:
-        """Returns the state that the damped iterations start from, as `phantom_start` says."""
+        """Returns the state that the damped iterations start from, as `phantom_start` says.
+
+        That is the solve's last image, or the point that gave it. A point without a graph takes the image's gradient.
+        """
         if self.config.phantom_start == "image":
             return solution.value
         if solution.point.requires_grad:
@@ -192,7 +205,11 @@ class SupervisionStep:
     def _damped_iterations(
         self, flat_map: NetworkFunction, point: Tensor, step_start: Tensor, later_iterations: int
     ) -> Solution:
-        """Takes `phantom_steps` damped iterations from `point`, which a solve reached from `step_start`."""
+        """Takes `phantom_steps` damped iterations from `point`, which a solve reached from `step_start`.
+
+        A gradient that is taken at the final state alone is attached here, in the step's last cycle. Any other gradient
+        goes back through the iterations, as far as `_gradient_before` allows.
+        """
         config = self.config
         settings = _plain_iterations(config.phantom_steps)
 
@@ -220,7 +237,7 @@ class SupervisionStep:
 
 
 def _flatten(state: Tensor) -> Tensor:
-    """Returns a state in the solver's shape, (batch, 1, everything else), in which each puzzle is one system."""
+    """Returns a state in the solver's shape, (batch, 1, everything else), so that a puzzle is solved as a whole."""
     return state.flatten(1)[:, None]
 
 
@@ -230,7 +247,11 @@ def _plain_iterations(count: int) -> SolverSettings:
 
 
 def _worst_residual_in_batch(step: Tensor, point: Tensor) -> Tensor:
-    """Gives every puzzle the batch's largest residual, relative to the image, as the authors' code does."""
+    """Gives every puzzle the batch's largest residual, relative to the image, as the authors' code does.
+
+    This is the measure for `tolerance_for="batch"`, with which no puzzle stops before all have converged. `step` is
+    F(s) - s.
+    """
     return relative_size(step, point + step).amax().expand(point.shape[:2])
 
 
@@ -303,14 +324,14 @@ class AttractorForGridReasoning(ReplacingModel):
 
     def _init_weights(self, module: nn.Module) -> None:
         """Initializes one module's own weights."""
-        # The networks that do not see all cells have no norms, so their state starts at zero, and their weights at a
-        # third of the variance.
+        # Only attention and the mixer see all cells in one layer. The other networks have no norms, so their state
+        # starts at zero, and their weights at a third of the variance.
         is_normalized = self.config.sees_all_cells
         if module is self:
             init.normal_(self.start, std=1.0 if is_normalized else 0.0)
         elif isinstance(module, Relaxation | Flow | RelaxationNetwork):
             module.reset_parameters()
-        elif isinstance(module, PrefixEmbedding):
+        elif isinstance(module, PrefixEmbedding):  # the learned input of an extra position before the cells
             init.zeros_(module.weight)
         elif module is self.halting_head:
             init.zeros_(module.weight)
@@ -318,6 +339,7 @@ class AttractorForGridReasoning(ReplacingModel):
         elif isinstance(module, nn.Linear | nn.Embedding):
             fan_in = module.weight.shape[1]
             inverse_variance = fan_in if is_normalized else 3 * fan_in
+            # A `BranchOutput` is the last linear layer of a residual branch.
             scale = self.config.attractor_output_scale if isinstance(module, BranchOutput) else 1
             init.normal_(module.weight, std=scale * inverse_variance**-0.5)
             if isinstance(module, nn.Linear) and module.bias is not None:
@@ -358,7 +380,8 @@ class AttractorForGridReasoning(ReplacingModel):
             residual_observer: Is called after each iteration with the relative residuals, of shape (batch,).
             relaxed: With `network="relaxation"`, the distances across the mazes, if they are already known. Otherwise
                 the network solves for them.
-            step_config: This model's configuration with other numbers of iterations, as its `cut_to` returns it.
+            step_config: Replaces the model's configuration for this step. `solve` passes a copy from `config.cut_to`,
+                which lowers the numbers of iterations until a step fits a budget of network calls.
 
         Returns:
             A `GridOutput`, with the logits, the new state and the solver's diagnostics.
@@ -405,6 +428,7 @@ class AttractorForGridReasoning(ReplacingModel):
             shape = "(batch, 9, 9)" if is_sudoku else "(batch, height, width)"
             raise ValueError(f"input_ids must be {shape}, as the processor makes them, not {tuple(input_ids.shape)}.")
         if self.config.mixer_positions:
+            # A mixer has an MLP across a fixed number of positions: the cells, and a prefix of extra ones before them.
             mixer_cells = self.config.mixer_positions - self.config.prefix_positions
             num_cells = input_ids[0].numel()
             if num_cells != mixer_cells:
@@ -438,7 +462,11 @@ class AttractorForGridReasoning(ReplacingModel):
         return observed_network
 
     def _starting_state(self, x: Tensor, state: Tensor | None, fresh: Tensor | None, training_noise: float) -> Tensor:
-        """Returns the initial state for new puzzles, and the previous step's `state` for the others."""
+        """Returns the initial state for new puzzles, and the previous step's `state` for the others.
+
+        `fresh` marks the rows with new puzzles. In training, a state that is carried over gains Gaussian noise whose
+        standard deviation is `training_noise`.
+        """
         initial_state = self.attractor.broadcast_start(self.start) + torch.zeros_like(at_least_float32(x))[:, None]
         if state is None:
             return initial_state
@@ -464,7 +492,8 @@ class AttractorForGridReasoning(ReplacingModel):
         halting_losses = F.binary_cross_entropy_with_logits(halting_logits, is_right.to(logits.dtype), reduction="none")
         losses = cell_losses.mean(dim=1) + config.halting_weight * halting_losses
         if config.guess_temperature:
-            # After a wrong guess, the labels are no longer the answer to these clues.
+            # Between steps, the model adds a guessed digit to a Sudoku's clues. After a wrong guess, the labels are no
+            # longer the answer to these clues, so that puzzle's loss is dropped.
             losses = losses * keeps_clues(input_ids, labels)
         if result.jacobian_penalty is not None:
             losses = losses + config.jacobian_penalty * result.jacobian_penalty
@@ -489,13 +518,16 @@ class AttractorForGridReasoning(ReplacingModel):
     ) -> GridSolution:
         """Takes supervision steps until each puzzle stops, or has spent `max_calls` network calls.
 
-        The check of the rules never changes a cell. It only helps to decide when a puzzle stops and which of its
-        answers is kept, and with `stop_when="converged"` it does not even do that. All puzzles get the same noise, so
-        an answer does not depend on the rest of the batch, except through rounding.
+        Each answer is checked against the puzzle's rules. That check never changes a cell. It only helps to decide when
+        a puzzle stops and which of its answers is kept, and with `stop_when="converged"` it does not even do that.
+
+        Between steps, the settings can add noise to the state, or a guessed digit to a Sudoku's clues. All puzzles get
+        the same noise, so an answer does not depend on the rest of the batch, except through rounding.
 
         Args:
             input_ids: The puzzles, as token ids of shape (batch, height, width).
-            stop_when_solved: Whether a puzzle stops as `stop_when` says. Otherwise it spends its whole budget.
+            stop_when_solved: Whether a puzzle stops early. `stop_when` says whether that is at an answer that obeys the
+                rules, at a fixed point, or at both. Otherwise a puzzle spends its whole budget.
             seed: Seeds the noise and the guesses.
             observer: Is called with the running puzzles' logits after each update of the answer.
             residual_observer: Is called with the running puzzles' relative residuals after each iteration.
@@ -518,7 +550,7 @@ class AttractorForGridReasoning(ReplacingModel):
             config = config.cut_to(config.max_calls // 2)
             spare_calls = config.max_calls - config.most_step_calls(config.solver_max_iter)
             relaxation = self.attractor.relaxation(input_ids, spare_calls)
-        config = config.cut_to(config.max_calls)
+        config = config.cut_to(config.max_calls)  # This shortens a step that alone would exceed the budget.
 
         step = partial(
             self.__call__,

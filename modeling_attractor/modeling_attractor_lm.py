@@ -4,8 +4,15 @@
     y* = F(y*), starting from c         the equilibrium, from `AttractorModel._refine` (see `attractor.py`)
     logits = RMSNorm(y*) Eᵀ             with the tied embeddings E, in `AttractorForCausalLM.forward`
 
+The backbone is an ordinary Transformer. The map F is one pass through the attractor's few layers, given c. A *solve*
+iterates F until each token's *residual*, ‖F(y) - y‖ / ‖y‖, is within a tolerance.
+
+The *auxiliary losses* are the optional terms of the training loss besides the cross-entropy: the proposal's own
+cross-entropy, penalties on the residual and on F's Jacobian, and the *extra losses*, which are registered by name.
+
 The file has the outputs first, then `AttractorModel`, which ends with the norm, and then the models with a head. A
-model on a pretrained backbone is a subclass that replaces `_propose`. It is in `modeling_attractor_graft.py`.
+model on a pretrained backbone, called a *graft*, is a subclass that replaces `_propose`. It is in
+`modeling_attractor_graft.py`.
 """
 
 import dataclasses
@@ -187,7 +194,7 @@ class AttractorModel(AttractorPreTrainedModel):
         self.post_init()
 
     def _add_attractor(self, config: AttractorConfig) -> None:
-        """Creates the attractor, if it has any layers, and those extra losses that have weights."""
+        """Creates the attractor, if it has any layers, and those extra losses that are modules with parameters."""
         layer_indices = range(config.num_backbone_layers, config.num_hidden_layers)
         self.attractor = Attractor(config, layer_indices) if layer_indices else None
         self.gradient_checkpointing = False
@@ -292,7 +299,8 @@ class AttractorModel(AttractorPreTrainedModel):
 
         drafted = kwargs.get("drafted")
         if drafted is not None:
-            # Assisted generation has already run the backbone on these tokens, while it drafted them.
+            # Assisted generation has already run the backbone on these tokens, while it drafted them. `drafted` holds
+            # that run's keys and values, and its proposal.
             drafted.fill_cache(inputs.cache)
             hidden = drafted.proposal
         else:
@@ -305,7 +313,10 @@ class AttractorModel(AttractorPreTrainedModel):
         return Proposal(hidden, context, context.cache, hidden_states, self.norm)
 
     def _refine(self, proposal: Proposal, settings: SolverSettings, block_size: int, trace: bool) -> Solution:
-        """Solves for the equilibrium. A model without an attractor keeps its proposal."""
+        """Solves for the equilibrium. A model without an attractor keeps its proposal.
+
+        `block_size` tokens are solved at a time, or all at once if it is 0. With `trace`, every iterate is kept.
+        """
         if self.attractor is not None:
             return self.attractor(proposal.value, proposal.context, settings, block_size, trace)
         # Like padding, every token is then reported as converged in 0 iterations.
@@ -357,7 +368,11 @@ class AttractorModel(AttractorPreTrainedModel):
 
     @torch.compiler.disable
     def _refuse_backward(self, output: Tensor) -> None:
-        """Makes a backward pass through `output` raise. A forward pass alone trains nothing, and so is allowed."""
+        """Makes a backward pass through `output` raise. A forward pass alone trains nothing, and so is allowed.
+
+        It is called when the model has auxiliary losses and the caller has not said that it adds them. A trainer that
+        computes its own loss from the logits would otherwise drop them in silence.
+        """
         names = self._auxiliary_loss_fields()
         turned_off = ", ".join(f"{name}={None if name == 'extra_losses' else 0}" for name in names)
 
@@ -513,7 +528,10 @@ class AttractorForCausalLM(AttractorPreTrainedModel, DecoderForCausalLM, SolverG
     def _extra_losses(
         self, outputs: AttractorModelOutput, target_ids: Tensor, extra_labels: dict[str, Tensor]
     ) -> dict[str, Tensor]:
-        """Computes each of the configuration's `extra_losses` as (batch, length), with 0 where there is no label."""
+        """Computes each of the configuration's `extra_losses` as (batch, length), with 0 where there is no label.
+
+        A loss takes its labels from `extra_labels`, or else uses `target_ids`, which are the next tokens.
+        """
         names = sorted(self.config.extra_losses or ())
         unknown = extra_labels.keys() - set(names)
         if unknown:
@@ -562,10 +580,10 @@ class AttractorForCausalLM(AttractorPreTrainedModel, DecoderForCausalLM, SolverG
         return terms
 
     def _adopt_generation_config(self, source: GenerationConfig) -> None:
-        """Makes a copy of `source` this model's generation config, without its private fields.
+        """Sets this model's generation config to a copy of `source` that has no private fields.
 
-        One of those can mark it as derived from the model's configuration. Loading would then drop the solver
-        arguments that a user has saved in it.
+        A private field can mark a generation config as derived from the model's configuration. Loading would then drop
+        the solver arguments that a user has saved in it.
         """
         fields = {name: value for name, value in source.to_diff_dict().items() if not name.startswith("_")}
         self.generation_config = GenerationConfig(**fields)

@@ -75,10 +75,11 @@ class BaselineLayer(PreNormLayer, GradientCheckpointingLayer):
         if config.has_value_embedding(layer_idx):
             self.value_embed = nn.Embedding(config.vocab_size, config.hidden_size)
             self.value_gate = nn.Linear(config.value_gate_channels, config.num_attention_heads, bias=False)
+            # Initialization multiplies a layer's weights by its `output_scale`, so these start at zero.
             self.value_gate.output_scale = 0.0  # type: ignore[assignment]
 
     def forward(self, hidden: Tensor, context: Context, input_ids: Tensor | None) -> Tensor:
-        """Adds the attention and the MLP to the input.
+        """Adds the attention's output to the input, and then the MLP's output, scaled by `MLP_SCALE`.
 
         Args:
             hidden: (batch, length, hidden_size).
@@ -221,6 +222,7 @@ class BaselineModel(BaselinePreTrainedModel):
         loops = None
         if positions is not None:
             hidden, loops = self._iterate_core(runner, self.layers[core_start:coda_start], hidden, positions)
+        # `num_hidden_layers` counts each run of a layer. In the cache, the coda comes after all repeats of the core.
         num_repeated_layers = config.num_hidden_layers - config.num_distinct_layers
         hidden = self.norm(runner.run(self.layers[coda_start:], hidden, cache_offset=num_repeated_layers))
 
@@ -238,8 +240,9 @@ class BaselineModel(BaselinePreTrainedModel):
     ) -> tuple[Tensor, Tensor]:
         """Runs the loop, and returns its output and each row's number of iterations.
 
-        A row with fewer iterations joins the loop later. So all rows share the last iterations, which are those that
-        are differentiated.
+        Each row runs `num_loops` iterations. In training without a cache, it instead draws its number from a Poisson
+        distribution with that mean. A row with fewer iterations joins the loop later. So all rows share the last
+        `num_backprop_loops` iterations, which are those that are differentiated.
         """
         config = self.config
         state = self._initial_state(prelude_output, positions)
@@ -380,7 +383,11 @@ class _OffsetCache(NamedTuple):
 
 
 class _LayerRunner(NamedTuple):
-    """Runs lists of layers with what all layers share in one forward pass."""
+    """Runs lists of layers with what all layers share in one forward pass.
+
+    `input_ids` are for the value embeddings, and `context` has the rotary positions, the masks and the cache.
+    `hidden_states` collects each layer's input, if the caller wants those.
+    """
 
     input_ids: Tensor | None
     context: Context
@@ -398,7 +405,7 @@ class _LayerRunner(NamedTuple):
         return hidden
 
     def for_rows(self, rows: Tensor) -> "_LayerRunner":
-        """Returns a runner for only these rows of the batch."""
+        """Returns a runner for only these rows of the batch, for an iteration that the others have yet to join."""
 
         def select(per_row: Any) -> Any:
             is_shared_by_all_rows = per_row is None or len(per_row) == 1

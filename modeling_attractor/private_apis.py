@@ -1,4 +1,4 @@
-"""The only file that uses private names of torch.
+"""Wraps the private names of torch that the models use. No other file uses any.
 
 This file is saved with a model, and so may run under a later torch than it was written for. Each function therefore
 still runs if its private name has gone. It then makes an ordinary copy, or leaves the setting as it is.
@@ -10,12 +10,19 @@ from contextlib import ExitStack, contextmanager, suppress
 import torch
 from torch import Tensor
 
-# A solve runs each compiled layer in several forms: in its first iteration, in later ones, and with gradients.
+# A solve, which iterates a few layers to a fixed point, runs each compiled layer in several forms: in its first
+# iteration, in later ones, and with gradients. Each is compiled anew, so torch's limit on recompiling is raised.
 _RECOMPILE_LIMIT = 32
 
 
 def copy_on_write(tensor: Tensor) -> Tensor:
-    """Returns a copy of `tensor` that shares its memory until either is written to, or else an ordinary copy."""
+    """Returns a copy of `tensor` that shares its memory until either is written to, or else an ordinary copy.
+
+    A layer whose backward pass needs its own output returns such a copy, so that a hook may write to it.
+
+    Args:
+        tensor: The tensor to copy.
+    """
     can_share = hasattr(torch, "_lazy_clone") and (tensor.is_cpu or tensor.is_cuda)
     return torch._lazy_clone(tensor) if can_share else tensor.clone()
 
@@ -27,7 +34,7 @@ def compiler_settings() -> Iterator[None]:
         with suppress(ImportError, AttributeError):
             from torch._functorch import config as autograd_config
 
-            # The backward solve runs through one graph several times, so that graph must keep its buffers.
+            # The implicit gradient backpropagates through one graph several times, so that must keep its buffers.
             stack.enter_context(autograd_config.patch(donated_buffer=False))
         with suppress(ImportError, AttributeError):
             from torch._dynamo import config as dynamo_config

@@ -1,4 +1,7 @@
-"""Defines the processor that is saved with a grid model. It does for a puzzle what a tokenizer does for text."""
+"""Defines the processor that is saved with a grid model, which is a model that solves Sudoku or mazes.
+
+The processor does for a puzzle what a tokenizer does for text.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -78,5 +81,5 @@ class AttractorGridProcessor(ProcessorMixin):
 
     @property
     def model_input_names(self) -> list[str]:
-        """The processor makes these arguments of the model."""
+        """Returns the names of the model's arguments that the processor makes."""
         return ["input_ids"]

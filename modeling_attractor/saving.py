@@ -30,7 +30,7 @@ from transformers import PreTrainedModel
 
 WEIGHTS = "model.safetensors"
 WEIGHTS_INDEX = "model.safetensors.index.json"
-# An attractor that is stored without its pretrained backbone has these two in their place.
+# A model on a pretrained backbone can store only its trained weights. It then has these two in place of those above.
 TRAINED_WEIGHTS = "trained.safetensors"
 TRAINED_RECORD = "trained.json"
 # transformers applies an adapter that it finds beside a model's weights.
@@ -139,13 +139,13 @@ def check_weight_file(path: Path) -> dict[str, int]:
 # The model card.
 
 CARD = "README.md"
-PLOT = "training.png"
+PLOT = "training.png"  # the plot of the training run, which the card shows
 
 # A card that we write ends in a seal: a comment with a checksum of the text above it. An edit breaks the seal.
 _SEAL_WORDS = "Written by modeling-attractor. Once edited, it is left alone."
 _SEAL = re.compile(rf"\n<!-- {re.escape(_SEAL_WORDS)} ([0-9a-f]{{16}}) -->\n?\Z")
 
-# Regular expressions for the parts of a card that are true of one set of weights only.
+# These regular expressions match the parts of a card that are true of one set of weights only.
 _PARTS_ABOUT_THE_WEIGHTS = (
     r"^model-index:.*\n(?:(?: |- ).*\n)*",  # the scores that the Hub shows
     r"^\*\*Its training diverged, .*\n+",
@@ -400,7 +400,11 @@ def _move_model(scratch: Path, folder: Path) -> None:
 
 
 def _remove_old_scores(folder: Path, scratch: Path) -> None:
-    """If `scratch` has other weights than `folder`, deletes an untouched card, or strips an edited one's scores."""
+    """If `scratch` has other weights than `folder`, deletes an untouched card, or strips an edited one's scores.
+
+    `scratch` has the model that was just saved, and `folder` has the older one with its card. A card is untouched if we
+    wrote it and nobody has edited it, so deleting it loses nobody's words.
+    """
     path = folder / CARD
     if not path.is_file():
         return
@@ -419,7 +423,11 @@ def _remove_old_scores(folder: Path, scratch: Path) -> None:
 
 
 def _files_to_upload(folder: Path, timestamps: dict[str, float]) -> dict[str, Path | bytes]:
-    """Returns the files that were written after `timestamps` was taken, checked and without local paths."""
+    """Returns the files that were written after `timestamps` was taken, checked and without local paths.
+
+    `timestamps` has the modification time of each entry of the folder from before the save. The result gives each
+    file's path by its name in the repository. config.json is given as bytes, since it is rewritten without those paths.
+    """
     uploads: dict[str, Path | bytes] = {}
     for path in sorted(folder.rglob("*")):
         relative_path = path.relative_to(folder)
@@ -447,7 +455,11 @@ def _create_branch(api: HfApi, repo_id: str, revision: str, create_pr: bool) -> 
 
 
 def _card_for_other_weights(card: bytes, tags: list[str] | None) -> bytes:
-    """Removes the scores from an edited card. Replaces an untouched card, all about the old model, by a blank one."""
+    """Returns the card to upload when a push replaces a repository's weights.
+
+    An edited card only loses its scores. An untouched card is all about the old model, so it is replaced by the Hub's
+    blank template, with `tags`.
+    """
     if not is_untouched(card):
         return with_current_scores(card)
     metadata = ModelCardData(library_name="transformers", tags=tags or [])

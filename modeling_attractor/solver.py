@@ -48,7 +48,16 @@ SolverChoice: TypeAlias = str | UpdateRule | type["Solver"]
 
 
 def check_count(name: str, count: int, minimum: int) -> None:
-    """Raises a ValueError unless `count`, the value of the setting `name`, is an integer of at least `minimum`."""
+    """Checks a setting that counts something, such as iterations.
+
+    Args:
+        name: The setting's name, for the error message.
+        count: Its value.
+        minimum: The lowest value allowed.
+
+    Raises:
+        ValueError: If `count` is not an integer of at least `minimum`.
+    """
     if isinstance(count, bool) or not isinstance(count, Integral) or count < minimum:
         raise ValueError(f"{name} must be a whole number, {minimum} or more, but is {count!r}.")
 
@@ -122,8 +131,8 @@ class Solution(NamedTuple):
         at_floor: (batch, length). Whether noise stopped the token short of the tolerance.
         iterates: (iterations + 1, batch, length, width), with `trace`. The start, and `value` after each iteration.
         iterate_residuals: (iterations, batch, length), with `trace`. `residual` after each iteration.
-        adjoint_iterations: A scalar, with the implicit gradient. It is 0 until the backward solve writes its number
-            of iterations here.
+        adjoint_iterations: A scalar, with the implicit gradient, whose backward pass is itself a solve. It is 0 until
+            that backward solve writes its number of iterations here.
         adjoint_converged: (batch,), with the implicit gradient. It is False until the backward solve converges.
         earlier_point: (batch, length, width), with `look_back`. The point from which each token's last `look_back`
             iterations began.
@@ -147,7 +156,12 @@ class Solution(NamedTuple):
 
 
 def relative_size(step: Tensor, point: Tensor) -> Tensor:
-    """Returns ‖step‖ / ‖point‖ over the last dimension, without a gradient. For F(y) - y and y, it is the residual."""
+    """Returns ‖step‖ / ‖point‖ over the last dimension, without a gradient. For F(y) - y and y, it is the residual.
+
+    Args:
+        step: The vectors to measure.
+        point: The vectors to measure them against, in the same shape.
+    """
     return vector_norm(step.detach(), dim=-1) / vector_norm(point.detach(), dim=-1).clamp_min(1e-12)
 
 
@@ -179,7 +193,8 @@ def iterate(
         floor: The residual below which a token stops if it makes no more progress. See `rounding_floor`.
         probe: Whether a solve that is stuck above the floor may call `fn` twice more, to measure the map's noise.
         trace: Whether to return every iterate and its residual.
-        look_back: Above 0, the solution's `earlier_point` is each token's point of this many iterations ago.
+        look_back: Above 0, the solution's `earlier_point` is each token's point of this many iterations ago. The
+            truncated gradient runs those iterations again from there, with an autograd graph.
         measure: The function of a step and its point that gives the residual.
         metric: A function of a point and its image that gives each element its weight in `Solver.dot`.
 
@@ -500,7 +515,11 @@ class Broyden(Solver):
         return point + move
 
     def _add_factor(self, last_move: Tensor, decrease: Tensor, move: Tensor) -> Tensor:
-        """Adds the factor that maps `decrease`, the fall in H · step, to `last_move`, and applies it to `move`."""
+        """Adds a factor to H, and returns `move`, the old H · step, with that factor applied.
+
+        `last_move` is the change of the point in the last iteration, and `decrease` is how far H · step fell over that
+        move. The new factor maps `decrease` to `last_move`, which is the secant condition of Broyden's method.
+        """
         squared_length, slope, overlap = self.dot([last_move, decrease, move], last_move).split(1, dim=-1)
         limits = torch.finfo(squared_length.dtype)
         # Where the division would magnify rounding errors, the factor is the identity.
@@ -522,8 +541,9 @@ SOLVERS = Registry(
 _STALLED_ITERATIONS = 2
 _PROGRESS_SHARE = 0.75
 
-# Quantization is noise that no dtype reveals, so it is probed for. A token is suspect if it waits for no other token,
-# its residual is below `_MAX_NOISE`, and the last `_PROBE_SPAN` iterations have not halved that residual.
+# Quantization is noise that no dtype reveals, so a *probe* measures it, by two more calls of F beside the point. That
+# happens if a token is *stuck*: it waits for no other token, its residual is below `_MAX_NOISE`, and the last
+# `_PROBE_SPAN` iterations have not halved that residual.
 _FIRST_PROBE_ITERATION = 8
 _PROBE_SPAN = 4
 _MAX_NOISE = 0.15
@@ -686,7 +706,7 @@ class Stopping:
         if np.count_nonzero(is_stalled):
             self._count_stalls()
             is_stalled &= self._num_stalls >= _STALLED_ITERATIONS
-        is_moving = is_above_tolerance ^ is_stalled
+        is_moving = is_above_tolerance ^ is_stalled  # above the tolerance, and not stalled
         if np.count_nonzero(is_moving) < is_moving.size:
             self._is_running = self._is_running & (self._prefix_sum(is_moving) > 0)
             self._at_floor |= is_stalled & ~self._is_running
@@ -699,7 +719,11 @@ class Stopping:
             self.running = running if self._is_token is None else running & self._is_token
 
     def _count_stalls(self) -> None:
-        """Brings the counts of stalls up to date. That is put off until it is needed, which mostly it never is."""
+        """Brings each token's count of stalls in a row up to date.
+
+        A stall is an iteration that fails to cut a token's best residual to `_PROGRESS_SHARE` of it. The counts matter
+        only below the floor, so this is put off until a token gets there.
+        """
         for residual in self._residuals[self._num_checked_for_stalls :]:
             has_progressed = residual < _PROGRESS_SHARE * self._best_residual
             self._num_stalls = np.where(has_progressed, 0, self._num_stalls + 1)
@@ -725,6 +749,7 @@ class Stopping:
         bend_sums = self._prefix_sum(bends)
         num_running = self._prefix_sum(self._is_running).clip(1)
         noise_floor = np.minimum(_FLOOR_OVER_NOISE * bend_sums / num_running, _MAX_NOISE)
+        # The map counts as noisy if it bends by more than half of the nudge. `_measure_noise` explains both.
         is_noisy = (self._prefix_sum(is_stuck) > 0) & (bend_sums > 0.5 * nudge_sums)
         self._floor = np.maximum(self._floor, noise_floor * is_noisy)
 
@@ -737,7 +762,10 @@ class Stopping:
 
 
 def _is_probe_iteration(iteration: int) -> bool:
-    """Returns whether this is iteration 8, 16, 24, 32, 48, 64, 96 and so on. One probe alone can miss the noise."""
+    """Returns whether a stuck solve is probed in this iteration: 8, 16, 24, 32, 48, 64, 96 and so on.
+
+    One probe alone can miss the noise, so probes are repeated, at growing intervals.
+    """
     multiple, remainder = divmod(iteration, _FIRST_PROBE_ITERATION)
     if remainder:
         return False

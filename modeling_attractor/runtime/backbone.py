@@ -1,7 +1,8 @@
 """The implementation of `AttractorForCausalLM.from_backbone`, which puts a new attractor on a pretrained model.
 
-The pretrained model is the *backbone*, and the two together are a *graft*. The *reads* are the hidden states of the
-backbone that feed the attractor, and `attractor_reads` lists their indices.
+An attractor is a few layers that are iterated to a fixed point. The pretrained model is the *backbone*, and the two
+together are a *graft*. The *reads* are the hidden states of the backbone that feed the attractor, and `attractor_reads`
+lists their indices. A *prelude* is a few new layers that run once, between the backbone and the attractor.
 
 There are three steps, which training and loading also take one at a time:
 
@@ -43,7 +44,8 @@ _LOAD_OPTIONS = (
 _LICENSE_FIELDS = ("license", "license_name", "license_link")
 
 _UNLIMITED_CONTEXT = 2**20  # This is the context of a model that names none.
-_STANDARDIZER_SAMPLE_SHAPE = (32, 32)  # `standardize_reads` takes its statistics from this many rows and tokens.
+# `standardize_reads` shifts and scales each channel of the reads, by statistics from this many rows of random tokens.
+_STANDARDIZER_SAMPLE_SHAPE = (32, 32)  # (rows, tokens in a row)
 _PREFERRED_HEAD_DIM = 64
 # A *projected* graft has learned projections to the attractor and back. The one back starts at zero, so the attractor's
 # own output must not, or neither would get a gradient.
@@ -81,7 +83,10 @@ def from_backbone(backbone: Any, seed: int = 0, **settings: Any) -> GraftForCaus
 
 
 def _from_name(name: str, settings: dict[str, Any], options: dict[str, Any]) -> GraftForCausalLM:
-    """Loads the backbone from a Hub repository or a folder, and adds an attractor."""
+    """Loads the backbone from a Hub repository or a folder, and adds an attractor.
+
+    `settings` are fields of `GraftConfig`, and `options` are arguments of `from_pretrained`.
+    """
     if "@" in name and "revision" not in options and not os.path.exists(name):
         name, _, revision = name.partition("@")
         options = options | {"revision": revision}
@@ -164,7 +169,8 @@ def add_attractor(config: GraftConfig, causal_lm: PreTrainedModel) -> GraftForCa
     """Adds a new attractor to a loaded model, and checks that the result still has that model's logits.
 
     Args:
-        config: The graft's configuration. It gains the fields that describe how the backbone ends.
+        config: The graft's configuration. It gains the name of the backbone's final norm, and the scale and the cap
+            on its logits.
         causal_lm: The pretrained model. It is taken apart, and cannot be used by itself afterwards.
 
     Returns:
@@ -236,7 +242,10 @@ def _find_origin(name: str, **hub_options: Any) -> dict[str, Any]:
 
 
 def _build_config(backbone_config: PreTrainedConfig, settings: dict[str, Any], origin: dict[str, Any]) -> GraftConfig:
-    """Combines the user's settings, defaults that fit the backbone, and what is read off the backbone."""
+    """Combines the user's settings, defaults that fit the backbone, and what is read off the backbone.
+
+    `origin` has the backbone's name, commit and licence, as `_find_origin` returns them.
+    """
     _check_setting_names(settings)
     reads = settings.get("attractor_reads")
     if isinstance(reads, int):
@@ -271,7 +280,11 @@ def _check_setting_names(settings: dict[str, Any]) -> None:
 
 
 def _default_settings(text_config: PreTrainedConfig, settings: dict[str, Any]) -> dict[str, Any]:
-    """Returns the sizes of an attractor that fits this backbone, and the backbone's special tokens."""
+    """Returns the sizes of an attractor that fits this backbone, and the backbone's special tokens.
+
+    It also sets `attractor_output_scale`, the factor on the attractor's initial output weights. That is 0 unless the
+    graft is projected, which a width of its own, chosen reads or a prelude make it.
+    """
     width = settings.get("hidden_size", text_config.hidden_size)
     has_own_width = width != text_config.hidden_size
     is_projected = has_own_width or settings.get("attractor_reads") or settings.get("num_prelude_layers")

@@ -1,4 +1,4 @@
-"""Finds out how a pretrained language model ends, by running it, and checks that a graft reproduces it.
+"""Runs a pretrained language model to find its last steps before the logits, and checks that a graft reproduces it.
 
 A *graft* is an attractor on a pretrained model, its *backbone*. It adds the attractor's correction before the
 backbone's final norm. It must therefore know which module that norm is, and what the model does to its logits after
@@ -13,7 +13,8 @@ import torch
 from torch import Tensor, nn
 from transformers import PreTrainedModel
 
-_PROBE_LENGTH = 6  # A probe has one token for each of the six logits below.
+# A probe is a run of the model on a few fixed tokens. It has one token for each of the six logits below.
+_PROBE_LENGTH = 6
 
 # A hook puts these in the place of the output layer's result. The tiny one reveals a scale, since a soft cap, which is
 # `cap · tanh(logits / cap)`, leaves it alone. The two huge ones come out equal if there is a cap. The ordinary ones
@@ -82,7 +83,7 @@ def find_output_steps(model: PreTrainedModel) -> OutputSteps:
         model: The model, in eval mode.
 
     Returns:
-        What was found.
+        The norm's name, whether it is also used earlier, and the scale and the cap.
 
     Raises:
         UnsupportedBackbone: If the model does not end in a norm, an output layer, a scale and a cap.
@@ -102,11 +103,13 @@ def find_output_steps(model: PreTrainedModel) -> OutputSteps:
         raise UnsupportedBackbone("it does not end in a norm that we can call by itself")
     norm = changes[-1].module
     is_reused = sum(call.module is norm for call in calls) > 1
+    # A norm has no submodules. One that is also used earlier is accepted only if it has no weights.
     if any(norm.children()) or (is_reused and list(norm.parameters())):
         raise UnsupportedBackbone("it does not end in a norm that we can call by itself")
     norm_name = next(name for name, module in base_model.named_modules() if module is norm)
 
     scale, cap = _find_scale_and_cap(model, head)
+    # The scale is measured, so it is rounded to the 7 or so digits that float32 holds.
     scale *= _scale_between(changes[-1].output, head_calls[0].input)
     return OutputSteps(norm_name, is_reused, float(f"{scale:.7g}"), cap)
 
@@ -180,4 +183,5 @@ def _scale_between(norm_output: Tensor, head_input: Tensor) -> float:
     norm_output = norm_output.flatten().float().to(head_input.device)
     if head_input.shape != norm_output.shape or torch.equal(head_input, norm_output):
         return 1.0
+    # This is the least-squares fit of head_input = factor · norm_output.
     return float(head_input @ norm_output / (norm_output @ norm_output))

@@ -5,9 +5,10 @@ its model one flat batch of all requests' tokens. `PagedModel` poses as that mod
 ordinary padded batches, by the requests' solver arguments, and runs the real model on each. `Manager` is the engine's
 manager, which also takes solver arguments for each request.
 
-A request's result must not depend on the other requests. But unless a solve converges fully, a token's result depends
-on which tokens of its prompt were solved in the same call. Two features of the engine would let other requests decide
-that, so neither is used:
+The model *solves* for each token's output by iterating to a fixed point, and the *solver arguments*, such as
+`solver_tol`, say how. A request's result must not depend on the other requests. But unless a solve converges fully, a
+token's result depends on which tokens of its prompt were solved in the same call. Two features of the engine would let
+other requests decide that, so neither is used:
 
 - The engine cuts a prompt into chunks to fit a busy step. `PagedModel` skips the earlier chunks, and solves the whole
   prompt when the last one arrives.
@@ -89,7 +90,7 @@ class PagedModel:
 
     def __init__(self, model: Any) -> None:
         self.model = model.eval()
-        self.layout = CacheLayout.of(model)
+        self.layout = CacheLayout.of(model)  # It says where the paged cache stores each layer's keys and values.
         self.max_length = model.config.max_position_embeddings
         # The engine reads the attributes below, as it would on a transformers model.
         self.device = model.device
@@ -181,6 +182,7 @@ class PagedModel:
         is_token = cache_indices >= 0
         # Padding has to read something, so it reads the row's last token. The mask hides that.
         cache_indices = cache_indices.where(is_token, cache_indices[:, -1:])
+        # This shows the rows' part of the paged cache to the model as an ordinary cache.
         cache = PagedView(self.layout, paged_cache, cache_indices, is_new_token=input_ids >= 0)
         positions = (is_token.cumsum(1) - 1).clamp_min(0)
 
@@ -193,7 +195,7 @@ class PagedModel:
             logits_to_keep=logits_to_keep,
             **rows[0].solver_arguments,
         )
-        cache.write_back()
+        cache.write_back()  # The attractor's keys and values are final only now, after its last iteration.
         return output
 
     def _rows(self, batch: dict[str, Any]) -> list[Row]:
@@ -201,6 +203,7 @@ class PagedModel:
         all_indices = batch["read_index"][0]
         if len(all_indices) == 0:  # No request has a past, so the engine lists only where to write.
             all_indices = batch["write_index"][0]
+        # These are the cumulative numbers of keys, so two neighbours enclose one request's part of `all_indices`.
         boundaries = batch["cu_seq_lens_k"][FULL_ATTENTION].tolist()
 
         rows = []
@@ -260,7 +263,11 @@ class Manager(ContinuousBatchingManager):
         paged_model.manager = self
 
     def solver_arguments(self, request_arguments: dict[str, Any]) -> dict[str, Any]:
-        """Returns the solver arguments for one request: the defaults, overridden by those in `request_arguments`."""
+        """Returns the solver arguments for one request.
+
+        Args:
+            request_arguments: The request's keyword arguments. Those for the solver override the generation config's.
+        """
         return self._default_solver_arguments | _solver_arguments_in(request_arguments)
 
     def add_request(

@@ -11,6 +11,9 @@ itself. If one row turns out to move another, the solve starts again with the wh
 
 A *part* is one tensor of a tuple state. The *image* of y is F(y), and its *step* is F(y) - y. The *adjoint* is the
 solution u of the backward pass's equation u = v + Jᵀu, where v is the incoming gradient and J is the Jacobian of F.
+
+A *packed* state has all parts in one tensor, of shape (systems, length, width). The *residual* is the size of the step
+relative to y. A row *overflows* when its residual stops being finite.
 """
 
 from collections.abc import Callable
@@ -105,8 +108,10 @@ def fixed_point(
         tol: A row stops when `‖F(y) - y‖ / ‖y‖` is within this for every part, and the estimated distance to the fixed
             point is within four times this. With `tol` and `atol` both 0, exactly `max_iter` iterations run.
         max_iter: The most iterations.
-        gradient: `"implicit"` is exact. The others are `"neumann"`, `"one_step"`, `"phantom"`, `"truncated"` and
-            `"unrolled"`, which alone has a second derivative.
+        gradient: `"implicit"` is exact: it solves u = v + Jᵀu, for the incoming gradient v and the Jacobian J of `fn`.
+            `"one_step"` takes u = v, and `"neumann"` takes u = v + Jᵀv. `"phantom"` differentiates a few damped steps
+            from the solution, `"truncated"` the last few iterations, and `"unrolled"` all of them. Only `"unrolled"`
+            has a second derivative.
         atol: A step `‖F(y) - y‖` within this is small enough whatever `‖y‖` is. A fixed point at 0 needs it.
         causal: Whether the second dimension is time, and in `fn` no token depends on a later one. Then none does in
             the solve either, and each has its own diagnostics.
@@ -157,7 +162,10 @@ def fixed_point(
 
 
 def _adjoint_by_iteration(settings: SolverSettings, product: Map, v: Tensor) -> tuple[Tensor, int, Tensor]:
-    """Runs a fixed number of iterations on u = v + Jᵀu, and reads nothing back from the device."""
+    """Runs a fixed number of iterations on u = v + Jᵀu, and reads nothing back from the device.
+
+    `product` multiplies by Jᵀ. The result is u, the number of iterations, and whether each system converged.
+    """
     # One scale for all rows keeps a small loss clear of underflow, and is right even if the rows interact.
     scale = v.nan_to_num(nan=0.0, posinf=0.0, neginf=0.0).norm().clamp_min(1e-30)
     unit_v = (v / scale).flatten(1)[:, None]
@@ -170,7 +178,11 @@ class _RowsInteractError(Exception):
 
 
 class _Problem:
-    """Makes one attempt to solve a user's map, with its rows either apart or joined, as `layout` says."""
+    """Makes one attempt to solve a user's map, with its rows either apart or joined, as `layout` says.
+
+    The loop stops by the residual that `ConvergenceTest` gives it, so `self._settings.tol` is that test's threshold:
+    the user's `tol`, or `atol` if `tol` is 0.
+    """
 
     def __init__(
         self, fn: Callable[[State], State], start: State, layout: StateLayout, settings: SolverSettings, atol: float
@@ -193,12 +205,17 @@ class _Problem:
         self._iterations: Tensor | None = None
 
     def solve(self, backward: GradientSettings, uses_gmres: bool, with_penalty: bool) -> FixedPoint:
-        """Returns the result of `fixed_point`, or raises `_RowsInteractError`."""
+        """Returns the result of `fixed_point`, or raises `_RowsInteractError`.
+
+        `backward` chooses the gradient. `uses_gmres` says whether the adjoint is solved to a tolerance, or by a fixed
+        number of iterations. `with_penalty` asks for the result's `jacobian_penalty`.
+        """
         settings = self._settings
         adjoint_solver = self._adjoint_by_gmres if uses_gmres else _adjoint_by_iteration
         backward = replace(backward, adjoint_solver=partial(adjoint_solver, backward.adjoint))
         if settings.max_iter and (settings.tol or backward.mode != "truncated"):
-            # Given its own way to find the point, `solve` makes the graph only when it knows which rows overflowed.
+            # With `_find_fixed_point` as its forward solve, `solve` builds the autograd graph afterwards, when it knows
+            # which rows overflowed.
             solution = solve(self._apply, self._start, settings, backward, self._find_fixed_point)
         else:
             solution = solve(self._test.observe, self._start, settings, backward, **self._loop_options)
@@ -245,7 +262,7 @@ class _Problem:
         return iterate(self._apply, start, replace(settings, min_iter=0), measure=measure, metric=metric)
 
     def _iteration(self, point: Tensor) -> Tensor:
-        """Applies the map as one iteration of the forward solve, and tests the rows if that solve is slow."""
+        """Applies the map as one iteration of the forward solve. A long solve also tests whether rows interact."""
         image = self._test.observe(point)
         if len(self._test.residuals) == 1:
             self._first_image = image.detach()
@@ -255,7 +272,11 @@ class _Problem:
 
     @torch.no_grad()
     def _check_rows_are_independent(self) -> None:
-        """Moves every second row from the start, and raises if that changes the image of a row between them."""
+        """Raises `_RowsInteractError` if changing some rows changes the image of the others.
+
+        It applies the map to the start, with the even rows replaced by their first image, and then likewise with the
+        odd rows. If the rows are independent, those that were left alone get their first image again.
+        """
         is_even = torch.arange(len(self._start), device=self._start.device)[:, None] % 2 == 0
         for is_moved in (is_even, ~is_even):
             image = self._apply(torch.where(is_moved[..., None], self._first_image, self._start))
@@ -268,7 +289,11 @@ class _Problem:
         return (difference > self._floor * self._layout.part_norms(earlier_image)).any(-1)
 
     def _result(self, solution: Solution, is_unrolled: bool) -> FixedPoint:
-        """Turns the solver's result into the user's shapes, with the verdict of the convergence test."""
+        """Turns the solver's result into the user's shapes, with the verdict of the convergence test.
+
+        A row has converged if the loop stopped it within the tolerance, and not at the floor. A causal token also needs
+        the earlier tokens of its row to have stopped.
+        """
         layout = self._layout
         history = [layout.to_rows(by_part).amax(-1).reshape(layout.rows) for by_part in self._test.residuals]
         if history:

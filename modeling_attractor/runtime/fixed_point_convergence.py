@@ -12,6 +12,10 @@ shrink it before the gain is believed.
 
 A *part* is one tensor of the user's state. A *packed* state has all parts in one tensor of shape (systems, length,
 width), where a *system* is a row of the batch, or the whole batch if its rows interact. A *move* is a change of y.
+
+A *candidate* is a point whose *residual*, the size of its step relative to the point, is within the tolerance. It is
+*near* if its estimated distance to the fixed point is small too. *Noise* is the error that rounding leaves in a step.
+The length is 1, unless the state is a causal sequence, whose tokens are judged one by one.
 """
 
 from collections.abc import Callable
@@ -46,6 +50,8 @@ class ConvergenceTest:
 
     Each part of a state is measured against its own size, so that a large part does not hide a small one.
 
+    In each iteration the loop calls `observe` in place of the map, and then `measure`, which decides who may stop.
+
     Args:
         fn: The map, on packed states.
         layout: How those are packed.
@@ -62,6 +68,7 @@ class ConvergenceTest:
         self._fn = fn
         self._layout = layout
         self._is_relative = tol > 0 or atol == 0
+        # A step is divided by at least `atol / tol`, so any step within `atol` gives a residual within `tol`.
         self._smallest_size = max(atol / tol if tol else 0, _SMALLEST_SIZE)
         self.threshold = tol or atol
         self.residuals: list[Tensor] = []
@@ -160,7 +167,8 @@ class ConvergenceTest:
         """
         if self.threshold:
             return self._residual <= self.threshold
-        # With no tolerance there is no probe. A step of 0 counts, unless a drift has merely outgrown its precision.
+        # With no tolerance there is no probe. A step of 0 counts, unless the gain is huge. That is a map that drifts,
+        # whose state has grown so large that its step is rounded away.
         return (self._residual == 0) & (self._gain <= self._roundings.amax(-1).rsqrt())
 
     def balancing_weights(self, point: Tensor, image: Tensor) -> Tensor:
@@ -203,14 +211,21 @@ class ConvergenceTest:
         self._residual_at_probe = torch.full_like(self._gain, torch.inf)  # infinite until the first probe
 
     def _learn_from(self, move: Tensor, change: Tensor) -> None:
-        """Measures the gain over the last move, and how far that measurement can be trusted."""
+        """Measures the gain over the last iteration's move.
+
+        `move` is Δy, and `change` is Δr, by which that move changed the step. The sizes of both are kept, because
+        `measure` trusts only a short move whose change stands out from the noise.
+        """
         self._moved = self._total(self._layout.part_norms(move) / self._scales)
         self._part_changes = self._layout.part_norms(change) / self._scales
         self._changed = self._total(self._part_changes)
         self._raise_gain(self._moved / (self._changed + self._noise), move)
 
     def _learn_from_whole_solve(self, chosen: Tensor) -> None:
-        """Measures the gain from the start to here, a move in which slow directions have had time to add up."""
+        """Measures the gain from the start to here, a move in which slow directions have had time to add up.
+
+        It does so only for the `chosen` systems that have not been probed yet.
+        """
         move = self._point - self._first_point
         moved = self._total(self._layout.part_norms(move) / self._scales)
         changed = self._total(self._layout.part_norms(self._step - self._first_step) / self._scales)
@@ -223,7 +238,11 @@ class ConvergenceTest:
         self._gain = torch.fmax(gain, self._gain)
 
     def _probe(self, chosen: Tensor) -> None:
-        """Measures the gain afresh for the `chosen` systems, by going a little way back along their slowest move."""
+        """Measures the gain afresh for the `chosen` systems, by going a little way back along their slowest move.
+
+        The slowest move is the one that has shown the largest gain. The probe's result replaces the earlier estimate,
+        and so may lower it.
+        """
         layout = self._layout
         # The nudge, as a share of the state, must be large enough for its effect to stand out from rounding.
         share = _NUDGE_IN_TOLERANCES * self._part_noise.amax(-1).clamp_min(self.threshold)
@@ -246,7 +265,11 @@ class ConvergenceTest:
         self._residual_at_probe = torch.where(chosen, self._residual, self._residual_at_probe)
 
     def _excess(self) -> Tensor:
-        """Returns the estimated distance over the allowed one. A step is known only to within its rounding."""
+        """Returns the estimated distance to the fixed point, divided by the allowed one. Up to 1 is near enough.
+
+        The distance is the gain times the residual. A step is known only to within its rounding, so neither the
+        residual nor the tolerance counts as less than the noise.
+        """
         noise = self._part_noise.amax(-1)
         distance = self._gain * torch.maximum(self._residual, noise)
         return distance.nan_to_num(nan=0.0) / (_DISTANCE_IN_TOLERANCES * noise.clamp_min(self.threshold))
@@ -260,7 +283,7 @@ class ConvergenceTest:
         return (self._part_residuals <= torch.maximum(share * self._first_steps / self._scales, harmless)).all(-1)
 
     def _has_drifting_part(self) -> Tensor:
-        """Finds a part whose step stays the same, which the progress of the other parts would hide."""
+        """Tests whether any part has a step that stays the same, which the other parts' progress would hide."""
         has_step = self._part_residuals > _NOISE_MARGIN * self._part_noise
         return (has_step & (self._part_changes <= 2 * self._part_noise)).any(-1)
 

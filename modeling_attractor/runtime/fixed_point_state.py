@@ -3,6 +3,8 @@
 A user's state is a tensor or a tuple of tensors, each of which is a *part*. The solver takes one *packed* tensor of
 shape (systems, length, width), and solves each system by itself. A system is one row of the batch, or the whole batch
 if its rows interact. The parts are flattened and stand side by side in the width.
+
+`fixed_point` solves y = F(y), where F is the user's *map*, its argument `fn`.
 """
 
 import math
@@ -25,9 +27,9 @@ class StateLayout:
 
     Attributes:
         parts: The tensors of `start`.
-        rows: The shape of a diagnostic, which is (batch,), or (batch, length) if the state is causal.
+        rows: The leading shape that all parts share, which is (batch,), or (batch, length) if the state is causal.
         widths: The number of elements that each part has for one token of one row.
-        epsilons: For each part, the coarsest precision that it has come in, from `start` or from the map.
+        epsilons: For each part, the machine epsilon of the coarsest dtype that it has had, in `start` or from the map.
 
     Raises:
         ValueError: If `start` is not made of floating-point tensors that begin with the same batch.

@@ -2,13 +2,13 @@
 
 GMRES (Saad and Schultz, 1986) finds the u of least residual in the span of v, Jᵀv, (Jᵀ)²v and so on. It needs only
 products with Jᵀ, and each of those is one backward pass through the map. A *cycle* builds one such span. The true
-residual is measured after each cycle, and that alone decides whether the solve has converged.
+residual, v + Jᵀu - u, is measured after each cycle, and that alone decides whether the solve has converged.
 
 Here v is the gradient that reaches the fixed point, and J is the map's Jacobian there. `Gmres` is the entry point,
 `_AdjointSystem` runs the cycles on the device, and `_LeastSquares` solves each cycle's small problem on the host.
 
 A *part* is one tensor of the user's state. A *system* is solved by itself. It is a row of the batch, or the whole
-batch if its rows interact.
+batch if its rows interact. A *packed* vector has all parts side by side, in the shape (systems, length, width).
 """
 
 import warnings
@@ -130,7 +130,11 @@ class _AdjointSystem:
         self.products = 0
 
     def solve(self, joint: bool) -> tuple[Tensor, Tensor, Tensor]:
-        """Returns u, and for each system whether it converged and its relative residual."""
+        """Returns u, and for each system whether it converged and its relative residual.
+
+        It runs cycles until each system has converged or stalled, or `max_iter` products are spent. With `joint`, all
+        rows are one system. Without it, the solve starts again as a joint one if the rows turn out to interact.
+        """
         settings = self._settings
         v = self._v.flatten(0, 1)[None] if joint else self._v
         # The system is linear. Solving it at unit size keeps a small or scaled loss clear of underflow.
@@ -193,7 +197,12 @@ class _AdjointSystem:
         return 0.5 * tolerance * assessment.part_sizes.amax(-1) / _norm(weighted_residual)
 
     def _cycle(self, residual: Tensor, weights: Tensor, reduction: Tensor, running: Tensor) -> Tensor:
-        """Returns the correction to u that multiplies the weighted residual by `reduction`, or the best found."""
+        """Returns a correction to u that shrinks the weighted residual as asked, or else the best one found.
+
+        This is one cycle of GMRES. `weights` scales each element, so that small parts count as much as large ones.
+        `reduction` is each system's goal for its new residual, as a share of the old. A system that is not `running`
+        gets a correction of 0.
+        """
         start = torch.where(running[:, None, None], residual * weights, 0).flatten(1)
         num_systems, dimension = start.shape
         size = vector_norm(start, dim=-1, keepdim=True)
@@ -249,7 +258,11 @@ class _AdjointSystem:
         return spread_over_parts(ratios.clamp_max(1e15), self._widths)[:, None]
 
     def _rows_interact(self) -> bool:
-        """Tests whether Jᵀ carries anything from one row to another. Any two rows differ in a bit of their index."""
+        """Tests whether Jᵀ carries anything from one row to another.
+
+        It sends noise in through half of the rows, and looks for it in the other half. The halves are split by each bit
+        of the row's index in turn. Any two rows differ in some bit, so every pair is tested.
+        """
         noise = torch.randn(self._v.shape, generator=torch.Generator().manual_seed(0), device="cpu").to(self._v)
         indices = torch.arange(len(noise), device=noise.device)[:, None, None]
         for bit in range((len(noise) - 1).bit_length()):
@@ -263,6 +276,9 @@ class _AdjointSystem:
 
 class _LeastSquares:
     """Solves the small problem of a cycle, min ‖e₁ - Hc‖, for each system, on the host and by Givens rotations.
+
+    H is the matrix of I - Jᵀ in the cycle's basis, and e₁ is the cycle's first residual in that basis, at unit size.
+    The solution c has the coefficient of each basis vector in the correction to u.
 
     Args:
         running: Marks the systems that take part in the cycle.

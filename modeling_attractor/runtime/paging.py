@@ -1,8 +1,8 @@
 """Shows part of the paged cache of transformers' continuous batching to a model, as an ordinary cache.
 
 The *engine* is transformers' scheduler of requests. Its *paged cache* is one pool of keys and values for all requests,
-in which each token has an index. The model sees the cache of a batch that is padded on the left. So the solve, sliding
-windows and any pretrained backbone run exactly as they do in `generate`.
+in which each token has an index. The model sees the cache of a batch that is padded on the left. So sliding windows,
+any pretrained backbone and the *attractor*, whose layers are iterated to a fixed point, run exactly as in `generate`.
 
 `CacheLayout` says how the layers of the model's cache are stored in the paged cache, and `PagedView` moves keys and
 values between the two. Every layer is paged as full attention, even a sliding one. The engine would keep a sliding
@@ -193,7 +193,8 @@ class PagedView(cache_utils.Cache):
     def _exchange(self, layer: LayerLayout, new_states: list[Tensor] | None, read_indices: Tensor) -> list[Tensor]:
         """Writes any new keys and values, and then returns those at `read_indices`. The engine does both in one call.
 
-        The keys and values are (batch, heads, length, head_dim). With no indices to read, the result is empty.
+        `new_states` and the result are each a pair of keys and values, of shape (batch, heads, length, head_dim). With
+        `new_states=None` nothing is written. With no indices to read, the result is empty.
         """
         width = self._layout.width
         if new_states is None:

@@ -5,6 +5,8 @@ queue last, once its whole body has arrived, so that a stalled upload blocks no 
 
 The queue is only a count of the open requests, whether they are waiting or generating. A request that finds it full is
 refused, and does not wait.
+
+A failed check raises a `Refusal`, which is an error with an HTTP status and a message for the client.
 """
 
 import hmac
@@ -56,6 +58,7 @@ class _AdmissionMiddleware:
         try:
             self._check_api_key(headers)
             check_request_size(int(headers.get("content-length", 0)))
+            # This waits for the whole body, and returns a `receive` from which the app can read it again.
             receive = await self._uploads.read(receive)
             self._check_queue(scope["method"])
         except Refusal as refusal:

@@ -3,6 +3,9 @@
 The app is that of `transformers serve`, with our own handlers. transformers expects to load each model itself, in a
 process of its own, but it cannot load a custom architecture. So it is given a loader that returns our model's settings,
 and a connection that leads to our engine, which runs the model in this process.
+
+The `Engine` generates the answers in background threads, and the `Relay` is that connection to it. `Uploads` reads the
+requests' bodies, within a limit on the memory that unfinished ones hold.
 """
 
 import copy
@@ -58,6 +61,7 @@ def serve(
         OSError: If the address cannot be used, for example because the port is taken.
     """
     model, tokenizer = load()
+    # A model that has no chat template gets a plain one, so that the chat endpoints work for it too.
     tokenizer.chat_template = tokenizer.chat_template or PLAIN_CHAT_TEMPLATE
     with _listen(host, port) as listener, Engine(model) as engine:
         bound_address, bound_port, *_ = listener.getsockname()

@@ -57,7 +57,8 @@ class BatchedModel(PagedModel):
             row: One request in this step.
         """
         job = self.jobs[row.request_id]
-        # A job that is over needs no call, and one that scores its prompt needs the logits at every position.
+        # These get a group of their own. A job that is over needs no call. One that scores its prompt, by reporting the
+        # log-probability of each of its tokens, needs the logits at every position.
         if job.is_over or job.scores_prompt:
             return row.request_id
         return super().group_of(row)
@@ -73,7 +74,7 @@ class BatchedModel(PagedModel):
             One-hot scores of shape `(len(rows), vocab_size)`, for each job's token or for `end_token_id`.
         """
         jobs = [self.jobs[row.request_id] for row in rows]
-        current_call.jobs = jobs
+        current_call.jobs = jobs  # The model's hooks read this, to stop a call that no job wants any more.
         chosen_ids: list[int | None] = [None] * len(rows)
         try:
             if not all(job.is_over for job in jobs):
@@ -95,6 +96,7 @@ class BatchedModel(PagedModel):
         else:
             logits = self.run(rows, paged, logits_to_keep=1).logits
 
+        # During the call, a hook has noted how many solver iterations each row's last token took.
         chosen_ids = []
         for job, next_logits, iterations in zip(jobs, logits[:, -1], current_call.iterations, strict=True):
             chosen_ids.append(job.choose_token(next_logits, iterations))

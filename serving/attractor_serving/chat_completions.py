@@ -4,7 +4,8 @@ Where transformers knows how a model writes its reasoning and its tool calls, th
 message has them in fields of their own.
 
 A *choice* is the OpenAI protocol's word for one of a request's answers. A *piece* is what a choice gains from one
-token, or from several: text, reasoning, tool calls or a finish reason.
+token, or from several: text, reasoning, tool calls or a finish reason. A *job* is the engine's task of generating one
+choice. A `Refusal` is an error that goes back to the client, with the name of the field at fault.
 """
 
 from typing import Any

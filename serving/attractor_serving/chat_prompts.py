@@ -1,7 +1,9 @@
 """Turns a client's conversation into the token ids of a prompt, for `/v1/chat/completions` and `/v1/responses`.
 
 Whatever the client sends stays text. A control token such as `<|im_end|>` in a message, a tool or a template variable
-is spelt out as it is in training, so a message cannot end its own turn or open another.
+is tokenized as ordinary characters, as it is in training, so a message cannot end its own turn or open another.
+`ChatTokenizer` does that: its `escape` hides such tokens before the template is applied, and its `encode` spells them
+out afterwards. A `Refusal` is an error that goes back to the client, with the name of the field at fault.
 """
 
 import inspect

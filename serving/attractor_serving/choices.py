@@ -136,7 +136,7 @@ class Choice:
 
     Attributes:
         completion_tokens: The number of tokens that have been generated so far.
-        solver_iterations: The sum of the solver's iterations over those tokens.
+        solver_iterations: How many iterations the model's fixed-point solver took for those tokens, in all.
         has_ended: Whether the last piece has been returned.
     """
 
@@ -163,7 +163,8 @@ class Choice:
         self._detokenizer = Detokenizer(tokenizer.backend_tokenizer, self._decoded, response_parser)
 
         self._pending_echo = echo
-        # A job that scores its prompt sends all of the prompt's tokens but the first. Any other job sends none.
+        # A job that scores its prompt sends each of the prompt's tokens but the first, with its log-probability. Any
+        # other job sends none of them.
         self._unsent_prompt_ids = job.prompt[:1] if job.scores_prompt else job.prompt
 
     def next_piece(self, event: Token | str) -> Piece:

@@ -6,6 +6,10 @@ The others run *alone*, one after another, through `generate` in a thread beside
 has a `work_budget`, which marks solver settings so costly that every step of the batch would wait for it. All jobs take
 it if the model cannot be batched. The engine finds that out when it starts, by a *trial*: it runs two short prompts
 both ways, and compares their log-probabilities.
+
+The engine only computes logits. A job chooses its own tokens from them, and decides when it ends. It *sends* each
+token, and then a finish reason or an error, as an *event*. A job that *scores its prompt* first sends the
+log-probabilities of the prompt's tokens.
 """
 
 import itertools
@@ -60,7 +64,8 @@ class Engine:
     """Runs jobs on one model. It is a context manager, which starts its threads on entry and stops them on exit.
 
     Args:
-        model: Any causal language model. It is put in evaluation mode, and gets the hooks of `model_hooks.py`.
+        model: Any causal language model. It is put in evaluation mode. It also gets hooks that note the solver's
+            iterations in `current_call`, and raise `CallAbandoned` once all of `current_call.jobs` are over.
 
     Attributes:
         model: That model.
@@ -183,7 +188,10 @@ class Engine:
 
 
 def _force_jobs_token(job: Job, _input_ids: Tensor, scores: Tensor) -> Tensor:
-    """Acts as a logits processor for `generate`: the job chooses a token, and all other tokens are ruled out."""
+    """Acts as a logits processor for `generate`: the job chooses a token, and all other tokens are ruled out.
+
+    If the job is over, it raises `CallAbandoned` to break out of `generate`.
+    """
     token_id = job.choose_token(scores[0], current_call.iterations[0])
     if token_id is None:
         raise CallAbandoned

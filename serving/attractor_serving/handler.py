@@ -1,7 +1,8 @@
 """Holds what the endpoints' handlers share, above all the step from a request's fields to the engine's jobs.
 
 transformers' server calls a handler's `handle_request` with the body of each request to its endpoint. A *choice* is
-one of the answers that a request asks for, and a *job* is the engine's task of generating one.
+one of the answers that a request asks for, and a *job* is the engine's task of generating one. The *engine* runs the
+model in background threads. A `Refusal` is an error that goes back to the client.
 """
 
 from pathlib import Path
@@ -99,6 +100,7 @@ class Handler(BaseHandler):
             self._check_prompt_fits(prompt, scores_prompt)
         model = self.engine.model
         generation_config = model.generation_config
+        # A request with costly solver settings gets one limit on its iterations, which its jobs share. Others get None.
         budget = work_budget(model.config, fields.solver_arguments, [len(prompt) for prompt in prompts])
 
         if max_tokens is None:
@@ -106,6 +108,7 @@ class Handler(BaseHandler):
         eos_token_ids = generation_config.eos_token_id
         if not isinstance(eos_token_ids, list):
             eos_token_ids = [eos_token_ids]
+        # These are the logits processors that the model's own generation config asks for.
         model_processors = saved_processors(generation_config, model.device)
         samplers = sampling_processors(generation_config, fields.temperature, fields.top_p)
 
@@ -129,7 +132,10 @@ class Handler(BaseHandler):
         return jobs
 
     def _check_prompt_fits(self, prompt: list[int], scores_prompt: bool) -> None:
-        """Raises a `Refusal` for a prompt that is empty or leaves no room to answer. A scored one needs no room."""
+        """Raises a `Refusal` for a prompt that is empty, or leaves no room in the context for an answer.
+
+        With `scores_prompt`, the request asks for the prompt's own log-probabilities, so it may fill the whole context.
+        """
         if not prompt:
             raise Refusal("The prompt is empty.", "prompt")
         max_length = self.context_length if scores_prompt else self.context_length - 1

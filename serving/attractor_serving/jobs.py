@@ -25,7 +25,7 @@ class Token(NamedTuple):
 
     Attributes:
         id: The token's id.
-        iterations: The number of solver iterations behind the logits that the token was chosen from.
+        iterations: How many iterations the model's fixed-point solver took for the logits that gave this token.
         logprob: The token's log-probability, before any processor. It is None if the job does not report those, and
             for the first token of a prompt.
         alternatives: The id and the log-probability of each of the likeliest tokens at this position.

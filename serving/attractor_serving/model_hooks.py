@@ -45,7 +45,7 @@ def add_hooks(model: Any) -> None:
     """
     attractor = getattr(model.base_model, "attractor", None)
     if attractor:
-        # The attractor's first layer runs once in each iteration.
+        # The attractor is the few layers that a solve iterates, so its first layer runs once in each iteration.
         attractor.layers[0].register_forward_pre_hook(_charge_iteration)
     # A backbone can be of any architecture, but its layers are always in a `ModuleList`.
     for module in model.modules():

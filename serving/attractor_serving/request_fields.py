@@ -6,6 +6,8 @@ No field that could change the answer is ignored in silence. Every field is of o
 - It cannot change the answer, such as `user`, and is ignored.
 - It is not implemented, and is accepted only with a value that asks for nothing, such as an empty `suffix`.
 - It is unknown, and is refused by name.
+
+A `Refusal` is an error that goes back to the client, with the name of the field at fault.
 """
 
 from typing import Annotated, Any, ClassVar, Literal, Self

@@ -1,6 +1,7 @@
 """Limits what one request may ask for, so that no client can exhaust the server's time or memory.
 
-There are limits on the solver's work, on the nesting of a request's JSON, and on the length of a prompt.
+There are limits on the solver's work, on the nesting of a request's JSON, and on the length of a prompt. The solver is
+the loop that iterates the model to a fixed point for each token. A `Refusal` is an error that goes back to the client.
 
 A request may set its own solver arguments. It is *heavy* if its `solver_max_iter` is above both 16 and the server's
 own, or if its `solver_block_size` is neither 0 nor the server's own. A *block* is a run of tokens that are solved
@@ -150,8 +151,8 @@ def too_deep(name: str) -> Refusal:
 def check_prompt_size(tokenizer: Any, prompt: Any, context_length: int) -> None:
     """Refuses a prompt that is far too long, before it is tokenized whole.
 
-    Tokenizing takes hundreds of bytes for each character. This check is rough, so the caller must still compare the
-    exact number of tokens with the context.
+    Tokenizing takes hundreds of bytes of memory for each character. This check is rough, so the caller must still
+    compare the exact number of tokens with the context.
 
     Args:
         tokenizer: The model's tokenizer.
