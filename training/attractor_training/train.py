@@ -3,6 +3,10 @@
 `train` claims the output folder and finds out where the run stands. `_Run.train_and_save` then opens the task, takes
 the steps and saves the result. Every process runs all of this. What only one of them should do, such as writing a
 file, goes through `on_main_process`, which hands its result or its error to all.
+
+A recipe holds the settings of a run. A task holds its model and its data, and gives the loop the batches and the loss.
+To claim a folder is to lock it, after checking that it is empty or holds this run. A run can have many starts, since it
+resumes after each interruption. A migration lets a run that an earlier release began go on under this code.
 """
 
 import logging
@@ -67,12 +71,14 @@ def train(recipe: Recipe, output_dir: str | Path) -> dict[str, Any]:
     with ExitStack() as stack:
         accelerator = stack.enter_context(open_accelerator(recipe, folder.path))
         migration = on_main_process(lambda: RunMigration(folder))
+        # A run that an earlier release began keeps the defaults of that release, so that the same command resumes it.
         recipe = on_main_process(lambda: migration.recipe_as_begun(recipe))
         check_recipe_can_run(recipe, accelerator.num_processes)
         if recipe.torch_compile:
             stack.enter_context(compiler_settings())
 
         on_main_process(lambda: stack.enter_context(folder.claimed(recipe)))
+        # This says whether the run is complete with its model intact, and otherwise which checkpoint to resume from.
         restart_point = on_main_process(lambda: folder.restart_point(migration.model_files()))
         check_folder_is_shared(folder)
 
@@ -99,13 +105,13 @@ def train(recipe: Recipe, output_dir: str | Path) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class _Run:
-    """One start of a run, in a folder that has been claimed for it.
+    """This class carries out one start of a run, in a folder that has been claimed for it.
 
     Attributes:
         recipe: The settings of the run, as they are stored with it.
         accelerator: The device, the precision and the processes of this start.
         folder: The run's output folder.
-        migration: Puts what the folder holds into the form that this code works with.
+        migration: Adapts a run that an earlier release began to this code. It changes nothing for any other run.
     """
 
     recipe: Recipe
@@ -115,8 +121,12 @@ class _Run:
 
     def train_and_save(self, checkpoint: Path | None) -> None:
         """Takes the steps that follow `checkpoint`, or all if that is None, and saves the model with its results."""
+        # Data on the Hub is read at one commit for the whole run.
         revision = dataset_revision_to_read(self.recipe, self.folder)
         task = self._open_task(checkpoint, revision)
+        # The identity holds hashes of the data. `accept_data` raises if they are not those that the run began with. If
+        # an earlier release read the same files as other documents, it says at which step the data starts again
+        # instead.
         identity = on_main_process(lambda: DataIdentity(task.fingerprint, task.data_digest()))
         step = step_of(checkpoint) if checkpoint else 0
         stream_restart = on_main_process(lambda: self.migration.accept_data(self.recipe, task, identity, step))
@@ -149,6 +159,7 @@ class _Run:
         # round, and a resumed run would drift from an unbroken one.
         for weight in task.model.parameters():
             weight.data = weight.data.clone()
+        # If the recipe gives the run's length in epochs, only the task, which has counted the data, knows the steps.
         recipe = replace(self.recipe, max_steps=task.steps or self.recipe.max_steps)
         resume_point = self.migration.open_checkpoint(checkpoint, stream_restart) if checkpoint else None
         return Loop(task, recipe, self.accelerator, self.folder, resume_point)
@@ -188,7 +199,11 @@ class _Run:
         accelerator.init_trackers(project_name, settings)
 
     def _take_steps(self, loop: Loop) -> dict[str, float]:
-        """Runs the loop to its end, and returns the validation scores of the result."""
+        """Runs the loop to its end, and returns the validation scores of the result.
+
+        If a signal stops a run that ends with its best weights (`keeps_best`), the best model so far is saved first.
+        Running out of memory raises with advice on what to change.
+        """
         try:
             return loop.run()
         except TrainingInterrupted:
@@ -206,16 +221,22 @@ class _Run:
 
     def _save_best_model_so_far(self, loop: Loop) -> None:
         """Leaves a usable model in the folder of a stopped run. Without `results.json`, the run still resumes."""
+        # A further stop signal is only noted here, so that it cannot cut the saving short.
         with caught_signals():
-            # The checkpoint was written without this validation, so the resumed run goes on as an unbroken one would.
+            # The latest weights may be the best, so they are validated too. The checkpoint was written without this
+            # validation, so the resumed run goes on as an unbroken one would.
             loop.validator.validate()
             with loop.validator.final_weights():
                 on_main_process(lambda: self._save_model_and_plot(loop.task))
         logger.info("The best model so far, from step %d, is in %s.", loop.validator.best.step, self.folder.path)
 
     def _save_finished_run(self, loop: Loop, scores: dict[str, float], revision: str | None) -> None:
-        """Saves the model, and then the results, which mark the run as finished."""
-        # A finished run that is only restoring its damaged model keeps the verdict that it had.
+        """Saves the model, and then the results, which mark the run as finished.
+
+        Within `final_weights`, the model has the weights to save: the best ones with `keeps_best`, and else the last.
+        """
+        # The verdict says why the run counts as diverged, or is empty. A finished run comes here again if its model's
+        # files were damaged and are being restored from a checkpoint. It then keeps the verdict that it had.
         earlier_verdict = on_main_process(lambda: self.folder.results().get("diverged"))
         verdict = earlier_verdict or loop.divergence(scores)
         extra_fields: dict[str, Any] = {"dataset_revision": revision, "diverged": verdict, **loop.task.extra_results()}
@@ -237,7 +258,12 @@ class _Run:
         return files
 
     def check_data_of_finished_run(self) -> None:
-        """Refuses to call a run finished if the command now names other data than the run was trained on."""
+        """Refuses to call a run finished if the command now names other data than the run was trained on.
+
+        The data is opened and compared with the hashes that the run recorded. Data that is gone gets only a warning,
+        and so does data that an earlier release could read and this one cannot. Neither is excused if the data has
+        moved, which means that the command gives it another name than the run did.
+        """
         has_moved = on_main_process(lambda: self.folder.has_data_moved(self.recipe))
         is_pinned_to_a_commit = on_main_process(lambda: self.folder.dataset_revision(self.recipe)) is not None
         is_mixture = isinstance(self.recipe.data, tuple)  # Local files may stand beside its pinned data sets.

@@ -8,4 +8,8 @@ itself to them, through the interface in `study.py`. `catalog.py` lists the stud
 - `liars.py` tests an attractor on a pretrained model, and its alternatives, on the web of lies.
 
 To add a comparison of shipped recipes, write a function in `variants.py` and add an entry to `catalog.py`.
+
+A system is one of the models that a study compares. A recipe holds the settings of a training run, and a shipped one
+comes with the package. The web of lies is a task of stories such as "Ann lies. Bo says Ann lies. Does Bo tell the
+truth?"
 """

@@ -2,6 +2,10 @@
 
 `attractor --help` reads this list, so importing this file must not import torch. For that reason, the class of a study
 is imported only when the study is built.
+
+A study trains several models and compares them. A recipe holds the settings of a training run, and a variant is a
+recipe of this package with a few changed fields. Parcae is a looped Transformer. The web of lies is a task of stories
+such as "Ann lies. Bo says Ann lies. Does Bo tell the truth?"
 """
 
 from __future__ import annotations
@@ -72,6 +76,8 @@ STUDIES = {
         "against a Transformer and Parcae", ("tiny", "140m", "370m", "770m", "1.3b"), variants.scaling
     ),
     "deq": _recipe_study("against deep equilibrium models", ("tiny", "60m"), variants.deq),
+    # These three ablations vary how the backbone's proposal enters each iteration, how the gradient of the fixed point
+    # is computed, and where the solver starts.
     "injection": _ablation("injection", ("none", "concat", "add")),
     "backward": _ablation("gradient", ("implicit", "phantom", "neumann", "one_step")),
     "init": _ablation("solver_init", ("zero", "gaussian", "proposal")),

@@ -1,6 +1,9 @@
 """Defines a GRU layer that takes the place of the attractor's iterated layer, as a rival in the `liars` study.
 
 An attractor is recurrent over its iterations. This rival runs once, and is recurrent over the tokens instead.
+
+The study compares models on stories of people who call each other liars. A solve, below, is the search for a fixed
+point, whose iterations all write to the same positions of the cache.
 """
 
 import torch
@@ -46,6 +49,7 @@ class GruLayer(nn.Module):
             The new hidden states, of the same shape.
         """
         initial_state = self._last_cached_state(hidden, context)
+        # A GRU has no mask, so it reads each row with the padding moved to the end. Its states are then put back.
         order = _padding_last_order(hidden, context)
         with torch.autocast(hidden.device.type, enabled=False):
             ordered_inputs = self.input_norm(hidden).gather(1, order)
@@ -69,7 +73,10 @@ class GruLayer(nn.Module):
         return all_states[None, :, num_past_tokens - 1].contiguous()
 
     def _write_to_cache(self, states: Tensor, context: Context) -> Tensor:
-        """Stores this call's states in the shape of keys and values, and returns the states of all tokens so far."""
+        """Stores this call's states in the shape of keys and values, and returns the states of all tokens so far.
+
+        The cache holds only keys and values, so the states are split into heads and stored as both.
+        """
         by_head = states.unflatten(-1, (self.num_heads, -1)).transpose(1, 2)
         all_by_head, _ = context.cache.update(by_head, by_head, self.layer_idx)
         return all_by_head.transpose(1, 2).flatten(2)

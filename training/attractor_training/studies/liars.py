@@ -7,7 +7,8 @@ rates. The GRU, which comes close to the attractor there, meets it again on the 
 `liars_exam.py` tests a model, and `liars_figures.py` makes the tables and the plot.
 
 The web of lies is a task of stories such as "Ann lies. Bo says Ann lies. Does Bo tell the truth?" A system is one of
-the models that are compared. One that reasons writes a line for each statement before its answer.
+the models that are compared. One that reasons writes a line for each statement before its answer. A run trains one
+system with one seed, and a row holds the scores of all runs of a system.
 """
 
 from dataclasses import replace
@@ -45,7 +46,9 @@ _DEPTH_MULTIPLE = 4
 # The untrained backbone is tested with no solved examples in its prompt, and with this many.
 _NUM_EXAMPLES = 3
 
+# These fields of a recipe tell the systems apart, so the user may not override them.
 _SET_BY_THE_STUDY = ("backbone_training", "reasoning", "train_flops", "attractor_block")
+# With every seed, a rival trains until it has spent the FLOPs of the attractor's first seed.
 _ATTRACTOR_FLOPS = FlopsMatch(ATTRACTOR, from_first_seed=True)
 # With these fields the attractor's layers run once, as ordinary layers do.
 _NO_LOOP: dict[str, Any] = {
@@ -112,7 +115,11 @@ class LiarsStudy(Study):
         liars_figures.plot(results, path)
 
     def _examine(self, recipe: Recipe, model_source: str, record_path: Path, num_examples: int | None) -> Scores:
-        """Gives a model the tests that its record lacks, saves the record after each one, and returns all scores."""
+        """Gives a model the tests that its record lacks, saves the record after each one, and returns all scores.
+
+        `model_source` is a run's folder or the name of the backbone, and the record is the JSON file at `record_path`.
+        `num_examples` is the number of solved examples in an untrained model's prompt, or None for a trained model.
+        """
         assert isinstance(recipe, StoryRecipe)
         scores = on_main_process(partial(read_record, record_path))
         if self.exam.is_complete(scores):
@@ -129,7 +136,10 @@ class LiarsStudy(Study):
 
 
 def _short_comparison(overrides: dict[str, Any]) -> list[System]:
-    """Returns the attractor and all of its rivals on the short recipe, each of which chooses its learning rates."""
+    """Returns the attractor and all of its rivals on the short recipe, each of which chooses its learning rates.
+
+    `BestRateScale` tries a few multiples of the recipe's rates on the first seed, and keeps the most accurate.
+    """
     attractor_recipe = _load(SHORT_RECIPE, overrides, {})
     lora_fields = _lora_fields(attractor_recipe)
 
@@ -173,7 +183,10 @@ def _with_more_flops(system: System) -> System:
 
 
 def _load(recipe_name: str, overrides: dict[str, Any], fields: dict[str, Any]) -> StoryRecipe:
-    """Loads a recipe with the user's overrides, and with a system's own fields on top of those."""
+    """Loads a recipe with the user's overrides, and with a system's own fields on top of those.
+
+    Unless the user says otherwise, a run saves only its trained weights, and no copy of the backbone.
+    """
     # A frozen backbone would refuse flags such as --lora_rank, which are meant for the study's other systems.
     unused_fields = UNUSED_BACKBONE_FIELDS[fields.get("backbone_training", "frozen")]
     used_overrides = {name: value for name, value in overrides.items() if name not in unused_fields}
@@ -183,7 +196,11 @@ def _load(recipe_name: str, overrides: dict[str, Any], fields: dict[str, Any]) -
 
 
 def _deep_fields(attractor_recipe: StoryRecipe) -> dict[str, Any]:
-    """Returns the fields that replace the loop by more layers of the looped kind, each of which runs once."""
+    """Returns the fields that replace the loop by more layers of the looped kind, each of which runs once.
+
+    The added layers are a prelude, which runs once, and then the looped ones. The prelude is kept, and the types of the
+    looped layers (sliding or full attention) are repeated to fill the new depth.
+    """
     config = story_config(attractor_recipe)
     num_layers = _DEPTH_MULTIPLE * config.num_hidden_layers
     layer_types = config.type_of_layers()
@@ -200,6 +217,7 @@ def _lora_fields(attractor_recipe: StoryRecipe) -> dict[str, Any]:
     """Returns the fields that remove every added layer, and train LoRA on the backbone with the same labels."""
     config = story_config(attractor_recipe)
     extra_losses = dict(config.extra_losses or {})
+    # The output gate decides where the added layers affect the logits, so its loss goes with them.
     extra_losses.pop("output_gate", None)
     return {
         "backbone_training": "lora",

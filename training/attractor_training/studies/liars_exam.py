@@ -49,6 +49,7 @@ class GeneratedTest(NamedTuple):
     easier_test: str | None = None
 
 
+# A test's name heads its column in the report. The last two tell the stories in phrases other than the plain ones.
 GENERATED_TESTS = {
     "5": GeneratedTest(100, 5),
     "8": GeneratedTest(100, 8, easier_test="5"),
@@ -66,7 +67,9 @@ MAX_REASONED_STATEMENTS = 1600
 # The cost of an answer is measured on one story with this many statements.
 STATEMENTS_FOR_COST = 16
 
+# A solved example in the prompt of an untrained model has this many statements.
 _STATEMENTS_IN_AN_EXAMPLE = 5
+# The time of an answer is the median of this many. A model that reasons is timed only once.
 _NUM_TIMINGS = 3
 
 
@@ -158,6 +161,7 @@ def _generate_questions(test: GeneratedTest, candidate: Candidate, accuracies: d
     num_stories = test.num_stories
     if candidate.reasons:
         num_stories = min(num_stories, MAX_REASONED_STATEMENTS // test.num_statements)
+    # Some of the people in the stories are named after capitalized words of the tokenizer's vocabulary.
     name_words = capitalized_words(candidate.tokenizer)
     wordings = WORDINGS[test.wordings]
     return as_questions(stories(num_stories, test.num_statements, test.num_chains, wordings=wordings, words=name_words))
@@ -172,6 +176,7 @@ def _answer_cost(candidate: Candidate) -> dict[str, float]:
     prompt_text = question if examples is None else few_shot_prompt(question, examples)
     prompt = candidate.tokenizer(prompt_text, return_tensors="pt").to(model.device)
     prompt_length = prompt.input_ids.shape[1]
+    # An untrained model only chooses between the answers, so it is charged for a single token.
     max_new_tokens = room_to_answer(prompt_length, candidate.reasons) if examples is None else 1
 
     generate_answer = partial(model.generate, **prompt, max_new_tokens=max_new_tokens, do_sample=False)

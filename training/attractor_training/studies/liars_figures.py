@@ -1,6 +1,10 @@
 """Makes the tables and the plot of the `liars` study.
 
 A run's scores hold its accuracy in each test under `accuracy`, with None for a test that the run skipped.
+
+The study tests models on stories such as "Ann lies. Bo says Ann lies. Does Bo tell the truth?" A system is one of the
+compared models, a run trains it with one seed, and a row holds the scores of all its runs. A run is finished if it did
+not diverge. A system that reasons writes a line for each statement before its answer.
 """
 
 from functools import partial
@@ -57,7 +61,10 @@ def _accuracy_table(rows: Rows) -> str:
 
 
 def _cost_table(rows: Rows) -> str:
-    """Makes a table of the rates that each system chose, and of what its training and one answer cost."""
+    """Makes a table of the rates that each system chose, and of what its training and one answer cost.
+
+    "Rates times" is the multiple of the recipe's learning rates that did best in tuning.
+    """
 
     def rate_cell(row: Row) -> str:
         rate_scale = row.choice.record.get("rate_scale")
@@ -98,7 +105,10 @@ def plot(results: Results, path: Path) -> None:
 
 
 def _plotted_lengths() -> dict[str, int]:
-    """Returns the number of statements in each generated test that has the plain wordings, by the test's name."""
+    """Returns the number of statements in each generated test that has the plain wordings, by the test's name.
+
+    The other tests vary the phrases and not the length, so they have no place on the plot's x axis.
+    """
     return {name: test.num_statements for name, test in GENERATED_TESTS.items() if test.wordings == "plain"}
 
 

@@ -3,6 +3,10 @@
 Each task is one comparison. Every system is tuned in the same way, and every rival gets the training FLOPs of the
 Attractor model. A trained model is then tested at lengths far past those that it trained on, and with several caps on
 its iterations. `reasoning_figures.py` makes the tables and the plot.
+
+The tasks are `cups`, which follows a ball through swaps of cups, and `sums`. A length counts the steps of such a task.
+A system is one of the compared models, a run trains it with one seed, and a row holds the scores of all its runs.
+Training follows a curriculum, which lengthens the sequences as the model masters them.
 """
 
 from functools import partial
@@ -36,6 +40,7 @@ _TEST_SEQUENCES = 200
 _MAX_TOTAL_TEST_LENGTH = 100_000
 # The generator draws the test sequences from this stream, which neither training nor validation reads.
 _TEST_STREAM = "test 0"
+# The study chooses these fields of a recipe itself, so the user may not override them.
 _SET_BY_THE_STUDY = ("data", "sliding_window", "learning_rate", "muon_learning_rate", "eval_lengths", "train_flops")
 
 
@@ -79,7 +84,11 @@ class ReasoningStudy(Study):
 
 
 def _systems_for(task: str, request: Request) -> list[System]:
-    """Returns the Attractor model of a task and its rivals, which all try the attention window of the task's recipe."""
+    """Returns the Attractor model of a task and its rivals, which all try the attention window of the task's recipe.
+
+    `WindowThenRate` tunes each of them: it tries that window against full attention, and the better one at a lower
+    rate.
+    """
     window = resolved_fields(load_recipe(task))["sliding_window"]
     systems = []
     for variant in variants.reasoning(task):

@@ -3,6 +3,10 @@
 A run's scores hold up to three series of tests. `by_length` has one test for each length. `by_cap` has one for each cap
 on the iterations, with the whole sequence solved at once. `by_cap_in_blocks` has the same, solved in blocks of
 tokens, one block after another.
+
+A system is one of the compared models, a run trains it with one seed, and a row holds the scores of all its runs. A run
+is finished if it did not diverge. Training follows a curriculum, which lengthens the sequences as the model masters
+them. Parcae is a looped Transformer, whose cap is its number of loops.
 """
 
 from functools import partial
@@ -51,7 +55,10 @@ def sections(results: Results) -> list[str]:
 
 
 def _row_in_blocks(attractor_row: Row) -> Row:
-    """Returns a row that shows the Attractor model's tests in blocks as its tests by cap."""
+    """Returns a row whose `by_cap` series is the Attractor model's `by_cap_in_blocks`.
+
+    The table and the plot of caps can then show the solve in blocks like one more system.
+    """
     runs: dict[int, Scores | None] = {}
     for seed, scores in attractor_row.runs.items():
         if scores is not None:
@@ -70,7 +77,10 @@ def _accuracy_curve(row: Row, series: str) -> Curve:
 
 
 def _accuracy_table(corner_title: str, rows: list[Row], series: str) -> str:
-    """Makes a table with a column for each length or cap, from the rows that have such tests."""
+    """Makes a table with a column for each length or cap, from the rows that have such tests.
+
+    `series` is "by_length" or "by_cap", and `corner_title` heads the column of the rows' labels.
+    """
 
     def cell(position: int, row: Row) -> str:
         return mean_and_spread(_accuracy_curve(row, series).get(position, []), "{:.1f}".format)

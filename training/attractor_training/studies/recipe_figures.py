@@ -1,6 +1,10 @@
 """Makes the tables and the plot of the studies that compare shipped recipes.
 
 The same columns serve language models and puzzle models, because a table leaves out the columns that no row fills.
+
+A recipe holds the settings of a training run. A row holds the scores of one of the compared recipes, with a run for
+each seed. A run is finished if it did not diverge. Its `recorded` scores are those that were added to its folder after
+training, and its `curves` are its training metrics, averaged down to a few points.
 """
 
 import math
@@ -26,7 +30,10 @@ _LOSS_MARGIN_ABOVE = 0.6
 
 
 def _column(title: str, score_name: str, format_number: Callable[[float], str], with_spread: bool = False) -> Column:
-    """Makes a column of one score's mean over the seeds, which says so if only some seeds have the score."""
+    """Makes a column of one score's mean over the seeds, which says so if only some seeds have the score.
+
+    With `with_spread`, a cell also shows the standard deviation over the seeds.
+    """
 
     def cell(row: Row) -> str:
         values = values_over_seeds(row, score_name)
@@ -54,6 +61,7 @@ _QUALITY_COLUMNS = (
     Column("Seeds", lambda row: f"{len(row.finished_runs)}{divergence_note(row)}"),
     _column("Loss", "loss", "{:.3f}".format, with_spread=True),
     _column("Perplexity", "loss", _format_perplexity),
+    # These are the perplexities with the solver capped at 0 iterations, which is the backbone alone, and at 1.
     _column("At 0 iterations", "loss_at_0", _format_perplexity),
     _column("At 1", "loss_at_1", _format_perplexity),
     _column("Held-out accuracy", "accuracy", "{:.1%}".format, with_spread=True),
@@ -94,7 +102,10 @@ def sections(rows: Rows) -> list[str]:
 
 
 def _with_flat_scores(row: Row) -> Row:
-    """Returns a row in which the recorded scores and the tuned rate stand beside the other scores of each run."""
+    """Returns a row in which the recorded scores and the tuned rate stand beside the other scores of each run.
+
+    A column looks its score up by a single name, so it cannot reach a nested one.
+    """
     runs: dict[int, Scores | None] = {}
     for seed, scores in row.runs.items():
         runs[seed] = None if scores is None else scores | scores["recorded"] | row.choice.record
@@ -132,7 +143,10 @@ def plot(rows: Rows, path: Path) -> None:
 
 
 def _draw_quality(axis: Any, rows: list[Row], quality: str) -> None:
-    """Draws each row's training curve as a line, and the validation score of each of its seeds as a dot."""
+    """Draws each row's training curve as a line, and the validation score of each of its seeds as a dot.
+
+    `quality` names the score on the y axis, which is "accuracy" or "loss".
+    """
     validation_scores = []
     for index, row in enumerate(rows):
         color = f"C{index}"

@@ -3,6 +3,9 @@
 A run's scores come from three places. Training recorded the validation metrics, the FLOPs and the time. The trained
 model is probed once for its size, its memory and its loss after few iterations. A puzzle model can also be scored on
 the user's test data.
+
+A recipe holds the settings of a run. A task is the object that holds a run's model and data, and that computes its
+batches, its loss and its FLOPs. Its items are what it averages the loss over: tokens or puzzles.
 """
 
 import math
@@ -36,6 +39,7 @@ from .study import Run, Scores
 
 # Torch's FLOP counter needs unfused attention, which takes much memory, so it is given only this many rows.
 _COUNTED_ROWS = 4
+# A report keeps the training curves of the metrics below, each averaged down to at most this many points.
 _MAX_CURVE_POINTS = 20
 _CURVE_METRICS = ("step", "flops", "loss", "accuracy", "solver_iterations", "solver_distance")
 
@@ -94,12 +98,16 @@ def _training_curves(steps: list[dict[str, Any]]) -> dict[str, list[float]]:
 
 
 def _probe_model(run: Run, accelerator: Accelerator) -> Scores:
-    """Loads a run's trained model, and measures its size, its memory, its FLOPs and its loss after few iterations."""
+    """Loads a run's trained model, and measures its size, its memory, its FLOPs and its loss after few iterations.
+
+    The peak memory is that of the weights and of one micro-batch's forward and backward pass, without an optimizer.
+    """
     recipe = run.recipe
     if isinstance(recipe, TextRecipe):
         recipe = replace(recipe, shuffle_tokens=0)  # Any rows will do, so there is no need to fill a shuffle buffer.
     task = make_task(recipe, accelerator, run.folder)
     model = task.model.to(accelerator.device).train()
+    # With None, the stream of batches starts at its beginning and not at a checkpoint.
     task.start(None)
     try:
         micro_batch = task.next_batch().micro_batches[0]
@@ -144,7 +152,10 @@ def _forward_and_backward(task: Task, accelerator: Accelerator, micro_batch: dic
 
 
 def _flop_counter_ratio(task: Task, accelerator: Accelerator, micro_batch: dict[str, Any]) -> float:
-    """Divides torch's count of the FLOPs of a few rows by the task's own count, which training reports."""
+    """Divides torch's count of the FLOPs of a few rows by the task's own count, which training reports.
+
+    The task counts by a formula, and this ratio checks it: a value near 1 means that the two agree.
+    """
     rows: dict[str, Any] = {}
     for name, tensor in micro_batch.items():
         rows[name] = None if tensor is None else tensor[:_COUNTED_ROWS]
@@ -160,7 +171,11 @@ def _flop_counter_ratio(task: Task, accelerator: Accelerator, micro_batch: dict[
 
 
 def _losses_after_few_iterations(task: Task, accelerator: Accelerator) -> dict[str, float]:
-    """Returns the validation loss after 0 and 1 iterations of an attractor, or after 1 loop of a looped baseline."""
+    """Returns the validation loss after 0 and 1 iterations of an attractor, or after 1 loop of a looped baseline.
+
+    The losses show how much the further iterations add. A model that does not iterate has none. The model's
+    configuration is left changed, so this must be the last measurement.
+    """
     config = task.model.config
     if getattr(config, "num_core_layers", 0):
         field_name = "num_loops"
@@ -219,9 +234,10 @@ def record_test_scores(run: Run, source: str) -> None:
     # On generated puzzles no model stops at a right answer, so that one can compare whether their states converge.
     is_generated = source == GENERATED
     batch_size = run.recipe.per_device_train_batch_size
-    attempts = attempt(model, questions, batch_size, True, stop_when_solved=not is_generated)
+    attempts = attempt(model, questions, batch_size, progress=True, stop_when_solved=not is_generated)
     report = puzzle_report(attempts, answers, puzzle_kind)
 
+    # The accuracy counts any valid solution, and the exact match counts only the given answer.
     metric_names = ["accuracy"]
     if puzzle_kind == "maze":  # A Sudoku has only one answer, so its exact match would repeat its accuracy.
         metric_names.append("exact_match")

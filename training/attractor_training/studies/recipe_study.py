@@ -2,6 +2,11 @@
 
 These studies differ only in their variants, which `variants.py` lists. `recipe_scores.py` measures a finished run, and
 `recipe_figures.py` makes the tables and the plot. All sizes that the user asks for share one table.
+
+A recipe holds the settings of a training run, and a variant is a recipe of this package with a few changed fields. The
+study turns each variant into a system, which adds the rules for its tuning and its FLOPs. A run trains a system with
+one seed, and a row holds the scores of all its runs. A variant with `backbone_of` is not trained: its row shows another
+row's backbone alone. One with `flops_of` trains until it has spent another row's FLOPs.
 """
 
 from collections.abc import Callable
@@ -88,7 +93,10 @@ class RecipeStudy(Study):
 
 
 def _with_label_prefix(variant: Variant, prefix: str) -> Variant:
-    """Returns a variant whose label, and the labels of the rows that it refers to, begin with a prefix."""
+    """Returns a variant whose label, and the labels of the rows that it refers to, begin with a prefix.
+
+    The prefix names the size, which keeps the labels distinct when several sizes share the table.
+    """
     return replace(
         variant,
         label=prefix + variant.label,

@@ -1,6 +1,7 @@
 """Writes the report of any study, and provides the pieces that the studies build their tables and plots from.
 
-A row holds the scores of one of the compared systems, for each of its seeds.
+A study trains several models, its systems, and compares them. A row holds the scores of one system, with a run for
+each seed. A run is finished if it did not diverge. A comparison is a group of rows that are shown together.
 """
 
 from collections.abc import Callable, Iterable, Sequence

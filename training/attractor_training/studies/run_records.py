@@ -1,6 +1,9 @@
 """Reads what training recorded about a finished run, and keeps a study's own measurements in the run's folder.
 
 Keeping the measurements lets a study that was stopped continue without measuring its finished runs again.
+
+A study trains several models and compares them. A run is one of those trainings, with its settings (`recipe`) and its
+output folder. `on_main_process` calls a function in the main process alone, and gives its result to all processes.
 """
 
 from collections.abc import Callable

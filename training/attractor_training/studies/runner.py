@@ -1,6 +1,8 @@
 """Runs any study: it tunes each system, trains it with every seed, has the runs scored, and writes the report.
 
-A system is one of the things that a study compares: a recipe, with rules for its tuning and its training FLOPs.
+A system is one of the things that a study compares: a recipe, with rules for its tuning and its training FLOPs. A
+recipe holds the fields of a training run. Tuning tries a few settings, which are small changes such as a lower learning
+rate, and chooses one. A row holds a system's scores for every seed, and a comparison is a named group of systems.
 
 The runner keeps no state of its own between calls. Every run is an ordinary training run in a folder of its own, and
 training resumes or does nothing if that folder is in use already. So calling `run_study` again continues a study that
@@ -126,7 +128,11 @@ def _describe_systems(study: Study) -> str:
 
 
 def _describe_run(system: System) -> str:
-    """Returns the plan of one run, without the figures that depend on FLOPs that are not known yet."""
+    """Returns the plan of one run, without the figures that depend on FLOPs that are not known yet.
+
+    A system with a `flops_match` trains until it has spent the FLOPs of another system, its reference. So its length is
+    known only when the reference has been trained.
+    """
     num_processes = int(os.environ.get("WORLD_SIZE", 1))
     plan = describe(system.recipe, num_processes, mixed_precision(system.recipe))
     flops_match = system.flops_match
@@ -145,6 +151,7 @@ class _Runner:
         self.study = study
         self.output_dir = output_dir
         self.seeds = seeds
+        # These are kept by comparison and label, because a later system may take over an earlier one's setting.
         self.choices: dict[tuple[str, str], Choice] = {}
 
     def run_all_systems(self) -> Results:
@@ -160,7 +167,10 @@ class _Runner:
         return results
 
     def _run_system(self, system: System, earlier_rows: Rows) -> Row:
-        """Tunes a system on the first seed, and then trains and scores it with every seed."""
+        """Tunes a system on the first seed, and then trains and scores it with every seed.
+
+        The trial that wins has the same folder as the first seed's run, so it is not trained a second time.
+        """
         recipes = self._recipes_by_seed(system, earlier_rows)
 
         def trial(setting: Setting) -> dict[str, float] | None:
@@ -175,7 +185,11 @@ class _Runner:
         return Row(system.label, scores_by_seed, choice)
 
     def _recipes_by_seed(self, system: System, earlier_rows: Rows) -> dict[int, Recipe]:
-        """Returns the system's recipe for each of its seeds, with the run's length set by its `flops_match`."""
+        """Returns the system's recipe for each of its seeds, with the run's length set by its `flops_match`.
+
+        A `flops_match` gives the system the training FLOPs of a reference system in `earlier_rows`. If the reference's
+        run diverged, the seed is left out, or `FloatingPointError` is raised if the match is required.
+        """
         seeds = self.seeds[:1] if system.first_seed_only else self.seeds
         recipes = {seed: replace(system.recipe, seed=seed) for seed in seeds}
         flops_match = system.flops_match

@@ -3,6 +3,9 @@
 A study has one or more comparisons, and a comparison is a list of systems. A system is a recipe, with rules for how it
 is tuned and whose FLOPs it gets. The runner trains each system once for each seed, which makes a run, and asks the
 study to score the run. The scores of one system form a row. The study then turns the rows into tables and a plot.
+
+A recipe holds the fields of a training run. Tuning tries a few settings, which are small changes to a recipe such as a
+lower learning rate, and chooses one by its validation score. The runner is `run_study` in `runner.py`.
 """
 
 from abc import ABC, abstractmethod

@@ -3,6 +3,9 @@
 A setting is a small change to a recipe. A tuning tries a few settings on the study's first seed, and chooses among them
 by their validation scores. The other seeds are then trained with that choice alone. `Tuning` documents the methods
 that all tunings share.
+
+A recipe holds the fields of a training run. A system is one of the recipes that a study compares, and a comparison is a
+named group of systems.
 """
 
 from collections.abc import Callable, Mapping
@@ -25,6 +28,9 @@ class Setting(Protocol):
 @dataclass(frozen=True)
 class RateScale:
     """This setting multiplies all learning rates of a recipe.
+
+    `learning_rate` is AdamW's, and `muon_learning_rate` is that of Muon, the optimizer for matrices. A pretrained
+    backbone that is not frozen has a third rate.
 
     Attributes:
         scale: The factor. At 1, the recipe and its folder are unchanged.
@@ -87,6 +93,7 @@ class Choice(NamedTuple):
     record: dict[str, Any]
 
 
+# This is the choice of a system that is not tuned. It leaves the recipe as it is.
 NO_CHOICE = Choice(RateScale(1), {})
 
 # A trial trains the first seed with a setting. It returns the validation metrics, or None if the run diverged.

@@ -5,6 +5,9 @@ names. This file must not import torch, because `attractor --help` imports it.
 
 Among the baselines, Parcae is a looped Transformer, a DEQ is a deep equilibrium model, and TRM and HRM are published
 recurrent models for puzzles.
+
+A recipe holds the settings of a training run, and a shipped one comes with the package. "The paper" is "Solve the
+Loop", which introduced Attractor models.
 """
 
 from dataclasses import dataclass, field
@@ -12,6 +15,7 @@ from typing import Any
 
 # This label marks the system that the others are compared with.
 ATTRACTOR = "Attractor"
+# These generated tasks need more depth the longer they are. Each is also the name of its Attractor model's recipe.
 REASONING_TASKS = ("cups", "sums")
 
 
@@ -51,7 +55,10 @@ def scaling(size: str) -> list[Variant]:
 
 
 def deq(size: str) -> list[Variant]:
-    """Returns two deep equilibrium models and an Attractor model of the given size."""
+    """Returns two deep equilibrium models and an Attractor model of the given size.
+
+    The second DEQ ties its output layer to its input embeddings.
+    """
     return [
         Variant("DEQ", f"deq-{size}"),
         Variant("DEQ, tied head", f"deq-tied-{size}"),
@@ -83,8 +90,9 @@ def grids(size: str) -> list[Variant]:
             Variant(ATTRACTOR, "sudoku-cpu"),
         ]
     if size == "small":
-        # These three recipes have the same budget of FLOPs. The joint solve finds a latent and an answer together, as
-        # the paper does. The authors' code solves for the latent, and then updates the answer.
+        # These three recipes have the same budget of FLOPs. A puzzle model has two states, a scratch latent and the
+        # answer. The joint solve finds both together, as the paper does. The code of the paper's authors solves for
+        # the latent, and then updates the answer.
         return [
             Variant("Joint solve", "sudoku-small", tunes_rates=True),
             Variant("The authors' form", "authors-sudoku-small", tunes_rates=True),
@@ -110,7 +118,7 @@ def _against_transformer(attractor_recipe: str, transformer_recipe: str) -> list
 
 
 def tuned(_size: str) -> list[Variant]:
-    """Returns the `tiny` recipe and a Transformer that was tuned as much. The study has only one size."""
+    """Returns the `tiny` recipe, and a Transformer with equally tuned hyperparameters. The study has only one size."""
     return _against_transformer("tiny", "transformer-tuned")
 
 
@@ -121,9 +129,10 @@ def byte_level(_size: str) -> list[Variant]:
 
 def pretrained(_size: str) -> list[Variant]:
     """Returns the things that can be added to a pretrained backbone. The study has only one size."""
-    # No run stores its own copy of the backbone.
+    # The recipe `pretrained` uses LoRA by default. No run stores its own copy of the backbone.
     lora = {"save_only_trained": True}
     frozen = lora | {"backbone_training": "frozen", "muon_learning_rate": 0.007}
+    # With these fields the attractor runs once, as an ordinary layer does.
     one_iteration = {"solver_max_iter": 1, "solver_tol": 0.0, "gradient": "unrolled"}
     return [
         Variant("The backbone", "pretrained", backbone_of=ATTRACTOR),
@@ -135,7 +144,10 @@ def pretrained(_size: str) -> list[Variant]:
 
 
 def reasoning(task: str) -> list[Variant]:
-    """Returns an Attractor model for a task of `REASONING_TASKS`, and six rivals that get its FLOPs."""
+    """Returns an Attractor model for a task of `REASONING_TASKS`, and six rivals that get its FLOPs.
+
+    Three of the rivals are the same model with another way to compute the gradient of the fixed point.
+    """
     return [
         Variant(ATTRACTOR, task),
         Variant("Transformer", f"transformer-{task}", flops_of=ATTRACTOR),

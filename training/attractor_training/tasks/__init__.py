@@ -1,4 +1,4 @@
-"""The tasks that the loop can train. Each gives its kind of data a batch, a loss and a validation.
+"""A task gives the training loop a model, and the batches, the loss and the validation for one kind of data.
 
 | Task | Data | Start reading at |
 |---|---|---|
@@ -8,5 +8,5 @@
 | `StoryTask` | generated stories of liars, for an attractor on a pretrained backbone | `stories.py` |
 | `PuzzleTask` | Sudokus and mazes | `puzzles.py` |
 
-`opening.py` chooses the task of a recipe.
+`opening.py` chooses the task of a recipe, which holds the settings of a run.
 """

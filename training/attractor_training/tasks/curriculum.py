@@ -15,7 +15,9 @@ _ACCURACY_SMOOTHING = 0.8
 
 @dataclass
 class Curriculum:
-    """The level that a run has reached. Checkpoints store these fields by name.
+    """A curriculum holds the level, or stage of difficulty, that a run has reached.
+
+    Checkpoints store these fields by name.
 
     Attributes:
         length: The length of the longest sequences to train on now.
@@ -32,6 +34,9 @@ class Curriculum:
 
     def advance(self, accuracy: float, recipe: SequenceRecipe, longest: int, overdue: bool = False) -> None:
         """Counts one step, and moves to the next level if this one is mastered or has taken too long.
+
+        A level is mastered when the running accuracy reaches the recipe's `curriculum_accuracy`. It has taken too long
+        after `curriculum_patience` steps, unless that is 0.
 
         Args:
             accuracy: The share of the step's sequences whose last label the model got right.

@@ -2,6 +2,10 @@
 
 Each example has a row to itself, so that none is split or sees another. The examples of a step follow from the seed
 and the step's number alone, and do not depend on the number of processes or the size of a micro-batch.
+
+A feed is the object that turns the documents of a run into batches. A token is scored if the loss is computed on it, as
+on an assistant's reply. A micro-batch holds the rows of one forward pass, and a step adds up the gradients of several.
+`on_main_process` calls a function in the main process alone, and gives its result to all processes.
 """
 
 import logging
@@ -39,7 +43,9 @@ logger = logging.getLogger(__name__)
 
 # A process that a step leaves without an example still has to take a backward pass, and takes it on this row.
 _UNSCORED_ROW = Encoded([0, 0], [False, False])
+# No token has this id, so it shows where the padding is. It is replaced by 0 before the model sees it.
 _PADDING = -1
+# Plain text among the examples is cut into rows of at most this length, if examples may fill the whole context.
 _TEXT_ROW_TOKENS = 1024
 
 
@@ -60,15 +66,17 @@ class ExampleFeed(Feed):
         self._recipe = recipe
         self._split = split
         self._encoder = encoder
+        # A row of packed plain text has this length. An example's row may have another limit, `conversation_length`.
         plain_length = row_length(recipe, config)
         self.length = plain_length
         if recipe.conversation_length:
             self.length = min(recipe.conversation_length, config.max_position_embeddings)
-        # Plain text loses nothing by being cut, so it does not take rows as long as a large context.
+        # A `conversation_length` past the context lets an example fill all of it. Plain text loses nothing by being
+        # cut, so it keeps to shorter rows then.
         self._text_row_length = self.length
         if (recipe.conversation_length or 0) > config.max_position_embeddings:
             self._text_row_length = min(self.length, _TEXT_ROW_TOKENS)
-        # Longer rows go fewer at a time, so that memory stays within the plan for packed text.
+        # Longer rows go fewer at a time, so that a micro-batch has no more tokens than one of packed text.
         self._most_micro_batch_tokens = recipe.per_device_train_batch_size * plain_length
 
         counts = on_main_process(self._count_tokens)
@@ -86,6 +94,7 @@ class ExampleFeed(Feed):
             100 * counts.trained_tokens / counts.tokens,
         )
 
+        # Two epochs are cached, because the steps that are prepared ahead may lie in the next one.
         self._epoch_order = lru_cache(maxsize=2)(lambda epoch: seeded_permutation(example_count, recipe.seed, epoch))
         self._step = 0
         self._workers: Executor | None = None
@@ -103,7 +112,10 @@ class ExampleFeed(Feed):
         return counts
 
     def _find_training_documents(self, counts: TokenCounts) -> np.ndarray:
-        """Returns the numbers of the documents that are neither held out nor known to have nothing to score."""
+        """Returns the numbers of the documents that are neither held out nor known to have nothing to score.
+
+        A document's number is its index in the corpus.
+        """
         corpus = self._split.corpus
         is_usable = np.fromiter(map(self._split.is_training, corpus.read_all()), bool, len(corpus))
         is_usable[counts.left_out] = False
@@ -122,7 +134,10 @@ class ExampleFeed(Feed):
         return {"step": self._step}
 
     def next_batch(self, device: torch.device) -> Batch:
-        """Returns this process's examples of the next step, as padded micro-batches on `device`."""
+        """Returns this process's examples of the next step, as padded micro-batches on `device`.
+
+        The batch's totals hold the bytes of the scored text, the number of rows and the number of input tokens.
+        """
         assert self._workers is not None
         self._pending_steps.append(self._workers.submit(self._rows_of_step, self._step + BATCHES_AHEAD))
         rows = self._pending_steps.popleft().result()

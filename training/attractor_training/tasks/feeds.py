@@ -2,6 +2,10 @@
 
 This file has the interface, `Feed`, and the feed for plain text, `PackedFeed`. Conversations have `ExampleFeed`, in
 `examples.py`.
+
+A recipe holds the settings of a run. A row is one sequence of a batch, and a micro-batch holds the rows of one forward
+pass. A token is scored if the loss is computed on it. A lane is an endless stream of shuffled documents that are packed
+end to end. Usually each row of the batch has a lane of its own, whose position a checkpoint stores.
 """
 
 import logging
@@ -26,7 +30,9 @@ logger = logging.getLogger(__name__)
 
 
 class Feed(ABC):
-    """Makes the batches of a text run. `TextTask` passes its calls of the same names on to one of these.
+    """A feed makes the batches of a text run.
+
+    `TextTask`, which the training loop calls, hands its `start`, `state`, `next_batch` and `close` on to its feed.
 
     Attributes:
         length: The number of tokens in the longest row.
@@ -98,6 +104,7 @@ class PackedFeed(Feed):
         self._uses_one_lane = may_use_one_lane and bool(recipe.num_train_epochs and recipe.shuffle_tokens)
         self.steps = None
         self.epoch_steps = None
+        # A run that ends with its best weights (`keeps_best`) needs the length of an epoch to space its validations.
         if recipe.num_train_epochs or recipe.keeps_best:
             self._count_steps()
 

@@ -7,6 +7,10 @@ costs three times its forward pass, or 6 FLOPs for each weight.
 The adjoint is the vector that implicit differentiation solves for in the backward pass. Each of its iterations is one
 backward pass through the attractor, to its inputs only. An iteration of the solver is recorded if autograd keeps it for
 the backward pass. A graft is an attractor on a pretrained backbone.
+
+The head is the output layer, and the proposal is the backbone's output, from which the solve starts. The setting
+`gradient` says how a fixed point is differentiated: "implicit" solves for the adjoint, "neumann" takes one iteration
+towards it, and the others have none. A prelude is a group of layers that run once, before the iterated ones.
 """
 
 from typing import Any, NamedTuple
@@ -135,11 +139,13 @@ def graft_flops(model: Any, length: int, early_exit: bool = False, scored_share:
     config = model.config
     backbone = _pretrained_backbone_flops(model, length)
     if early_exit:
+        # `layers_read` is the depth of the last backbone layer whose output the attractor reads.
         backbone *= config.layers_read / config.get_text_config().num_hidden_layers
 
     head_weight = model.lm_head.weight
     # The head takes one product forward and one back to its input, and a third for its weights if they are trained.
     head_products = 3 if head_weight.requires_grad else 2
+    # A loss on the backbone's proposal runs the head a second time.
     head_runs = 2 if config.proposal_loss_weight > 0 else 1
     head = 2 * head_weight.numel() * head_products * head_runs
 
@@ -159,11 +165,14 @@ def _pretrained_backbone_flops(model: Any, length: int) -> float:
 
     matrix_flops = 0
     for weight in matrices:
+        # A matrix takes one product forward, one back to its input if there is a backward pass, and one more if it is
+        # trained.
         products = 2 if has_backward else 1
         if weight.requires_grad:
             products += 1
         matrix_flops += 2 * weight.numel() * products
     backbone_config = model.config.get_text_config()
+    # Attention has two products, at 2 FLOPs for each channel and key, and a token attends to half a row on average.
     attention = 2 * length * backbone_config.hidden_size * backbone_config.num_hidden_layers
     return matrix_flops + (3 * attention if has_backward else attention)
 
@@ -182,6 +191,7 @@ def baseline_flops(config: BaselineConfig, length: int, loops: float, backprop_l
     """
     width = config.hidden_size
     plain_layer = _layer_cost(config, length).forward
+    # Some layers add an embedding of the token to attention's values, through a small gate for each head.
     value_gate = 2 * config.value_gate_channels * config.num_attention_heads
     layers = [
         plain_layer + value_gate if config.has_value_embedding(index) else plain_layer
@@ -193,6 +203,7 @@ def baseline_flops(config: BaselineConfig, length: int, loops: float, backprop_l
     # A looped core has two square matrices around it, which run once.
     core_projections = 4 * width * width if core else 0
     run_once = sum(layers) - core + head + core_projections
+    # Every loop costs a forward pass, and one that the gradient goes through costs twice that again.
     return 3 * run_once + (loops + 2 * backprop_loops) * core
 
 
@@ -200,6 +211,9 @@ def grid_flops(model: AttractorForGridReasoning, cells: int, calls: float) -> fl
     """Counts the training FLOPs of one puzzle in one supervision step, which is one forward and backward pass.
 
     The adjoint of an implicit gradient is counted at its cap.
+
+    A puzzle model iterates one network over the cells of a Sudoku or a maze. Some networks have `prefix_positions`,
+    which are learned inputs before the cells, and which the head skips.
 
     Args:
         model: The puzzle model.
@@ -234,7 +248,10 @@ def grid_flops(model: AttractorForGridReasoning, cells: int, calls: float) -> fl
 
 
 def _grid_network_cost(model: AttractorForGridReasoning, positions: int) -> _Cost:
-    """Counts one application of a puzzle model's network to all positions of a puzzle."""
+    """Counts one application of a puzzle model's network to all positions of a puzzle.
+
+    A mixer is a network that has an MLP across the positions in the place of attention.
+    """
     config = model.config
     # Most matrices run once for each position. The three of a mixer's MLP across positions run once for each channel.
     mixer_width = config.mixer_intermediate_size or 0
@@ -256,7 +273,10 @@ def _layer_cost(config: DecoderConfig, length: int, layer_idx: int = 0) -> _Cost
 
 
 def _adjoint_and_penalty_flops(iteration: _Cost, config: SolverConfig, adjoint_iterations: float) -> float:
-    """Counts the adjoint of a Neumann or an implicit gradient, and the Jacobian penalty."""
+    """Counts the adjoint of a Neumann or an implicit gradient, and the Jacobian penalty.
+
+    `iteration` is the cost of one iteration. The penalty is an optional loss on the norm of that iteration's Jacobian.
+    """
     products_by_gradient = {"neumann": 1, "implicit": adjoint_iterations}
     adjoint = products_by_gradient.get(config.gradient, 0) * iteration.backward_to_inputs
     if not config.jacobian_penalty:

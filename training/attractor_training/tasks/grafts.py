@@ -2,6 +2,9 @@
 
 A recipe's `backbone_training` says what happens to the backbone: it is "frozen", adapted by "lora", or trained in
 "full". The parts that the graft adds are always trained.
+
+A recipe holds the settings of a run. Its `backbone` names a pretrained model to start from, and its `init_from` names a
+graft that was saved earlier.
 """
 
 import logging
@@ -44,7 +47,8 @@ def planned_config(recipe: BackboneRecipe) -> GraftConfig:
     if recipe.init_from:
         config = config_from_recipe(recipe, SHAPE_FIELDS)
         if has_unmerged_lora(recipe.init_from):
-            config.backbone_config.dtype = torch.float32  # The whole model that this stands for has that dtype too.
+            # The folder holds adapters and no backbone. Saved whole, with them merged, this model would be in float32.
+            config.backbone_config.dtype = torch.float32
     elif recipe.backbone:
         name, revision = split_revision(recipe.backbone)
         config = graft_config(name, recipe.model, revision=revision, trust_remote_code=recipe.trust_remote_code)
@@ -56,7 +60,10 @@ def planned_config(recipe: BackboneRecipe) -> GraftConfig:
 
 
 def holds_whole_model(folder: Path) -> bool:
-    """Tells whether the checkpoint or finished run in `folder` includes the weights of its backbone."""
+    """Tells whether the checkpoint or finished run in `folder` includes the weights of its backbone.
+
+    A folder that holds only the trained weights is marked by the file `TRAINED_RECORD`.
+    """
     return not (folder / TRAINED_RECORD).is_file()
 
 
@@ -92,7 +99,7 @@ def open_graft(recipe: BackboneRecipe, config: GraftConfig, checkpoint: Path | N
 def train_untrained_end_tokens(
     model: GraftForCausalLM, recipe: BackboneRecipe, tokenizer: PreTrainedTokenizerFast, token_ids: Sequence[int]
 ) -> None:
-    """Makes the rows of end tokens trainable beside LoRA if the backbone never learned them, so that answers can end.
+    """Trains the embeddings of end tokens beside LoRA if the backbone never learned them, so that answers can end.
 
     A backbone that is trained in full needs no such help. A frozen one stays frozen, and the user is told what to do.
 
@@ -151,7 +158,10 @@ def backbone_dtype(config: GraftConfig) -> torch.dtype:
 
 
 def _training_dtype(recipe: BackboneRecipe, config: GraftConfig) -> torch.dtype:
-    """Chooses the backbone's own dtype, unless its weights are trained or a CPU would only emulate that dtype."""
+    """Chooses the backbone's own dtype, unless its weights are trained or a CPU would only emulate that dtype.
+
+    In both of those cases it chooses float32.
+    """
     if recipe.backbone_training == "full":
         return torch.float32
     dtype = backbone_dtype(config)
@@ -169,6 +179,9 @@ def _prepare_new_graft(model: GraftForCausalLM, recipe: BackboneRecipe) -> None:
 
 
 def _mark_trained_weights(model: GraftForCausalLM, recipe: BackboneRecipe) -> None:
-    """Makes the added weights trainable, and the backbone's own only if it is trained in full."""
+    """Makes the added weights trainable, and the backbone's own only if it is trained in full.
+
+    LoRA's adapters count as added weights.
+    """
     for name, weight in model.named_parameters():
         weight.requires_grad_(recipe.backbone_training == "full" or is_added_weight(name))

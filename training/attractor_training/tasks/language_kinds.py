@@ -3,6 +3,10 @@
 There are three kinds: an Attractor model, an attractor on a pretrained backbone (a graft), and a baseline, which is a
 plain or a looped Transformer. `kind_of` returns the `LanguageKind` of a configuration, so that neither the tasks
 nor the plan that `--dry_run` prints need to ask which model they have.
+
+A recipe holds the settings of a run, and a task gives the training loop its batches and its loss. An iteration is
+recorded if autograd keeps it for the backward pass. The adjoint is the vector that an implicit gradient solves for in
+the backward pass. "Our own" layers are those of this package, as opposed to a pretrained model's.
 """
 
 from abc import ABC, abstractmethod
@@ -33,7 +37,7 @@ _FLOAT32_BYTES = 4
 
 
 class ExpectedIterations(NamedTuple):
-    """How often a training step is expected to apply the iterated layers.
+    """These counts say how often a training step is expected to apply the iterated layers.
 
     Attributes:
         total: The number of iterations.
@@ -55,15 +59,16 @@ class LanguageKind(ABC):
 
     @abstractmethod
     def describe(self, model: Any, recipe: LanguageRecipe, flops: Callable[..., float]) -> ModelDescription:
-        """Describes a model of this kind to the loop.
+        """Tells the training loop which parts a model has, so that it can compile, shard and optimize them.
 
         Args:
             model: The model.
             recipe: The settings of the run, which give the weight decay.
-            flops: The task's function from a step's metrics to the operations for one item.
+            flops: The task's function from a step's metrics to the FLOPs for one item, such as a token.
 
         Returns:
-            The parts of the model.
+            The description. Its `blocks` are all layers, each of which is compiled alone. `run_once` lists those that
+            are not iterated, which can be sharded one by one. The `attractor` has optimizer settings of its own.
         """
 
     @abstractmethod
@@ -80,7 +85,7 @@ class LanguageKind(ABC):
 
     @abstractmethod
     def flops(self, length: int, means: dict[str, float], fixed_iterations: bool) -> float:
-        """Counts the operations of training on one token.
+        """Counts the FLOPs of training on one token.
 
         Args:
             length: The number of tokens in a row.
@@ -88,7 +93,7 @@ class LanguageKind(ABC):
             fixed_iterations: Whether the solver runs a fixed number of iterations, and not to a tolerance.
 
         Returns:
-            The operations of the forward and the backward pass.
+            The FLOPs of the forward and the backward pass.
         """
 
     @abstractmethod
@@ -105,8 +110,9 @@ class LanguageKind(ABC):
 
         Args:
             recipe: The settings of the run.
-            layer: The bytes that one layer keeps for a token.
-            plain_layer: The same for a layer that activation checkpointing can reach, which is less if that is on.
+            layer: The bytes that one layer keeps for a token without activation checkpointing.
+            plain_layer: The bytes for a layer that activation checkpointing applies to. They equal `layer` if the
+                recipe has that off, and are fewer if it is on.
 
         Returns:
             The bytes over all layers and iterations.
@@ -141,7 +147,7 @@ def kind_of(config: DecoderConfig, recipe: LanguageRecipe | None = None) -> Lang
 
 
 class _AttractorKind(LanguageKind):
-    """A backbone of our own layers, followed by an attractor."""
+    """This kind is a backbone of our own layers, followed by an attractor. `LanguageKind` documents the methods."""
 
     def __init__(self, config: Any) -> None:
         self.config: AttractorConfig = config
@@ -179,7 +185,8 @@ class _AttractorKind(LanguageKind):
             totals["loss"] = (output.loss - output.auxiliary_loss).detach()
             totals["auxiliary_loss"] = output.auxiliary_loss.detach()
         if output.adjoint_iterations is not None:
-            # The backward pass has yet to write this count. A view of it will show the value when it is summed.
+            # The backward pass has yet to write this count. `expand` repeats it for each token without copying it, so
+            # the sum, which is taken after that pass, sees the final value.
             totals["adjoint_iterations"] = output.adjoint_iterations.expand(int(is_counted.sum()))
         return totals
 
@@ -195,7 +202,11 @@ class _AttractorKind(LanguageKind):
         return {"solver_iterations": iterations, "adjoint_iterations": min(iterations, self.config.adjoint_max_iter)}
 
     def expected_iterations(self, recipe: TextRecipe) -> ExpectedIterations:
-        """Assumes `ASSUMED_ITERATIONS` within the solver's limits, unless the count is fixed."""
+        """Assumes `ASSUMED_ITERATIONS` within the solver's limits, unless the count is fixed.
+
+        The gradient "unrolled" records every iteration, "truncated" the last few, "phantom" a few damped steps from the
+        fixed point, and the others just one.
+        """
         solver = self._training_solver(recipe)
         if solver.tol == 0:
             iterations = solver.max_iter
@@ -229,7 +240,7 @@ class _AttractorKind(LanguageKind):
 
 
 class _GraftKind(_AttractorKind):
-    """An attractor on a pretrained backbone of any architecture."""
+    """This kind is an attractor on a pretrained backbone of any architecture. `LanguageKind` documents the methods."""
 
     def __init__(self, config: Any, recipe: BackboneRecipe) -> None:
         super().__init__(config)
@@ -279,7 +290,10 @@ class _GraftKind(_AttractorKind):
 
 
 class _BaselineKind(LanguageKind):
-    """A Transformer with three groups of layers in a row: a prelude, a core that may be looped, and a coda."""
+    """This kind is a Transformer with three groups of layers in turn: a prelude, a core that may loop, and a coda.
+
+    `LanguageKind` documents the methods.
+    """
 
     def __init__(self, config: BaselineConfig) -> None:
         self.config = config
@@ -299,7 +313,10 @@ class _BaselineKind(LanguageKind):
         )
 
     def token_totals(self, output: Any, is_counted: Tensor) -> dict[str, Tensor]:
-        """Collects how often the core was looped, which may differ from row to row."""
+        """Collects how often the core was looped, which may differ from row to row.
+
+        `backprop_loops` counts only the loops that the gradient goes through.
+        """
         if output.loops is None:
             return {}
         tokens_per_row = is_counted.sum(dim=1)

@@ -1,4 +1,8 @@
-"""Holds what is shared by the tasks that train our own causal models, whether Attractor models or baselines."""
+"""Holds what is shared by the tasks that train our own causal models, whether Attractor models or baselines.
+
+A task gives the training loop its model, its batches and its loss. A baseline is a plain or a looped Transformer. A
+recipe holds the settings of a run, and its `init_from` names a saved model to start from.
+"""
 
 from pathlib import Path
 
@@ -69,7 +73,11 @@ def open_model(
 
 
 def _fit_config_to_tokenizer(recipe: LanguageRecipe, config: DecoderConfig, tokenizer: PreTrainedTokenizerFast) -> None:
-    """Gives the configuration the tokenizer's special tokens, and its size unless the vocabulary is fixed."""
+    """Gives the configuration the tokenizer's special tokens, and its size unless the vocabulary is fixed.
+
+    The vocabulary is fixed in a saved model, and in a recipe that names both a tokenizer and a `vocab_size`. The
+    tokenizer in turn gets the model's context as its `model_max_length`.
+    """
     token_count = len(tokenizer)
     # Without a named tokenizer, the recipe's `vocab_size` is only the size at which one is trained.
     has_fixed_vocabulary = recipe.init_from or (recipe.tokenizer and "vocab_size" in recipe.model)
@@ -85,7 +93,7 @@ def auxiliary_loss_metric(totals: dict[str, float]) -> dict[str, float]:
     """Turns a step's penalties and extra losses into a metric.
 
     Args:
-        totals: The step's sums over all processes.
+        totals: The step's sums over all processes. `items` counts the tokens or labels that the loss is taken on.
 
     Returns:
         `auxiliary_loss` as a mean over the step's items, or nothing if the model has none. The logged `loss` is in

@@ -1,4 +1,8 @@
-"""Works out the configuration of the model that a recipe trains."""
+"""Works out the configuration of the model that a recipe trains.
+
+A recipe holds the settings of a training run. Its `preset` names a built-in configuration, and its `model` holds the
+fields that differ from that.
+"""
 
 from collections.abc import Sequence
 from typing import Any

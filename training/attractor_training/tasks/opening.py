@@ -1,4 +1,8 @@
-"""Builds the task that a recipe describes."""
+"""Builds the task that a recipe describes.
+
+A recipe holds the settings of a training run. A task holds the run's model and data, and gives the training loop its
+batches, its loss and its validation. Each class of recipe has its own class of task.
+"""
 
 from dataclasses import replace
 from pathlib import Path
@@ -24,6 +28,7 @@ from .sequences import SequenceTask
 from .stories import StoryTask
 from .text import TextTask
 
+# A run on a mixture of several Hub data sets stores their commits in one string, joined by this.
 _COMMIT_SEPARATOR = ", "
 
 
@@ -41,7 +46,7 @@ def make_task(
     Returns:
         The task, with its model and its data. Its stream of batches has not been started.
     """
-    # A subclass of a recipe comes before its base.
+    # A subclass is tested before its base class, which `isinstance` would match too.
     if isinstance(recipe, GridRecipe):
         return PuzzleTask(recipe, accelerator, checkpoint, rules)
     if isinstance(recipe, StoryRecipe):
@@ -57,7 +62,7 @@ def make_task(
 def open_task(
     recipe: Recipe, accelerator: Accelerator, checkpoint: Path | None, revision: str | None, rules: DataRules
 ) -> Task:
-    """Builds the task of a real run: seeded, with its data pinned, and with a micro-batch that fits the device.
+    """Builds the task for training: seeded, with its Hub data at fixed commits, and with a micro-batch that fits.
 
     Args:
         recipe: The settings of the run.
@@ -72,6 +77,7 @@ def open_task(
     if revision is not None:
         recipe = _with_pinned_data(recipe, revision)
     if isinstance(recipe, TextRecipe):
+        # All processes use one size of micro-batch, so it has to fit the device with the least memory.
         smallest_gigabytes = min(from_all_processes(device_gigabytes(recipe, accelerator.device)))
         recipe = fit_micro_batch(recipe, accelerator.num_processes, mixed_precision(recipe), smallest_gigabytes)
     torch.manual_seed(recipe.seed)

@@ -10,6 +10,8 @@ rows at once, and hand them out in random order.
 
 Lanes end an epoch at different steps. A run that must read everything exactly once therefore has a single lane, which
 supplies all rows.
+
+A global batch holds the rows of one training step over all processes.
 """
 
 from collections import deque
@@ -29,11 +31,14 @@ from attractor_data.tokenization.encoder import DocumentEncoder
 
 from .prefetch import BATCHES_AHEAD, background_threads
 
+# A small corpus is cut finer, until each lane gets this many blocks in an epoch or every block is one document.
 _MIN_BLOCKS_PER_LANE = 4
 
 
 class LanePosition(NamedTuple):
-    """Where a lane's current buffer began, and how much of it is used. Checkpoints store these numbers in order.
+    """A position says where a lane's current buffer began, and how much of it is used.
+
+    Checkpoints store these numbers in order. A lane resumes by packing that buffer again and skipping the rows taken.
 
     Attributes:
         block: The number of blocks that the lane had finished.
@@ -101,7 +106,8 @@ class PackedStream:
         workers: int = 1,
         positions: dict[int, LanePosition] | None = None,
     ) -> None:
-        # For each row that this process packs, there is the lane that supplies it. Some of those rows are kept.
+        # `_lane_of_row` names the lane of each row that this process packs. `_kept_rows` says which of those rows it
+        # returns, which is all of them unless the processes share a single lane.
         if one_lane:
             self._lane_of_row = [0] * lanes
             self._kept_rows = list(own_lanes)
@@ -152,6 +158,7 @@ class _BlockDealer:
         self.lanes = lanes
         self.seed = seed
         self._split = split
+        # Block `i` holds the documents from index `edges[i]` up to, but without, `edges[i + 1]`.
         self._edges = split.corpus.finer_edges(_MIN_BLOCKS_PER_LANE * lanes)
         self._block_count = len(self._edges) - 1
         self._block_order = lru_cache(maxsize=4)(lambda epoch: seeded_permutation(self._block_count, seed, epoch))
@@ -183,7 +190,10 @@ class _Lane:
         self._bytes_per_token = 0.0
 
     def rows(self, length: int, buffer_rows: int) -> Iterator[tuple[_Row, LanePosition]]:
-        """Yields rows without end, each with the position from which the lane would go on after it."""
+        """Yields rows without end, each with the position from which the lane would go on after it.
+
+        A row has `length` inputs. Up to `buffer_rows` rows, but at least one, are packed at once and then shuffled.
+        """
         while True:
             buffer_start = (self._block, self._document, self._token)
             epoch = self._epoch()
@@ -201,7 +211,7 @@ class _Lane:
         return self._dealer.epoch(self._index, self._block)
 
     def _pack_row(self, length: int) -> _Row:
-        """Takes the lane's next `length` tokens, and looks at one more."""
+        """Returns a row of the lane's next `length` tokens, and one more as the last target, which is not used up."""
         row = np.empty(length + 1, dtype=np.int32)
         filled = 0
         text_bytes = 0.0

@@ -1,7 +1,11 @@
-"""The tasks that train a graft, which is an attractor on a pretrained backbone.
+"""Defines the tasks that train a graft, which is an attractor on a pretrained backbone.
 
 `GraftTask` opens and saves such a model, whatever it is trained on. `PretrainedTask` joins that with `TextTask`, to
 train on text or conversations.
+
+A task gives the training loop its model, its batches and its loss, and `Task` documents the methods. A recipe holds the
+settings of a run. Its `backbone_training` is "frozen", "lora" or "full", its `init_from` names a saved graft to start
+from, and with `save_only_trained` the finished folder holds no copy of an unchanged backbone.
 """
 
 from pathlib import Path
@@ -26,7 +30,7 @@ from .text import TextTask
 
 
 class GraftTask(Task):
-    """The part of a task that opens and saves a graft.
+    """This base class opens and saves the graft of a task.
 
     A subclass sets `_recipe`, then `tokenizer` from `_load_named_tokenizer`, and then `model` from `_open_model`. It
     calls `_disable_frozen_dropout` before each forward pass.
@@ -44,7 +48,11 @@ class GraftTask(Task):
         return self._recipe.backbone_training == "full"
 
     def _load_named_tokenizer(self, config: Any) -> PreTrainedTokenizerFast:
-        """Loads the tokenizer that the recipe names, or that of the model that it starts from."""
+        """Loads the tokenizer that the recipe names, or that of the model that it starts from.
+
+        If the tokenizer would end every text with a special token, that is turned off, so that a prompt can be
+        continued.
+        """
         recipe = self._recipe
         source = recipe.tokenizer or recipe.init_from or backbone_source(config)
         tokenizer = without_closing_token(load_tokenizer(source, recipe.trust_remote_code))
@@ -55,9 +63,10 @@ class GraftTask(Task):
     def _open_model(self, config: Any, checkpoint: Path | None) -> PreTrainedModel:
         """Loads the graft, and notes what saving it will need.
 
-        `checkpoint` may also be a finished run. If that includes its backbone, no digest of the original is needed.
+        That is the dtype in which to save the backbone, and a digest (a hash) of the backbone's original weights.
+        `checkpoint` may also be a finished run. If that includes its backbone, no digest is needed.
         """
-        # Only an unchanged backbone is saved in its own dtype. Half precision would round away most of a small update.
+        # Only an unchanged backbone is saved in its own dtype. Half precision would round away most of a small change.
         is_frozen = self._recipe.backbone_training == "frozen"
         self._saved_dtype = backbone_dtype(config) if is_frozen else torch.float32
         model = open_graft(self._recipe, config, checkpoint)
@@ -74,7 +83,7 @@ class GraftTask(Task):
             self.model.model.backbone.eval()
 
     def saved_bytes(self) -> int:
-        """Returns the size of the trained weights in float32, and of the others if they are saved too."""
+        """Returns the bytes that `save` will write: the trained weights in float32, and any others that it saves."""
         trained = self.model.num_parameters(only_trainable=True)
         frozen = 0 if self._recipe.save_only_trained else self.model.num_parameters() - trained
         return torch.float32.itemsize * trained + self._saved_dtype.itemsize * frozen
@@ -114,7 +123,7 @@ class PretrainedTask(GraftTask, TextTask):
     def _open_model(self, config: Any, checkpoint: Path | None) -> PreTrainedModel:
         """Loads the graft. A new run on conversations also trains an end token that the backbone never learned."""
         model = super()._open_model(config, checkpoint)
-        # A checkpoint says itself which tokens its run trains.
+        # A checkpoint records which tokens its run trains. Conversations are the data that has an `ExampleFeed`.
         if checkpoint is None and isinstance(self._feed, ExampleFeed):
             end_token_names = {ChatTemplate(self.tokenizer).end_of_turn, self.tokenizer.eos_token} - {None}
             end_token_ids = sorted(self.tokenizer.convert_tokens_to_ids(list(end_token_names)))
@@ -122,7 +131,11 @@ class PretrainedTask(GraftTask, TextTask):
         return model
 
     def validate(self) -> dict[str, float]:
-        """Returns the scores of `TextTask`. Trained rows join the embeddings once, and not for every new token."""
+        """Returns the validation scores of `TextTask`.
+
+        The trained embeddings of end tokens are kept apart from the frozen matrix, and a parametrization joins the two.
+        Caching it builds the joined matrix once, and not for every token that is generated.
+        """
         with torch.no_grad(), parametrize.cached():
             return super().validate()
 

@@ -1,4 +1,8 @@
-"""Samples or generates the puzzles of a run, and divides them into training and validation."""
+"""Samples or generates the puzzles of a run, and divides them into training and validation.
+
+A puzzle is a Sudoku or a maze. Its question is the unsolved grid, and its answer is the solved one. A recipe holds the
+settings of a run, such as `train_puzzles` and `eval_puzzles`, the most puzzles to train and to validate on.
+"""
 
 import hashlib
 import heapq
@@ -27,6 +31,7 @@ logger = logging.getLogger(__name__)
 GENERATED = "generated"
 # Puzzles for testing are generated from this seed, which is far from the seeds that people train with.
 TEST_SEED = 2**31
+# Validation takes at most this share of the puzzles when it is held out, so that small data keeps most for training.
 _MAX_HELD_OUT_SHARE = 1 / 8
 
 
@@ -43,7 +48,7 @@ class PuzzleSplit(NamedTuple):
 
     @property
     def fingerprint(self) -> str:
-        """A hash of all the puzzles."""
+        """Returns a hash of all the puzzles, by which a resumed run notices that its data has changed."""
         cells = torch.cat([self.training.flatten(), self.validation.flatten()])
         return hashlib.sha256(cells.numpy().tobytes()).hexdigest()[:32]
 
@@ -80,6 +85,7 @@ def load_puzzle_data(recipe: GridRecipe, puzzle: str, rules: DataRules = DEFAULT
         ValueError: A puzzle lacks its answer or differs in size, or none is left to train on.
     """
     assert recipe.data is not None
+    # The class attribute is the field's default, so this asks whether the user set a split.
     if recipe.data_split != GridRecipe.data_split and not has_splits(recipe.data):
         raise ValueError(f"data_split is for a folder or a Hub data set, and {recipe.data} is neither. Leave it out.")
 
@@ -100,6 +106,7 @@ def load_puzzle_data(recipe: GridRecipe, puzzle: str, rules: DataRules = DEFAULT
     if validation_file is None:
         return _hold_out(recipe, puzzle, list(by_question.values()), revision)
 
+    # The fixed seed gives every run the same validation puzzles.
     validation = _sample(validation_file, puzzle, recipe.eval_puzzles, seed=0)
     for validation_puzzle in validation:
         by_question.pop(_question_key(validation_puzzle), None)
@@ -151,7 +158,10 @@ def _sample(file: PuzzleFile, puzzle: str, count: int, seed: int) -> list[Puzzle
 
 
 def _find_given_validation(recipe: GridRecipe, training_file: PuzzleFile | None, rules: DataRules) -> PuzzleFile | None:
-    """Finds `eval_data`, or the validation split of the training data. There may be neither."""
+    """Finds `eval_data`, or the validation split of the training data. There may be neither.
+
+    It returns None then, and also if the run trains on that very split. The caller then holds puzzles out.
+    """
     if recipe.eval_data:
         return open_eval_data(partial(_find_split, recipe, recipe.eval_data))
     if training_file is None or not rules.uses_validation_split:

@@ -4,6 +4,10 @@ The global batch has `batch_puzzles` slots, which the processes share. A puzzle 
 and the model goes on from the state that it reached in the step before. When the puzzle leaves, the slot is filled
 with the next one. What a slot holds depends on the seed and on how often it was filled, and not on the number of
 processes.
+
+A puzzle *halts* when it is solved, or when the model's halting head says so. It leaves when it halts, or at the latest
+after the recipe's `supervision_steps`. A recipe holds the settings of a run. In the methods, `slot` is a slot's number
+in the global batch, and `index` is its position among the slots of this process.
 """
 
 from functools import lru_cache
@@ -24,7 +28,7 @@ _SUDOKU_TOKENS = 10
 
 
 class PuzzleSlots:
-    """This process's slots of the batch, each filled with its first puzzle.
+    """This class holds one process's slots of the batch. Each starts out filled with its first puzzle.
 
     Args:
         recipe: The settings of the run.
@@ -46,6 +50,7 @@ class PuzzleSlots:
         self._slot_numbers = process_share(range(recipe.batch_puzzles))
         slot_count = len(self._slot_numbers)
 
+        # For each slot, these count the puzzles that have left it, and give the fewest steps that its puzzle must stay.
         self._refills = [0] * slot_count
         self._least_steps = torch.zeros(slot_count, dtype=torch.long)
         self.pairs = torch.zeros((slot_count, *training_puzzles.shape[1:]), dtype=torch.long)
@@ -95,6 +100,9 @@ class PuzzleSlots:
         A wrong guess is replaced by the right digit, because a puzzle without a solution teaches no digits. Only the
         share of guesses that the recipe's `wrong_guesses` gives is left uncorrected.
 
+        A model that guesses fixes one more digit after each step, and takes it for a clue from then on. Doing so in
+        training shows it the grids that it will meet when it solves.
+
         Args:
             logits: The model's logits on the CPU, of shape `(slots, 9, 9, vocab_size)`.
             temperature: The temperature at which a digit is drawn.
@@ -126,7 +134,11 @@ class PuzzleSlots:
             self._fill(index)
 
     def puzzles_seen(self) -> set[int]:
-        """Returns the numbers of the training puzzles that these slots have been trained on."""
+        """Returns the numbers of the training puzzles that these slots have been trained on.
+
+        The numbers are indices into the training puzzles. They are worked out again from the counts of refills, so a
+        checkpoint need not store them.
+        """
         # A puzzle that was drawn after the last step has not been seen.
         has_been_trained = (self.ages > 0).tolist()
         fill_counts = [refills + int(trained) for refills, trained in zip(self._refills, has_been_trained, strict=True)]
@@ -140,7 +152,11 @@ class PuzzleSlots:
         return seen
 
     def _fill(self, index: int) -> None:
-        """Draws the puzzle of a slot, and the fewest steps for which it must stay."""
+        """Draws the puzzle of a slot, and the fewest steps for which it must stay.
+
+        With the recipe's `augment`, a Sudoku is permuted into an equivalent one. The draws depend only on the seed and
+        on the slot's refills, so `restore` gets the same puzzle by filling the slot again.
+        """
         recipe = self._recipe
         turn = self._turn(index, self._refills[index])
         pair = self._training_puzzles[self._puzzle_number(turn)].long()
@@ -150,15 +166,16 @@ class PuzzleSlots:
 
         # Some puzzles stay for a random time even if they halt, so that the model also learns from later steps.
         if exploration_draw < recipe.halting_exploration:
+            # This is uniform from 2 to `supervision_steps`.
             self._least_steps[index] = 2 + int(duration_draw * (recipe.supervision_steps - 1))
         else:
             self._least_steps[index] = 1
 
     def _turn(self, index: int, refills: int) -> int:
-        """Returns the position, in the endless sequence of epochs, of what a slot holds after so many refills."""
+        """Returns the place of a slot's puzzle, after so many refills, in the endless sequence of shuffled epochs."""
         return self._slot_numbers[index] + refills * self._recipe.batch_puzzles
 
     def _puzzle_number(self, turn: int) -> int:
-        """Returns the number of the training puzzle at a position in that sequence."""
+        """Returns the index of the training puzzle at the place `turn` in the endless sequence of shuffled epochs."""
         epoch, position = divmod(turn, len(self._training_puzzles))
         return int(self._epoch_order(epoch)[position])

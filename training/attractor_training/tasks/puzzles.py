@@ -1,9 +1,13 @@
-"""The task of solving Sudokus and mazes, trained by deep supervision.
+"""Defines the task of solving Sudokus and mazes, which is trained by deep supervision.
 
 In deep supervision, a puzzle stays in the batch for several optimizer steps. Each step starts from the detached state
 of the one before, and has its own loss. `puzzle_slots.py` keeps track of which puzzles are in the batch.
 
 The model that is validated and saved is an exponential moving average of the trained weights.
+
+A *slot* is one place in the batch, which is refilled when its puzzle is done. A puzzle's *latents* are the state that
+it carries from step to step. A task gives the training loop its model, its batches and its loss, and a recipe holds the
+settings of a run.
 """
 
 import copy
@@ -54,7 +58,13 @@ _STATISTICS = ("accuracy", "cell_accuracy", *_SOLVER_STATISTICS)
 
 
 class _Outcome(NamedTuple):
-    """What the forward pass of one micro-batch leaves for `finish_step`, with a row for each puzzle."""
+    """An outcome is what the forward pass of one micro-batch leaves for `finish_step`, with a row for each puzzle.
+
+    Attributes:
+        latents: The state that the model reached.
+        halts: Whether the puzzle is done, and may leave the batch.
+        logits: The logits of each cell.
+    """
 
     latents: Tensor
     halts: Tensor
@@ -96,11 +106,13 @@ class PuzzleTask(Task):
         self._outcomes: list[_Outcome] = []
 
     def describe(self) -> ModelDescription:
-        """Returns the parts of the model. All of its network is the attractor, so no block runs once."""
+        """Tells the training loop which parts the model has. All of its network is iterated, so no layer runs once."""
         network = self.model.attractor
+        # The "relaxation" network has no stack of layers for the loop to compile.
         has_layers = self.model.config.network != "relaxation"
         # The prefix is a learned input at an extra position before the cells, which some networks have.
         prefix = getattr(network, "prefix", None)
+        # With a rate of its own, the prefix is trained by the sign of its gradient.
         sign_trained = None
         if prefix is not None and self._recipe.prefix_learning_rate is not None:
             sign_trained = SignTrained(prefix, self._recipe.prefix_learning_rate)
@@ -135,6 +147,7 @@ class PuzzleTask(Task):
         slots = self._slots
         # The slots are refilled in place, which must not change a batch that was handed out.
         pairs = slots.pairs.to(self._accelerator.device, copy=True)
+        # A fresh puzzle has just entered its slot, so the model ignores the state that the slot's last puzzle left.
         is_fresh = (slots.ages == 0).to(self._accelerator.device)
         size = self._recipe.per_device_train_batch_size
         micro_batches = []
@@ -172,6 +185,7 @@ class PuzzleTask(Task):
         self._slots.latents = torch.cat([outcome.latents for outcome in outcomes])[:slot_count]
         halts = torch.cat([outcome.halts for outcome in outcomes])[:slot_count]
 
+        # A model that guesses fills one blank cell of each Sudoku after a step, and takes it for a clue from then on.
         guess_temperature = self.model.config.guess_temperature
         if guess_temperature:
             logits = torch.cat([outcome.logits for outcome in outcomes])[:slot_count]
@@ -193,7 +207,7 @@ class PuzzleTask(Task):
         return {name: totals[name] / totals["items"] for name in _STATISTICS}
 
     def flops(self, metrics: dict[str, float], masked_too: bool = False) -> float:
-        """Returns the operations for one puzzle in one step. Its attention has no mask, so `masked_too` is unused."""
+        """Returns the FLOPs for one puzzle in one step. Its attention has no mask, so `masked_too` is unused."""
         cells = self._split.training[0, 0].numel()
         return grid_flops(self.model, cells, metrics["solver_iterations"])
 
@@ -214,7 +228,10 @@ class PuzzleTask(Task):
         AttractorGridProcessor(self.model.config.puzzle).save_pretrained(folder)
 
     def extra_results(self) -> dict[str, Any]:
-        """Returns the data's revision, and the number of puzzles trained on. A permuted copy is no new puzzle."""
+        """Returns, for the run's results, the data's commit on the Hub and the number of distinct puzzles trained on.
+
+        A Sudoku that augmentation has permuted does not count as a new puzzle.
+        """
         seen = set().union(*from_all_processes(self._slots.puzzles_seen()))
         return {"distinct_puzzles": len(seen), "dataset_revision": self._revision}
 

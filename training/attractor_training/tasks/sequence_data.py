@@ -1,4 +1,9 @@
-"""Supplies the labelled sequences of a run, from a built-in generator or from the user's files."""
+"""Supplies the labelled sequences of a run, from a built-in generator or from the user's files.
+
+A labelled sequence is a list of tokens, some of which have a label for the model to predict there. A row is such a
+sequence as it was read from a file, before it is tokenized. Batches are drawn at a given length, because a curriculum
+lengthens the sequences during training. A recipe holds the settings of a run.
+"""
 
 import hashlib
 import json
@@ -25,12 +30,16 @@ from .sequence_encoding import SequenceEncoder, generator_tokenizer, rows_tokeni
 
 logger = logging.getLogger(__name__)
 
+# Validation takes at most this share of the sequences when it is held out, so that small data keeps most for training.
 _MAX_HELD_OUT_SHARE = 1 / 8
+# The generated prompt that the model card shows has this many steps.
 _EXAMPLE_PROMPT_LENGTH = 3
 
 
 class SequenceData(Protocol):
-    """The data of a sequence task. A length counts a generated sequence's steps, or the tokens of a file's row.
+    """This protocol describes the data of a sequence task.
+
+    A length counts the tokens of a file's row, or the steps of a generated sequence, such as its swaps of cups.
 
     Attributes:
         tokenizer: The tokenizer that the sequences are encoded with.
@@ -106,6 +115,7 @@ class _GeneratedData:
 
     def draw(self, length: int, step: int) -> list[LabelledSequence]:
         """Generates the sequences of a step, from the run's seed and the step's number."""
+        # `opening` is the number of words that come before a sequence's first step.
         row_tokens = length + GENERATORS[self._name].opening
         count = max(1, self._recipe.batch_tokens // row_tokens)
         return self._encoder.generated(self._name, length, count, f"training {self._recipe.seed} {step}")
@@ -124,6 +134,7 @@ class _FileData:
         self.example: str | None = None
         rows = _read_rows(recipe, recipe.data, recipe.data_split)
         validation_rows = _read_given_validation(recipe, rules.uses_validation_split)
+        # A row's `place` says where it was read, so a shared one means that both splits have the same file.
         shares_rows = not {row.place for row in validation_rows}.isdisjoint(row.place for row in rows)
         if shares_rows and not recipe.eval_data:
             validation_rows = []  # The run trains on the validation split itself.
@@ -142,7 +153,7 @@ class _FileData:
         training = sequences
         if rules.holds_out_near_copies:
             training = _without_near_copies(rows, sequences, validation_rows, validation)
-        # In this order, the sequences that can be drawn at any length are the first ones.
+        # In this order, the sequences that can be drawn at a given length are always the start of the list.
         self._training = sorted(_without_copies(training, validation), key=_length_to_first_label)
         if not self._training:
             raise ValueError(f"All of {recipe.data} is also in the validation data. Keep the two apart.")
@@ -183,7 +194,10 @@ def _read_rows(recipe: SequenceRecipe, source: str, split: str | None) -> list[R
 
 
 def _read_given_validation(recipe: SequenceRecipe, may_use_split: bool) -> list[Row]:
-    """Reads up to `eval_sequences` rows of `eval_data`, or of the data's validation split. There may be neither."""
+    """Reads up to `eval_sequences` rows of `eval_data`, or of the data's validation split. There may be neither.
+
+    The list is empty then. The rows are a random sample that is the same in every run.
+    """
     rows = None
     if recipe.eval_data:
         source = recipe.eval_data
@@ -227,7 +241,7 @@ def _without_near_copies(
 
 
 def _near_copy_key_of_row(row: Row) -> tuple[str | None, ...]:
-    """Returns what a row shares with its near copies. They have the same labels."""
+    """Returns a key that rows share if they have equal labels, and texts equal but for spacing, case or punctuation."""
     text = row.prompt if isinstance(row.prompt, str) else " ".join(row.prompt)
     return (near_copy_key(text), *row.labels)
 
@@ -243,5 +257,5 @@ def _truncated(sequence: LabelledSequence, length: int) -> LabelledSequence:
 
 
 def _fingerprint(sequences: list[LabelledSequence]) -> str:
-    """Hashes the tokens and labels of the sequences."""
+    """Hashes the tokens and labels of the sequences, so that a resumed run notices if its data has changed."""
     return hashlib.sha256(json.dumps(sequences).encode()).hexdigest()[:32]

@@ -2,6 +2,9 @@
 
 A row of data has one of two forms. It is a prompt as text with one answer, or a list of tokens with a label or none
 for each. In both forms a label is a single token, which the model must predict at that position.
+
+A generator is a built-in task that makes its own sequences, such as "cups", in which a ball is followed through swaps
+of cups. A step is one move of such a task, such as a swap.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -18,6 +21,7 @@ from attractor_eval.sequences import LabelledSequence
 from modeling_attractor.losses import IGNORE_INDEX
 
 UNKNOWN = "<|unk|>"
+# A tokenizer that is made from the data may have at most this many tokens.
 MAX_VOCAB_SIZE = 2**16
 
 
@@ -149,7 +153,11 @@ def rows_tokenizer(rows: Sequence[Row], unit: str) -> PreTrainedTokenizerFast:
 def _word_tokenizer(
     words: Iterable[str], by_character: bool = False, synonyms: Mapping[str, str] | None = None
 ) -> PreTrainedTokenizerFast:
-    """Builds a tokenizer that cuts a prompt at white space or into characters, and adds nothing to it."""
+    """Builds a tokenizer that cuts a prompt at white space or into characters, and adds nothing to it.
+
+    Each of `words` becomes a token, in that order. `synonyms` maps other spellings to words, and they are replaced
+    before a prompt is cut.
+    """
     distinct_words = dict.fromkeys([*words, PAD, UNKNOWN])
     vocabulary = {word: index for index, word in enumerate(distinct_words)}
     if len(vocabulary) > MAX_VOCAB_SIZE:

@@ -1,10 +1,13 @@
-"""The task of labelling sequences: the model reads tokens, and predicts a label at any position that has one.
+"""Defines the task of labelling sequences: the model reads tokens, and predicts a label wherever there is one.
 
 A label is never fed back as an input, so the model has to work each one out in its hidden state. Training starts
 with short sequences and lengthens them by a curriculum. Each step runs the solver for a fixed number of iterations,
 which grows with the length.
 
 The built-in tasks, such as following a ball through swapped cups, are generated. Other sequences come from files.
+
+A task gives the training loop its model, its batches and its loss. A recipe holds the settings of a run. Its
+`train_solver` is the solver of training steps, which may differ from the one that the saved model uses.
 """
 
 import logging
@@ -82,6 +85,7 @@ class SequenceTask(Task):
         self._check_sizes(config)
 
         self.model = open_model(recipe, config, self.tokenizer, checkpoint)
+        # The kind holds what depends on the architecture: the model's parts, its statistics and its FLOPs.
         self._kind = kind_of(self.model.config)
         self._configure_generation()
         # A user who names a solver other than the default may expect training to use it too.
@@ -111,7 +115,7 @@ class SequenceTask(Task):
         generation_config.suppress_tokens = sorted(never_answers) or None
 
     def describe(self) -> ModelDescription:
-        """Returns the parts of the model."""
+        """Tells the training loop which parts the model has, so that it can compile, shard and optimize them."""
         return self._kind.describe(self.model, self._recipe, self.flops)
 
     def start(self, states: list[Any] | None) -> None:
@@ -154,6 +158,7 @@ class SequenceTask(Task):
         labels = micro_batch["shift_labels"]
         is_last_label_right, are_all_labels_right = right_answers(output.logits, labels)
         every_token = torch.ones_like(labels, dtype=torch.bool)
+        # The loop sums each of these tensors, so the last two count the rows and the tokens, padding included.
         counts = {
             "accuracy": is_last_label_right,
             "exact_match": are_all_labels_right,
@@ -163,7 +168,11 @@ class SequenceTask(Task):
         return output.loss, counts | self._kind.token_totals(output, every_token)
 
     def metrics(self, totals: dict[str, float]) -> dict[str, float]:
-        """Returns the curriculum's length, the accuracies over rows, and the solver's statistics over tokens."""
+        """Returns the curriculum's length, the accuracies over rows, and the solver's statistics over tokens.
+
+        `accuracy` asks for a row's last label to be right, and `exact_match` for all of them. `flops` needs the last
+        two figures, which are the mean tokens in a row and the tokens that are read for each label.
+        """
         return {
             "length": self._curriculum.length,
             "accuracy": totals["accuracy"] / totals["rows"],
@@ -175,7 +184,10 @@ class SequenceTask(Task):
         }
 
     def flops(self, metrics: dict[str, float], masked_too: bool = False) -> float:
-        """Returns the operations for one label, including its share of the tokens that have none."""
+        """Returns the FLOPs for one label, including its share of the tokens that have none.
+
+        With `masked_too`, the half of attention that the causal mask hides is counted as well.
+        """
         length = round(metrics["row_tokens"])
         if masked_too:
             length *= 2  # The count assumes that a token attends to half a row.
@@ -211,7 +223,8 @@ def fixed_iteration_options(recipe: SequenceRecipe, needed_iterations: int, step
     The step takes the iterations that it needs and a random few more, so that the model cannot learn to count them.
 
     Args:
-        recipe: The settings of the run, with `train_solver`, `extra_passes` and `train_solver_max_iter`.
+        recipe: The settings of the run, with `train_solver`. Its `extra_passes` is the largest surplus of iterations,
+            and its `train_solver_max_iter` caps the total.
         needed_iterations: The number of iterations in which the step's sequences can be solved.
         step: The number of steps done, which seeds the surplus together with the run's seed.
 
@@ -221,6 +234,7 @@ def fixed_iteration_options(recipe: SequenceRecipe, needed_iterations: int, step
     iterations = needed_iterations + Random(f"{recipe.seed} {step}").randint(0, recipe.extra_passes)
     if recipe.train_solver_max_iter:
         iterations = min(iterations, recipe.train_solver_max_iter)
+    # With a tolerance of 0 no token stops early, and with a block size of 0 all tokens of a row are solved at once.
     return {"solver": recipe.train_solver, "solver_tol": 0, "solver_max_iter": iterations, "solver_block_size": 0}
 
 
@@ -241,12 +255,14 @@ def sequence_config(recipe: SequenceRecipe) -> DecoderConfig:
         if recipe.max_length is None:
             raise ValueError(f"{recipe.data} can be of any length. Say how long with --max_length N.")
         refuse_file_fields(recipe)
+    # The class attribute is the field's default, so this asks whether the user set a unit.
     if (recipe.tokenizer or recipe.init_from) and recipe.token_unit != SequenceRecipe.token_unit:
         raise ValueError("token_unit shapes a new tokenizer, and this run is given one. Leave it out.")
 
     config = config_from_recipe(recipe, SHAPE_FIELDS)
     if generator is not None:
         longest = max([recipe.max_length or 0, *(recipe.eval_lengths or ())])
+        # `opening` is the number of words that come before a sequence's first step.
         check_fits(longest + generator.opening, config)
     if _has_attractor(config):
         if config.solver_max_iter == 0:

@@ -1,4 +1,4 @@
-"""The task of the web of lies: "Ann lies. Bo says Ann lies. Does Bo tell the truth?"
+"""Defines the task of the web of lies: "Ann lies. Bo says Ann lies. Does Bo tell the truth?"
 
 An attractor on a pretrained backbone learns to track who is honest, and to give the answer through the backbone's
 own output layer. Beside the loss on the answer, up to three extra losses teach it inside the story:
@@ -8,8 +8,9 @@ own output layer. Beside the loss on the answer, up to three extra losses teach 
 - `output_gate` teaches where the attractor should speak, which means to affect the next token's logits, so that it
   leaves all other text to the backbone.
 
-A curriculum lengthens the stories. The run may end with *polishing*: more wordings, more long chains, and a heavier
-weight on `token_labels` and `output_gate`. `story_data.py` writes the stories.
+A curriculum lengthens the stories, after a few *easy levels* with few names. The run may end with *polishing*: more
+wordings, more long chains, and a heavier weight on `token_labels` and `output_gate`. `story_data.py` writes the
+stories. A task gives the training loop its model, its batches and its loss, and a recipe holds the settings of a run.
 """
 
 import math
@@ -85,22 +86,26 @@ class StoryTask(GraftTask):
 
         embeddings = self.model.get_input_embeddings().weight
         self._data = StoryData(recipe, self.tokenizer, embeddings, has_gate=OUTPUT_GATE in (config.extra_losses or {}))
+        # The kind holds what depends on the architecture, such as the model's parts and its statistics.
         self._kind = kind_of(self.model.config, recipe)
+        # `layers_read` is the depth of the last backbone layer whose output the attractor reads.
         self._exits_early = recipe.early_exit and config.layers_read < config.get_text_config().num_hidden_layers
         self._steps_per_spoken_step = _STEPS_PER_SPOKEN_STEP if self._exits_early else 1
 
         self._given_questions = _read_given_questions(recipe)
+        # By the fingerprint, a resumed run notices that its data has changed.
         if self._given_questions:
             self.fingerprint = f"{LIARS}-{hash_values(self._given_questions)}"
             self.validation_name = given_validation_name(recipe)
         else:
             self.fingerprint = LIARS
             self.validation_name = "generated stories with held-out names"
+        # A new model starts with attention that already looks at nearby words and looks names up.
         if checkpoint is None and not recipe.init_from:
             initialize_story_attention(self.model)
 
     def describe(self) -> ModelDescription:
-        """Returns the parts of the model."""
+        """Tells the training loop which parts the model has, so that it can compile, shard and optimize them."""
         return self._kind.describe(self.model, self._recipe, self.flops)
 
     def start(self, states: list[Any] | None) -> None:
@@ -117,7 +122,7 @@ class StoryTask(GraftTask):
             self._restore(states[0])
 
     def _restore(self, state: dict[str, Any]) -> None:
-        """Takes over what `state` returned."""
+        """Restores the curriculum, the step and the phase of the run from what `state` returned."""
         self._curriculum = Curriculum(**state["curriculum"])
         self._step = state["step"]
         self._level_began = state["level_began"]
@@ -139,7 +144,10 @@ class StoryTask(GraftTask):
         return state
 
     def next_batch(self) -> Batch:
-        """Returns this process's rows of the next step, with enough solver iterations for the step's longest chain."""
+        """Returns this process's rows of the next step, with enough solver iterations for the step's longest chain.
+
+        The batch's totals count its rows, its questions, and as `spoken` the tokens after which an answer is due.
+        """
         recipe = self._recipe
         all_rows = self._data.draw(self._curriculum, self._step, self._polishes)
         while len(all_rows) < self._accelerator.num_processes:  # Every process needs a row.
@@ -162,7 +170,11 @@ class StoryTask(GraftTask):
         return Batch(micro_batches, items=sum(len(row.tokens) for row in rows), totals=totals)
 
     def _micro_batch(self, rows: Sequence[StoryRow], scores_answers: bool) -> dict[str, Any]:
-        """Makes the model's inputs and labels, and `questions`, which is 1 at a question mark and 0 at other tokens."""
+        """Makes the model's inputs and labels, and `questions`, which is 1 at a question mark and 0 at other tokens.
+
+        A row's `spoken` holds the next token wherever an answer is due. Unless `scores_answers` is set, those labels
+        are dropped, and only the extra losses train this step.
+        """
         extra_labels = {
             TOKEN_LABELS: [row.truths for row in rows],
             TOKEN_BITS: [row.hashes for row in rows],
@@ -185,7 +197,11 @@ class StoryTask(GraftTask):
         return padded.to(self._accelerator.device)
 
     def loss(self, model: nn.Module, micro_batch: dict[str, Any]) -> tuple[Tensor, dict[str, Tensor]]:
-        """Returns the sum of all losses, the questions that the attractor got right, and the solver's statistics."""
+        """Returns the sum of all losses, the questions that the attractor got right, and the solver's statistics.
+
+        A question counts as right if the head of `token_labels` is right at its question mark. So the accuracy is known
+        even in a step that does not run the output layer.
+        """
         self._disable_frozen_dropout()
         inputs = dict(micro_batch)
         questions = inputs.pop("questions")
@@ -230,7 +246,7 @@ class StoryTask(GraftTask):
         }
 
     def flops(self, metrics: dict[str, float], masked_too: bool = False) -> float:
-        """Returns the operations for one token."""
+        """Returns the FLOPs for one token. With `masked_too`, they include what the causal mask hides of attention."""
         length = round(metrics["row_tokens"])
         if masked_too:
             length *= 2  # The count assumes that a token attends to half a row.
@@ -242,7 +258,11 @@ class StoryTask(GraftTask):
         return flops
 
     def observe(self, metrics: dict[str, float]) -> None:
-        """Advances the curriculum, and begins polishing when the run has come that far."""
+        """Advances the curriculum, and begins polishing when the run has come that far.
+
+        `run_share` is the share of the run that is done. The last `polish_ratio` of the run is polishing, and no level
+        of the curriculum may take more than `level_ratio` of the run.
+        """
         recipe = self._recipe
         run_share = metrics["run_share"]
         self._step += 1
@@ -255,6 +275,7 @@ class StoryTask(GraftTask):
     def validate(self) -> dict[str, float]:
         """Returns the accuracy on the user's questions if there are any, and else on generated stories."""
         if self._given_questions:
+            # Cutting each answer off at its first mistake gives the same exact match sooner.
             results = answers(self.model, self.tokenizer, self._given_questions, until_wrong=True)
             scores = {"accuracy": results["exact_match"], "questions": results["n"]}
         else:

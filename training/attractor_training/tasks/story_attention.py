@@ -22,9 +22,13 @@ from modeling_attractor.losses import TOKEN_BITS
 _LOOKUP_SHARPNESS = 3.5
 # Attention that fades beyond one sentence begins to fade at this distance.
 _SENTENCE_TOKENS = 4
+
 # The following are biases on attention's logits.
+# Head `h` of the first layer gets this bonus on the token that lies `h + 1` positions back.
 _PREVIOUS_TOKEN_BONUS = 4.0
+# Attention that fades beyond one sentence loses this much for each further token.
 _FADE_PER_TOKEN = 0.7
+# The head that looks names up loses this much on its own token.
 _SELF_MATCH_PENALTY = 10
 
 
@@ -45,10 +49,14 @@ def initialize_story_attention(model: Any) -> None:
 
 
 def _initialize_name_lookup(layer: AttractorAttention, losses: nn.ModuleDict) -> None:
-    """Makes a layer's first head attend to tokens that are like its own, and copy what it finds there."""
+    """Makes a layer's first head attend to tokens that are like its own, and copy what it finds there.
+
+    `losses` holds the modules of the model's extra losses by name.
+    """
     head_width = layer.head_dim
     if layer.q_norm is not None:
         layer.q_norm.weight.fill_(_LOOKUP_SHARPNESS)
+    # With equal projections for queries and keys, a token scores highest on tokens that resemble it.
     layer.k_proj.weight[:head_width] = layer.q_proj.weight[:head_width]
     if TOKEN_BITS in losses:
         # That loss teaches the state to hold a hash of the current name. Queries and keys start as that loss's own
@@ -56,11 +64,15 @@ def _initialize_name_lookup(layer: AttractorAttention, losses: nn.ModuleDict) ->
         hash_readout = losses.get_submodule(TOKEN_BITS).get_parameter("head.weight")[:head_width]
         layer.q_proj.weight[: len(hash_readout)] = hash_readout
         layer.k_proj.weight[: len(hash_readout)] = hash_readout
+    # The transpose of the value projection writes what the head found back along the directions that it was read from.
     layer.o_proj.weight[:, :head_width] = layer.v_proj.weight[:head_width].T
 
 
 def _distance_biases(shape: torch.Size, is_first_layer: bool, has_window: bool) -> Tensor:
-    """Returns the bias for each distance and head, of shape `(distances, heads)`."""
+    """Returns the bias for each distance and head, of shape `(distances, heads)`.
+
+    A distance counts the tokens from a query back to a key. The module's docstring lists the three patterns.
+    """
     distance_count, head_count = shape
     distances, heads = torch.meshgrid(torch.arange(distance_count), torch.arange(head_count), indexing="ij")
     if is_first_layer:

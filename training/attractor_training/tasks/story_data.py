@@ -9,6 +9,11 @@ A story reads "Ann lies. Bo says Ann lies. Does Bo tell the truth?" These terms 
 - A *chain* is a series of statements, its links, in which each is about the speaker of the one before.
 - A *look-up* is attention from a name to the earlier sentence about that person. The model has to learn it.
 - *Polishing* is an optional last phase of the run, with more wordings and more long chains.
+- A *frame* is the text around a story, such as "Question: " before it and "Answer:" after it.
+- *Wordings* are the phrases that a story is told in, such as "lies" or "is a liar".
+- The *curriculum* raises the level as the model learns. It goes through `EASY_LEVELS`, and then raises its `length`,
+  which is the most statements in a story. Its `easy_levels` counts the easy levels that are left.
+- The *output gate* is the part of the model that decides where the attractor speaks, or affects the next token.
 """
 
 import math
@@ -88,7 +93,7 @@ _OTHER_TEXT_SHARE = 0.08
 
 
 class StoryRow(NamedTuple):
-    """One training row. `spoken`, `truths` and `hashes` have an entry for each token, `IGNORE_INDEX` if no label.
+    """One training row. `spoken`, `truths` and `hashes` hold a label or `IGNORE_INDEX` for each token.
 
     Attributes:
         questions: The positions of the question marks of the row's questions.
@@ -149,10 +154,15 @@ class _Draft:
         self.replies: list[range] = []
 
     def add_story(self, story: Story, answer_cue: str, with_reasoning: bool) -> None:
-        """Appends a story's statements, its question, the cue for the answer, and the reply."""
+        """Appends a story's statements, its question, the cue for the answer, and the reply.
+
+        The reply is the bare answer, or with `with_reasoning` a line for each statement and then the answer. A bare
+        answer is taught right after the question mark too, so that the model can answer with or without a cue.
+        """
         for statement in story.statements:
             self._add_statement(statement)
 
+        # `about` is the statement of the person whom the question asks about.
         name = story.about.speaker
         # The 2 skips the spaces before and after the name.
         word_after_name = story.question.index(f" {name} ") + len(name) + 2
@@ -175,6 +185,8 @@ class _Draft:
         # the look-ups away from it.
         self.names[len(self.text) + len(statement.speaker) + 1] = ""
         self.text += f"{statement.opening} "
+        # `opening` is the sentence up to its claim, such as "Bo says Ann". A chain's first statement, such as "Ann
+        # lies", mentions nobody else, and has None here.
         if statement.about_honest is not None:
             # The label is on the word after the name, because only there is the name known to be complete.
             self._label_person(len(self.text), statement.opening.split()[-1], statement.about_honest)
@@ -225,6 +237,7 @@ class StoryData:
         self.words = capitalized_words(tokenizer)
         self._easy_names = draw_names(Random(recipe.seed), EASY_LEVELS[-1].name_count, words=self.words)
         self.token_codes = _token_codes(embeddings, self._name_tokens(" ".join(self._easy_names)))
+        # Python's language reference needs no download, and supplies the preambles and the other text.
         self._prose = re.sub(r" +", " ", "\n".join(open_corpus(PYTHON_REFERENCE)))
 
     def draw(self, curriculum: Curriculum, step: int, polishes: bool = False) -> list[StoryRow]:
@@ -263,7 +276,10 @@ class StoryData:
         return sum(sign << bit for bit, sign in enumerate(signs))
 
     def _write_story(self, rng: Random, curriculum: Curriculum, shape: _StoryShape, varied: Wordings) -> _Draft:
-        """Writes one row: perhaps a preamble and solved examples, then a story, and then further questions on it."""
+        """Writes one row: perhaps a preamble and solved examples, then a story, and then further questions on it.
+
+        `varied` holds the wordings that the row may use once the stories are no longer plain.
+        """
         with_reasoning = self._recipe.reasoning
         is_plain = _is_plain(curriculum)
         names = self._draw_cast(rng, curriculum, shape)
@@ -291,6 +307,7 @@ class StoryData:
 
         speakers = rng.sample(names, min(shape.statements, len(names)))
         asks_about_anyone = rng.random() < 0.5
+        # `easy_levels` counts down, so this index from the end gives the current easy level.
         flip_share = EASY_LEVELS[-curriculum.easy_levels].flip_share if curriculum.easy_levels else _EVEN_ODDS
         story = draw_story(rng, speakers, shape.chains, wordings, asks_about_anyone, flip_share)
         draft.text += opening
@@ -302,7 +319,10 @@ class StoryData:
         return draft
 
     def _draw_cast(self, rng: Random, curriculum: Curriculum, shape: _StoryShape) -> list[str]:
-        """Draws the names for one row, with enough of them for its examples to differ from its story."""
+        """Draws the names for one row, with enough of them for its examples to differ from its story.
+
+        An easy level draws from a fixed list of names. After those levels, half of the rows get names that look alike.
+        """
         count = max(shape.statements, _MOST_STATEMENTS_AFTER_EXAMPLES) if shape.examples else shape.statements
         if curriculum.easy_levels:
             known_count = EASY_LEVELS[-curriculum.easy_levels].name_count
@@ -395,7 +415,12 @@ def _draw_wordings(rng: Random, is_plain: bool, varied: Wordings) -> Wordings:
 
 
 def _token_codes(embeddings: Tensor, name_tokens: list[int]) -> Tensor:
-    """Projects every embedding onto a random direction for each bit, centred and uncorrelated over `name_tokens`."""
+    """Projects every embedding onto a random direction for each bit, centred and uncorrelated over `name_tokens`.
+
+    `name_tokens` are the tokens of typical names. Centring over them makes each bit of a name's hash about as often 0
+    as 1, and rotating to their principal axes keeps the bits from repeating each other. The seed is fixed, so a resumed
+    run gets the same codes from the same embeddings.
+    """
     directions = torch.randn(embeddings.shape[1], NUM_LABEL_BITS, generator=torch.Generator().manual_seed(0))
     codes = F.normalize(embeddings.detach().float().cpu(), dim=1) @ directions
     codes -= codes[name_tokens].mean(0)

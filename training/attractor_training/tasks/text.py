@@ -1,7 +1,11 @@
-"""The task of predicting the next token, in plain text or in conversations.
+"""Defines the task of predicting the next token, in plain text or in conversations.
 
 `TextTask` joins three parts: the documents (`text_data.py`), a feed that makes batches of them (`feeds.py` and
 `examples.py`), and the model. What differs between an Attractor model and a baseline is in `language_kinds.py`.
+
+A task gives the training loop its model, its batches and its loss, and a recipe holds the settings of a run. A baseline
+is a plain or a looped Transformer. A token is scored if the loss is computed on it, which in a conversation may be only
+the answers. The fingerprint is a short hash by which a resumed run notices that its data has changed.
 """
 
 import logging
@@ -85,6 +89,7 @@ class TextTask(Task):
         self.steps = self._feed.steps
         self.epoch_steps = self._feed.epoch_steps
         validation_characters = sum(len(readable_text(document)) for document in self._validation_documents())
+        # The loop spaces its validations by this estimate of how many training batches the validation data would fill.
         self.validation_steps = validation_characters / _CHARACTERS_PER_TOKEN / recipe.batch_tokens
 
         self.model = self._open_model(config, checkpoint)
@@ -95,7 +100,11 @@ class TextTask(Task):
                 self.model.generation_config.eos_token_id = end_token_ids
 
     def _load_named_tokenizer(self, config: DecoderConfig) -> PreTrainedTokenizerFast | None:
-        """Loads the tokenizer that the recipe names or starts from, if there is one."""
+        """Loads the tokenizer that the recipe names or starts from, if there is one.
+
+        If it would end every text with a special token, that is turned off, so that a prompt can be continued. `config`
+        is for the override in the task for pretrained backbones, which falls back on the backbone's tokenizer.
+        """
         source = self._recipe.tokenizer or self._recipe.init_from
         return without_closing_token(load_tokenizer(source)) if source else None
 
@@ -112,16 +121,16 @@ class TextTask(Task):
         return tokenizer
 
     def _open_model(self, config: DecoderConfig, checkpoint: Path | None) -> PreTrainedModel:
-        """Loads or creates the model."""
+        """Loads or creates the model. The task for pretrained backbones overrides this."""
         return open_model(self._recipe, config, self.tokenizer, checkpoint)
 
     def _validation_documents(self) -> list[str]:
-        """Returns the documents that a validation scores."""
+        """Returns the documents that a validation scores. The task for pretrained backbones truncates them."""
         return self._split.validation
 
     @cached_property
     def _kind(self) -> LanguageKind:
-        """What is particular to the model's architecture."""
+        """Returns what depends on the model's architecture: its parts, its statistics and its FLOPs."""
         return kind_of(self.model.config, self._recipe)
 
     @property
@@ -130,7 +139,7 @@ class TextTask(Task):
         return self._split.corpus
 
     def describe(self) -> ModelDescription:
-        """Returns the parts of the model."""
+        """Tells the training loop which parts the model has, so that it can compile, shard and optimize them."""
         return self._kind.describe(self.model, self._recipe, self.flops)
 
     def data_digest(self) -> str | None:
@@ -138,7 +147,7 @@ class TextTask(Task):
         return self.corpus.digest()
 
     def start(self, states: list[Any] | None) -> None:
-        """Starts the feed, where the processes' `states` say that it stood."""
+        """Starts the feed from its beginning, or from the `states` that the processes saved in a checkpoint."""
         self._feed.start(states)
 
     def state(self) -> Any:
@@ -179,10 +188,13 @@ class TextTask(Task):
         return metrics | auxiliary_loss_metric(totals)
 
     def flops(self, metrics: dict[str, float], masked_too: bool = False) -> float:
-        """Returns the operations for one scored token, including its share of the tokens that are only read."""
+        """Returns the FLOPs for one scored token, including its share of the tokens that are only read.
+
+        With `masked_too`, the half of attention that the causal mask hides is counted as well.
+        """
         length = round(metrics.get("row_tokens", self._feed.length))
         if masked_too:
-            length *= 2
+            length *= 2  # The count assumes that a token attends to half a row.
         token_flops = self._kind.flops(length, metrics, self._kind.has_fixed_iterations(self._recipe))
         return metrics.get("tokens_a_label", 1) * token_flops
 
@@ -193,12 +205,14 @@ class TextTask(Task):
         questions = list(filter(has_question, documents)) if recipe.train_on == "answers" else []
         options: dict[str, Any] = {"batch_size": recipe.per_device_train_batch_size}
         if recipe.special_tokens == "parse":
-            # Passing "text" would act as the default does, but repeat the warning that training has already given.
+            # "parse" reads a special token's spelling in a document as that token. The other value, "text", is not
+            # passed on: it would act as the default does, but repeat the warning that training has already given.
             options["special_tokens"] = "parse"
 
         train_on = "answers" if questions else "all"
         scores = perplexity(self.model, self.tokenizer, documents, train_on=train_on, **options)
         if questions:
+            # Cutting each answer off at its first mistake gives the same exact match sooner.
             results = answers(self.model, self.tokenizer, questions, until_wrong=True, **options)
             scores |= {"exact_match": results["exact_match"], "questions": results["n"]}
         return scores
@@ -237,7 +251,8 @@ def model_config(recipe: TextRecipe) -> DecoderConfig:
         config = config_from_recipe(recipe, SHAPE_FIELDS)
 
     extra_losses = getattr(config, "extra_losses", None) or {}
-    # With as many labels as tokens, that loss can take the next tokens for its labels.
+    # The extra loss `token_labels` classifies each token, and plain text has no labels for that. Only if it has a class
+    # for every token of the vocabulary can it take the next tokens for its labels.
     needs_token_labels = TOKEN_LABELS in extra_losses and config.num_labels < config.vocab_size
     if recipe.init_from and needs_token_labels:
         raise ValueError(

@@ -1,4 +1,9 @@
-"""Opens the training and validation documents of a text run, and the feed that makes batches of them."""
+"""Opens the training and validation documents of a text run, and the feed that makes batches of them.
+
+A recipe holds the settings of a run. A corpus is a list of documents, and a mixture is a corpus that draws on several
+sources by weight. A `Split` pairs the training corpus with the documents to validate on, whereas a split that is given
+by name, such as "validation", is a part of a data set.
+"""
 
 import logging
 from collections.abc import Callable
@@ -25,7 +30,7 @@ from .feeds import Feed, PackedFeed
 
 logger = logging.getLogger(__name__)
 
-# This takes the name of a source and the name of one of its splits.
+# Such a function opens a corpus, given the name of a source and the name of one of its splits.
 _OpenSplit = Callable[[str, str], Corpus]
 
 
@@ -75,10 +80,12 @@ def _reading_options(recipe: TextRecipe, tokenizer: PreTrainedTokenizerFast | No
     return {
         "column": recipe.text_column,
         "encoding": recipe.encoding,
+        # Work that is needed only once is done by the main process, which shares the result.
         "once": on_main_process,
         "input_column": recipe.input_column,
         "label_column": recipe.label_column,
         "end_token": None if tokenizer is None else tokenizer.eos_token_id,
+        # A run that an earlier release began goes on ignoring any column that has no use, where a new run would stop.
         "ignore_columns": recipe.ignore_columns if rules.refuses_lost_parts else "*",
     }
 
@@ -99,6 +106,7 @@ def _split_mixture(mixture: Mixture, recipe: TextRecipe, open_named_split: _Open
 def _split_source(corpus: Corpus, open_named_split: _OpenSplit, documents: int, rules: DataRules) -> Split:
     """Validates on up to `documents` of a source's validation split, or else holds that many out of `corpus`."""
     validation = None
+    # The built-in text of Python's language reference has no splits.
     if rules.uses_validation_split and corpus.name != PYTHON_REFERENCE:
         validation = open_validation_split(partial(open_named_split, corpus.name))
     # The files are the same if the run trains on that very split.
@@ -155,6 +163,7 @@ def open_feed(
     encoder.keeps_padding = rules.keeps_padding
     encoder.refuses_lost_parts = rules.refuses_lost_parts
     encoder.check_token(split.largest_token)
+    # Examples are conversations, or rows of token ids with labels.
     if split.corpus.examples:
         return ExampleFeed(recipe, config, split, encoder)
     return PackedFeed(recipe, config, split, encoder, processes, is_new, rules.may_use_one_lane)
