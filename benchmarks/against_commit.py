@@ -4,6 +4,9 @@
 
 Both versions run in one process with the same weights and inputs, and take turns. Every figure is this checkout's
 divided by the earlier commit's, so a ratio above 1 means that the code has become slower.
+
+A round times each version once. An operator is one call of a torch kernel, so their count measures overhead without the
+noise of a clock. The models have random weights, and solve for at most six iterations.
 """
 
 import io
@@ -28,7 +31,7 @@ from workloads import count_decoding_operators, decoding_timer, forward_and_back
 REPOSITORY = Path(__file__).parent.parent
 PACKAGE = "modeling_attractor"
 EARLIER_PACKAGE = "earlier_attractor"
-# A tolerance adds the cost of the stopping rule, so both ways are measured.
+# With 0 the solver makes every iteration. A tolerance adds the cost of testing for convergence, so both are measured.
 TOLERANCES = (0.0, 3e-4)
 # A round of decoding is much shorter than a training step, so decoding gets this many times the rounds.
 DECODING_ROUNDS_MULTIPLE = 4
@@ -48,6 +51,7 @@ class Workload(NamedTuple):
     batch_shape: tuple[int, int]
 
 
+# Each key is a preset, which is the name of a built-in configuration of the model.
 WORKLOADS = {"tiny": Workload(64, 4, (32, 128)), "140m": Workload(512, 1, (1, 512))}
 
 
@@ -133,7 +137,7 @@ def compare(title: str, models: Models, workload: Workload, solver_tol: float, r
         models: The two models.
         workload: How much they decode and train on.
         solver_tol: The solver's tolerance.
-        repeats: The number of rounds of the training step.
+        repeats: The number of rounds of the training step. Decoding gets `DECODING_ROUNDS_MULTIPLE` times as many.
     """
     operator_counts = []
     for model in models:
@@ -143,6 +147,7 @@ def compare(title: str, models: Models, workload: Workload, solver_tol: float, r
     print(f"{title}, operators: {operator_counts[0]} ÷ {operator_counts[1]}")
 
     def make_decoding_timer(model: Any) -> Timer:
+        """Makes a timer of the seconds that the model takes to decode a token, in a batch of one row."""
         return decoding_timer(model, 1, workload.prompt_length, workload.num_decoded_tokens, solver_tol=solver_tol)
 
     # The last turn of this loop restores all threads for the training step.
@@ -152,6 +157,7 @@ def compare(title: str, models: Models, workload: Workload, solver_tol: float, r
         print_time_ratio(f"{title}, decoding on {num_threads} thread(s)", models, make_decoding_timer, rounds)
 
     def make_step_timer(model: Any) -> Timer:
+        """Makes a timer of the model's forward and backward pass on random tokens."""
         tokens = torch.randint(model.config.vocab_size, workload.batch_shape, device=model.device)
         step = partial(forward_and_backward, model, tokens, bfloat16=False, skip_logits=True, solver_tol=solver_tol)
         return timer_for(step, model.device)

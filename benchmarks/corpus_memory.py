@@ -4,6 +4,9 @@
 
 The text is written out as plain documents and as conversations, each in JSON Lines and in parquet. Every measurement
 runs in a new process, so that its peak memory is its own. The benchmark reads /proc, so it runs only on Linux.
+
+A corpus is a source of documents that has been opened for training. It should not be held in memory, so the ratio of
+the two memory figures should stay near 1.
 """
 
 import argparse
@@ -26,10 +29,12 @@ from attractor_data.tokenization.token_counts import count_corpus_tokens
 from attractor_hub.loading import load_tokenizer
 from attractor_training.tasks.packing import PackedStream
 
+# The large corpus is this many copies of the small one.
 NUM_COPIES = 10
 NUM_VALIDATION_DOCUMENTS = 200
 NUM_BATCHES = 50
 BATCH_ROWS = 8
+# When a text is made into a conversation, this many of its first characters become the user's message.
 QUESTION_CHARACTERS = 100
 
 
@@ -86,12 +91,16 @@ def measure_here(source: str, tokenizer_source: str) -> Cost:
     Returns:
         The time and the memory that it took.
     """
+    # With "answers", only the assistant's turns of a conversation are marked for the loss.
     encoder = DocumentEncoder(load_tokenizer(tokenizer_source), "answers")
     started = time.perf_counter()
+    # As in a run, some documents are set aside for validation.
     split = Split.hold_out(open_corpus(source), NUM_VALIDATION_DOCUMENTS)
     count_corpus_tokens(split.corpus, encoder)
     seconds = time.perf_counter() - started
 
+    # The stream packs documents into rows of tokens. Each lane supplies one row of a batch, and this process takes all
+    # of them.
     stream = PackedStream(split, encoder, sequence_length=2048, lanes=BATCH_ROWS, own_lanes=range(BATCH_ROWS), seed=0)
     for _ in range(NUM_BATCHES):
         next(stream)

@@ -4,6 +4,10 @@
 
 On a CPU, it first measures what the model gains by slicing its matrix products over the cores. The baseline has no such
 optimization, so the comparison with the baseline then runs on one thread and without slicing.
+
+140m is the preset with 140 million parameters, and the baseline is the plain Transformer. Both have random weights. To
+slice a product is to cut its weight matrix into parts, so that all cores work on it. The models take turns, and a round
+times each of them once.
 """
 
 import math
@@ -17,11 +21,12 @@ from workloads import decoding_timer, print_decoding_times, without_slicing
 PROMPT_LENGTH = 512
 # Each pair is a batch size and the length of the prompt.
 SHAPES = ((1, PROMPT_LENGTH), (16, PROMPT_LENGTH), (1, 2048))
+# The Attractor model is timed at each of these numbers of solver iterations for a token.
 ITERATIONS = (6, 1)
 
 
 def main() -> None:
-    """Runs the benchmark."""
+    """Prints the gain from slicing on a CPU, and then each shape's time for a token as a ratio to the baseline's."""
     # There are many rounds of one token each, because a shared machine's speed changes within a second.
     arguments = benchmark_parser(__doc__, repeats=121).parse_args()
     prepare_process()

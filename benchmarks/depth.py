@@ -4,6 +4,10 @@
 
 A game of cups needs more iterations the more swaps it has. The benchmark shows how the time to answer grows with the
 swaps, how many iterations solving in blocks saves, and how the memory of two gradients grows with the iterations.
+
+In a game of cups, a ball lies under one cup, the cups are swapped in pairs, and the model must say where the ball is.
+To solve in blocks is to find the fixed point of a few tokens at a time, from left to right, and not of all at once. The
+"truncated" gradient differentiates only the last few iterations, and the "unrolled" one all of them.
 """
 
 from functools import partial
@@ -20,8 +24,10 @@ from attractor_training.tasks.sequence_encoding import SequenceEncoder
 from harness import benchmark_parser, format_ratio, prepare_process, take_turns, timer_for
 
 NUM_GAMES = 4
+# These are the lengths of the games that are timed, and of the games whose iterations are counted.
 TIMED_SWAPS = (250, 1000, 4000)
 COUNTED_SWAPS = 192
+# The memory of a training step is compared at these two numbers of iterations.
 FEW_ITERATIONS = 8
 MANY_ITERATIONS = 64
 
@@ -38,6 +44,7 @@ def generate_games(tokenizer: Any, num_swaps: int, num_games: int, device: torch
     Returns:
         Their token ids, of shape (num_games, length).
     """
+    # The last argument is the seed, which may be any text.
     games = SequenceEncoder(tokenizer).generated("cups", num_swaps, num_games, "test 0")
     return torch.tensor([game.tokens for game in games], device=device)
 
@@ -48,7 +55,7 @@ def print_time_against_length(model: Any, tokenizer: Any, repeats: int) -> None:
     Args:
         model: The trained model.
         tokenizer: Its tokenizer.
-        repeats: The number of rounds.
+        repeats: The number of rounds, each of which times every length once.
     """
     timers = {}
     for num_swaps in TIMED_SWAPS:
@@ -85,6 +92,7 @@ def print_memory_against_iterations(model: Any, tokenizer: Any) -> None:
     games = generate_games(tokenizer, num_swaps=48, num_games=32, device=model.device)
 
     def training_step(iterations: int) -> None:
+        """Runs a forward and backward pass with exactly this many iterations, on all tokens at once."""
         loss = model(games, labels=games, solver_tol=0, solver_max_iter=iterations, solver_block_size=0).loss
         loss.backward()
         model.zero_grad()

@@ -2,8 +2,9 @@
 
     python benchmarks/digest.py --data TEXT
 
-A run stores a digest of its data, so that it can refuse to resume on other data. The benchmark compares the time for
-that digest with the time to open the corpus and to train a small tokenizer, for JSON Lines and for parquet.
+A training run stores a digest, which is a hash of all its data, so that it can refuse to resume on other data. The
+benchmark compares the time for that digest with the time to open the corpus and to train a small tokenizer, for JSON
+Lines and for parquet.
 """
 
 import argparse
@@ -27,6 +28,7 @@ from attractor_data.tokenization.bpe import train_tokenizer
 CORPUS_CHARACTERS = 200_000_000
 NUM_VALIDATION_DOCUMENTS = 1000
 VOCAB_SIZE = 4096
+# The tokenizer is trained on this much of the text.
 TOKENIZER_CHARACTERS = 10**7
 
 # This name keeps the real hash within reach while `xxhash` is patched.
@@ -39,7 +41,7 @@ class TimedHash:
     Some formats are hashed bit by bit while they are opened, so their hashing cannot be timed from outside.
 
     Attributes:
-        total_seconds: The time of all updates so far.
+        total_seconds: The time of all calls of `update` so far.
     """
 
     total_seconds = 0.0
@@ -59,7 +61,10 @@ class TimedHash:
 
 
 def print_digest_share(path: Path) -> None:
-    """Prepares the corpus at `path` as a run does, and prints what its digest took."""
+    """Prepares the corpus at `path` as a run does, and prints what its digest took.
+
+    To prepare it is to open it, to set the validation documents aside, and to train a tokenizer on the rest.
+    """
     TimedHash.total_seconds = 0.0
     started = time.perf_counter()
     with patch.object(xxhash, "xxh3_128", TimedHash):

@@ -5,6 +5,10 @@
 With 8 layers the untrained map is chaotic: a tiny nudge to its state grows in one step, and all cells collapse to
 nearly the same vector. The table compares that network with one of 2 layers, and with one whose output projections
 start small.
+
+The grid network is the model that solves Sudoku. Its state holds vectors for each cell, and its map is the function
+that the solver applies to that state again and again. A step is one call of the model, which iterates the map and
+returns a loss and the state for the next step. The residual is the relative change of the state in one iteration.
 """
 
 import argparse
@@ -16,9 +20,11 @@ from attractor_data.puzzles.generators import sudokus
 from attractor_hub.markdown import table
 from modeling_attractor import AttractorForGridReasoning, AttractorGridConfig
 
-# Each pair is a number of layers and an `attractor_output_scale`.
+# Each pair is a number of layers and an `attractor_output_scale`, which multiplies the initial weights of the layers'
+# output projections. The paper's network is (8, 1).
 NETWORKS = ((2, 1), (8, 1), (8, 0.1))
 NUM_STEPS = 6
+# A nudge is Gaussian noise of this standard deviation.
 NUDGE_SIZE = 1e-6
 HEADER = ("Layers", "`attractor_output_scale`", "Loss", "Last residual", "A nudge grows", "Shared by all cells")
 
@@ -33,7 +39,8 @@ def measure_network(num_layers: int, output_scale: float, device: str) -> tuple[
         device: The device to compute on.
 
     Returns:
-        The network's row of the table.
+        The network's row of the table: its two settings, the range of its losses, its last residual, the factor by
+        which one step enlarges a nudge, and how alike the cells' vectors are at the end.
     """
     torch.manual_seed(0)
     config = AttractorGridConfig.from_preset(
@@ -68,7 +75,8 @@ def measure_network(num_layers: int, output_scale: float, device: str) -> tuple[
 
 def _share_common_to_all_cells(state: Tensor) -> float:
     """Returns the share of the cells' squared size that lies in their mean, which is 1 if all cells are equal."""
-    cell_vectors = state[0, -1].flatten(0, 1)  # These are the first puzzle's, from the last part of its state.
+    # A state holds one or more grids of vectors for each puzzle. This takes the first puzzle's last grid.
+    cell_vectors = state[0, -1].flatten(0, 1)
     squared_size_of_mean = cell_vectors.mean(dim=0).square().sum()
     mean_squared_size = cell_vectors.square().sum(dim=1).mean()
     return float(squared_size_of_mean / mean_squared_size)

@@ -59,7 +59,11 @@ def uses_bfloat16(arguments: argparse.Namespace) -> bool:
 
 
 def prepare_process() -> None:
-    """Seeds torch, hides progress bars, and sets up the memory allocator as the `attractor` command does."""
+    """Seeds torch, hides progress bars, and sets up the memory allocator as the `attractor` command does.
+
+    The allocator is told to keep freed memory. Otherwise it would return each large tensor to the system, and the times
+    would include fetching it again page by page.
+    """
     keep_freed_memory()
     logging.disable_progress_bar()
     torch.manual_seed(0)
@@ -84,6 +88,7 @@ def timer_for(work: Callable[[], Any], device: torch.device) -> Timer:
     """
 
     def timer() -> float:
+        """Calls `work` once, and returns its seconds, including the wait for the device to finish."""
         started = read_clock(device)
         work()
         return read_clock(device) - started

@@ -4,6 +4,10 @@
 
 The peak is the most that torch's allocator holds during a forward and backward pass. It includes the weights and the
 gradients, but no optimizer. The benchmark also shows what each of the model's ways of saving memory is worth.
+
+140m is the preset with 140 million parameters, and the baseline is a plain Transformer of that size. Two ways of
+differentiating the solve are compared. "neumann", the default, records one iteration at the fixed point, so its memory
+should not grow with the iterations. "unrolled" records every iteration.
 """
 
 import weakref
@@ -26,7 +30,8 @@ from modeling_attractor import layers
 from random_models import attractor_model, baseline_model
 from workloads import forward_and_backward
 
-# A shape is the number of rows and their length.
+# A shape is the number of rows and their length. The first is for the comparison with the baseline, and the second
+# for the comparison of the numbers of iterations.
 BATCH_SHAPE = (4, 1024)
 ROW_SHAPE = (1, 512)
 ITERATIONS = (4, 16, 64)
@@ -34,7 +39,10 @@ GRADIENT_COLORS = {"neumann": BLUE, "unrolled": ORANGE}
 
 
 class LiveTensors(TorchDispatchMode):
-    """This mode adds up the results of operators while they are alive. It misses what a kernel allocates for itself.
+    """Within this dispatch mode, the sizes of the tensors that operators return are added up while they are alive.
+
+    `--simulate` uses it on fake tensors, which have shapes but no memory for an allocator to report. It misses what a
+    kernel allocates for itself.
 
     Attributes:
         live_bytes: The size of the results that are alive now.
@@ -47,6 +55,7 @@ class LiveTensors(TorchDispatchMode):
         self.peak_bytes = 0
 
     def __torch_dispatch__(self, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        """Runs one operator, and counts each new storage in its result until that storage is freed."""
         result = operator(*args, **(kwargs or {}))
         # A copy-on-write clone has a storage of its own, but it shares the memory of its input as a view does.
         if operator.is_view or operator is torch.ops.aten._lazy_clone.default:
@@ -120,6 +129,9 @@ def _plain_norm(hidden: Tensor, weight: Tensor | None, _constants: Any, dtype: t
 
 def print_savings(meter: MemoryMeter, attractor: Any) -> None:
     """Prints the peak of an Attractor model against the baseline's, and then with one change at a time.
+
+    Three changes each remove one of the model's savings: its own squared ReLU, its own norm, and the chunked loss,
+    which never holds the logits of a whole batch. The last change adds activation checkpointing.
 
     Args:
         meter: The meter to measure with.

@@ -3,6 +3,10 @@
     python benchmarks/operators.py
 
 On a GPU each operator is a kernel launch, and launches take most of a small model's time. Views are not counted.
+
+An operator is one call of a torch function, such as `mm`. 140m is the preset with 140 million parameters. The model
+makes at most six solver iterations for a token. With a tolerance it also runs the stopping rule, which tests whether
+the token has converged, so the count is printed for several settings.
 """
 
 from typing import Any
@@ -22,7 +26,7 @@ NUM_LISTED_OPERATORS = 12
 
 
 def main() -> None:
-    """Runs the benchmark."""
+    """Prints each setting's count as a ratio to the plain Transformer's, and then the commonest operators."""
     device = benchmark_parser(__doc__).parse_args().device
     prepare_process()
     baseline_total = count_decoding_operators(baseline_model(device)).total()

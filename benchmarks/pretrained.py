@@ -4,6 +4,9 @@
 
 Decoding is compared with the backbone alone. A training step on the frozen backbone is compared with a step of PEFT's
 LoRA that trains about as many weights.
+
+The backbone is the pretrained language model. The attractor is the small block that is put on top of it, and is
+iterated towards a fixed point. The compared models take turns, and a round times each of them once.
 """
 
 import copy
@@ -50,6 +53,7 @@ def decoding_timer_after(prompt_ids: Tensor, model: Any, **solver_settings: Any)
         prompt_cache = model(prompt_ids[:, :-1], **solver_settings).cache
 
     def timer() -> float:
+        """Decodes from a copy of the prompt's cache, and returns the mean seconds for a token."""
         stopwatch = TokenStopwatch(model.device)
         model.generate(
             prompt_ids,
@@ -69,7 +73,7 @@ def compare_decoding(backbone: Any, attractor: Any, trained_folder: str | None, 
     """Prints the time for a token with an attractor, as a ratio to the backbone's alone.
 
     On a CPU our layers cut each weight matrix into slices, so that all cores share a product. The backbone does not, so
-    the fair rows turn that off, and one more row shows the model as it ships.
+    slicing is turned off for a fair comparison. One more line shows the model with slicing, which is its default.
 
     Args:
         backbone: The pretrained model.
@@ -117,6 +121,7 @@ def _training_step(model: Any, compute_loss: Callable[[], Tensor]) -> Callable[[
     optimizer = torch.optim.AdamW(trainable_weights, lr=1e-4, fused=True)
 
     def step() -> None:
+        """Computes the loss and its gradients, and changes the weights once."""
         compute_loss().backward()
         optimizer.step()
         optimizer.zero_grad()
@@ -136,12 +141,14 @@ def compare_training(backbone: Any, attractor: Any, repeats: int) -> None:
     lora = _with_lora(backbone, attractor.num_parameters(only_trainable=True))
     input_ids, targets = torch.randint(backbone.config.vocab_size, (2, BATCH_ROWS, BATCH_LENGTH), device=device)
 
-    # Both models use the same chunked loss, so that neither holds the logits of a whole batch.
+    # Both models compute the loss a few tokens at a time, so that neither holds the logits of a whole batch.
     def lora_loss() -> Tensor:
+        """Returns the LoRA model's cross-entropy, summed over the batch."""
         hidden_states = lora.base_model(input_ids, use_cache=False)[0]
         return summed_cross_entropy(hidden_states, lora.lm_head.weight, targets)
 
     def attractor_loss() -> Tensor:
+        """Returns the attractor's loss at six iterations. `num_items_in_batch=1` makes it a sum, like LoRA's."""
         return attractor(input_ids, shift_labels=targets, skip_logits=True, num_items_in_batch=1, **SIX_ITERATIONS).loss
 
     timers = {}
@@ -173,7 +180,8 @@ def main() -> None:
     backbone = AutoModelForCausalLM.from_pretrained(arguments.backbone, dtype="float32").to(arguments.device)
     backbone.requires_grad_(False)
     attractor = AttractorForCausalLM.from_backbone(backbone)
-    # A new attractor adds exactly nothing. With a little noise, the solver meets no singular system and no zeros.
+    # A new attractor leaves the backbone's output exactly as it is, so the solver would work on zeros and on singular
+    # systems of equations. A little noise in the weights avoids that.
     with torch.no_grad():
         for weight in attractor.get_submodule("model.attractor").parameters():
             weight.add_(0.01 * torch.randn_like(weight))

@@ -5,6 +5,10 @@
 The model is stopped in two ways: when its state has converged, and as soon as its answer obeys the puzzle's rules. It
 is then given the same puzzles in disguise, such as mirrored, to see whether it relies on their form. A model that was
 trained unrolled, with no fixed point, can be measured beside it.
+
+A grid model solves Sudoku or mazes by applying one network to its state again and again, and each application is a
+call. The state has converged when its residual, which is its relative change in one iteration, is below the tolerance.
+An unrolled model was trained through a fixed number of iterations.
 """
 
 import argparse
@@ -26,7 +30,9 @@ from modeling_attractor.grid_puzzles import GOAL, START
 # A report holds the metrics of one model on one set of puzzles, by name.
 Report = dict[str, Any]
 
-# These columns show shares of the puzzles. Each has the name of its metric in a report.
+# These columns show shares of the puzzles. Each has the name of its metric in a report. A valid answer obeys the
+# rules, and an exact one equals the file's answer. "By rounding" counts the solves that converged only as far as
+# rounding allows, short of the tolerance.
 SHARE_COLUMNS = {
     "Valid": "accuracy",
     "Exact": "exact_match",
@@ -34,6 +40,7 @@ SHARE_COLUMNS = {
     "By rounding": "solver_at_floor",
     "Converged, of the valid": "converged_of_valid",
 }
+# The rules' check stops a puzzle as soon as its answer is valid.
 UNROLLED_LABEL = "Unrolled, with the rules' check"
 # The unrolled model gets only this many calls, because a puzzle that it cannot solve takes its whole budget.
 UNROLLED_CALLS = 1024
@@ -76,7 +83,8 @@ def measure(model: Any, questions: list[Tensor], answers: list[Any], **solve_opt
         **solve_options: Arguments of the model's `solve`.
 
     Returns:
-        The metrics of `puzzle_report`, with the `seconds` and the share of valid answers whose solve converged.
+        The metrics that `SHARE_COLUMNS` names, the mean `solver_iterations`, the total `seconds`, and
+        `accuracy_by_iterations`, which maps each budget of calls to the share of valid answers within it.
     """
     started = time.perf_counter()
     attempts = attempt(model, questions, **solve_options)
@@ -121,7 +129,10 @@ def plot(reports: dict[str, Report], path: str) -> None:
 
 
 def _load_unrolled_model(source: str, device: str | None, solver_tol: float) -> Any:
-    """Loads a model so that it makes all of its iterations, as in training. The tolerance only says if it converged."""
+    """Loads a model so that it never ends a solve early, since it was trained that way.
+
+    `solver_tol` therefore stops nothing. It only decides whether a solve is reported as converged.
+    """
     return load_grid_model(
         source, device, solver_tol=solver_tol, solver_min_iter=UNROLLED_CALLS, max_calls=UNROLLED_CALLS
     )
@@ -157,6 +168,7 @@ def main() -> None:
 
     # The file's answers do not fit the disguised puzzles, so those are judged by the rules alone.
     no_answers = [None] * len(questions)
+    # "As saved" means that the model stops as its own configuration says.
     for change, disguised_questions in disguise(questions, puzzle_kind).items():
         reports[f"As saved, {change}"] = measure(model, disguised_questions, no_answers)
     print(format_table(reports))

@@ -10,6 +10,7 @@ from transformers import NanoChatConfig, NanoChatForCausalLM
 
 from modeling_attractor import AttractorConfig, AttractorForCausalLM
 
+# A preset is a built-in configuration. This one has 140 million parameters.
 DEFAULT_PRESET = "140m"
 # With no tolerance, the solver makes exactly this many iterations, whatever the weights are.
 SIX_ITERATIONS: dict[str, Any] = {"solver_tol": 0, "solver_max_iter": 6}
@@ -31,7 +32,7 @@ def attractor_model(device: torch.device, preset: str = DEFAULT_PRESET, **config
 
 
 def baseline_model(device: torch.device, preset: str = DEFAULT_PRESET) -> NanoChatForCausalLM:
-    """Builds a Transformer from transformers that has the blocks and the parameter count of an Attractor model.
+    """Builds a Transformer from transformers that has the layers and the parameter count of an Attractor model.
 
     Args:
         device: The device to put the model on.
@@ -55,7 +56,11 @@ def baseline_model(device: torch.device, preset: str = DEFAULT_PRESET) -> NanoCh
 
 
 def _with_random_weights(model_class: Any, config: Any, device: torch.device) -> Any:
-    """Builds a model without its real initialization, which is slow and leaves some projections at zero."""
+    """Builds a model without its real initialization, which is slow and leaves some projections at zero.
+
+    The model is first built on the meta device, only to learn the shapes. Each matrix is then drawn with a standard
+    deviation of 0.02, and every other weight is 1.
+    """
     with torch.device("meta"):
         empty_model = model_class(config)
     weights = {}

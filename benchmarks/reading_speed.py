@@ -34,13 +34,24 @@ def write_tables(num_rows: int, folder: Path) -> None:
 
 
 def rows_from_datasets(builder: str, path: Path) -> list[dict[str, str]]:
-    """Reads all the rows of a file with `datasets`."""
+    """Reads all the rows of a file with `datasets`. `builder` names its reader for the format, such as "json"."""
     cache = str(datasets.config.HF_DATASETS_CACHE)
     return datasets.load_dataset(builder, data_files=str(path), split="train", cache_dir=cache).to_list()
 
 
 def cpu_seconds(read: Callable[[], Sized], num_rows: int) -> float:
-    """Times one reading with an empty cache, and checks that it found all the rows."""
+    """Times one reading with an empty cache, and checks that it found all the rows.
+
+    Args:
+        read: A function that reads the file, and returns its rows.
+        num_rows: The number of rows that the file has.
+
+    Returns:
+        The CPU time of all threads, in seconds.
+
+    Raises:
+        RuntimeError: Another number of rows was read.
+    """
     with tempfile.TemporaryDirectory() as cache:
         datasets.config.HF_DATASETS_CACHE = Path(cache)
         started = time.process_time()

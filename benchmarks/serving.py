@@ -5,6 +5,9 @@
 It has three parts. The first compares `generate_batch` with a plain Transformer in the same engine. The second starts a
 server on this machine, and compares many clients at once with one after another. The third checks that a small request
 stays fast while another client sends a very expensive one.
+
+140m is the preset with 140 million parameters, here with random weights. The engine is transformers' continuous
+batching. The things that are compared take turns, and a round times each of them once.
 """
 
 import subprocess
@@ -30,7 +33,8 @@ from random_models import attractor_model, baseline_model
 
 NUM_CLIENTS = 16
 NUM_NEW_TOKENS = 64
-# The server refuses the first two of these requests, and works on the third.
+# The server refuses the first two of these requests, and works on the third. With `solver_tol=0` a solve makes all of
+# its iterations, and with `solver_block_size=1` every token of the prompt gets a solve of its own.
 EXPENSIVE_REQUESTS: dict[str, dict[str, Any]] = {
     "4 MB of prompt": {"prompt": "a b " * 10**6},
     "1,024 iterations for each token": {"solver_tol": 0, "solver_max_iter": 1024, "solver_block_size": 1},
@@ -74,6 +78,7 @@ def compare_generate_batch(attractor: Any, repeats: int) -> None:
     for name, model in (("attractor", attractor), ("baseline", baseline_model(attractor.device))):
         # No token has the id -1, so no answer ends early.
         generation_config = GenerationConfig(max_new_tokens=NUM_NEW_TOKENS, eos_token_id=-1)
+        # These blocks are the pages of transformers' key-value cache.
         batching_config = ContinuousBatchingConfig(
             num_blocks=2 * NUM_CLIENTS, max_batch_tokens=256, allow_block_sharing=False
         )
@@ -104,7 +109,7 @@ def serve(model: Any) -> Iterator[Server]:
         model: The model to serve.
 
     Yields:
-        The server, which is killed when the block ends.
+        The server, which is killed when the `with` block ends.
     """
     with tempfile.TemporaryDirectory() as folder:
         _save_for_serving(model, folder)
@@ -187,6 +192,7 @@ def measure_beside_expensive_request(server: Server, description: str, fields: d
 
     def send_expensive_request() -> None:
         # The server may refuse the request, or the client may give up on it.
+        """Sends the expensive request, and returns when it is answered, is refused or has timed out."""
         with suppress(openai.APIError):
             timeout = EXPENSIVE_REQUEST_TIMEOUT_SECONDS
             server.complete(prompt="a b " * 50, max_tokens=1, extra_body=fields, timeout=timeout)

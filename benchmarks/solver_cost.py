@@ -3,6 +3,10 @@
     python benchmarks/solver_cost.py --repeats 9
 
 It times a solve of a whole prompt at 140m, and a solve of one token after that prompt is in the cache.
+
+A solve applies a function, called the map, until its result stops changing. The map runs the attractor's layers. The
+rest of the time is the solver's own: choosing the next point, and testing whether to stop. 140m is the preset with 140
+million parameters, here with random weights and six iterations.
 """
 
 from collections.abc import Callable
@@ -37,6 +41,7 @@ class TimedFunction:
         self.seconds = 0.0
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        """Calls the function, adds its time to `seconds`, and returns its result."""
         started = read_clock(self.device)
         result = self.function(*args, **kwargs)
         self.seconds += read_clock(self.device) - started
@@ -54,6 +59,7 @@ def solver_share(model: Any, work: Callable[[], Any]) -> float:
         The share of the solve's time, from 0 to 1.
     """
     attractor = model.model.attractor
+    # The attractor's `forward` is the whole solve, which calls `map` in every iteration.
     timed_solve = TimedFunction(attractor.forward, model.device)
     timed_map = TimedFunction(attractor.map, model.device)
     with patch.object(attractor, "forward", timed_solve), patch.object(attractor, "map", timed_map):

@@ -5,6 +5,10 @@
 With drafting, the model guesses several tokens from 0 or 1 iterations, and then checks them all in one solve. The first
 part times this on a trained model, and records how many drafted tokens each solve accepted. The second part replays
 that record on a model of 140m with random weights, against a plain Transformer.
+
+This is speculative decoding in which the model is its own assistant. A solve iterates the attractor's layers to their
+fixed point, so a guess from few iterations is cheap. 140m is the preset with 140 million parameters. The things that
+are compared take turns, and a round times each of them once.
 """
 
 from collections.abc import Iterator
@@ -25,6 +29,7 @@ from workloads import decoding_timer, print_decoding_times, without_slicing
 PROMPTS = ("The cell membrane", "In the nineteenth century,", "A market economy", "The force on an object")
 NUM_NEW_TOKENS = 32
 DRAFT_ITERATIONS = (0, 1)
+# A search is a way of choosing each token, given as arguments of `generate`.
 SEARCHES: dict[str, dict[str, Any]] = {
     # Without the penalty, a small model's greedy text repeats itself, which would flatter the drafts.
     "greedy": {"do_sample": False, "repetition_penalty": 1.3},
@@ -56,12 +61,13 @@ class Draft(NamedTuple):
 
 @contextmanager
 def record_drafts() -> Iterator[list[Draft]]:
-    """Yields a list that collects every draft that `generate` checks within the block."""
+    """Yields a list that collects every draft that `generate` checks within the `with` block."""
     drafts: list[Draft] = []
     original_update = Drafter.update_candidate_strategy
 
     def update_and_record(drafter: Drafter, input_ids: Tensor, scores: Tensor, num_matches: int) -> None:
         # The solve of the prompt is reported here too, before anything has been drafted.
+        """Records a draft. transformers calls this method of the drafter after each solve that checks one."""
         has_drafted = bool(drafter.model_kwargs_overrides)
         if has_drafted:
             drafts.append(Draft(drafter._allowed, scores.shape[1] - 1, int(num_matches)))
@@ -85,12 +91,14 @@ def replay_drafts(timer: Timer, drafts: list[Draft]) -> float:
     planned_tokens: list[int] = []
 
     def plan_next_draft(drafter: Drafter, *_: Any) -> None:
+        """Takes the next recorded draft, and plans as many right and wrong tokens as it had."""
         draft = next(remaining_drafts, Draft(0, 0, 0))
         drafter._allowed = draft.num_allowed
         num_rejected = draft.num_drafted - draft.num_accepted
         planned_tokens[:] = [RIGHT_TOKEN] * draft.num_accepted + [WRONG_TOKEN] * num_rejected
 
     def choose_planned_token(_drafter: Drafter, scores: Tensor) -> Tensor | None:
+        """Stands in for the drafter's guess. It returns the next planned token, or None to end the draft."""
         if not planned_tokens:
             return None
         return torch.full((1, 1), planned_tokens.pop(0), device=scores.device)
@@ -100,7 +108,10 @@ def replay_drafts(timer: Timer, drafts: list[Draft]) -> float:
 
 
 def _exit_layer(config: Any, draft_iterations: int) -> int:
-    """Returns the value of `assistant_early_exit` that drafts from a number of iterations."""
+    """Returns the value of `assistant_early_exit` that drafts from a number of iterations.
+
+    That argument of `generate` counts layers: those of the backbone, and then the attractor's once for each iteration.
+    """
     return config.num_backbone_layers + draft_iterations * config.num_attractor_layers
 
 
@@ -120,7 +131,7 @@ def measure_drafting(model: Any, prompts: list[Tensor], search: str, iterations:
     Args:
         model: The trained model.
         prompts: The token ids of each prompt, of shape (1, length).
-        search: A key of `SEARCHES`.
+        search: The way of choosing tokens, as a key of `SEARCHES`.
         iterations: The number of iterations that a draft is made from.
         repeats: The number of rounds.
 
@@ -171,6 +182,7 @@ def replay_at_140m(drafts_by_iterations: dict[int, list[Draft]], device: torch.d
     timers = {"baseline": make_timer(baseline)}
     for iterations, drafts in drafts_by_iterations.items():
         timer = make_timer(attractor, assistant_early_exit=_exit_layer(attractor.config, iterations))
+        # On a CPU our layers slice their matrix products over the cores. The baseline does not, so that is turned off.
         timers[f"drafts from {iterations} iteration(s)"] = without_slicing(partial(replay_drafts, timer, drafts))
     title = f"The greedy drafts at 140m, 6 iterations, one thread, {REPLAY_PROMPT_LENGTH}-token prompt"
     print_decoding_times(title, timers, repeats)

@@ -26,6 +26,7 @@ from attractor_training.train import train
 from harness import benchmark_parser, prepare_process, timer_for
 
 NUM_STEPS = 100
+# The rate of training leaves out this many of the first steps.
 NUM_WARM_UP_STEPS = 20
 CPU_MATRIX_SIZES = (512, 1024, 2048)
 ACCELERATOR_MATRIX_SIZES = (4096, 8192)
@@ -53,6 +54,7 @@ def peak_flops_per_second(device: torch.device, dtype: torch.dtype, repeats: int
         matrix = torch.randn(size, size, device=device, dtype=dtype)
         timer = timer_for(partial(torch.mm, matrix, matrix.T), device)
         best_seconds = min(timer() for _ in range(repeats))
+        # A product of two square matrices takes size³ multiplications and as many additions.
         rates.append(2 * size**3 / best_seconds)
     return max(rates)
 
@@ -76,7 +78,7 @@ def stream_tokens_per_second(split: Split, encoder: DocumentEncoder, num_workers
     """Takes batches from a new data stream as fast as it yields them.
 
     Args:
-        split: The documents.
+        split: The corpus, divided into training and validation documents. The stream reads the former.
         encoder: The encoder that turns a document into tokens.
         num_workers: The number of threads that read and tokenize.
 
@@ -85,6 +87,8 @@ def stream_tokens_per_second(split: Split, encoder: DocumentEncoder, num_workers
     """
 
     def take_batches() -> None:
+        """Starts a stream, takes `NUM_STREAM_BATCHES` batches from it, and closes it."""
+        # Each lane supplies one row of a batch, and this process takes all of them.
         stream = PackedStream(
             split,
             encoder,

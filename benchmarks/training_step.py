@@ -3,6 +3,9 @@
     python benchmarks/training_step.py --precision bfloat16
 
 The two models take turns on the same random tokens. The optimizer's step is not included.
+
+140m is the preset with 140 million parameters, the iterations are the solver's, and the baseline is the plain
+Transformer. A round times each model once.
 """
 
 from contextlib import nullcontext
@@ -26,7 +29,7 @@ from workloads import forward_and_backward
 
 
 def main() -> None:
-    """Runs the benchmark."""
+    """Prints each model's median time, and the median and the range of their ratio over the rounds."""
     # On a shared machine, fewer rounds leave the ratio unsettled.
     parser = benchmark_parser(__doc__, repeats=31)
     add_precision_flag(parser)
@@ -49,9 +52,10 @@ def main() -> None:
     tokens = torch.randint(attractor.config.vocab_size, (num_rows, length), device=device)
     timers = {
         "baseline": timer_for(lambda: forward_and_backward(baseline, tokens, bfloat16), device),
-        # With `skip_logits`, the loss is computed in chunks, as it is in training.
+        # With `skip_logits`, the loss is computed a few tokens at a time, as it is in training.
         "attractor": timer_for(lambda: forward_and_backward(attractor, tokens, bfloat16, skip_logits=True), device),
     }
+    # `torch.compile` needs these settings for layers that run inside a solve.
     with compiler_settings() if arguments.compile else nullcontext():
         seconds = take_turns(timers, arguments.repeats)
 

@@ -1,4 +1,8 @@
-"""Defines the work that several benchmarks measure: decoding a token, and a training step."""
+"""Defines the work that several benchmarks measure: decoding a token, and a training step.
+
+A timer is a function that does some work each time that it is called, and returns the seconds that it took. Timers that
+are compared take turns, and a round calls each of them once.
+"""
 
 import math
 from collections import Counter
@@ -61,6 +65,7 @@ def decoding_timer(model: Any, batch_size: int, prompt_length: int, num_tokens: 
     attention_mask = torch.ones(batch_size, prompt_length, dtype=torch.long, device=model.device)
 
     def timer() -> float:
+        """Fills a new cache, decodes from it, and returns the mean seconds for a token."""
         cache = DynamicCache(config=config)
         for layer_index in range(config.num_hidden_layers):
             cache.update(cached_states, cached_states, layer_index)
@@ -94,6 +99,7 @@ def without_slicing(timer: Timer) -> Timer:
     """
 
     def unsliced_timer() -> float:
+        """Runs the timer while `_MIN_WEIGHTS`, the size from which a layer is sliced, is out of reach."""
         with patch.object(layers, "_MIN_WEIGHTS", math.inf):
             return timer()
 
@@ -125,6 +131,7 @@ class _OperatorCounter(TorchDispatchMode):
 
     def __torch_dispatch__(self, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         # Some views, such as `_unsafe_view`, are not marked as views.
+        """Runs one operator, and counts it under its name unless it is a view."""
         is_view = operator.is_view or "view" in operator.__name__
         if not is_view:
             name_without_overload = operator.__name__.partition(".")[0]
@@ -135,6 +142,9 @@ class _OperatorCounter(TorchDispatchMode):
 @torch.no_grad()
 def count_decoding_operators(model: Any, **solver_settings: Any) -> Counter[str]:
     """Counts the operators that a model dispatches to decode one token after a short prompt.
+
+    An operator is one call of a torch function, such as `mm`. On a GPU each is a kernel launch, so the count measures
+    overhead without the noise of a clock. Views are not counted.
 
     Args:
         model: The language model.

@@ -1,6 +1,7 @@
 """Defines the argument types and the flags that several commands share.
 
-Each `add_*` function adds its flags to the parser that it is given. `loading` makes models and data of their values.
+Each `add_*` function adds its flags to the parser that it is given. The module `loading` turns the flags' values into
+models and data.
 """
 
 import argparse
@@ -14,7 +15,9 @@ from attractor_hub.extensions import add_extension_argument
 # This is what `ArgumentParser.add_subparsers` returns.
 Subcommands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 
-# These flags override the fields of the same names in a model's configuration. A grid model has no blocks.
+# These flags override the fields of the same names in a model's configuration. They steer the solver, which iterates
+# the model's attractor to a fixed point. Only a language model can solve a block of a few tokens at a time, so the
+# models for Sudoku and mazes lack `solver_block_size`.
 SOLVER_FLAGS = ("solver", "solver_tol", "solver_max_iter", "solver_min_iter")
 LANGUAGE_SOLVER_FLAGS = (*SOLVER_FLAGS, "solver_block_size")
 
@@ -32,6 +35,7 @@ def at_least(minimum: float, number_type: type = int) -> Callable[[str], Any]:
     noun = "whole number" if number_type is int else "number"
 
     def parse(text: str) -> Any:
+        """Returns the number. Text that is no number becomes NaN, so that it gets the same message as one too small."""
         try:
             value = number_type(text)
         except ValueError:
@@ -105,7 +109,9 @@ def add_language_model(parser: argparse.ArgumentParser, solver_flags: Sequence[s
 
 
 def add_solver(parser: argparse.ArgumentParser, solver_flags: Sequence[str] = SOLVER_FLAGS) -> None:
-    """Adds flags that override the model's solver, and `--extension`, which can bring a user's own.
+    """Adds flags that override the solver's settings, and `--extension`, which imports a file of the user's own code.
+
+    Such a file can register a solver, which `--solver` then names.
 
     Args:
         parser: The command's parser.
@@ -159,7 +165,7 @@ def add_text_options(parser: argparse.ArgumentParser) -> None:
 
 
 def add_question_columns(parser: argparse.ArgumentParser) -> None:
-    """Adds `--input_column` and `--label_column` to a command's parser."""
+    """Adds `--input_column` and `--label_column`, which name a table's columns of questions and of answers."""
     for name, content in (("input_column", "questions or prompts"), ("label_column", "answers or labels")):
         description = f"Read {content} from this column. The usual names are detected."
         parser.add_argument(f"--{name}", type=typed_text, metavar="NAME", help=description)
@@ -175,7 +181,9 @@ def add_encoding(parser: argparse.ArgumentParser) -> None:
 
 
 def add_train_on(parser: argparse.ArgumentParser, default: str) -> None:
-    """Adds `--train_on`, whose value is None if it is not given.
+    """Adds `--train_on`, which says whether the loss covers all of a conversation or only the assistant's answers.
+
+    Its value is None if it is not given, so that a command can tell whether the user asked for it.
 
     Args:
         parser: The command's parser.
@@ -186,7 +194,10 @@ def add_train_on(parser: argparse.ArgumentParser, default: str) -> None:
 
 
 def add_special_tokens(parser: argparse.ArgumentParser) -> None:
-    """Adds `--special_tokens` to a command's parser. Its value is None if it is not given, which means `text`."""
+    """Adds `--special_tokens`, which says whether the spelling of a special token in the data is read as that token.
+
+    Its value is None if it is not given. That means `text`: the spelling is tokenized like any other text.
+    """
     description = "Choose parse to read <|im_start|> and the like in the data as special tokens. The default is text."
     parser.add_argument("--special_tokens", choices=("text", "parse"), help=description)
 
@@ -198,13 +209,13 @@ def add_batch_size(parser: argparse.ArgumentParser, default: int) -> None:
 
 
 def add_seed(parser: argparse.ArgumentParser, what_is_seeded: str) -> None:
-    """Adds `--seed` to a command's parser. `what_is_seeded` completes its help, as `"the sampling"` does."""
+    """Adds `--seed` to a command's parser. `what_is_seeded`, such as "the sampling", follows "Seed" in its help."""
     description = f"Seed {what_is_seeded}. The default is %(default)s."
     parser.add_argument("--seed", type=at_least(0), default=0, metavar="N", help=description)
 
 
 def add_plot(parser: argparse.ArgumentParser, subject: str, required: bool = False) -> None:
-    """Adds `--plot`.
+    """Adds `--plot`, which names the file to save a picture in.
 
     Args:
         parser: The command's parser.
@@ -220,5 +231,5 @@ def add_json(parser: argparse.ArgumentParser) -> None:
 
 
 def add_record(parser: argparse.ArgumentParser) -> None:
-    """Adds `--record` to an evaluation's parser."""
+    """Adds `--record` to an evaluation's parser. It saves the scores with the model, so that its card shows them."""
     parser.add_argument("--record", action="store_true", help="Keep the scores in the model's folder, for its card.")

@@ -16,7 +16,10 @@ def add_commands(commands: Subcommands) -> None:
 
 
 def _check(arguments: Namespace) -> int:
-    """Runs the checks, prints each one as it ends, and returns 1 if any failed."""
+    """Runs the checks, prints each one as it ends, and returns 1 if any failed.
+
+    Under `accelerate launch`, every process runs the checks and only the first prints.
+    """
     from transformers.utils.logging import disable_progress_bar
 
     from attractor_eval.processes import is_main_process
@@ -46,6 +49,9 @@ def _format_machine(facts: dict[str, Any]) -> str:
 
 
 def _format_check(check: dict[str, Any]) -> str:
-    """Returns a check's line: its name, its status, and what it measured beside the limit."""
+    """Returns a check's line: its name, its status, and what it measured beside the limit.
+
+    `figure` is the number that the check measured, or None if it measured nothing. `limit` is the most that it may be.
+    """
     measurement = "" if check["figure"] is None else f"{check['figure']:.3g}, at most {check['limit']:g}"
     return f"{check['name']:<20}{check['status']:<9}{measurement}{check['detail']}"

@@ -1,4 +1,7 @@
-"""Defines `attractor data`, which shows what training would read from a source of text, and trains nothing."""
+"""Defines `attractor data`, which shows what training would read from a source of text, and trains nothing.
+
+With a tokenizer it also shows which tokens are scored, which means that they count in the training loss.
+"""
 
 import json
 from argparse import Namespace
@@ -38,7 +41,7 @@ def _show_data(arguments: Namespace) -> None:
 
 
 def _show_text(arguments: Namespace) -> None:
-    """Prints what can be told of the source without a tokenizer."""
+    """Prints the files, the counts of documents and characters, and the first document. It needs no tokenizer."""
     from attractor_data.text.summary import summarize_corpus
 
     token_flags = list(given_flags(arguments, ("train_on", "special_tokens", "sequence_length")))
@@ -52,14 +55,16 @@ def _show_text(arguments: Namespace) -> None:
 
 
 def _show_tokens(arguments: Namespace) -> None:
-    """Prints what the tokenizer makes of the source."""
+    """Prints the files, the counts with those of tokens, and the first document with its scored tokens marked."""
     from attractor_data.tokenization.encoder import DocumentEncoder
     from attractor_data.tokenization.preview import preview_tokens
     from attractor_hub.sources import load_tokenizer, without_closing_token
 
+    # Some tokenizers, such as T5's, end every text with a special token. This one appends nothing.
     tokenizer = without_closing_token(load_tokenizer(arguments.tokenizer))
     encoder = DocumentEncoder(tokenizer, arguments.train_on or "answers", arguments.special_tokens or "text")
-    encoder.refuses_lost_parts = True  # Training would stop, so this shows it first.
+    # Training refuses a conversation if the chat template would drop one of its turns or tools, so this does too.
+    encoder.refuses_lost_parts = True
     max_length = arguments.sequence_length or _context_of(arguments.tokenizer)
     preview = preview_tokens(open_text(arguments, tokenizer.eos_token_id), encoder, max_length)
     facts = preview.facts
@@ -77,7 +82,7 @@ def _show_tokens(arguments: Namespace) -> None:
 
 
 def _context_of(source: str) -> int | None:
-    """Returns the context of the model that a tokenizer is saved with, or None if it is saved alone."""
+    """Returns the context length of the model that a tokenizer is saved with, or None if it is saved alone."""
     from attractor_hub.sources import find_file
 
     config_file = None if Path(source).is_file() else find_file(source, "config.json")
@@ -95,6 +100,7 @@ def _format_files_and_counts(facts: dict[str, Any]) -> str:
     lines += [f"skipped  {skipped['file']}: {skipped['reason']}" for skipped in facts["skipped"]]
     if lines:
         lines.append("")
+    # A mixture of several sources has sentences that give each one's share.
     lines += facts.get("shares", [])
     about = "about " if facts["estimated"] else ""
     documents = f"{about}{facts['documents']:,} documents"

@@ -1,4 +1,7 @@
-"""Defines `attractor demo`, which runs `attractor_training.demo`."""
+"""Defines `attractor demo`, which trains two tiny models offline and prints what more iterations do for each.
+
+One model follows a ball through swapped cups, and the other writes text. `attractor_training.demo` does the work.
+"""
 
 from argparse import Namespace
 

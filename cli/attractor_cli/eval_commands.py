@@ -1,7 +1,12 @@
 """Defines `attractor eval perplexity`, `answers`, `lambada`, `core` and `sweep`, which score a language model.
 
-Each calls the function of the same name in `attractor_eval`. It checks its flags and opens its data first, so that a
-mistake shows before the model has been loaded.
+Each calls the function of the same name in `attractor_eval`. It checks its flags and opens any source of documents
+first, so that a mistake shows before the model has been loaded. With `--record`, the main scores are saved in the
+model's folder, for its card.
+
+CORE is DCLM's suite of few-shot tasks, whose data comes as one folder or zip file, called the bundle. A sweep scores
+the same documents at several solver budgets. A budget is a cap on the iterations, or a tolerance at which a token stops
+iterating.
 """
 
 from argparse import ArgumentParser, Namespace
@@ -29,8 +34,10 @@ from .loading import load_model_and_tokenizer
 from .output import check_can_record, format_scores, format_table, print_evaluation, record_if_asked
 from .scored_splits import open_scored_split, record_name
 
+# A sweep scores this many documents, unless `--limit` is given.
 _SWEEP_DOCUMENTS = 100
-# The columns of a sweep's table, each with its format.
+# These are the columns of a sweep's table, each with its format. `solver_at_floor` is the share of solves that
+# converged only as far as rounding allows, short of the tolerance.
 _SWEEP_COLUMNS = {
     "perplexity": ".2f",
     "bits_per_byte": ".4f",
@@ -96,7 +103,7 @@ def _open_documents(arguments: Namespace, limit: int | None) -> _ScoredText:
 
 
 def _open_split(arguments: Namespace, source: str, split: str | None) -> Iterable[str]:
-    """Opens one split of one source. With several processes, only the first asks the Hub."""
+    """Opens one split of one source, where None means "train". With several processes, only the first asks the Hub."""
     from attractor_data.files.splits import TRAIN
     from attractor_data.text.corpus import open_corpus
     from attractor_eval.processes import on_main_process
@@ -126,7 +133,7 @@ def _add_perplexity(evaluations: Subcommands) -> None:
 
 
 def _perplexity(arguments: Namespace) -> None:
-    """Runs `attractor eval perplexity`."""
+    """Runs `attractor eval perplexity`, which prints the loss, the perplexity and the bits per byte of documents."""
     from attractor_eval.perplexity import perplexity
 
     check_can_record(arguments)
@@ -164,7 +171,7 @@ def _add_answers(evaluations: Subcommands) -> None:
 
 
 def _answers(arguments: Namespace) -> None:
-    """Runs `attractor eval answers`."""
+    """Runs `attractor eval answers`, which generates an answer to each question and prints the share that is right."""
     from attractor_data.files.atomic import write_json_lines
     from attractor_eval.answers import answers
     from attractor_eval.processes import is_main_process
@@ -209,7 +216,7 @@ def _add_lambada(evaluations: Subcommands) -> None:
 
 
 def _lambada(arguments: Namespace) -> None:
-    """Runs `attractor eval lambada`."""
+    """Runs `attractor eval lambada`, which prints how well the model predicts the last word of each passage."""
     from attractor_eval.lambada import lambada
 
     check_can_record(arguments)
@@ -263,7 +270,7 @@ def _seed_list(text: str) -> list[int]:
 
 
 def _core(arguments: Namespace) -> None:
-    """Runs `attractor eval core`."""
+    """Runs `attractor eval core`, which prints the accuracy on each task and the score of the suite."""
     from attractor_eval.core.suite import core, select_tasks
 
     check_can_record(arguments)
@@ -290,7 +297,11 @@ def _core(arguments: Namespace) -> None:
 
 
 def _format_core(results: dict[str, Any], extended: bool) -> str:
-    """Returns a table with a row for each task, and then for each complete suite or else for the tasks' mean."""
+    """Returns a table with a row for each task, and then for each complete suite or else for the tasks' mean.
+
+    A centered accuracy is rescaled so that guessing scores 0 and a perfect model 1. A suite's score is the mean of
+    those. `extended` says whether the user asked for CORE-Extended.
+    """
     rows = [("task", "n", "accuracy", "centered")]
     for label, task in results["tasks"].items():
         rows.append((label, str(task["n"]), f"{task['accuracy']:.4f}", _with_spread(task["centered"], task["spread"])))
@@ -309,7 +320,7 @@ def _format_core(results: dict[str, Any], extended: bool) -> str:
 
 
 def _with_spread(mean: float, spread: float | None) -> str:
-    """Writes a score, with its spread over the seeds if there were several."""
+    """Writes a score, with its spread, which is the standard deviation over the seeds, if there were several."""
     return f"{mean:.4f}" if spread is None else f"{mean:.4f} ± {spread:.4f}"
 
 
@@ -336,7 +347,7 @@ def _add_sweep(evaluations: Subcommands) -> None:
 
 
 def _sweep(arguments: Namespace) -> None:
-    """Runs `attractor eval sweep`."""
+    """Runs `attractor eval sweep`, which prints the perplexity and the time at each budget, and may plot them."""
     from attractor_eval.pictures.figures import check_plot_path
     from attractor_eval.pictures.plots import plot_sweep
     from attractor_eval.processes import is_main_process
@@ -363,7 +374,11 @@ def _sweep(arguments: Namespace) -> None:
 
 
 def _format_sweep(results: dict[str, Any]) -> str:
-    """Returns a table with a row for each budget, and under it what the sweep concludes."""
+    """Returns a table with a row for each budget, and under it what the sweep concludes.
+
+    The last row, `results["converged"]`, is a very tight solve that the others are judged against. The spectral radius
+    is that of the Jacobian of the iterated function: below 1, plain iteration converges near the fixed point.
+    """
     from attractor_eval.sweep import setting_as_flags
 
     headings = [name.removeprefix("solver_") for name in _SWEEP_COLUMNS]

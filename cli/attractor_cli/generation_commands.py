@@ -1,4 +1,8 @@
-"""Defines `attractor generate`, which continues a prompt, and `attractor chat`, which holds a conversation."""
+"""Defines `attractor generate`, which continues a prompt, and `attractor chat`, which holds a conversation.
+
+The model finds each new token by a solve, which iterates until it converges or reaches a cap. Both commands warn if too
+few solves converged. With `--shade`, they show how many iterations each token took.
+"""
 
 import io
 import sys
@@ -36,7 +40,7 @@ def add_commands(commands: Subcommands) -> None:
 
 
 def _add_sampling(parser: ArgumentParser, default_length: int) -> None:
-    """Adds the flags that say how new tokens are chosen and shown."""
+    """Adds the flags that say how new tokens are chosen and shown. `default_length` appears only in the help."""
     parser.add_argument(
         "--max_new_tokens",
         type=at_least(1),
@@ -67,6 +71,7 @@ class _PiecePrinter:
 
         from attractor_eval.model_properties import require_solver
 
+        # A model of another kind has no iterations to shade by, so it is refused.
         if shade:
             require_solver(model)
         self._model = model
@@ -146,7 +151,11 @@ def _chat(arguments: Namespace) -> None:
 
 
 def _warn_if_not_a_chat_model(source: str) -> None:
-    """Warns if the model's run trained it on prompts and completions only."""
+    """Warns if the model's run trained it on prompts and completions only.
+
+    Such a model has never seen a chat template. Training notes the kinds of its examples in the results that it saves
+    in the folder `source`.
+    """
     from attractor_hub.records import RESULTS, read_record
 
     run_results = read_record(Path(source, RESULTS))

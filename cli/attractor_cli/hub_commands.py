@@ -1,4 +1,8 @@
-"""Defines `attractor convert`, which makes a Hugging Face model of a checkpoint, and `attractor push`."""
+"""Defines `attractor convert`, which makes a Hugging Face model of a checkpoint, and `attractor push`, which uploads.
+
+`push` publishes a saved model on the Hub. `convert` also reads the checkpoints of two other puzzle solvers: TRM, the
+Tiny Recursive Model, and HRM, the Hierarchical Reasoning Model.
+"""
 
 import sys
 from argparse import Namespace
@@ -41,6 +45,7 @@ def _push(arguments: Namespace) -> None:
     from attractor_hub.push import files_to_publish, push
     from attractor_hub.records import RESULTS, read_record
 
+    # Training notes in its saved results if it diverged. That earns a warning, and does not stop the upload.
     divergence = read_record(Path(arguments.dir, RESULTS)).get("diverged")
     if divergence:
         print(f"The run in this folder diverged: {divergence}.", file=sys.stderr)

@@ -1,4 +1,4 @@
-"""Makes a device, a model or a corpus from the values of the flags that `arguments` defines."""
+"""Makes a device, a model or a corpus of documents from the values of the flags that the module `arguments` defines."""
 
 import os
 from argparse import Namespace
@@ -51,6 +51,7 @@ def prepare_device(arguments: Namespace) -> "torch.device":
     from attractor_hub.loading import best_device, checked_device
     from attractor_training.loop.hardware import keep_freed_memory
 
+    # This stops the C allocator from returning each large tensor to the system, which is slow to undo.
     keep_freed_memory()
     if int(os.environ.get("WORLD_SIZE", 1)) == 1:
         return checked_device(arguments.device)
@@ -65,8 +66,10 @@ def prepare_device(arguments: Namespace) -> "torch.device":
 def language_model_loader(arguments: Namespace) -> Callable[..., ModelAndTokenizer]:
     """Prepares the device, and returns a function that loads the model and its tokenizer.
 
+    `attractor serve` needs this form, because it leaves the loading to the server.
+
     Args:
-        arguments: The parsed arguments of a command that called `add_language_model`.
+        arguments: A command's parsed arguments, with the model and the flags that `add_language_model` defines.
 
     Returns:
         `load_language_model`, with the values of those arguments bound.
@@ -85,7 +88,14 @@ def language_model_loader(arguments: Namespace) -> Callable[..., ModelAndTokeniz
 
 
 def load_model_and_tokenizer(arguments: Namespace) -> ModelAndTokenizer:
-    """Returns the language model and the tokenizer of a command that called `add_language_model`."""
+    """Loads the language model that a command's `arguments` name, on its device and with any solver flags applied.
+
+    Args:
+        arguments: A command's parsed arguments, with the model and the flags that `add_language_model` defines.
+
+    Returns:
+        The model and its tokenizer.
+    """
     return language_model_loader(arguments)()
 
 

@@ -30,6 +30,7 @@ from .arguments import Subcommands
 def build_parser() -> argparse.ArgumentParser:
     """Returns the parser of `attractor`, with all of its subcommands."""
     description = "Train, run, evaluate and publish Attractor Models."
+    # This `ArgumentParser` refuses a second source of data for a flag that takes only one.
     parser: argparse.ArgumentParser = SourceParser(prog="attractor", description=description)
     version = metadata.version("modeling-attractor")
     parser.add_argument("--version", action="version", version=version, help="Print the version, and exit.")
@@ -57,7 +58,10 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _add_group(commands: Subcommands, name: str, summary: str, choice_name: str) -> Subcommands:
-    """Adds a command that only groups others, as `eval` does, and returns its subcommands."""
+    """Adds a command that only groups others, as `eval` does, and returns its subcommands.
+
+    `choice_name`, such as "kind", is the placeholder in the help for the word that follows the group's name.
+    """
     parser = commands.add_parser(name, help=summary, description=summary)
     return parser.add_subparsers(dest=choice_name, required=True, metavar=choice_name.upper())
 
@@ -81,6 +85,7 @@ def _parse_and_run(argv: Sequence[str] | None) -> int | None:
     """Runs the subcommand, and returns its exit status or None for success."""
     parser = build_parser()
     arguments, unparsed = parser.parse_known_args(argv)
+    # safetensors and tokenizers cannot open a path that the locale could not decode, so that is refused at once.
     check_model_paths(arguments)
     # These two take any field of a recipe or of a model's configuration as a flag, so they get the unknown words.
     if arguments.command == "train":
@@ -89,5 +94,6 @@ def _parse_and_run(argv: Sequence[str] | None) -> int | None:
         return study_command.run(arguments, unparsed)
     if unparsed:
         parser.error(f"unrecognized arguments: {' '.join(unparsed)}")
+    # `--extension` names Python files in which users register their own solvers, layers and losses.
     import_extensions(getattr(arguments, "extension", ()))
     return arguments.run(arguments)

@@ -1,6 +1,9 @@
 """Prints the results of commands as tables or as JSON, and keeps an evaluation's scores for the model's card.
 
 Results go to standard output. Warnings go to standard error, so that `--json` prints one JSON document and no more.
+
+A solve is the model's search for a fixed point, and it has converged if it settled before its cap on iterations. Under
+`accelerate launch` every process runs a command, so only the first prints or saves an evaluation's results.
 """
 
 import sys
@@ -85,7 +88,9 @@ def print_evaluation(arguments: Namespace, model: Any, results: dict[str, Any], 
 
 
 def check_can_record(arguments: Namespace) -> None:
-    """Refuses `--record` before any work is done, unless the model is a local folder.
+    """Refuses `--record`, which saves scores beside the model, unless the model is a local folder.
+
+    An evaluation calls this function first, so that the refusal comes before any work is done.
 
     Args:
         arguments: The evaluation's parsed arguments, with `record` and `model`.

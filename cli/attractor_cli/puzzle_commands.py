@@ -1,6 +1,12 @@
 """Defines `attractor solve`, which prints the answers to puzzles, and `attractor eval puzzles`, which scores them.
 
 Both take Sudoku or mazes. Unless a model is named, they look at the puzzles and choose the included model for them.
+
+The model applies one network to its state again and again, and each application is a *network call*. A *step* is one
+solve, which seeks a fixed point of that state, and a puzzle may take many steps. The *residual* is the state's relative
+change in one iteration. An *attempt* holds the model's answer to one puzzle, whether it obeys the rules, and what it
+cost. The included models come with this package. TRM and HRM are the Tiny Recursive Model and the Hierarchical
+Reasoning Model, whose checkpoints load too.
 """
 
 import io
@@ -37,8 +43,8 @@ if TYPE_CHECKING:
     from attractor_eval.puzzles.attempts import Attempt
     from modeling_attractor import AttractorForGridReasoning
 
-# These flags override the fields of the same names in the model's configuration. Each has a type, a placeholder and
-# its help.
+# These flags steer the search for an answer, and override the fields of the same names in the model's configuration.
+# Each has a type, a placeholder and its help.
 _SEARCH_FLAGS: dict[str, tuple[Callable[[str], Any], str, str]] = {
     "max_calls": (at_least(1), "N", "Spend at most this many network calls on a puzzle."),
     "noise": (at_least(0, float), "X", "Add this much noise to the state between steps."),
@@ -109,7 +115,10 @@ def _load_model(arguments: Namespace, detect_puzzle: Callable[[], str]) -> "Attr
 
 
 def _search_settings(config: Any, stop_when_solved: bool = True) -> dict[str, Any]:
-    """Returns the settings that the accuracy depends on, which both commands report."""
+    """Returns the settings that the accuracy depends on, which both commands report.
+
+    `stop_when_solved` is False under `--no_check`, where every puzzle takes its whole budget of calls.
+    """
     settings = {name: getattr(config, name) for name in _SEARCH_FLAGS}
     return settings | {"stop_when_solved": stop_when_solved}
 
@@ -120,7 +129,10 @@ def _format_settings(settings: dict[str, Any]) -> str:
 
 
 def _solve(arguments: Namespace) -> int:
-    """Runs `attractor solve`, which prints each answer as soon as it is found."""
+    """Runs `attractor solve`, which prints each answer as soon as it is found.
+
+    It returns the exit status, which is 1 only if `--strict` is given and a puzzle is unsolved.
+    """
     from attractor_eval.pictures.figures import check_plot_path
     from attractor_eval.pictures.grids import plot_forming
     from attractor_eval.puzzles.attempts import stream_attempts
@@ -153,6 +165,7 @@ def _solve(arguments: Namespace) -> int:
 
     print(f"Solved {solved} of {count} ({_format_settings(_search_settings(model.config))}).", file=sys.stderr)
     if arguments.plot and first_question is not None:
+        # This solves the first puzzle again, to draw how its answer forms.
         plot_forming(model, first_question, arguments.plot, arguments.seed)
     return 1 if arguments.strict and solved < count else 0
 
@@ -188,14 +201,17 @@ def _open_puzzles(source: str, encoding: str | None) -> Iterator["PuzzleFile"]:
 
 
 def _is_maze_without_path(attempt: "Attempt", puzzle: str) -> bool:
-    """Tells whether an attempt failed because no answer exists."""
+    """Tells whether an attempt failed because its maze has no path. `puzzle` is "sudoku" or "maze"."""
     from modeling_attractor.grid_puzzles import has_path
 
     return puzzle == "maze" and not attempt.solved and not has_path(attempt.question)
 
 
 def _format_as_drawing(number: int, attempt: "Attempt", puzzle: str) -> str:
-    """Returns a heading that judges the answer, and under it the grid."""
+    """Returns a heading that judges the answer, and under it the grid.
+
+    `number` counts the puzzles from 1, and `puzzle` is their kind: "sudoku" or "maze".
+    """
     from attractor_eval.pictures.grids import format_grid
 
     grid = attempt.answer
@@ -216,7 +232,11 @@ def _format_as_drawing(number: int, attempt: "Attempt", puzzle: str) -> str:
 
 
 def _format_as_json_item(number: int, attempt: "Attempt", puzzle: str) -> str:
-    """Returns an attempt as the next item of a JSON list. The first item opens the list."""
+    """Returns an attempt as the next item of a JSON list. The first item opens the list.
+
+    The arguments are those of `_format_as_drawing`. The caller closes the list, so that each item can be printed at
+    once.
+    """
     from modeling_attractor.grid_puzzles import as_text
 
     item = {"puzzle": as_text(attempt.question, puzzle), "answer": as_text(attempt.answer, puzzle)}
@@ -228,7 +248,7 @@ def _format_as_json_item(number: int, attempt: "Attempt", puzzle: str) -> str:
 
 
 def _evaluate(arguments: Namespace) -> None:
-    """Runs `attractor eval puzzles`."""
+    """Runs `attractor eval puzzles`, which prints the scores, the accuracy by budget of calls, and the settings."""
     from attractor_eval.puzzles.attempts import attempt, puzzle_report
     from attractor_training.evaluation_data import puzzles_to_score
 
@@ -263,12 +283,16 @@ def _evaluate(arguments: Namespace) -> None:
 
 
 def _split_to_score(arguments: Namespace) -> str | None:
-    """Returns `--data_split`, or else the split that the source holds out. None stands for the test split."""
+    """Returns `--data_split`, or else the split that the source keeps for evaluation.
+
+    None stands for the default: the test split, or all of a source that has no splits.
+    """
     from attractor_data.puzzles.sources import find_puzzles, has_splits
 
     if arguments.data_split or not has_splits(arguments.data):
         return arguments.data_split
-    # A folder with a single split of any name gives that one as "test". So the default is not named in the record.
+    # Asked for "test", a folder with a single split gives that split, whatever its name. So "test" becomes None, which
+    # keeps a name that may be wrong out of the scores that `--record` saves.
     files = open_scored_split(arguments.data, None, lambda split: find_puzzles(arguments.data, split or "train"))
     return None if files.split == "test" else files.split
 

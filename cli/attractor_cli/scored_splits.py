@@ -1,4 +1,7 @@
-"""Chooses the split of a folder or a Hub data set that an `attractor eval` command scores, and names it in records."""
+"""Chooses the split of a folder or a Hub data set that an `attractor eval` command scores, and names it in records.
+
+A record is the set of scores that `--record` saves in a model's folder, under a name that the model's card shows.
+"""
 
 import logging
 from collections.abc import Callable
@@ -16,7 +19,7 @@ class ScoredSplit(NamedTuple, Generic[T]):
 
     Attributes:
         data: What was read from the source.
-        split: The name of the split. It is None if the user named none, and the source holds none out.
+        split: The name of the split. It is None if the user named none, and the source has no test or validation split.
     """
 
     data: T

@@ -1,4 +1,9 @@
-"""Defines `attractor eval sequences`, which scores a model on labelled sequences of each length."""
+"""Defines `attractor eval sequences`, which scores a model on labelled sequences of each length.
+
+The sequences come from a table, or from a built-in generator: `cups`, in which a ball is followed through swaps of
+cups, or `sums`. The scores are given by length, to show whether a model copes with longer sequences than it was trained
+on.
+"""
 
 from argparse import Namespace
 from functools import partial
@@ -20,7 +25,8 @@ from .loading import load_model_and_tokenizer
 from .output import check_can_record, format_table, print_evaluation, record_if_asked
 from .scored_splits import DATA_SPLIT_HELP, open_scored_split, record_name
 
-# The columns of the table, each with its format. A model without a solver lacks the last three.
+# These are the columns of the table, each with its format. A model without a solver lacks the last three.
+# `solver_at_floor` is the share of solves that converged only as far as rounding allows, short of the tolerance.
 _COLUMNS = {
     "sequences": ",",
     "accuracy": ".1%",
@@ -57,7 +63,7 @@ def add_commands(evaluations: Subcommands) -> None:
 
 
 def _evaluate(arguments: Namespace) -> None:
-    """Runs `attractor eval sequences`."""
+    """Reads or generates the sequences in groups of one length, and prints the model's scores on each group."""
     from attractor_data.sequences.generators import GENERATORS
     from attractor_eval.sequences import sequence_report
     from attractor_training.evaluation_data import sequences_to_score
@@ -78,7 +84,8 @@ def _evaluate(arguments: Namespace) -> None:
         encoding=arguments.encoding,
     )
     if arguments.data in GENERATORS:
-        groups = read_groups(data_split=arguments.data_split)  # This refuses a split.
+        # Generated sequences have no splits. The flag is passed on so that it is refused, and not ignored.
+        groups = read_groups(data_split=arguments.data_split)
         split = None
     else:
         groups, split = open_scored_split(

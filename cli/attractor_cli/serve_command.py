@@ -37,6 +37,7 @@ def add_commands(commands: Subcommands) -> None:
 
 def _serve(arguments: Namespace) -> None:
     """Serves the model until the process is stopped."""
+    # These packages are optional. If one is missing, `require` says to install the extra `serve`.
     for module in ("fastapi", "openai", "uvicorn"):
         require(module, "serve")
     from attractor_serving import serve
@@ -47,7 +48,10 @@ def _serve(arguments: Namespace) -> None:
 
 
 def _api_key(arguments: Namespace) -> str | None:
-    """Returns the key from the flag or the environment. An empty one is refused, since it would protect nothing."""
+    """Returns the key that clients must send, from the flag or else the environment, or None if there is none.
+
+    An empty key is refused, since it would protect nothing.
+    """
     api_key = os.environ.get("ATTRACTOR_API_KEY") if arguments.api_key is None else arguments.api_key
     if api_key is None:
         return None

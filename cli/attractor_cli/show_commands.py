@@ -1,4 +1,9 @@
-"""Defines `attractor show tokens`, `trajectory`, `residuals` and `training`, which picture what the solver does."""
+"""Defines `attractor show tokens`, `trajectory`, `residuals` and `training`, which picture what the solver does.
+
+The model's backbone makes a *proposal* for each token's output embedding, and the solver iterates from there to a fixed
+point. The points on the way are the *iterates*, and the *residual* is the relative change in one iteration. A *view* is
+a subcommand of `attractor show`.
+"""
 
 from argparse import Namespace
 
@@ -34,7 +39,7 @@ def add_commands(views: Subcommands) -> None:
 
 
 def _show_tokens(arguments: Namespace) -> None:
-    """Runs `attractor show tokens`."""
+    """Prints the text with each token shaded by the number of iterations that it took."""
     from rich.console import Console
 
     from attractor_eval.pictures.shading import shade, token_iterations
@@ -47,7 +52,7 @@ def _show_tokens(arguments: Namespace) -> None:
 
 
 def _show_trajectory(arguments: Namespace) -> None:
-    """Runs `attractor show trajectory`."""
+    """Saves a plot of the path that the last token's iterates take, projected to two dimensions."""
     from attractor_eval.pictures.plots import plot_trajectory
 
     model, tokenizer = load_model_and_tokenizer(arguments)
@@ -56,7 +61,7 @@ def _show_trajectory(arguments: Namespace) -> None:
 
 
 def _show_residuals(arguments: Namespace) -> None:
-    """Runs `attractor show residuals`."""
+    """Saves a plot of how the residual falls, with Anderson acceleration and with plain iteration."""
     from attractor_eval.pictures.plots import plot_residuals
 
     model, tokenizer = load_model_and_tokenizer(arguments)
@@ -65,7 +70,7 @@ def _show_residuals(arguments: Namespace) -> None:
 
 
 def _show_training(arguments: Namespace) -> None:
-    """Runs `attractor show training`."""
+    """Saves a plot of the iterations, and of the proposal's distance from the fixed point, over a training run."""
     from attractor_eval.pictures.training_plots import plot_training
 
     plot_training(arguments.run_dir, arguments.plot)

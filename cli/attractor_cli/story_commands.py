@@ -1,6 +1,10 @@
 """Defines `attractor stories`, which writes web-of-lies questions, and `attractor show story`, which works one out.
 
 In such a story each person says whether another one lies, and the question is whether the last one tells the truth.
+
+A *chain* is a run of statements in which each speaker talks about the one before. A *verdict* is the model's belief
+that a sentence's speaker is honest, or for a question that the answer is yes. It can be read at every iteration of the
+solver, which shows how the model works along the chain.
 """
 
 from argparse import Namespace
@@ -45,7 +49,7 @@ def add_commands(commands: Subcommands, views: Subcommands) -> None:
 
 
 def _write_stories(arguments: Namespace) -> None:
-    """Runs `attractor stories`."""
+    """Runs `attractor stories`, which generates stories with their answers and saves them as JSON Lines."""
     from attractor_data.sequences.story_files import write_stories
 
     write_stories(
@@ -61,7 +65,7 @@ def _write_stories(arguments: Namespace) -> None:
 
 
 def _show_story(arguments: Namespace) -> None:
-    """Runs `attractor show story`, which prints each sentence's verdict and the iteration from which it stays."""
+    """Runs `attractor show story`, which prints each sentence's verdict and the iteration when it last changed."""
     from attractor_eval.pictures.beliefs import beliefs, plot_beliefs
     from attractor_eval.pictures.figures import check_plot_path
 
@@ -69,6 +73,7 @@ def _show_story(arguments: Namespace) -> None:
         check_plot_path(arguments.plot)
     model, tokenizer = load_model_and_tokenizer(arguments)
     story_beliefs = beliefs(model, tokenizer, arguments.text)
+    # Each sentence has one probability for each iteration, so the last is the model's final belief.
     sentences, chances_by_sentence = story_beliefs
     print("iteration  verdict  sentence")
     for sentence, chances, settled_at in zip(sentences, chances_by_sentence, story_beliefs.settled_at, strict=True):
@@ -79,7 +84,7 @@ def _show_story(arguments: Namespace) -> None:
 
 
 def _verdict(sentence: str, chance: float) -> str:
-    """Words the model's final belief that a statement's speaker is honest, or that a question's answer is yes."""
+    """Puts into a word the probability, `chance`, that a statement's speaker is honest or that an answer is yes."""
     if sentence.endswith("?"):
         return "Yes" if chance > 0.5 else "No"
     return "honest" if chance > 0.5 else "liar"

@@ -1,4 +1,8 @@
-"""Defines `attractor study`, which trains Attractor models beside their baselines and compares them."""
+"""Defines `attractor study`, which trains Attractor models beside their baselines and compares them.
+
+A study is a named experiment. It trains each of its models with several seeds, and prints tables of their scores.
+Unlike most commands, this one accepts flags that its parser does not know, so the module `main` calls `run` directly.
+"""
 
 from argparse import Namespace, RawDescriptionHelpFormatter
 
@@ -63,6 +67,7 @@ def run(arguments: Namespace, unparsed: list[str]) -> int:
     Raises:
         ValueError: The flags are wrong, or do not suit the study.
     """
+    # The flags are parsed before the slow imports below, so that a mistake shows at once.
     overrides = parse_field_flags(unparsed)
     from attractor_training.loop.hardware import keep_freed_memory
     from attractor_training.studies.runner import describe_study, run_study
@@ -73,6 +78,7 @@ def run(arguments: Namespace, unparsed: list[str]) -> int:
         return 0
     if arguments.output_dir is None:
         raise ValueError("Say where to save the study with --output_dir DIR.")
+    # This stops the C allocator from returning each large tensor to the system, which is slow to undo.
     keep_freed_memory()
     tables = run_study(
         arguments.study, arguments.output_dir, arguments.size, arguments.seeds, arguments.test_data, overrides

@@ -39,7 +39,7 @@ def require(module: str, extra: str) -> ModuleType:
 
     Args:
         module: The name of the third-party module.
-        extra: The extra of this distribution that installs the module.
+        extra: The name of the optional extra that installs the module, as "serve" in `pip install ".[serve]"`.
 
     Returns:
         The module.
@@ -91,12 +91,16 @@ def run_command(command: Callable[[], int | None]) -> int:
         with guarded_output():
             return _exit_status(command)
     except Exception:
+        # Python prints the traceback after the block above has ended, so that needs escaping of its own.
         guard_the_last_traceback()
         raise
 
 
 def _exit_status(command: Callable[[], int | None]) -> int:
-    """Runs the command, and turns each expected error into a message and an exit status."""
+    """Runs the command, and turns each expected error into a message and an exit status.
+
+    A RuntimeError is expected only if memory ran out. Any other one is a bug, and keeps its traceback.
+    """
     try:
         return command() or 0
     except TrainingInterrupted as interruption:
@@ -106,6 +110,7 @@ def _exit_status(command: Callable[[], int | None]) -> int:
         return _INTERRUPTED_STATUS
     except BrokenPipeError:
         # Whoever read our output has stopped, as `head` does. Python would complain again when it flushes.
+        # So standard output is pointed at the null device.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _BROKEN_PIPE_STATUS
     except (ValueError, OSError, ModuleNotFoundError, FloatingPointError, MemoryError, RuntimeError) as error:

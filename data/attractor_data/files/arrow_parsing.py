@@ -3,6 +3,9 @@
 Arrow's parsers know no line numbers, and they change some text in silence: they drop stray quotation marks, and they
 round numbers. So a chunk of text counts as *regular* only if none of that can happen in it. From the first chunk that
 is not regular, the caller parses the file with Python's `csv` or `json`, which can also say where a fault is.
+
+A *chunk* is a stretch of a file's text, paired with the number of its first line. A *batch* holds neighbouring rows
+column by column. A *place* locates a row in a message, as "a.csv, line 3" does.
 """
 
 import json
@@ -28,13 +31,14 @@ def regular_batches(chunks: Chunks, parse: Callable[[int, str], RowBatch | None]
 
     Args:
         chunks: The file's text.
-        parse: Turns a chunk into a batch, or returns None if it is not regular.
+        parse: Takes the number of a chunk's first line and its text. It returns a batch, or None if the chunk is not
+            regular.
 
     Yields:
         A batch for each regular chunk.
 
     Returns:
-        The chunks that are left.
+        The chunks that are left, from the first irregular one on. They are the value of the caller's `yield from`.
     """
     for number, chunk in chunks:
         batch = parse(number, chunk) if chunk.endswith("\n") else None
@@ -50,7 +54,7 @@ def parse_csv_chunk(
     """Parses lines of CSV if every row is complete, and if quotation marks stand only around whole cells.
 
     Args:
-        place_prefix: The place of each row but for its number.
+        place_prefix: The place of each row without its number, such as "a.csv, line".
         separator: The ASCII character between cells.
         names: The names of all the columns.
         chosen_names: The names of the columns to keep.
@@ -62,6 +66,7 @@ def parse_csv_chunk(
     """
     content = chunk.encode()
     cell_ends = re.escape(separator) + "\n"
+    # This matches text in which every cell is either quoted whole, with inner marks doubled, or has no quotation mark.
     well_quoted = f'^(?:(?:"(?:[^"]|"")*"|[^"{cell_ends}]*)[{cell_ends}])*$'
     if '"' in chunk and not compute.match_substring_regex(pa.array([content]), well_quoted).true_count:
         return None
@@ -80,6 +85,7 @@ def parse_csv_chunk(
     if len(table) < chunk.count("\n"):  # Some quoted cell spans several lines.
         for column in table.columns:
             line_counts += compute.count_substring(column, "\n").to_numpy()
+    # Each row is numbered by the line on which it starts.
     numbers = number + np.cumsum(line_counts) - line_counts
     columns = {name: table.column(names.index(name)).combine_chunks() for name in chosen_names}
     return RowBatch(place_prefix, numbers.tolist(), names, columns)
@@ -89,8 +95,8 @@ def parse_json_lines_chunk(place_prefix: str, choose: ChooseColumns, number: int
     """Parses lines of JSON if each is one object, and if all have the same keys with only texts and integers.
 
     Args:
-        place_prefix: The place of each row but for its number.
-        choose: Picks the columns to keep.
+        place_prefix: The place of each row without its number, such as "a.jsonl, line".
+        choose: Takes a place and the column names there, and returns the names to keep.
         number: The number of the chunk's first line.
         chunk: Whole lines.
 
@@ -98,11 +104,13 @@ def parse_json_lines_chunk(place_prefix: str, choose: ChooseColumns, number: int
         The rows, or None if the chunk is not regular.
     """
     line_count = chunk.count("\n")
+    # Every line must begin an object, so that rows and lines correspond.
     if not chunk.startswith("{") or chunk.count("\n{") != line_count - 1:
         return None
     content = chunk.encode()
     try:
         first_record = json.loads(chunk[: chunk.index("\n")])
+        # The first line sets the types. A value of any other type, such as a float, raises the KeyError below.
         schema = pa.schema({name: _EXACT_JSON_TYPES[type(cell)] for name, cell in first_record.items()})
         table = pyarrow.json.read_json(
             pa.BufferReader(content),

@@ -18,6 +18,7 @@ from safetensors import SafetensorError
 # The name of every scratch path starts with this, so that leftovers can be recognized and deleted.
 PARTIAL_PREFIX = ".partial-"
 
+# This mask takes the execute bits off a folder's mode, which leaves the mode of an ordinary file.
 _READ_AND_WRITE_BITS = 0o666
 
 
@@ -132,6 +133,7 @@ def strict_json(content: Any, indent: int | None = None, ensure_ascii: bool = Tr
     Returns:
         The text, with no line break at its end.
     """
+    # `dumps` writes NaN and Infinity as bare words, and `parse_constant` reads each of them back as None.
     finite = json.loads(json.dumps(content), parse_constant=lambda _: None)
     return json.dumps(finite, indent=indent, ensure_ascii=ensure_ascii)
 

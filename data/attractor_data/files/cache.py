@@ -7,6 +7,9 @@ The folder `attractor-staged` in the cache of `datasets` holds two kinds of entr
   KEY.json records what it was made from, and KEY.lock lets one process make it while the others wait.
 
 An entry is valid for as long as the stamps of its files, which are their sizes and times, stay the same.
+
+A *digest* is a hash of a file's bytes, by which a resumed run checks that its data is unchanged. A *source* is a file,
+a folder or a data set that the user named. An entry's JSON file is called its *record*.
 """
 
 import hashlib
@@ -74,7 +77,9 @@ def file_stamps(files: Iterable[str | Path]) -> Stamps:
 
 
 def files_digest(files: Sequence[str | Path]) -> str:
-    """Computes a digest of all the bytes of some files. Only the files that have changed since the last call are read.
+    """Computes one digest of all the bytes of some files.
+
+    Each file's own digest is cached, so a later call with the same list reads only the files that have changed.
 
     Args:
         files: The files. Their order matters, and their names do not.
@@ -99,7 +104,10 @@ def files_digest(files: Sequence[str | Path]) -> str:
 
 
 def lock_open_file(file: IO[bytes], exclusive: bool = False) -> bool:
-    """Locks a file until it is closed or its process dies. Readers share the lock to show that a copy is in use.
+    """Locks an open file until it is closed or its process dies.
+
+    Every reader of a staged copy holds a shared lock on it. So a process that gets the exclusive lock knows that the
+    copy is not in use, and may delete it.
 
     Args:
         file: The open file.
@@ -134,11 +142,14 @@ def record_staged_copy(copy: Path, source_key: str, stamps: Stamps) -> None:
 def remove_stale_entries(new_copy: Path, source_key: str) -> None:
     """Deletes earlier copies of a source, and all entries whose files have changed or gone. A copy in use stays.
 
+    It also deletes the scratch files that killed processes left behind while they were writing an entry.
+
     Args:
         new_copy: The path of the staged copy that is about to be made.
         source_key: Identifies its source and the options that it is read with.
     """
     folder = new_copy.parent
+    # The pattern leaves out hidden names, which are those of scratch files.
     other_keys = {path.stem for path in folder.glob("[!.]*")} - {new_copy.stem}
     for key in other_keys:
         copy = new_copy.with_stem(key)
@@ -152,7 +163,10 @@ def remove_stale_entries(new_copy: Path, source_key: str) -> None:
 
 
 def _is_stale(record: dict[str, Any], source_key: str) -> bool:
-    """Tells whether an entry has no record, is about to be replaced, or was made from files that have changed."""
+    """Tells whether an entry has no record, is about to be replaced, or was made from files that have changed.
+
+    An entry is about to be replaced if it is a copy of `source_key`, the source whose new copy is being made.
+    """
     if not record or record.get("source") == source_key:
         return True
     try:

@@ -2,6 +2,7 @@
 
 A reader of tables does not know which columns matter. Its caller passes a `ChooseColumns` function, and gets back
 batches of rows that hold the chosen cells only.
+
 A "place" is the text that locates a row in a message, such as "a.csv, line 3".
 """
 
@@ -15,7 +16,7 @@ ChooseColumns = Callable[[str, list[str]], list[str]]
 Rows = Iterator[tuple[str, dict[str, Any]]]
 """Yields the place of each row, and the row's chosen cells by column name."""
 
-# A title or a note may stand above the header of a table.
+# A title or a note may stand above the header of a table, so the header is looked for in this many rows.
 ROWS_SEARCHED_FOR_HEADER = 10
 
 # A batch of rows holds about this many characters.
@@ -26,15 +27,15 @@ _MAX_QUOTED_CHARACTERS = 40
 
 
 class MissingColumn(ValueError):
-    """A table lacks a column that is needed. In a folder, this error is what tells metadata from data."""
+    """A table lacks a column that is needed. In a folder, a file such as "stats.csv" that raises it is skipped."""
 
 
 class RowBatch(NamedTuple):
     """Holds neighbouring rows of a table column by column, so that they can be checked and converted all at once.
 
     Attributes:
-        place_prefix: The place of each row but for its number, such as "a.csv, line".
-        numbers: The number of each row.
+        place_prefix: The place of each row without its number, such as "a.csv, line".
+        numbers: The number of each row in its file, which for a text file is the line on which it starts.
         names: The names of all the columns that the rows have, whether chosen or not.
         columns: The cells of each chosen column by its name, in a list or in an Arrow array.
     """
@@ -66,10 +67,10 @@ Batches = Iterator[RowBatch]
 def in_batches(
     place_prefix: str, names: list[str], chosen_names: list[str], rows: Iterable[tuple[int, int, Iterable[Any]]]
 ) -> Batches:
-    """Gathers rows into batches.
+    """Gathers rows into batches of about `BATCH_CHARACTERS`, and keeps only the chosen columns.
 
     Args:
-        place_prefix: The place of each row but for its number.
+        place_prefix: The place of each row without its number, such as "a.csv, line".
         names: The names of all the columns.
         chosen_names: The names of the columns to keep.
         rows: The number of each row, its length in characters, and a cell for each of `names`.
@@ -80,6 +81,7 @@ def in_batches(
     indices = {name: names.index(name) for name in chosen_names}
 
     def build_batch(numbers: list[int], gathered: list[Any]) -> RowBatch:
+        """Makes a batch from the cells of all its rows, in which a column's cells lie one row's width apart."""
         columns = {name: gathered[index :: len(names)] for name, index in indices.items()}
         return RowBatch(place_prefix, numbers, names, columns)
 
@@ -151,7 +153,9 @@ def find_first_column(names: list[str], candidates: Iterable[str]) -> str | None
 
 
 def quote_names(names: Iterable[str]) -> str:
-    """Lists column names for a message. Long names and long lists are cut, as a line of data may stand for a header.
+    """Lists column names for a message.
+
+    Long names and long lists are cut, because in a file without a header the "names" are a whole line of data.
 
     Args:
         names: The column names.

@@ -5,6 +5,10 @@ it, and finds the separator without guessing from the data.
 
 Arrow and Python's `csv` module do the parsing. The reader of `datasets` is not used, because it pads a short row and
 shifts the cells of a long one in silence.
+
+The caller says which columns it wants through `choose`. That function takes a place for messages, such as "a.csv, line
+1", and the names there. It returns the names to read, or raises `MissingColumn`. A *chunk* is a stretch of whole lines,
+paired with the number of the first. `head` is always the first few lines of a file.
 """
 
 import codecs
@@ -73,6 +77,7 @@ def csv_batches(path: Path, choose: ChooseColumns, encoding: str | None = None) 
     is_unquoted = header.separator == "\t" and _is_unquoted_tsv(path, encoding, header)
     prefix = f"{path}, line"
     chunks = _chunks_below(header, path, encoding)
+    # Arrow is quicker, and parses chunks until it meets one that it might misread. Python's `csv` parses the rest.
     if header.separator in _SEPARATORS and not header.has_spaces and not is_unquoted:
         parse = partial(parse_csv_chunk, prefix, header.separator, header.names, header.chosen_names)
         chunks = yield from regular_batches(_joined_across_quotes(chunks), parse)
@@ -98,6 +103,7 @@ def is_excel_text(path: Path, choose: ChooseColumns, encoding: str | None = None
         names = [cell.strip().strip('"') for cell in line.split("\t")]
         if len(list(filter(None, names))) > 1 and _is_header(names, choose):
             return True
+    # No header fits, so only the form of "Unicode Text" is left. It begins with the byte-order mark of UTF-16.
     with path.open("rb") as file:
         if file.read(len(codecs.BOM_UTF16_LE)) != codecs.BOM_UTF16_LE:
             return False
@@ -110,7 +116,10 @@ def is_excel_text(path: Path, choose: ChooseColumns, encoding: str | None = None
 
 
 def _parse_rows(path: Path, chunks: Chunks, header: _Header, is_unquoted: bool) -> Iterator[tuple[int, int, list[str]]]:
-    """Parses any text below the header, and yields the line number, the length and the cells of each row."""
+    """Parses chunks below the header with Python's `csv`, and yields each row's line number, length and cells.
+
+    With `is_unquoted`, quotation marks are ordinary text. Empty rows are skipped.
+    """
     first_line_number, first_chunk = next(chunks, (0, ""))
     reader = csv.reader(
         lines_in(chain([(first_line_number, first_chunk)], chunks)),
@@ -145,7 +154,10 @@ def _fit_to_header(row: list[str], header: _Header) -> list[str]:
 
 
 def _is_header(names: list[str], choose: ChooseColumns) -> bool:
-    """Tells whether the wanted columns are among the names. `choose` may still refuse them for another reason."""
+    """Tells whether the wanted columns are among the names. `choose` may still refuse them for another reason.
+
+    Such a refusal still means that the line is the header. It is raised later, when `choose` is given the line's place.
+    """
     try:
         choose("", names)
     except ValueError as error:
@@ -180,7 +192,11 @@ def _separators_to_try(path: Path, head: list[str]) -> list[str]:
 
 
 def _is_unquoted_tsv(path: Path, encoding: str | None, header: _Header) -> bool:
-    """Tells whether the quotation marks of a TSV file are text, and raises if they could be either text or quoting."""
+    """Tells whether the quotation marks of a TSV file are ordinary text, as in many TSV files, and do not quote cells.
+
+    They are text if every line is a full row and some mark cannot be quoting. With a single column every line is a full
+    row, so both readings may be valid. If they would give different numbers of rows, this raises a ValueError.
+    """
     width = len(header.names)
     if not _has_stray_quotes(lines_in(_chunks_below(header, path, encoding)), width):
         return False
@@ -195,6 +211,8 @@ def _is_unquoted_tsv(path: Path, encoding: str | None, header: _Header) -> bool:
 def _chunks_below(header: _Header, path: Path, encoding: str | None) -> Chunks:
     """Reads the file afresh, from the line after its header."""
     for number, chunk in uncut_chunks(path, encoding):
+        # This many lines from the chunk's start belong to the header or stand above it. A chunk with no more is
+        # dropped.
         skipped_count = max(0, header.line_number + 1 - number)
         *skipped_lines, rest = chunk.split("\n", skipped_count)
         if rest and len(skipped_lines) == skipped_count:
@@ -204,6 +222,7 @@ def _chunks_below(header: _Header, path: Path, encoding: str | None) -> Chunks:
 def _joined_across_quotes(chunks: Chunks) -> Chunks:
     """Joins each chunk that ends inside quotation marks to the next, so that every chunk holds whole rows."""
     for number, chunk in chunks:
+        # An odd number of quotation marks means that a quoted cell is still open.
         while chunk.count('"') % 2 and len(chunk) < _MAX_JOINED_CHARACTERS:
             _, following = next(chunks, (0, ""))
             if not following:

@@ -1,7 +1,8 @@
 """Turns bytes into text. The encoding is the one that a byte-order mark shows, else the user's, else UTF-8.
 
-Nothing is guessed, because a wrong guess garbles text in silence. A byte-order mark is a few bytes at the start of a
-file, which Windows programs write to say that the file is UTF-8 or UTF-16.
+A byte-order mark is a few bytes at the start of a file, which Windows programs write to say that the file is UTF-8 or
+UTF-16. Nothing is guessed, because a wrong guess garbles text in silence. The one exception is a training run that
+began under a release that did guess: `encoding_first_guessed` repeats that guess when the run resumes.
 """
 
 import codecs
@@ -25,6 +26,7 @@ def decode_chunks(chunks: Iterable[bytes], encoding: str | None) -> Iterator[str
     Args:
         chunks: The bytes, cut anywhere.
         encoding: The encoding to use if there is no byte-order mark, by Python's name for it. None means UTF-8.
+            It may also be `ONLY_ASCII_MATTERS`.
 
     Returns:
         An iterator over the text. A byte that does not decode is in it as a lone surrogate: 0xE9 becomes U+DCE9.
@@ -36,6 +38,7 @@ def decode_chunks(chunks: Iterable[bytes], encoding: str | None) -> Iterator[str
     if not encoding or encoding == ONLY_ASCII_MATTERS:
         encoding = "utf-8"
     try:
+        # Unlike `codecs.lookup`, this also refuses a codec that is not for text, such as "base64".
         "".encode(encoding)
     except LookupError:
         raise ValueError(f"Unknown encoding {encoding!r}. Give one such as utf-8, cp1252 or cp1251.") from None
@@ -47,19 +50,22 @@ def decode_chunks(chunks: Iterable[bytes], encoding: str | None) -> Iterator[str
 
 
 def is_named_by_user(encoding: str | None) -> bool:
-    """Tells whether the user has named an encoding, which is a mistake for data that is not text.
+    """Tells whether the user has named an encoding, so that a reader of a binary format can refuse it as a mistake.
 
     Args:
         encoding: The encoding that a reader was given.
 
     Returns:
-        Whether it is the name of an encoding.
+        False for None, for an empty name and for `AS_FIRST_GUESSED`, and otherwise True.
     """
     return bool(encoding) and encoding != AS_FIRST_GUESSED
 
 
 def encoding_first_guessed(chunks: Iterator[bytes]) -> str:
     """Returns the encoding in which earlier releases read a file, given that they did not refuse it.
+
+    That is UTF-16 or UTF-32 if the file's start looks like one, else UTF-8 if all of the file is valid in it, and else
+    cp1252.
 
     Args:
         chunks: All the bytes of the file, with at least 4,096 in the first chunk.

@@ -1,6 +1,9 @@
 """Reads an Excel workbook as a table, with `openpyxl`.
 
 The table is on the one visible sheet that has the wanted columns. As in a CSV file, a title may stand above its header.
+
+The caller says which columns it wants through `choose`. That function takes a place for messages, such as "a.xlsx,
+sheet 'Data', row 1", and the names there. It returns the names to read, or raises `MissingColumn`.
 """
 
 import datetime
@@ -66,7 +69,11 @@ def workbook_batches(path: Path, choose: ChooseColumns) -> Batches:
 
 
 def _find_table(path: Path, workbook: Any, choose: ChooseColumns) -> _Table | None:
-    """Returns the one table that has the wanted columns, or None if the workbook is empty."""
+    """Returns the one table that has the wanted columns, or None if the workbook is empty.
+
+    A sheet's header is the first of its top rows that `choose` accepts. It is an error if several sheets have one. If
+    none has, the first refusal of `choose` is raised, since it says which column is missing.
+    """
     tables = []
     refusals = []
     for sheet in workbook.worksheets:
@@ -96,7 +103,11 @@ def _find_table(path: Path, workbook: Any, choose: ChooseColumns) -> _Table | No
 
 
 def _rows_below_header(prefix: str, table: _Table) -> Iterator[tuple[int, int, list[str]]]:
-    """Yields the number, the length and the cells of each row that is not empty."""
+    """Yields the number, the length and the cells of each row that is not empty.
+
+    The length is in characters. A chosen cell that holds an error of Excel's, such as #DIV/0!, raises a ValueError
+    whose message begins with `prefix` and the row's number.
+    """
     chosen_indices = {table.names.index(name) for name in table.chosen_names}
     first_number = table.header_number + 1
     for number, row in enumerate(table.sheet.iter_rows(min_row=first_number), first_number):
@@ -111,7 +122,7 @@ def _rows_below_header(prefix: str, table: _Table) -> Iterator[tuple[int, int, l
 
 
 def _place_prefix(path: Path, sheet: Any) -> str:
-    """Returns the place of a row on a sheet, but for the row's number."""
+    """Returns the words that locate a row of a sheet in a message. The row's number goes after them."""
     return f"{path}, sheet {sheet.title!r}, row"
 
 
@@ -134,6 +145,7 @@ def _number_text(number: float, number_format: str) -> str:
     plain_format = _PLAIN_NUMBER_FORMAT.fullmatch(number_format or "")
     if plain_format is None:
         return str(number) if isinstance(number, int) else f"{number:.{_EXCEL_DIGITS}g}"
+    # The length of a format such as "000" or "0.00" is the width to which the number is padded with zeros.
     zeros_and_point = plain_format[0].removesuffix("%")
     decimals = len(plain_format["decimals"] or "")
     percent_sign = plain_format["percent"]

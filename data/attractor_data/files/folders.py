@@ -1,7 +1,11 @@
 """Finds the data files of a file, a folder or a glob, and gives a reason for every file that it skips.
 
-`list_files` walks the source, and then narrows the files down in three steps. It drops unknown formats, then notes and
-metadata, and then the files of other splits.
+`list_files` walks the source, and then narrows the files down in four steps. It drops unknown formats, then notes and
+metadata, then fallback formats if there is other data, and then the files of other splits.
+
+The *source* is the file, folder or glob that the user named. A *note* is a README, a licence or the like. A *fallback*
+format is one that the caller reads only when there is nothing else. A file's *split*, such as train or test, is told
+from the words in its path.
 """
 
 import glob
@@ -103,7 +107,8 @@ def list_files(
     if not listing.files:
         raise _no_data_error(source, known_suffixes)
 
-    # A run opens the validation split after the training split, so it would be wrong to say that it skips that.
+    # A run opens the validation split after it has read the training split, so a warning that the training files are
+    # skipped would mislead.
     not_worth_a_warning = other_splits if split == VALIDATION else {}
     _warn_of_skipped({file: why for file, why in listing.skipped.items() if file not in not_worth_a_warning}, root)
     return listing
@@ -117,7 +122,7 @@ def _skip(listing: Listing, reasons: dict[Path, str]) -> Listing:
 
 
 def _find_all_files(matches: list[Path]) -> Listing:
-    """Lists every ordinary file at or under the paths once."""
+    """Lists the ordinary files at or under the paths, each only once, and notes why anything else is skipped."""
     first_paths: dict[Path, Path] = {}
     skipped: dict[Path, str] = {}
     files: list[Path] = []
@@ -167,7 +172,10 @@ def _unneeded_fallbacks(files: list[Path], fallback_suffixes: Collection[str]) -
 
 
 def _notes_and_metadata(files: list[Path], check_columns: Callable[[Path], object] | None) -> dict[Path, str]:
-    """Returns the files that describe the data and are not part of it, each with the reason."""
+    """Returns the files that describe or repeat the data and are not part of it, each with the reason.
+
+    `check_columns` raises `MissingColumn` for a file that lacks the wanted columns. With None, no columns are checked.
+    """
     reasons = dict.fromkeys(_notes(files), "a note about the data")
     reasons |= dict.fromkeys(_extras_of_save_to_disk(files), "metadata or a cache of `datasets`")
     reasons |= dict.fromkeys(_exported_workbooks(files), "a workbook beside its export")
@@ -212,7 +220,10 @@ def _exported_workbooks(files: list[Path]) -> list[Path]:
 
 
 def _is_metadata(file: Path, check_columns: Callable[[Path], object]) -> bool:
-    """Tells whether a file has a name that metadata could have, and lacks the wanted columns."""
+    """Tells whether a file has a name that metadata could have, and lacks the wanted columns.
+
+    Any .json file or workbook could be metadata, and so could a file with a word such as "stats" in its name.
+    """
     if format_suffix(file) not in (".json", *WORKBOOK_SUFFIXES) and not _METADATA_WORD.search(file.name):
         return False
     try:
@@ -225,7 +236,15 @@ def _is_metadata(file: Path, check_columns: Callable[[Path], object]) -> bool:
 def _files_of_other_splits(
     files: list[Path], root: Path, wanted: str | None, source: str, accept_any_single_split: bool
 ) -> dict[Path, str]:
-    """Returns the files outside the wanted split, each with the reason, and raises if that split is missing."""
+    """Returns the files outside the wanted split, each with the reason, and raises if that split is missing.
+
+    Args:
+        files: The data files.
+        root: The folder that holds them all. Only the part of a path below it can name a split.
+        wanted: The split to read. None means the training split, or the only split if there is just one.
+        source: The source as the user named it, for the message.
+        accept_any_single_split: Whether a source with just one split is read whole, whichever split is wanted.
+    """
     split_names = dict(SPLIT_NAMES)
     if (root / "dataset_dict.json").is_file():  # `DatasetDict.save_to_disk` makes a folder for each split.
         for entry in root.iterdir():
@@ -244,7 +263,10 @@ def _files_of_other_splits(
 
 
 def _assign_splits(files: list[Path], root: Path, split_names: dict[str, str]) -> dict[Path, str]:
-    """Returns the split of each file. A file that names no split belongs to the training split."""
+    """Returns the split of each file. A file that names no split belongs to the training split.
+
+    `split_names` maps each spelling of a split, such as "dev", to its usual name, such as "validation".
+    """
     splits = {file: _split_in_path(file, root, split_names, strict=False) for file in files}
     if TRAIN not in splits.values() and None in splits.values():
         # The folder does not seem to be laid out in splits, so "test" in the title of an article is only a word.

@@ -5,6 +5,9 @@ process of a job asks the Hub and shares the answer with the others.
 
 `huggingface_hub` retries a read for only about 20 seconds, and never after a signed address has expired. A run of
 several days must outlast more than that, so `with_retries` goes around it.
+
+A *job* is all the processes of one launch, such as one for each GPU. A *signed address* is the temporary URL to which
+the Hub redirects a download.
 """
 
 import logging
@@ -167,7 +170,7 @@ def with_retries(action: Callable[[], T], description: str, max_retries: int | N
 
 
 def _first_contact(action: Callable[[], T], source: str) -> T:
-    """Makes the first request about a data set, where a failure most likely means a wrong name."""
+    """Makes the first request about a data set, with few retries, and reports a refusal as a likely wrong name."""
     try:
         return with_retries(action, source, FIRST_CONTACT_RETRIES)
     except (FileNotFoundError, HfHubHTTPError) as error:
@@ -189,7 +192,10 @@ def _requested_wait(error: BaseException | None) -> float | None:
 
 
 def _wait_after_response(status: int, headers: Any) -> float | None:
-    """Returns what `_requested_wait` does, for a request that the server answered with an error."""
+    """Returns the seconds to wait after an HTTP error, 0 if the server does not say, or None if retrying cannot help.
+
+    A retry can help after an expired signed address, a rate limit, a timeout or a fault of the server.
+    """
     # The Hub gives a reason when it forbids something. Its storage gives none when a signed address has expired.
     has_reason = "x-error-code" in headers or "x-error-message" in headers
     has_expired = status == HTTPStatus.FORBIDDEN and not has_reason
@@ -208,7 +214,11 @@ def _wait_after_response(status: int, headers: Any) -> float | None:
 
 
 def _fill_download_cache(source: str, files: list[str], max_bytes: int) -> list[Any]:
-    """Checks the total size and downloads the files. It returns each file's repository, revision and path there."""
+    """Checks the total size and downloads the files. It returns each file's repository, revision and path there.
+
+    One process of a job runs this function. With its result, the others find the files in the cache of
+    `huggingface_hub`.
+    """
     hub = HfFileSystem()
     total_bytes = with_retries(lambda: sum(hub.size(file) for file in files), source)
     if total_bytes > max_bytes:

@@ -4,7 +4,11 @@
 - `json_lines` reads a file that has one object on each line.
 - `json_values` reads users' data, which may have any layout. It streams a large array item by item.
 
-Python's `json` module does the parsing. The reader of `datasets` turns 19.90 into 19.9, and holds all of an array.
+Python's `json` module does the parsing. The reader of `datasets` is not used, because it turns 19.90 into 19.9 and
+holds a whole array in memory.
+
+A *record* is one example of a data set, such as one object. The *limits* are on a value's length and on how deeply it
+is nested, and keep a bad file from exhausting memory.
 """
 
 import json
@@ -32,7 +36,10 @@ _EDGE_CHARACTERS = 16
 
 
 class WrittenNumber(float):
-    """Holds a number from users' JSON that is not an integer. `str` gives it as it was written, as in "19.90"."""
+    """Holds a number from users' JSON that is not an integer. `str` gives it as it was written, as in "19.90".
+
+    A number may be an answer or a label that a model is trained to write, so its spelling matters.
+    """
 
     __slots__ = ("_text",)
 
@@ -91,7 +98,7 @@ def json_values(path: Path, chunks: Chunks) -> Iterator[tuple[int, int, Any]]:
 
     Args:
         path: The file, which is only named in messages.
-        chunks: Its text, or the rest of its text, as `text_chunks` reads it.
+        chunks: Its text, or the rest of its text, in parts. Each part comes with the number of its first line.
 
     Yields:
         The number of the line on which each value starts, its length in characters, and the value. A number with a
@@ -132,7 +139,15 @@ def as_written(value: Any) -> Any:
 
 
 class _Scanner:
-    """Parses a file's text part by part, and remembers its line and whether it is inside an array of records."""
+    """Parses a file's text part by part, and remembers its line and whether it is inside an array of records.
+
+    Args:
+        path: The file, which is only named in messages.
+        line_number: The line on which the first part starts.
+
+    Attributes:
+        in_array: Whether an array of records has been opened, and is not closed yet.
+    """
 
     def __init__(self, path: Path, line_number: int) -> None:
         self.in_array = False
@@ -140,7 +155,11 @@ class _Scanner:
         self._line_number = line_number
 
     def scan(self, text: str, is_end_of_file: bool) -> Generator[tuple[int, int, Any], None, str]:
-        """Yields the whole values in `text`, as `json_values` does, and returns the text that is left."""
+        """Yields the whole values in `text`, as `json_values` does, and returns the text that is left.
+
+        What is left is the start of an unfinished value. The caller passes it in again, with more of the file after it.
+        With `is_end_of_file` no more will come, so an unfinished value is an error.
+        """
         last_start = len(text) - (1 if is_end_of_file else _LOOKAHEAD_CHARACTERS)
         start = 0
         end = 0
@@ -180,7 +199,10 @@ class _Scanner:
 
 
 def _parse_object(text: str, path: Path, first_line: int, hint: str = "") -> dict[str, Any]:
-    """Parses text that must be exactly one JSON object. `hint` is added to any error message."""
+    """Parses text that must be exactly one JSON object.
+
+    The text starts on line `first_line` of the file `path`. `hint` is added to the message if it is not such an object.
+    """
     start = len(text) - len(text.lstrip())
     try:
         content, end = _decode(_DECODER, text, start, path, first_line)
@@ -194,7 +216,10 @@ def _parse_object(text: str, path: Path, first_line: int, hint: str = "") -> dic
 
 
 def _decode(decoder: json.JSONDecoder, text: str, start: int, path: Path, line: int) -> tuple[Any, int]:
-    """Returns the value at `start` and the index after it, as `raw_decode` does, but refuses one past a limit."""
+    """Returns the value at `start` and the index after it, as `raw_decode` does, but refuses one past a limit.
+
+    `path` and `line` say where the value starts, for the message.
+    """
     try:
         value, end = decoder.raw_decode(text, start)
     except RecursionError:
@@ -211,7 +236,7 @@ def _decode(decoder: json.JSONDecoder, text: str, start: int, path: Path, line: 
 
 
 def _is_nested_too_deeply(value: Any) -> bool:
-    """Descends level by level, and tells whether any list or object is left at the limit."""
+    """Tells whether a list or an object has more than `MAX_NESTING` levels. It descends without recursion."""
     containers = [value]
     for _ in range(MAX_NESTING):
         inner_containers = []

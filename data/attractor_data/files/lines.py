@@ -2,6 +2,9 @@
 
 `text_chunks` does the work, and holds little in memory however long a line is. The other functions cut its chunks into
 lines, or join them into the text of a small file.
+
+A *chunk* is a stretch of the decoded text, paired with the number of its first line. A *record* is one row of a table
+or one JSON value. It must be held whole, so its length has a limit.
 """
 
 import io
@@ -37,7 +40,8 @@ def text_chunks(path: Path, encoding: str | None = None) -> Chunks:
 
     Args:
         path: The file. It is decompressed if its name ends in .gz, .bz2, .xz or .zst.
-        encoding: The file's encoding, or None for UTF-8. A byte-order mark overrides it.
+        encoding: The file's encoding, or None for UTF-8. A byte-order mark overrides it. `AS_FIRST_GUESSED` guesses
+            it as earlier releases did, and `ONLY_ASCII_MATTERS` replaces any bytes that are not UTF-8.
 
     Yields:
         The number of the line on which a chunk starts, counted from 1, and the chunk. Every line end becomes a plain
@@ -68,7 +72,7 @@ def text_chunks(path: Path, encoding: str | None = None) -> Chunks:
 
 
 def uncut_chunks(path: Path, encoding: str | None = None) -> Chunks:
-    """Reads a file in chunks of whole lines, however long a line is.
+    """Reads a file in chunks of whole lines. Unlike `text_chunks` it never cuts a line, which may be a record.
 
     Args:
         path: The file, which may be compressed.
@@ -93,7 +97,14 @@ def uncut_chunks(path: Path, encoding: str | None = None) -> Chunks:
 
 
 def lines_in(chunks: Chunks) -> Iterator[str]:
-    """Cuts chunks into lines, each with its newline."""
+    """Cuts chunks into lines, each with its newline.
+
+    Args:
+        chunks: The text of a file, as `text_chunks` or `uncut_chunks` reads it.
+
+    Returns:
+        An iterator over the lines, without their numbers.
+    """
     return chain.from_iterable(io.StringIO(chunk) for _, chunk in chunks)
 
 
@@ -103,6 +114,9 @@ def line_pieces(path: Path, encoding: str | None = None) -> Iterator[str]:
     Args:
         path: The file, which may be compressed.
         encoding: The file's encoding, or None for UTF-8.
+
+    Returns:
+        An iterator over the lines and the pieces. Only the last piece of a line has its newline.
     """
     return lines_in(text_chunks(path, encoding))
 
@@ -130,7 +144,7 @@ def read_text(path: Path, max_characters: int, encoding: str | None = None) -> s
     Args:
         path: The file, which may be compressed.
         max_characters: The length past which the file is refused.
-        encoding: None, or `ONLY_ASCII_MATTERS`.
+        encoding: None, or `ONLY_ASCII_MATTERS` to replace the bytes that are not UTF-8 in place of refusing them.
 
     Returns:
         The text, with plain newlines.
@@ -209,7 +223,10 @@ def _is_decompression_error(error: Exception) -> bool:
 
 
 def _cut_at_line_ends(texts: Iterator[str]) -> Iterator[str]:
-    """Gives text plain newlines, and cuts it anew, so that each chunk ends with a line unless that is very long."""
+    """Turns every line end into a plain newline, and regroups the texts into chunks that end at the end of a line.
+
+    A line longer than `_MAX_UNCUT_LINE_CHARACTERS` is yielded in pieces, so that it is never held whole.
+    """
     newlines = io.IncrementalNewlineDecoder(None, translate=True)
     unfinished = ""
     for text in texts:

@@ -12,7 +12,11 @@ _MAX_DISTINCT_NOTES = 20
 
 
 class ReadingNotes:
-    """Counts how often each note applies, and remembers the first place where it did."""
+    """Counts how often each note applies, and remembers the first place where it did.
+
+    A note is the message of one warning, and a place locates a row, as "a.csv, line 3" does. A reader adds notes as it
+    goes, and passes the result of `lines` to `log_notes` at the end.
+    """
 
     def __init__(self) -> None:
         self._first_places: dict[str, str] = {}

@@ -1,7 +1,7 @@
 """Reads parts of a file on the Hub without downloading all of it, which is how parquet data sets are streamed.
 
-Each range of bytes is downloaded once on a machine, and is shared by all its processes through the folder
-`attractor-parts` in the cache of `datasets`. The oldest parts are deleted when newer ones need the room.
+A *part* is one range of a file's bytes. It is downloaded once on a machine, and is shared by all its processes through
+the folder `attractor-parts` in the cache of `datasets`. The oldest parts are deleted when newer ones need the room.
 """
 
 import hashlib
@@ -16,6 +16,7 @@ from huggingface_hub.hf_file_system import HfFileSystemFile
 
 from .atomic import atomic_file
 
+# All parts together take at most this much of the disk.
 MAX_CACHE_BYTES = 10**10
 
 
@@ -32,7 +33,10 @@ class RemoteFile(HfFileSystemFile):
         super().__init__(hub, file, mode="rb", cache_type="none")
 
     def _fetch_range(self, start: int, end: int) -> bytes:
-        """Returns a range of the file's bytes from the cache, and downloads it first if no process has done so."""
+        """Returns a range of the file's bytes from the cache, and downloads it first if no process has done so.
+
+        This overrides the method through which `fsspec` makes every read. The byte at `end` is not included.
+        """
         folder = Path(datasets.config.HF_DATASETS_CACHE, "attractor-parts")
         key = hashlib.sha256(f"{self.url()} {start} {end}".encode()).hexdigest()[:32]
         part = folder / f"{key}.part"

@@ -1,4 +1,8 @@
-"""Names the splits of a source, and chooses the split that a run validates on."""
+"""Names the splits of a source, and chooses the split that a run validates on.
+
+A source is a file, a folder or a Hub data set that the user named. Its splits are its parts for training, validation
+and testing.
+"""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -44,7 +48,7 @@ def open_validation_split(open_split: Callable[[str], T]) -> T | None:
 
 
 def open_eval_data(open_split: Callable[[str], T]) -> T:
-    """Opens a source that the user named for validation: its validation split, else its test split, else its data.
+    """Opens a source that the user named for validation: its validation split, else its test split, else "train".
 
     Args:
         open_split: Opens the split that it is given, or raises `MissingSplit`. A source with no splits is "train".

@@ -1,6 +1,10 @@
 """Reads the rows of a table in any format: CSV, TSV, JSON, JSON Lines, parquet, Arrow or an Excel workbook.
 
 `table_batches` picks the reader by the file's suffix. Every reader streams, and yields batches of the same form.
+
+A *batch* holds neighbouring rows column by column. A *place* locates a row in a message, as "a.csv, line 3" does. The
+caller says which columns it wants through `choose`. That function takes a place and the column names there, and returns
+the names to read or raises `MissingColumn`. A *record* is a row in JSON.
 """
 
 import math
@@ -54,7 +58,12 @@ def table_batches(path: Path, choose: ChooseColumns, encoding: str | None = None
 
 
 def table_rows(path: Path, choose: ChooseColumns, encoding: str | None = None) -> Rows:
-    """Reads the rows of a table one by one. The arguments and the errors are those of `table_batches`.
+    """Reads the rows of a table one by one. The errors are those of `table_batches`.
+
+    Args:
+        path: The file. CSV and JSON may be compressed.
+        choose: Picks the columns to read from the names that the table has.
+        encoding: The encoding of a CSV or JSON file, or None for UTF-8.
 
     Returns:
         An iterator over the place of each row, such as "a.csv, line 3", and its chosen cells by column name.
@@ -82,6 +91,8 @@ def _json_batches(path: Path, choose: ChooseColumns, encoding: str | None) -> Ba
     """Reads JSON or JSON Lines. Neighbouring records share a batch if they have the same keys in the same order."""
     prefix = f"{path}, line"
     chunks = text_chunks(path, encoding)
+    # Arrow is quicker, and parses the text until it meets a part that it might misread. Python's `json` parses the
+    # rest.
     chunks = yield from regular_batches(chunks, partial(parse_json_lines_chunk, prefix, choose))
     for names, group in groupby(_json_records(path, choose, chunks), key=itemgetter(0)):
         rows = map(itemgetter(1), group)
@@ -94,7 +105,11 @@ def _json_batches(path: Path, choose: ChooseColumns, encoding: str | None) -> Ba
 def _json_records(
     path: Path, choose: ChooseColumns, chunks: Chunks
 ) -> Iterator[tuple[list[str], tuple[int, int, Iterable[Any]]]]:
-    """Yields the keys of each record that is not empty, with its row for `in_batches`. A bare string is a "text"."""
+    """Yields each record that is not empty as a pair: its keys, and its line number, length and cells.
+
+    The second item is the form of row that `in_batches` takes. A bare string counts as a record with the one key
+    "text". `chunks` is the part of the file's text that is still to be parsed.
+    """
     may_wrap_records = format_suffix(path) == ".json"
     for number, length, value in json_values(path, chunks):
         for record in _unwrap_records(value, choose) if may_wrap_records else [value]:
@@ -184,7 +199,10 @@ def _binary_batches(path: Path, choose: ChooseColumns) -> Batches:
 
 
 def _parquet_batches(path: Path, choose: ChooseColumns) -> Iterator[tuple[list[str], pa.RecordBatch]]:
-    """Yields all the names of a parquet file with each small batch. Unlike `datasets`, it holds no whole row group."""
+    """Reads a parquet file in small batches of the chosen columns, and yields each with the names of all columns.
+
+    Unlike `datasets`, it never holds a whole row group in memory.
+    """
     with parquet.ParquetFile(path, buffer_size=_PARQUET_BUFFER_BYTES, pre_buffer=False) as file:
         names = file.schema_arrow.names
         row_groups = map(file.metadata.row_group, range(file.num_row_groups))
@@ -194,7 +212,10 @@ def _parquet_batches(path: Path, choose: ChooseColumns) -> Iterator[tuple[list[s
 
 
 def _arrow_batches(path: Path, choose: ChooseColumns) -> Iterator[tuple[list[str], pa.RecordBatch]]:
-    """Yields all the names of a file in either of Arrow's formats with each small batch."""
+    """Reads an Arrow file in small batches of the chosen columns, and yields each with the names of all columns.
+
+    The file may be in Arrow's file format or in its stream format.
+    """
     with pa.OSFile(str(path)) as source:
         is_file_format = source.read(len(_ARROW_FILE_MAGIC)) == _ARROW_FILE_MAGIC
         source.seek(0)
@@ -213,5 +234,5 @@ def _arrow_batches(path: Path, choose: ChooseColumns) -> Iterator[tuple[list[str
 
 
 def _batch_size(row_count: int, byte_count: int) -> int:
-    """Returns how many rows make a batch, given the size of some of them."""
+    """Returns how many rows make a batch of about `BATCH_CHARACTERS`, if `row_count` rows take `byte_count` bytes."""
     return min(1 + BATCH_CHARACTERS * row_count // max(1, byte_count), _MAX_ROWS_PER_BATCH)

@@ -1,4 +1,4 @@
-"""Reads a small YAML file of fields, such as a recipe, and refuses one that would exhaust memory."""
+"""Reads a small YAML file of fields, such as a training recipe, and refuses one that would exhaust memory."""
 
 from pathlib import Path
 from typing import Any
@@ -27,7 +27,8 @@ def read_fields(path: Path, kind: str = "recipe") -> dict[str, Any]:
         FileNotFoundError: The file does not exist.
         ValueError: The file is not valid YAML, is not a mapping, sets a field twice, or is over a limit.
     """
-    text = read_text(path, _MAX_CHARACTERS, ONLY_ASCII_MATTERS)  # A comment need not decode.
+    # Bytes that are not UTF-8 become `REPLACEMENT_CHARACTER`. That is harmless in a comment, and is refused in a value.
+    text = read_text(path, _MAX_CHARACTERS, ONLY_ASCII_MATTERS)
     try:
         _check_limits(text, path)
         fields = yaml.safe_load(text)
@@ -58,6 +59,9 @@ def _check_limits(text: str, path: Path) -> None:
     """Raises if the text is nested too deeply or stands for too many values.
 
     A few aliases of aliases can stand for billions of values, so this counts the parser's events and builds nothing.
+
+    An anchor, `&name`, labels a value, and an alias, `*name`, repeats it. Each alias counts as all the values of its
+    anchor.
     """
     value_count = 0
     anchor_sizes: dict[str | None, int] = {}
