@@ -277,7 +277,8 @@ class AttractorModel(AttractorPreTrainedModel):
         with repeatable_backward() if torch.is_grad_enabled() else nullcontext():
             proposal = self._propose(inputs, settings, kwargs)
 
-        # Only a fixed number of iterations can be compiled or exported together with the rest of the model.
+        # Only a fixed number of iterations can be compiled together with the rest of the model. Decoding and export
+        # do that, since each wants one whole graph. Every other call keeps the solve out of the graph.
         is_one_cached_token = proposal.context.cache is not None and proposal.value.shape[1] == 1
         is_decoding = is_one_cached_token and not torch.is_grad_enabled()
         fits_in_graph = settings.tol == 0 and (is_decoding or torch.compiler.is_exporting())
@@ -362,9 +363,9 @@ class AttractorModel(AttractorPreTrainedModel):
 
     def _auxiliary_loss_fields(self) -> list[str]:
         """Returns the fields of the configuration that add a term to this model's training loss."""
-        if self.attractor is None:
-            return []
-        return [name for name in _AUXILIARY_LOSS_FIELDS if getattr(self.config, name)]
+        # The other terms are about the solve, so a model without an attractor has only its extra losses.
+        names = _AUXILIARY_LOSS_FIELDS if self.attractor is not None else ("extra_losses",)
+        return [name for name in names if getattr(self.config, name)]
 
     @torch.compiler.disable
     def _refuse_backward(self, output: Tensor) -> None:

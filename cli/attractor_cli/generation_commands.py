@@ -153,7 +153,7 @@ def _chat(arguments: Namespace) -> None:
 def _warn_if_not_a_chat_model(source: str) -> None:
     """Warns if the model's run trained it on prompts and completions only.
 
-    Such a model has never seen a chat template. Training notes the kinds of its examples in the results that it saves
+    That run used no chat template. Training notes the kinds of its examples in the results that it saves
     in the folder `source`.
     """
     from attractor_hub.records import RESULTS, read_record

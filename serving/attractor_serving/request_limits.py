@@ -96,8 +96,9 @@ def work_budget(config: Any, solver_arguments: dict[str, Any], prompt_lengths: l
 def too_much_work() -> Refusal:
     """Returns the refusal of a request that overdraws its `WorkBudget`."""
     return Refusal(
-        f"That is over this server's limit of {_MAX_WORK:,} solver iterations for a request. Lower "
-        "solver_max_iter, raise solver_tol or solver_block_size, or send less.",
+        f"That is over this server's limit of {_MAX_WORK:,} solver iterations for a request, in which an "
+        "iteration on a long prompt counts as several. Lower solver_max_iter, raise solver_tol or solver_block_size, "
+        "or send less.",
         "solver_max_iter",
     )
 

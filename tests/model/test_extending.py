@@ -188,6 +188,14 @@ def test_a_loss_that_has_taken_its_own_mean_is_refused():
         model(ids, labels=ids)
 
 
+@pytest.mark.parametrize("layers", [0, 1])
+def test_a_loss_that_leaves_out_the_extra_losses_is_refused(layers):
+    register_loss("left out")(size)
+    model = random_model(extra_losses={"left out": 1}, num_attractor_layers=layers).train()
+    with pytest.raises(ValueError, match="trains with extra_losses"):
+        model(torch.randint(40, (2, 5))).logits.sum().backward()
+
+
 @register_block("own gate")
 class OwnGate(NoAttention):
     def __init__(self, config, layer_idx):

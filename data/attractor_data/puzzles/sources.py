@@ -94,8 +94,8 @@ class PuzzleFile(NamedTuple):
         """Detects which kind of puzzle the file holds, by trying to parse its first puzzle as each.
 
         Returns:
-            "sudoku" or "maze". If the first puzzle is valid as neither, this is the likelier kind, whose reader will
-            explain the fault best.
+            "sudoku" or "maze". If the first puzzle is valid as neither, this is the kind that the file's text looks
+            like, whose reader will explain the fault best. A folder or a binary file is then taken for Sudoku.
 
         Raises:
             FileNotFoundError: The file does not exist.
@@ -239,7 +239,8 @@ def _download_split(source: str, split: str, encoding: str | None) -> PuzzleFile
         raise MissingSplit(f"The Hub data set {source} has no {filename}. Check the name and --data_split.") from error
     except HfHubHTTPError as error:
         raise FileNotFoundError(
-            f"{source} is neither a local file nor a Hub data set with a {filename}. Check the name and --data_split."
+            f"{source} is neither a local file nor a Hub data set with a {filename}. Check the name and --data_split. "
+            "For a private or gated data set, run `hf auth login`."
         ) from error
     # The cache keeps the file as snapshots/COMMIT/FILENAME, and the file's name may have folders of its own.
     snapshot_folder = path.parents[len(Path(filename).parts) - 1]

@@ -101,7 +101,7 @@ class _RepeatedCorpus(Corpus):
 
     A round visits the blocks in a fixed random order, so that an unfinished last round is a fair sample of them.
 
-    `_block_starts` has the first document of each block in that order, by its number in the repeated corpus.
+    `_block_starts` has the first document of each block in that order, by its number in the original `corpus`.
     `_round_edges` has the position in a round at which each of those blocks begins.
     """
 

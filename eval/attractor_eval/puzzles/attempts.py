@@ -122,7 +122,7 @@ def _attempt_of_row(question: Tensor, solution: dict[str, Tensor], row: int) -> 
     # Once a puzzle has stopped, its count repeats for as long as the rest of its batch runs.
     step_iterations = solution["step_iterations"][:, row].unique_consecutive().tolist()
     return Attempt(
-        question=question,
+        question=question.cpu(),
         answer=solution["answers"][row].clone(),
         solved=bool(solution["solved"][row]),
         iterations=step_iterations[-1],

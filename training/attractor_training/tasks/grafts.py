@@ -47,7 +47,8 @@ def planned_config(recipe: BackboneRecipe) -> GraftConfig:
     if recipe.init_from:
         config = config_from_recipe(recipe, SHAPE_FIELDS)
         if has_unmerged_lora(recipe.init_from):
-            # The folder holds adapters and no backbone. Saved whole, with them merged, this model would be in float32.
+            # The earlier run's adapters will be merged into the backbone's weights. Half precision would round away
+            # most of their small change, so from here on the backbone counts as one that was published in float32.
             config.backbone_config.dtype = torch.float32
     elif recipe.backbone:
         name, revision = split_revision(recipe.backbone)
@@ -76,7 +77,7 @@ def open_graft(recipe: BackboneRecipe, config: GraftConfig, checkpoint: Path | N
         checkpoint: A checkpoint to resume from, the folder of a finished run, or None for a new run.
 
     Returns:
-        The model, with LoRA's adapters if the recipe uses them.
+        The model, with LoRA's adapters if the recipe uses them. In a finished run they may already be merged.
     """
     options = {"dtype": _training_dtype(recipe, config), "trust_remote_code": recipe.trust_remote_code}
     if checkpoint is None:
@@ -86,6 +87,7 @@ def open_graft(recipe: BackboneRecipe, config: GraftConfig, checkpoint: Path | N
             model = add_attractor(config, load_backbone(config, **options))
         _prepare_new_graft(model, recipe)
     elif holds_whole_model(checkpoint):
+        # Either every weight is trained, or the run has finished and takes no further step. So nothing is frozen.
         model = load_graft(str(checkpoint), load_config(str(checkpoint)), **options)
     else:
         # This checkpoint holds only what is trained, including any adapters. The rest comes from the backbone.

@@ -254,7 +254,8 @@ class StoryTask(GraftTask):
         attractor = self.model.model.attractor
         if attractor is not None:
             iterations = metrics["solver_iterations"]
-            flops += solve_flops(attractor, length, iterations, adjoint_iterations=0, reuses_last_iteration=True)
+            adjoint_iterations = metrics.get("adjoint_iterations", 0)
+            flops += solve_flops(attractor, length, iterations, adjoint_iterations, reuses_last_iteration=True)
         return flops
 
     def observe(self, metrics: dict[str, float]) -> None:
