@@ -18,6 +18,8 @@ _BOOKKEEPING_KEYS = ("role", "id", "tool_call_id", "name", *MARKS)
 def first_missing_values(messages: list[dict[str, Any]], text: str) -> dict[tuple[str, str], int]:
     """Finds the values of a conversation's turns that its text lacks.
 
+    Only strings are looked for, so tool calls are not. A string counts as present if it stands anywhere in the text.
+
     Args:
         messages: The turns.
         text: What a chat template has made of them.

@@ -54,7 +54,8 @@ class EasyLevel(NamedTuple):
 EASY_LEVELS = (EasyLevel(0.3, 32), EasyLevel(0.5, 32), EasyLevel(0.5, 256))
 _EVEN_ODDS = 0.5
 
-# Stories stay plain up to this length: other wordings and frames wait until the look-ups have appeared.
+# Stories stay plain up to this length, until the look-ups have appeared. A plain story has the first wordings and the
+# first opening, with no preamble, examples or chat template. Only the cue for its answer varies from the start.
 _LENGTH_OF_VARIETY = 7
 # The first stories use claims of several words. In "Ann lies", the word after the name tells all, so look-ups would
 # learn to attend there, and would miss the end of a longer sentence.
@@ -313,6 +314,8 @@ class StoryData:
         draft.text += opening
         draft.add_story(story, answer_cue, with_reasoning)
 
+        # Further questions give more answers to learn from for each story. They follow as running text, even in a row
+        # that began as a chat, so such a row is no well-formed conversation past its first answer.
         for statement in rng.sample(story.statements, len(story.statements) // _STATEMENTS_PER_QUESTION):
             draft.text += rng.choice(_VISIBLE_BREAKS)
             draft.add_story(draw_question(rng, statement, wordings), answer_cue, with_reasoning)
@@ -380,7 +383,7 @@ class StoryData:
 
 
 def _is_plain(curriculum: Curriculum) -> bool:
-    """Tells whether the stories of this level still have one frame and the first wordings."""
+    """Tells whether the stories of this level are still plain, with one opening and the first wordings."""
     return curriculum.easy_levels > 0 or curriculum.length < _LENGTH_OF_VARIETY
 
 
