@@ -136,7 +136,9 @@ class Solution(NamedTuple):
         adjoint_converged: (batch,), with the implicit gradient. It is False until the backward solve converges.
         earlier_point: (batch, length, width), with `look_back`. The point from which each token's last `look_back`
             iterations began.
-        last_iteration: A last point and its image with their autograd graph, where `point` and `value` lack that graph.
+        last_iteration: The point and the image of an iteration that autograd has recorded, for the residual penalty.
+            The loop leaves it None. `gradients.py` sets it when it runs the solve without autograd, and then records
+            the last iteration alone.
         jacobian_penalty: (batch, length). The penalty on the map's Jacobian, if the caller has added it.
     """
 
@@ -329,7 +331,8 @@ class Solver:
             one document.
     """
 
-    # The weight of each element in `dot`. `fixed_point` sets it, so that the parts of a tuple state count alike.
+    # The weight of each element in `dot`, or None for equal weights. `iterate` renews it in every iteration if it is
+    # given a `metric`. That serves a point that is joined from tensors of very different sizes, which then count alike.
     metric: Tensor | None = None
 
     def __init__(self, window: int = 5, beta: float = 1.0, starts: Tensor | None = None) -> None:
@@ -416,12 +419,14 @@ class Anderson(Solver):
     def _update_gram(self, step: Tensor) -> None:
         """Brings the Gram matrix up to date with the newest step."""
         num_older = len(self._steps) - 1
+        if self.metric is not None:  # The metric changes with every iteration, so no older product still holds.
+            self._gram = torch.stack([self.dot(list(self._steps), other) for other in self._steps], dim=-2)
+            return
         # For a decoded token, taking all products at once costs less than the kernel launches that reuse the old ones.
         if step.shape[1] == 1 and step.numel() <= _SMALL_STEP_ELEMENTS:
             if num_older:
                 steps = torch.stack(list(self._steps), dim=2)
-                weighted = steps if self.metric is None else steps * self.metric.unsqueeze(2)
-                self._gram = (weighted.unsqueeze(3) * steps.unsqueeze(2)).sum(-1)
+                self._gram = (steps.unsqueeze(3) * steps.unsqueeze(2)).sum(-1)
             return
 
         new_row = self.dot(list(self._steps), step)

@@ -157,18 +157,18 @@ def add_text_options(parser: argparse.ArgumentParser) -> None:
         default="text",
         help="Read documents from this column. The default is %(default)s.",
     )
-    parser.add_argument(
-        "--ignore_columns", type=typed_text, metavar="NAMES", help="Leave out these columns, with commas between them."
-    )
     add_question_columns(parser)
     add_encoding(parser)
 
 
 def add_question_columns(parser: argparse.ArgumentParser) -> None:
-    """Adds `--input_column` and `--label_column`, which name a table's columns of questions and of answers."""
+    """Adds the flags that name a table's columns of questions and of answers, and the columns to leave out."""
     for name, content in (("input_column", "questions or prompts"), ("label_column", "answers or labels")):
         description = f"Read {content} from this column. The usual names are detected."
         parser.add_argument(f"--{name}", type=typed_text, metavar="NAME", help=description)
+    parser.add_argument(
+        "--ignore_columns", type=typed_text, metavar="NAMES", help="Leave out these columns, with commas between them."
+    )
 
 
 def add_encoding(parser: argparse.ArgumentParser) -> None:

@@ -63,8 +63,6 @@ def _show_tokens(arguments: Namespace) -> None:
     # Some tokenizers, such as T5's, end every text with a special token. This one appends nothing.
     tokenizer = without_closing_token(load_tokenizer(arguments.tokenizer))
     encoder = DocumentEncoder(tokenizer, arguments.train_on or "answers", arguments.special_tokens or "text")
-    # Training refuses a conversation if the chat template would drop one of its turns or tools, so this does too.
-    encoder.refuses_lost_parts = True
     max_length = arguments.sequence_length or _context_of(arguments.tokenizer)
     preview = preview_tokens(open_text(arguments, tokenizer.eos_token_id), encoder, max_length)
     facts = preview.facts

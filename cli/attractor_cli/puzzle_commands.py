@@ -291,9 +291,11 @@ def _split_to_score(arguments: Namespace) -> str | None:
 
     if arguments.data_split or not has_splits(arguments.data):
         return arguments.data_split
-    # Asked for "test", a folder with a single split gives that split, whatever its name. So "test" becomes None, which
-    # keeps a name that may be wrong out of the scores that `--record` saves.
+    # `open_scored_split` tries the callback with "test", then with "validation", and last with None for the source's
+    # main data, which is its training split. It reports the first that exists.
     files = open_scored_split(arguments.data, None, lambda split: find_puzzles(arguments.data, split or "train"))
+    # A folder with a single split answers to "test", whatever that split is called. So "test" becomes None, which keeps
+    # a name that may be wrong out of the scores that `--record` saves.
     return None if files.split == "test" else files.split
 
 

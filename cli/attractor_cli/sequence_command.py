@@ -82,6 +82,7 @@ def _evaluate(arguments: Namespace) -> None:
         label_column=arguments.label_column,
         data_config=arguments.data_config,
         encoding=arguments.encoding,
+        ignore_columns=arguments.ignore_columns,
     )
     if arguments.data in GENERATORS:
         # Generated sequences have no splits. The flag is passed on so that it is refused, and not ignored.

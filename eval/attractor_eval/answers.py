@@ -90,6 +90,7 @@ def answers(
     max_new_tokens: int | None = None,
     special_tokens: str | None = None,
     until_wrong: bool = False,
+    refuses_lost_parts: bool = True,
     **solver: Any,
 ) -> dict[str, Any]:
     """Answers the last question of each conversation greedily, and compares the answer with the conversation's own.
@@ -111,6 +112,8 @@ def answers(
             is text, and with `"text"` a warning says so.
         until_wrong: Whether to cut each answer off at its first mistake. That gives the same `exact_match` sooner, and
             no `final_answer_match`.
+        refuses_lost_parts: Whether to raise if the chat template has no place for a turn, a tool or a tool call in a
+            question. Otherwise there is a warning, and the model is asked the rest.
         **solver: Solver arguments of the model's `generate`, such as `solver_tol` and `solver_max_iter`.
 
     Returns:
@@ -126,6 +129,7 @@ def answers(
     """
     check_solver_arguments(model, solver)
     encoder = DocumentEncoder(tokenizer, special_tokens=special_tokens)
+    encoder.refuses_lost_parts = refuses_lost_parts
     questions = _questions(encoder, tokenizer, documents)
     max_new_tokens = max_new_tokens or _default_new_tokens(model, encoder, questions)
 
@@ -239,6 +243,7 @@ def _chat_question(
     messages, tools, _ = chat.parts
     earlier_messages = messages[:answer_index]
     if tokenizer.chat_template:
+        encoder.check_nothing_is_lost(earlier_messages, tools)
         prompt_ids = encoder.prompt(earlier_messages, tools)
     else:
         contents = [message["content"] for message in earlier_messages if message["content"]]

@@ -77,9 +77,9 @@ class Dialogue:
                 not know.
         """
         user_message = {"role": "user", "content": message}
-        prompt_ids = self._fit_prompt(user_message)
         if answers_with_one_token(self._model):
-            check_words_are_known(self._tokenizer, message, prompt_ids, "The message")
+            check_words_are_known(self._tokenizer, message, self._encoder.prompt([user_message]), "The message")
+        prompt_ids = self._fit_prompt(user_message)
 
         room = min(self._max_new_tokens, context_length(self._model) - len(prompt_ids))
         input_ids = torch.tensor([prompt_ids], device=self._model.device)

@@ -59,6 +59,7 @@ def perplexity(
     progress: bool = False,
     train_on: str = "all",
     special_tokens: str | None = None,
+    refuses_lost_parts: bool = True,
     **solver: Any,
 ) -> dict[str, float]:
     """Scores how well a model predicts documents.
@@ -77,6 +78,8 @@ def perplexity(
         train_on: `"all"` scores every token of a conversation, and `"answers"` only the assistant's.
         special_tokens: With `"parse"`, a special token that is typed in a document is read as that token. Otherwise it
             is text, and with `"text"` a warning says so.
+        refuses_lost_parts: Whether to raise if the chat template has no place for a turn, a tool or a tool call.
+            Otherwise there is a warning, and the rest of the conversation is scored.
         **solver: Solver arguments of the model's `forward`, such as `solver_tol` and `solver_max_iter`.
 
     Returns:
@@ -91,6 +94,7 @@ def perplexity(
     """
     check_solver_arguments(model, solver)
     encoder = DocumentEncoder(tokenizer, train_on, special_tokens)
+    encoder.refuses_lost_parts = refuses_lost_parts
     context = context_length(model)
     num_documents = len(documents) if isinstance(documents, Sized) else None
     bar = progress_bar(show=progress, total=num_documents, desc="perplexity", unit="doc", leave=False)

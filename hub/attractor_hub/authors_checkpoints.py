@@ -87,6 +87,7 @@ def _choose_tokenizer(
     except OSError as error:
         if is_hub_id(source):
             raise OSError(f"Could not fetch {RELEASED_TOKENIZER}. Pass a copy as --tokenizer. {error}") from error
+        logger.warning("Could not fetch that tokenizer. %s", error)
         return None  # A local checkpoint can be converted without reaching the Hub.
 
 

@@ -207,7 +207,7 @@ def _pop_translated_fields(remaining: dict[str, Any]) -> dict[str, Any]:
     fields["gate_init"] = min(remaining.pop("layer_scale_init"), fields["gate_max"])
 
     # They pad the vocabulary, and their softmax runs over the padding rows too. So those rows must stay.
-    multiple = remaining.pop("padding_multiple", 1)
+    multiple = remaining.pop("padding_multiple", None) or 1
     padded_vocab_size = remaining.pop("padded_vocab_size", None)
     if not padded_vocab_size:
         num_padding_rows = -fields["vocab_size"] % multiple

@@ -10,6 +10,9 @@ _MARKUP = re.compile(
     [^\w .,/+=%-]     # anything but a letter, a digit, an underscore, a space or harmless punctuation
     | (?<![^\W_])_    # an underscore that does not follow a letter or a digit
     | _(?![^\W_])     # an underscore that no letter or digit follows
+    | ^[-+=](?![\w.]) # the start of a list or a rule, as in "- x" or "---", but no sign of a number
+    | (?<=\d)\.(?=\ ) # the full stop of a numbered list, as in "1. x"
+    | (?<=www)\.      # the dot that would make an address into a link
     """,
     re.VERBOSE,
 )

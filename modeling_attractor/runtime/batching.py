@@ -400,7 +400,9 @@ def _check_prompt(config: Any, token_ids: Any) -> None:
         if not isinstance(token_id, Integral) or not 0 <= int(token_id) < config.vocab_size:
             raise ValueError(f"A prompt must be a list of token ids, from 0 to {config.vocab_size - 1:,}.")
     limit = config.max_position_embeddings
-    if not 0 < len(token_ids) <= limit:
+    if len(token_ids) == 0:
+        raise ValueError("A prompt has 0 tokens. Give it at least one.")
+    if len(token_ids) > limit:
         raise ValueError(f"A prompt has {len(token_ids):,} tokens, and the context is {limit:,}.")
 
 

@@ -86,6 +86,9 @@ class Job:
             logits: The model's logits for the whole prompt, of shape `(prompt_length, vocab_size)`.
         """
         self.scores_prompt = False
+        self._end_unless_finite(logits)
+        if self.is_over:
+            return
         for start in range(1, len(self.prompt), _POSITIONS_AT_ONCE):
             token_ids = self.prompt[start : start + _POSITIONS_AT_ONCE]
             # The logits at one position predict the token at the next.
@@ -105,8 +108,7 @@ class Job:
         """
         if not self.max_tokens:
             self.end("length")
-        elif not logits.amax().isfinite():
-            self.end(RuntimeError("the model's logits are not finite."))
+        self._end_unless_finite(logits)
         if self.is_over:
             return None
 
@@ -131,6 +133,11 @@ class Job:
         if not self.is_over:
             self.is_over = True
             self.send(outcome)
+
+    def _end_unless_finite(self, logits: Tensor) -> None:
+        """Ends the job with an error if the model has overflowed, so that no client gets NaN for a result."""
+        if not logits.amax().isfinite():
+            self.end(RuntimeError("the model's logits are not finite."))
 
     def _apply_processors(self, logits: Tensor) -> Tensor:
         """Returns the scores to choose from, of shape `(1, vocab_size)`."""

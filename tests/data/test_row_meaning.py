@@ -5,15 +5,14 @@ import shlex
 
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from attractor_data import open_corpus
 from attractor_data.files.reading_notes import ReadingNotes
+from attractor_data.sequences.reading import read_sequences
 from attractor_data.text.column_detection import ColumnOptions, detect_layout
 from attractor_data.text.document_types import Chat, Tokens, readable_text
 from attractor_data.text.near_copies import near_copy_key
-from attractor_data.text.row_documents import batch_documents, row_documents
+from attractor_data.text.row_documents import row_documents
 from attractor_data.text.split import Split
 from conversations import turns, write_pairs, write_rows
 
@@ -68,21 +67,29 @@ def test_a_printed_list_is_ambiguous_only_in_csv_and_under_a_singular_name(print
         assert document_of({"question": "q", "answers": cell}, is_csv=True).accepted_answers == ["a", "b's"]
 
 
-@pytest.mark.parametrize("names", [("question", "answer"), ("prompt", "completion")])
-@given(pairs=st.lists(st.tuples(*[st.text(' \r\n\ufeff\ud83d"\\\x00é[a', max_size=4)] * 2), max_size=3))
-def test_a_batch_gives_the_documents_of_its_rows(names, pairs):
-    layout = detect_layout(ColumnOptions(), "here", list(names))
-    columns = {name: [pair[index] for pair in pairs] for index, name in enumerate(names)}
-    rows = [dict(zip(names, pair, strict=True)) for pair in pairs]
-    expected = [document for row in rows for document in row_documents(layout, row, "here", ReadingNotes())]
-    found = batch_documents(layout, columns, str, ReadingNotes())
-    assert found == expected and list(map(type, found)) == list(map(type, expected))
+def test_a_large_table_names_the_row_that_would_lose_its_passage(tmp_path):
+    rows = [{"question": "q", "answer": "a", "source": source} for source in ["web"] * 299 + [PASSAGE]]
+    with pytest.raises(ValueError, match=r"line 300: .*'source'"):
+        open_corpus(str(write_rows(tmp_path / "a.jsonl", rows)))
 
 
-def test_a_batch_names_the_row_that_would_lose_its_passage():
-    columns = {"question": ["q"] * 300, "answer": ["a"] * 300, "source": ["web"] * 299 + [PASSAGE]}
-    with pytest.raises(ValueError, match=r"^299: .*'source'"):
-        batch_documents(detect_layout(ColumnOptions(), "here", list(columns)), columns, str, ReadingNotes())
+@pytest.mark.parametrize("empty", ["question", "answer"])
+def test_half_an_example_stops_the_reading_unless_the_user_leaves_such_rows_out(tmp_path, empty):
+    rows = [{"question": f"q{number}", "answer": "a"} for number in range(300)]
+    rows[200][empty] = " "
+    path = str(write_rows(tmp_path / "a.jsonl", rows))
+    with pytest.raises(ValueError, match=rf"line 201: the {empty} is empty.*--ignore_columns '\*'"):
+        open_corpus(path)
+    questions = [chat.messages[0]["content"] for chat in open_corpus(path, ignore_columns="*")]
+    assert questions == [f"q{number}" for number in range(300) if number != 200]
+
+
+def test_labelled_sequences_stop_at_a_column_that_has_no_place(tmp_path):
+    path = str(write_rows(tmp_path / "a.jsonl", [{"instruction": "Add", "input": "1 2", "text": "x", "output": "3"}]))
+    with pytest.raises(ValueError, match="no place for 'instruction'.*--ignore_columns instruction"):
+        read_sequences(path, input_column="input")
+    assert read_sequences(path, ignore_columns="text")[0].prompt == "Add\n\n1 2"
+    assert read_sequences(path, input_column="input", ignore_columns="instruction")[0].prompt == "1 2"
 
 
 @pytest.mark.parametrize(

@@ -15,11 +15,12 @@ from attractor_data import open_corpus
 from attractor_data.text.document_types import Chat
 from attractor_data.tokenization import chat_templates, long_texts, token_counts
 from attractor_data.tokenization.encoder import DocumentEncoder
+from attractor_eval.answers import answers
 from attractor_eval.perplexity import perplexity
 from attractor_eval.prompts import encode_prompt
 from backbones import tiny_backbone
 from conversations import GPT2, PAIRS, SMOL, downloaded, turns, write_pairs, write_rows
-from helpers import ROOT
+from helpers import ROOT, random_model
 
 TEMPLATES = Path(trl.__file__).parent / "chat_templates"
 TALKS = [turns(*PAIRS[0]), turns(*PAIRS[1], "Où ça? 🌱", "Là 🌱", system="Be brief."), turns("ok", "ok", "ok", "ok")]
@@ -85,13 +86,21 @@ def test_a_template_that_rewrites_earlier_turns():
     assert scored_text(tokenizer, example) == "One.<|im_end|><think>\n\n</think>\n\nTwo.<|im_end|>"
 
 
-def test_a_tool_call_is_trained_where_the_template_has_it_and_else_named(tmp_path, caplog):
+def test_a_tool_call_is_trained_where_the_template_has_it_and_else_refused(tmp_path, caplog):
     path, tokenizer = write_rows(tmp_path / "a.jsonl", [{"messages": WITH_A_CALL}]), with_template("qwen2_5")
     call = '<tool_call>\n{"name": "find_bed", "arguments": {"plant": "basil"}}\n</tool_call>'
     assert scored_text(tokenizer, *encoded(path, tokenizer)) == f"{call}<|im_end|>In bed 1.<|im_end|>"
     assert "drops" not in caplog.text
-    assert scored_text(tokenizer, *encoded(path, downloaded(SMOL))) == "In bed 1.<|im_end|>"
-    assert "drops tool calls" in caplog.text
+    with pytest.raises(ValueError, match="no place for tool calls"):
+        encoded(path, downloaded(SMOL))
+
+
+@pytest.mark.parametrize("score", [perplexity, answers])
+def test_a_score_is_refused_if_the_template_drops_the_tool_calls(tmp_path, score):
+    tokenizer = downloaded(SMOL)
+    corpus = open_corpus(str(write_rows(tmp_path / "a.jsonl", [{"messages": WITH_A_CALL}])))
+    with pytest.raises(ValueError, match="no place for tool calls"):
+        score(random_model(vocab_size=len(tokenizer)), tokenizer, corpus)
 
 
 @pytest.mark.parametrize(
@@ -121,7 +130,6 @@ def test_the_template_that_the_docs_advise_keeps_tools_and_scores_their_calls(at
 def test_a_turn_that_the_template_ignores_is_refused_and_one_that_it_rewrites_is_not():
     tokenizer = with_template("qwen3")
     encoder = DocumentEncoder(tokenizer, "answers")
-    encoder.refuses_lost_parts = True
     encoder.example(Chat.of(turns("a", "<think>Hm.</think>One.", "b", "Two.")))
     tokenizer.chat_template = "{% for m in messages if m.role != 'system' %}{{ m.content }}<|im_end|>{% endfor %}"
     with pytest.raises(ValueError, match="no place for some of the content of system turns"):

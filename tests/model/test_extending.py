@@ -14,6 +14,7 @@ from attractor_training.loop.optimizer import parameter_groups
 from attractor_training.recipes.loading import load_recipe
 from attractor_training.tasks.language_kinds import kind_of
 from attractor_training.train import train
+from backbones import tiny_backbone
 from forks import Forked, finish, start_processes
 from helpers import ROOT, SMALL_RUN, flags, gradients, metrics, random_model, relative_error
 from modeling_attractor import AttractorForCausalLM, register_block, register_loss, register_solver
@@ -191,7 +192,9 @@ def test_a_loss_that_has_taken_its_own_mean_is_refused():
 @pytest.mark.parametrize("layers", [0, 1])
 def test_a_loss_that_leaves_out_the_extra_losses_is_refused(layers):
     register_loss("left out")(size)
-    model = random_model(extra_losses={"left out": 1}, num_attractor_layers=layers).train()
+    model = AttractorForCausalLM.from_backbone(
+        tiny_backbone("llama"), extra_losses={"left out": 1}, num_attractor_layers=layers
+    ).train()
     with pytest.raises(ValueError, match="trains with extra_losses"):
         model(torch.randint(40, (2, 5))).logits.sum().backward()
 

@@ -227,3 +227,17 @@ def test_torch_func_differentiates_an_unrolled_solve():
 def test_bad_input_is_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         fixed_point(**{"fn": torch.cos, "start": torch.ones(2, 3)} | arguments)
+
+
+def test_a_row_of_a_tuple_state_does_not_depend_on_the_size_of_its_batch():
+    torch.manual_seed(0)
+    matrix, inputs = contraction(8, 0.95), torch.randn(5000, 8, dtype=torch.float64)
+
+    def solved(rows):
+        def fn(state):
+            small, large = state
+            return torch.tanh(small @ matrix + rows), 0.5 * large + 1e3 * small.square()
+
+        return fixed_point(fn, (rows * 0, rows * 0), tol=0, max_iter=6).value[1]
+
+    torch.testing.assert_close(solved(inputs)[:2], solved(inputs[:2]), rtol=1e-9, atol=1e-9)

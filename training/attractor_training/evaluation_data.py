@@ -87,6 +87,7 @@ def sequences_to_score(
     data_config: str | None = None,
     data_split: str | None = None,
     encoding: str | None = None,
+    ignore_columns: str | None = None,
 ) -> dict[int, list[LabelledSequence]]:
     """Reads or generates labelled test sequences, and groups them by their length.
 
@@ -102,6 +103,7 @@ def sequences_to_score(
         data_config: The configuration of a Hub data set.
         data_split: The split of a folder or a Hub data set.
         encoding: The encoding of text files. The default is UTF-8.
+        ignore_columns: The table's columns to leave out, with commas between them.
 
     Returns:
         The encoded sequences of each length, from the shortest to the longest.
@@ -112,7 +114,9 @@ def sequences_to_score(
     encoder = SequenceEncoder(tokenizer)
     if source not in GENERATORS:
         _refuse_if_given(source, seed=seed)
-        rows = read_sequences(source, input_column, label_column, data_config, data_split, encoding)
+        rows = read_sequences(
+            source, input_column, label_column, data_config, data_split, encoding, ignore_columns=ignore_columns
+        )
         return group_by_length([encoder.encode(row) for row in rows[:limit]], lengths)
 
     _refuse_if_given(
@@ -122,6 +126,7 @@ def sequences_to_score(
         data_config=data_config,
         data_split=data_split,
         encoding=encoding,
+        ignore_columns=ignore_columns,
     )
     lengths = sorted(lengths or _GENERATED_LENGTHS)
     # A generated sequence has `opening` words before its first step.

@@ -54,6 +54,16 @@ class RowBatch(NamedTuple):
         """Returns the place of the batch's row number `index`, such as "a.csv, line 3"."""
         return f"{self.place_prefix} {self.numbers[index]}"
 
+    def halves(self) -> tuple["RowBatch", "RowBatch"]:
+        """Cuts the batch in the middle, and returns its earlier and its later rows."""
+        middle = len(self.numbers) // 2
+        return self._select(slice(None, middle)), self._select(slice(middle, None))
+
+    def _select(self, rows: slice) -> "RowBatch":
+        """Returns a batch of some neighbouring rows of this one."""
+        columns = {name: cells[rows] for name, cells in self.columns.items()}
+        return self._replace(numbers=self.numbers[rows], columns=columns)
+
     def rows(self) -> Rows:
         """Yields the place of each row, and its chosen cells by column name."""
         columns = {name: self.cells(name) for name in self.columns}

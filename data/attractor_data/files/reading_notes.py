@@ -4,8 +4,6 @@ import logging
 from collections import Counter
 from collections.abc import Iterable
 
-from .columns import quote_names
-
 logger = logging.getLogger(__name__)
 
 _MAX_DISTINCT_NOTES = 20
@@ -32,19 +30,6 @@ class ReadingNotes:
         if message in self._first_places or len(self._first_places) < _MAX_DISTINCT_NOTES:
             self._first_places.setdefault(message, place)
             self._counts[message] += 1
-
-    def add_unused_columns(self, place: str, names: list[str]) -> None:
-        """Records that some columns are not read, although they may be part of the data.
-
-        Args:
-            place: Where the columns are.
-            names: The names of the columns. Nothing is recorded if there are none.
-        """
-        if not names:
-            return
-        advice = "If that is part of the example, put it into a column that is read."
-        noun = "columns" if len(names) > 1 else "column"
-        self.add(place, f"the {noun} {quote_names(names)} will not be used. {advice}")
 
     def lines(self) -> list[str]:
         """Puts the notes into words.

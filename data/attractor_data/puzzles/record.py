@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from modeling_attractor.grid_puzzles import GOAL, OPEN, PATH, START, distances_from, parse
+from modeling_attractor.grid_puzzles import GOAL, OPEN, PATH, START, WALL, distances_from, parse
 
 from ..files.columns import find_first_column
 from .symbols import ROUNDED_NUMBER, SUDOKU_CELLS, SUDOKU_CLUE, standardize_maze, standardize_sudoku
@@ -46,7 +46,9 @@ class Record(NamedTuple):
     answer: str = ""
 
     def parsed(self, puzzle: str) -> Puzzle:
-        """Checks the text and converts it to tensors. A maze with its path drawn in serves as its own answer.
+        """Checks the text and converts it to tensors.
+
+        A maze with a whole path drawn in serves as its own answer. A part of a path is erased, and is no answer.
 
         Args:
             puzzle: "sudoku" or "maze".
@@ -149,6 +151,8 @@ def _completes(answer: Tensor, question: Tensor, puzzle: str) -> bool:
     if answer.shape != question.shape:
         return False
     if puzzle == "sudoku" and not answer.all():
+        return False
+    if puzzle == "maze" and ((answer == WALL) != (question == WALL)).any():
         return False
     is_filled = question != 0
     return not (is_filled & (question != answer)).any()

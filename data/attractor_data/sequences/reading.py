@@ -5,7 +5,7 @@ A row has one of two forms:
 - A prompt has one answer, as in {"prompt": "2 + 3", "answer": "5"}.
 - Tokens have a label each, as in {"tokens": ["the", "cat"], "labels": ["_", "noun"]}, where "_" stands for no label.
 
-In either form, a column called "instruction" is put before the input.
+In either form, a column called "instruction" is put before the input, unless the user has named the input's column.
 
 A row's *place* says where it is, for messages, such as "a.csv, line 3". A function `choose` takes a place and a table's
 column names, and returns the columns to read.
@@ -26,11 +26,10 @@ from ..files.csv_files import is_excel_text
 from ..files.folders import list_files
 from ..files.formats import EXCEL_TEXT_SUFFIX, OTHER_SPREADSHEET_SUFFIXES, TABLE_SUFFIXES, format_suffix
 from ..files.hub import RunOnce, download_files, hub_files, is_hub_dataset, run_in_this_process
-from ..files.reading_notes import ReadingNotes, log_notes
 from ..files.splits import TRAIN
 from ..files.tables import table_rows, undo_float_conversion
 from ..text.cell_values import LITERAL_ERRORS, replace_lone_surrogates
-from ..text.column_detection import example_columns_among
+from ..text.column_detection import ColumnOptions, example_columns_among, format_option
 
 # All the sequences are held in memory, so their amount is limited.
 MAX_SEQUENCES = 2_000_000
@@ -80,17 +79,20 @@ def read_sequences(
     split: str | None = None,
     encoding: str | None = None,
     once: RunOnce = run_in_this_process,
+    ignore_columns: str | None = None,
 ) -> list[Row]:
-    """Reads all the labelled sequences of a source into memory, and warns of columns that it leaves out.
+    """Reads all the labelled sequences of a source into memory.
 
     Args:
         source: A CSV, TSV, JSON, JSON Lines, parquet, Arrow or Excel file, a folder or glob of them, or a Hub data set.
-        input_column: The column of prompts or tokens, or None to find it by its usual names.
+        input_column: The column that is the whole of each prompt or list of tokens. With None it is found by its usual
+            names, and an "instruction" column is put before it.
         label_column: The column of answers or labels, or None to find it by its usual names.
         config: The configuration of a Hub data set.
         split: The split of a folder or a Hub data set, or None for the training split.
         encoding: The encoding of text files, or None for UTF-8.
         once: Runs a function in one process of a job and returns its result in all, so that only one asks the Hub.
+        ignore_columns: The columns to leave out, with commas between them, or "*" for all that have no place.
 
     Returns:
         The rows, of which there is at least one. Their text is stripped, and is in Unicode's normal form C.
@@ -100,20 +102,18 @@ def read_sequences(
         ValueError: A row or a column is faulty, the source is empty, or it is over the limit of 2 million sequences or
             200 million characters.
     """
+    choose = partial(_choose_columns, ColumnOptions(input=input_column, label=label_column, ignored=ignore_columns))
     if is_hub_dataset(source):
         remote_files = once(partial(hub_files, source, config, split or TRAIN))
         files = download_files(source, remote_files, _MAX_DOWNLOAD_BYTES, once)
     elif config:
         raise ValueError(f"data_config applies to Hub data sets, and {source} is none. Leave it out.")
     else:
-        # Files that may be metadata are only looked into, so the notes about their columns are dropped.
-        choose_quietly = partial(_choose_columns, input_column, label_column, ReadingNotes())
-        files = _list_local_tables(source, split, choose_quietly, encoding)
+        files = _list_local_tables(source, split, choose, encoding)
 
-    notes = ReadingNotes()
     rows = []
     characters = 0
-    for row in _read_rows(files, partial(_choose_columns, input_column, label_column, notes), encoding):
+    for row in _read_rows(files, choose, encoding):
         rows.append(row)
         characters += len(row.prompt) if isinstance(row.prompt, str) else sum(map(len, row.prompt))
         if len(rows) > MAX_SEQUENCES or characters > MAX_CHARACTERS:
@@ -121,7 +121,6 @@ def read_sequences(
                 f"{source} is over the limit of {MAX_SEQUENCES:,} sequences or {MAX_CHARACTERS:,} characters. "
                 "Use a part of it."
             )
-    log_notes(notes.lines())
     if not rows:
         raise ValueError(f"{source} holds no sequences. Give rows with prompt and answer, or with tokens and labels.")
     return rows
@@ -144,14 +143,16 @@ def _list_local_tables(source: str, split: str | None, choose: ChooseColumns, en
     return listing.files
 
 
-def _choose_columns(
-    input_column: str | None, label_column: str | None, notes: ReadingNotes, place: str, names: list[str]
-) -> list[str]:
+def _choose_columns(options: ColumnOptions, place: str, all_names: list[str]) -> list[str]:
     """Returns the column of the instruction if there is one, then that of the input, and then that of the labels.
 
-    `input_column` and `label_column` are the names that the user gave, if any. A column that is not chosen but looks
-    like part of an example, such as "context", is added to `notes`, which become warnings.
+    `options` has the names that the user gave. A user who names the input's column has named the whole input, so no
+    instruction is put before it then. It raises if a column that is not chosen looks like part of an example, as
+    "context" does.
     """
+    names = options.without_ignored(all_names)
+    input_column = options.input
+    label_column = options.label
     chosen = []
     instruction = None if input_column else find_column(names, "instruction")
     if instruction is not None and normalize_name(instruction) != normalize_name(label_column or ""):
@@ -167,7 +168,11 @@ def _choose_columns(
     chosen += [input_name, label_name]
 
     unused = example_columns_among([name for name in names if name not in chosen])
-    notes.add_unused_columns(place or "The header", unused)
+    if unused and options.is_strict:
+        raise ValueError(
+            f"{place}: a labelled sequence has no place for {quote_names(unused)}. Join what belongs in the input into "
+            f"one column. To leave it out, pass {format_option('ignore_columns', unused)}."
+        )
     return chosen
 
 
@@ -182,7 +187,10 @@ def _find_only_column(names: list[str], candidates: Sequence[str], role: str, pl
         return matches[0]
     advice = f"It has {quote_names(names)}. Name it with --{role}_column."
     if matches:
-        raise ValueError(f"{place}: the {role} column could be any of {quote_names(matches)}. {advice}")
+        raise ValueError(
+            f"{place}: the {role} column could be any of {quote_names(matches)}. {advice} "
+            "Leave the others out with --ignore_columns."
+        )
     raise MissingColumn(f"{place}: the {role} column is none of {quote_names(candidates)}. {advice}")
 
 

@@ -128,25 +128,6 @@ def cell_as_answers(cell: Any, column: str, place: str) -> list[str]:
     return list(dict.fromkeys(filter(None, answers)))
 
 
-def are_plain_texts(cells: list[Any]) -> bool:
-    """Tells whether all the cells of a column need no conversion, so that a caller can skip reading them one by one.
-
-    Args:
-        cells: The values of the cells.
-
-    Returns:
-        Whether each is a string that is not blank, that cleaning would not change, and that is no printed list.
-    """
-    if set(map(type, cells)) != {str}:
-        return False
-    # A blank cell has no first character, "[" or "{" may open a printed value, and U+FEFF is a byte-order mark.
-    first_characters = {cell.lstrip()[:1] for cell in cells}
-    if not first_characters.isdisjoint(("", "[", "{", "\ufeff")):
-        return False
-    joined = "".join(cells)
-    return "\r" not in joined and (joined.isascii() or not _LONE_SURROGATE.search(joined))
-
-
 def cell_as_list(cell: Any, column: str, place: str) -> list[Any]:
     """Reads a cell that should hold a list, either as such or printed in a string.
 

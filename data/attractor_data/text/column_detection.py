@@ -96,6 +96,23 @@ class ColumnOptions(NamedTuple):
         """Tells whether the user has asked for questions and answers, by naming the column of either."""
         return bool(self.input or self.label)
 
+    @property
+    def is_strict(self) -> bool:
+        """Tells whether reading stops at what has no place in an example. With "*" as `ignored`, that is left out."""
+        return self.ignored != _ALL_COLUMNS
+
+    def without_ignored(self, names: Iterable[str]) -> list[str]:
+        """Removes the columns that the user has asked by name to leave out.
+
+        Args:
+            names: A table's column names.
+
+        Returns:
+            The other names, in their order.
+        """
+        ignored_names = {normalize_name(name) for name in _split_names(self.ignored or "")}
+        return [name for name in names if normalize_name(name) not in ignored_names]
+
 
 class RowLayout(NamedTuple):
     """Says which columns of a table are read, and as what.
@@ -194,10 +211,9 @@ class _ColumnPicker:
     """
 
     def __init__(self, names: Iterable[str], options: ColumnOptions) -> None:
-        ignored_names = {normalize_name(name) for name in _split_names(options.ignored or "")}
         self.columns: dict[str, str] = {}
-        self.remaining = [name for name in names if normalize_name(name) not in ignored_names]
-        self._is_strict = options.ignored != _ALL_COLUMNS
+        self.remaining = options.without_ignored(names)
+        self._is_strict = options.is_strict
 
     def pick(self, part: str, candidates: Iterable[str]) -> str | None:
         """Assigns the first candidate that is still free to the part, and returns its normalized name or None."""

@@ -18,11 +18,12 @@ from pyarrow import compute
 
 from ..files.columns import RowBatch, normalize_name
 from ..files.reading_notes import ReadingNotes
-from .column_detection import RowLayout
+from .column_detection import EXTRA_PART, RowLayout
+from .extra_columns import holds_content, rejects_its_row
 from .row_documents import row_documents
 
 # Below this many rows, calling Arrow costs more than it saves.
-_MIN_ROWS = 64
+MIN_ROWS = 64
 # These stand for the question and the answer in a sample row. They are from Unicode's area for private use.
 _QUESTION_MARKER = "\ue000"
 _ANSWER_MARKER = "\ue001"
@@ -61,7 +62,7 @@ def convert_plain_pairs(layout: RowLayout, batch: RowBatch) -> DocumentArray | N
     Returns:
         A document for each row, or None if the batch is small, or if any row has something else or needs cleaning.
     """
-    if len(batch.numbers) < _MIN_ROWS or not _has_only_pairs(layout, batch):
+    if len(batch.numbers) < MIN_ROWS or not _has_only_pairs(layout, batch):
         return None
     questions = _escape_plain_texts(batch.columns[layout.columns["question"]])
     answers = _escape_plain_texts(batch.columns[layout.columns["answer"]])
@@ -80,13 +81,22 @@ def convert_plain_pairs(layout: RowLayout, batch: RowBatch) -> DocumentArray | N
 
 
 def _has_only_pairs(layout: RowLayout, batch: RowBatch) -> bool:
-    """Tells whether the rows are questions with answers, and all their other parts are empty."""
+    """Tells whether the rows are questions with answers, and have nothing else that belongs to an example."""
     # The answer of a preference pair (a chosen and a rejected answer) may begin with a copy of its question, which
     # has to be removed.
     if "question" not in layout.columns or normalize_name(layout.columns["answer"]) in ("chosen", "rejected"):
         return False
-    other_columns = [name for part, name in layout.columns.items() if part not in ("question", "answer")]
-    return all(cell in (None, "") for name in other_columns for cell in batch.cells(name))
+    other_parts = [part for part in layout.columns if part not in ("question", "answer")]
+    return all(_adds_nothing(part, layout.columns[part], batch) for part in other_parts)
+
+
+def _adds_nothing(part: str, column: str, batch: RowBatch) -> bool:
+    """Tells whether a column is empty. One that has no part of its own may also hold metadata, such as a score."""
+    cells = batch.cells(column)
+    if not part.startswith(EXTRA_PART):
+        return all(cell in (None, "") for cell in cells)
+    distinct_cells = set(cells) if set(map(type, cells)) == {str} else cells
+    return not any(holds_content(column, cell) or rejects_its_row(column, cell) for cell in distinct_cells)
 
 
 def _escape_plain_texts(column: list[Any] | pa.Array) -> pa.Array | None:

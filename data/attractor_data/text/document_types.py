@@ -14,7 +14,6 @@ it resumes on the same data, so these encodings must not change. A token is *sco
 
 import json
 from collections.abc import Sequence
-from json.encoder import encode_basestring
 from typing import Any, NamedTuple
 
 _TOKEN_ID_LIMIT = 2**31  # Training keeps token ids as int32.
@@ -62,23 +61,6 @@ class Chat(str):
             return cls(_to_json(content | {"accepted": list(accepted_answers)}))
         return cls(_to_json(content if tools or prompt_turns else messages))
 
-    @classmethod
-    def of_pairs(cls, questions: list[str], answers: list[str]) -> list["Chat"]:
-        """Builds many conversations of one question and its answer. It gives what `of` does, several times faster.
-
-        Args:
-            questions: The user's turn of each. No text may hold half of a surrogate pair.
-            answers: The assistant's turn of each.
-
-        Returns:
-            The documents.
-        """
-        pairs = zip(map(encode_basestring, questions), map(encode_basestring, answers), strict=True)
-        return [
-            cls(f'[{{"role": "user", "content": {question}}}, {{"role": "assistant", "content": {answer}}}]')
-            for question, answer in pairs
-        ]
-
     @property
     def parts(self) -> ChatParts:
         """Returns the messages, the tools and the number of prompt turns."""
@@ -115,20 +97,6 @@ class Completion(str):
             The document.
         """
         return cls(_to_json([prompt, completion, *accepted_answers]))
-
-    @classmethod
-    def of_pairs(cls, prompts: list[str], completions: list[str]) -> list["Completion"]:
-        """Builds the documents for many prompts. It gives what `of` does, several times faster.
-
-        Args:
-            prompts: The prompt of each. No text may hold half of a surrogate pair.
-            completions: The completion of each.
-
-        Returns:
-            The documents.
-        """
-        pairs = zip(map(encode_basestring, prompts), map(encode_basestring, completions), strict=True)
-        return [cls(f"[{prompt}, {completion}]") for prompt, completion in pairs]
 
     @property
     def parts(self) -> list[str]:

@@ -16,10 +16,10 @@ from ..files.json_files import as_written
 from ..files.reading_notes import ReadingNotes, log_notes
 from ..files.tables import table_batches
 from .cell_values import clean_text, without_null_fields
-from .column_detection import PASSAGE_PART, ColumnOptions, detect_layout
-from .document_arrays import convert_plain_pairs
+from .column_detection import PASSAGE_PART, ColumnOptions, RowLayout, detect_layout
+from .document_arrays import MIN_ROWS, convert_plain_pairs
 from .plain_text import plain_text_documents
-from .row_documents import batch_documents
+from .row_documents import row_documents
 
 # In these parts of a row, a number or a boolean stands for its text.
 _TEXT_PARTS = ("question", "input", "answer", PASSAGE_PART)
@@ -73,7 +73,7 @@ def document_groups(
         notes: Receives a note about anything that is left out.
 
     Yields:
-        The documents that are not empty, in groups: one for each batch of a table's rows, or one for a whole text file.
+        The documents that are not empty, in groups of neighbours. A whole text file is one group.
         A group may be a `DocumentArray`, which keeps its documents in Arrow, so that a caller can store them quickly.
 
     Raises:
@@ -85,7 +85,7 @@ def document_groups(
         return
     suffix = format_suffix(path)
     for batch in table_batches(path, partial(_choose_columns, options), encoding):
-        yield _convert_batch(suffix, options, notes, batch)
+        yield from _convert_batch(suffix, options, notes, batch)
 
 
 def is_table(path: Path, options: ColumnOptions, encoding: str | None) -> bool:
@@ -107,18 +107,31 @@ def _choose_columns(options: ColumnOptions, place: str, names: list[str]) -> lis
     return list(detect_layout(options, place, names).columns.values())
 
 
-def _convert_batch(suffix: str, options: ColumnOptions, notes: ReadingNotes, batch: RowBatch) -> Iterable[str]:
-    """Converts a batch of rows from a file with the given suffix into documents.
+def _convert_batch(
+    suffix: str, options: ColumnOptions, notes: ReadingNotes, batch: RowBatch
+) -> Iterator[Iterable[str]]:
+    """Converts a batch of rows from a file with the given suffix into groups of documents.
 
-    A batch of nothing but plain questions and answers is converted all at once with Arrow. In any other, two effects of
-    the format are undone first. Parquet and Arrow lose the null fields that they added to objects. In JSON, a number or
-    a boolean that stands for text gets the file's own spelling, so that 19.90 stays "19.90".
+    Plain questions and answers are converted all at once with Arrow. Any other batch is halved until it is small, so
+    that one unusual row takes only its neighbours with it on the slow way, which is row by row.
     """
     layout = detect_layout(options, batch.place(0), batch.names)
     plain_pairs = convert_plain_pairs(layout, batch)
     if plain_pairs is not None:
-        return plain_pairs
+        yield plain_pairs
+    elif "question" in layout.columns and len(batch.numbers) >= 2 * MIN_ROWS:
+        for half in batch.halves():
+            yield from _convert_batch(suffix, options, notes, half)
+    else:
+        yield _convert_row_by_row(suffix, layout, notes, batch)
 
+
+def _convert_row_by_row(suffix: str, layout: RowLayout, notes: ReadingNotes, batch: RowBatch) -> list[str]:
+    """Converts each row by itself, after undoing two effects of the file's format.
+
+    Parquet and Arrow lose the null fields that they added to objects. In JSON, a number or a boolean that stands for
+    text gets the file's own spelling, so that 19.90 stays "19.90".
+    """
     has_only_strings = suffix not in (*BINARY_TABLE_SUFFIXES, *JSON_SUFFIXES)
     columns = {name: batch.cells(name) for name in batch.columns}
     for part, name in layout.columns.items():
@@ -128,4 +141,8 @@ def _convert_batch(suffix: str, options: ColumnOptions, notes: ReadingNotes, bat
             columns[name] = list(map(without_null_fields, columns[name]))
         elif part.startswith(_TEXT_PARTS):
             columns[name] = list(map(as_written, columns[name]))
-    return batch_documents(layout, columns, batch.place, notes, is_csv=has_only_strings)
+
+    documents = []
+    for place, cells in batch._replace(columns=columns).rows():
+        documents += row_documents(layout, cells, place, notes, is_csv=has_only_strings)
+    return documents

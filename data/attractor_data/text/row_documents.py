@@ -23,7 +23,6 @@ from typing import Any, TypeVar
 from ..files.columns import normalize_name, quote_names
 from ..files.reading_notes import ReadingNotes
 from .cell_values import (
-    are_plain_texts,
     cell_as_answers,
     cell_as_list,
     cell_as_text,
@@ -36,7 +35,6 @@ from .chat_messages import KNOWN_ROLES, holds_turns, messages_from_turns
 from .column_detection import (
     ANSWER_LIST_COLUMNS,
     CONVERSATION_COLUMNS,
-    EXTRA_PART,
     PASSAGE_PART,
     TEXT_COLUMN,
     TOKEN_COLUMN,
@@ -52,48 +50,10 @@ T = TypeVar("T")
 Messages = list[dict[str, Any]]
 
 _MAX_QUOTED_ROLE_CHARACTERS = 40
-# Rows are checked in groups of this many. A group of only plain questions and answers is converted all at once, while
-# one unusual row has its whole group converted row by row.
-_ROWS_CHECKED_TOGETHER = 128
 # This captures the list in "{'text': ['a'], ...}", and in "{'text': array(['a'], dtype=object), ...}" from pandas.
 _PRINTED_SQUAD_ANSWERS = re.compile(
     r"""\{.*?["']text["']: (?:array\()?(\[.*?\])(?=,\s+dtype|, ["']\w+["']:|\}$)""", re.DOTALL
 )
-
-
-def batch_documents(
-    layout: RowLayout,
-    columns: dict[str, list[Any]],
-    place_of: Callable[[int], str],
-    notes: ReadingNotes,
-    is_csv: bool = False,
-) -> list[str]:
-    """Converts a batch of rows into documents, as `row_documents` would, but faster for plain questions and answers.
-
-    Args:
-        layout: Says which column holds each part of a row.
-        columns: The cells of each of the layout's columns, by column name.
-        place_of: Gives the place of a row for messages, from its index in the batch.
-        notes: Receives a note about any row that is left out.
-        is_csv: Whether the rows come from a format that has only strings, and no lists.
-
-    Returns:
-        The documents of all the rows, in order.
-
-    Raises:
-        ValueError: A cell does not hold what its column should, or an unread column holds a part of an example.
-    """
-    names = list(layout.columns.values())
-    documents: list[str] = []
-    for start in range(0, len(columns[names[0]]), _ROWS_CHECKED_TOGETHER):
-        group = {name: columns[name][start : start + _ROWS_CHECKED_TOGETHER] for name in names}
-        if _are_plain_pairs(layout, group):
-            document_type = Completion if _is_completion(layout) else Chat
-            documents += document_type.of_pairs(group[layout.columns["question"]], group[layout.columns["answer"]])
-            continue
-        for index, cells in enumerate(zip(*group.values(), strict=True), start):
-            documents += row_documents(layout, dict(zip(names, cells, strict=True)), place_of(index), notes, is_csv)
-    return documents
 
 
 def row_documents(
@@ -121,24 +81,6 @@ def row_documents(
     if documents and isinstance(documents[0], Conversation) and layout.is_strict:
         row.check_nothing_is_lost(documents[0])
     return documents
-
-
-def _are_plain_pairs(layout: RowLayout, columns: dict[str, list[Any]]) -> bool:
-    """Tells whether every row is a question and an answer that can be used as they are, and has nothing else."""
-    if "question" not in layout.columns:
-        return False
-    for part, name in layout.columns.items():
-        cells = columns[name]
-        if part in ("question", "answer"):
-            is_plain = are_plain_texts(cells)
-        elif part.startswith(EXTRA_PART):
-            distinct_cells = set(cells) if set(map(type, cells)) == {str} else cells
-            is_plain = not any(holds_content(name, cell) or rejects_its_row(name, cell) for cell in distinct_cells)
-        else:
-            is_plain = all(cell is None or cell == "" for cell in cells)
-        if not is_plain:
-            return False
-    return True
 
 
 def _is_completion(layout: RowLayout) -> bool:
@@ -230,7 +172,7 @@ class _Row:
         return list(cut_into_parts(self._take("document", cell_as_text), MAX_DOCUMENT_CHARACTERS))
 
     def read_question_and_answer(self) -> str:
-        """Reads a row that has a question and its answer. It returns "" if either is empty.
+        """Reads a row that has a question and its answer. It returns "" for a row that is left out.
 
         The row may be a preference pair, with a "chosen" and a "rejected" answer. Only the chosen one is kept. Of
         several accepted answers, the first is trained on, and all are stored as answers that count as right.
@@ -250,7 +192,7 @@ class _Row:
         if not question or not answers:
             if question or answers:
                 empty_part = "answer" if question else "question"
-                self._notes.add(self._place, f"the {empty_part} is empty, so it is left out.")
+                self._refuse_or_leave_out(f"the {empty_part} is empty")
             return ""
 
         accepted_answers = answers if len(answers) > 1 else []
@@ -258,6 +200,15 @@ class _Row:
             return Completion.of(question, answers[0], accepted_answers)
         exchange = [{"role": "user", "content": question}, {"role": "assistant", "content": answers[0]}]
         return self._build_chat(self._take_history() + exchange, accepted_answers=accepted_answers)
+
+    def _refuse_or_leave_out(self, fault: str) -> None:
+        """Raises for a row that is only half an example, unless the user has asked to leave out what has no place."""
+        if self._layout.is_strict:
+            raise ValueError(
+                f"{self._place}: {fault}. Fill it in, or remove the row. To leave out all such rows, and all columns "
+                "that have no place, pass --ignore_columns '*'."
+            )
+        self._notes.add(self._place, f"{fault}, so the row is left out.")
 
     def _read_turns_of_prompt_and_answer(self) -> str:
         """Reads a row in which the question, the answer or both are lists of turns."""

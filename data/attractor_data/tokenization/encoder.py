@@ -77,14 +77,14 @@ class DocumentEncoder:
         keeps_padding: Whether rows of token ids keep their padding. It is set only to resume a run that began
             with the padding kept, so that the run goes on with the same tokens.
         refuses_lost_parts: Whether a conversation is refused if the chat template has no place for one of its turns,
-            its tools or their calls. Training sets it. Otherwise there is a warning.
+            its tools or their calls. It is cleared for a stopped run that began with only a warning.
 
     Raises:
         ValueError: The tokenizer is not a fast one, or an option has an unknown value.
     """
 
     keeps_padding = False
-    refuses_lost_parts = False
+    refuses_lost_parts = True
 
     def __init__(
         self, tokenizer: PreTrainedTokenizerFast, train_on: str = "all", special_tokens: str | None = None
@@ -190,6 +190,18 @@ class DocumentEncoder:
         """
         text = self.template.text(self._escape(messages), self._escape(tools), is_prompt=True)
         return self._chat_tokenizer.encode(text).ids
+
+    def check_nothing_is_lost(self, messages: Messages, tools: Tools = None) -> None:
+        """Checks that the chat template has a place for all of a prompt, as `example` does for a whole conversation.
+
+        Args:
+            messages: The turns so far.
+            tools: The tools that the assistant may call.
+
+        Raises:
+            ValueError: The template drops a turn, a tool or a call, and `refuses_lost_parts` is set.
+        """
+        self._report_lost_parts(messages, tools, self.template.text(messages, tools))
 
     def plain_prompt(self, text: str) -> list[int]:
         """Tokenizes a text for the model to continue, with no chat template.

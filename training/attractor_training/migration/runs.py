@@ -142,6 +142,7 @@ class RunMigration:
                     recipe.data_config,
                     recipe.data_split,
                     recipe.encoding,
+                    ignore_columns="*",
                 )
             except ValueError:
                 continue

@@ -238,6 +238,7 @@ class LanguageRecipe(Recipe):
         None, "Read questions, prompts or tokens from this column. The usual names are detected."
     )
     label_column: str | None = _field(None, "Read answers or labels from this column. The usual names are detected.")
+    ignore_columns: str | None = _field(None, "Leave out these columns of the data, with commas between them.")
     tokenizer: str | None = _field(None, "Use this tokenizer. By default one is trained on the data.")
     batch_tokens: PositiveInt = _field(524_288, "Put this many tokens in an optimizer step, over all processes.")
     train_solver_max_iter: PositiveInt | None = _field(None, "Use this in place of solver_max_iter in training steps.")
@@ -255,7 +256,6 @@ class TextRecipe(LanguageRecipe):
 
     data_split: str = _field("train", "Train on this split of a folder or a Hub data set.")
     text_column: str = _field("text", "Read documents from this column.")
-    ignore_columns: str | None = _field(None, "Leave out these columns of the data, with commas between them.")
     eval_documents: PositiveInt = _field(
         1000, "Validate on at most this many documents. At most a twentieth of the data is held out."
     )

@@ -9,6 +9,7 @@ import hashlib
 import json
 import logging
 from bisect import bisect_right
+from dataclasses import replace
 from functools import partial
 from random import Random
 from typing import Protocol
@@ -81,6 +82,8 @@ def open_sequences(
     Raises:
         ValueError: The data has a word that the tokenizer lacks, or leaves nothing to train on.
     """
+    if not rules.refuses_lost_parts:
+        recipe = replace(recipe, ignore_columns="*")
     if recipe.data in GENERATORS:
         return _GeneratedData(recipe, tokenizer)
     return _FileData(recipe, tokenizer, rules)
@@ -189,7 +192,14 @@ def _read_rows(recipe: SequenceRecipe, source: str, split: str | None) -> list[R
     """Reads one split of the training or the validation data, with the recipe's columns and encoding."""
     config = data_config_for(recipe, source)
     return read_sequences(
-        source, recipe.input_column, recipe.label_column, config, split, recipe.encoding, on_main_process
+        source,
+        recipe.input_column,
+        recipe.label_column,
+        config,
+        split,
+        recipe.encoding,
+        on_main_process,
+        recipe.ignore_columns,
     )
 
 

@@ -335,6 +335,7 @@ def _read_given_questions(recipe: StoryRecipe) -> list[str]:
             once=on_main_process,
             input_column=recipe.input_column,
             label_column=recipe.label_column,
+            ignore_columns=recipe.ignore_columns,
         )
 
     corpus = open_eval_data(open_split)

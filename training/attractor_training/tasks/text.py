@@ -73,6 +73,7 @@ class TextTask(Task):
     ) -> None:
         self._recipe = recipe
         self._accelerator = accelerator
+        self._rules = rules
         config = model_config(recipe)
 
         existing_tokenizer = load_tokenizer(str(checkpoint)) if checkpoint else self._load_named_tokenizer(config)
@@ -203,7 +204,10 @@ class TextTask(Task):
         recipe = self._recipe
         documents = self._validation_documents()
         questions = list(filter(has_question, documents)) if recipe.train_on == "answers" else []
-        options: dict[str, Any] = {"batch_size": recipe.per_device_train_batch_size}
+        options: dict[str, Any] = {
+            "batch_size": recipe.per_device_train_batch_size,
+            "refuses_lost_parts": self._rules.refuses_lost_parts,
+        }
         if recipe.special_tokens == "parse":
             # "parse" reads a special token's spelling in a document as that token. The other value, "text", is not
             # passed on: it would act as the default does, but repeat the warning that training has already given.
