@@ -237,8 +237,8 @@ def _shares_and_overlaps(weights: Tensor) -> tuple[Tensor, list[Tensor]]:
     shares = torch.cat([cell * cell_scale, row * row_scale, column * column_scale, box * box_scale])
 
     def overlap(segment_share: Tensor) -> Tensor:
-        # The 1e-3 keeps the logarithm finite where one segment has all the weight.
         """Returns a scaled -log(1 - share) of each segment, repeated for each of the segment's three cells."""
+        # The 1e-3 keeps the logarithm finite where one segment has all the weight.
         log_share_elsewhere = (1 + 1e-3 - segment_share).log()
         return (log_share_elsewhere / -_LOGIT_SCALE).expand_as(cell).flatten(1)
 

@@ -106,3 +106,11 @@ def test_metadata_with_the_keys_of_a_pandas_table_is_skipped(tmp_path, metadata)
     corpus = open_corpus(folder(tmp_path, "part-1.jsonl"))
     assert list(corpus) == ["part-1.jsonl"]
     assert skipped(corpus, tmp_path) == {"info.json": "metadata: it lacks the column"}
+
+
+def test_a_licence_beside_a_readme_is_a_note(tmp_path):
+    assert list(open_corpus(folder(tmp_path, "a.jsonl", "README.txt", "license.txt"))) == ["a.jsonl"]
+
+
+def test_a_glob_skips_the_lock_file_of_an_open_document(tmp_path):
+    assert list(open_corpus(folder(tmp_path, "a.txt", "~$a.txt") + "/*.txt")) == ["a.txt"]

@@ -127,7 +127,10 @@ def _find_all_files(matches: list[Path]) -> Listing:
     skipped: dict[Path, str] = {}
     files: list[Path] = []
     for match in matches:
-        files += _walk(match, first_paths, skipped)
+        if len(matches) > 1 and match.name.startswith(_HIDDEN_PREFIXES):  # A glob can match a workbook's lock file.
+            skipped[match] = "hidden"
+        else:
+            files += _walk(match, first_paths, skipped)
     return Listing([file for file in sorted(files) if file not in skipped], skipped)
 
 
@@ -195,7 +198,7 @@ def _notes(files: list[Path]) -> list[Path]:
     notes = [file for file in files if _NOTE_NAME.fullmatch(file.name.partition(".")[0])]
     # Among other .txt files, "license.txt" may be an article. Beside data in another format, it is a licence.
     licences = [file for file in files if file.stem.lower() in ("license", "licence")]
-    has_articles = any(format_suffix(file) == ".txt" and file not in licences for file in files)
+    has_articles = any(format_suffix(file) == ".txt" and file not in notes + licences for file in files)
     return notes if has_articles else notes + licences
 
 

@@ -73,7 +73,7 @@ def flatten_printed_arrays(lines: Iterable[NumberedLine]) -> Iterator[NumberedLi
                 continue
             line = line[line.index("[") :]
 
-        code, _, _ = line.partition("#")
+        code = _COMMENT_START.split(line)[0]
         if not cells:
             first_number = number
         cells += printed_array_cells(code)

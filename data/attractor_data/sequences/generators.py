@@ -18,8 +18,8 @@ _SWAPS = list(combinations(_CUPS, 2))
 
 _VARIABLES = ["a", "b", "c"]
 _MODULUS = 5
-# A variable that this many statements in a row have left unchanged is the next to change. So any 6 statements in a row
-# assign all three variables, and a model with a sliding window of 6 can see every current value.
+# A variable that this many statements in a row have left unchanged is the next to change. So every variable's current
+# value was assigned only a few statements ago, and a model with a short sliding window can see it.
 _MAX_IDLE_STATEMENTS = 3
 
 

@@ -210,7 +210,8 @@ def baseline_flops(config: BaselineConfig, length: int, loops: float, backprop_l
 def grid_flops(model: AttractorForGridReasoning, cells: int, calls: float) -> float:
     """Counts the training FLOPs of one puzzle in one supervision step, which is one forward and backward pass.
 
-    The adjoint of an implicit gradient is counted at its cap.
+    The adjoint of an implicit gradient is counted at its cap. If a separate network updates the answer, its calls are
+    counted at the cost of the latent's network, which is exact only if the two are equally deep.
 
     A puzzle model iterates one network over the cells of a Sudoku or a maze. Some networks have `prefix_positions`,
     which are learned inputs before the cells, and which the head skips.
