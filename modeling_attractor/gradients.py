@@ -29,7 +29,6 @@ penalties that help a map to converge, and `DropoutState`, which keeps F the sam
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from contextvars import copy_context
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import count
@@ -232,14 +231,14 @@ class _Equilibrium(torch.autograd.Function):
         image and the point, and returns u.
         """
         ctx.save_for_backward(image, point)
-        # On a GPU the backward pass has its own thread, which would not see the compiler settings of this one.
-        ctx.adjoint = partial(copy_context().run, adjoint)
+        ctx.adjoint = adjoint
         return value.clone()
 
     @staticmethod
     def backward(ctx: Any, v: Tensor) -> tuple[Tensor | None, ...]:
         """Returns u as the gradient of the image. Autograd then computes uᵀ ∂F/∂θ."""
-        with torch.no_grad():
+        # On a GPU the backward pass has its own thread, which does not see the compiler settings of the forward pass.
+        with torch.no_grad(), compiler_settings():
             u = ctx.adjoint(v, *ctx.saved_tensors)
         if v.requires_grad:
             # This keeps u in the graph of a second derivative, which `_forbid_second_derivative` can then refuse.
