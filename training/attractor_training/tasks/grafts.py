@@ -24,6 +24,7 @@ from modeling_attractor.modeling_attractor_graft import GraftForCausalLM
 from modeling_attractor.runtime.backbone import add_attractor, graft_config, load_backbone
 from modeling_attractor.saving import TRAINED_RECORD
 
+from ..accelerator import mixed_precision
 from ..loop.hardware import has_fast_bfloat16, training_device
 from ..recipes.schema import BackboneRecipe
 from .language_models import SHAPE_FIELDS
@@ -160,13 +161,16 @@ def backbone_dtype(config: GraftConfig) -> torch.dtype:
 
 
 def _training_dtype(recipe: BackboneRecipe, config: GraftConfig) -> torch.dtype:
-    """Chooses the backbone's own dtype, unless its weights are trained or a CPU would only emulate that dtype.
+    """Chooses the backbone's own dtype where that is safe and fast, and float32 elsewhere.
 
-    In both of those cases it chooses float32.
+    Float32 is for a backbone whose weights are trained, for a dtype that a CPU would only emulate, and for float16
+    without bfloat16 autocast. A token's gradient shrinks as a step grows, and in float16 it would underflow.
     """
     if recipe.backbone_training == "full":
         return torch.float32
     dtype = backbone_dtype(config)
+    if dtype == torch.float16 and mixed_precision(recipe) != "bf16":
+        return torch.float32
     device = training_device()
     is_native = device.type != "cpu" or (dtype == torch.bfloat16 and has_fast_bfloat16(device))
     return dtype if is_native else torch.float32
