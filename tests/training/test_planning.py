@@ -5,13 +5,15 @@ import re
 import pytest
 import torch
 
-from attractor_training.recipes import timing
+from attractor_training.loop.counters import counted_flops
+from attractor_training.recipes import duration, timing
 from attractor_training.recipes.loading import load_recipe
 from attractor_training.recipes.memory import device_gigabytes
 from attractor_training.recipes.plan import describe, plan
 from attractor_training.train import train
 from backbones import tiny_backbone
-from helpers import SMALL_RUN, flags
+from conversations import NUMBERED, write_pairs
+from helpers import SMALL_RUN, flags, metrics
 
 
 def line(text, name):
@@ -42,6 +44,36 @@ def test_the_disk_estimate_covers_what_a_run_writes(small_recipe, tmp_path):
 
 
 @pytest.fixture
+def fine_tuning(tokenizer, tmp_path):
+    tiny_backbone("llama", vocab_size=len(tokenizer)).save_pretrained(tmp_path / "backbone")
+    tokenizer.save_pretrained(tmp_path / "backbone")
+    questions = write_pairs(tmp_path / "questions.jsonl", NUMBERED[:9])
+    fields = {"backbone": tmp_path / "backbone", "data": questions, "num_train_epochs": 1, "batch_tokens": 128}
+    return fields | {"solver_tol": 0, "solver_max_iter": 2, "per_device_train_batch_size": 2, "mixed_precision": "no"}
+
+
+def test_the_time_of_fine_tuning_is_that_of_its_steps_updates_and_validations(fine_tuning, tmp_path, monkeypatch):
+    recipe = load_recipe("pretrained", **fine_tuning)
+    real_flops = counted_flops(lambda: train(recipe, tmp_path / "run"))
+    # On this device, the run's arithmetic would take 50 seconds.
+    monkeypatch.setattr(duration, "_matmul_flops_per_second", lambda *_: real_flops / 50 / duration._MATMUL_EFFICIENCY)
+    told = describe(recipe, 1, "no")
+    assert 35 < float(re.match(r"about (\d+) seconds on 1 x cpu", line(told, "time"))[1]) < 70
+    assert int(line(told, "steps")) == len(metrics(tmp_path / "run"))
+
+
+def test_small_micro_batches_take_time_however_fast_the_device_computes(fine_tuning, monkeypatch):
+    monkeypatch.setattr(duration, "_matmul_flops_per_second", lambda *_: 1e15)
+    fields = fine_tuning | {"num_train_epochs": 200, "batch_tokens": 4096, "eval_steps": 0}
+
+    def seconds(rows):
+        told = describe(load_recipe("pretrained", **fields | {"per_device_train_batch_size": rows}), 1, "no")
+        return float(re.match(r"about ([\d.]+) seconds", line(told, "time"))[1])
+
+    assert seconds(1) == pytest.approx(8 * seconds(8), rel=0.15) and seconds(8) > 0
+
+
+@pytest.fixture
 def each_part_takes_a_second(monkeypatch):
     monkeypatch.setattr(timing, "seconds_of", lambda action, _: (action(), 1.0)[1])
 
@@ -54,6 +86,13 @@ def test_a_measured_step_is_its_micro_batches_and_one_update(
     fields = SMALL_RUN | {"per_device_train_batch_size": 1, "data": "nobody/nothing"}
     told = line(attractor("train", "tiny", *flags(fields), "--dry_run", "--measure").out, "measured")
     assert told.startswith(f"{seconds} s a step on {processes} x cpu") and f"about {6 * seconds} seconds in all" in told
+
+
+def test_a_measured_step_of_questions_has_all_their_micro_batches(attractor, each_part_takes_a_second, fine_tuning):
+    fields = fine_tuning | {"num_train_epochs": 3, "batch_tokens": 4096}
+    told = line(attractor("train", "pretrained", *flags(fields), "--dry_run", "--measure").out, "measured")
+    # An epoch is one step, whose eight questions make four micro-batches.
+    assert told.startswith("5 s a step") and "about 15 seconds in all" in told
 
 
 def test_every_kind_of_run_can_be_measured(attractor, each_part_takes_a_second, tokenizer, tmp_path):

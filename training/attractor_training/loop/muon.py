@@ -131,6 +131,14 @@ def orthogonalize(matrices: Tensor) -> Tensor:
     return x.to(matrices.dtype)
 
 
+def orthogonalization_flops(matrix: Tensor) -> int:
+    """Counts the FLOPs that `orthogonalize` spends on one matrix, which may be on the meta device."""
+    short_side, long_side = sorted(matrix.shape)
+    # A step has two products with the matrix itself, and one of the Gram matrix with itself.
+    step_flops = 2 * short_side**2 * (2 * long_side + short_side)
+    return len(_POLAR_EXPRESS_COEFFICIENTS) * step_flops
+
+
 def _orthogonalize_across_processes(matrices: Iterable[Tensor], matrices_dealt: int) -> Iterator[Tensor]:
     """Deals matrices of one shape to the processes in turn, and yields every result in every process.
 

@@ -43,17 +43,9 @@ class Validator:
         self.best = best
 
     def interval(self) -> int:
-        """Returns the number of steps between validations, or 0 if the run validates only at its end.
-
-        With `eval_steps="auto"`, a run that keeps its best weights fits the number to its length and to the size of its
-        data.
-        """
-        if self._recipe.eval_steps != "auto":
-            return self._recipe.eval_steps
-        if not self._recipe.keeps_best:
-            return _DEFAULT_EVAL_STEPS
+        """Returns the number of steps between validations, or 0 if the run validates only at its end."""
         total_steps = self._progress.total_steps(self._recipe)
-        return validation_interval(total_steps, self._task.epoch_steps, self._task.validation_steps)
+        return steps_between_validations(self._recipe, total_steps, self._task.epoch_steps, self._task.validation_steps)
 
     def is_due(self) -> bool:
         """Tells whether a validation follows the step that has just ended. One always follows the last step."""
@@ -112,6 +104,27 @@ class Validator:
             if self._recipe.keeps_best:
                 self.best.restore(self._task.trained_weights())
             yield
+
+
+def steps_between_validations(recipe: Recipe, steps: int, epoch_steps: int | None, validation_steps: float) -> int:
+    """Works out how often a run validates.
+
+    With `eval_steps="auto"`, a run that keeps its best weights fits that to its length and to the size of its data.
+
+    Args:
+        recipe: The settings of the run.
+        steps: The length of the run.
+        epoch_steps: The number of steps in one epoch, if that is known.
+        validation_steps: The number of training batches that the validation data would fill.
+
+    Returns:
+        The number of steps between validations, or 0 if the run validates only at its end.
+    """
+    if recipe.eval_steps != "auto":
+        return recipe.eval_steps
+    if not recipe.keeps_best:
+        return _DEFAULT_EVAL_STEPS
+    return validation_interval(steps, epoch_steps, validation_steps)
 
 
 def _headline(scores: dict[str, float]) -> str:

@@ -1,4 +1,4 @@
-"""Estimates the hours, the download and the disk space of a run on text, for `--dry_run`. It reads no data."""
+"""Estimates the hours of pretraining, and the download and disk of any run on text. It reads no data."""
 
 from attractor_data.files.remote import MAX_CACHE_BYTES
 
@@ -45,31 +45,36 @@ def _format_bytes(count: float) -> str:
     return f"{max(1, count / 1e6):.0f} MB"
 
 
-def describe_costs(
-    recipe: TextRecipe, *, processes: int, tokens: int, flops: float, trained_parameters: int, frozen_parameters: int
-) -> dict[str, str]:
-    """Describes what a run costs besides memory.
+def describe_pretraining_time(flops: float, processes: int) -> str:
+    """Says how long a run would take on large GPUs, if its steps are so large that their FLOPs decide their time.
 
     Args:
-        recipe: A recipe for text. If it is counted in epochs, its time and the size of its download are unknown.
-        processes: The number of processes, each with one device.
-        tokens: The tokens of the whole run.
         flops: The FLOPs of the whole run.
+        processes: The number of processes, each with one device.
+
+    Returns:
+        The text of the plan's line `time`.
+    """
+    time = format_duration(flops / _ASSUMED_FLOPS_PER_SECOND / processes)
+    speed = f"{_ASSUMED_FLOPS_PER_SECOND / 1e12:.0f} TFLOP/s"
+    return f"about {time} (estimated, if each device sustains {speed} as an H100 may; --measure times yours)"
+
+
+def describe_costs(
+    recipe: TextRecipe, *, tokens: int, trained_parameters: int, frozen_parameters: int
+) -> dict[str, str]:
+    """Describes what a run costs besides memory and time.
+
+    Args:
+        recipe: A recipe for text. If it is counted in epochs, the size of its download is unknown.
+        tokens: The tokens of the whole run.
         trained_parameters: The parameters that are trained.
         frozen_parameters: The parameters that are not.
 
     Returns:
-        A line of text under each of the labels `time`, `tokenizer`, `download` and `disk` that applies.
+        A line of text under each of the labels `tokenizer`, `download` and `disk` that applies.
     """
     lines = {}
-    has_known_length = not recipe.num_train_epochs
-    if has_known_length:
-        time = format_duration(flops / _ASSUMED_FLOPS_PER_SECOND / processes)
-        speed = f"{_ASSUMED_FLOPS_PER_SECOND / 1e12:.0f} TFLOP/s"
-        lines["time"] = (
-            f"about {time} (estimated, if each device sustains {speed} as an H100 may; --measure times yours)"
-        )
-
     tokens_read: float = tokens
     if trains_tokenizer(recipe):
         lines["tokenizer"] = f"trained first, by one process, on up to {recipe.tokenizer_characters:,} characters"
@@ -80,7 +85,7 @@ def describe_costs(
     if hub_datasets(recipe):
         size = _format_bytes(tokens_read * _DOWNLOAD_BYTES_PER_TOKEN)
         estimate = f"about {size} (estimated, for text like FineWeb-Edu's)"
-        lines["download"] = estimate if has_known_length else "the whole split"
+        lines["download"] = "the whole split" if recipe.num_train_epochs else estimate
         cache = f"up to {_format_bytes(MAX_CACHE_BYTES)} on each machine"
 
     lines["disk"] = f"{_describe_run_folder(recipe, trained_parameters, frozen_parameters)}; in the cache, {cache}"

@@ -19,7 +19,7 @@ from attractor_hub.sources import load_tokenizer
 from modeling_attractor.losses import chunk_rows
 
 from ..loop.optimizer import parameter_groups
-from ..tasks.feeds import batch_shape
+from ..tasks.feeds import row_length
 from ..tasks.grafts import weightless_graft
 from ..tasks.language_kinds import kind_of
 from ..tasks.text import model_config
@@ -91,8 +91,8 @@ def estimate_memory(recipe: TextRecipe, processes: int, mixed_precision: str) ->
     if uses_bfloat16:
         # Autocast keeps a bfloat16 copy of each trained weight.
         fixed_bytes += _BFLOAT16_BYTES * model.num_parameters(only_trainable=True)
-    _, row_length = batch_shape(recipe, model.config, processes)
-    return MemoryEstimate(fixed_bytes, row_length * _activation_bytes_per_token(model, recipe, uses_bfloat16))
+    bytes_per_token = _activation_bytes_per_token(model, recipe, uses_bfloat16)
+    return MemoryEstimate(fixed_bytes, row_length(recipe, model.config) * bytes_per_token)
 
 
 def _training_state_bytes(model: PreTrainedModel, recipe: TextRecipe, processes: int) -> int:
@@ -160,6 +160,10 @@ def device_gigabytes(recipe: TextRecipe, device: torch.device) -> float:
 def fit_micro_batch(recipe: TextRecipe, processes: int, mixed_precision: str, gigabytes: float) -> TextRecipe:
     """Lowers a recipe's micro-batch until its estimated memory fits. The global batch and the gradient stay the same.
 
+    This happens before the data is read, and so has to serve both packed text and conversations. A micro-batch of
+    conversations has no more tokens than `per_device_train_batch_size` rows of packed text, unless it is a single one.
+    But `batch_tokens` is only their average, so it does not limit a micro-batch, and need not be a number of rows.
+
     Args:
         recipe: A recipe for text.
         processes: The number of processes, each with one device.
@@ -173,9 +177,7 @@ def fit_micro_batch(recipe: TextRecipe, processes: int, mixed_precision: str, gi
         return recipe
     memory = estimate_memory(recipe, processes, mixed_precision)
     rows_that_fit = int((_USABLE_SHARE * 1e9 * gigabytes - memory.fixed_bytes) // memory.bytes_per_row)
-    global_rows, _ = batch_shape(recipe, model_config(recipe), processes)
-    rows_per_process = math.ceil(global_rows / processes)
-    if rows_that_fit >= min(rows_per_process, recipe.per_device_train_batch_size):
+    if rows_that_fit >= recipe.per_device_train_batch_size:
         return recipe
     if rows_that_fit < 1:
         logger.warning(
@@ -183,8 +185,11 @@ def fit_micro_batch(recipe: TextRecipe, processes: int, mixed_precision: str, gi
             memory.bytes_for(1) / 1e9,
         )
 
-    # Take as few micro-batches as fit, and share the rows evenly among them.
-    micro_batches = math.ceil(rows_per_process / max(1, rows_that_fit))
-    rows = math.ceil(rows_per_process / micro_batches)
-    logger.info("Taking micro-batches of %d row(s), to fit %.1f GB.", rows, gigabytes)
+    rows = max(1, rows_that_fit)
+    rows_per_process = math.ceil(recipe.batch_tokens / row_length(recipe, model_config(recipe)) / processes)
+    if rows < rows_per_process:
+        # Take as few micro-batches as fit, and share the rows evenly among them.
+        micro_batches = math.ceil(rows_per_process / rows)
+        rows = math.ceil(rows_per_process / micro_batches)
+    logger.info("Taking micro-batches of up to %d row(s), to fit %.1f GB.", rows, gigabytes)
     return replace(recipe, per_device_train_batch_size=rows)

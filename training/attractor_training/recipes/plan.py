@@ -1,7 +1,7 @@
 """Works out what a run would take, without allocating its model. This is what `--dry_run` prints.
 
 `plan` gives the figures of a run on text. `describe` words the plan of a run of any task, as lines with a label each.
-No data is read, except that local data is counted when the run's length is given in epochs.
+Data is read only where `data_summary.py` needs it, and is never downloaded.
 
 A recipe holds the settings of a run. A row is one sequence of tokens, and the global batch holds the rows of one
 optimizer step over all processes. A micro-batch is the part of a step's batch that one process runs through the model
@@ -9,7 +9,6 @@ at once. A graft is an attractor on a pretrained model, and a weightless model h
 """
 
 import math
-from dataclasses import replace
 from typing import NamedTuple, TypedDict
 
 import torch
@@ -20,16 +19,17 @@ from attractor_hub.sources import load_tokenizer
 from modeling_attractor import AttractorForGridReasoning
 from modeling_attractor.configuration_common import DecoderConfig
 
-from ..loop.hardware import training_device
-from ..tasks.feeds import batch_shape
+from ..loop.hardware import device_name, training_device
+from ..tasks.feeds import row_length
 from ..tasks.grafts import weightless_graft
 from ..tasks.language_kinds import kind_of
 from ..tasks.puzzles import grid_config
 from ..tasks.sequence_encoding import generator_tokenizer
 from ..tasks.sequences import sequence_config
 from ..tasks.stories import story_config
-from ..tasks.text import count_steps
-from .costs import describe_costs
+from .costs import describe_costs, describe_pretraining_time, format_duration
+from .data_summary import DataSummary, check_batch_suits_data, summarize_data, with_counted_steps
+from .duration import StepSize, count_work, estimate_seconds
 from .memory import device_gigabytes, estimate_memory, fit_micro_batch, weightless_model
 from .schema import GridRecipe, PretrainedRecipe, Recipe, SequenceRecipe, StoryRecipe, TextRecipe
 from .sources import BUILT_IN_SOURCES
@@ -46,6 +46,8 @@ class TextPlan(TypedDict):
         tokens: The tokens of the whole run.
         steps: Its optimizer steps.
         processes: Its processes, each with one device.
+        step_rows: The rows of an optimizer step, over all processes. For conversations this is a mean.
+        row_tokens: The tokens in a row. For conversations this is a mean too.
         micro_batch: The rows that a process takes at a time.
         accumulation_steps: The micro-batches that a process takes in an optimizer step.
         assumed_iterations: The solver's iterations for each token, which only training can tell exactly.
@@ -58,6 +60,8 @@ class TextPlan(TypedDict):
     tokens: int
     steps: int
     processes: int
+    step_rows: float
+    row_tokens: float
     micro_batch: int
     accumulation_steps: int
     assumed_iterations: int
@@ -72,10 +76,10 @@ class _Accumulation(NamedTuple):
     steps: int
 
 
-def _accumulation(recipe: Recipe, global_rows: int, processes: int) -> _Accumulation:
-    """Divides a global batch among the processes, and each part into micro-batches."""
+def _accumulation(global_rows: float, processes: int, most_rows: int) -> _Accumulation:
+    """Divides a global batch among the processes, and each part into micro-batches of at most `most_rows`."""
     rows_per_process = math.ceil(global_rows / processes)
-    micro_batch = min(rows_per_process, recipe.per_device_train_batch_size)
+    micro_batch = min(rows_per_process, most_rows)
     return _Accumulation(micro_batch, math.ceil(rows_per_process / micro_batch))
 
 
@@ -96,37 +100,53 @@ def token_flops(recipe: TextRecipe, config: DecoderConfig, length: int) -> float
     return kind.flops(length, mean_iterations, kind.has_fixed_iterations(recipe))
 
 
-def plan(recipe: TextRecipe, processes: int = 1, mixed_precision: str = "bf16") -> TextPlan:
+def plan(
+    recipe: TextRecipe, processes: int = 1, mixed_precision: str = "bf16", data: DataSummary | None = None
+) -> TextPlan:
     """Works out the figures of a run on text.
 
     Args:
         recipe: A recipe for text. Its length is taken from `max_steps` or `train_tokens`, and never from epochs.
         processes: The number of processes, each with one device.
         mixed_precision: `"bf16"` or `"no"`.
+        data: The summary of the data. Without one, the figures are those of packed text.
 
     Returns:
         The figures, with the micro-batch that fits the device if the recipe sets `device_memory_gb`.
 
     Raises:
-        ValueError: The global batch is not a whole number of rows, or has fewer rows than there are processes.
+        ValueError: A batch of plain text is not a whole number of rows, or has fewer rows than there are processes.
     """
     recipe = fit_micro_batch(recipe, processes, mixed_precision, device_gigabytes(recipe, training_device()))
     model = weightless_model(recipe)
-    global_rows, row_length = batch_shape(recipe, model.config, processes)
-    accumulation = _accumulation(recipe, global_rows, processes)
+    full_length = row_length(recipe, model.config)
+    if data and data.examples:
+        step_rows = data.examples.per_step
+        row_tokens = data.examples.tokens
+    else:
+        check_batch_suits_data(recipe, model.config, processes)
+        step_rows = recipe.batch_tokens / full_length
+        row_tokens = full_length
+    # Rows that are longer than those of packed text go fewer at a time.
+    rows_that_fit = max(1, int(recipe.per_device_train_batch_size * full_length / row_tokens))
+    accumulation = _accumulation(step_rows, processes, min(recipe.per_device_train_batch_size, rows_that_fit))
     kind = kind_of(model.config, recipe)
-    tokens = recipe.steps * recipe.batch_tokens
+    tokens = round(recipe.steps * step_rows * row_tokens)
+    # The memory is estimated in rows of full length. Conversations may be much shorter or longer than those.
+    full_rows = math.ceil(accumulation.micro_batch * row_tokens / full_length)
     return TextPlan(
         parameters=model.num_parameters(),
         trained_parameters=model.num_parameters(only_trainable=True),
         tokens=tokens,
         steps=recipe.steps,
         processes=processes,
+        step_rows=step_rows,
+        row_tokens=row_tokens,
         micro_batch=accumulation.micro_batch,
         accumulation_steps=accumulation.steps,
         assumed_iterations=kind.expected_iterations(recipe).total if kind.iterated_layers else 0,
-        flops=tokens * token_flops(recipe, model.config, row_length),
-        memory_bytes=estimate_memory(recipe, processes, mixed_precision).bytes_for(accumulation.micro_batch),
+        flops=tokens * token_flops(recipe, model.config, round(row_tokens)),
+        memory_bytes=estimate_memory(recipe, processes, mixed_precision).bytes_for(full_rows),
     )
 
 
@@ -161,11 +181,9 @@ def labelled_line(label: str, text: str) -> str:
 
 def _text_lines(recipe: TextRecipe, processes: int, mixed_precision: str) -> dict[str, str]:
     """Returns the lines of the plan of a run on text, by label."""
-    # If the run is given in epochs of local data, counting that data turns them into steps.
-    counted_steps = count_steps(recipe, processes)
-    if counted_steps:
-        recipe = replace(recipe, max_steps=counted_steps, num_train_epochs=None, conversation_epochs=None)
-    figures = plan(recipe, processes, mixed_precision)
+    data = summarize_data(recipe, processes)
+    recipe = with_counted_steps(recipe, data)
+    figures = plan(recipe, processes, mixed_precision, data)
     trained = figures["trained_parameters"]
     frozen = figures["parameters"] - trained
 
@@ -178,17 +196,36 @@ def _text_lines(recipe: TextRecipe, processes: int, mixed_precision: str) -> dic
         lines["FLOPs"] = f"{figures['flops']:.3g}, at {figures['assumed_iterations']} iterations a token"
     gigabytes = figures["memory_bytes"] / 1e9
     lines["memory"] = f"about {gigabytes:.2f} GB on each device (estimated, with mixed_precision={mixed_precision})"
-    lines |= describe_costs(
-        recipe,
-        processes=processes,
-        tokens=figures["tokens"],
-        flops=figures["flops"],
-        trained_parameters=trained,
-        frozen_parameters=frozen,
-    )
-    if not counted_steps and recipe.data not in (None, *BUILT_IN_SOURCES):
+    if not recipe.num_train_epochs:
+        lines["time"] = _describe_time(recipe, figures, mixed_precision, data)
+    lines |= describe_costs(recipe, tokens=figures["tokens"], trained_parameters=trained, frozen_parameters=frozen)
+    if data is None and recipe.data not in (None, *BUILT_IN_SOURCES):
         lines["data"] = "not read; `attractor data` checks and counts it"
     return lines
+
+
+def _describe_time(recipe: TextRecipe, figures: TextPlan, mixed_precision: str, data: DataSummary | None) -> str:
+    """Says how long a run on text will take: on large GPUs if it is pretraining, and else on the device at hand."""
+    processes = figures["processes"]
+    has_examples = data is not None and data.examples is not None
+    if not recipe.starts_trained and not has_examples:
+        return describe_pretraining_time(figures["flops"], processes)
+
+    step = StepSize(
+        rows=figures["step_rows"] / processes,
+        row_tokens=figures["row_tokens"],
+        micro_batches=figures["accumulation_steps"],
+        token_flops=figures["flops"] / figures["tokens"],
+    )
+    model = weightless_model(recipe)
+    device = training_device()
+    work = count_work(recipe, model, step, processes, data)
+    seconds = estimate_seconds(work, step, model.config.hidden_size, device, mixed_precision)
+    left_out = "loading and saving" if data else "loading, validation and saving"
+    return (
+        f"about {format_duration(seconds)} on {processes} x {device_name(device)} "
+        f"(estimated, without {left_out}; --measure times real steps)"
+    )
 
 
 def _text_length_lines(recipe: TextRecipe, figures: TextPlan) -> dict[str, str]:
@@ -254,7 +291,7 @@ def _puzzle_lines(recipe: GridRecipe, processes: int) -> dict[str, str]:
     with torch.device("meta"):
         model = AttractorForGridReasoning(config)
     steps = recipe.steps  # This refuses a recipe that has both max_steps and train_flops.
-    accumulation = _accumulation(recipe, recipe.batch_puzzles, processes)
+    accumulation = _accumulation(recipe.batch_puzzles, processes, recipe.per_device_train_batch_size)
 
     lines = {"parameters": f"{model.num_parameters():,}"}
     if recipe.train_flops:

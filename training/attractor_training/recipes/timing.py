@@ -1,7 +1,8 @@
 """Times a few steps of the real training loop on the device at hand, for `--dry_run --measure`. It keeps no file.
 
 A run on text is timed on one micro-batch of random tokens, so that no data is downloaded and no tokenizer is trained.
-The other tasks are timed on their own data. The gradient's time is then scaled up to a whole step of the planned run.
+For local conversations, its rows have their mean length. The other tasks are timed on their own data. The gradient's
+time is then scaled up to a whole step of the planned run.
 
 A micro-batch is the part of a step's batch that one process runs through the model at once. The update is the
 optimizers' step, whose time does not depend on the batch.
@@ -31,10 +32,10 @@ from ..loop.counters import seconds_of
 from ..loop.hardware import device_name
 from ..loop.run_folder import RunFolder
 from ..loop.steps import Loop
-from ..tasks.feeds import row_length
 from ..tasks.opening import make_task
 from ..tasks.text import model_config
 from .costs import format_duration, trains_tokenizer
+from .data_summary import DataSummary, summarize_data, with_counted_steps
 from .plan import labelled_line, plan
 from .schema import BudgetRecipe, Recipe, SequenceRecipe, TextRecipe
 
@@ -93,6 +94,10 @@ def measure_speed(recipe: Recipe, processes: int) -> str:
     if recipe.data is None and not isinstance(recipe, TextRecipe):
         raise ValueError("To time this recipe, name its --data.")
     recipe = replace(recipe, report_to="none")
+    data = None
+    if isinstance(recipe, TextRecipe):
+        data = summarize_data(recipe, processes)
+        recipe = with_counted_steps(recipe, data)
     with ExitStack() as stack:
         stack.enter_context(mock.patch.dict(os.environ))  # This restores the environment afterwards.
         if "RANK" not in os.environ:
@@ -103,7 +108,7 @@ def measure_speed(recipe: Recipe, processes: int) -> str:
         folder = Path(tempfile.mkdtemp())
         stack.callback(shutil.rmtree, folder)
         accelerator = stack.enter_context(open_accelerator(recipe, folder))
-        trial = _trial_for(recipe, processes, accelerator, folder)
+        trial = _trial_for(recipe, data, processes, accelerator, folder)
         cost = _time_steps(trial.recipe, accelerator, folder)
         device = device_name(accelerator.device)
         untimed = "validation, saving, communication" if accelerator.num_processes < processes else "validation, saving"
@@ -125,24 +130,28 @@ def _expected_steps(recipe: Recipe, step_flops: float) -> float | None:
     return recipe.steps
 
 
-def _trial_for(recipe: Recipe, processes: int, accelerator: Accelerator, folder: Path) -> _Trial:
+def _trial_for(
+    recipe: Recipe, data: DataSummary | None, processes: int, accelerator: Accelerator, folder: Path
+) -> _Trial:
     """Chooses the run to time. `processes` are those of the planned run, and the accelerator's are those at hand.
 
     A run on sequences is timed without its curriculum, which would begin with short and cheap ones.
     """
     if isinstance(recipe, TextRecipe):
-        return _text_trial(recipe, processes, accelerator, folder)
+        return _text_trial(recipe, data, processes, accelerator, folder)
     gradient_scale = accelerator.num_processes / processes
     if isinstance(recipe, SequenceRecipe):
         return _Trial(replace(recipe, start_length=None), gradient_scale, "at the full length")
     return _Trial(recipe, gradient_scale, "on its data")
 
 
-def _text_trial(recipe: TextRecipe, processes: int, accelerator: Accelerator, folder: Path) -> _Trial:
+def _text_trial(
+    recipe: TextRecipe, data: DataSummary | None, processes: int, accelerator: Accelerator, folder: Path
+) -> _Trial:
     """Makes a run whose step is one micro-batch of random tokens. It writes them to `folder`."""
-    figures = plan(recipe, processes, mixed_precision(recipe))
+    figures = plan(recipe, processes, mixed_precision(recipe), data)
     config = model_config(recipe)
-    length = row_length(recipe, config)
+    length = min(round(figures["row_tokens"]), config.max_position_embeddings)
     rows = figures["micro_batch"]
     if accelerator.device.type == "cpu":
         rows = min(rows, max(1, _MOST_CPU_TOKENS // length))
@@ -162,6 +171,7 @@ def _text_trial(recipe: TextRecipe, processes: int, accelerator: Accelerator, fo
         num_train_epochs=None,
         eval_documents=1,
         batch_tokens=batch_tokens,
+        sequence_length=length,
         per_device_train_batch_size=rows,
     )
     if trains_tokenizer(recipe):
@@ -169,7 +179,7 @@ def _text_trial(recipe: TextRecipe, processes: int, accelerator: Accelerator, fo
     if getattr(config, "num_attractor_layers", 0):
         # An untrained model would converge at once, so the solver is made to take the iterations that are assumed.
         trial = replace(trial, train_solver_tol=0.0, train_solver_max_iter=figures["assumed_iterations"])
-    gradient_scale = recipe.batch_tokens / (processes * rows * length)
+    gradient_scale = figures["step_rows"] / (processes * rows)
     return _Trial(trial, gradient_scale, f"from {rows} row(s) of random tokens")
 
 

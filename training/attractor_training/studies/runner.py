@@ -24,7 +24,7 @@ from ..accelerator import mixed_precision
 from ..recipes.loading import load_recipe
 from ..recipes.plan import describe, token_flops
 from ..recipes.schema import BudgetRecipe, Recipe, TextRecipe
-from ..tasks.feeds import batch_shape
+from ..tasks.feeds import row_length
 from ..tasks.text import model_config
 from ..train import train
 from .catalog import STUDIES
@@ -226,8 +226,7 @@ def _with_flops_of(reference_scores: Scores, recipe: Recipe, multiple: int) -> R
     assert isinstance(recipe, TextRecipe)
     config = model_config(recipe)
     config.vocab_size = reference_scores["vocab_size"]  # The trained tokenizer decides it, and both runs have the same.
-    _, sequence_length = batch_shape(recipe, config, 1)
-    step_flops = recipe.batch_tokens * token_flops(recipe, config, sequence_length)
+    step_flops = recipe.batch_tokens * token_flops(recipe, config, row_length(recipe, config))
     return replace(recipe, max_steps=max(1, round(flops / step_flops)))
 
 

@@ -14,7 +14,7 @@ from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Executor, Future
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -49,6 +49,20 @@ _PADDING = -1
 _TEXT_ROW_TOKENS = 1024
 
 
+class ExampleSizes(NamedTuple):
+    """Holds the means from which a run on examples is planned.
+
+    Attributes:
+        per_step: The examples in a step, over all processes.
+        tokens: The tokens of an example.
+        scored_tokens: How many of those are scored.
+    """
+
+    per_step: float
+    tokens: float
+    scored_tokens: float
+
+
 class ExampleFeed(Feed):
     """Divides each epoch's shuffled examples evenly into steps of about `batch_tokens` tokens.
 
@@ -57,6 +71,9 @@ class ExampleFeed(Feed):
         config: The model's configuration, which limits the length of a row.
         split: The documents. There may be plain text among the examples.
         encoder: Turns a document into tokens, and says which of them are scored.
+
+    Attributes:
+        sizes: The mean sizes of a step and of an example.
 
     Raises:
         ValueError: No training example has a scored token that fits into a row.
@@ -85,13 +102,15 @@ class ExampleFeed(Feed):
         mean_tokens = counts.tokens / (counts.documents - counts.too_long - counts.unscored)
         examples_per_step = max(1, round(recipe.batch_tokens / mean_tokens))
         self.epoch_steps: int = math.ceil(example_count / examples_per_step)
+        scored_share = counts.trained_tokens / counts.tokens
+        self.sizes = ExampleSizes(example_count / self.epoch_steps, mean_tokens, scored_share * mean_tokens)
         epochs = recipe.conversation_epochs or recipe.num_train_epochs
         self.steps = math.ceil(epochs * self.epoch_steps) if epochs else None
         logger.info(
             "%s examples to train on, in %s step(s) an epoch. %.0f%% of their tokens are scored.",
             f"{example_count:,}",
             f"{self.epoch_steps:,}",
-            100 * counts.trained_tokens / counts.tokens,
+            100 * scored_share,
         )
 
         # Two epochs are cached, because the steps that are prepared ahead may lie in the next one.
