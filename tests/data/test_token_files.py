@@ -45,7 +45,13 @@ def test_cutting_at_end_tokens_loses_and_repeats_nothing(tmp_path_factory, ids):
 
 
 @pytest.mark.parametrize(
-    ("content", "message"), [(llm_c(IDS)[:-2], "whole tokens"), (b"abc", "whole tokens"), (b"PK\x03\x04ab", "a model")]
+    ("content", "message"),
+    [
+        (llm_c(IDS)[:-2], "whole tokens"),
+        (b"abc", "whole tokens"),
+        (b"PK\x03\x04ab", "a model"),
+        (llm_c(IDS, magic=20240522), "llm.c's file of multiple-choice questions, and holds no text to train on"),
+    ],
 )
 def test_a_file_that_is_cut_short_or_holds_no_ids_is_refused(tmp_path, content, message):
     (tmp_path / "a.bin").write_bytes(content)

@@ -19,6 +19,8 @@ from .random_access import Corpus, divide_rounding_up, even_edges, index_contain
 # The header of llm.c is 256 integers of 32 bits. It begins with a magic number, a version and the count of tokens.
 _LLM_C_HEADER_BYTES = 1024
 _DTYPE_BY_LLM_C_MAGIC = {20240520: "<u2", 20240801: "<u4"}
+# llm.c's file of multiple-choice questions, such as hellaswag_val.bin, begins with this magic number.
+_LLM_C_QUESTIONS_MAGIC = (20240522).to_bytes(4, "little")
 # A zip archive, an old PyTorch checkpoint, a NumPy array and a GGUF model start with these bytes.
 _OTHER_FORMATS = (b"PK\x03\x04", b"\x80\x02\x8a\x0a", b"\x93NUMPY", b"GGUF")
 # This much of the start of a file is read to detect its format.
@@ -123,6 +125,10 @@ def _inspect_file(path: Path) -> _TokenFile:
         head = stream.read(_INSPECTED_BYTES)
     if head.startswith(_OTHER_FORMATS):
         raise ValueError(f"{path} holds a model or an archive, and no bare token ids. Leave it out.")
+    if head.startswith(_LLM_C_QUESTIONS_MAGIC):
+        raise ValueError(
+            f"{path} is llm.c's file of multiple-choice questions, and holds no text to train on. Leave it out."
+        )
 
     size = path.stat().st_size
     words = np.frombuffer(head, "<u4", len(head) // 4)
