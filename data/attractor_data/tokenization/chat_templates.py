@@ -13,6 +13,7 @@ import re
 import threading
 from collections.abc import Iterator
 from functools import cached_property
+from itertools import dropwhile
 from os.path import commonprefix
 from typing import Any, NamedTuple
 
@@ -34,8 +35,8 @@ Tools = list[Any] | None
 Span = tuple[int, int]
 """Holds the index of the first character of a part of a text, and the index after its last."""
 
-# This stands in for an answer, to show where the template puts one. It is a non-character, which no text holds.
-_PLACEHOLDER = "\ufdd1"
+# This stands in for a turn's content, to show where the template puts it. It is a non-character, which no text holds.
+PLACEHOLDER = "\ufdd1"
 # A template that has the tag "{% generation %}" or "{%- generation -%}" marks its answers itself.
 _GENERATION_TAG = re.compile(r"\{%[-+]?\s*generation\s*[-+]?%\}")
 # Templates look for a turn's reasoning under any one of these keys.
@@ -95,13 +96,31 @@ class ChatTemplate:
         text, _ = self._render(messages, tools, add_generation_prompt=is_prompt)
         return text
 
+    def text_if_accepted(self, messages: Messages, tools: Tools, is_prompt: bool = False) -> str | None:
+        """Renders a probe, which the template may refuse although it accepts the user's own conversation.
+
+        Args:
+            messages: The turns.
+            tools: The tools that the assistant may call.
+            is_prompt: Whether to add the text that opens the assistant's next turn.
+
+        Returns:
+            The text, or None if there are no turns or the template refuses them.
+        """
+        if not messages:
+            return None
+        try:
+            return self.text(messages, tools, is_prompt)
+        except ValueError:
+            return None
+
     @cached_property
     def end_of_turn(self) -> str | None:
         """Returns the special token that closes an answer, such as `<|im_end|>`, or None if the template has none."""
-        probe = [{"role": "user", "content": "a"}, {"role": "assistant", "content": _PLACEHOLDER}]
-        probe_text = self._text_if_accepted(probe, None) or ""
+        probe = [{"role": "user", "content": "a"}, {"role": "assistant", "content": PLACEHOLDER}]
+        probe_text = self.text_if_accepted(probe, None) or ""
         # A template may write the answer more than once, so the text after each copy is tried.
-        texts_after_answer = probe_text.split(_PLACEHOLDER)[1:]
+        texts_after_answer = probe_text.split(PLACEHOLDER)[1:]
         for following_text in texts_after_answer:
             token = self._next_control_token.match(following_text)
             if token:
@@ -198,19 +217,19 @@ class ChatTemplate:
         Yields:
             Each kind of part that is missing from `text`, once.
         """
-        if tools and self._text_if_accepted(messages, None) == text:
+        if tools and self.text_if_accepted(messages, None) == text:
             yield DroppedPart("the list of tools", is_essential=True)
         if any("tool_calls" in message for message in messages):
             without_calls = [_without_tool_calls(message) for message in messages]
-            if self._text_if_accepted(without_calls, tools) == text:
+            if self.text_if_accepted(without_calls, tools) == text:
                 yield DroppedPart("tool calls", is_essential=True)
 
         # For each role and key, this finds the first turn whose value does not appear in the text.
         for (role, key), index in first_missing_values(messages, text).items():
             # A template may rewrite a turn on purpose, for example to take out its reasoning. The turn is only lost if
             # the text does not depend on it at all.
-            probe = [*messages[:index], messages[index] | {key: _PLACEHOLDER}, *messages[index + 1 :]]
-            is_turn_lost = key == "content" and self._text_if_accepted(probe, tools) == text
+            probe = [*messages[:index], messages[index] | {key: PLACEHOLDER}, *messages[index + 1 :]]
+            is_turn_lost = key == "content" and self.text_if_accepted(probe, tools) == text
             name = "reasoning" if key in _REASONING_KEYS else key
             yield DroppedPart(f"some of the {name} of {role} turns", is_essential=is_turn_lost)
 
@@ -265,7 +284,7 @@ class ChatTemplate:
         `places[0]` lines the two texts up: it is known to end at `previous_end` in `text`. If that is None, the two
         texts have the same beginning.
         """
-        excerpt_text = self._text_if_accepted(excerpt, tools)
+        excerpt_text = self.text_if_accepted(excerpt, tools)
         if excerpt_text is None:
             return None
         previous_span, *spans = [self._find_answer(excerpt, tools, excerpt_text, place) for place in places]
@@ -279,8 +298,8 @@ class ChatTemplate:
 
     def _find_answer(self, messages: Messages, tools: Tools, text: str, index: int) -> Span:
         """Finds one answer as the difference between the prompt before it and the conversation up to its end."""
-        prompt = self._text_if_accepted(messages[:index], tools, is_prompt=True)
-        through_answer = self._text_if_accepted(messages[: index + 1], tools)
+        prompt = self.text_if_accepted(messages[:index], tools, is_prompt=True)
+        through_answer = self.text_if_accepted(messages[: index + 1], tools)
         start = len(prompt) if prompt is not None and text.startswith(prompt) else None
         if start is not None and through_answer and text.startswith(through_answer):
             end_token = self._final_control_token.search(through_answer, start)
@@ -293,9 +312,15 @@ class ChatTemplate:
 
     def _find_answer_by_replacing_it(self, messages: Messages, tools: Tools, text: str, index: int) -> Span:
         """Finds one answer as the part of the text that changes when a placeholder takes its place."""
-        probe = [*messages[:index], {"role": "assistant", "content": _PLACEHOLDER}, *messages[index + 1 :]]
-        probe_text = self._text_if_accepted(probe, tools) or ""
-        before, placeholder, after = probe_text.partition(_PLACEHOLDER)
+        through_placeholder = [*messages[:index], {"role": "assistant", "content": PLACEHOLDER}]
+        later_turns = messages[index + 1 :]
+        probe_text = self.text_if_accepted(through_placeholder + later_turns, tools)
+        if probe_text is None:
+            # A template may refuse the results of a call that is gone. Without them, the span takes in those results,
+            # and `tool_results` cuts them out again.
+            later_turns = list(dropwhile(lambda message: message["role"] == "tool", later_turns))
+            probe_text = self.text_if_accepted(through_placeholder + later_turns, tools) or ""
+        before, placeholder, after = probe_text.partition(PLACEHOLDER)
         if not placeholder:
             raise ValueError(
                 "The answers cannot be found in this chat template's text. Mark them in it with {% generation %}, "
@@ -306,15 +331,6 @@ class ChatTemplate:
         end = len(text) - common_suffix_length
         end_token = self._next_control_token.match(text, end)
         return start, (end_token.end() if end_token else end)
-
-    def _text_if_accepted(self, messages: Messages, tools: Tools, is_prompt: bool = False) -> str | None:
-        """Renders a conversation that we have changed, and returns None if it is empty or the template refuses it."""
-        if not messages:
-            return None
-        try:
-            return self.text(messages, tools, is_prompt)
-        except ValueError:
-            return None
 
     def _render(self, messages: Messages, tools: Tools, **options: bool) -> tuple[str, list[Span]]:
         """Returns the text, and the spans of the marked answers if `options` asks for them.

@@ -27,6 +27,8 @@ from ..text.turn_marks import is_marked_unscored, unsupported_mark
 from .chat_templates import ChatTemplate, Messages, Span, Tools
 from .control_tokens import ChatTokenizer, backend_without_limits, control_token_pattern
 from .long_texts import TextTokens, tokenize_in_windows
+from .tool_results import has_tool_result
+from .training_text import TrainingText
 
 logger = logging.getLogger(__name__)
 
@@ -77,7 +79,9 @@ class DocumentEncoder:
         keeps_padding: Whether rows of token ids keep their padding. It is set only to resume a run that began
             with the padding kept, so that the run goes on with the same tokens.
         refuses_lost_parts: Whether a conversation is refused if the chat template has no place for one of its turns,
-            its tools or their calls. It is cleared for a stopped run that began with only a warning.
+            its tools or their calls. It is cleared for a stopped run that began with only a warning. Such a run
+            also took the template's text and answers as they were. So only if this is set does the text begin with the
+            prompt that generation uses, and are the results of tools cut out of the answers.
 
     Raises:
         ValueError: The tokenizer is not a fast one, or an option has an unknown value.
@@ -309,25 +313,27 @@ class DocumentEncoder:
 
         A turn that is marked as not for training, by a key such as `"weight": 0`, is never scored. Apart from that,
         "all" scores every token. "answers" scores all that follows the prompt if the document says how many turns are
-        the prompt and no later turn has such a mark. Otherwise it scores the assistant's turns after the prompt.
+        the prompt, no later turn has such a mark, and no turn is a tool's result. Otherwise it scores the assistant's
+        turns after the prompt.
         """
         messages, tools, prompt_turns = document.parts
         escaped_messages = self._escape(messages)
         escaped_tools = self._escape(tools)
-        text = self.template.text(escaped_messages, escaped_tools)
-        self._report_lost_parts(escaped_messages, escaped_tools, text)
+        matches_generation = self.refuses_lost_parts  # Both are off only for a run that an earlier release began.
+        training_text = TrainingText(self.template, escaped_messages, escaped_tools, matches_generation)
+        self._report_lost_parts(escaped_messages, escaped_tools, training_text.rendered)
 
-        tokens = self._chat_tokenizer.encode(text)
+        tokens = self._chat_tokenizer.encode(training_text.text)
         ids = tokens.ids
         has_marked_answer = any(map(is_marked_unscored, messages[prompt_turns:]))
+        may_score_result = matches_generation and has_tool_result(messages)
         if self.train_on == "all":
-            unscored_spans = self.template.unscored_spans(escaped_messages, escaped_tools, text)
+            unscored_spans = training_text.unscored_spans()
             scored = [not is_unscored for is_unscored in _tokens_in_spans(tokens, unscored_spans)]
-        elif prompt_turns and not has_marked_answer:
+        elif prompt_turns and not has_marked_answer and not may_score_result:
             scored = self._score_after_prompt(self.prompt(messages[:prompt_turns], tools), ids)
         else:
-            scored_spans = self.template.scored_spans(escaped_messages, escaped_tools, text, prompt_turns)
-            scored = _tokens_in_spans(tokens, scored_spans)
+            scored = _tokens_in_spans(tokens, training_text.scored_spans(first_turn=prompt_turns))
 
         # If the template has no token that ends an answer, the model would never learn to stop.
         if self.template.end_of_turn is None and messages[-1]["role"] == "assistant" and ids[-1:] != self.closing:

@@ -53,7 +53,8 @@ logger = logging.getLogger(__name__)
 READER_VERSION = 4
 
 # A lane is one stream of documents, and those readers gave each row of a batch its own. They kept only exact copies of
-# validation rows out of training. They also left out, without an error, a part of an example that had no place in it.
+# validation rows out of training. They also left out, without an error, a part of an example that had no place in it,
+# and took a chat template's text and answers as they were. `refuses_lost_parts` stands for both.
 _RULES_BEFORE_READER_4 = DataRules(
     uses_validation_split=False,
     keeps_padding=True,

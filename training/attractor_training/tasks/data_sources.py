@@ -24,7 +24,8 @@ class DataRules(NamedTuple):
         holds_out_near_copies: Whether rows that differ from a validation row only in spacing, letter case or
             punctuation stay out of training. Otherwise only exact copies do.
         refuses_lost_parts: Whether the run stops if a part of an example has no place, such as a column or a call of a
-            tool. Otherwise that part is left out.
+            tool. Otherwise that part is left out, and a conversation is taken just as its chat template writes it: it
+            need not begin with the prompt that generation uses, and a tool's result inside an answer is scored.
     """
 
     uses_validation_split: bool = True
