@@ -3,10 +3,16 @@
 import os
 from argparse import Namespace
 
+from packaging.specifiers import SpecifierSet
+
 from attractor_data.errors import require
 
 from .arguments import Subcommands, add_command, add_language_model, at_least
 from .loading import language_model_loader
+
+# The server builds on private classes of transformers, which change between its minor releases. The extra `serve` in
+# pyproject.toml allows the same versions.
+TESTED_TRANSFORMERS = ">=5.27.1,<5.28"
 
 
 def add_commands(commands: Subcommands) -> None:
@@ -33,6 +39,13 @@ def add_commands(commands: Subcommands) -> None:
         metavar="N",
         help="Answer with status 429 while this many requests are open. The default is %(default)s.",
     )
+    parser.add_argument(
+        "--max_model_len",
+        type=at_least(4),
+        metavar="N",
+        help="Serve a context of this many tokens. The default is the model's own, or as much of it as the cache holds "
+        "in 1 GB on a CPU or in half of a GPU's free memory.",
+    )
 
 
 def _serve(arguments: Namespace) -> None:
@@ -40,11 +53,31 @@ def _serve(arguments: Namespace) -> None:
     # These packages are optional. If one is missing, `require` says to install the extra `serve`.
     for module in ("fastapi", "openai", "uvicorn"):
         require(module, "serve")
+    _check_transformers_version()
     from attractor_serving import serve
 
     api_key = _api_key(arguments)
     load_model = language_model_loader(arguments)
-    serve(arguments.model, load_model, arguments.host, arguments.port, api_key, arguments.max_queue)
+    serve(
+        arguments.model,
+        load_model,
+        arguments.host,
+        arguments.port,
+        api_key,
+        arguments.max_queue,
+        arguments.max_model_len,
+    )
+
+
+def _check_transformers_version() -> None:
+    """Raises before the server's imports could fail, unless transformers is a version that it was tested with."""
+    import transformers  # This takes seconds, so it is not imported for the other commands or for --help.
+
+    if not SpecifierSet(TESTED_TRANSFORMERS).contains(transformers.__version__, prereleases=True):
+        raise ValueError(
+            f"The server does not support transformers {transformers.__version__}. "
+            f'Run: pip install "transformers{TESTED_TRANSFORMERS}"'
+        )
 
 
 def _api_key(arguments: Namespace) -> str | None:

@@ -20,6 +20,7 @@ layer, and a *sector* is a stretch of memory that is divided into blocks. These 
 """
 
 import copy
+import logging
 from collections import defaultdict
 from dataclasses import replace
 from inspect import signature
@@ -37,11 +38,14 @@ from ..configuration_common import FULL_ATTENTION, LANGUAGE_SOLVER_ARGUMENTS, SO
 from ..extensions import did_you_mean
 from .paging import CacheLayout, PagedView
 
+logger = logging.getLogger(__name__)
+
 _DEFAULT_MAX_REQUESTS = 64
 _DEFAULT_MAX_BATCH_TOKENS = 256
 _MAX_CPU_CACHE_BYTES = 2**30
 _MAX_CPU_CACHE_TOKENS = 2**15
 _DEFAULT_SHARE_OF_FREE_MEMORY = 0.5  # On an accelerator, the cache takes at most this share.
+_ENGINE_SPARE_PAGES = 2  # The engine allocates this many pages of each layer for itself, beyond those that it is given.
 
 # The engine would ignore these generation settings, because they need a beam search or a sequence's earlier tokens.
 # Each is listed with the value at which it does nothing.
@@ -91,7 +95,7 @@ class PagedModel:
     def __init__(self, model: Any) -> None:
         self.model = model.eval()
         self.layout = CacheLayout.of(model)  # It says where the paged cache stores each layer's keys and values.
-        self.max_length = model.config.max_position_embeddings
+        self.max_length = model.config.max_position_embeddings  # The `Manager` may lower this to what its cache holds.
         # The engine reads the attributes below, as it would on a transformers model.
         self.device = model.device
         self.dtype = self.layout.dtype
@@ -233,6 +237,8 @@ class Manager(ContinuousBatchingManager):
         generation_config: The generation settings, which may include solver arguments. None means the model's own.
         continuous_batching_config: The engine's settings. Sizes that it leaves open get modest defaults.
         workload_hints: What transformers knows of the requests to come, by which the cache is sized.
+        max_length: The most tokens of a request, for which the cache has room whatever memory that takes. None means
+            the model's context, or as much of it as the cache's default share of memory holds.
 
     Raises:
         ValueError: If a solver argument is impossible, or a setting is one that batching cannot honour.
@@ -244,6 +250,7 @@ class Manager(ContinuousBatchingManager):
         generation_config: GenerationConfig | None = None,
         continuous_batching_config: ContinuousBatchingConfig | None = None,
         workload_hints: Any = None,
+        max_length: int | None = None,
     ) -> None:
         model = paged_model.model
         generation_config = copy.deepcopy(generation_config or model.generation_config)
@@ -256,6 +263,7 @@ class Manager(ContinuousBatchingManager):
                 raise ValueError(f"Continuous batching would drop {name}. Set it to None, or use `generate`.")
 
         requested_config = continuous_batching_config or ContinuousBatchingConfig()
+        paged_model.max_length = max_length or _default_max_length(requested_config, paged_model, workload_hints)
         engine_config = _engine_config(requested_config, paged_model, workload_hints)
         super().__init__(paged_model, generation_config, engine_config, workload_hints)
         # The engine keeps only those arguments of a request that a logits processor claims.
@@ -283,7 +291,7 @@ class Manager(ContinuousBatchingManager):
         Args:
             input_ids: The prompt.
             request_id: A name for the request. None lets the engine choose one.
-            max_new_tokens: The most tokens to generate. The request also ends at the model's context.
+            max_new_tokens: The most tokens to generate. The request also ends at the manager's `max_length`.
             *args: The further arguments of transformers' method.
             **kwargs: Its keyword arguments, and the solver's arguments for this request.
 
@@ -295,7 +303,7 @@ class Manager(ContinuousBatchingManager):
         """
         paged_model = self.model
         check_solver_arguments(paged_model.model.config, self.solver_arguments(kwargs))
-        _check_prompt(paged_model.model.config, input_ids)
+        _check_prompt(paged_model.model.config, input_ids, paged_model.max_length)
         num_requested = max_new_tokens or self.generation_config.max_new_tokens or paged_model.max_length
         num_that_fit = max(1, paged_model.max_length - len(input_ids))
         return super().add_request(input_ids, request_id, min(num_requested, num_that_fit), *args, **kwargs)
@@ -355,7 +363,7 @@ def prepare_generate_batch(
         TypeError: If a keyword is unknown.
     """
     for prompt in prompts:
-        _check_prompt(model.config, prompt)
+        _check_prompt(model.config, prompt, model.config.max_position_embeddings)
     generation_config = copy.deepcopy(generation_config or model.generation_config)
     parameters = signature(ContinuousMixin.generate_batch).parameters
     setting_names = {*vars(generation_config), *LANGUAGE_SOLVER_ARGUMENTS}
@@ -389,17 +397,52 @@ def check_solver_arguments(config: Any, arguments: dict[str, Any]) -> None:
         raise ValueError(f"This model has no solver. Leave out {', '.join(arguments)}.")
 
 
+def context_within_memory(paged_model: PagedModel, config: ContinuousBatchingConfig) -> int:
+    """Works out the longest request that a cache can hold within its default share of memory.
+
+    Args:
+        paged_model: The model.
+        config: The engine's settings.
+
+    Returns:
+        A number of tokens, which is at most the model's context.
+    """
+    # `_default_num_pages` gives the cache two pages more than a request fills.
+    num_pages = _num_pages_within_memory(config, paged_model) - 2
+    return min(paged_model.model.config.max_position_embeddings, max(num_pages, 1) * config.page_size)
+
+
+def _default_max_length(config: ContinuousBatchingConfig, paged_model: PagedModel, hints: Any) -> int:
+    """Chooses the most tokens of a request, and warns if that is less than the model's context.
+
+    Memory sets the limit only if the caller has said neither how large the cache is nor how long the requests are.
+    """
+    context = paged_model.model.config.max_position_embeddings
+    has_given_size = config.num_blocks is not None or config.num_sectors is not None
+    if has_given_size or (hints and hints.max_generated_length):
+        return context
+    longest_prompt = hints.max_prompt_length if hints else 0
+    max_length = max(context_within_memory(paged_model, config), longest_prompt)
+    if max_length < context:
+        logger.warning(
+            "The cache holds requests of up to %s tokens, of the model's context of %s. For longer ones, set "
+            "num_blocks in the ContinuousBatchingConfig.",
+            f"{max_length:,}",
+            f"{context:,}",
+        )
+    return max_length
+
+
 def _solver_arguments_in(values: dict[str, Any]) -> dict[str, Any]:
     """Returns those entries that are solver arguments, and are not None."""
     return {name: values[name] for name in LANGUAGE_SOLVER_ARGUMENTS if values.get(name) is not None}
 
 
-def _check_prompt(config: Any, token_ids: Any) -> None:
-    """Raises a ValueError unless the prompt is a list of the model's token ids that fits in its context."""
+def _check_prompt(config: Any, token_ids: Any, limit: int) -> None:
+    """Raises a ValueError unless the prompt is a list of at most `limit` of the model's token ids."""
     for token_id in token_ids:
         if not isinstance(token_id, Integral) or not 0 <= int(token_id) < config.vocab_size:
             raise ValueError(f"A prompt must be a list of token ids, from 0 to {config.vocab_size - 1:,}.")
-    limit = config.max_position_embeddings
     if len(token_ids) == 0:
         raise ValueError("A prompt has 0 tokens. Give it at least one.")
     if len(token_ids) > limit:
@@ -449,15 +492,21 @@ def _default_num_pages(config: ContinuousBatchingConfig, paged_model: PagedModel
         request_length = min(request_length, hints.max_prompt_length + hints.max_generated_length)
     pages_per_request = request_length // config.page_size + 1
 
-    layout = paged_model.layout
-    bytes_per_token = 2 * layout.num_paged_layers * layout.width * layout.dtype.itemsize  # It has keys and values.
+    num_pages = min(2 * max_requests * pages_per_request, _num_pages_within_memory(config, paged_model))
+    if paged_model.device.type == "cpu":
+        num_pages = min(num_pages, _MAX_CPU_CACHE_TOKENS // config.page_size)
+    return max(num_pages, pages_per_request + 1)
+
+
+def _num_pages_within_memory(config: ContinuousBatchingConfig, paged_model: PagedModel) -> int:
+    """Counts the pages of each layer that fit in 1 GB on a CPU, or in a share of an accelerator's free memory."""
     memory_info = getattr(torch.get_device_module(paged_model.device), "mem_get_info", None)
     if memory_info is None:
-        max_tokens = min(_MAX_CPU_CACHE_BYTES // bytes_per_token, _MAX_CPU_CACHE_TOKENS)
+        cache_bytes = _MAX_CPU_CACHE_BYTES
     else:
         free_bytes, _ = memory_info(paged_model.device)
         share = config.max_memory_percent or _DEFAULT_SHARE_OF_FREE_MEMORY
-        max_tokens = int(share * free_bytes / bytes_per_token)
-
-    num_pages = min(2 * max_requests * pages_per_request, max_tokens // config.page_size)
-    return max(num_pages, pages_per_request + 1)
+        cache_bytes = int(share * free_bytes)
+    layout = paged_model.layout
+    bytes_per_token = 2 * layout.num_paged_layers * layout.width * layout.dtype.itemsize  # It has keys and values.
+    return cache_bytes // (bytes_per_token * config.page_size) - _ENGINE_SPARE_PAGES

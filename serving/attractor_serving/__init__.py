@@ -11,6 +11,7 @@
    `model_hooks.py` counts the solver's iterations meanwhile, and stops a solve whose client has left.
 5. `choices.py` turns the job's tokens into pieces of text, with `token_text.py` for log-probabilities. `replies.py`
    streams those pieces or joins them. For `/v1/responses`, transformers does this step, through `relay.py`.
+   Reasoning and tool calls are parsed out of the text in the form that `response_templates.py` finds for the model.
 
 Any step may raise a `Refusal` (`refusals.py`), which the client receives as an error in the protocol's form.
 """

@@ -29,6 +29,7 @@ from .engine import Engine
 from .handler import UnsupportedEndpoint, check_model_name
 from .refusals import Refusal
 from .relay import Relay
+from .response_templates import find_response_template
 from .responses import ResponsesHandler
 from .text_completions import TextHandler
 from .uploads import MAX_REQUEST_BYTES, Uploads
@@ -46,6 +47,7 @@ def serve(
     port: int,
     api_key: str | None = None,
     max_queue: int = DEFAULT_MAX_QUEUE,
+    max_model_len: int | None = None,
 ) -> None:
     """Serves a language model by the OpenAI protocol, until the process is interrupted.
 
@@ -56,14 +58,17 @@ def serve(
         port: The port to listen on. With 0, the system chooses a free one.
         api_key: The bearer token that every request but `/health` needs, if any.
         max_queue: The most requests that may be open at once. Further ones get the status 429.
+        max_model_len: The context to serve, in tokens. None means the model's own, or as much of it as the cache holds
+            within its default share of memory.
 
     Raises:
+        ValueError: If `max_model_len` is more than the model's context.
         OSError: If the address cannot be used, for example because the port is taken.
     """
     model, tokenizer = load()
     # A model that has no chat template gets a plain one, so that the chat endpoints work for it too.
     tokenizer.chat_template = tokenizer.chat_template or PLAIN_CHAT_TEMPLATE
-    with _listen(host, port) as listener, Engine(model) as engine:
+    with _listen(host, port) as listener, Engine(model, max_model_len) as engine:
         bound_address, bound_port, *_ = listener.getsockname()
         warn_if_open(bound_address, api_key)
 
@@ -101,6 +106,8 @@ def _listen(host: str, port: int) -> socket.socket:
 
 def _build_app(name: str, tokenizer: Any, engine: Engine) -> FastAPI:
     """Builds transformers' app with our handlers, for the one model that the engine runs."""
+    # Every endpoint's parser of reasoning and tool calls looks at the tokenizer first.
+    tokenizer.response_template = find_response_template(tokenizer, engine.model.config)
     state = GenerationState(continuous_batching=True)
     loader = _PreloadedModel(engine.model, tokenizer)
     manager = ModelManager(loader, state, force_model=name, engine_connection=Relay(engine).connection)

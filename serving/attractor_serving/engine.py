@@ -24,9 +24,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from transformers import GenerationConfig
+from transformers import ContinuousBatchingConfig, GenerationConfig
 
-from modeling_attractor.runtime.batching import Manager
+from modeling_attractor.runtime.batching import Manager, context_within_memory
 
 from .batched_model import BatchedModel
 from .jobs import Event, Job, Token
@@ -66,12 +66,25 @@ class Engine:
     Args:
         model: Any causal language model. It is put in evaluation mode. It also gets hooks that note the solver's
             iterations in `current_call`, and raise `CallAbandoned` once all of `current_call.jobs` are over.
+        max_model_len: The context to serve, in tokens. None means the model's own, or as much of it as the batch's
+            cache holds within its default share of memory.
 
     Attributes:
         model: That model.
+        context_length: The most tokens that a prompt and its answer may have together. It is final after entry.
+
+    Raises:
+        ValueError: If `max_model_len` is more than the model's context.
     """
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Any, max_model_len: int | None = None) -> None:
+        model_context = model.config.max_position_embeddings
+        if max_model_len is not None and max_model_len > model_context:
+            raise ValueError(
+                f"--max_model_len is {max_model_len:,}, and the model's context is {model_context:,} tokens. Lower it."
+            )
+        self._max_model_len = max_model_len
+        self.context_length: int = max_model_len or model_context
         self.model = model.eval()
         add_hooks(model)
         self._batch_manager: Any = None  # It is None whenever there is no batching.
@@ -87,6 +100,8 @@ class Engine:
         except (ValueError, RuntimeError, AttributeError, TypeError) as error:
             logger.warning("This model's requests are answered one after another. %s", error)
             self._stop_batching()
+        else:
+            self._limit_context_to_cache()
         return self
 
     def __exit__(self, *_: Any) -> None:
@@ -128,7 +143,8 @@ class Engine:
                 raise ValueError(f"Its generation settings have {name}.")
         batched_model = BatchedModel(self.model)
         generation_config = GenerationConfig(do_sample=False, eos_token_id=batched_model.end_token_id)
-        self._batch_manager = Manager(batched_model, generation_config)
+        max_length = self._max_model_len or context_within_memory(batched_model, ContinuousBatchingConfig())
+        self._batch_manager = Manager(batched_model, generation_config, max_length=max_length)
         self._batch_manager.warmup()
         self._batch_manager.start()
         threading.Thread(target=_clear_finished_jobs, args=(self._batch_manager,), daemon=True).start()
@@ -141,6 +157,17 @@ class Engine:
         tolerance = _TRIAL_TOLERANCE_IN_HALF_PRECISION if is_half_precision else _TRIAL_TOLERANCE
         if (batched_logprobs - lone_logprobs).abs().max() > tolerance:
             raise ValueError("In a paged cache it gives other logits.")
+
+    def _limit_context_to_cache(self) -> None:
+        """Lowers `context_length` to the longest request that the batch's cache holds, and says so."""
+        cache_context = self._batch_manager.model.max_length
+        if cache_context < self.context_length:
+            logger.warning(
+                "To save memory, this server has a context of %s tokens, of the model's %s. --max_model_len raises it.",
+                f"{cache_context:,}",
+                f"{self.context_length:,}",
+            )
+            self.context_length = cache_context
 
     def _stop_batching(self) -> None:
         """Stops the batch manager, if there is one, without waiting for its requests."""

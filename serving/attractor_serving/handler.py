@@ -59,7 +59,7 @@ class Handler(BaseHandler):
         engine_client: transformers' view of the model, which its own helpers take.
         tokenizer: The model's tokenizer.
         vocab_size: The size of the model's vocabulary.
-        context_length: The model's context, in tokens.
+        context_length: The context that is served, in tokens.
         chat_encoder: The encoder that turns a conversation into a prompt.
     """
 
@@ -70,7 +70,7 @@ class Handler(BaseHandler):
         self.engine_client = model_manager.get_engine(None)
         self.tokenizer = self.engine_client.processor
         self.vocab_size = engine.model.config.vocab_size
-        self.context_length = engine.model.config.max_position_embeddings
+        self.context_length = engine.context_length
         self.chat_encoder = ChatPromptEncoder(self.engine_client, self.context_length)
 
     def make_jobs(

@@ -188,5 +188,5 @@ def too_long(size: str, context_length: int) -> Refusal:
         size: The prompt's size with its unit, such as "5,000 tokens".
         context_length: The model's context, in tokens.
     """
-    message = f"The prompt has {size}, and the model's context is {context_length:,} tokens. Shorten it."
+    message = f"The prompt has {size}, and this server's context is {context_length:,} tokens. Shorten it."
     return Refusal(message, code="context_length_exceeded")

@@ -5,6 +5,7 @@ import os
 import signal
 import socket
 import time
+import tomllib
 import urllib.error
 import urllib.request
 from concurrent.futures import ThreadPoolExecutor
@@ -18,11 +19,12 @@ from lm_eval.api.instance import Instance
 from lm_eval.models.huggingface import HFLM
 from lm_eval.models.openai_completions import LocalCompletionsAPI
 
+from attractor_cli.serve_command import TESTED_TRANSFORMERS
 from attractor_serving.app import warn_if_open
 from backbones import tiny_backbone, working_graft
 from conversations import turns
 from forks import Forked, free_port
-from helpers import stories
+from helpers import ROOT, stories
 
 pytestmark = pytest.mark.filterwarnings("ignore:deprecated:DeprecationWarning")  # the client's word on completions
 
@@ -274,7 +276,9 @@ def test_a_graft_is_served_in_a_batch_if_its_cache_allows_and_a_full_queue_gets_
     model.save_pretrained(tmp_path)
     tokenizer.save_pretrained(tmp_path)
     prompt, texts = tokenizer(PROMPT, return_tensors="pt"), set()
-    with serving(tmp_path, "--max_queue", 2, "--api_key", KEY) as server:
+    with serving(tmp_path, "--max_queue", 2, "--api_key", KEY, "--max_model_len", 60) as server:
+        with pytest.raises(openai.BadRequestError, match="context is 60 tokens"):
+            server.complete(prompt=[3] * 60)
         for solver in ({"solver_max_iter": 0}, {"solver_max_iter": 4}):
             new = model.generate(**prompt, max_new_tokens=6, **solver)[0, prompt.input_ids.shape[1] :]
             texts.add(text := server.complete(max_tokens=6, extra_body=solver).choices[0].text)
@@ -307,3 +311,12 @@ def test_a_port_in_use_a_missing_model_and_an_empty_key_get_one_line(attractor, 
     assert done.status == 1 and "Choose another --host or --port" in done.err
     assert "has no config.json" in attractor("serve", tmp_path).err
     assert "key is empty" in attractor("serve", trained_folder, "--api_key", "").err
+
+
+@pytest.mark.parametrize("version", ["5.17.0", "5.28.0.dev0", "5.28.0"])
+def test_an_untested_transformers_gets_the_line_that_installs_a_tested_one(attractor, monkeypatch, tmp_path, version):
+    monkeypatch.setattr("transformers.__version__", version)
+    done = attractor("serve", tmp_path)
+    assert done.status == 1 and f'pip install "transformers{TESTED_TRANSFORMERS}"' in done.err
+    extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
+    assert f"transformers{TESTED_TRANSFORMERS}" in extras["serve"]

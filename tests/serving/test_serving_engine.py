@@ -13,7 +13,9 @@ from attractor_serving.choices import Choice, StopStrings, generate_pieces
 from attractor_serving.engine import Engine
 from attractor_serving.jobs import Job, Token
 from attractor_serving.sampling import saved_processors
+from backbones import tiny_backbone, working_graft
 from helpers import random_model
+from modeling_attractor.runtime import batching
 from modeling_attractor.runtime import paging as lm_paging
 
 ENDLESS = {"solver_tol": 0, "solver_max_iter": 10**7}
@@ -87,6 +89,40 @@ def test_a_model_that_paging_gets_wrong_is_not_batched(monkeypatch, caplog):
     with Engine(random_model()) as engine:
         assert outcome(engine, job_of()) == "length"
     assert "other logits" in caplog.text
+
+
+@pytest.fixture
+def long_model(monkeypatch):
+    """Its whole context would take over 8 MB of cache, and the default share of memory is cut to 1 MB."""
+    monkeypatch.setattr(batching, "_MAX_CPU_CACHE_BYTES", 2**20)
+    return working_graft(tiny_backbone("llama", max_position_embeddings=2**15))
+
+
+def cache_bytes(engine):
+    return engine._batch_manager.batch_processor.cache.cache_tensor.nbytes
+
+
+def test_the_context_shrinks_to_what_the_caches_share_of_memory_holds(long_model, caplog):
+    with Engine(long_model) as engine:
+        assert 2**19 < cache_bytes(engine) <= 2**20
+        assert f"a context of {engine.context_length:,} tokens, of the model's 32,768. --max_model_len" in caplog.text
+        longest = job_of([3] * (engine.context_length - 2), most=2, solver_arguments={"solver_max_iter": 1})
+        assert (outcome(engine, longest), len(longest.tokens)) == ("length", 2)
+
+
+def test_max_model_len_sets_the_context_up_to_the_models_own(long_model, caplog):
+    with Engine(long_model, max_model_len=2**14) as engine:
+        assert engine.context_length == 2**14 and cache_bytes(engine) > 2**22
+    assert "--max_model_len" not in caplog.text
+    with pytest.raises(ValueError, match="the model's context is 32,768"):
+        Engine(long_model, max_model_len=2**15 + 1)
+
+
+def test_batching_without_a_server_keeps_to_the_same_memory(long_model, caplog):
+    manager = long_model.init_continuous_batching()
+    assert "set num_blocks" in caplog.text
+    with pytest.raises(ValueError, match="has 8,000 tokens"):
+        manager.add_request([3] * 8000)
 
 
 def test_a_long_text_is_never_tokenized_whole(tokenizer):
