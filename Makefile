@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint reference
+.PHONY: demo test architectures lint reference
 
 demo: $(VENV)/.base
 	$(BIN)/attractor demo
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist worksteal
+
+architectures: $(VENV)/.dev
+	$(BIN)/python tests/architectures.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -31,6 +31,7 @@ Each family of models has its configuration and its model:
 
 The rest supports them:
 
+    backbones.py                Creating a pretrained backbone of any family, taking it apart and running it.
     extensions.py               The registries for a user's own solvers, blocks (attractor layers) and losses.
     causality.py                The check that such a block or solver sees no later tokens.
     saving.py                   Saving and pushing that replace the whole of an older model.

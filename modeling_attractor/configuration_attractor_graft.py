@@ -30,6 +30,10 @@ FIELDS_READ_FROM_BACKBONE = (
     "backbone_revision",
     "backbone_license",
     "backbone_norm",
+    "backbone_head",
+    "backbone_lora",
+    "backbone_first_position",
+    "backbone_rereads",
     "backbone_width",
     "backbone_norm_stays",
     "logit_scale",
@@ -57,14 +61,21 @@ class GraftConfig(AttractorConfig):
             deviation on random tokens.
         output_gate: Whether the correction is made from the normalized equilibrium, and has a learned gate for each
             token. Where that gate is shut, and with `solver_max_iter=0`, the model equals its backbone.
+        load_in_4bit: Whether bitsandbytes quantizes the backbone to 4 bits (NF4) as it is loaded, as in QLoRA.
+        load_in_8bit: Whether bitsandbytes quantizes the backbone to 8 bits as it is loaded.
         backbone_config: The configuration of the pretrained model.
         backbone_name: The Hub repository or the folder that the backbone came from. A folder's path is saved only if
             the backbone's code lives there.
         backbone_revision: The backbone's commit on the Hub, or None for a folder.
         backbone_license: The licence fields of the backbone's model card.
-        backbone_norm: The name of the backbone's final norm, within its base model.
+        backbone_norm: The name of the backbone's final norm, within its decoder, or None if it has none to take out.
         backbone_norm_stays: Whether that norm stays inside the backbone, because the backbone also uses it earlier.
             The last hidden state is then normalized twice, which does no harm with a norm that has no weights.
+        backbone_head: The names of any modules that the backbone runs between its decoder and its output layer.
+        backbone_lora: The settings of a LoRA adapter that stays on a quantized backbone, and is never merged.
+        backbone_first_position: The position that the backbone gives its first token, which is added to `position_ids`.
+        backbone_rereads: Whether the backbone reads all past tokens again for each new one, because it cannot continue
+            exactly from transformers' standard cache.
         backbone_width: The width of the backbone's hidden states.
         logit_scale: The factor by which the backbone multiplies its logits.
         logit_softcap: The cap c with which the backbone then computes `c · tanh(logits / c)`, or None.
@@ -78,6 +89,8 @@ class GraftConfig(AttractorConfig):
     attractor_reads: list[int] | None = None
     standardize_reads: bool = False
     output_gate: bool = False
+    load_in_4bit: bool = False
+    load_in_8bit: bool = False
     attractor_output_scale: float | int = 0.0
     gate_init: float | int = 1.0
     gate_max: float | int = 2.0
@@ -91,6 +104,10 @@ class GraftConfig(AttractorConfig):
     backbone_license: dict[str, str] | None = None
     backbone_norm: str | None = None
     backbone_norm_stays: bool = False
+    backbone_head: list[str] | None = None
+    backbone_lora: dict[str, Any] | None = None
+    backbone_first_position: int = 0
+    backbone_rereads: bool = False
     backbone_width: int | None = None
     logit_scale: float | int = 1.0
     logit_softcap: float | int | None = None
@@ -141,6 +158,12 @@ class GraftConfig(AttractorConfig):
         return config_class is PreTrainedConfig or config_class.__module__.startswith("transformers_modules.")
 
     @property
+    def is_quantized(self) -> bool:
+        """This says whether the backbone is quantized, as it was published or as it is loaded."""
+        has_settings = getattr(self.backbone_config, "quantization_config", None) is not None
+        return self.load_in_4bit or self.load_in_8bit or has_settings
+
+    @property
     def is_projected(self) -> bool:
         """This says whether learned projections lead from the backbone to the attractor and back."""
         return bool(self.hidden_size != self.backbone_width or self.attractor_reads or self.num_prelude_layers)
@@ -157,6 +180,8 @@ class GraftConfig(AttractorConfig):
     def check(self) -> None:
         """Raises a ValueError if a value is impossible, or does not fit the backbone."""
         super().check()
+        if self.load_in_4bit and self.load_in_8bit:
+            raise ValueError("load_in_4bit and load_in_8bit cannot both hold. Keep one.")
         if self.backbone_config is None:
             return
         if self.is_projected and not (self.num_attractor_layers and self.attractor_output_scale):

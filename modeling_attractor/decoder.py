@@ -166,7 +166,10 @@ class Decoder(ReplacingModel):
 
         context = Context.build(config, hidden, inputs.attention_mask, inputs.position_ids, inputs.cache)
         self._check_length(hidden.shape[1], inputs.position_ids, inputs.cache)
-        return context._replace(cache=self._cache_for(inputs), attentions=deque() if wants_attentions else None)
+        attentions: Collector | None = deque() if wants_attentions else None
+        # torch 2.11 cannot compile a function that returns the result of `context._replace`.
+        cache = self._cache_for(inputs)
+        return Context(context.cos, context.sin, context.layer_types, context.masks, cache, attentions)
 
     def _hidden_state_collector(self, inputs: Inputs) -> Collector | None:
         """Returns an empty deque for the layers' outputs if the call or the configuration asks for those, or None."""

@@ -16,25 +16,40 @@ hidden states, and another projection, which starts at zero, takes the correctio
 the *reads*. A *prelude* of ordinary layers may run once on c, before the attractor. An *output gate* may scale the
 correction, by a learned factor for each token.
 
+Some backbones have no final norm that can be taken out, and then the correction is added to their last hidden state as
+it is. Some have further layers before the output layer, as BERT has, and those then stand where `norm` does above.
+
 `AttractorForCausalLM.from_backbone` creates a graft, by way of `runtime/backbone.py`. The classes here inherit their
 `forward`, which calls `_propose`, solves for y*, and turns that into the output with `_corrected_output`.
 """
 
+import copy
 import inspect
 import warnings
 from collections import deque
-from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedConfig, PreTrainedModel, cache_utils
+from transformers import PreTrainedModel, cache_utils
 from transformers import initialization as init
-from transformers.modeling_outputs import BaseModelOutput
 
 from .attention import Context
+from .backbones import (
+    TokenCacheLayer,
+    add_adapter,
+    is_recurrent,
+    new_causal_lm,
+    renames_from_root,
+    run_first_layers,
+    run_on_all_tokens,
+    run_with_recurrent_cache,
+    separate_head,
+    text_decoder,
+    unquantized_layers,
+)
 from .cache import check_cache
 from .configuration_attractor_graft import GraftConfig
 from .configuration_common import SLIDING_ATTENTION
@@ -42,9 +57,19 @@ from .decoder import BackboneLayer, Inputs
 from .layers import at_least_float32
 from .losses import IGNORE_INDEX, summed_cross_entropy, to_unit_rms
 from .modeling_attractor_lm import AttractorForCausalLM, AttractorModel, AttractorPreTrainedModel, Proposal
-from .modeling_baseline import BaselineForCausalLM
 from .saving import TRAINED_RECORD
 from .solver import SolverSettings
+
+# A configuration of quantization lists the layers that it leaves alone under one of these names.
+_EXEMPTION_LISTS = ("llm_int8_skip_modules", "modules_to_not_convert")
+# transformers, PEFT and Accelerate read these attributes of a model to learn whether and how it is quantized.
+_QUANTIZATION_ATTRIBUTES = (
+    "hf_quantizer",
+    "is_quantized",
+    "quantization_method",
+    "is_loaded_in_4bit",
+    "is_loaded_in_8bit",
+)
 
 
 class GraftPreTrainedModel(AttractorPreTrainedModel):
@@ -52,7 +77,8 @@ class GraftPreTrainedModel(AttractorPreTrainedModel):
 
     config: GraftConfig
     lora_targets = "all-linear"
-    _keep_in_fp32_modules_strict = ["attractor"]  # Every module that a graft adds has this word in its name.
+    # Every module that a graft adds has one of these words in its name.
+    _keep_in_fp32_modules_strict = ["attractor", "lora_A", "lora_B"]
 
     @classmethod
     def from_pretrained(cls, pretrained_model_name_or_path: Any, *args: Any, **kwargs: Any) -> Any:
@@ -77,6 +103,52 @@ class GraftPreTrainedModel(AttractorPreTrainedModel):
         trusts_backbone = bool(kwargs.pop("trust_remote_code", False))
         return super().from_pretrained(pretrained_model_name_or_path, *args, trusts_backbone=trusts_backbone, **kwargs)
 
+    def initialize_weights(self) -> None:
+        """Initializes whatever was not loaded, beginning with the backbone under its own rules.
+
+        transformers counts a graft as custom code, and in such code it skips a module that has no weights of its own.
+        Some backbones fill their layers' unsaved buffers from just such a module.
+        """
+        self.base_model.backbone.initialize_weights()
+        super().initialize_weights()
+
+    def save_pretrained(self, *args: Any, **kwargs: Any) -> None:
+        """Saves the graft with its backbone. A quantized backbone stays quantized.
+
+        Args:
+            *args: The arguments of `PreTrainedModel.save_pretrained`, of which the first is the folder.
+            **kwargs: Its keyword arguments.
+
+        Raises:
+            ValueError: If the backbone has a kind of quantization that could not be loaded again.
+        """
+        self.record_quantization()
+        # transformers would give the weights the names of their family's first checkpoints. That is not always safe.
+        kwargs.setdefault("save_original_format", not self.config.is_quantized and not renames_from_root(self))
+        super().save_pretrained(*args, **kwargs)
+
+    def record_quantization(self) -> None:
+        """Writes into the configuration how the backbone is quantized, if it is, so that loading can do the same.
+
+        Loading quantizes every linear layer that the configuration does not exempt. The backbone's own list of those
+        lacks the attractor, and has other names than its layers have in a graft, so the list is made anew.
+
+        Raises:
+            ValueError: If this kind of quantization cannot be saved, or has no list of layers to exempt.
+        """
+        quantizer = getattr(self, "hf_quantizer", None)
+        if quantizer is None:
+            return
+        settings = copy.deepcopy(quantizer.quantization_config)
+        list_names = [name for name in _EXEMPTION_LISTS if hasattr(settings, name)]
+        if not list_names or not quantizer.is_serializable():
+            raise ValueError(
+                f"A backbone that is quantized by {type(settings).__name__} cannot be saved inside another model. "
+                "Save the trained weights alone, as `attractor train --save_only_trained` does, or use bitsandbytes."
+            )
+        setattr(settings, list_names[0], unquantized_layers(self))
+        self.config.quantization_config = settings
+
 
 class GraftModel(GraftPreTrainedModel, AttractorModel):
     """This is `AttractorModel` with a pretrained backbone. It has no output layer.
@@ -92,7 +164,7 @@ class GraftModel(GraftPreTrainedModel, AttractorModel):
 
     def __init__(self, config: GraftConfig, causal_lm: Any = None, trusts_backbone: bool = False) -> None:
         AttractorPreTrainedModel.__init__(self, config)
-        self.take_backbone(_new_causal_lm(config, trusts_backbone) if causal_lm is None else causal_lm)
+        self.take_backbone(new_causal_lm(config, trusts_backbone) if causal_lm is None else causal_lm)
         if config.is_projected:
             backbone_width = config.backbone_width or 0
             num_reads = len(config.attractor_reads or [-1])
@@ -107,23 +179,32 @@ class GraftModel(GraftPreTrainedModel, AttractorModel):
         prelude_indices = range(config.num_prelude_layers)
         self.attractor_prelude = nn.ModuleList(BackboneLayer(config, index) for index in prelude_indices)
         self._add_attractor(config)
+        if config.backbone_lora:
+            add_adapter(self.backbone, config.backbone_lora)
         self.post_init()
 
     def take_backbone(self, causal_lm: PreTrainedModel) -> None:
-        """Makes the base model of `causal_lm` this model's backbone, and moves its final norm out to `self.norm`.
+        """Makes the decoder of `causal_lm` this model's backbone, and moves its final norm out to `self.norm`.
 
         An identity takes the norm's place, so that the correction can be added before the norm. With the
-        configuration's `backbone_norm_stays`, the backbone keeps the norm too, because it also uses it earlier.
+        configuration's `backbone_norm_stays`, the backbone keeps the norm too, because it also uses it earlier. If the
+        configuration has a `backbone_head`, those modules become `self.norm` instead.
 
         Args:
             causal_lm: A language model of the backbone's class. It is changed in place.
         """
-        self.backbone = causal_lm.base_model
+        self.backbone = text_decoder(causal_lm)
         norm_name = self.config.backbone_norm
-        self.norm = self.backbone.get_submodule(norm_name) if norm_name else nn.Identity()
+        if norm_name:
+            self.norm = self.backbone.get_submodule(norm_name)
+        else:
+            self.norm = separate_head(causal_lm, self.config.backbone_head or [])
         if norm_name and not self.config.backbone_norm_stays:
             self.backbone.set_submodule(norm_name, nn.Identity())
         self._backbone_takes_positions = "position_ids" in inspect.signature(self.backbone.forward).parameters
+        # A backbone that runs its layers more than once has more layers in its cache than in its configuration.
+        num_layers = self.config.get_text_config(decoder=True).num_hidden_layers
+        self._num_backbone_cache_layers = max(num_layers, len(cache_utils.DynamicCache(config=self.config).layers))
 
     def get_input_embeddings(self) -> nn.Module:
         """Returns the backbone's token embeddings."""
@@ -166,6 +247,8 @@ class GraftModel(GraftPreTrainedModel, AttractorModel):
         """
         tokens = inputs.ids_or_embeddings()
         cache = self._cache_for(inputs)
+        if cache is not None and self.config.backbone_rereads and TokenCacheLayer not in map(type, cache.layers):
+            cache.layers = [TokenCacheLayer()]
         if self._is_untrained and self.training and torch.is_grad_enabled() and not torch.compiler.is_compiling():
             self._warn_if_cannot_learn()
 
@@ -182,12 +265,16 @@ class GraftModel(GraftPreTrainedModel, AttractorModel):
             raise ValueError("early_exit is for training. Pass use_cache=False, and ask for no attentions.")
         backbone_inputs: dict[str, Any] = {"inputs_embeds" if inputs.input_ids is None else "input_ids": tokens}
         if self._backbone_takes_positions:
-            backbone_inputs["position_ids"] = inputs.position_ids
+            positions = inputs.position_ids
+            first_position = self.config.backbone_first_position
+            needs_shift = first_position and positions is not None
+            backbone_inputs["position_ids"] = positions + first_position if needs_shift else positions
+        if cache is not None:
+            backbone_inputs["cache"] = cache
         outputs = self._call_backbone(
             early_exit,
             **backbone_inputs,
             attention_mask=inputs.attention_mask,
-            cache=cache,
             use_cache=cache is not None,
             output_hidden_states=wants_hidden_states or self.config.attractor_reads is not None,
             output_attentions=wants_attentions,
@@ -205,7 +292,12 @@ class GraftModel(GraftPreTrainedModel, AttractorModel):
     def _call_backbone(self, early_exit: bool, **inputs: Any) -> Any:
         """Calls the backbone. With `early_exit`, only those layers run that the proposal depends on."""
         if early_exit and self.config.layers_read < self.config.get_text_config().num_hidden_layers:
-            return _run_first_layers(self.backbone, self.config.layers_read, inputs)
+            return run_first_layers(self.backbone, self.config.layers_read, inputs)
+        cache = inputs.get("cache")
+        if cache is not None and self.config.backbone_rereads:
+            return run_on_all_tokens(self.backbone, cache.layers[0], inputs)
+        if cache is not None and any(map(is_recurrent, cache.layers)):
+            return run_with_recurrent_cache(self.backbone, cache.layers[: self._num_backbone_cache_layers], inputs)
         return self.backbone(**inputs)
 
     def _joined_reads(self, outputs: Any) -> Tensor:
@@ -262,7 +354,7 @@ class GraftModel(GraftPreTrainedModel, AttractorModel):
         if self.attractor is None:
             return None
         config = self.config
-        first_added = config.get_text_config(decoder=True).num_hidden_layers
+        first_added = 1 if config.backbone_rereads else self._num_backbone_cache_layers
         # A cache that was made without a configuration gains its layers only as they are used.
         while len(cache.layers) < first_added:
             layer_class = cache.layer_class_to_replicate or cache_utils.DynamicLayer
@@ -300,10 +392,11 @@ class GraftForCausalLM(GraftPreTrainedModel, AttractorForCausalLM):
 
     def __init__(self, config: GraftConfig, causal_lm: Any = None, trusts_backbone: bool = False) -> None:
         if causal_lm is None:
-            causal_lm = _new_causal_lm(config, trusts_backbone)
+            causal_lm = new_causal_lm(config, trusts_backbone)
         AttractorPreTrainedModel.__init__(self, config)
+        head = causal_lm.get_output_embeddings()
         self.model = GraftModel(config, causal_lm)
-        self.lm_head = causal_lm.get_output_embeddings()
+        self.lm_head = head
         # Each family of backbones has its own name for the embeddings.
         embeddings = self.get_input_embeddings()
         embeddings_name = next(name for name, module in self.named_modules() if module is embeddings)
@@ -325,12 +418,16 @@ class GraftForCausalLM(GraftPreTrainedModel, AttractorForCausalLM):
             The graft. What it adds is in float32 or wider, on the device of the output layer.
         """
         config.backbone_config = causal_lm.config
+        head = causal_lm.get_output_embeddings()
         # The constructor initializes every weight. So it gets an empty stand-in, which is then replaced.
         with torch.device("meta"):
             stand_in = type(causal_lm)(causal_lm.config)
         model = cls(config, stand_in)
         model.model.take_backbone(causal_lm)
-        model.lm_head = causal_lm.get_output_embeddings()
+        model.lm_head = head
+        for name in _QUANTIZATION_ATTRIBUTES:
+            if hasattr(causal_lm, name):
+                setattr(model, name, getattr(causal_lm, name))
 
         head_weight = model.lm_head.weight
         device = "cpu" if head_weight.is_meta else head_weight.device  # An offloaded weight is on the meta device.
@@ -386,54 +483,8 @@ class GraftForCausalLM(GraftPreTrainedModel, AttractorForCausalLM):
 
 
 # ---------------------------------------------------------------------------------------------------------------------
-# Creating the backbone and its cache
+# The cache of the added layers
 # ---------------------------------------------------------------------------------------------------------------------
-
-# These are not in transformers' tables when a model runs from its saved code.
-_OUR_BACKBONES = {"attractor": AttractorForCausalLM, "attractor_baseline": BaselineForCausalLM}
-
-
-def check_trusted(name: str | None, trust_remote_code: bool | None) -> None:
-    """Checks that the user allows a backbone to run code of its own.
-
-    Args:
-        name: The backbone's Hub repository or folder, for the error message.
-        trust_remote_code: The value that the user gave for that option.
-
-    Raises:
-        ValueError: If `trust_remote_code` is False or None.
-    """
-    if not trust_remote_code:
-        raise ValueError(f"The backbone {name} has code of its own, which runs only if you give trust_remote_code.")
-
-
-def _new_causal_lm(config: GraftConfig, trust_remote_code: bool) -> PreTrainedModel:
-    """Creates an untrained model of the backbone's class, with its output layer.
-
-    A backbone whose class is not in transformers has its code fetched from where the backbone came from. That raises a
-    ValueError unless the user has trusted the code.
-    """
-    backbone_config: Any = config.backbone_config
-    if backbone_config is None:
-        raise ValueError("This configuration has no backbone. Make the model with AttractorForCausalLM.from_backbone.")
-    if backbone_config.model_type in _OUR_BACKBONES:
-        return _OUR_BACKBONES[backbone_config.model_type](backbone_config)
-    if not config.backbone_needs_code:
-        return AutoModelForCausalLM.from_config(backbone_config, trust_remote_code=False)
-
-    # A configuration of the base class has only kept its fields. One of any other class has run its code already,
-    # and so was trusted.
-    if type(backbone_config) is PreTrainedConfig:
-        check_trusted(config.backbone_name, trust_remote_code)
-        fetched = AutoConfig.from_pretrained(
-            config.backbone_name, revision=config.backbone_revision, trust_remote_code=True
-        )
-        backbone_config = type(fetched)(**backbone_config.to_dict())
-        config.backbone_config = backbone_config
-    backbone_config.name_or_path = config.backbone_name  # transformers looks for the model's code there.
-    return AutoModelForCausalLM.from_config(
-        backbone_config, trust_remote_code=True, code_revision=config.backbone_revision
-    )
 
 
 def _new_cache_layer(cache: cache_utils.Cache, config: GraftConfig, is_sliding: bool) -> Any:
@@ -455,7 +506,7 @@ def _new_cache_layer(cache: cache_utils.Cache, config: GraftConfig, is_sliding: 
 
 
 # ---------------------------------------------------------------------------------------------------------------------
-# Reading the backbone's hidden states
+# Scaling the backbone's hidden states
 # ---------------------------------------------------------------------------------------------------------------------
 
 _MAX_DEVIATIONS = 6.0  # A channel is clipped at this many standard deviations from its mean.
@@ -498,36 +549,3 @@ class Standardizer(nn.Module):
 def _rms(hidden: Tensor) -> Tensor:
     """Returns the root mean square of each token, as (batch, length, 1), in float32 or wider. It is never 0."""
     return at_least_float32(hidden).square().mean(-1, keepdim=True).add(1e-20).sqrt()
-
-
-class _EarlyExit(Exception):
-    """Ends a backbone's forward pass once enough layers have run."""
-
-
-def _run_first_layers(backbone: PreTrainedModel, num_layers: int, inputs: dict[str, Any]) -> BaseModelOutput:
-    """Runs only the backbone's first layers. transformers has no argument for that, so a hook stops the next layer.
-
-    `inputs` are the backbone's keyword arguments. The result's hidden states are the embeddings and the outputs of the
-    first `num_layers` layers.
-    """
-    states: list[Any] = []
-
-    def record_input(_layer: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        states.append(args[0] if args else kwargs["hidden_states"])
-        if len(states) > num_layers:
-            raise _EarlyExit
-
-    with ExitStack() as hooks, suppress(_EarlyExit):
-        for layer in _find_layers(backbone)[: num_layers + 1]:
-            hooks.enter_context(layer.register_forward_pre_hook(record_input, with_kwargs=True))
-        backbone(**inputs)
-    return BaseModelOutput(last_hidden_state=states[-1], hidden_states=tuple(states))
-
-
-def _find_layers(backbone: PreTrainedModel) -> nn.ModuleList:
-    """Finds the list of the backbone's layers by its length, since each family has its own name for it."""
-    num_layers = backbone.config.get_text_config(decoder=True).num_hidden_layers
-    for module in backbone.modules():
-        if isinstance(module, nn.ModuleList) and len(module) == num_layers:
-            return module
-    raise ValueError(f"This backbone has no list of its {num_layers} layers, so it cannot stop early.")

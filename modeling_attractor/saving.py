@@ -277,7 +277,27 @@ def has_same_weights(files: Mapping[str, str | None], checksums: Mapping[str, st
 
 
 class ReplacingModel(PreTrainedModel):
-    """Makes a model's `save_pretrained` and `push_to_hub` replace the whole of an older model."""
+    """Makes a model's `save_pretrained` and `push_to_hub` replace the whole of an older model.
+
+    As the base of all our models, it also keeps their `from_pretrained` from fetching code unasked.
+    """
+
+    @classmethod
+    def from_pretrained(cls, pretrained_model_name_or_path: Any, *args: Any, **kwargs: Any) -> Any:
+        """Loads a model as transformers does, but fetches kernels from the Hub only with `use_kernels=True`.
+
+        On a GPU, transformers would by default download such code and run it.
+
+        Args:
+            pretrained_model_name_or_path: A folder or a Hub repository.
+            *args: The further arguments of `PreTrainedModel.from_pretrained`.
+            **kwargs: Its keyword arguments.
+
+        Returns:
+            The model.
+        """
+        kwargs.setdefault("use_kernels", "kernel_config" in kwargs)
+        return super().from_pretrained(pretrained_model_name_or_path, *args, **kwargs)
 
     def save_pretrained(
         self,

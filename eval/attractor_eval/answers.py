@@ -9,6 +9,7 @@ A *model of labelled sequences* was trained on a task such as parity, where the 
 """
 
 import logging
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -47,6 +48,8 @@ _DEFAULT_NEW_TOKENS = 256
 _SOLVER_STATISTICS = ("solver_iterations", "solver_converged")
 # Marks padding in a batch of token ids, until the attention mask has been made from it.
 _PADDING = -1
+# This matches what a text ends in while a character of UTF-8 lacks its last byte, and so has at most three.
+_INCOMPLETE_END = re.compile(rf"{INCOMPLETE_CHARACTER}{{1,3}}\Z")
 
 
 class _Question(NamedTuple):
@@ -322,7 +325,8 @@ class _StopWhenWrong(StoppingCriteria):
         """Returns whether each row's answer so far is wrong."""
         is_wrong = []
         for key, ids in zip(self._keys, input_ids[:, self._prompt_length :].tolist(), strict=True):
-            answer_so_far = self._encoder.decode(ids).rstrip(INCOMPLETE_CHARACTER)
+            # The last few bytes may yet become a character. More undecodable bytes than that are a mistake.
+            answer_so_far = _INCOMPLETE_END.sub("", self._encoder.decode(ids))
             is_wrong.append(not key.may_become_exact_match(answer_so_far))
         return torch.tensor(is_wrong, device=input_ids.device)
 

@@ -79,7 +79,7 @@ def perplexity(
         special_tokens: With `"parse"`, a special token that is typed in a document is read as that token. Otherwise it
             is text, and with `"text"` a warning says so.
         refuses_lost_parts: Whether to raise if the chat template has no place for a turn, a tool or a tool call.
-            Otherwise there is a warning, and the rest of the conversation is scored.
+            Otherwise there is a warning, and the template's text and answers are taken as they are.
         **solver: Solver arguments of the model's `forward`, such as `solver_tol` and `solver_max_iter`.
 
     Returns:

@@ -162,6 +162,8 @@ def load_config(source: str, trust_remote_code: bool = False, **overrides: Any) 
     if is_authors_config(fields):
         raise ValueError(f"{source} is in the format of the paper's authors. Run `attractor convert {source} DIR`.")
 
+    # transformers writes infinity and NaN in a form of its own, which only its reader turns back into numbers.
+    fields, _ = PreTrainedConfig.get_config_dict(config_file.parent)
     model_type = fields.get("model_type")
     solver_overrides = [name for name in overrides if name in LANGUAGE_SOLVER_ARGUMENTS]
     if model_type == BaselineConfig.model_type and solver_overrides:

@@ -32,60 +32,11 @@ from modeling_attractor.modeling_attractor_graft import GraftForCausalLM
 from modeling_attractor.runtime.backbone import add_attractor, load_backbone
 from modeling_attractor.saving import TRAINED_RECORD, TRAINED_WEIGHTS, WEIGHTS, WEIGHTS_INDEX
 
+from .lora import add_lora, is_added_weight, lora_of, merge_lora
 from .records import read_record, write_record
 from .sources import find_file, load_tokenizer, without_closing_token
-from .token_rows import ROW_UPDATES, add_token_rows, merge_token_rows, tokens_with_trained_rows
+from .token_rows import add_token_rows, tokens_with_trained_rows
 from .weights import load_weights
-
-
-def is_added_weight(name: str) -> bool:
-    """Returns whether a weight was added to the backbone, as part of the attractor, of LoRA or of a token's row.
-
-    Args:
-        name: The weight's name in the graft's state dict.
-    """
-    is_lora = ".lora_A." in name or ".lora_B." in name
-    return name.startswith("model.attractor") or is_lora or name.endswith(ROW_UPDATES)
-
-
-def add_lora(model: GraftForCausalLM, lora: dict[str, Any]) -> None:
-    """Adds a LoRA adapter to every linear layer of the backbone, in place.
-
-    Args:
-        model: The graft.
-        lora: The adapter's settings, which are its rank `r` and `lora_alpha`.
-    """
-    # peft is slow to import, and most models do not need it.
-    from peft import LoraConfig, inject_adapter_in_model
-    from transformers.pytorch_utils import Conv1D
-
-    backbone = model.model.backbone
-    # GPT-2's `Conv1D` is a linear layer that stores its weight transposed.
-    has_transposed_weights = any(isinstance(module, Conv1D) for module in backbone.modules())
-    lora_config = LoraConfig(
-        target_modules="all-linear", r=lora["r"], lora_alpha=lora["lora_alpha"], fan_in_fan_out=has_transposed_weights
-    )
-    inject_adapter_in_model(lora_config, backbone)
-    for name, weight in backbone.named_parameters():
-        if is_added_weight(name):
-            weight.data = weight.data.float()  # Half precision would lose small updates.
-
-
-def merge_lora(model: GraftForCausalLM) -> None:
-    """Merges any LoRA adapter, and the tokens' rows that were trained with it, into the backbone's weights in place.
-
-    Args:
-        model: The graft. It is left as it is if it has neither an adapter nor trained rows.
-    """
-    from peft.tuners.lora import LoraLayer
-
-    for name, module in reversed(list(model.named_modules())):
-        if isinstance(module, LoraLayer):
-            module.merge()
-            model.set_submodule(name, module.base_layer)
-    if hasattr(model.model.backbone, "peft_config"):
-        del model.model.backbone.peft_config
-    merge_token_rows(model)
 
 
 def has_unmerged_lora(source: str) -> bool:
@@ -135,22 +86,19 @@ def backbone_digest(config: GraftConfig, base: str | None = None) -> str | None:
     return digest.hexdigest()
 
 
-def save_trained(
-    model: GraftForCausalLM, folder: Path, lora: dict[str, Any] | None, digest: str | None, base: str | None = None
-) -> None:
+def save_trained(model: GraftForCausalLM, folder: Path, digest: str | None, base: str | None = None) -> None:
     """Saves a graft's attractor and adapter, with its configuration and without its backbone.
 
     Args:
         model: The graft. Any adapter must not be merged yet.
         folder: An existing folder.
-        lora: The settings that `add_lora` was given, or None if there is no adapter.
         digest: What `backbone_digest` returned when the run began.
         base: The saved graft that the run began with, if any.
     """
     weights = {name: weight.detach().cpu().contiguous() for name, weight in _added_weights(model).items()}
     save_file(weights, folder / TRAINED_WEIGHTS)
     token_rows = tokens_with_trained_rows(model)
-    write_record(folder / TRAINED_RECORD, lora=lora, token_rows=token_rows, backbone_sha256=digest, base=base)
+    write_record(folder / TRAINED_RECORD, lora=lora_of(model), token_rows=token_rows, backbone_sha256=digest, base=base)
 
     # `save_pretrained` leaves out the path of a local backbone, but these weights cannot be loaded without that path.
     model.config.save_pretrained(folder)
@@ -162,6 +110,8 @@ def save_trained(
 
 def load_graft(source: str, config: GraftConfig, **options: Any) -> GraftForCausalLM:
     """Loads a graft that was saved with or without its backbone, and merges any LoRA adapter into the backbone.
+
+    On a quantized backbone the adapter stays apart.
 
     Args:
         source: A folder, or a Hub repository.
@@ -178,11 +128,13 @@ def load_graft(source: str, config: GraftConfig, **options: Any) -> GraftForCaus
     """
     if not find_file(source, TRAINED_RECORD):
         return load_weights(GraftForCausalLM, source, config, **options)
-    if options.get("dtype", "auto") == "auto" and has_unmerged_lora(source):
+    if options.get("dtype", "auto") == "auto" and has_unmerged_lora(source) and not config.is_quantized:
         options["dtype"] = "float32"
     model = load_trained(source, config, **options)
     merge_lora(model)
-    return model.requires_grad_(True)
+    for weight in model.parameters():
+        weight.requires_grad_(weight.is_floating_point())  # Quantized weights are integers.
+    return model
 
 
 def load_trained(source: str, config: GraftConfig, **options: Any) -> GraftForCausalLM:

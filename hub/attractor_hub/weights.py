@@ -29,6 +29,7 @@ def load_weights(model_class: Any, source: str, config: PreTrainedConfig, **opti
     Raises:
         ValueError: If the weights are damaged, or if one is missing or has another shape than the model needs.
     """
+    options.setdefault("use_kernels", False)  # On a GPU, transformers would fetch code from the Hub and run it.
     try:
         # With `ignore_mismatched_sizes`, a wrong shape is reported, and so gets the same error as a missing weight.
         model, report = model_class.from_pretrained(

@@ -15,6 +15,7 @@ There are three steps, which training and loading also take one at a time:
 import copy
 import dataclasses
 import os
+import warnings
 from itertools import chain
 from pathlib import Path
 from typing import Any, cast
@@ -22,14 +23,23 @@ from typing import Any, cast
 import torch
 from huggingface_hub import metadata_load
 from huggingface_hub.errors import GatedRepoError
-from transformers import CONFIG_MAPPING, AutoConfig, AutoModelForCausalLM, PreTrainedConfig, PreTrainedModel
+from transformers import CONFIG_MAPPING, AutoConfig, BitsAndBytesConfig, PreTrainedConfig, PreTrainedModel
 from transformers.models.auto import modeling_auto
-from transformers.utils import cached_file
+from transformers.utils import cached_file, is_bitsandbytes_available
 
+from ..backbones import auto_class_for, check_trusted
 from ..configuration_attractor_graft import FIELDS_READ_FROM_BACKBONE, GraftConfig
 from ..extensions import did_you_mean
-from ..modeling_attractor_graft import GraftForCausalLM, check_trusted
-from .backbone_probe import UnsupportedBackbone, check_graft, find_output_steps, probe_tokens
+from ..modeling_attractor_graft import GraftForCausalLM
+from .backbone_probe import (
+    CALL_ERRORS,
+    UnsupportedBackbone,
+    check_graft,
+    decodes_exactly,
+    find_first_position,
+    find_output_steps,
+    probe_tokens,
+)
 
 # These are the arguments of `from_pretrained` that `from_backbone` passes on. The first group says where files are.
 _HUB_OPTIONS = ("revision", "token", "cache_dir", "local_files_only")
@@ -40,6 +50,7 @@ _LOAD_OPTIONS = (
     "attn_implementation",
     "quantization_config",
     "trust_remote_code",
+    "use_kernels",
 )
 _LICENSE_FIELDS = ("license", "license_name", "license_link")
 
@@ -77,8 +88,9 @@ def from_backbone(backbone: Any, seed: int = 0, **settings: Any) -> GraftForCaus
             raise ValueError(
                 f"A backbone is a name, a folder or a transformers model, and not a {type(backbone).__name__}."
             )
-        if options:
-            raise ValueError(f"This backbone is loaded already, so {', '.join(options)} cannot apply. Leave it out.")
+        late_names = [*options, *(name for name in ("load_in_4bit", "load_in_8bit") if settings.get(name))]
+        if late_names:
+            raise ValueError(f"This backbone is loaded already, so {', '.join(late_names)} cannot apply. Leave it out.")
         return _from_loaded_model(backbone, settings)
 
 
@@ -132,6 +144,10 @@ def graft_config(name: str, settings: dict[str, Any], **options: Any) -> GraftCo
         check_trusted(name, options.get("trust_remote_code"))
     backbone_config = AutoConfig.from_pretrained(name, trust_remote_code=needs_remote_code, **hub_options)
     _check_is_causal_lm(backbone_config, name)
+    if getattr(backbone_config, "quantization_config", None) and (
+        settings.get("load_in_4bit") or settings.get("load_in_8bit")
+    ):
+        raise ValueError(f"{name} is quantized already, and is used as it is. Leave out load_in_4bit and load_in_8bit.")
     return _build_config(backbone_config, settings, _find_origin(name, **hub_options))
 
 
@@ -141,22 +157,29 @@ def load_backbone(config: GraftConfig, **options: Any) -> PreTrainedModel:
     Args:
         config: The graft's configuration.
         **options: Options of `from_pretrained`. Remote code runs only if transformers has no class for the model, and
-            `trust_remote_code` is set.
+            `trust_remote_code` is set. Kernels are fetched from the Hub only with `use_kernels=True`.
 
     Returns:
         The causal language model.
 
     Raises:
         OSError: If the weights cannot be loaded.
-        ValueError: If some weights are missing, or the model needs code that is not trusted.
+        ValueError: If some weights are missing, the model needs code that is not trusted, or its quantization needs
+            a package that is not installed.
     """
     name = config.backbone_name
-    needs_remote_code = cast(PreTrainedConfig, config.backbone_config).model_type not in CONFIG_MAPPING
+    backbone_config = cast(PreTrainedConfig, config.backbone_config)
+    needs_remote_code = backbone_config.model_type not in CONFIG_MAPPING
     if needs_remote_code:
         check_trusted(name, options.get("trust_remote_code"))
     options |= {"revision": config.backbone_revision, "trust_remote_code": needs_remote_code}
+    options.setdefault("use_kernels", False)
+    if config.load_in_4bit or config.load_in_8bit:
+        options["quantization_config"] = _bitsandbytes_settings(config, options)
     try:
-        model, loading_info = AutoModelForCausalLM.from_pretrained(name, output_loading_info=True, **options)
+        model, loading_info = auto_class_for(backbone_config).from_pretrained(name, output_loading_info=True, **options)
+    except ImportError as error:
+        raise ValueError(f"The backbone {name} needs another package. {' '.join(str(error).split())}") from error
     except OSError as error:
         raise OSError(f"Could not load the weights of the backbone {name}: {str(error).splitlines()[0]}") from error
     missing = loading_info["missing_keys"]
@@ -165,12 +188,30 @@ def load_backbone(config: GraftConfig, **options: Any) -> PreTrainedModel:
     return model
 
 
+def _bitsandbytes_settings(config: GraftConfig, options: dict[str, Any]) -> BitsAndBytesConfig:
+    """Returns QLoRA's settings for the number of bits that `config` names. `options` are for `from_pretrained`."""
+    if "quantization_config" in options:
+        raise ValueError("quantization_config says how to quantize. Leave out load_in_4bit and load_in_8bit.")
+    if not is_bitsandbytes_available():
+        raise ValueError('Quantizing needs bitsandbytes. Run `pip install ".[quantize]"` in a clone of this project.')
+    if config.load_in_8bit:
+        return BitsAndBytesConfig(load_in_8bit=True)
+    dtype = options.get("dtype", "auto")
+    compute_dtype = cast(PreTrainedConfig, config.backbone_config).dtype if dtype == "auto" else dtype
+    return BitsAndBytesConfig(
+        load_in_4bit=True,
+        bnb_4bit_quant_type="nf4",
+        bnb_4bit_use_double_quant=True,
+        bnb_4bit_compute_dtype=compute_dtype,
+    )
+
+
 def add_attractor(config: GraftConfig, causal_lm: PreTrainedModel) -> GraftForCausalLM:
     """Adds a new attractor to a loaded model, and checks that the result still has that model's logits.
 
     Args:
-        config: The graft's configuration. It gains the name of the backbone's final norm, and the scale and the cap
-            on its logits.
+        config: The graft's configuration. It gains what only running the backbone reveals, such as the name of its
+            final norm, and the scale and the cap on its logits.
         causal_lm: The pretrained model. It is taken apart, and cannot be used by itself afterwards.
 
     Returns:
@@ -183,6 +224,7 @@ def add_attractor(config: GraftConfig, causal_lm: PreTrainedModel) -> GraftForCa
     try:
         with torch.no_grad():
             config.update(find_output_steps(causal_lm.eval())._asdict())
+            config.backbone_first_position = find_first_position(causal_lm)
             head_weight = causal_lm.get_output_embeddings().weight
             config.tie_word_embeddings = head_weight is causal_lm.get_input_embeddings().weight
             expected_logits = causal_lm(probe_tokens(causal_lm), use_cache=False).logits
@@ -190,10 +232,20 @@ def add_attractor(config: GraftConfig, causal_lm: PreTrainedModel) -> GraftForCa
             if config.standardize_reads:
                 model.model.fit_standardizer(probe_tokens(model, _STANDARDIZER_SAMPLE_SHAPE))
             check_graft(model, expected_logits)
+            config.backbone_rereads = False  # The probe has to try the standard cache.
+            config.backbone_rereads = not decodes_exactly(model)
     except UnsupportedBackbone as error:
         raise ValueError(f"{refusal}: {error}.") from error
-    except (TypeError, AttributeError, IndexError, KeyError) as error:
+    except torch.OutOfMemoryError:
+        raise
+    except CALL_ERRORS as error:
         raise ValueError(f"{refusal}: it is not called as other decoders are ({error!r}).") from error
+    if config.backbone_rereads:
+        warnings.warn(
+            f"{type(causal_lm).__name__} cannot continue from transformers' standard cache, so generation is slow: it "
+            "reads all past tokens again for each new one.",
+            stacklevel=2,
+        )
     return model
 
 
@@ -219,10 +271,11 @@ def _check_is_causal_lm(backbone_config: PreTrainedConfig, name: str) -> None:
     if backbone_config.is_encoder_decoder:
         raise ValueError(f"{name} is an encoder-decoder, and a backbone must be a decoder alone.")
     is_masked_lm = model_type in modeling_auto.MODEL_FOR_MASKED_LM_MAPPING_NAMES
-    if is_masked_lm and not getattr(backbone_config, "is_decoder", False):
+    if is_masked_lm and not any(getattr(backbone_config, name, False) for name in ("is_decoder", "causal")):
         raise ValueError(f"{name} is an encoder, and a backbone must be a causal language model.")
     has_remote_class = "AutoModelForCausalLM" in getattr(backbone_config, "auto_map", {})
-    if type(backbone_config) not in modeling_auto.MODEL_FOR_CAUSAL_LM_MAPPING and not has_remote_class:
+    mappings = (modeling_auto.MODEL_FOR_CAUSAL_LM_MAPPING, modeling_auto.MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING)
+    if not has_remote_class and not any(type(backbone_config) in mapping for mapping in mappings):
         raise ValueError(f"{name} is a {model_type} model, and a backbone must be a causal language model.")
 
 
@@ -254,13 +307,14 @@ def _build_config(backbone_config: PreTrainedConfig, settings: dict[str, Any], o
         settings = settings | {"attractor_reads": list(reads)}
 
     text_config = backbone_config.get_text_config(decoder=True)
+    context = getattr(text_config, "max_position_embeddings", None) or 0
     return GraftConfig(
         **(_default_settings(text_config, settings) | settings | origin),
         # This is a copy, because a configuration resets the attention kernel of those that are nested in it.
         backbone_config=copy.deepcopy(backbone_config),
         backbone_width=text_config.hidden_size,
         vocab_size=text_config.vocab_size,
-        max_position_embeddings=getattr(text_config, "max_position_embeddings", None) or _UNLIMITED_CONTEXT,
+        max_position_embeddings=context if context > 0 else _UNLIMITED_CONTEXT,
         tie_word_embeddings=bool(getattr(backbone_config, "tie_word_embeddings", False)),
     )
 

@@ -231,3 +231,9 @@ def test_json_lines_give_the_rows_that_pythons_parser_does(tmp_path_factory, cel
     records = [f'{{"x":1,"y":{cell}}}\n' for cell in cells]
     rows = rows_in_small_chunks(tmp_path_factory.mktemp("json") / "a.jsonl", "".join(records))
     assert repr(rows) == repr(list(enumerate(map(json.loads, records), 1)))
+
+
+def test_a_missing_column_is_reported_for_the_header_and_not_for_the_title_above_it(tmp_path):
+    (tmp_path / "a.csv").write_text("My questions;\nQuestion;Answer\na;b\n")
+    with pytest.raises(ValueError, match="line 2: no column 'hint'. It has 'Question', 'Answer'"):
+        pairs_in(tmp_path / "a.csv", input_column="hint,question")

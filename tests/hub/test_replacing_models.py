@@ -45,7 +45,7 @@ def save_graft(hub, tokenizer, tmp_path):
         model = working_graft("them/base")
         tokenizer.save_pretrained(folder)
         if layout == "trained":
-            save_trained(model, folder, None, None)
+            save_trained(model, folder, None)
         else:
             model.save_pretrained(folder, max_shard_size="40KB" if layout == "sharded" else "1GB")
         return model

@@ -299,7 +299,6 @@ def with_shifted_logits():
     [
         (lambda: tiny_backbone("bert", intermediate_size=8), {}, "is an encoder"),
         (lambda: T5(T5Config(vocab_size=8, d_model=8, d_ff=8, num_layers=1)), {}, "is an encoder-decoder"),
-        (lambda: tiny_backbone("bert", intermediate_size=8, is_decoder=True), {}, "cannot be a backbone"),
         (lambda: tiny_backbone("llama", is_causal=False), {}, "later tokens change earlier ones"),
         (with_shifted_logits, {}, "does more to its logits"),
         (lambda: tiny_backbone("llama").model, {}, "no output layer"),

@@ -31,6 +31,8 @@ _SEPARATORS = ",;\t|"
 _MAX_JOINED_CHARACTERS = 2**22
 # This matches any one of the separators, such as ";".
 _ANY_SEPARATOR = re.compile(f"[{_SEPARATORS}]")
+# This matches a line that has text in its first cell alone, such as "My questions;;".
+_SAVED_TITLE = re.compile(f"[^{_SEPARATORS}]*[{_SEPARATORS}]+\n?")
 # Excel declares the separator on a line of its own, such as "sep=;".
 _SEPARATOR_DECLARATION = re.compile(r"sep=(.)\n")
 # A properly quoted cell has a quotation mark at each end and doubles those inside, as in: "a 5"" nail"
@@ -175,8 +177,10 @@ def _find_header(path: Path, head: list[str], choose: ChooseColumns) -> _Header:
                 chosen_names = choose(f"{path}, line {line_number}", names)
                 return _Header(line_number, separator, f"{separator} " in line, names, chosen_names)
 
-    # No line fits. Let `choose` say what the first line lacks. If it lacks nothing, its separators are at fault.
-    line_number, line = next((number, line) for number, line in enumerate(head, 1) if line.strip())
+    # No line fits. Let `choose` say what the likeliest header lacks. If it lacks nothing, its separators are at fault.
+    filled_lines = [(number, line) for number, line in enumerate(head, 1) if line.strip()]
+    # A title that a spreadsheet has saved fills only its first cell, and ends in the separators of the others.
+    line_number, line = next((each for each in filled_lines if not _SAVED_TITLE.fullmatch(each[1])), filled_lines[0])
     choose(f"{path}, line {line_number}", _ANY_SEPARATOR.split(line.strip()))
     raise ValueError(f"{path}, line {line_number}: the header mixes separators. Use one throughout.")
 

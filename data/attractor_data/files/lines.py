@@ -193,7 +193,7 @@ def _wrong_encoding_error(place: str, encoding: str | None) -> ValueError:
     return ValueError(
         f"{place}: this is not valid {encoding or 'UTF-8'}. Save the file as UTF-8. For data, you can instead name "
         "its encoding with --encoding: Windows uses cp1252 for Western European languages, cp1250 for Central European "
-        "ones, cp1251 for Cyrillic and cp1254 for Turkish."
+        "ones, cp1251 for Cyrillic and cp1254 for Turkish. That flag applies to every file that the command reads."
     )
 
 

@@ -38,6 +38,8 @@ class ModelDescription(NamedTuple):
         backbone_learning_rate: If given, AdamW trains everything outside the attractor at this rate. It is for a
             pretrained backbone.
         sign_trained: A part that moves by the sign of its gradient, if any.
+        may_have_unused_weights: Whether a step may leave some trained weights without a gradient, as text leaves those
+            of a backbone's image encoder.
     """
 
     blocks: Sequence[nn.Module]
@@ -47,6 +49,7 @@ class ModelDescription(NamedTuple):
     flops: Callable[[dict[str, float]], float]
     backbone_learning_rate: float | None = None
     sign_trained: SignTrained | None = None
+    may_have_unused_weights: bool = False
 
 
 def compile_layers(layers: Sequence[nn.Module], **options: Any) -> None:

@@ -13,7 +13,7 @@ import math
 import time
 
 import torch
-from accelerate import Accelerator
+from accelerate import Accelerator, DistributedDataParallelKwargs
 from torch import nn
 
 from attractor_data.errors import TrainingInterrupted
@@ -79,6 +79,9 @@ class Loop:
             # Accelerate's own FSDP plugin silently becomes DDP on a CPU, and so could never be tested.
             shard(model, self.description.run_once, self.accelerator.device, self.recipe.fsdp_group_size)
             return model
+        if self.description.may_have_unused_weights:
+            # Otherwise the processes would wait for those weights' gradients.
+            self.accelerator.ddp_handler = DistributedDataParallelKwargs(find_unused_parameters=True)
         return self.accelerator.prepare_model(model)
 
     def run(self) -> dict[str, float]:

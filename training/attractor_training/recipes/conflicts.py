@@ -19,8 +19,8 @@ from .sources import BUILT_IN_SOURCES
 # The fields that have no effect, for each value of `backbone_training`.
 UNUSED_BACKBONE_FIELDS = {
     "lora": (),
-    "frozen": ("lora_rank", "lora_alpha", "backbone_learning_rate", "activation_checkpointing"),
-    "full": ("lora_rank", "lora_alpha", "save_only_trained"),
+    "frozen": ("lora_rank", "lora_alpha", "lora_target_modules", "backbone_learning_rate", "activation_checkpointing"),
+    "full": ("lora_rank", "lora_alpha", "lora_target_modules", "save_only_trained"),
 }
 # The fields that shape generated puzzles, and the puzzles that each is for.
 _GENERATOR_FIELDS = {"maze_side": "mazes", "maze_min_path": "mazes", "maze_ties": "mazes", "sudoku_clues": "Sudoku"}

@@ -16,6 +16,7 @@ import torch
 from transformers import AutoModelForCausalLM, PreTrainedModel
 
 from attractor_hub.sources import load_tokenizer
+from modeling_attractor.backbones import LINEAR_CLASSES
 from modeling_attractor.losses import chunk_rows
 
 from ..loop.optimizer import parameter_groups
@@ -95,11 +96,25 @@ def estimate_memory(recipe: TextRecipe, processes: int, mixed_precision: str) ->
     return MemoryEstimate(fixed_bytes, row_length(recipe, model.config) * bytes_per_token)
 
 
+def _frozen_bytes(model: PreTrainedModel) -> int:
+    """Returns the bytes of the weights that are not trained. A quantized backbone's linear layers take fewer."""
+    frozen_bytes = sum(weight.nbytes for weight in model.parameters() if not weight.requires_grad)
+    if not getattr(model.config, "is_quantized", False):
+        return frozen_bytes
+    # A model that was published quantized is counted at 8 bits, unless it says that bitsandbytes gave it 4.
+    published_settings = getattr(model.config.backbone_config, "quantization_config", None) or {}
+    has_4_bits = model.config.load_in_4bit or dict(published_settings).get("load_in_4bit")
+    bytes_per_weight = 0.5 if has_4_bits else 1
+    layers = [module for module in model.model.backbone.modules() if isinstance(module, LINEAR_CLASSES)]
+    weights = [layer.weight for layer in layers if not layer.weight.requires_grad]
+    return frozen_bytes - round(sum(weight.nbytes - bytes_per_weight * weight.numel() for weight in weights))
+
+
 def _training_state_bytes(model: PreTrainedModel, recipe: TextRecipe, processes: int) -> int:
     """Returns the bytes of the weights, the gradients and the optimizer's state on one device."""
     kind = kind_of(model.config, recipe)
     description = kind.describe(model, recipe, kind.flops)
-    state_bytes = sum(weight.nbytes for weight in model.parameters() if not weight.requires_grad)
+    state_bytes = _frozen_bytes(model)
     for optimizer, groups in parameter_groups(model, description, recipe).items():
         bytes_per_weight = _MUON_BYTES_PER_WEIGHT if optimizer == "muon" else _ADAM_BYTES_PER_WEIGHT
         for group in groups:

@@ -313,6 +313,9 @@ class BackboneRecipe(LanguageRecipe):
     )
     lora_rank: PositiveInt = _field(16, "Set the rank of LoRA.")
     lora_alpha: PositiveInt = _field(32, "Scale LoRA's update by this number divided by the rank.")
+    lora_target_modules: tuple[str, ...] | None = _field(
+        None, "Put LoRA on these layers, such as q_proj,v_proj. The default is every linear layer that text reaches."
+    )
     save_only_trained: bool = _field(
         False, "Leave the backbone's own weights out of the finished folder.", affects_result=False
     )

@@ -17,8 +17,9 @@ from transformers import PreTrainedTokenizerFast
 
 from attractor_data.files.hub_names import split_revision
 from attractor_hub.loading import load_config
+from attractor_hub.lora import add_lora, is_added_weight, plan_lora
 from attractor_hub.token_rows import add_token_rows, untrained_tokens
-from attractor_hub.trained_weights import add_lora, has_unmerged_lora, is_added_weight, load_graft, load_trained
+from attractor_hub.trained_weights import has_unmerged_lora, load_graft, load_trained
 from modeling_attractor.configuration_attractor_graft import GraftConfig
 from modeling_attractor.modeling_attractor_graft import GraftForCausalLM
 from modeling_attractor.runtime.backbone import add_attractor, graft_config, load_backbone
@@ -47,7 +48,7 @@ def planned_config(recipe: BackboneRecipe) -> GraftConfig:
     """
     if recipe.init_from:
         config = config_from_recipe(recipe, SHAPE_FIELDS)
-        if has_unmerged_lora(recipe.init_from):
+        if has_unmerged_lora(recipe.init_from) and not config.is_quantized:
             # The earlier run's adapters will be merged into the backbone's weights. Half precision would round away
             # most of their small change, so from here on the backbone counts as one that was published in float32.
             config.backbone_config.dtype = torch.float32
@@ -58,6 +59,10 @@ def planned_config(recipe: BackboneRecipe) -> GraftConfig:
         raise ValueError("Name the pretrained model with --backbone, such as HuggingFaceTB/SmolLM2-135M-Instruct.")
     if recipe.backbone_training == "frozen" and not config.num_attractor_layers:
         raise ValueError("With a frozen backbone and no attractor layers, nothing would train. Change one of the two.")
+    if config.is_quantized and (recipe.backbone_training == "full" or recipe.fsdp):
+        raise ValueError(
+            "A quantized backbone cannot be trained in full or sharded. Use --backbone_training lora, without --fsdp."
+        )
     return config
 
 
@@ -80,12 +85,15 @@ def open_graft(recipe: BackboneRecipe, config: GraftConfig, checkpoint: Path | N
     Returns:
         The model, with LoRA's adapters if the recipe uses them. In a finished run they may already be merged.
     """
-    options = {"dtype": _training_dtype(recipe, config), "trust_remote_code": recipe.trust_remote_code}
+    options: dict[str, Any] = {"dtype": _training_dtype(recipe, config), "trust_remote_code": recipe.trust_remote_code}
+    if config.is_quantized:
+        options["device_map"] = training_device()  # Weights are quantized for the device that they are loaded onto.
     if checkpoint is None:
         if recipe.init_from:
             model = load_graft(recipe.init_from, config, **options)
         else:
             model = add_attractor(config, load_backbone(config, **options))
+        _check_quantized_run_can_finish(model, recipe)
         _prepare_new_graft(model, recipe)
     elif holds_whole_model(checkpoint):
         # Either every weight is trained, or the run has finished and takes no further step. So nothing is frozen.
@@ -94,6 +102,7 @@ def open_graft(recipe: BackboneRecipe, config: GraftConfig, checkpoint: Path | N
         # This checkpoint holds only what is trained, including any adapters. The rest comes from the backbone.
         model = load_trained(str(checkpoint), load_config(str(checkpoint)), **options)
         _mark_trained_weights(model, recipe)
+    _set_compute_dtype(model, options["dtype"])
     if recipe.activation_checkpointing:
         model.activation_checkpointing_enable()
     return model
@@ -148,13 +157,6 @@ def weightless_graft(recipe: BackboneRecipe, config: GraftConfig) -> GraftForCau
     return model
 
 
-def lora_settings(recipe: BackboneRecipe) -> dict[str, Any] | None:
-    """Returns the arguments for PEFT's `LoraConfig` that `recipe` sets, or None if it does not use LoRA."""
-    if recipe.backbone_training != "lora":
-        return None
-    return {"r": recipe.lora_rank, "lora_alpha": recipe.lora_alpha}
-
-
 def backbone_dtype(config: GraftConfig) -> torch.dtype:
     """Returns the dtype in which the backbone of `config` was published."""
     return getattr(config.backbone_config, "dtype", None) or torch.float32
@@ -176,18 +178,40 @@ def _training_dtype(recipe: BackboneRecipe, config: GraftConfig) -> torch.dtype:
     return dtype if is_native else torch.float32
 
 
+def _check_quantized_run_can_finish(model: GraftForCausalLM, recipe: BackboneRecipe) -> None:
+    """Raises before the first step if the backbone has a kind of quantization that cannot be trained on or saved."""
+    quantizer = getattr(model, "hf_quantizer", None)
+    if quantizer is None:
+        return
+    if recipe.backbone_training == "lora" and not quantizer.is_trainable:
+        raise ValueError(
+            f"No gradient passes through weights that are quantized by {type(quantizer.quantization_config).__name__}. "
+            "Use --backbone_training frozen, or the unquantized model with --load_in_4bit."
+        )
+    if not recipe.save_only_trained:
+        model.record_quantization()
+
+
+def _set_compute_dtype(model: GraftForCausalLM, dtype: torch.dtype) -> None:
+    """Makes 4-bit layers that were published to compute in float16 use `dtype`, in which gradients do not underflow."""
+    for module in model.modules():
+        if getattr(module, "compute_dtype", None) == torch.float16:
+            module.compute_dtype = dtype  # type: ignore[assignment]
+            model.hf_quantizer.quantization_config.bnb_4bit_compute_dtype = dtype
+
+
 def _prepare_new_graft(model: GraftForCausalLM, recipe: BackboneRecipe) -> None:
     """Adds LoRA's adapters if the recipe uses them, and freezes what is not trained."""
-    lora = lora_settings(recipe)
-    if lora:
-        add_lora(model, lora)
+    if recipe.backbone_training == "lora":
+        add_lora(model, plan_lora(model, recipe.lora_rank, recipe.lora_alpha, recipe.lora_target_modules))
     _mark_trained_weights(model, recipe)
 
 
 def _mark_trained_weights(model: GraftForCausalLM, recipe: BackboneRecipe) -> None:
     """Makes the added weights trainable, and the backbone's own only if it is trained in full.
 
-    LoRA's adapters count as added weights.
+    LoRA's adapters count as added weights, except that a frozen backbone's own adapter is frozen with it.
     """
     for name, weight in model.named_parameters():
-        weight.requires_grad_(recipe.backbone_training == "full" or is_added_weight(name))
+        is_trained = {"full": True, "lora": is_added_weight(name), "frozen": name.startswith("model.attractor")}
+        weight.requires_grad_(is_trained[recipe.backbone_training])

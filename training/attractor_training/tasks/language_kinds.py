@@ -264,6 +264,7 @@ class _GraftKind(_AttractorKind):
             matrix_decay=recipe.weight_decay,
             flops=flops,
             backbone_learning_rate=self._recipe.backbone_rate,
+            may_have_unused_weights=self._recipe.backbone_training == "full",
         )
 
     def flops(self, length: int, means: dict[str, float], fixed_iterations: bool) -> float:

@@ -19,13 +19,14 @@ from transformers.dynamic_module_utils import custom_object_save
 
 from attractor_data.text.document_types import truncate_document
 from attractor_data.tokenization.chat_templates import ChatTemplate
+from attractor_hub.lora import is_added_weight, merge_lora
 from attractor_hub.sources import load_tokenizer, without_closing_token
-from attractor_hub.trained_weights import backbone_digest, backbone_source, is_added_weight, merge_lora, save_trained
+from attractor_hub.trained_weights import backbone_digest, backbone_source, save_trained
 
 from ..loop.task import Task
 from ..recipes.schema import BackboneRecipe, PretrainedRecipe
 from .examples import ExampleFeed
-from .grafts import backbone_dtype, holds_whole_model, lora_settings, open_graft, train_untrained_end_tokens
+from .grafts import backbone_dtype, holds_whole_model, open_graft, train_untrained_end_tokens
 from .text import TextTask
 
 
@@ -84,6 +85,8 @@ class GraftTask(Task):
 
     def saved_bytes(self) -> int:
         """Returns the bytes that `save` will write: the trained weights in float32, and any others that it saves."""
+        if self.model.config.is_quantized and not self._recipe.save_only_trained:
+            return self.model.get_memory_footprint()
         trained = self.model.num_parameters(only_trainable=True)
         frozen = 0 if self._recipe.save_only_trained else self.model.num_parameters() - trained
         return torch.float32.itemsize * trained + self._saved_dtype.itemsize * frozen
@@ -93,7 +96,7 @@ class GraftTask(Task):
         if self._trains_whole_backbone:
             self.model.save_pretrained(folder)
         else:
-            save_trained(self.model, folder, lora_settings(self._recipe), self._backbone_digest, self._recipe.init_from)
+            save_trained(self.model, folder, self._backbone_digest, self._recipe.init_from)
         self.tokenizer.save_pretrained(folder)
 
     def save(self, folder: Path) -> None:
@@ -105,14 +108,19 @@ class GraftTask(Task):
             self.save_checkpoint(folder)
             return
 
+        if not self.model.config.is_quantized:
+            self._convert_backbone_for_saving()
+        merge_lora(self.model)
+        self.model.save_pretrained(folder)
+        self.tokenizer.save_pretrained(folder)
+
+    def _convert_backbone_for_saving(self) -> None:
+        """Gives the backbone's weights the dtype in which they are saved."""
         self.model.cpu()  # The device may have no room for the backbone in float32.
         for name, weight in self.model.named_parameters():
             if not is_added_weight(name):
                 weight.data = weight.data.to(self._saved_dtype)
-        merge_lora(self.model)
         self.model.config.backbone_config.dtype = self._saved_dtype
-        self.model.save_pretrained(folder)
-        self.tokenizer.save_pretrained(folder)
 
 
 class PretrainedTask(GraftTask, TextTask):

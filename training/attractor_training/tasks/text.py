@@ -27,14 +27,12 @@ from attractor_eval.model_properties import end_tokens
 from attractor_eval.perplexity import perplexity
 from attractor_eval.processes import on_main_process
 from attractor_hub.sources import load_tokenizer, without_closing_token
-from attractor_hub.trained_weights import backbone_source
 from modeling_attractor.configuration_common import DecoderConfig
 from modeling_attractor.losses import IGNORE_INDEX, TOKEN_LABELS
 
 from ..loop.description import ModelDescription
 from ..loop.task import Batch, Task
 from ..recipes.schema import PretrainedRecipe, TextRecipe
-from ..recipes.sources import hub_datasets
 from .data_sources import DEFAULT_RULES, DataRules, given_validation_name
 from .examples import ExampleFeed
 from .feeds import row_length
@@ -266,28 +264,3 @@ def model_config(recipe: TextRecipe) -> DecoderConfig:
     kind_of(config, recipe).check(recipe)
     row_length(recipe, config)  # This refuses rows that are longer than the model's context.
     return config
-
-
-def count_steps(recipe: TextRecipe, processes: int) -> int | None:
-    """Counts the steps of a run whose length is given in epochs, by reading its data.
-
-    Args:
-        recipe: The settings of the run.
-        processes: The number of processes that will train together.
-
-    Returns:
-        The number of steps. It is None if the run is not counted in epochs, or if counting would take downloading
-        the data or training a tokenizer.
-    """
-    if not recipe.num_train_epochs or recipe.data is None or hub_datasets(recipe):
-        return None
-    config = model_config(recipe)
-    tokenizer_source = recipe.tokenizer or recipe.init_from
-    if tokenizer_source is None and isinstance(recipe, PretrainedRecipe):
-        tokenizer_source = backbone_source(config)
-    if tokenizer_source is None:
-        return None
-    tokenizer = without_closing_token(load_tokenizer(tokenizer_source, getattr(recipe, "trust_remote_code", False)))
-    tokenizer.chat_template = tokenizer.chat_template or PLAIN_CHAT_TEMPLATE
-    split = open_split(recipe, tokenizer)
-    return open_feed(recipe, config, split, tokenizer, processes, DEFAULT_RULES, is_new=True).steps
