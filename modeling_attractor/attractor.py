@@ -170,7 +170,8 @@ class Attractor(nn.Module):
         """
         proposal = at_least_float32(proposal)
         if settings.max_iter == 0:
-            return unrefined(proposal, context.documents().is_token, trace)
+            # The attractor's layers of the cache stay empty now, so only the first layer's mask is sure to fit.
+            return unrefined(proposal, context.mask(0).is_token(), trace)
         is_training = self.training and torch.is_grad_enabled()
         if is_training and not torch.compiler.is_compiling():
             self._check_extensions_are_causal(settings, proposal.device)

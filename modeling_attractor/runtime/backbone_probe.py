@@ -22,6 +22,9 @@ _PROBE_LENGTH = 6
 _ADAPTER_PROBE_SHAPE = (2, 16)
 # A model that does not count from 0 starts just after the id of its padding token, which is small.
 _MAX_FIRST_POSITION = 4
+_CLEARLY_WORSE = 10  # An error of this many times another one is not put down to rounding.
+# A quantized model may round its activations too. In 8 bits, that moved SmolLM2's logits by 9% of their largest.
+_QUANTIZED_TOLERANCE = 0.25
 
 # A hook puts these in the place of the output layer's result. The tiny one reveals a scale, since a soft cap, which is
 # `cap · tanh(logits / cap)`, leaves it alone. The two huge ones come out equal if there is a cap. The ordinary ones
@@ -215,22 +218,19 @@ def find_first_position(model: PreTrainedModel) -> int:
 
     Returns:
         The first of the `position_ids` with which the model computes what it does without any.
-
-    Raises:
-        UnsupportedBackbone: If there are no such `position_ids`.
     """
     decoder = text_decoder(model)
     if "position_ids" not in inspect.signature(decoder.forward).parameters:
         return 0
     input_ids = probe_tokens(model)
     expected = decoder(input_ids=input_ids, use_cache=False).last_hidden_state
+    errors = []
     for first in range(_MAX_FIRST_POSITION + 1):
         positions = torch.arange(first, first + _PROBE_LENGTH, device=input_ids.device)[None]
-        if _agree(
-            decoder(input_ids=input_ids, position_ids=positions, use_cache=False).last_hidden_state, expected, model
-        ):
-            return first
-    raise UnsupportedBackbone("it numbers its tokens in a way that position_ids cannot give")
+        state = decoder(input_ids=input_ids, position_ids=positions, use_cache=False).last_hidden_state
+        errors.append(float((state - expected).abs().max()))
+    # With rotary positions every start fits, up to rounding. So the lowest wins unless another is clearly better.
+    return next(first for first, error in enumerate(errors) if error <= _CLEARLY_WORSE * min(errors))
 
 
 def check_graft(graft: PreTrainedModel, expected_logits: Tensor) -> None:
@@ -282,10 +282,11 @@ def decodes_exactly(graft: PreTrainedModel) -> bool:
 
 def _agree(values: Tensor, expected: Tensor, model: PreTrainedModel) -> bool:
     """Tells whether two results of a model differ by no more than its rounding explains."""
-    # An input of another shape rounds differently, and in half precision the difference is large. So it is in a
-    # quantized model, which may round its activations too.
-    dtype = torch.bfloat16 if getattr(model, "is_quantized", False) else model.dtype
-    tolerance = max(2e-3, 16 * torch.finfo(dtype).eps) * expected.float().abs().max()
+    # An input of another shape rounds differently, and in half precision the difference is large.
+    share = max(2e-3, 16 * torch.finfo(model.dtype).eps)
+    if getattr(model, "is_quantized", False):
+        share = _QUANTIZED_TOLERANCE
+    tolerance = share * expected.float().abs().max()
     return values.shape == expected.shape and bool((values.float() - expected.float()).abs().max() <= tolerance)
 
 

@@ -120,6 +120,14 @@ def test_a_real_model(name, tmp_path):
     assert_loads_exactly(model, ids, tmp_path)
 
 
+@pytest.mark.filterwarnings("error:.*standard cache")
+def test_a_padded_batch_is_generated_without_iterations_when_the_added_layers_differ(ids):
+    layer_types = ["sliding_attention", "full_attention"]
+    model = working_graft(tiny_backbone("llama"), layer_types=layer_types, **NARROW)
+    options = {"attention_mask": torch.ones_like(ids).triu(), "max_new_tokens": 3, "solver_max_iter": 0}
+    assert torch.equal(model.generate(ids, **options), model.generate(ids, use_cache=False, **options))
+
+
 def test_the_callers_model_is_left_as_it_was(ids):
     backbone = tiny_backbone("llama").train()
     backbone.model.layers[0].requires_grad_(False)
