@@ -321,7 +321,7 @@ def run_on_all_tokens(decoder: nn.Module, past: TokenCacheLayer, inputs: dict[st
     length = new_ids.shape[1]
     positions = inputs.get("position_ids")
     has_positions = positions is not None
-    if not has_positions:
+    if positions is None:
         positions = past.get_seq_length() + torch.arange(length, device=new_ids.device)
     # A layer of a cache holds tensors of the shape (batch, heads, tokens, width).
     all_ids, all_positions = past.update(new_ids[:, None, :, None], positions.expand_as(new_ids)[:, None, :, None])

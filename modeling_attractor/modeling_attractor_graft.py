@@ -266,9 +266,9 @@ class GraftModel(GraftPreTrainedModel, AttractorModel):
         backbone_inputs: dict[str, Any] = {"inputs_embeds" if inputs.input_ids is None else "input_ids": tokens}
         if self._backbone_takes_positions:
             positions = inputs.position_ids
-            first_position = self.config.backbone_first_position
-            needs_shift = first_position and positions is not None
-            backbone_inputs["position_ids"] = positions + first_position if needs_shift else positions
+            if positions is not None and self.config.backbone_first_position:
+                positions = positions + self.config.backbone_first_position
+            backbone_inputs["position_ids"] = positions
         if cache is not None:
             backbone_inputs["cache"] = cache
         outputs = self._call_backbone(

@@ -196,7 +196,7 @@ def _set_compute_dtype(model: GraftForCausalLM, dtype: torch.dtype) -> None:
     """Makes 4-bit layers that were published to compute in float16 use `dtype`, in which gradients do not underflow."""
     for module in model.modules():
         if getattr(module, "compute_dtype", None) == torch.float16:
-            module.compute_dtype = dtype  # type: ignore[assignment]
+            module.compute_dtype = dtype
             model.hf_quantizer.quantization_config.bnb_4bit_compute_dtype = dtype
 
 
