@@ -1,6 +1,7 @@
 """Trains the byte-level BPE tokenizer of a model that is trained from scratch."""
 
 from collections.abc import Iterable, Iterator
+from typing import Literal
 
 from tokenizers import Regex, Tokenizer, decoders, models, pre_tokenizers, processors, trainers
 from transformers import PreTrainedTokenizerFast
@@ -14,26 +15,43 @@ PAD = "<|pad|>"
 # Every vocabulary has the 256 bytes and the three special tokens.
 _MIN_VOCAB_SIZE = 256 + 3
 
-# Text is split into these pieces first, and no token spans two of them. They are the pieces of GPT-4's tokenizer,
-# except that a number has at most two digits in each.
-_PIECE_PATTERNS = (
-    r"'(?i:s|d|m|t|ll|ve|re)",  # the end of a contraction, such as "'ll"
-    r"[^\r\n\p{L}\p{N}]?\p{L}+",  # a word with the space or mark before it, such as " cell"
-    r"\p{N}{1,2}",  # one or two digits, so that "2026" is "20" and "26"
-    r" ?[^\s\p{L}\p{N}]+[\r\n]*",  # punctuation with any line breaks after it, such as ".\n"
-    r"\s*[\r\n]",  # line breaks with any spaces before them
-    r"\s+(?!\S)",  # a run of spaces, except for the last, which goes with the next word
-    r"\s+",  # any other white space
-)
+# Text is split into pieces first, and no token spans two of them. These are the patterns that can do so, by name.
+_PIECE_PATTERNS = {
+    # The paper's pieces are those of GPT-4's tokenizer, except that a number has at most two digits in each.
+    "paper": (
+        r"'(?i:s|d|m|t|ll|ve|re)",  # the end of a contraction, such as "'ll"
+        r"[^\r\n\p{L}\p{N}]?\p{L}+",  # a word with the space or mark before it, such as " cell"
+        r"\p{N}{1,2}",  # one or two digits, so that "2026" is "20" and "26"
+        r" ?[^\s\p{L}\p{N}]+[\r\n]*",  # punctuation with any line breaks after it, such as ".\n"
+        r"\s*[\r\n]",  # line breaks with any spaces before them
+        r"\s+(?!\S)",  # a run of spaces, except for the last, which goes with the next word
+        r"\s+",  # any other white space
+    ),
+    # Qwen2's pieces differ in that each digit is one. llama.cpp has only a fixed set of patterns, and this is among
+    # them, so it must stay exactly as it is.
+    "qwen2": (
+        r"(?i:'s|'t|'re|'ve|'m|'ll|'d)",
+        r"[^\r\n\p{L}\p{N}]?\p{L}+",
+        r"\p{N}",
+        r" ?[^\s\p{L}\p{N}]+[\r\n]*",
+        r"\s*[\r\n]+",
+        r"\s+(?!\S)",
+        r"\s+",
+    ),
+}
 
 
-def train_tokenizer(documents: Iterable[str], vocab_size: int, characters: int) -> PreTrainedTokenizerFast:
+def train_tokenizer(
+    documents: Iterable[str], vocab_size: int, characters: int, pattern: Literal["paper", "qwen2"] = "paper"
+) -> PreTrainedTokenizerFast:
     """Trains a byte-level BPE tokenizer, which can encode any text.
 
     Args:
         documents: The text to learn from.
         vocab_size: The number of tokens to aim for. Little text can give fewer.
         characters: How many characters to read from the start of `documents`.
+        pattern: How text is split before its bytes are merged. "paper" keeps up to two digits together. "qwen2" splits
+            all digits, and is a pattern that llama.cpp can reproduce.
 
     Returns:
         A tokenizer that opens each text with `<|bos|>`, and pads on the left. Its chat template writes the turns as
@@ -47,7 +65,7 @@ def train_tokenizer(documents: Iterable[str], vocab_size: int, characters: int) 
     backend = Tokenizer(models.BPE())
     backend.pre_tokenizer = pre_tokenizers.Sequence(
         [
-            pre_tokenizers.Split(Regex("|".join(_PIECE_PATTERNS)), behavior="isolated"),
+            pre_tokenizers.Split(Regex("|".join(_PIECE_PATTERNS[pattern])), behavior="isolated"),
             pre_tokenizers.ByteLevel(add_prefix_space=False, use_regex=False),
         ]
     )

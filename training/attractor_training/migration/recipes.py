@@ -4,7 +4,7 @@ Those recipes differ from today's in three ways, and this module has one functio
 
 - They name no task, or call the web of lies `sequences`. See `task_of`.
 - A stored one lacks `load_best_model_at_end`. See `migrate_stored_fields`.
-- The fine-tuning recipes had other defaults, so the same command meant another run. See `with_defaults_of`.
+- Some shipped recipes had other defaults, so the same command meant another run. See `with_defaults_of`.
 
 No field has been removed since, so nothing that a stored recipe says is dropped.
 
@@ -18,13 +18,16 @@ from typing import Any
 from ..recipes.presets import CONFIG_CLASSES, TASKS_OF_CONFIG
 from ..recipes.schema import Recipe
 
-# The values that the fine-tuning recipes have today, in the fields where release 0.1 had others.
+# The values that shipped recipes have today, in the fields where release 0.1 had others.
 _CHANGED_DEFAULTS: dict[str, Any] = {
+    # These are of the fine-tuning recipes.
     "load_best_model_at_end": "auto",
     "early_stopping_patience": 5,
     "num_train_epochs": 1,
     "conversation_length": 10_000_000,
     "train_tokens": 10**9,
+    # These are of `tiny` and the other small recipes for text.
+    "tokenizer_pattern": "qwen2",
 }
 
 

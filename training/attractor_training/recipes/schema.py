@@ -260,6 +260,9 @@ class TextRecipe(LanguageRecipe):
         1000, "Validate on at most this many documents. At most a twentieth of the data is held out."
     )
     tokenizer_characters: PositiveInt = _field(10**9, "Train a new tokenizer on at most this many characters.")
+    tokenizer_pattern: Literal["paper", "qwen2"] = _field(
+        "paper", "Split text for a new tokenizer as in the paper, or as qwen2 does, which llama.cpp can reproduce."
+    )
     sequence_length: PositiveInt | None = _field(
         None, "Put this many tokens in a row. The default is the model's context, or fewer when fine-tuning."
     )

@@ -114,7 +114,9 @@ class TextTask(Task):
             raise ValueError(f"{recipe.data} holds token ids. Name the tokenizer that made them with --tokenizer.")
         logger.info("Training a tokenizer of %d tokens.", config.vocab_size)
         sample = map(readable_text, self._split.training_sample())
-        tokenizer = on_main_process(lambda: train_tokenizer(sample, config.vocab_size, recipe.tokenizer_characters))
+        tokenizer = on_main_process(
+            lambda: train_tokenizer(sample, config.vocab_size, recipe.tokenizer_characters, recipe.tokenizer_pattern)
+        )
         if len(tokenizer) < config.vocab_size:
             logger.warning("The text gives only %d tokens, so that is the model's vocabulary.", len(tokenizer))
         return tokenizer

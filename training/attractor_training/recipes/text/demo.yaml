@@ -2,6 +2,7 @@
 task: text
 preset: tiny
 vocab_size: 1024
+tokenizer_pattern: qwen2
 data: python-reference
 max_steps: 300
 batch_tokens: 1024

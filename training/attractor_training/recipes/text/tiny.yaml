@@ -1,5 +1,5 @@
 # Trains 1.1M parameters on your --data, in minutes on two CPU cores.
-extends: [two-cores, tuned-rates]
+extends: [two-cores, tuned-rates, tiny-data]
 task: text
 preset: tiny
 attractor_optimizer: muon
