@@ -32,10 +32,10 @@ def add_commands(views: Subcommands) -> None:
     parser.add_argument("text", type=typed_text, help=_TEXT_HELP)
     add_plot(parser, "the residuals", required=True)
 
-    summary = "Plot the iterations, and the proposal's distance from the fixed point, over a training run."
+    summary = "Plot the loss at 0, 1 and 2 iterations, and the solver's iterations, over one or several training runs."
     parser = add_command(views, "training", _show_training, summary)
-    parser.add_argument("run_dir", help="Read this run's folder, or its metrics.jsonl.")
-    add_plot(parser, "the run", required=True)
+    parser.add_argument("run_dir", nargs="+", help="Read these runs' folders, or their metrics.jsonl.")
+    add_plot(parser, "the runs", required=True)
 
 
 def _show_tokens(arguments: Namespace) -> None:
@@ -70,7 +70,7 @@ def _show_residuals(arguments: Namespace) -> None:
 
 
 def _show_training(arguments: Namespace) -> None:
-    """Saves a plot of the iterations, and of the proposal's distance from the fixed point, over a training run."""
+    """Saves a plot of how much the model of each run needs its solver, over its training."""
     from attractor_eval.pictures.training_plots import plot_training
 
     plot_training(arguments.run_dir, arguments.plot)

@@ -15,6 +15,8 @@ from typing import NamedTuple
 import torch
 from transformers import PreTrainedModel
 
+from attractor_eval.internalization import CAPPED_LOSSES
+
 from ..loop.counters import seconds_of
 from ..loop.muon import orthogonalization_flops
 from ..loop.optimizer import parameter_groups
@@ -94,6 +96,10 @@ def count_work(
     if data is None:
         return training
     validation = _validation_work(recipe, step, processes, data, forward_passes)
+    if description.attractor is not None and not isinstance(recipe, PretrainedRecipe):
+        # Each batch is scored again at every cap. That costs little beside a pretrained backbone, which runs once.
+        repeats = 1 + len(CAPPED_LOSSES)
+        validation = Work(repeats * validation.flops, repeats * validation.layer_passes)
     return Work(training.flops + validation.flops, training.layer_passes + validation.layer_passes)
 
 

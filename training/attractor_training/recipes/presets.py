@@ -35,7 +35,7 @@ TASKS_OF_CONFIG: dict[Any, tuple[str, ...]] = {
     GraftConfig: ("pretrained", "liars"),
 }
 # A baseline has no attractor and no solver, so the recipe fields whose names begin like this mean nothing for it.
-ATTRACTOR_ONLY_PREFIXES = ("attractor_", "train_solver", "extra_passes")
+ATTRACTOR_ONLY_PREFIXES = ("attractor_", "train_solver", "train_residual", "extra_passes")
 # A pretrained backbone brings its tokenizer, and Muon does not train it.
 _FROM_SCRATCH_ONLY_FIELDS = ("tokenizer_characters", "tokenizer_pattern", "muon_weight_decay")
 # These fields of a configuration follow from the tokenizer, or are not a choice.

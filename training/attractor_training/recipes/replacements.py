@@ -39,6 +39,11 @@ def _is_set(change: Change) -> bool:
     return bool(change.new)
 
 
+def _always(_change: Change) -> bool:
+    """Returns True, for a field whose every new value drops the others, 0 included."""
+    return True
+
+
 def _is_turned_on(change: Change) -> bool:
     """Tells whether a switch is set to true."""
     return validate_value(change.new, bool, change.field)
@@ -88,6 +93,7 @@ REPLACEMENTS = (
     Replacement("init_from", _is_set, ("vocab_size",)),
     # These fields would overrule the new value.
     Replacement("sequence_length", _is_set, ("conversation_length",)),
+    Replacement("residual_penalty", _always, ("train_residual_penalty",)),
     Replacement("per_device_train_batch_size", _is_set, ("device_memory_gb",)),
     # These fields would have no effect, which is an error.
     Replacement("adam_atan2", _is_turned_on, ("adam_epsilon",)),

@@ -282,6 +282,9 @@ class TextRecipe(LanguageRecipe):
         0, "Also shuffle the rows within a window of this many tokens, which helps with long documents."
     )
     train_solver_tol: NonNegativeFloat | None = _field(None, "Use this in place of solver_tol in training steps.")
+    train_residual_penalty: NonNegativeFloat | None = _field(
+        None, "Use this in place of residual_penalty in training steps, and keep it out of the saved model."
+    )
     dataloader_num_workers: NonNegativeInt = _field(
         4, "Read and tokenize on this many threads in each process.", affects_result=False
     )

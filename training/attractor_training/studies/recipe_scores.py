@@ -1,8 +1,8 @@
 """Measures a finished run for the studies that compare shipped recipes.
 
 A run's scores come from three places. Training recorded the validation metrics, the FLOPs and the time. The trained
-model is probed once for its size, its memory and its loss after few iterations. A puzzle model can also be scored on
-the user's test data.
+model is probed once for its size, its memory and, if it is Parcae, its loss after one loop. A puzzle model can also be
+scored on the user's test data.
 
 A recipe holds the settings of a run. A task is the object that holds a run's model and data, and that computes its
 batches, its loss and its FLOPs. Its items are what it averages the loss over: tokens or puzzles.
@@ -98,7 +98,7 @@ def _training_curves(steps: list[dict[str, Any]]) -> dict[str, list[float]]:
 
 
 def _probe_model(run: Run, accelerator: Accelerator) -> Scores:
-    """Loads a run's trained model, and measures its size, its memory, its FLOPs and its loss after few iterations.
+    """Loads a run's trained model, and measures its size, its memory, its FLOPs and Parcae's loss after one loop.
 
     The peak memory is that of the weights and of one micro-batch's forward and backward pass, without an optimizer.
     """
@@ -122,7 +122,7 @@ def _probe_model(run: Run, accelerator: Accelerator) -> Scores:
         **_parameter_counts(model),
         "peak_bytes": weight_bytes + step_bytes,
         "counter_ratio": _flop_counter_ratio(task, accelerator, micro_batch),
-        **_losses_after_few_iterations(task, accelerator),
+        **_loss_after_one_loop(task, accelerator),
     }
 
 
@@ -170,28 +170,18 @@ def _flop_counter_ratio(task: Task, accelerator: Accelerator, micro_batch: dict[
     return torch_flops / task_flops
 
 
-def _losses_after_few_iterations(task: Task, accelerator: Accelerator) -> dict[str, float]:
-    """Returns the validation loss after 0 and 1 iterations of an attractor, or after 1 loop of a looped baseline.
+def _loss_after_one_loop(task: Task, accelerator: Accelerator) -> dict[str, float]:
+    """Returns the validation loss of a looped baseline after 1 loop as `loss_at_1`, and nothing for any other model.
 
-    The losses show how much the further iterations add. A model that does not iterate has none. The model's
-    configuration is left changed, so this must be the last measurement.
+    An Attractor model has that loss from its own validation. The model's configuration is left changed, so this must be
+    the last measurement.
     """
     config = task.model.config
-    if getattr(config, "num_core_layers", 0):
-        field_name = "num_loops"
-        iteration_counts = [1]
-    elif getattr(config, "num_attractor_layers", 0):
-        field_name = "solver_max_iter"
-        iteration_counts = [0, 1]
-    else:
+    if not getattr(config, "num_core_layers", 0):
         return {}
-
-    losses = {}
-    for iterations in iteration_counts:
-        setattr(config, field_name, iterations)
-        with accelerator.autocast():
-            losses[f"loss_at_{iterations}"] = task.validate()["loss"]
-    return losses
+    config.num_loops = 1
+    with accelerator.autocast():
+        return {"loss_at_1": task.validate()["loss"]}
 
 
 def check_test_source(source: str, recipe: Recipe) -> None:

@@ -10,6 +10,8 @@ the answers. The fingerprint is a short hash by which a resumed run notices that
 
 import logging
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -23,8 +25,8 @@ from attractor_data.text.random_access import Corpus
 from attractor_data.tokenization.bpe import train_tokenizer
 from attractor_data.tokenization.default_templates import PLAIN_CHAT_TEMPLATE
 from attractor_eval.answers import answers, has_question
+from attractor_eval.internalization import perplexity_with_capped_losses
 from attractor_eval.model_properties import end_tokens
-from attractor_eval.perplexity import perplexity
 from attractor_eval.processes import on_main_process
 from attractor_hub.sources import load_tokenizer, without_closing_token
 from modeling_attractor.configuration_common import DecoderConfig
@@ -170,10 +172,28 @@ class TextTask(Task):
             solver_overrides["solver_tol"] = self._recipe.train_solver_tol
         if self._recipe.train_solver_max_iter is not None:
             solver_overrides["solver_max_iter"] = self._recipe.train_solver_max_iter
-        # The model divides its loss by `num_items_in_batch`, so 1 leaves the sum.
-        output = model(**micro_batch, skip_logits=True, num_items_in_batch=1, **solver_overrides)
+        with self._training_penalty():
+            # The model divides its loss by `num_items_in_batch`, so 1 leaves the sum.
+            output = model(**micro_batch, skip_logits=True, num_items_in_batch=1, **solver_overrides)
         is_scored = micro_batch["shift_labels"] != IGNORE_INDEX
         return output.loss, self._kind.token_totals(output, is_scored)
+
+    @contextmanager
+    def _training_penalty(self) -> Iterator[None]:
+        """Within this, the model's `residual_penalty` is the recipe's `train_residual_penalty`, if that is set.
+
+        The saved model must not have this penalty, or it would refuse any trainer that computes a loss of its own.
+        """
+        if self._recipe.train_residual_penalty is None:
+            yield
+            return
+        config = self.model.config
+        saved_penalty = config.residual_penalty
+        config.residual_penalty = self._recipe.train_residual_penalty
+        try:
+            yield
+        finally:
+            config.residual_penalty = saved_penalty
 
     def metrics(self, totals: dict[str, float]) -> dict[str, float]:
         """Returns the step's bits per byte, and the solver's statistics as means over the scored tokens."""
@@ -200,7 +220,10 @@ class TextTask(Task):
         return metrics.get("tokens_a_label", 1) * token_flops
 
     def validate(self) -> dict[str, float]:
-        """Returns the loss on the validation documents. A run on answers also gets their exact match."""
+        """Returns the loss on the validation documents, both solved and after 0, 1 and 2 iterations.
+
+        A run on answers also gets their exact match.
+        """
         recipe = self._recipe
         documents = self._validation_documents()
         questions = list(filter(has_question, documents)) if recipe.train_on == "answers" else []
@@ -214,7 +237,7 @@ class TextTask(Task):
             options["special_tokens"] = "parse"
 
         train_on = "answers" if questions else "all"
-        scores = perplexity(self.model, self.tokenizer, documents, train_on=train_on, **options)
+        scores = perplexity_with_capped_losses(self.model, self.tokenizer, documents, train_on=train_on, **options)
         if questions:
             # Cutting each answer off at its first mistake gives the same exact match sooner.
             results = answers(self.model, self.tokenizer, questions, until_wrong=True, **options)
