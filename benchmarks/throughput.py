@@ -2,7 +2,7 @@
 
     python benchmarks/throughput.py --data TEXT --repeats 3
 
-The loop trains the `tiny` recipe, and its FLOPs are given as a share of the fastest matrix product on the same device.
+The loop trains `tiny-solved`, and its FLOPs are given as a share of the fastest matrix product on the same device.
 The stream reads, tokenizes and packs the text by itself. A GPU is kept busy if the stream is faster than its training.
 """
 
@@ -71,7 +71,7 @@ def print_training_rate(steps: list[dict[str, Any]], peak: float) -> None:
     # A step logs the FLOPs and the tokens of the whole run so far.
     flops_per_token = (steps[-1]["flops"] - steps[0]["flops"]) / (steps[-1]["tokens"] - steps[0]["tokens"])
     share = tokens_per_second * flops_per_token / peak
-    print(f"tiny: {tokens_per_second:,.0f} tokens a second, {share:.0%} of a peak of {peak / 1e9:.0f} GFLOP/s")
+    print(f"tiny-solved: {tokens_per_second:,.0f} tokens a second, {share:.0%} of a peak of {peak / 1e9:.0f} GFLOP/s")
 
 
 def stream_tokens_per_second(split: Split, encoder: DocumentEncoder, num_workers: int) -> float:
@@ -119,7 +119,7 @@ def main() -> None:
         parser.error("Training takes the best device there is. To hide a GPU from it, set CUDA_VISIBLE_DEVICES.")
     prepare_process()
 
-    recipe = load_recipe("tiny", data=arguments.data, max_steps=NUM_STEPS, eval_documents=1)
+    recipe = load_recipe("tiny-solved", data=arguments.data, max_steps=NUM_STEPS, eval_documents=1)
     with tempfile.TemporaryDirectory() as folder:
         train(recipe, folder)
         steps = [json.loads(line) for line in Path(folder, "metrics.jsonl").read_text().splitlines()]

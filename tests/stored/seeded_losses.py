@@ -21,5 +21,6 @@ def losses(name):
         words = ["".join(rng.choices("abcdefgh", k=3)) for _ in range(50)]
         text.write_text("".join(json.dumps({"text": " ".join(rng.choices(words, k=300))}) + "\n" for _ in range(300)))
         data = {"data": text} if name == "tiny" else {}
-        train(load_recipe(name, max_steps=20, mixed_precision="no", **data, **RUNS[name]), Path(scratch, "run"))
+        recipe = "tiny-solved" if name == "tiny" else name  # That is today's name for what `tiny` was.
+        train(load_recipe(recipe, max_steps=20, mixed_precision="no", **data, **RUNS[name]), Path(scratch, "run"))
         return [json.loads(line)["loss"] for line in Path(scratch, "run/metrics.jsonl").read_text().splitlines()]

@@ -17,7 +17,8 @@ from conversations import write_rows
 from forks import finish, start_processes
 from helpers import SMALL_RUN, as_if_killed, flags, stories
 
-WILD = {"learning_rate": 1000, "muon_learning_rate": 1000, "max_steps": 8}
+# The penalty would overflow at these rates, and the steps would then be skipped before the loss could rise.
+WILD = {"learning_rate": 1000, "muon_learning_rate": 1000, "max_steps": 8, "residual_penalty": 0}
 
 
 @pytest.fixture

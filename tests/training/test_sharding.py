@@ -18,7 +18,7 @@ SHORT = {"max_steps": 6, "save_steps": 2, "mixed_precision": "no", "adam_epsilon
 # Three rows in micro-batches of one give the two processes unequal numbers of them.
 UNEVEN = {"batch_tokens": 96, "per_device_train_batch_size": 1}
 KINDS = {
-    "text": SMALL_RUN | UNEVEN | {"recipe": "tiny", "gradient": "implicit", "activation_checkpointing": True},
+    "text": SMALL_RUN | UNEVEN | {"recipe": "tiny-solved", "gradient": "implicit", "activation_checkpointing": True},
     "parcae": SMALL_BASELINE_RUN | UNEVEN | {"recipe": "parcae-tiny", "per_device_train_batch_size": 2},
     "cups": {"recipe": "cups", "max_length": 6, "eval_lengths": [6], "eval_sequences": 5, "batch_tokens": 64},
     "grids": {"recipe": "maze-cpu", "maze_side": 4, "maze_min_path": 3, "train_puzzles": 8, "eval_puzzles": 3}

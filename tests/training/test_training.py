@@ -178,7 +178,7 @@ def test_a_full_disk_leaves_the_last_good_checkpoint_whole(stopped, unbroken, sm
 
 def test_a_non_finite_step_is_skipped_counted_and_never_saved(small_recipe, tmp_path):
     with on_each_loss(lambda call, loss: loss * math.nan if call == 4 else loss):
-        results = train(small_recipe(), tmp_path / "run")
+        results = train(small_recipe(residual_penalty=0), tmp_path / "run")
     rows = metrics(tmp_path / "run")
     assert [row["skipped_steps"] for row in rows] == [0, 0, 0, 1, 1, 1] and results["skipped_steps"] == 1
     assert rows[3]["loss"] is None and math.isfinite(rows[-1]["eval_loss"])

@@ -18,17 +18,24 @@ from typing import Any
 from ..recipes.presets import CONFIG_CLASSES, TASKS_OF_CONFIG
 from ..recipes.schema import Recipe
 
-# The values that shipped recipes have today, in the fields where release 0.1 had others.
+# The values that the fine-tuning recipes have today, in the fields where release 0.1 had others.
 _CHANGED_DEFAULTS: dict[str, Any] = {
-    # These are of the fine-tuning recipes.
     "load_best_model_at_end": "auto",
     "early_stopping_patience": 5,
     "num_train_epochs": 1,
     "conversation_length": 10_000_000,
     "train_tokens": 10**9,
-    # These are of `tiny` and the other small recipes for text.
-    "tokenizer_pattern": "qwen2",
 }
+# These are the same for `tiny` and the other small recipes for text. No other shipped recipe has their pattern.
+_SMALL_RECIPES_PATTERN = "qwen2"
+_CHANGED_SMALL_DEFAULTS: dict[str, Any] = {
+    "tokenizer_pattern": _SMALL_RECIPES_PATTERN,
+    "eval_documents": 50,
+    "train_solver_tol": 0,
+    "train_solver_max_iter": 2,
+    "train_residual_penalty": 3,
+}
+_CHANGED_SMALL_MODEL_DEFAULTS: dict[str, Any] = {"gradient": "truncated", "truncated_steps": 2}
 
 
 def task_of(fields: dict[str, Any]) -> Any:
@@ -73,8 +80,28 @@ def with_defaults_of(stored: Recipe, given: Recipe) -> Recipe:
     Returns:
         `given`, with the stored value in each field that is at a changed default. Any other difference remains.
     """
-    earlier_values = {}
-    for name, todays_default in _CHANGED_DEFAULTS.items():
+    changed_defaults = _CHANGED_DEFAULTS
+    earlier_values: dict[str, Any] = {}
+    if getattr(given, "tokenizer_pattern", None) == _SMALL_RECIPES_PATTERN:
+        changed_defaults = changed_defaults | _CHANGED_SMALL_DEFAULTS
+        earlier_values["model"] = _with_model_defaults_of(stored.model, given.model)
+    for name, todays_default in changed_defaults.items():
         if hasattr(stored, name) and getattr(given, name, None) == todays_default:
             earlier_values[name] = getattr(stored, name)
     return replace(given, **earlier_values)
+
+
+def _with_model_defaults_of(stored: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+    """Does the same as `with_defaults_of` for the fields of the model's configuration that a small recipe sets.
+
+    A field that was not stored is left out, so that the preset or the saved model decides it, as it did then.
+    """
+    fields = dict(given)
+    for name, todays_default in _CHANGED_SMALL_MODEL_DEFAULTS.items():
+        if given.get(name) != todays_default:
+            continue
+        if name in stored:
+            fields[name] = stored[name]
+        else:
+            del fields[name]
+    return fields

@@ -1,5 +1,5 @@
 # Trains a small model for depth on the bytes of your --data.
-extends: [tiny, byte-tokens]
+extends: [tiny-solved, byte-tokens]
 num_backbone_layers: 1
 
 solver: picard
