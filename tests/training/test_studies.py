@@ -142,3 +142,17 @@ def test_every_size_of_every_study_can_be_planned(attractor, name, tmp_path):
 def test_a_bad_study_is_refused_before_anything_is_trained(attractor, arguments, tmp_path, words, message):
     result = attractor(*arguments(*words))
     assert result.status == 1 and message in result.err and not (tmp_path / "out").exists()
+
+
+def test_on_repeated_text_each_side_gets_its_best_decay_and_the_same_flops(attractor, corpus_file, tmp_path):
+    small = {name: value for name, value in SMALL_BASELINE_RUN.items() if name not in ("hidden_size", "max_steps")}
+    small |= {"num_train_epochs": 0.3, "save_steps": 0, "dataloader_num_workers": 0, "seeds": 1}
+    grid = patch.multiple("attractor_training.studies.variants", _REPEATED_WIDTHS=(16,), _REPEATED_DECAYS=(30, 0))
+    with grid, patch("attractor_training.studies.recipe_figures.plot"):
+        result = attractor("study", "repeated", "--data", corpus_file, "--output_dir", tmp_path / "out", *flags(small))
+    assert result.status == 0, result.err
+    ours, plain = (row["1"] for row in runs(tmp_path, "repeated").values())
+    assert ours["weight_decay"] == plain["weight_decay"] == 0
+    assert plain["loss"] == plain["tuning"]["0"] < plain["tuning"]["30"]
+    assert plain["steps"] > ours["steps"]
+    assert abs(plain["flops"] - ours["flops"]) <= 1.5 * plain["flops"] / plain["steps"]

@@ -85,6 +85,9 @@ STUDIES = {
         "against other loops on the same puzzles", ("tiny", "small", "sudoku", "maze"), variants.grids
     ),
     "tuned": _recipe_study("the tiny recipe against an equally tuned Transformer", ("tiny",), variants.tuned),
+    "repeated": _recipe_study(
+        "against a Transformer at equal FLOPs, on a small --data that is read ten times", ("tiny",), variants.repeated
+    ),
     "pretrained": _recipe_study(
         "what to add to a pretrained --backbone: a layer, an attractor or LoRA", ("tiny",), variants.pretrained
     ),

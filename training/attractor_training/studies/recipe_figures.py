@@ -75,8 +75,9 @@ _COST_COLUMNS = (
     _column("Parameters", "parameters", "{:,.0f}".format),
     _column("Trained", "trained_parameters", "{:,.0f}".format),
     _column("Without embeddings", "parameters_without_embeddings", "{:,.0f}".format),
-    # This is the multiple of the recipe's learning rates that tuning chose.
+    # These two are what tuning chose: a multiple of the recipe's learning rates, or a weight decay.
     _column("Rates times", "rate_scale", "{:g}".format),
+    _column("Weight decay", "weight_decay", "{:g}".format),
     _column("Steps", "steps", "{:,.0f}".format),
     _column("Training FLOPs", "flops", "{:.2e}".format),
     # This is what torch's FLOP counter measures, divided by the count that training reports.
@@ -102,7 +103,7 @@ def sections(rows: Rows) -> list[str]:
 
 
 def _with_flat_scores(row: Row) -> Row:
-    """Returns a row in which the recorded scores and the tuned rate stand beside the other scores of each run.
+    """Returns a row in which the recorded scores and the tuned setting stand beside the other scores of each run.
 
     A column looks its score up by a single name, so it cannot reach a nested one.
     """

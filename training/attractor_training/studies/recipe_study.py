@@ -20,7 +20,7 @@ from ..recipes.storing import resolved_fields
 from . import recipe_figures
 from .recipe_scores import check_test_source, record_test_scores, score_run
 from .study import FlopsMatch, Request, Results, Row, Run, Scores, Study, System
-from .tuning import BestRateScale, NoTuning
+from .tuning import WEIGHT_DECAY_FIELDS, BestRateScale, BestWeightDecay, NoTuning, Tuning
 from .variants import Variant
 
 # These studies have a single comparison, so it needs no name.
@@ -108,6 +108,8 @@ def _with_label_prefix(variant: Variant, prefix: str) -> Variant:
 def _system_of(variant: Variant, request: Request) -> System:
     """Loads a variant's recipe with the user's overrides, and returns the system that trains it."""
     request.check_overrides(variant.fields)
+    if variant.weight_decays:
+        request.check_overrides(WEIGHT_DECAY_FIELDS)
     overrides = request.overrides
     if variant.fields.get("backbone_training") == "frozen":
         # A frozen backbone would refuse flags such as --lora_rank, which are meant for the study's other rows.
@@ -116,9 +118,16 @@ def _system_of(variant: Variant, request: Request) -> System:
         label=variant.label,
         folder_name=_folder_name(variant),
         recipe=load_recipe(variant.recipe, **overrides | variant.fields),
-        tuning=BestRateScale() if variant.tunes_rates else NoTuning(),
+        tuning=_tuning_of(variant),
         flops_match=FlopsMatch(variant.flops_of, is_required=False) if variant.flops_of else None,
     )
+
+
+def _tuning_of(variant: Variant) -> Tuning:
+    """Returns the rule by which a variant's setting is chosen."""
+    if variant.weight_decays:
+        return BestWeightDecay(variant.weight_decays)
+    return BestRateScale() if variant.tunes_rates else NoTuning()
 
 
 def _folder_name(variant: Variant) -> str:

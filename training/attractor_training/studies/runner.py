@@ -227,7 +227,12 @@ def _with_flops_of(reference_scores: Scores, recipe: Recipe, multiple: int) -> R
     config = model_config(recipe)
     config.vocab_size = reference_scores["vocab_size"]  # The trained tokenizer decides it, and both runs have the same.
     step_flops = recipe.batch_tokens * token_flops(recipe, config, row_length(recipe, config))
-    return replace(recipe, max_steps=max(1, round(flops / step_flops)))
+    steps = max(1, round(flops / step_flops))
+    if recipe.num_train_epochs:
+        # Epochs would overrule `max_steps`. The reference read the same data for the recipe's number of epochs.
+        epochs = recipe.num_train_epochs * steps / reference_scores["steps"]
+        return replace(recipe, num_train_epochs=epochs)
+    return replace(recipe, max_steps=steps)
 
 
 def _train(run: Run) -> dict[str, float] | None:

@@ -8,11 +8,15 @@ A recipe holds the fields of a training run. A system is one of the recipes that
 named group of systems.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
 from ..recipes.schema import BackboneRecipe, Recipe
+
+# These fields hold the weight decays of a language model: of its embeddings, its backbone and its attractor.
+WEIGHT_DECAY_FIELDS = ("weight_decay", "muon_weight_decay", "attractor_weight_decay")
 
 
 class Setting(Protocol):
@@ -79,6 +83,26 @@ class WindowAndRate:
     def __str__(self) -> str:
         attention = f"window {self.window}" if self.window else "full attention"
         return f"{attention}, rate {self.rate:g}"
+
+
+@dataclass(frozen=True)
+class WeightDecay:
+    """This setting gives all matrices of a language model, its embeddings included, the same weight decay.
+
+    Attributes:
+        decay: The weight decay.
+    """
+
+    decay: float
+
+    def apply(self, recipe: Recipe) -> Recipe:
+        """Returns a copy of `recipe` with this weight decay."""
+        decays: dict[str, Any] = dict.fromkeys(WEIGHT_DECAY_FIELDS, self.decay)
+        return replace(recipe, **decays)
+
+    def folder_suffix(self) -> str:
+        """Returns the text that is appended to the name of the system's folder."""
+        return f",decay={self.decay:g}"
 
 
 class Choice(NamedTuple):
@@ -157,6 +181,32 @@ class BestRateScale:
 
         best_scale = max(self.scales, key=score)
         return Choice(RateScale(best_scale), {"rate_scale": best_scale})
+
+
+@dataclass(frozen=True)
+class BestWeightDecay:
+    """This tuning tries several weight decays.
+
+    Attributes:
+        decays: The values. Of those that score the same, the first is chosen.
+    """
+
+    decays: tuple[float, ...]
+
+    def describe(self) -> str:
+        """Says how many decays are tried."""
+        return f"at {len(self.decays)} weight decays"
+
+    def choose(self, trial: Trial, earlier_choices: EarlierChoices) -> Choice:
+        """Chooses by validation loss. A run that diverged loses to any other."""
+        losses = {}
+        for decay in self.decays:
+            metrics = trial(WeightDecay(decay))
+            if metrics is not None:
+                losses[decay] = metrics["loss"]
+        best = min(self.decays, key=lambda decay: losses.get(decay, math.inf))
+        losses_by_name = {f"{decay:g}": loss for decay, loss in losses.items()}
+        return Choice(WeightDecay(best), {"weight_decay": best, "tuning": losses_by_name})
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,9 @@ from typing import Any
 ATTRACTOR = "Attractor"
 # These generated tasks need more depth the longer they are. Each is also the name of its Attractor model's recipe.
 REASONING_TASKS = ("cups", "sums")
+# The study of repeated text trains each side at these widths, and tries these weight decays at each.
+_REPEATED_WIDTHS = (96, 64, 128)
+_REPEATED_DECAYS = (1.8, 3.6)
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,7 @@ class Variant:
         backbone_of: The label of another row. This variant is then not trained, and it shows that row's model at 0
             iterations, which is its backbone alone.
         tunes_rates: Whether the first seed chooses between the recipe's learning rates and lower ones.
+        weight_decays: The weight decays among which the first seed chooses. With none, the recipe's own stay.
     """
 
     label: str
@@ -39,6 +43,7 @@ class Variant:
     flops_of: str | None = None
     backbone_of: str | None = None
     tunes_rates: bool = False
+    weight_decays: tuple[float, ...] = ()
 
 
 def _paper_recipe(size: str) -> str:
@@ -125,6 +130,20 @@ def tuned(_size: str) -> list[Variant]:
 def byte_level(_size: str) -> list[Variant]:
     """Returns an Attractor model and a Transformer that read text as bytes. The study has only one size."""
     return _against_transformer("bytes", "transformer-bytes")
+
+
+def repeated(_size: str) -> list[Variant]:
+    """Returns an Attractor model and a Transformer at several widths, for text that is read many times.
+
+    The first row's epochs set the FLOPs of all the others. The study has only one size.
+    """
+    rows: list[Variant] = []
+    for width in _REPEATED_WIDTHS:
+        for side, recipe in ((ATTRACTOR, "repeated"), ("Transformer", "transformer-repeated")):
+            label = f"{side}, width {width}"
+            flops_of = rows[0].label if rows else None
+            rows.append(Variant(label, recipe, {"hidden_size": width}, flops_of, weight_decays=_REPEATED_DECAYS))
+    return rows
 
 
 def pretrained(_size: str) -> list[Variant]:
