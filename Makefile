@@ -1,14 +1,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+VLLM_PYTHON ?= $(PYTHON)
 
-.PHONY: demo test architectures lint reference
+.PHONY: demo test test-vllm architectures lint reference
 
 demo: $(VENV)/.base
 	$(BIN)/attractor demo
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist worksteal
+
+# This needs an environment that has vLLM and this package: make test-vllm VLLM_PYTHON=path/to/python
+test-vllm:
+	$(VLLM_PYTHON) -m pytest tests/vllm_plugin/test_*.py $(VLLM_TESTS)
 
 architectures: $(VENV)/.dev
 	$(BIN)/python tests/architectures.py

@@ -177,7 +177,7 @@ class Attractor(nn.Module):
             self._check_extensions_are_causal(settings, proposal.device)
 
         problem = _FixedPointProblem(self, proposal, context, block_size, trace)
-        start = self._start(proposal)
+        start = self.start(proposal)
         if torch.is_grad_enabled():
             solution = problem.solve_with_gradient(start, settings)
         else:
@@ -205,8 +205,8 @@ class Attractor(nn.Module):
         # and passes the point's gradient on to the proposal, so that the backbone learns.
         return point + (proposal - proposal.detach())
 
-    def _start(self, proposal: Tensor) -> Tensor:
-        """Returns the first point of the solve, as the configuration's `solver_init` says."""
+    def start(self, proposal: Tensor) -> Tensor:
+        """Returns the first point of the solve for `proposal`, as the configuration's `solver_init` says."""
         if self.config.solver_init == "zero":
             return torch.zeros_like(proposal)
         if self.config.solver_init == "gaussian":

@@ -119,6 +119,8 @@ class GraftConfig(AttractorConfig):
         # To the code that a graft inherits, the prelude is the backbone: it is the layers before the attractor's.
         self.num_backbone_layers = self.num_prelude_layers
         super().__post_init__(**kwargs)
+        # A folder of trained weights alone is saved without this, and vLLM needs it even to say what that folder lacks.
+        self.architectures = self.architectures or ["GraftForCausalLM"]
         self.auto_map = {
             "AutoConfig": "configuration_attractor_graft.GraftConfig",
             "AutoModel": "modeling_attractor_graft.GraftModel",

@@ -150,7 +150,70 @@ class GraftPreTrainedModel(AttractorPreTrainedModel):
         self.config.quantization_config = settings
 
 
-class GraftModel(GraftPreTrainedModel, AttractorModel):
+class GraftParts(nn.Module):
+    """This base class has the parts that lead from a backbone's hidden states to the attractor, and back.
+
+    It knows nothing of how the backbone is run, so `GraftModel` and the model for vLLM share it.
+    """
+
+    config: GraftConfig
+
+    def _add_parts_around_attractor(self, config: GraftConfig) -> None:
+        """Creates the projections, the standardizer, the gate and the prelude, as far as `config` has them."""
+        if config.is_projected:
+            backbone_width = config.backbone_width or 0
+            num_reads = len(config.attractor_reads or [-1])
+            self.attractor_input = nn.Linear(num_reads * backbone_width, config.hidden_size, bias=False)
+            self.attractor_output = nn.Linear(config.hidden_size, backbone_width, bias=False)
+            # `_init_weights` reads this scale, so the correction starts at zero and the model as its backbone.
+            self.attractor_output.output_scale = 0.0  # type: ignore[assignment]
+        if config.standardize_reads:
+            self.attractor_standardizer = Standardizer(self.attractor_input.in_features)
+        if config.output_gate:
+            self.attractor_gate = nn.Linear(config.hidden_size, 1)
+        prelude_indices = range(config.num_prelude_layers)
+        self.attractor_prelude = nn.ModuleList(BackboneLayer(config, index) for index in prelude_indices)
+
+    def gate_logits(self, state: Tensor) -> Tensor:
+        """Computes the logits of the output gate, whose sigmoid is the factor on each token's correction.
+
+        Args:
+            state: (batch, length, hidden_size). A state of the attractor, such as its fixed point.
+
+        Returns:
+            (batch, length, 1).
+        """
+        return self.attractor_gate(to_unit_rms(state).to(self.attractor_gate.weight.dtype))
+
+    def _projected_proposal(self, reads: Tensor, context: Context, dtype: torch.dtype) -> Tensor:
+        """Projects what is read of the backbone, at unit RMS, to the attractor's width, and runs the prelude."""
+        if self.config.standardize_reads:
+            reads = self.attractor_standardizer(reads)
+        proposal = self.attractor_input(reads.to(dtype)).to(dtype)  # The second cast undoes that of autocast.
+        for layer in self.attractor_prelude:
+            proposal = layer(proposal, context)
+        return at_least_float32(proposal)
+
+    def _corrected_state(
+        self, last_state: Tensor, rms: Tensor, proposal: Tensor, dtype: torch.dtype, state: Tensor
+    ) -> Tensor:
+        """Returns h + rms(h) · correction, where h is `last_state`.
+
+        `state` is the attractor's result for `proposal`, and `dtype` is that of the added layers.
+
+        The correction is `state - proposal`. With `output_gate` it is instead `state` at unit RMS times a learned gate
+        for each token. The gate lets the attractor overrule the backbone at some tokens and leave all others alone.
+        """
+        config = self.config
+        correction = to_unit_rms(state) if config.output_gate else state - proposal.to(state.device)
+        if config.is_projected:
+            correction = self.attractor_output(correction.to(dtype))
+        if config.output_gate:
+            correction = correction * self.gate_logits(state).sigmoid()
+        return last_state.addcmul(correction.to(last_state.device), rms).to(last_state.dtype)
+
+
+class GraftModel(GraftPreTrainedModel, AttractorModel, GraftParts):
     """This is `AttractorModel` with a pretrained backbone. It has no output layer.
 
     Args:
@@ -165,19 +228,7 @@ class GraftModel(GraftPreTrainedModel, AttractorModel):
     def __init__(self, config: GraftConfig, causal_lm: Any = None, trusts_backbone: bool = False) -> None:
         AttractorPreTrainedModel.__init__(self, config)
         self.take_backbone(new_causal_lm(config, trusts_backbone) if causal_lm is None else causal_lm)
-        if config.is_projected:
-            backbone_width = config.backbone_width or 0
-            num_reads = len(config.attractor_reads or [-1])
-            self.attractor_input = nn.Linear(num_reads * backbone_width, config.hidden_size, bias=False)
-            self.attractor_output = nn.Linear(config.hidden_size, backbone_width, bias=False)
-            # `_init_weights` reads this scale, so the correction starts at zero and the model as its backbone.
-            self.attractor_output.output_scale = 0.0  # type: ignore[assignment]
-        if config.standardize_reads:
-            self.attractor_standardizer = Standardizer(self.attractor_input.in_features)
-        if config.output_gate:
-            self.attractor_gate = nn.Linear(config.hidden_size, 1)
-        prelude_indices = range(config.num_prelude_layers)
-        self.attractor_prelude = nn.ModuleList(BackboneLayer(config, index) for index in prelude_indices)
+        self._add_parts_around_attractor(config)
         self._add_attractor(config)
         if config.backbone_lora:
             add_adapter(self.backbone, config.backbone_lora)
@@ -213,17 +264,6 @@ class GraftModel(GraftPreTrainedModel, AttractorModel):
     def set_input_embeddings(self, value: nn.Module) -> None:
         """Replaces the backbone's token embeddings with `value`."""
         self.backbone.set_input_embeddings(value)
-
-    def gate_logits(self, state: Tensor) -> Tensor:
-        """Computes the logits of the output gate, whose sigmoid is the factor on each token's correction.
-
-        Args:
-            state: (batch, length, hidden_size). A state of the attractor, such as its fixed point.
-
-        Returns:
-            (batch, length, 1).
-        """
-        return self.attractor_gate(to_unit_rms(state).to(self.attractor_gate.weight.dtype))
 
     @torch.no_grad()
     def fit_standardizer(self, input_ids: Tensor) -> None:
@@ -283,8 +323,11 @@ class GraftModel(GraftPreTrainedModel, AttractorModel):
             context.attentions.extend(outputs.attentions)
 
         last_state = outputs.last_hidden_state
-        rms = _rms(last_state)
-        proposal = self._projected_proposal(outputs, context, dtype) if self.config.is_projected else last_state / rms
+        rms = token_rms(last_state)
+        if self.config.is_projected:
+            proposal = self._projected_proposal(self._joined_reads(outputs), context, dtype)
+        else:
+            proposal = last_state / rms
         to_output = partial(self._corrected_output, last_state, rms, proposal, dtype, settings.max_iter > 0)
         hidden_states = deque(outputs.hidden_states) if wants_hidden_states else None
         return Proposal(proposal, context, cache, hidden_states, to_output)
@@ -309,41 +352,19 @@ class GraftModel(GraftPreTrainedModel, AttractorModel):
             states = [outputs.hidden_states[index % num_states] for index in self.config.attractor_reads]
         else:
             states = [last_state]
-        return torch.cat([(state / _rms(state)).to(last_state.device) for state in states], dim=-1)
-
-    def _projected_proposal(self, outputs: Any, context: Context, dtype: torch.dtype) -> Tensor:
-        """Projects what is read of the backbone to the attractor's width, and runs the prelude on that."""
-        reads = self._joined_reads(outputs)
-        if self.config.standardize_reads:
-            reads = self.attractor_standardizer(reads)
-        proposal = self.attractor_input(reads.to(dtype)).to(dtype)  # The second cast undoes that of autocast.
-        for layer in self.attractor_prelude:
-            proposal = layer(proposal, context)
-        return at_least_float32(proposal)
+        return torch.cat([(state / token_rms(state)).to(last_state.device) for state in states], dim=-1)
 
     def _corrected_output(
         self, last_state: Tensor, rms: Tensor, proposal: Tensor, dtype: torch.dtype, was_solved: bool, state: Tensor
     ) -> Tensor:
-        """Returns norm(h + rms(h) · correction), where h is `last_state`.
+        """Returns the backbone's final norm of `_corrected_state`, which has the arguments of the same names.
 
-        `state` is the attractor's result, and `_propose` binds the other arguments. `dtype` is that of the added
-        layers, and `was_solved` says whether the attractor ran any iteration.
-
-        The correction is `state - proposal`. With `output_gate` it is instead `state` at unit RMS times a learned gate
-        for each token, and zero if nothing was solved. The gate lets the attractor overrule the backbone at some tokens
-        and leave all others alone.
+        `state` is the attractor's result, and `_propose` binds the other arguments. `was_solved` says whether the
+        attractor ran any iteration. If it did not, a model with an output gate makes no correction.
         """
-        config = self.config
-        if config.output_gate and not was_solved:
+        if self.config.output_gate and not was_solved:
             return self.norm(last_state)
-
-        correction = to_unit_rms(state) if config.output_gate else state - proposal.to(state.device)
-        if config.is_projected:
-            correction = self.attractor_output(correction.to(dtype))
-        if config.output_gate:
-            correction = correction * self.gate_logits(state).sigmoid()
-        corrected = last_state.addcmul(correction.to(last_state.device), rms)
-        return self.norm(corrected.to(last_state.dtype))
+        return self.norm(self._corrected_state(last_state, rms, proposal, dtype, state))
 
     def _cache_of_added_layers(self, cache: cache_utils.Cache, will_solve: bool) -> cache_utils.Cache | None:
         """Returns a view of the cache's layers after the backbone's. It appends them if they are not there yet.
@@ -546,6 +567,6 @@ class Standardizer(nn.Module):
         return standardized * (_STANDARDIZED_NORM * states.shape[-1] ** -0.5)
 
 
-def _rms(hidden: Tensor) -> Tensor:
-    """Returns the root mean square of each token, as (batch, length, 1), in float32 or wider. It is never 0."""
+def token_rms(hidden: Tensor) -> Tensor:
+    """Returns the root mean square of each token in `hidden` as (batch, length, 1). It is never 0."""
     return at_least_float32(hidden).square().mean(-1, keepdim=True).add(1e-20).sqrt()

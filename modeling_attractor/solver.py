@@ -479,11 +479,13 @@ class AbsoluteAnderson(Anderson):
 
 def _solve_small_systems(matrices: Tensor, right_sides: Tensor) -> Tensor:
     """Solves a batch of small positive definite systems. A singular one gives values that are not finite."""
-    if matrices.device.type not in _DEVICES_WITHOUT_BATCHED_SOLVE and not torch.compiler.is_exporting():
+    is_captured = matrices.is_cuda and not torch.compiler.is_compiling() and torch.cuda.is_current_stream_capturing()
+    has_solver = matrices.device.type not in _DEVICES_WITHOUT_BATCHED_SOLVE and not torch.compiler.is_exporting()
+    if has_solver and not is_captured:
         return torch.linalg.solve_ex(matrices, right_sides).result
 
-    # MPS would solve the systems one at a time, and ONNX not at all, so this is Gauss-Jordan elimination.
-    # Positive definite matrices need no pivoting.
+    # MPS would solve the systems one at a time, ONNX not at all, and CUDA's solvers may wait for the host, which a
+    # captured graph forbids. So this is Gauss-Jordan elimination. Positive definite matrices need no pivoting.
     size = matrices.shape[-1]
     rows = torch.cat([matrices, right_sides], dim=-1)
     row_indices = torch.arange(size, device=matrices.device)[:, None]
