@@ -1,4 +1,4 @@
-"""Builds the two models that most benchmarks compare: an Attractor model, and a plain Transformer of the same size.
+"""Builds the models that most benchmarks compare: an Attractor model, and a plain Transformer of the same size.
 
 Their weights are random, since the time and the memory of a fixed number of iterations do not depend on the weights.
 """
@@ -6,7 +6,7 @@ Their weights are random, since the time and the memory of a fixed number of ite
 from typing import Any
 
 import torch
-from transformers import NanoChatConfig, NanoChatForCausalLM
+from transformers import ArceeConfig, ArceeForCausalLM, NanoChatConfig, NanoChatForCausalLM
 
 from modeling_attractor import AttractorConfig, AttractorForCausalLM
 
@@ -41,18 +41,30 @@ def baseline_model(device: torch.device, preset: str = DEFAULT_PRESET) -> NanoCh
     Returns:
         The model, in evaluation mode.
     """
-    attractor_config = AttractorConfig.from_preset(preset)
-    config = NanoChatConfig(
-        vocab_size=attractor_config.vocab_size,
-        hidden_size=attractor_config.hidden_size,
-        intermediate_size=attractor_config.intermediate_size,
-        num_attention_heads=attractor_config.num_attention_heads,
-        num_hidden_layers=attractor_config.num_hidden_layers,
-        tie_word_embeddings=True,
-        final_logit_softcapping=None,
-        eos_token_id=None,
-    )
+    config = NanoChatConfig(**_sizes_of(preset), final_logit_softcapping=None)
     return _with_random_weights(NanoChatForCausalLM, config, device)
+
+
+def vllm_baseline_model(device: torch.device, preset: str = DEFAULT_PRESET) -> ArceeForCausalLM:
+    """Builds a Transformer of the size of `baseline_model`, in an architecture that vLLM implements itself.
+
+    Arcee is Llama with our squared ReLU in its MLP. It does not normalize its queries and keys, which favours it.
+
+    Args:
+        device: The device to put the model on.
+        preset: The name of the Attractor model's configuration.
+
+    Returns:
+        The model, in evaluation mode.
+    """
+    return _with_random_weights(ArceeForCausalLM, ArceeConfig(**_sizes_of(preset), bos_token_id=None), device)
+
+
+def _sizes_of(preset: str) -> dict[str, Any]:
+    """Returns the fields that give a stock Transformer the size of a preset, and no end token."""
+    config = AttractorConfig.from_preset(preset)
+    names = ("vocab_size", "hidden_size", "intermediate_size", "num_attention_heads", "num_hidden_layers")
+    return {name: getattr(config, name) for name in names} | {"tie_word_embeddings": True, "eos_token_id": None}
 
 
 def _with_random_weights(model_class: Any, config: Any, device: torch.device) -> Any:

@@ -10,29 +10,31 @@ stays fast while another client sends a very expensive one.
 batching. The things that are compared take turns, and a round times each of them once.
 """
 
-import subprocess
-import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import partial
 from statistics import median
-from typing import Any, NamedTuple
+from typing import Any
 
 import openai
-import psutil
-import torch
-from tokenizers import Tokenizer, models, pre_tokenizers
-from transformers import ContinuousBatchingConfig, GenerationConfig, PreTrainedTokenizerFast
+from transformers import ContinuousBatchingConfig, GenerationConfig
 
 from harness import benchmark_parser, format_ratio, prepare_process, take_turns, timer_for
 from random_models import attractor_model, baseline_model
+from servers import (
+    CLIENT_DEVICE,
+    NUM_CLIENTS,
+    NUM_NEW_TOKENS,
+    Clients,
+    Server,
+    attractor_server,
+    client_prompts,
+    save_for_serving,
+)
 
-NUM_CLIENTS = 16
-NUM_NEW_TOKENS = 64
 # The server refuses the first two of these requests, and works on the third. With `solver_tol=0` a solve makes all of
 # its iterations, and with `solver_block_size=1` every token of the prompt gets a solve of its own.
 EXPENSIVE_REQUESTS: dict[str, dict[str, Any]] = {
@@ -42,29 +44,6 @@ EXPENSIVE_REQUESTS: dict[str, dict[str, Any]] = {
 }
 EXPENSIVE_REQUEST_TIMEOUT_SECONDS = 8
 SECONDS_BETWEEN_MEMORY_READINGS = 0.005
-# A client only waits for the server, so its clock needs no accelerator to finish.
-CLIENT_DEVICE = torch.device("cpu")
-
-
-class Server(NamedTuple):
-    """This pair gives access to a running server.
-
-    Attributes:
-        complete: A function that sends a completion request, with the arguments of OpenAI's client.
-        process: The server's process.
-    """
-
-    complete: Callable[..., Any]
-    process: psutil.Process
-
-
-def _client_prompts() -> list[list[int]]:
-    """Returns the token ids of each client's prompt. The prompts all differ, and have from 16 to 61 tokens."""
-    prompts = []
-    for client in range(NUM_CLIENTS):
-        length = 16 + 3 * client
-        prompts.append([(7 * position + client) % 1000 for position in range(length)])
-    return prompts
 
 
 def compare_generate_batch(attractor: Any, repeats: int) -> None:
@@ -82,77 +61,11 @@ def compare_generate_batch(attractor: Any, repeats: int) -> None:
         batching_config = ContinuousBatchingConfig(
             num_blocks=2 * NUM_CLIENTS, max_batch_tokens=256, allow_block_sharing=False
         )
-        generate = partial(model.generate_batch, _client_prompts(), generation_config, batching_config)
+        generate = partial(model.generate_batch, client_prompts(), generation_config, batching_config)
         timers[name] = timer_for(generate, model.device)
     seconds = take_turns(timers, repeats)
     ratio = format_ratio(seconds["attractor"], seconds["baseline"])
     print(f"generate_batch ÷ a plain Transformer's {median(seconds['baseline']):.1f} s: {ratio}", flush=True)
-
-
-def _save_for_serving(model: Any, folder: str) -> None:
-    """Saves a model that never ends an answer early, with a tokenizer whose words are "a", "b" and numbers."""
-    model.config.eos_token_id = None
-    model.generation_config.eos_token_id = None
-    model.save_pretrained(folder)
-
-    vocabulary = {"a": 0, "b": 1} | {str(token_id): token_id for token_id in range(2, model.config.vocab_size)}
-    tokenizer = Tokenizer(models.WordLevel(vocabulary, unk_token="a"))
-    tokenizer.pre_tokenizer = pre_tokenizers.Whitespace()
-    PreTrainedTokenizerFast(tokenizer_object=tokenizer).save_pretrained(folder)
-
-
-@contextmanager
-def serve(model: Any) -> Iterator[Server]:
-    """Runs `attractor serve` in another process, on a free port of this machine.
-
-    Args:
-        model: The model to serve.
-
-    Yields:
-        The server, which is killed when the `with` block ends.
-    """
-    with tempfile.TemporaryDirectory() as folder:
-        _save_for_serving(model, folder)
-        command = [sys.executable, "-m", "attractor_cli", "serve", folder, "--port", "0", "--device", str(model.device)]
-        with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True) as process:
-            try:
-                assert process.stdout is not None
-                address = process.stdout.readline().split()[-1]  # The server's first line ends with its address.
-                http_client = openai.DefaultHttpxClient(trust_env=False)  # A proxy would add time of its own.
-                client = openai.OpenAI(base_url=address, api_key="none", max_retries=0, http_client=http_client)
-                yield Server(partial(client.completions.create, model=folder), psutil.Process(process.pid))
-            finally:
-                process.kill()
-
-
-class Clients:
-    """The clients each send one prompt to a server, and stream its answer.
-
-    Args:
-        server: The server.
-        num_at_once: How many clients may wait for an answer at the same time.
-
-    Attributes:
-        first_token_seconds: For each request so far, the time from the start of its round to its first token.
-    """
-
-    def __init__(self, server: Server, num_at_once: int) -> None:
-        self.server = server
-        self.num_at_once = num_at_once
-        self.first_token_seconds: list[float] = []
-
-    def run_round(self) -> None:
-        """Sends every client's prompt, and returns when all answers are complete."""
-        ask = partial(self._ask, round_started=time.perf_counter())
-        with ThreadPoolExecutor(self.num_at_once) as pool:
-            list(pool.map(ask, _client_prompts()))
-
-    def _ask(self, prompt: list[int], round_started: float) -> None:
-        """Streams the answer to one prompt, and notes when its first token arrives."""
-        chunks = self.server.complete(prompt=prompt, max_tokens=NUM_NEW_TOKENS, stream=True)
-        next(chunks)
-        self.first_token_seconds.append(time.perf_counter() - round_started)
-        list(chunks)
 
 
 def compare_concurrency(server: Server, repeats: int) -> None:
@@ -191,7 +104,6 @@ def measure_beside_expensive_request(server: Server, description: str, fields: d
     usual_bytes = server.process.memory_info().rss
 
     def send_expensive_request() -> None:
-        # The server may refuse the request, or the client may give up on it.
         """Sends the expensive request, and returns when it is answered, is refused or has timed out."""
         with suppress(openai.APIError):
             timeout = EXPENSIVE_REQUEST_TIMEOUT_SECONDS
@@ -222,10 +134,12 @@ def main() -> None:
     attractor = attractor_model(arguments.device)
 
     compare_generate_batch(attractor, arguments.repeats)
-    with serve(attractor) as server:
-        compare_concurrency(server, arguments.repeats)
-        for description, fields in EXPENSIVE_REQUESTS.items():
-            measure_beside_expensive_request(server, description, fields)
+    with tempfile.TemporaryDirectory() as folder:
+        save_for_serving(attractor, folder)
+        with attractor_server(folder, arguments.device) as server:
+            compare_concurrency(server, arguments.repeats)
+            for description, fields in EXPENSIVE_REQUESTS.items():
+                measure_beside_expensive_request(server, description, fields)
 
 
 if __name__ == "__main__":

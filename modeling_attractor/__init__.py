@@ -36,7 +36,7 @@ The rest supports them:
     causality.py                The check that such a block or solver sees no later tokens.
     saving.py                   Saving and pushing that replace the whole of an older model.
     private_apis.py             The only uses of private names of torch.
-    runtime/                    What only the installed package has: `fixed_point`, `from_backbone` and batching.
+    runtime/                    What only the installed package has: `fixed_point`, `from_backbone`, batching and vLLM.
 
 `save_pretrained` copies the files that a model imports into its folder, so that it loads without this package. For that
 to work, the files beside this one need only torch and transformers, and import one another only in the form

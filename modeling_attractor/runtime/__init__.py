@@ -5,4 +5,5 @@ backbone.py          `from_backbone`, which puts an attractor on a pretrained mo
 backbone_probe.py    Finds out how a pretrained model ends, and checks that we reproduce it.
 batching.py          Runs the language models under transformers' continuous batching.
 paging.py            Shows that engine's paged cache to a model as an ordinary cache.
+vllm_plugin/         Runs the language models in vLLM. Only vLLM imports it.
 """

@@ -34,7 +34,7 @@ _HUGE_LOGITS = (1e6, 2e6)
 _ORDINARY_LOGITS = (1.0, -5.0, 20.0)
 
 # A model raises one of these when it is called in a way that it does not expect.
-CALL_ERRORS = (AssertionError, TypeError, AttributeError, LookupError, RuntimeError, ValueError)
+CALL_ERRORS = (TypeError, AttributeError, LookupError, RuntimeError, ValueError)
 
 
 class UnsupportedBackbone(Exception):
@@ -116,14 +116,13 @@ def find_output_steps(model: PreTrainedModel) -> OutputSteps:
     last_state = decoder(input_ids=probe_tokens(model), use_cache=False).last_hidden_state
     if last_state.shape[-1] != model.config.get_text_config(decoder=True).hidden_size:
         raise UnsupportedBackbone("its last hidden state does not have the width that its configuration names")
-    output_input = output_calls[0].input
-    head_names = [] if torch.equal(output_input, last_state.to(output_input)) else _find_head(model, decoder, calls)
+    head_names = _find_head(model, decoder, calls)
     scale, cap = _find_scale_and_cap(model, output_layer)
     if head_names:
         return OutputSteps(None, False, head_names, scale, cap)
     norm_name, is_reused = _find_final_norm(decoder, calls, last_state)
     # The scale is measured, so it is rounded to the 7 or so digits that float32 holds.
-    scale *= _scale_between(last_state, output_input)
+    scale *= _scale_between(last_state, output_calls[0].input)
     return OutputSteps(norm_name, is_reused, None, float(f"{scale:.7g}"), cap)
 
 

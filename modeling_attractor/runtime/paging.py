@@ -71,7 +71,7 @@ class CacheLayout(NamedTuple):
         token = torch.zeros(1, 1, dtype=torch.long, device=model.device)
         cache_layers = model(token, use_cache=True, **solver_arguments).cache.layers
         if not all(_holds_only_keys_and_values(layer) for layer in cache_layers):
-            raise ValueError("This model's cache is more than keys and values, and cannot be paged. Use `generate`.")
+            raise ValueError("The model's cache holds more than keys and values, which only `generate` can keep.")
 
         # A graft, which is an attractor on a pretrained backbone, gives the layers that it adds direct access to their
         # layers of the cache. That bypasses `PagedView.update`, so even those that run only once are deferred.

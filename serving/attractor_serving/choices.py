@@ -157,6 +157,8 @@ class Choice:
 
         self._stop_strings = StopStrings(stop_strings)
         self._has_called_tool = False
+        # A chat template puts line breaks between a thought and the answer, and the parser passes them on as text.
+        self._skips_line_breaks = response_parser is not None
         self._text_offset = 0
         # The detokenizer puts text, reasoning and tool calls into this queue as soon as each is complete.
         self._decoded: asyncio.Queue[Any] = asyncio.Queue()
@@ -225,7 +227,10 @@ class Choice:
             elif isinstance(output, ReasoningText):
                 piece.reasoning += output
             elif output:  # The detokenizer marks its end with None.
-                piece.text += self._stop_strings.feed(output)
+                text = output.lstrip("\n") if self._skips_line_breaks else output
+                if text:
+                    self._skips_line_breaks = False
+                piece.text += self._stop_strings.feed(text)
 
     def _finish(self, piece: Piece, finish_reason: str) -> None:
         """Makes the piece the choice's last, and cancels the job if it is still running."""

@@ -98,7 +98,7 @@ class Engine:
             self._start_batching()
             self._check_batching()
         except (ValueError, RuntimeError, AttributeError, TypeError) as error:
-            logger.warning("This model's requests are answered one after another. %s", error)
+            logger.warning("This model is served one request after another, and not in batches. %s", error)
             self._stop_batching()
         else:
             self._limit_context_to_cache()

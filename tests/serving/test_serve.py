@@ -87,7 +87,7 @@ def serving(folder, *options, environment=None):
 def server(trained_folder):
     with serving(trained_folder, "--solver_tol", 1e-5, environment={"ATTRACTOR_API_KEY": KEY}) as running:
         yield running
-    assert "one after another" not in running.said
+    assert "one request after another" not in running.said
 
 
 @pytest.fixture
@@ -291,7 +291,7 @@ def test_a_graft_is_served_in_a_batch_if_its_cache_allows_and_a_full_queue_gets_
         )
     with pytest.raises(openai.APIError, match="shutting down"):
         list(open_stream)
-    assert len(texts) == 2 and ("one after another" in server.said) == (family == "lfm2")
+    assert len(texts) == 2 and ("one request after another" in server.said) == (family == "lfm2")
 
 
 def test_lm_eval_scores_through_it_as_it_does_directly(server, model, tokenizer, monkeypatch):
