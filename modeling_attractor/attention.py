@@ -41,7 +41,7 @@ QUERY_CHUNK_SIZE = 128
 # this, so that they reach useful sizes at the learning rate of the other weights.
 BIAS_SCALE = 10.0
 # The epsilon of the norm on queries and keys. The paper's weights were trained with torch's default for float32.
-_QK_NORM_EPS = torch.finfo(torch.float32).eps
+QK_NORM_EPS = torch.finfo(torch.float32).eps
 # In a mask of terms that are added to the scores, a term below this hides its key.
 _HIDDEN_BELOW = -1e4
 
@@ -201,7 +201,7 @@ class AttractorAttention(nn.Module):
         self.layer_idx = layer_idx
         self.head_dim = config.head_dim
         self.uses_rope = config.uses_rope(layer_idx)
-        self._normalize = Normalizer(self.head_dim, _QK_NORM_EPS)
+        self._normalize = Normalizer(self.head_dim, QK_NORM_EPS)
         self.q_proj = nn.Linear(config.hidden_size, config.hidden_size, bias=False)
         self.k_proj = nn.Linear(config.hidden_size, config.hidden_size, bias=False)
         self.v_proj = nn.Linear(config.hidden_size, config.hidden_size, bias=False)

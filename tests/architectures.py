@@ -15,6 +15,7 @@ from collections import defaultdict
 import torch
 import transformers
 
+from attractor_hub.exporting.stock_models import stock_model
 from attractor_hub.loading import load_config
 from attractor_hub.lora import add_lora, is_added_weight, merge_lora, plan_lora
 from attractor_hub.trained_weights import load_graft
@@ -87,6 +88,9 @@ def check_architecture(backbone):
             model.save_pretrained(f"{folder}/ours")
             loaded = load_graft(f"{folder}/ours", load_config(f"{folder}/ours"))
             assert_near(loaded(IDS).logits, trained_logits)
+            exported = stock_model(loaded)
+            assert type(exported) is type(backbone) or backbone.config.get_text_config() is not backbone.config
+            assert_near(exported(input_ids=IDS).logits, model(IDS, solver_max_iter=0).logits)
     return loaded
 
 

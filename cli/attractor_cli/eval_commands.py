@@ -10,11 +10,8 @@ iterating.
 """
 
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterable
-from functools import partial
-from itertools import chain, islice
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from .arguments import (
     Subcommands,
@@ -26,13 +23,12 @@ from .arguments import (
     add_plot,
     add_record,
     add_special_tokens,
-    add_text_options,
     add_train_on,
     at_least,
 )
 from .loading import load_model_and_tokenizer
 from .output import check_can_record, format_scores, format_table, print_evaluation, record_if_asked
-from .scored_splits import open_scored_split, record_name
+from .scored_splits import add_text_source, open_documents
 
 # A sweep scores this many documents, unless `--limit` is given.
 _SWEEP_DOCUMENTS = 100
@@ -50,13 +46,6 @@ _SWEEP_COLUMNS = {
 _CORE_SUITES = {"CORE": "core", "CORE-Extended": "core_extended"}
 
 
-class _ScoredText(NamedTuple):
-    """Holds the documents that an evaluation scores, and the name under which `--record` keeps their scores."""
-
-    documents: Iterable[str]
-    name: str
-
-
 def add_commands(evaluations: Subcommands) -> None:
     """Adds the five evaluations to the subcommands of `attractor eval`."""
     _add_perplexity(evaluations)
@@ -64,19 +53,6 @@ def add_commands(evaluations: Subcommands) -> None:
     _add_lambada(evaluations)
     _add_core(evaluations)
     _add_sweep(evaluations)
-
-
-def _add_text_source(parser: ArgumentParser) -> None:
-    """Adds `--data`, and the flags that say how to read it."""
-    parser.add_argument(
-        "--data",
-        action="append",
-        metavar="SOURCE",
-        required=True,
-        help="Score on this file, folder, quoted glob or Hub data set. Repeat the flag to score several together.",
-    )
-    add_text_options(parser)
-    parser.set_defaults(data_split=None)  # `open_scored_split` then chooses one for each source.
 
 
 def _add_model_and_output(parser: ArgumentParser, limit_help: str) -> None:
@@ -87,45 +63,11 @@ def _add_model_and_output(parser: ArgumentParser, limit_help: str) -> None:
     add_json(parser)
 
 
-def _open_documents(arguments: Namespace, limit: int | None) -> _ScoredText:
-    """Returns the documents of every `--data` in turn, or the first `limit` of them."""
-    corpora = []
-    names = []
-    for source in arguments.data:
-        corpus, split = open_scored_split(source, arguments.data_split, partial(_open_split, arguments, source))
-        corpora.append(corpus)
-        names.append(record_name(source, arguments.data_config, split))
-    # A single corpus is passed on as it is, so that the progress bar knows its length.
-    documents = corpora[0] if len(corpora) == 1 else chain(*corpora)
-    if limit is not None:
-        documents = list(islice(documents, limit))
-    return _ScoredText(documents, " + ".join(names))
-
-
-def _open_split(arguments: Namespace, source: str, split: str | None) -> Iterable[str]:
-    """Opens one split of one source, where None means "train". With several processes, only the first asks the Hub."""
-    from attractor_data.files.splits import TRAIN
-    from attractor_data.text.corpus import open_corpus
-    from attractor_eval.processes import on_main_process
-
-    return open_corpus(
-        source,
-        arguments.data_config,
-        split or TRAIN,
-        arguments.text_column,
-        arguments.encoding,
-        once=on_main_process,
-        input_column=arguments.input_column,
-        label_column=arguments.label_column,
-        ignore_columns=arguments.ignore_columns,
-    )
-
-
 def _add_perplexity(evaluations: Subcommands) -> None:
     """Adds `attractor eval perplexity`."""
     summary = "Measure the loss, the perplexity and the bits per byte over whole documents."
     parser = add_command(evaluations, "perplexity", _perplexity, summary)
-    _add_text_source(parser)
+    add_text_source(parser)
     add_train_on(parser, "all")
     add_special_tokens(parser)
     _add_model_and_output(parser, "Score only the first N documents.")
@@ -137,7 +79,7 @@ def _perplexity(arguments: Namespace) -> None:
     from attractor_eval.perplexity import perplexity
 
     check_can_record(arguments)
-    documents, data_name = _open_documents(arguments, arguments.limit)
+    documents, data_name = open_documents(arguments, arguments.limit)
     model, tokenizer = load_model_and_tokenizer(arguments)
     results = perplexity(
         model,
@@ -157,7 +99,7 @@ def _add_answers(evaluations: Subcommands) -> None:
     """Adds `attractor eval answers`."""
     summary = "Measure the share of questions whose greedy answer, or the final result in it, is right."
     parser = add_command(evaluations, "answers", _answers, summary)
-    _add_text_source(parser)
+    add_text_source(parser)
     add_special_tokens(parser)
     parser.add_argument(
         "--max_new_tokens",
@@ -179,7 +121,7 @@ def _answers(arguments: Namespace) -> None:
     check_can_record(arguments)
     if arguments.predictions:
         _check_predictions_file(Path(arguments.predictions))
-    documents, data_name = _open_documents(arguments, arguments.limit)
+    documents, data_name = open_documents(arguments, arguments.limit)
     model, tokenizer = load_model_and_tokenizer(arguments)
     results = answers(
         model,
@@ -327,7 +269,7 @@ def _with_spread(mean: float, spread: float | None) -> str:
 def _add_sweep(evaluations: Subcommands) -> None:
     """Adds `attractor eval sweep`."""
     parser = add_command(evaluations, "sweep", _sweep, "Measure the quality and the time at each solver budget.")
-    _add_text_source(parser)
+    add_text_source(parser)
     parser.add_argument(
         "--caps",
         type=at_least(0),
@@ -355,7 +297,7 @@ def _sweep(arguments: Namespace) -> None:
 
     if arguments.plot:
         check_plot_path(arguments.plot)
-    documents = list(_open_documents(arguments, arguments.limit or _SWEEP_DOCUMENTS).documents)
+    documents = list(open_documents(arguments, arguments.limit or _SWEEP_DOCUMENTS).documents)
     model, tokenizer = load_model_and_tokenizer(arguments)
     results = sweep(
         model,

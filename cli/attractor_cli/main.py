@@ -15,6 +15,7 @@ from . import (
     data_command,
     demo_command,
     eval_commands,
+    export_command,
     generation_commands,
     hub_commands,
     puzzle_commands,
@@ -42,6 +43,7 @@ def build_parser() -> argparse.ArgumentParser:
     generation_commands.add_commands(commands)
     serve_command.add_commands(commands)
     hub_commands.add_commands(commands)
+    export_command.add_commands(commands)
 
     evaluations = _add_group(commands, "eval", "Score a model.", "kind")
     eval_commands.add_commands(evaluations)

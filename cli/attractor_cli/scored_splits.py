@@ -1,11 +1,16 @@
-"""Chooses the split of a folder or a Hub data set that an `attractor eval` command scores, and names it in records.
+"""Opens the data that a command scores, chooses its split if it has several, and names it in records.
 
 A record is the set of scores that `--record` saves in a model's folder, under a name that the model's card shows.
 """
 
 import logging
-from collections.abc import Callable
+from argparse import ArgumentParser, Namespace
+from collections.abc import Callable, Iterable
+from functools import partial
+from itertools import chain, islice
 from typing import Generic, NamedTuple, TypeVar
+
+from .arguments import add_text_options
 
 logger = logging.getLogger(__name__)
 
@@ -24,6 +29,67 @@ class ScoredSplit(NamedTuple, Generic[T]):
 
     data: T
     split: str | None
+
+
+class ScoredText(NamedTuple):
+    """Holds the documents that an evaluation scores, and the name under which `--record` keeps their scores."""
+
+    documents: Iterable[str]
+    name: str
+
+
+def add_text_source(parser: ArgumentParser, help_if_optional: str | None = None) -> None:
+    """Adds `--data`, and the flags that say how to read it.
+
+    Args:
+        parser: The command's parser.
+        help_if_optional: The help of `--data`, if the command can do without that flag.
+    """
+    usual_help = "Score on this file, folder, quoted glob or Hub data set. Repeat the flag to score several together."
+    parser.add_argument(
+        "--data", action="append", metavar="SOURCE", required=not help_if_optional, help=help_if_optional or usual_help
+    )
+    add_text_options(parser)
+    parser.set_defaults(data_split=None)  # `open_scored_split` then chooses one for each source.
+
+
+def open_documents(arguments: Namespace, limit: int | None) -> ScoredText:
+    """Returns the documents of every `--data` in turn, or the first `limit` of them.
+
+    Args:
+        arguments: The parsed arguments of a command that called `add_text_source`.
+        limit: The most documents to return, or None for all.
+    """
+    corpora = []
+    names = []
+    for source in arguments.data:
+        corpus, split = open_scored_split(source, arguments.data_split, partial(_open_split, arguments, source))
+        corpora.append(corpus)
+        names.append(record_name(source, arguments.data_config, split))
+    # A single corpus is passed on as it is, so that the progress bar knows its length.
+    documents = corpora[0] if len(corpora) == 1 else chain(*corpora)
+    if limit is not None:
+        documents = list(islice(documents, limit))
+    return ScoredText(documents, " + ".join(names))
+
+
+def _open_split(arguments: Namespace, source: str, split: str | None) -> Iterable[str]:
+    """Opens one split of one source, where None means "train". With several processes, only the first asks the Hub."""
+    from attractor_data.files.splits import TRAIN
+    from attractor_data.text.corpus import open_corpus
+    from attractor_eval.processes import on_main_process
+
+    return open_corpus(
+        source,
+        arguments.data_config,
+        split or TRAIN,
+        arguments.text_column,
+        arguments.encoding,
+        once=on_main_process,
+        input_column=arguments.input_column,
+        label_column=arguments.label_column,
+        ignore_columns=arguments.ignore_columns,
+    )
 
 
 def open_scored_split(source: str, requested: str | None, open_split: Callable[[str | None], T]) -> ScoredSplit[T]:

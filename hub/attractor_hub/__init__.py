@@ -11,6 +11,9 @@ Converting:
     model of the paper's authors, and `grid_checkpoints.py` opens a puzzle model of TRM, HRM or the authors.
     `authors_format.py` and `grid_format.py` translate their settings and weights.
 
+Exporting:
+    `exporting/` saves a model without its attractor, for stock transformers or for llama.cpp.
+
 Publishing:
     `push.py` uploads a saved model. `published_files.py` chooses and checks the files, and `vocabulary.py` keeps the
     words of the user's data private. `card.py` fills in `templates/model_card.md` from the JSON files of `records.py`.

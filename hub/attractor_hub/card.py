@@ -139,7 +139,7 @@ def render_card(folder: Path, name: str, records: CurrentRecords | None = None) 
         plot_file=PLOT if has_plot(folder, records) else None,
         # The functions that keep users' text from becoming markup or code.
         plain=plain,
-        quoted=_quoted,
+        quoted=quoted,
         code_block=code_block,
     )
     return sealed(card.content)
@@ -168,7 +168,6 @@ def _finite_scores(evaluations: list[dict[str, Any]]) -> list[_Score]:
 
 def _metadata(name: str, config: dict[str, Any], records: CurrentRecords, scores: list[_Score]) -> ModelCardData:
     """Returns the YAML header of the card, from which the Hub shows tags, the licence, the data and the scores."""
-    results = records.results
     task = "other" if config["model_type"] == "attractor_grid" else "text-generation"
     eval_results = [
         EvalResult(
@@ -182,22 +181,34 @@ def _metadata(name: str, config: dict[str, Any], records: CurrentRecords, scores
         for score in scores
     ]
 
+    return ModelCardData(
+        library_name="transformers",
+        pipeline_tag=task,
+        tags=["attractor", "fixed-point", "custom_code"],
+        **origin_fields(config, records.results, records.conversion.get("source")),
+        model_name=name if eval_results else None,
+        eval_results=eval_results or None,
+    )
+
+
+def origin_fields(config: dict[str, Any], results: dict[str, Any], source: str | None = None) -> dict[str, Any]:
+    """Returns the fields of a card's header that give the model's licence, its data and the model that it came from.
+
+    Args:
+        config: The fields of the model's configuration.
+        results: The record of the run that trained it, which may be empty.
+        source: The Hub repository from which it was converted, if it was.
+    """
     license_fields = config.get("backbone_license") or {}
     if results.get("license"):
         license_fields = {"license": results["license"]}
     # Only a backbone from the Hub has a revision. The name of any other is a local path, which must stay private.
     hub_backbone = config["backbone_name"] if config.get("backbone_revision") else None
-
-    return ModelCardData(
-        library_name="transformers",
-        pipeline_tag=task,
-        tags=["attractor", "fixed-point", "custom_code"],
+    return {
         **license_fields,
-        datasets=[results["dataset"]] if results.get("dataset") else None,
-        base_model=results.get("base_model") or records.conversion.get("source") or hub_backbone,
-        model_name=name if eval_results else None,
-        eval_results=eval_results or None,
-    )
+        "datasets": [results["dataset"]] if results.get("dataset") else None,
+        "base_model": results.get("base_model") or source or hub_backbone,
+    }
 
 
 def _is_baseline(config: dict[str, Any]) -> bool:
@@ -258,11 +269,11 @@ def _without_private_example(card: bytes, results: dict[str, Any]) -> bytes:
     example = results.get("example_prompt")
     if not example or results["data_name"] in GENERATORS:
         return card
-    private_call = f"generator({_quoted(example)},"
-    harmless_call = f"generator({_quoted(_PLACEHOLDER_PROMPT)},"
+    private_call = f"generator({quoted(example)},"
+    harmless_call = f"generator({quoted(_PLACEHOLDER_PROMPT)},"
     return card.replace(private_call.encode(), harmless_call.encode())
 
 
-def _quoted(text: str) -> str:
-    """Returns a Python string literal for the text. JSON's form of a string is one."""
+def quoted(text: str) -> str:
+    """Returns a Python string literal for `text`. JSON's form of a string is one."""
     return json.dumps(text, ensure_ascii=False)

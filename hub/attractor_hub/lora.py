@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import nn
 
 from modeling_attractor.backbones import LINEAR_CLASSES, add_adapter
@@ -114,6 +115,32 @@ def merge_lora(model: GraftForCausalLM) -> None:
     if lora_of(model):
         del model.model.backbone.peft_config
         del model.model.backbone.lora_settings
+
+
+@torch.no_grad()
+def dequantize(model: GraftForCausalLM) -> None:
+    """Gives a quantized backbone ordinary weights again, and adds its adapter to them. Any other is left as it is.
+
+    Args:
+        model: The graft, which is changed in place.
+
+    Raises:
+        ValueError: If transformers cannot undo this kind of quantization.
+    """
+    from peft.tuners.lora import LoraLayer
+
+    if not model.config.is_quantized:
+        return
+    try:
+        model.dequantize(model.get_input_embeddings().weight.dtype)
+    except NotImplementedError as error:
+        raise ValueError("transformers cannot turn this backbone's quantized weights into ordinary ones.") from error
+    # `merge` would not do, because each adapter still takes the layer under it to be quantized.
+    for name, module in list(model.named_modules()):
+        if isinstance(module, LoraLayer):
+            (adapter_name,) = module.active_adapters
+            module.base_layer.weight += module.get_delta_weight(adapter_name)
+            model.set_submodule(name, module.base_layer)
 
 
 def _linear_layers(decoder: nn.Module) -> dict[str, nn.Module]:

@@ -76,6 +76,18 @@ def test_a_quantized_checkpoint_stays_quantized_resumes_and_trains_further(recip
     assert assert_has_the_validated_loss(tmp_path / "further", recipe()) < assert_has_the_validated_loss(run, recipe())
 
 
+def test_an_export_has_ordinary_weights_with_the_adapter_in_them(recipe, tmp_path, attractor):
+    train(recipe(load_in_4bit=True, backbone_learning_rate=0.02), tmp_path / "run")
+    report = json.loads(attractor("export", tmp_path / "run", tmp_path / "out", "--force", "--json").out)
+    exported, tokenizer = load_language_model(str(tmp_path / "out"))
+    assert not hasattr(exported.config, "quantization_config")
+    loss = perplexity(exported, tokenizer, open_corpus(recipe().eval_data))["loss"]
+    assert loss == pytest.approx(report["loss_without_solver"], abs=1e-2)
+    assert (
+        loss < perplexity(*load_language_model(str(tmp_path / "llama")), open_corpus(recipe().eval_data))["loss"] - 0.1
+    )
+
+
 def test_quantized_weights_cannot_be_trained_in_full(recipe, tmp_path):
     with pytest.raises(ValueError, match="cannot be trained in full"):
         train(recipe(load_in_4bit=True, backbone_training="full"), tmp_path / "run")

@@ -75,7 +75,7 @@ def open_task(
         The task. Its stream of batches has not been started.
     """
     if revision is not None:
-        recipe = _with_pinned_data(recipe, revision)
+        recipe = with_pinned_data(recipe, revision)
     if isinstance(recipe, TextRecipe):
         # All processes use one size of micro-batch, so it has to fit the device with the least memory.
         smallest_gigabytes = min(from_all_processes(device_gigabytes(recipe, accelerator.device)))
@@ -103,8 +103,13 @@ def dataset_revision_to_read(recipe: Recipe, folder: RunFolder) -> str | None:
     )
 
 
-def _with_pinned_data(recipe: Recipe, revision: str) -> Recipe:
-    """Returns `recipe` with each of its Hub data sets named at the commit that `revision` holds for it."""
+def with_pinned_data(recipe: Recipe, revision: str) -> Recipe:
+    """Returns `recipe` with each of its Hub data sets named at one commit.
+
+    Args:
+        recipe: The settings of the run.
+        revision: What `dataset_revision_to_read` returned for it, which is a commit for each data set.
+    """
     assert recipe.data is not None
     pinned_names = {}
     for name, commit in zip(hub_datasets(recipe), revision.split(_COMMIT_SEPARATOR), strict=True):

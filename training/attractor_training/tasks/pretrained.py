@@ -17,7 +17,6 @@ from torch.nn.utils import parametrize
 from transformers import PreTrainedModel, PreTrainedTokenizerFast
 from transformers.dynamic_module_utils import custom_object_save
 
-from attractor_data.text.document_types import truncate_document
 from attractor_data.tokenization.chat_templates import ChatTemplate
 from attractor_hub.lora import is_added_weight, merge_lora
 from attractor_hub.sources import load_tokenizer, without_closing_token
@@ -151,9 +150,3 @@ class PretrainedTask(GraftTask, TextTask):
         """Returns the loss and the statistics of `TextTask`, with no dropout in a frozen backbone."""
         self._disable_frozen_dropout()
         return super().loss(model, micro_batch)
-
-    def _validation_documents(self) -> list[str]:
-        """Cuts held-out documents to `eval_characters` for speed. The user's validation data stays whole."""
-        if self._split.validation_corpus is not None:
-            return self._split.validation
-        return [truncate_document(text, self._recipe.eval_characters) for text in self._split.validation]

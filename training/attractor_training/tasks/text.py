@@ -42,7 +42,7 @@ from .grafts import planned_config
 from .language_kinds import LanguageKind, kind_of
 from .language_models import PER_TOKEN_STATISTICS, SHAPE_FIELDS, auxiliary_loss_metric, open_model
 from .model_configs import config_from_recipe
-from .text_data import open_feed, open_split
+from .text_data import open_feed, open_split, validation_documents
 
 logger = logging.getLogger(__name__)
 
@@ -89,7 +89,9 @@ class TextTask(Task):
         )
         self.steps = self._feed.steps
         self.epoch_steps = self._feed.epoch_steps
-        validation_characters = sum(len(readable_text(document)) for document in self._validation_documents())
+        validation_characters = sum(
+            len(readable_text(document)) for document in validation_documents(recipe, self._split)
+        )
         # The loop spaces its validations by this estimate of how many training batches the validation data would fill.
         self.validation_steps = validation_characters / _CHARACTERS_PER_TOKEN / recipe.batch_tokens
 
@@ -126,10 +128,6 @@ class TextTask(Task):
     def _open_model(self, config: DecoderConfig, checkpoint: Path | None) -> PreTrainedModel:
         """Loads or creates the model. The task for pretrained backbones overrides this."""
         return open_model(self._recipe, config, self.tokenizer, checkpoint)
-
-    def _validation_documents(self) -> list[str]:
-        """Returns the documents that a validation scores. The task for pretrained backbones truncates them."""
-        return self._split.validation
 
     @cached_property
     def _kind(self) -> LanguageKind:
@@ -225,7 +223,7 @@ class TextTask(Task):
         A run on answers also gets their exact match.
         """
         recipe = self._recipe
-        documents = self._validation_documents()
+        documents = validation_documents(recipe, self._split)
         questions = list(filter(has_question, documents)) if recipe.train_on == "answers" else []
         options: dict[str, Any] = {
             "batch_size": recipe.per_device_train_batch_size,

@@ -14,6 +14,7 @@ from transformers import PreTrainedTokenizerFast
 
 from attractor_data.files.splits import open_eval_data, open_validation_split
 from attractor_data.text.corpus import PYTHON_REFERENCE, open_corpus
+from attractor_data.text.document_types import truncate_document
 from attractor_data.text.mixture import Mixture
 from attractor_data.text.random_access import Corpus
 from attractor_data.text.sources import open_sources, open_where_options_apply
@@ -23,7 +24,7 @@ from attractor_data.tokenization.encoder import DocumentEncoder
 from attractor_eval.processes import on_main_process
 from modeling_attractor.configuration_common import DecoderConfig
 
-from ..recipes.schema import TextRecipe
+from ..recipes.schema import PretrainedRecipe, TextRecipe
 from .data_sources import DEFAULT_RULES, DataRules, data_config_for
 from .examples import ExampleFeed
 from .feeds import Feed, PackedFeed
@@ -131,6 +132,21 @@ def _split_with_validation(
             f"All of {corpus.name} is also in {validation_name}, which leaves nothing to train on. Keep them apart."
         )
     return split
+
+
+def validation_documents(recipe: TextRecipe, split: Split) -> list[str]:
+    """Returns the documents that a run validates on.
+
+    A run on a pretrained model cuts those that it held out to `eval_characters`, for speed. Validation data that the
+    user gave stays whole.
+
+    Args:
+        recipe: The run's recipe.
+        split: What `open_split` returned for it.
+    """
+    if not isinstance(recipe, PretrainedRecipe) or split.validation_corpus is not None:
+        return split.validation
+    return [truncate_document(document, recipe.eval_characters) for document in split.validation]
 
 
 def open_feed(
