@@ -69,7 +69,7 @@ class Handler(BaseHandler):
         self.model_name = model_manager.force_model
         self.engine_client = model_manager.get_engine(None)
         self.tokenizer = self.engine_client.processor
-        self.vocab_size = engine.model.config.vocab_size
+        self.vocab_size = engine.model.config.get_text_config().vocab_size
         self.context_length = engine.context_length
         self.chat_encoder = ChatPromptEncoder(self.engine_client, self.context_length)
 

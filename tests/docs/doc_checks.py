@@ -21,7 +21,7 @@ REASONS_NOT_TO_RUN = {
     r"make ": "It builds an environment.",
     r"accelerate launch ": "It is for several GPUs.",
     r"lm_eval |python -c .*lm_eval": "Its tasks are downloads.",
-    r"vllm ": "It needs vLLM, and `make test-vllm` runs it.",
+    r"vllm ": "It needs vLLM.",
     r"python benchmarks/": "It times full-size models.",
     r"attractor study ": "It trains many models, for hours.",
     r"attractor train \S*\d[mb] (?!.*--init_from)": "It trains a model of the paper's size.",

@@ -1,4 +1,4 @@
-"""GGUF files against llama.cpp. The tests that run it skip unless its programs are on the PATH, as conda-forge's are."""
+"""GGUF files against llama.cpp. The tests that run it skip unless its programs are on the PATH."""
 
 import json
 import random
@@ -17,7 +17,7 @@ from backbones import perturbed, tiny_backbone, working_graft
 from helpers import random_model
 
 gguf = pytest.importorskip("gguf")
-needs_llama_cpp = pytest.mark.skipif(not shutil.which("llama-completion"), reason="llama.cpp is not installed.")
+needs_llama_cpp = pytest.mark.skipif(not shutil.which("llama-simple"), reason="llama.cpp is not installed.")
 
 PARTS = [
     "the",
@@ -66,7 +66,7 @@ def tokenizer_for(rule):
 
 
 def llama_cpp(program, folder, *arguments):
-    command = [program, "--model", folder / "model.gguf", *map(str, arguments)]
+    command = [program, "-m", folder / "model.gguf", *map(str, arguments)]
     return subprocess.run(command, capture_output=True, check=True, stdin=subprocess.DEVNULL, timeout=60).stdout
 
 
@@ -127,10 +127,15 @@ def test_llama_cpp_cuts_the_same_tokens_and_writes_the_same_text(tmp_path, famil
 
     prompt = "In 2010 the cat's 12345"
     prompt_ids = tokenizer(prompt, return_tensors="pt").input_ids
-    options = {"do_sample": False, "solver_max_iter": 0, "max_new_tokens": 16}
-    new_ids = model.generate(prompt_ids, **options)[0, prompt_ids.shape[1] :]
-    assert len(set(new_ids.tolist())) > 4
-    exact = ["--temp", 0, "--cache-type-k", "f32", "--cache-type-v", "f32", "--flash-attn", "off", "--threads", 1]
-    plain = ["--no-conversation", "--no-display-prompt", "--n-predict", 16]
-    text = llama_cpp("llama-completion", tmp_path / "out", "--prompt", prompt, *exact, *plain)
-    assert text.decode(errors="replace").rstrip() == tokenizer.decode(new_ids, skip_special_tokens=True).rstrip()
+    options = {
+        "attention_mask": torch.ones_like(prompt_ids),
+        "do_sample": False,
+        "solver_max_iter": 0,
+        "max_new_tokens": 16,
+    }
+    output = model.generate(prompt_ids, **options)
+    assert len(set(output[0, prompt_ids.shape[1] :].tolist())) > 4
+    # This program is greedy, and echoes the prompt. `llama-completion` can lose output on a busy machine.
+    text = llama_cpp("llama-simple", tmp_path / "out", "-n", 16, prompt).decode(errors="replace")
+    expected = tokenizer.decode(output[0]).replace("\0", "")  # llama.cpp prints C strings.
+    assert text == expected + "\n"

@@ -4,6 +4,7 @@ import dataclasses
 import inspect
 import re
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -12,7 +13,7 @@ from transformers import PreTrainedConfig
 
 import modeling_attractor
 from forks import python
-from helpers import WITHOUT_OUR_PACKAGES, random_model
+from helpers import ROOT, WITHOUT_OUR_PACKAGES, random_model
 from modeling_attractor import AttractorConfig, BaselineConfig, GraftConfig
 
 PACKAGE = Path(modeling_attractor.__file__).parent
@@ -39,6 +40,14 @@ def test_help_describes_every_field_of_a_configuration_once(config_class):
     fields -= {field.name for field in dataclasses.fields(PreTrainedConfig)}
     described = re.findall(r"(?m)^    (\w+): \S", inspect.getdoc(config_class).partition("\nArgs:\n")[2])
     assert sorted(described) == sorted(fields)
+
+
+def test_the_plugins_entry_point_imports_without_vllm():
+    (target,) = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["entry-points"][
+        "vllm.general_plugins"
+    ].values()
+    program = f"import pkgutil, sys; sys.modules['vllm'] = None; assert callable(pkgutil.resolve_name({target!r}))"
+    python("-c", program)
 
 
 SAVED_AGAINST_INSTALLED = """

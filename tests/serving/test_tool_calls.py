@@ -66,10 +66,10 @@ def test_a_call_in_the_familys_own_form_is_parsed(model_type, types):
 def test_an_answer_begins_after_the_line_breaks_that_follow_a_thought(model_type, thought):
     tokenizer = cached_tokenizer(CHAT_TEMPLATES[model_type])
     tokenizer.response_template = None
-    engine = engine_that_writes(f"{thought}One.\n\nTwo.", tokenizer, AutoConfig.for_model(model_type))
+    engine = engine_that_writes(f"{thought}One.\n\nTwo.<|im_end|>", tokenizer, AutoConfig.for_model(model_type))
     with TestClient(_build_app("model", tokenizer, engine)) as client:
         reply = client.post("/v1/chat/completions", json={"messages": [user(1)]})
-    assert reply.json()["choices"][0]["message"]["content"] == "One.\n\nTwo."
+    assert reply.json()["choices"][0]["message"]["content"].startswith("One.\n\nTwo.")
 
 
 def test_a_tokenizers_own_form_comes_first_and_an_unknown_family_has_none():

@@ -10,6 +10,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from transformers import AutoModelForCausalLM, Gemma3Config, Gemma3ForConditionalGeneration
 
+from attractor_hub.exporting.stock_models import stock_model
 from attractor_training import load_recipe
 from attractor_training.train import train
 from backbones import perturbed, tiny_backbone, working_graft
@@ -210,6 +211,12 @@ def test_other_shapes(name, tmp_path):
     MODELS[name]().save_pretrained(tmp_path)
     with engine(tmp_path) as llm:
         assert_same(served(llm), generated(tmp_path))
+
+
+def test_an_exported_model_needs_no_plugin(paper, tmp_path):
+    stock_model(AutoModelForCausalLM.from_pretrained(paper)).save_pretrained(tmp_path)
+    with engine(tmp_path, {}) as llm:
+        assert_same(served(llm), generated(paper, overrides={"solver_max_iter": 0}))
 
 
 @pytest.mark.parametrize(
