@@ -1,4 +1,4 @@
-"""Hands a model that is already loaded to lm-eval, the evaluation harness that scores LAMBADA and CORE."""
+"""Hands a model that is already loaded to lm-eval, the evaluation harness that scores LAMBADA."""
 
 import logging
 from typing import Any
@@ -31,7 +31,7 @@ def harness_model(model: PreTrainedModel, tokenizer: PreTrainedTokenizerFast, ba
 
 
 def unpadded_tokens(values: Tensor, arguments: tuple[Any, ...]) -> Tensor:
-    """Leaves out the padding of one of lm-eval's calls. lm-eval pads on the right with token 0, and sends no mask.
+    """Leaves out the padding of a call that pads on the right with token 0 and sends no mask, as lm-eval and CORE do.
 
     An evaluation uses this to count the tokens at which the solver converged, without counting the padding. It runs in
     a forward hook on the model, which is where `arguments` comes from.

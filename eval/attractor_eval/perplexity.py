@@ -21,6 +21,7 @@ from attractor_data.text.document_types import Conversation, LabelledTokens
 from attractor_data.tokenization.encoder import DocumentEncoder, Encoded
 from modeling_attractor.losses import IGNORE_INDEX
 
+from .batching import batches_of_like_length
 from .convergence import SOLVER_STATISTICS, solver_totals
 from .model_properties import check_solver_arguments, context_length, evaluating, has_solver
 from .processes import process_share, summed_over_processes
@@ -73,7 +74,7 @@ def perplexity(
         tokenizer: Its tokenizer.
         documents: Texts, conversations or token ids, as `attractor_data.open_corpus` gives them. Of token ids that come
             with labels, only the labelled ones are scored.
-        batch_size: The number of windows, each at most one context long, in one call of the model.
+        batch_size: The most windows, each at most one context long, in one call of the model.
         progress: Whether to show a progress bar.
         train_on: `"all"` scores every token of a conversation, and `"answers"` only the assistant's.
         special_tokens: With `"parse"`, a special token that is typed in a document is read as that token. Otherwise it
@@ -105,14 +106,14 @@ def perplexity(
             for encoded, num_bytes in _encode(encoder, process_share(chunk)):
                 windows.extend(_windows(encoded, context))
                 totals.update(documents=1, bytes=num_bytes)
-            windows.sort(key=lambda window: -len(window.input_ids))
 
             documents_before = bar.n
-            for first in range(0, len(windows), batch_size):
-                batch = windows[first : first + batch_size]
+            windows_done = 0
+            for batch in batches_of_like_length(windows, lambda window: len(window.input_ids), batch_size):
                 totals.update(_score(model, batch, solver), tokens=sum(window.num_scored for window in batch))
                 # The bar counts documents, so it moves by the share of the chunk's windows that are done.
-                documents_done = documents_before + len(chunk) * (first + len(batch)) // len(windows)
+                windows_done += len(batch)
+                documents_done = documents_before + len(chunk) * windows_done // len(windows)
                 bar.update(documents_done - bar.n)
     return _means(summed_over_processes(totals))
 

@@ -16,7 +16,7 @@ of the batch by itself. Other documents are *packed*: laid end to end in a strea
 
 import logging
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import compress, dropwhile
 from typing import Any, NamedTuple
 
@@ -71,6 +71,7 @@ class DocumentEncoder:
             as that token. "text" spells it out as text and warns once, and None does so without a warning.
 
     Attributes:
+        tokenizer: The tokenizer that it was given.
         template: The tokenizer's chat template.
         opening: The ids before each document. That is BOS if the tokenizer opens a prompt with it, and else nothing.
         closing: The ids after each document. That is EOS if the tokenizer has one.
@@ -99,7 +100,7 @@ class DocumentEncoder:
             raise ValueError("train_on must be answers or all, and special_tokens must be text or parse.")
         self.train_on = train_on
         self.template = ChatTemplate(tokenizer)
-        self._tokenizer = tokenizer
+        self.tokenizer = tokenizer
         self._vocab_size = len(tokenizer)
         self._special_tokens = special_tokens
         self._control_token = control_token_pattern(tokenizer)
@@ -286,7 +287,7 @@ class DocumentEncoder:
 
     def _without_leading_padding(self, ids: list[int]) -> list[int]:
         """Removes a first run of pad tokens or end tokens. If that token also frames documents, one of it is kept."""
-        if not ids or ids[0] not in (self._tokenizer.pad_token_id, *self.closing):
+        if not ids or ids[0] not in (self.tokenizer.pad_token_id, *self.closing):
             return ids
         padding = ids[0]
         rest = list(dropwhile(lambda token: token == padding, ids))
@@ -296,7 +297,7 @@ class DocumentEncoder:
         """Tokenizes a prompt and its completion as one text."""
         prompt, completion = document.parts
         # The closing token is added in any case. One that is typed at the end would be spelt out before it.
-        completion = completion.removesuffix(self._tokenizer.eos_token or "")
+        completion = completion.removesuffix(self.tokenizer.eos_token or "")
         self._warn_of_typed_special_tokens([prompt + completion])
         ids = self._opened_ids(prompt + completion)
         if ids[-1:] != self.closing:
@@ -402,7 +403,7 @@ class DocumentEncoder:
             logger.warning("%s", message)
 
 
-def common_prefix_length(first: list[int], second: list[int]) -> int:
+def common_prefix_length(first: Sequence[int], second: Sequence[int]) -> int:
     """Counts the tokens that two sequences share at their start.
 
     Args:

@@ -18,11 +18,15 @@ to them moves the scores, and must raise `_SCORING_VERSION` in suite.py.
 import random
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
+
+from transformers import PreTrainedModel
 
 from attractor_data.files.json_files import json_lines
 from attractor_data.tokenization.encoder import DocumentEncoder
 
+from ..model_properties import context_length
+from .likelihoods import Likelihood, LikelihoodScorer, Request
 from .tasks import COMPLETION, MULTIPLE_CHOICE, SCHEMA, CoreTask
 
 Row = dict[str, Any]
@@ -36,18 +40,6 @@ _ROW_FIELDS = {
 }
 # The tokenizer of the paper's authors declares no BOS, and their evaluator then opens every prompt with this token.
 _AUTHORS_FIRST_TOKEN = 1
-
-
-class _Request(NamedTuple):
-    """Asks lm-eval for the log-probability of some tokens.
-
-    Args:
-        context_ids: The tokens that the model only reads.
-        scored_ids: The tokens that follow them, and that it must predict.
-    """
-
-    context_ids: list[int]
-    scored_ids: list[int]
 
 
 def read_rows(path: Path, task: CoreTask) -> list[Row]:
@@ -126,30 +118,64 @@ def _right_option(row: Row, task: CoreTask) -> str:
     return _options(row, task)[gold]
 
 
-def first_token(harness: Any, encoder: DocumentEncoder) -> int | None:
+def first_token(model: PreTrainedModel, encoder: DocumentEncoder) -> int | None:
     """Chooses the token that opens every prompt.
 
     Args:
-        harness: The model, as lm-eval's `HFLM`.
+        model: Any causal language model.
         encoder: An encoder with the model's tokenizer.
 
     Returns:
-        lm-eval's choice, which is BOS or else EOS, or None if there is neither. A checkpoint of the paper's authors
-        gets token 1 instead, as in their evaluator.
+        BOS or else EOS, as lm-eval chooses, or None if there is neither. A checkpoint of the paper's authors gets token
+        1 instead, as in their evaluator.
     """
-    is_attractor = harness.model.config.model_type == "attractor"
+    tokenizer = encoder.tokenizer
+    if opens_as_the_authors(model, encoder):
+        return _AUTHORS_FIRST_TOKEN
+    return tokenizer.eos_token_id if tokenizer.bos_token_id is None else tokenizer.bos_token_id
+
+
+def opens_as_the_authors(model: PreTrainedModel, encoder: DocumentEncoder) -> bool:
+    """Tells whether `model`, whose tokenizer `encoder` has, is a checkpoint of the paper's authors."""
     # Their tokenizer has this token, but unlike ours never puts it before a text, so its `opening` ids are empty.
-    has_authors_tokenizer = harness.tokenizer.bos_token == "<|bos|>" and not encoder.opening
-    return _AUTHORS_FIRST_TOKEN if is_attractor and has_authors_tokenizer else harness.prefix_token_id
+    has_authors_tokenizer = encoder.tokenizer.bos_token == "<|bos|>" and not encoder.opening
+    return model.config.model_type == "attractor" and has_authors_tokenizer
+
+
+def row_requests(
+    model: PreTrainedModel, encoder: DocumentEncoder, task: CoreTask, rows: list[Row], index: int, seed: int
+) -> list[Request]:
+    """Tokenizes the prompts of one row, and marks the tokens that are scored.
+
+    Args:
+        model: The model, whose context the prompts must fit.
+        encoder: An encoder with the model's tokenizer.
+        task: The task.
+        rows: All rows of the task, as `read_rows` returns them.
+        index: The index of the row.
+        seed: Decides the shots.
+
+    Returns:
+        One request for each of the row's options.
+    """
+    opening_token = first_token(model, encoder)
+    opening = [] if opening_token is None else [opening_token]
+    prompt_ids = [opening + ids for ids in encoder.encode(prompts(rows, index, task, seed))]
+    return _requests(prompt_ids, task.kind, context_length(model))
 
 
 def count_correct(
-    harness: Any, encoder: DocumentEncoder, task: CoreTask, rows: list[Row], indices: Sequence[int], seed: int
+    scorer: LikelihoodScorer,
+    encoder: DocumentEncoder,
+    task: CoreTask,
+    rows: list[Row],
+    indices: Sequence[int],
+    seed: int,
 ) -> int:
     """Scores some of a task's rows.
 
     Args:
-        harness: The model, as lm-eval's `HFLM`, which sorts the requests by length and batches them.
+        scorer: Holds the model.
         encoder: An encoder with the model's tokenizer.
         task: The task.
         rows: All rows of the task, as `read_rows` returns them.
@@ -159,25 +185,15 @@ def count_correct(
     Returns:
         How many of those rows the model gets right.
     """
-    opening_token = first_token(harness, encoder)
-    opening = [] if opening_token is None else [opening_token]
-    requests_by_row = []
-    for index in indices:
-        prompt_ids = [opening + ids for ids in encoder.encode(prompts(rows, index, task, seed))]
-        requests_by_row.append(_requests(prompt_ids, task.kind, harness.max_length))
-
-    # The None is the key under which lm-eval would cache the request.
-    all_requests = [(None, *request) for requests in requests_by_row for request in requests]
-    responses = iter(harness._loglikelihood_tokens(all_requests, disable_tqdm=True))
-
-    num_correct = 0
-    for index, requests in zip(indices, requests_by_row, strict=True):
-        row_responses = [next(responses) for _ in requests]
-        num_correct += _is_correct(rows[index], task.kind, requests, row_responses)
-    return num_correct
+    requests_by_row = [row_requests(scorer.model, encoder, task, rows, index, seed) for index in indices]
+    likelihoods = scorer.score(requests_by_row)
+    return sum(
+        _is_correct(rows[index], task.kind, requests, likelihoods)
+        for index, requests in zip(indices, requests_by_row, strict=True)
+    )
 
 
-def _requests(prompt_ids: list[list[int]], kind: str, context_length: int) -> list[_Request]:
+def _requests(prompt_ids: list[list[int]], kind: str, context: int) -> list[Request]:
     """Cuts each of a row's prompts into the tokens that are read and those that are scored.
 
     `prompt_ids` has the tokens of the prompts that `prompts` built. The cut follows the table at the top of this file.
@@ -195,9 +211,9 @@ def _requests(prompt_ids: list[list[int]], kind: str, context_length: int) -> li
 
     requests = []
     for ids, scored_length in zip(prompt_ids, scored_lengths, strict=True):
-        ids = ids[-context_length:]  # a prompt that is too long loses its start
+        ids = ids[-context:]  # a prompt that is too long loses its start
         scored_length = max(1, min(scored_length, len(ids) - 1))  # both parts keep at least one token
-        requests.append(_Request(ids[:-scored_length], ids[-scored_length:]))
+        requests.append(Request(tuple(ids[:-scored_length]), tuple(ids[-scored_length:])))
     return requests
 
 
@@ -209,13 +225,9 @@ def _common_prefix_length(sequences: Sequence[Sequence[int]]) -> int:
     return min(map(len, sequences))
 
 
-def _is_correct(row: Row, kind: str, requests: list[_Request], responses: list[tuple[float, bool]]) -> bool:
+def _is_correct(row: Row, kind: str, requests: list[Request], likelihoods: dict[Request, Likelihood]) -> bool:
     """Judges a row from each request's log-probability, and from whether greedy decoding would give its tokens."""
     if kind == COMPLETION:
-        _, is_greedy = responses[0]
-        return is_greedy
-    mean_log_probabilities = [
-        log_probability / len(request.scored_ids)
-        for request, (log_probability, _) in zip(requests, responses, strict=True)
-    ]
+        return likelihoods[requests[0]].is_greedy
+    mean_log_probabilities = [likelihoods[request].log_probability / len(request.scored_ids) for request in requests]
     return mean_log_probabilities.index(max(mean_log_probabilities)) == row["gold"]

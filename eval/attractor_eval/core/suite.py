@@ -25,16 +25,18 @@ from attractor_hub.records import read_record, write_record
 from modeling_attractor.extensions import did_you_mean
 
 from ..convergence import counting_solves
-from ..harness import harness_model, unpadded_tokens
+from ..harness import unpadded_tokens
+from ..model_properties import evaluating
 from ..processes import from_all_processes, is_main_process, process_share, summed_over_processes
 from ..progress import progress_bar
 from .bundle import default_cache, find_bundle
-from .scoring import Row, count_correct, first_token, read_rows
+from .likelihoods import LikelihoodScorer
+from .scoring import Row, count_correct, first_token, opens_as_the_authors, read_rows
 from .tasks import CORE, CORE_EXTENDED, CoreTask
 
 logger = logging.getLogger(__name__)
 
-# lm-eval gets this many rows at a time, between two updates of the progress bar.
+# This many rows are sorted into batches at a time, between two updates of the progress bar.
 _ROWS_AT_ONCE = 128
 # Raise this when the scoring rules or the cached counts change, so that old counts are not reused.
 _SCORING_VERSION = 2
@@ -96,7 +98,6 @@ def core(
 
     Raises:
         FileNotFoundError: If the bundle is not found, lacks one of `tasks`, or has none of the suite's tasks.
-        ModuleNotFoundError: If lm-eval is not installed.
         OSError: If the download fails.
         ValueError: If a task is unknown, `tasks` is given with `extended`, or the data is damaged.
     """
@@ -206,13 +207,14 @@ class _Scorer:
         cache_folder: Path,
         progress: bool,
     ) -> None:
-        self._harness = harness_model(model, tokenizer, batch_size)
+        self._model = model
+        self._likelihoods = LikelihoodScorer(model, batch_size)
         self._encoder = DocumentEncoder(tokenizer)
         self._cache_folder = cache_folder
         self._progress = progress
         self._counts_by_key: dict[str, dict[str, Any]] = {}
-        self.first_token = first_token(self._harness, self._encoder)
-        if self.first_token != self._harness.prefix_token_id:
+        self.first_token = first_token(model, self._encoder)
+        if opens_as_the_authors(model, self._encoder):
             logger.warning("Each prompt opens with token 1 and not with BOS, as in the authors' evaluator.")
         # Besides the task and its rows, a count depends on all of these.
         self._identity = [_SCORING_VERSION, _model_digest(model, tokenizer), self.first_token, model.device.type]
@@ -262,9 +264,9 @@ class _Scorer:
         indices = process_share(range(num_rows))
         num_correct = 0
         bar = progress_bar(show=self._progress, total=len(indices), desc=task.label, unit="row", leave=False)
-        with bar, counting_solves(self._harness.model, unpadded_tokens) as count:
+        with bar, evaluating(self._model), counting_solves(self._model, unpadded_tokens) as count:
             for first in range(0, len(indices), _ROWS_AT_ONCE):
                 next_indices = indices[first : first + _ROWS_AT_ONCE]
-                num_correct += count_correct(self._harness, self._encoder, task, rows, next_indices, seed)
+                num_correct += count_correct(self._likelihoods, self._encoder, task, rows, next_indices, seed)
                 bar.update(len(next_indices))
         return summed_over_processes({"correct": num_correct, "solves": count.solves, "converged": count.converged})
