@@ -57,7 +57,7 @@ def core_sides(model: Any, tokenizer: Any, bundle: Path, size: int) -> Sides:
 def perplexity_sides(model: Any, tokenizer: Any, size: int) -> Sides:
     """Returns the scoring of 16 · `size` short documents and a long one, by us and by a loop, with one `model`."""
     lengths = random.Random(0).choices(range(40, 200), k=16 * size)
-    documents = texts_of_lengths([*lengths, min(4000, 2 * context_length(model))])
+    documents = texts_of_lengths([*lengths, min(4000, context_length(model) // 2)])
 
     def plain_loop() -> None:
         """Computes each document's loss by itself."""
@@ -71,7 +71,7 @@ def perplexity_sides(model: Any, tokenizer: Any, size: int) -> Sides:
 def answer_sides(model: Any, tokenizer: Any, size: int) -> Sides:
     """Returns the answering of 8 · `size` prompts of mixed length, by us and by `generate`, with one `model`."""
     generator = random.Random(0)
-    longest = min(2000, context_length(model))
+    longest = min(2000, context_length(model) // 2)
     prompts = texts_of_lengths([int(30 * (longest / 30) ** generator.random()) for _ in range(8 * size)])
     questions = [Completion.of(prompt, " yes") for prompt in prompts]
     tokenizer.pad_token = tokenizer.pad_token or tokenizer.eos_token

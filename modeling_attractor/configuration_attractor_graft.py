@@ -120,7 +120,7 @@ class GraftConfig(AttractorConfig):
         self.num_backbone_layers = self.num_prelude_layers
         super().__post_init__(**kwargs)
         # A folder of trained weights alone is saved without this, and vLLM needs it even to say what that folder lacks.
-        self.architectures = self.architectures or ["GraftForCausalLM"]
+        self.architectures: list[str] = self.architectures or ["GraftForCausalLM"]
         self.auto_map = {
             "AutoConfig": "configuration_attractor_graft.GraftConfig",
             "AutoModel": "modeling_attractor_graft.GraftModel",

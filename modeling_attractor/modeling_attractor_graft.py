@@ -232,7 +232,7 @@ class GraftModel(GraftPreTrainedModel, AttractorModel, GraftParts):
         self._add_attractor(config)
         if config.backbone_lora:
             add_adapter(self.backbone, config.backbone_lora)
-        self.post_init()
+        self.post_init()  # type: ignore[operator]
 
     def take_backbone(self, causal_lm: PreTrainedModel) -> None:
         """Makes the decoder of `causal_lm` this model's backbone, and moves its final norm out to `self.norm`.

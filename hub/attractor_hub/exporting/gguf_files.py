@@ -86,7 +86,8 @@ def write_gguf(model: Any, tokenizer: PreTrainedTokenizerFast, path: Path, name:
         # llama.cpp takes vectors only in float32.
         data_type = gguf.GGMLQuantizationType[precision if weight.ndim > 1 else "F32"]
         data = gguf.quantize(weight.float().numpy(), data_type)
-        writer.add_tensor(gguf_names.get_name(weight_name, (".weight", ".bias")), data, raw_dtype=data_type)
+        layer_name, _, kind = weight_name.rpartition(".")
+        writer.add_tensor(f"{gguf_names[layer_name]}.{kind}", data, raw_dtype=data_type)
     writer.write_header_to_file()
     writer.write_kv_data_to_file()
     writer.write_tensors_to_file()
