@@ -56,8 +56,8 @@ def core_sides(model: Any, tokenizer: Any, bundle: Path, size: int) -> Sides:
 
 def perplexity_sides(model: Any, tokenizer: Any, size: int) -> Sides:
     """Returns the scoring of 16 · `size` short documents and a long one, by us and by a loop, with one `model`."""
-    lengths = random.Random(0).choices(range(40, 200), k=16 * size)
-    documents = texts_of_lengths([*lengths, min(4000, context_length(model) // 2)])
+    lengths = random.Random(0).choices(range(40, 120), k=16 * size)
+    documents = texts_of_lengths([*lengths, min(4000, context_length(model) - 8)])
 
     def plain_loop() -> None:
         """Computes each document's loss by itself."""
