@@ -68,7 +68,7 @@ class CheckedConfig(PreTrainedConfig):
 
     def __post_init__(self, **kwargs: Any) -> None:
         """Refuses a misspelt setting of the solver, and checks the values. `kwargs` are the names that are no field."""
-        self._refuse_unknown(name for name in kwargs if name.startswith(SOLVER_PREFIXES))
+        self.refuse_unknown(name for name in kwargs if name.startswith(SOLVER_PREFIXES))
         super().__post_init__(**kwargs)
         # `strict` would call a method named `validate_*` by itself, but would turn its ValueError into another type.
         self.check()
@@ -91,12 +91,12 @@ class CheckedConfig(PreTrainedConfig):
         if name not in presets:
             raise ValueError(f"Unknown preset {name!r}. Choose from {', '.join(presets)}.")
         # transformers takes these two arguments, although they are not fields.
-        cls._refuse_unknown(overrides.keys() - {"attn_implementation", "num_labels"})
+        cls.refuse_unknown(overrides.keys() - {"attn_implementation", "num_labels"})
         return cls(**(presets[name] | overrides))
 
     @classmethod
-    def _refuse_unknown(cls, names: Iterable[str]) -> None:
-        """Raises a ValueError if one of the names is not a field of this class."""
+    def refuse_unknown(cls, names: Iterable[str]) -> None:
+        """Raises a ValueError if one of `names` is not a field of this class."""
         field_names = [field.name for field in dataclasses.fields(cls)]
         for name in names:
             if name not in field_names:

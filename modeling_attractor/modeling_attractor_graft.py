@@ -458,6 +458,16 @@ class GraftForCausalLM(GraftPreTrainedModel, AttractorForCausalLM):
         model.model._is_untrained = True
         return model
 
+    def adjust_generation_fn(self, *args: Any, **kwargs: Any) -> None:
+        """Loads the saved settings of generation, for `from_pretrained`.
+
+        Args:
+            *args: The arguments of transformers' method of this name.
+            **kwargs: Its keyword arguments. It takes any that it does not know for settings of generation.
+        """
+        super().adjust_generation_fn(*args, **kwargs)
+        vars(self.generation_config).pop("trusts_backbone", None)
+
     def added_parts(self) -> list[nn.Module]:
         """Returns the modules that the graft adds to its backbone."""
         return [module for name, module in self.model.named_children() if "attractor" in name]

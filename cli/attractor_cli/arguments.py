@@ -148,7 +148,7 @@ def add_text_options(parser: argparse.ArgumentParser) -> None:
         "--data_split",
         metavar="NAME",
         default="train",
-        help="Read this split of a folder or a Hub data set. `eval` prefers test, and `data` takes train.",
+        help="Read this split of a folder or a Hub data set. A command that scores prefers test to train.",
     )
     parser.add_argument(
         "--text_column",

@@ -4,6 +4,7 @@ What is left is the *backbone*, the Transformer that runs before the attractor. 
 the solver out costs, so that nobody ships a much worse model without knowing it.
 """
 
+import logging
 from argparse import Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -26,7 +27,7 @@ def add_commands(commands: Subcommands) -> None:
     """Adds `export` to the subcommands of `attractor`."""
     summary = "Save a model without its solver, for stock transformers or for llama.cpp and Ollama."
     parser = add_command(commands, "export", _export, summary)
-    add_language_model(parser, solver_flags=())
+    add_language_model(parser, solver_flags=("solver_tol", "solver_max_iter"))
     parser.add_argument("dir", help="Save the exported model in this new folder.")
     parser.add_argument(
         "--format", choices=FORMATS, default="transformers", help="Write this format. The default is %(default)s."
@@ -51,9 +52,13 @@ def _export(arguments: Namespace) -> None:
     from attractor_hub.exporting.export import check_exportable, export
     from attractor_hub.records import current_records
 
+    # transformers would suggest a kernel for the exported model's activation, and that kernel computes it wrongly.
+    logging.getLogger("transformers.activations").setLevel(logging.ERROR)
     refuse_occupied(Path(arguments.dir))
     model, tokenizer = load_model_and_tokenizer(arguments)
     check_exportable(model, tokenizer, arguments.format)
+    if not arguments.force:
+        _check_measures_task(arguments, model)
     losses = _measure(arguments, model, tokenizer)
     report = {
         "loss_with_solver": losses.with_solver,
@@ -73,11 +78,25 @@ def _export(arguments: Namespace) -> None:
         print(format_json(report | {"data": losses.data_name, "exported": is_exported}))
     if not is_exported:
         raise ValueError(
-            f"Without its solver, this model's perplexity is {losses.perplexity_ratio - 1:.1%} higher, so nothing was "
-            "written. Pass --force to export it anyway, or train with --proposal_loss_weight 1 for a better backbone."
+            f"Without its solver, this model's perplexity is {losses.perplexity_ratio - 1:.1%} higher. The limit is "
+            f"{_MOST_PERPLEXITY_RATIO - 1:.0%}, so nothing was written. Pass --force to export it anyway, or train "
+            "with --proposal_loss_weight 1 for a better backbone."
         )
     if not arguments.json:
         print(f"Saved in {arguments.dir}")
+
+
+def _check_measures_task(arguments: Namespace, model: Any) -> None:
+    """Refuses to judge by ordinary text an attractor that answers a task. There it would seem to do nothing."""
+    from attractor_hub.loading import answers_with_one_token
+
+    # An output gate is what lets an attractor on a pretrained backbone keep out of other text.
+    answers_a_task = getattr(model.config, "output_gate", False) or answers_with_one_token(model)
+    if answers_a_task and arguments.train_on != "answers":
+        raise ValueError(
+            "This model's attractor has learned a task, which the exported model would lack. To measure that, give "
+            "questions with their answers as --data, and add --train_on answers. To export it anyway, pass --force."
+        )
 
 
 def _measure(arguments: Namespace, model: Any, tokenizer: Any) -> "SolverLosses":

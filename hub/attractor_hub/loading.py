@@ -24,7 +24,7 @@ from transformers import (
     PreTrainedTokenizerFast,
 )
 
-from attractor_data.files.hub_names import split_revision
+from attractor_data.files.hub_names import is_hub_id, split_revision
 from attractor_data.files.json_files import read_json
 from modeling_attractor import AttractorConfig, AttractorForGridReasoning, AttractorGridConfig, BaselineConfig
 from modeling_attractor.configuration_attractor_graft import GraftConfig
@@ -236,6 +236,8 @@ def _find_config_file(source: str) -> Path:
     included_folder = resolve_included_model(source)
     if included_folder != source and find_file(included_folder, TRAINED_RECORD):
         raise FileNotFoundError(f"Here an included model must be a folder. Run `attractor convert {source} DIR` first.")
+    if not Path(source).exists() and not is_hub_id(source):
+        raise FileNotFoundError(f"There is no folder {source}. Give a saved model's folder, or owner/name on the Hub.")
     raise FileNotFoundError(f"{source} has no config.json. Give a saved model, or finish the run that writes it.")
 
 

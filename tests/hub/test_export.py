@@ -10,7 +10,7 @@ from transformers import AutoModelForCausalLM
 from attractor_hub.exporting.stock_models import stock_model
 from attractor_training import load_recipe
 from attractor_training.train import train
-from backbones import tiny_backbone
+from backbones import tiny_backbone, working_graft
 from forks import python
 from helpers import WITHOUT_OUR_PACKAGES, random_baseline, random_model, stories
 
@@ -109,6 +109,17 @@ def test_a_lora_run_becomes_its_backbones_class(attractor, tokenizer, corpus_fil
 def test_what_no_stock_class_computes_is_refused(make, reason):
     with pytest.raises(ValueError, match=reason):
         stock_model(make())
+
+
+def test_an_attractor_that_answers_a_task_is_not_judged_by_prose(attractor, tokenizer, corpus_file, tmp_path):
+    working_graft(tiny_backbone("llama", vocab_size=len(tokenizer)), hidden_size=16, output_gate=True).save_pretrained(
+        tmp_path / "model"
+    )
+    tokenizer.save_pretrained(tmp_path / "model")
+    command = ["export", tmp_path / "model", tmp_path / "out", "--data", corpus_file, "--limit", 1]
+    assert "--train_on answers" in attractor(*command).err and not (tmp_path / "out").exists()
+    assert attractor(*command, "--force").status == 0
+    assert "trusts_backbone" not in (tmp_path / "out/generation_config.json").read_text()
 
 
 def test_a_folder_is_not_overwritten_and_a_bare_model_needs_data(attractor, model, tokenizer, tmp_path):

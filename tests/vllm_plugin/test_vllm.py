@@ -234,6 +234,12 @@ def test_what_vllm_would_compute_wrongly_is_refused(make, reason, tmp_path):
         pass
 
 
+def test_a_misspelt_setting_is_refused(tmp_path):
+    random_model().save_pretrained(tmp_path)
+    with pytest.raises(ValueError, match="Did you mean 'solver_max_iter'"), engine(tmp_path, {"solver_max_iters": 0}):
+        pass
+
+
 def test_a_folder_of_trained_weights_is_told_to_convert(graft):
     (checkpoint, *_) = graft.glob("checkpoints/step-*")
     fields = json.loads((checkpoint / "config.json").read_text())

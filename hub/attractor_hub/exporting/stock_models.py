@@ -53,7 +53,10 @@ def stock_config(config: PreTrainedConfig) -> PreTrainedConfig:
         ValueError: If it is another kind of model, or no class of transformers can compute its backbone.
     """
     if not isinstance(config, AttractorConfig):
-        raise ValueError(f"Only an Attractor language model can be exported, and this is a {config.model_type} model.")
+        raise ValueError(
+            f"Only an Attractor language model can be exported, and this model's type is {config.model_type}. If it is "
+            "an export already, give the run that it came from."
+        )
     if not isinstance(config, GraftConfig):
         return _apertus_config(config)
 

@@ -7,13 +7,17 @@ from typing import Any
 
 from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
 from vllm.config import CUDAGraphMode, ModelConfig, VllmConfig
+from vllm.logger import init_logger
 from vllm.model_executor.models.config import VerifyAndUpdateConfig
 from vllm.transformers_utils.repo_utils import file_or_path_exists
 
 from ...configuration_attractor import AttractorConfig
 from ...configuration_attractor_graft import GraftConfig
-from ...configuration_common import LANGUAGE_SOLVER_ARGUMENTS
+from ...configuration_common import LANGUAGE_SOLVER_ARGUMENTS, SOLVER_PREFIXES
 from ...saving import TRAINED_RECORD
+
+# vLLM shows the messages only of those loggers whose names are under its own.
+logger = init_logger("vllm.attractor")
 
 _OUR_SERVER = "Serve it with `attractor serve`."
 
@@ -43,6 +47,7 @@ class StartupChecks(VerifyAndUpdateConfig):
         for field, value in model_config.try_get_generation_config().items():
             if field in LANGUAGE_SOLVER_ARGUMENTS and field not in overrides:
                 setattr(config, field, value)
+        config.refuse_unknown(field for field in overrides if field.startswith(SOLVER_PREFIXES))
         config.check()
 
         reason = _fault_of_attractor(config)
@@ -50,6 +55,9 @@ class StartupChecks(VerifyAndUpdateConfig):
             reason = _fault_of_graft(config, model_config)
         if reason is not None:
             raise ValueError(f"vLLM cannot serve {name}: {reason}")
+        logger.info_once(
+            "The solver has solver_tol=%g and solver_max_iter=%d.", config.solver_tol, config.solver_max_iter
+        )
 
     @staticmethod
     def verify_and_update_config(vllm_config: VllmConfig) -> None:
