@@ -121,7 +121,7 @@ def test_a_run_goes_on_with_its_own_recipe_and_the_others_say_why_not(backbone, 
     for arguments, advice in [
         (("train", "finetune", "--init_from", first), "the recipe that trained it"),
         (("train", "liars", "--init_from", "liars"), "attractor convert liars"),
-        (("train", "liars", "--init_from", tmp_path / "runs" / "liars"), "There is no folder"),
+        (("train", "liars", "--init_from", tmp_path / "runs" / "liars"), "has no config.json"),
         (("study", "liars", "--test_data", tmp_path / "missing.json"), "missing.json"),
     ]:
         refused = attractor(*arguments, "--dry_run")
