@@ -25,7 +25,7 @@ def unequal_batch():
 def loop_gradients(accelerator, model, ids, labels, micro_batch):
     task = TextTask.__new__(TextTask)
     task.model = accelerator.unwrap_model(model)
-    task._recipe = SimpleNamespace(train_solver_tol=None, train_solver_max_iter=None)
+    task._recipe = SimpleNamespace(train_solver_tol=None, train_residual_penalty=None, train_solver_max_iter=None)
     parts = [
         {"input_ids": i, "shift_labels": t}
         for i, t in zip(ids.split(micro_batch), labels.split(micro_batch), strict=True)
