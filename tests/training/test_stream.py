@@ -9,6 +9,7 @@ from pyarrow import parquet
 
 from attractor_data.text.corpus import open_corpus
 from attractor_data.text.split import Split
+from attractor_data.tokenization.bpe import train_tokenizer
 from attractor_data.tokenization.encoder import DocumentEncoder
 from attractor_training.tasks.packing import PackedStream
 from helpers import stories
@@ -104,7 +105,8 @@ def test_a_special_token_typed_in_a_document_stays_text(tokenizer):
     assert tokenizer.decode(ids) == "a <|eos|> b <|bos|>"
 
 
-def test_the_tokenizer_keeps_any_text_and_splits_digits_in_twos(tokenizer):
+def test_the_papers_tokenizer_keeps_any_text_and_splits_digits_in_twos():
+    tokenizer = train_tokenizer(["a 12345"], 300, 100, "paper")
     text = "naïve 東京 🙂\t 12345\n\n  it's"
     assert tokenizer.decode(tokenizer(text).input_ids) == "<|bos|>" + text
     pieces = tokenizer.backend_tokenizer.pre_tokenizer.pre_tokenize_str("12345")
