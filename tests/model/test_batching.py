@@ -104,5 +104,5 @@ def test_default_sizes_stop_at_the_context():
 
 
 def test_a_cache_that_cannot_be_paged_is_refused():
-    with pytest.raises(ValueError, match="Use `generate`"):
+    with pytest.raises(ValueError, match="only `generate` can keep"):
         batched(working_graft(tiny_backbone("lfm2")))
