@@ -75,6 +75,8 @@ def _run(arguments, environment, cwd, folder):
     datasets.config.USE_PARQUET_EXPORT = False
     if "FAKE_HUB" in environment:
         redirect(pytest.MonkeyPatch(), environment)
+    if "attractor_training.train" in sys.modules:  # As in the tests' own process, a finished run draws no plot.
+        sys.modules["attractor_training.train"].plot_run = lambda *_: None
     for descriptor, name in ((1, "out"), (2, "err")):
         os.dup2(os.open(Path(folder, name), os.O_WRONLY | os.O_CREAT), descriptor)
     # Away from pytest's capture.

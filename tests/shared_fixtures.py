@@ -42,7 +42,7 @@ def seeded():
 
 @pytest.fixture(autouse=True)
 def run_plots(monkeypatch):
-    """Drawing takes longer than most runs here. A module that looks at the plot overrides this."""
+    """Drawing takes longer than most runs here. A test that looks at the plot puts it back."""
     monkeypatch.setattr("attractor_training.train.plot_run", lambda *_: None)
 
 

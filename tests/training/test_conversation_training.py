@@ -21,6 +21,7 @@ from forks import finish, start_processes
 from helpers import SMALL_BASELINE_RUN, SMALL_RUN, as_if_killed, flags, metrics
 
 SHORT = {"max_steps": 4, "save_steps": 2, "batch_tokens": 192, "eval_documents": 1, "mixed_precision": "no"}
+SHORT["solver_max_iter"] = 4
 UNEVEN = [(question, answer * (1 + number % 3)) for number, (question, answer) in enumerate(NUMBERED[:21])]
 
 

@@ -7,6 +7,7 @@ import shutil
 import pytest
 from matplotlib.image import imread
 
+from attractor_eval.pictures.training_plots import plot_run
 from attractor_hub.push import files_to_publish
 from attractor_hub.records import read_record, write_record
 from attractor_training.loop.divergence import DivergenceMonitor
@@ -22,8 +23,8 @@ WILD = {"learning_rate": 1000, "muon_learning_rate": 1000, "max_steps": 8, "resi
 
 
 @pytest.fixture
-def run_plots():
-    """Real ones, of diverged runs too."""
+def real_plots(monkeypatch):
+    monkeypatch.setattr("attractor_training.train.plot_run", plot_run)
 
 
 @pytest.fixture
@@ -119,7 +120,9 @@ def test_a_manifest_without_checksums_falls_back(run, manifest, caplog):
         ({"learning_rate": 1e30, "muon_learning_rate": 1e30, "max_steps": 8}, "7 of its 8 steps"),
     ],
 )
-def test_a_diverged_run_fails_keeps_its_files_and_pushes_nothing(attractor, corpus_file, hub, tmp_path, fields, fault):
+def test_a_diverged_run_fails_keeps_its_files_and_pushes_nothing(
+    real_plots, attractor, corpus_file, hub, tmp_path, fields, fault
+):
     command = ["train", "tiny", "--data", corpus_file, *flags(SMALL_RUN | fields), "--output_dir", tmp_path / "run"]
     first, second = (attractor(*command, "--push_to_hub", "--hub_model_id", "me/wild") for _ in range(2))
     for done in (first, second):
@@ -148,7 +151,7 @@ def test_restoring_a_run_that_has_lost_its_log_keeps_its_verdict(attractor, corp
     assert ("diverged" in attractor("push", tmp_path / "run", "me/a", "--dry_run").err) == bool(fields)
 
 
-def test_a_run_that_has_not_learned_is_no_failure_and_its_card_shows_its_plot(small_recipe, tmp_path):
+def test_a_run_that_has_not_learned_is_no_failure_and_its_card_shows_its_plot(real_plots, small_recipe, tmp_path):
     assert not train(small_recipe(learning_rate=0, muon_learning_rate=0), tmp_path / "run")["diverged"]
     files = files_to_publish(tmp_path / "run", "me/model")
     height, width, _ = imread(files["training.png"]).shape
