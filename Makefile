@@ -3,13 +3,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 VLLM_PYTHON ?= $(PYTHON)
 
-.PHONY: demo test test-vllm architectures lint reference
+.PHONY: demo test test-slow test-vllm architectures lint reference
 
 demo: $(VENV)/.base
 	$(BIN)/attractor demo
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"
+
+test-slow: $(VENV)/.dev
+	$(BIN)/pytest -n 2 --dist worksteal -m slow
 
 # This needs an environment that has vLLM and this package: make test-vllm VLLM_PYTHON=path/to/python
 test-vllm:

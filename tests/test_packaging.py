@@ -3,6 +3,8 @@ import subprocess
 import sys
 import zipfile
 
+import pytest
+
 from forks import python
 from helpers import ROOT
 
@@ -12,6 +14,7 @@ PACKAGES = {
 }
 
 
+@pytest.mark.slow
 def test_the_wheel_built_from_the_sdist_holds_the_packages_and_runs(tmp_path):
     source = shutil.copytree(
         ROOT, tmp_path / "source", ignore=shutil.ignore_patterns(".*", "runs", "build", "*.egg-info")

@@ -26,6 +26,7 @@ def clock(monkeypatch):
     return ticks
 
 
+@pytest.mark.slow
 def test_every_check_passes_here_under_a_launcher_that_asks_for_bfloat16(attractor, clock, monkeypatch):
     monkeypatch.setenv("ACCELERATE_MIXED_PRECISION", "bf16")
     done = attractor("check", "--device", "cpu", "--json")

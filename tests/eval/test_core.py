@@ -56,6 +56,7 @@ def test_the_task_table_is_the_bundles():
 
 
 @needs_shared
+@pytest.mark.slow
 def test_gpt2_gets_its_known_copa_score(tmp_path):
     try:
         model, tokenizer = load_language_model("openai-community/gpt2", "cpu")

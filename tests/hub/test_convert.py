@@ -78,6 +78,7 @@ def test_their_settings_carry_over(tmp_path):
     assert (config.adjoint_max_iter, config.adjoint_min_iter, config.adjoint_tol) == (12, 2, 1e-3)
 
 
+@pytest.mark.slow
 def test_a_released_model_comes_from_the_hub_at_full_size_with_its_tokenizer_and_credit(hub, attractor, tmp_path):
     weights = their_weights(FULL_SIZE)
     source = save(tmp_path / "source", FULL_SIZE, {f"_orig_mod.{name}": tensor for name, tensor in weights.items()})

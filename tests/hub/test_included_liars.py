@@ -39,6 +39,7 @@ def test_the_command_does_not_gamble_with_the_answer(liars, attractor):
     assert attractor("generate", "liars", YES).out.strip() == f"{YES} Yes"
 
 
+@pytest.mark.slow
 def test_its_default_solver_serves_longer_stories_than_it_trained_on(liars):
     asked = stories(4, 48, 6, seed="unit test")
     assert story_accuracy(*liars, asked) >= 0.75

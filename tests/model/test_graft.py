@@ -103,6 +103,7 @@ class TestEveryFamily:
 
 
 @pytest.mark.parametrize("name", REAL)
+@pytest.mark.slow
 def test_a_real_model(name, tmp_path):
     try:
         backbone = AutoModelForCausalLM.from_pretrained(name, dtype="float32")

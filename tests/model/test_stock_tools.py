@@ -176,6 +176,7 @@ def test_a_reward_model_learns_which_answer_ends_well(trained_folder, tokenizer,
 
 
 @torch.no_grad()
+@pytest.mark.slow
 def test_the_export_example_serves_any_length_and_padding(tmp_path, monkeypatch):
     model = random_model(anderson_window=2)
     model.save_pretrained(tmp_path / "model")

@@ -117,6 +117,7 @@ def test_only_the_fine_tuning_recipes_score_answers_alone(trained_folder):
 
 
 @pytest.mark.parametrize("small", [False, True])
+@pytest.mark.slow
 def test_a_graft_trains_further_from_where_it_ended(backbone, tmp_path, caplog, small):
     caplog.set_level("INFO", "attractor_training")
     run = SHORT | {"data": write_pairs(tmp_path / "a.jsonl"), "save_only_trained": small}
@@ -161,6 +162,7 @@ def test_a_file_of_token_ids_trains_and_resumes_bit_for_bit(trained_folder, tmp_
     assert (tmp_path / "run/model.safetensors").read_bytes() == weights
 
 
+@pytest.mark.slow
 def test_a_model_with_t5s_tokenizer_continues_its_prompt(tmp_path):
     downloaded(name := "google-t5/t5-small")
     data = write_rows(tmp_path / "a.jsonl", [{"text": " ".join(pair)} for pair in NUMBERED])

@@ -26,6 +26,7 @@ def test_two_processes_give_the_whole_gradient_under_ddp_and_under_fully_shard()
 
 
 @pytest.mark.parametrize(("count", "fsdp"), [(1, False), (2, False), (2, True)])
+@pytest.mark.slow
 def test_a_run_killed_twice_ends_with_the_weights_of_an_unbroken_one(corpus_file, tmp_path, count, fsdp):
     run = SMALL_RUN | {"max_steps": 16, "save_steps": 3, "per_device_train_batch_size": 1, "shuffle_tokens": 1000}
     run |= {"fsdp": fsdp, "solver_max_iter": 2, "train_solver_max_iter": 2}
@@ -69,6 +70,7 @@ def test_a_signal_to_one_process_stops_both_and_one_process_can_go_on(attractor,
     )
 
 
+@pytest.mark.slow
 def test_two_launchers_train_as_two_nodes_and_resume_after_one_is_killed(corpus_file, tmp_path):
     run = SMALL_RUN | {"max_steps": 14, "save_steps": 3, "fsdp": True, "solver_max_iter": 2, "train_solver_max_iter": 2}
     command = ["-m", "attractor_training", "tiny", "--data", corpus_file, *flags(run), "--output_dir"]

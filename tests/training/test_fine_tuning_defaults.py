@@ -99,6 +99,7 @@ def test_a_run_stops_once_it_overfits_and_saves_its_best_weights(overfitting, tr
     assert saved < loss_of(trained_folder, stories(4, seed=1))
 
 
+@pytest.mark.slow
 def test_sharded_processes_save_their_best_weights_too(overfitting, tmp_path):
     given = flags(overfitting | {"fsdp": True, "output_dir": tmp_path / "run"})
     finish(start_processes(2, "-m", "attractor_training", "finetune", *given))

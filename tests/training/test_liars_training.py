@@ -177,6 +177,7 @@ def test_the_gru_decodes_from_its_cache_and_ignores_padding():
     torch.testing.assert_close(torch.cat([first.logits[:, 2:], last.logits], 1), model(ids).logits)
 
 
+@pytest.mark.slow
 def test_the_study_gives_every_rival_our_flops_and_lora_more(backbone, attractor, tmp_path, monkeypatch):
     shapes = {"2": GeneratedTest(2, 2), "3": GeneratedTest(2, 3, easier_test="2")}
     for module in ("liars_exam", "liars_figures"):

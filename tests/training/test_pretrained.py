@@ -102,6 +102,7 @@ def test_a_changed_or_lost_backbone_is_one_sentence(recipe, backbone, attractor,
     assert re.fullmatch("error: .* needs its backbone.*\n", attractor("generate", tmp_path / "run", "A").err)
 
 
+@pytest.mark.slow
 def test_two_processes_sharded_or_not_agree_with_one_and_resume_after_a_kill(recipe, backbone, corpus_file, tmp_path):
     fields = {"attractor_optimizer": "adamw", "adam_epsilon": 1e-4, "max_steps": 12}
     train(recipe(**fields), tmp_path / "one")

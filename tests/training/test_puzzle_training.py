@@ -37,6 +37,7 @@ def sudoku_file(tmp_path):
     return tmp_path / "sudoku.csv"
 
 
+@pytest.mark.slow
 def test_the_papers_architecture_at_a_small_width_fits_a_handful_of_puzzles(tmp_path):
     shape = {"hidden_size": 48, "intermediate_size": 96, "num_attention_heads": 4, "solver_max_iter": 4}
     run = {"max_steps": 250, "batch_puzzles": 5, "warmup_steps": 10, "cooldown_ratio": 0.5, "learning_rate": 5e-3}
