@@ -403,20 +403,19 @@ class DocumentEncoder:
             logger.warning("%s", message)
 
 
-def common_prefix_length(first: Sequence[int], second: Sequence[int]) -> int:
-    """Counts the tokens that two sequences share at their start.
+def common_prefix_length(*sequences: Sequence[int]) -> int:
+    """Counts the tokens that some sequences all share at their start.
 
     Args:
-        first: Token ids.
-        second: Other token ids.
+        *sequences: One or more sequences of token ids.
 
     Returns:
-        The index at which they first differ, or the length of the shorter if they do not.
+        The index at which they first differ, or the length of the shortest if they do not.
     """
-    for index, (first_id, second_id) in enumerate(zip(first, second, strict=False)):
-        if first_id != second_id:
+    for index, tokens in enumerate(zip(*sequences, strict=False)):
+        if len(set(tokens)) > 1:
             return index
-    return min(len(first), len(second))
+    return min(map(len, sequences))
 
 
 def _tokens_in_spans(tokens: TextTokens, spans: list[Span]) -> list[bool]:

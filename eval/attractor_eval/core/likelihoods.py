@@ -8,7 +8,6 @@ key-value cache with the *rest* of each request.
 import copy
 import inspect
 from collections import defaultdict
-from functools import reduce
 from typing import Any, NamedTuple
 
 import torch
@@ -161,8 +160,7 @@ def _shared_length(requests: list[Request]) -> int:
     if len({request.input_ids for request in requests}) == 1:
         return 0
     # The last token of a context is left to the rest, because its logits predict the first scored token.
-    starts = [request.context_ids[:-1] for request in requests]
-    return len(reduce(lambda start, other: start[: common_prefix_length(start, other)], starts))
+    return common_prefix_length(*(request.context_ids[:-1] for request in requests))
 
 
 def _readings(requests: list[Request], cache_row: int) -> list[_Reading]:

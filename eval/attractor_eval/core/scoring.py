@@ -23,7 +23,7 @@ from typing import Any
 from transformers import PreTrainedModel
 
 from attractor_data.files.json_files import json_lines
-from attractor_data.tokenization.encoder import DocumentEncoder
+from attractor_data.tokenization.encoder import DocumentEncoder, common_prefix_length
 
 from ..model_properties import context_length
 from .likelihoods import Likelihood, LikelihoodScorer, Request
@@ -199,14 +199,14 @@ def _requests(prompt_ids: list[list[int]], kind: str, context: int) -> list[Requ
     `prompt_ids` has the tokens of the prompts that `prompts` built. The cut follows the table at the top of this file.
     """
     if kind == SCHEMA:
-        common_suffix_length = _common_prefix_length([ids[::-1] for ids in prompt_ids])
+        common_suffix_length = common_prefix_length(*(ids[::-1] for ids in prompt_ids))
         scored_lengths = [common_suffix_length] * len(prompt_ids)
     else:
-        common_prefix_length = _common_prefix_length(prompt_ids)
+        num_shared = common_prefix_length(*prompt_ids)
         if kind == COMPLETION:
             prompt_ids = prompt_ids[1:]  # the first prompt only served to find where the continuation starts
         # Even the shortest prompt must have a token to score.
-        first_scored = min(common_prefix_length, min(map(len, prompt_ids)) - 1)
+        first_scored = min(num_shared, min(map(len, prompt_ids)) - 1)
         scored_lengths = [len(ids) - first_scored for ids in prompt_ids]
 
     requests = []
@@ -215,14 +215,6 @@ def _requests(prompt_ids: list[list[int]], kind: str, context: int) -> list[Requ
         scored_length = max(1, min(scored_length, len(ids) - 1))  # both parts keep at least one token
         requests.append(Request(tuple(ids[:-scored_length]), tuple(ids[-scored_length:])))
     return requests
-
-
-def _common_prefix_length(sequences: Sequence[Sequence[int]]) -> int:
-    """Returns the number of tokens at the start that all sequences share."""
-    for position, tokens in enumerate(zip(*sequences, strict=False)):
-        if len(set(tokens)) > 1:
-            return position
-    return min(map(len, sequences))
 
 
 def _is_correct(row: Row, kind: str, requests: list[Request], likelihoods: dict[Request, Likelihood]) -> bool:
