@@ -24,6 +24,8 @@ Each family of models has its configuration and its model:
 
     configuration_attractor.py          The language model's fields and presets.
     configuration_attractor_graft.py    An attractor on a pretrained backbone, with modeling_attractor_graft.py.
+                                        It also configures the model that is trained on worked examples, which is in
+                                        modeling_attractor_steps.py and step_layers.py.
     configuration_baseline.py           A plain Transformer and the looped model Parcae, with modeling_baseline.py.
     configuration_attractor_grid.py     The model for Sudoku and mazes, with the other files that have "grid" in their
                                         names.
@@ -58,7 +60,7 @@ from transformers import (
 
 from .attention import AttractorAttention
 from .attractor import AttractorLayer
-from .configuration_attractor_graft import GraftConfig
+from .configuration_attractor_graft import GraftConfig, StepsConfig
 from .configuration_attractor_grid import AttractorGridConfig
 from .configuration_baseline import BaselineConfig
 from .extensions import BLOCKS, LOSSES
@@ -70,6 +72,7 @@ from .modeling_attractor_lm import (
     AttractorForTokenClassification,
     AttractorModel,
 )
+from .modeling_attractor_steps import StepsForCausalLM, StepsModel
 from .modeling_baseline import BaselineForCausalLM, BaselineModel
 from .processing_attractor_grid import AttractorGridProcessor
 from .runtime.fixed_point import fixed_point
@@ -110,6 +113,10 @@ AutoModelForTokenClassification.register(AttractorConfig, AttractorForTokenClass
 AutoConfig.register(GraftConfig.model_type, GraftConfig)
 AutoModel.register(GraftConfig, GraftModel)
 AutoModelForCausalLM.register(GraftConfig, GraftForCausalLM)
+
+AutoConfig.register(StepsConfig.model_type, StepsConfig)
+AutoModel.register(StepsConfig, StepsModel)
+AutoModelForCausalLM.register(StepsConfig, StepsForCausalLM)
 
 AutoConfig.register(AttractorGridConfig.model_type, AttractorGridConfig)
 AutoModel.register(AttractorGridConfig, AttractorForGridReasoning)

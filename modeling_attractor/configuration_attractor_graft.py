@@ -1,4 +1,4 @@
-"""The configuration of a graft, which is an attractor on a pretrained backbone.
+"""The configuration of a graft, which is an attractor on a pretrained backbone, and that of a steps model.
 
 `AttractorForCausalLM.from_backbone` creates one. The backbone's own configuration is nested inside it.
 
@@ -200,6 +200,79 @@ class GraftConfig(AttractorConfig):
         last = self.get_text_config().num_hidden_layers
         if reads is not None and (not reads or min(reads) < -last - 1 or max(reads) > last):
             raise ValueError(f"attractor_reads must name hidden states from 0 to {last}, but is {reads}.")
+
+
+@strict
+class StepsConfig(GraftConfig):
+    """This configures a steps model, whose attractor holds a written step after each sentence of a question.
+
+    `attractor train worked-examples` makes such a model, and takes `step_slots`, `step_window`, `step_vocabulary` and
+    `solver_max_iter` from its data. Of the inherited fields, only those in `STEPS_FIELDS` and the backbone's apply.
+
+    Args:
+        num_attention_heads: The number of heads in each layer's local attention.
+        step_slots: The most tokens in a step.
+        step_window: How many tokens of the text and its steps local attention sees.
+        step_vocabulary: The ids of the tokens that the attractor can write without copying them from the text.
+        reads_steps: Whether the layers read the steps that they have written. If not, they run once on the text alone,
+            which is the baseline without a loop.
+    """
+
+    model_type = "attractor_steps"
+
+    hidden_size: int = 96
+    intermediate_size: int | None = 192
+    num_attention_heads: int = 3
+    num_attractor_layers: int = 3
+    attractor_output_scale: float | int = 1.0
+    standardize_reads: bool = True
+    solver: str = "picard"
+    solver_tol: float | int = 1e-3
+    solver_block_size: int | None = 32
+
+    step_slots: int = 8
+    step_window: int = 32
+    step_vocabulary: list[int] | None = None
+    reads_steps: bool = True
+
+    def __post_init__(self, **kwargs: Any) -> None:
+        """Checks the fields, and names the classes that load a saved model."""
+        self.architectures = self.architectures or ["StepsForCausalLM"]
+        super().__post_init__(**kwargs)
+        self.auto_map = {
+            "AutoConfig": "configuration_attractor_graft.StepsConfig",
+            "AutoModel": "modeling_attractor_steps.StepsModel",
+            "AutoModelForCausalLM": "modeling_attractor_steps.StepsForCausalLM",
+        }
+
+    @property
+    def is_projected(self) -> bool:
+        """This is always True, because the attractor projects the backbone's embeddings to its own width."""
+        return True
+
+    def check(self) -> None:
+        """Raises a ValueError if a value is impossible."""
+        super().check()
+        self._check_positive("step_slots", "step_window", "num_attractor_layers")
+        if self.solver_tol * self.step_slots >= 1:
+            raise ValueError(
+                f"With solver_tol={self.solver_tol}, a step could stop while it still changes. Leave solver_tol out."
+            )
+
+
+# These are the fields of `StepsConfig` that a user may choose for a new model.
+STEPS_FIELDS = (
+    "hidden_size",
+    "intermediate_size",
+    "num_attention_heads",
+    "num_attractor_layers",
+    "solver_max_iter",
+    "solver_block_size",
+    "step_window",
+    "reads_steps",
+    "load_in_4bit",
+    "load_in_8bit",
+)
 
 
 def _backbone_config_from_dict(fields: dict[str, Any]) -> PreTrainedConfig:

@@ -27,6 +27,7 @@ import copy
 import inspect
 import warnings
 from collections import deque
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -294,8 +295,8 @@ class GraftModel(GraftPreTrainedModel, AttractorModel, GraftParts):
 
         # The added layers have a context of their own, and see only their own part of the cache.
         added_cache = None if cache is None else self._cache_of_added_layers(cache, will_solve=settings.max_iter > 0)
-        dtype = torch.float32 if self.attractor is None else self.attractor.dtype
-        placeholder = tokens.new_empty(*tokens.shape[:2], 0, dtype=dtype)  # A context needs only the shape and type.
+        # A context needs only the shape and the type.
+        placeholder = tokens.new_empty(*tokens.shape[:2], 0, dtype=self._added_dtype)
         context = self._build_context(placeholder, inputs._replace(cache=added_cache, use_cache=False))
         wants_hidden_states = self._hidden_state_collector(inputs) is not None
         wants_attentions = context.attentions is not None
@@ -322,15 +323,28 @@ class GraftModel(GraftPreTrainedModel, AttractorModel, GraftParts):
         if context.attentions is not None:
             context.attentions.extend(outputs.attentions)
 
+        proposal, to_output = self._to_proposal(inputs, outputs, context, was_solved=settings.max_iter > 0)
+        hidden_states = deque(outputs.hidden_states) if wants_hidden_states else None
+        return Proposal(proposal, context, cache, hidden_states, to_output)
+
+    def _to_proposal(self, inputs: Inputs, outputs: Any, context: Context, was_solved: bool) -> tuple[Tensor, Callable]:
+        """Returns the proposal that the backbone's `outputs` give, and the function from a result to the output.
+
+        `was_solved` says whether the attractor will run any iteration.
+        """
+        dtype = self._added_dtype
         last_state = outputs.last_hidden_state
         rms = token_rms(last_state)
         if self.config.is_projected:
             proposal = self._projected_proposal(self._joined_reads(outputs), context, dtype)
         else:
             proposal = last_state / rms
-        to_output = partial(self._corrected_output, last_state, rms, proposal, dtype, settings.max_iter > 0)
-        hidden_states = deque(outputs.hidden_states) if wants_hidden_states else None
-        return Proposal(proposal, context, cache, hidden_states, to_output)
+        return proposal, partial(self._corrected_output, last_state, rms, proposal, dtype, was_solved)
+
+    @property
+    def _added_dtype(self) -> torch.dtype:
+        """This is the type of the layers that the graft adds."""
+        return torch.float32 if self.attractor is None else self.attractor.dtype
 
     def _call_backbone(self, early_exit: bool, **inputs: Any) -> Any:
         """Calls the backbone. With `early_exit`, only those layers run that the proposal depends on."""
@@ -411,12 +425,14 @@ class GraftForCausalLM(GraftPreTrainedModel, AttractorForCausalLM):
         trusts_backbone: Whether creating the backbone may run its remote code.
     """
 
+    _base_model_class = GraftModel
+
     def __init__(self, config: GraftConfig, causal_lm: Any = None, trusts_backbone: bool = False) -> None:
         if causal_lm is None:
             causal_lm = new_causal_lm(config, trusts_backbone)
         AttractorPreTrainedModel.__init__(self, config)
         head = causal_lm.get_output_embeddings()
-        self.model = GraftModel(config, causal_lm)
+        self.model = self._base_model_class(config, causal_lm)
         self.lm_head = head
         # Each family of backbones has its own name for the embeddings.
         embeddings = self.get_input_embeddings()

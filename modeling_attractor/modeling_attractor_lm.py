@@ -43,7 +43,7 @@ from .layers import RMSNorm
 from .losses import IGNORE_INDEX
 from .solver import Solution, SolverChoice, SolverSettings, relative_size
 
-_GRAFT_MODEL_TYPE = "attractor_graft"
+_GRAFT_MODEL_TYPES = ("attractor_graft", "attractor_steps")
 # Each of these fields of the configuration adds a term to the training loss.
 _AUXILIARY_LOSS_FIELDS = ("proposal_loss_weight", "residual_penalty", "jacobian_penalty", "extra_losses")
 
@@ -161,16 +161,17 @@ class AttractorPreTrainedModel(Decoder):
             fields, _ = cls.config_class.get_config_dict(config or source, **kwargs)
         model_type = fields.get("model_type")
 
-        needs_graft_class = model_type == _GRAFT_MODEL_TYPE and cls.config_class.model_type != _GRAFT_MODEL_TYPE
+        needs_graft_class = model_type in _GRAFT_MODEL_TYPES and cls.config_class.model_type != model_type
         is_attractor_model = "num_backbone_layers" in fields  # This also holds for a subclass with a type of its own.
         if model_type is None or (is_attractor_model and not needs_graft_class):
             return super().from_pretrained(source, *args, **kwargs)
         if needs_graft_class and cls in (AttractorModel, AttractorForCausalLM):
             try:
-                from modeling_attractor.modeling_attractor_graft import GraftForCausalLM, GraftModel
+                from modeling_attractor.runtime.backbone import GRAFT_CLASSES
             except ModuleNotFoundError as error:
                 raise missing_package_error("Loading a model on a pretrained backbone with this class") from error
-            graft_class = GraftModel if cls is AttractorModel else GraftForCausalLM
+            causal_lm_class = GRAFT_CLASSES[model_type]
+            graft_class = causal_lm_class._base_model_class if cls is AttractorModel else causal_lm_class
             return graft_class.from_pretrained(source, *args, **kwargs)
         raise ValueError(
             f"{source} holds a {model_type} model, which {cls.__name__} cannot load. To put an attractor on a "
@@ -505,7 +506,7 @@ class AttractorForCausalLM(AttractorPreTrainedModel, DecoderForCausalLM, SolverG
             solver_block_size=solver_block_size,
             **kwargs,
         )
-        logits, loss = self._logits_and_loss(outputs.last_hidden_state, targets, logits_to_keep, skip_logits)
+        logits, loss = self._logits_and_loss(self._head_input(outputs), targets, logits_to_keep, skip_logits)
 
         auxiliary_loss = None
         extra_losses: dict[str, Tensor] = {}
@@ -525,6 +526,10 @@ class AttractorForCausalLM(AttractorPreTrainedModel, DecoderForCausalLM, SolverG
             extra_losses=extra_losses or None,
             **{name: getattr(outputs, name) for name in _SOLVER_REPORT_FIELDS},
         )
+
+    def _head_input(self, outputs: AttractorModelOutput) -> Tensor:
+        """Returns what the logits are computed from."""
+        return outputs.last_hidden_state
 
     def _extra_losses(
         self, outputs: AttractorModelOutput, target_ids: Tensor, extra_labels: dict[str, Tensor]

@@ -28,7 +28,7 @@ from .arguments import (
 )
 from .loading import load_model_and_tokenizer
 from .output import check_can_record, format_scores, format_table, print_evaluation, record_if_asked
-from .scored_splits import add_text_source, open_documents
+from .scored_splits import add_text_source, open_documents, open_questions
 
 # A sweep scores this many documents, unless `--limit` is given.
 _SWEEP_DOCUMENTS = 100
@@ -117,11 +117,12 @@ def _answers(arguments: Namespace) -> None:
     from attractor_data.files.atomic import write_json_lines
     from attractor_eval.answers import answers
     from attractor_eval.processes import is_main_process
+    from attractor_eval.steps import accuracy_by_steps
 
     check_can_record(arguments)
     if arguments.predictions:
         _check_predictions_file(Path(arguments.predictions))
-    documents, data_name = open_documents(arguments, arguments.limit)
+    examples, (documents, data_name) = open_questions(arguments, arguments.limit)
     model, tokenizer = load_model_and_tokenizer(arguments)
     results = answers(
         model,
@@ -135,7 +136,14 @@ def _answers(arguments: Namespace) -> None:
     predictions = results.pop("predictions")
     if arguments.predictions and is_main_process():
         write_json_lines(Path(arguments.predictions), predictions)
-    print_evaluation(arguments, model, results, format_scores(results))
+    text = format_scores(results)
+    if examples:
+        results["by_steps"] = accuracy_by_steps(examples, [prediction["correct"] for prediction in predictions])
+        rows = [
+            (steps, f"{score['exact_match']:.4f}", f"{score['n']:,}") for steps, score in results["by_steps"].items()
+        ]
+        text += "\n\n" + format_table([("steps", "exact_match", "n"), *rows])
+    print_evaluation(arguments, model, results, text)
     scores = {name: results[name] for name in ("exact_match", "final_answer_match")}
     record_if_asked(arguments, data_name, scores)
 

@@ -8,7 +8,7 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Iterable
 from functools import partial
 from itertools import chain, islice
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from .arguments import add_text_options
 
@@ -71,6 +71,40 @@ def open_documents(arguments: Namespace, limit: int | None) -> ScoredText:
     if limit is not None:
         documents = list(islice(documents, limit))
     return ScoredText(documents, " + ".join(names))
+
+
+def open_questions(arguments: Namespace, limit: int | None) -> tuple[list[Any], ScoredText]:
+    """Opens the questions of every `--data` in turn, which may be worked examples.
+
+    Args:
+        arguments: The parsed arguments of a command that called `add_text_source`.
+        limit: The most questions to return, or None for all.
+
+    Returns:
+        The worked examples if every source has steps, and else an empty list. With them comes what `open_documents`
+        returns, in which a worked example is its question as a plain prompt, and its answer.
+    """
+    from attractor_data.text.document_types import Completion
+    from attractor_data.worked.reading import NotWorkedExamples, read_worked_examples
+    from attractor_eval.processes import on_main_process
+
+    def read(source: str, split: str | None) -> list[Any]:
+        """Reads one split of one source."""
+        columns = (arguments.input_column, arguments.label_column)
+        options = (arguments.data_config, split, arguments.encoding, on_main_process, arguments.ignore_columns)
+        return read_worked_examples(source, *columns, *options)
+
+    examples = []
+    names = []
+    try:
+        for source in arguments.data:
+            source_examples, split = open_scored_split(source, arguments.data_split, partial(read, source))
+            examples += source_examples
+            names.append(record_name(source, arguments.data_config, split))
+    except NotWorkedExamples:
+        return [], open_documents(arguments, limit)
+    documents = [Completion.of(example.question, f" {example.answer}") for example in examples[:limit]]
+    return examples[:limit], ScoredText(documents, " + ".join(names))
 
 
 def _open_split(arguments: Namespace, source: str, split: str | None) -> Iterable[str]:

@@ -1,56 +1,75 @@
-"""Defines `attractor stories`, which writes web-of-lies questions, and `attractor show story`, which works one out.
+"""Defines `attractor stories`, which writes generated questions, and `attractor show steps`, which works one out.
 
-In such a story each person says whether another one lies, and the question is whether the last one tells the truth.
-
-A *chain* is a run of statements in which each speaker talks about the one before. A *verdict* is the model's belief
-that a sentence's speaker is honest, or for a question that the answer is yes. It can be read at every iteration of the
-solver, which shows how the model works along the chain.
+A model that was trained on worked examples holds a *step* after each sentence of a question, which says what is known
+there. The steps can be read at every iteration of the solver, which shows how the model works along the story. In the
+web of lies, a *chain* is a run of statements in which each speaker talks about the one before.
 """
 
 from argparse import Namespace
 
-from attractor_data.sequences.liar_wordings import WORDINGS
+from attractor_data.worked.generators import STORY_GENERATORS
+from attractor_data.worked.liar_wordings import WORDINGS
 
 from .arguments import Subcommands, add_command, add_language_model, add_plot, add_seed, at_least, typed_text
 from .loading import load_model_and_tokenizer
 
+# This is printed where a model holds no step.
+_NO_STEP = "-"
+
 
 def add_commands(commands: Subcommands, views: Subcommands) -> None:
-    """Adds `stories` to the `commands` of `attractor`, and `story` to the `views` of `attractor show`."""
-    parser = add_command(commands, "stories", _write_stories, "Write web-of-lies questions with their answers.")
+    """Adds `stories` to the `commands` of `attractor`, and `steps` and `story` to the `views` of `attractor show`."""
+    parser = add_command(
+        commands, "stories", _write_stories, "Write generated stories, each with a question and its answer."
+    )
     parser.add_argument("file", help="Write this new .jsonl file, with the columns question and answer.")
+    parser.add_argument(
+        "--task",
+        choices=STORY_GENERATORS,
+        default="liars",
+        help="Write stories of this task. The default is %(default)s.",
+    )
+    parser.add_argument("--with_steps", action="store_true", help="Add the column steps, for `train worked-examples`.")
     for name, default, description in (
         ("count", 200, "Write this many stories."),
         ("statements", 5, "Put this many statements in each story."),
-        ("chains", 1, "Interleave this many chains of speakers in each story."),
+        ("chains", 1, "For liars, interleave this many chains of speakers in each story."),
     ):
         description = f"{description} The default is %(default)s."
         parser.add_argument(f"--{name}", type=at_least(1), default=default, metavar="N", help=description)
     parser.add_argument(
+        "--min_statements",
+        type=at_least(1),
+        metavar="N",
+        help="Spread the lengths evenly from this up to --statements.",
+    )
+    parser.add_argument(
         "--split",
         choices=("train", "test"),
         default="test",
-        help="Take the speakers' names from this split. The default is %(default)s.",
+        help="Draw the stories of this split, which for liars has its own names. The default is %(default)s.",
     )
     parser.add_argument(
         "--wordings",
         choices=WORDINGS,
         default="plain",
-        help="Use these wordings. The default, plain, is the benchmark's.",
+        help="For liars, use these wordings. The default, plain, is the benchmark's.",
     )
     add_seed(parser, "the stories")
 
-    parser = add_command(
-        views, "story", _show_story, "Show when the verdict on each sentence of a web of lies settles."
-    )
-    add_language_model(parser, solver_flags=["solver", "solver_tol"])
-    parser.add_argument("text", type=typed_text, help="Run the model on this story.")
-    add_plot(parser, "each verdict at each iteration")
+    for name, summary in (
+        ("steps", "Show the step that a model holds after each sentence, iteration by iteration."),
+        ("story", "Show the same for a story of the web of lies."),
+    ):
+        parser = add_command(views, name, _show_steps, summary)
+        add_language_model(parser, solver_flags=["solver", "solver_tol"] if name == "story" else [])
+        parser.add_argument("text", type=typed_text, help="Run the model on this question.")
+        add_plot(parser, "when each step settles")
 
 
 def _write_stories(arguments: Namespace) -> None:
     """Runs `attractor stories`, which generates stories with their answers and saves them as JSON Lines."""
-    from attractor_data.sequences.story_files import write_stories
+    from attractor_data.worked.story_files import write_stories
 
     write_stories(
         arguments.file,
@@ -60,31 +79,30 @@ def _write_stories(arguments: Namespace) -> None:
         split=arguments.split,
         wordings=arguments.wordings,
         seed=arguments.seed,
+        task=arguments.task,
+        with_steps=arguments.with_steps,
+        min_statements=arguments.min_statements,
     )
     print(f"Saved {arguments.count:,} stories in {arguments.file}")
 
 
-def _show_story(arguments: Namespace) -> None:
-    """Runs `attractor show story`, which prints each sentence's verdict and the iteration when it last changed."""
-    from attractor_eval.pictures.beliefs import beliefs, plot_beliefs
+def _show_steps(arguments: Namespace) -> None:
+    """Runs `attractor show steps`, which prints each sentence's final step, and under it how the step came about."""
     from attractor_eval.pictures.figures import check_plot_path
+    from attractor_eval.pictures.held_steps import held_steps, plot_held_steps
 
     if arguments.plot:
         check_plot_path(arguments.plot)
     model, tokenizer = load_model_and_tokenizer(arguments)
-    story_beliefs = beliefs(model, tokenizer, arguments.text)
-    # Each sentence has one probability for each iteration, so the last is the model's final belief.
-    sentences, chances_by_sentence = story_beliefs
-    print("iteration  verdict  sentence")
-    for sentence, chances, settled_at in zip(sentences, chances_by_sentence, story_beliefs.settled_at, strict=True):
-        print(f"{settled_at:>9}  {_verdict(sentence, float(chances[-1])):<7}  {sentence}")
+    held = held_steps(model, tokenizer, arguments.text)
+    finals = [" ".join(step.by_iteration[-1].split()) or _NO_STEP for step in held]
+    width = max(map(len, [*finals, "step"]))
+    print(f"iteration  {'step':<{width}}  sentence")
+    for step, final in zip(held, finals, strict=True):
+        print(f"{step.settled_at:>9}  {final:<{width}}  {step.sentence}")
+        if len(step.changes) > 1:
+            history = [f"{number}: {' '.join(text.split()) or _NO_STEP}" for number, text in step.changes.items()]
+            print(f"{'':>9}    ({', '.join(history)})")
     if arguments.plot:
-        plot_beliefs(story_beliefs, arguments.plot)
+        plot_held_steps(held, arguments.plot)
         print(f"Saved {arguments.plot}")
-
-
-def _verdict(sentence: str, chance: float) -> str:
-    """Puts into a word the probability, `chance`, that a statement's speaker is honest or that an answer is yes."""
-    if sentence.endswith("?"):
-        return "Yes" if chance > 0.5 else "No"
-    return "honest" if chance > 0.5 else "liar"

@@ -48,7 +48,7 @@ def add_commands(commands: Subcommands) -> None:
         nargs="+",
         default=[],
         metavar="SOURCE",
-        help="Also score on these sources: puzzles or `generated` for grids, and files of questions for liars.",
+        help="Also score on these: puzzles or `generated` for grids, and questions for worked-examples and liars.",
     )
     parser.add_argument("--dry_run", action="store_true", help="Print what each run would take, and stop.")
     add_extension_argument(parser)

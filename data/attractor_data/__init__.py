@@ -6,13 +6,22 @@ The package knows nothing of models or recipes. It has these parts:
 - `text` reads documents and conversations, and gives random access to a corpus of them.
 - `tokenization` turns documents and conversations into token ids, and trains a tokenizer.
 - `sequences` reads and generates sequences with labels.
+- `worked` reads and generates worked examples, which are questions with a step for each sentence.
 - `puzzles` reads and generates Sudoku and mazes.
 - `errors` and `terminal` report bad input and guard the output of every command.
 """
 
 from typing import Any
 
-__all__ = ["mazes", "open_corpus", "read_documents", "read_puzzles", "read_sequences", "sudokus"]
+__all__ = [
+    "mazes",
+    "open_corpus",
+    "read_documents",
+    "read_puzzles",
+    "read_sequences",
+    "read_worked_examples",
+    "sudokus",
+]
 
 
 def __getattr__(name: str) -> Any:
@@ -30,6 +39,10 @@ def __getattr__(name: str) -> Any:
             from .sequences.reading import read_sequences
 
             return read_sequences
+        case "read_worked_examples":
+            from .worked.reading import read_worked_examples
+
+            return read_worked_examples
         case "read_puzzles":
             from .puzzles.sources import read_puzzles
 

@@ -25,8 +25,8 @@ def has_solver(model: PreTrainedModel) -> bool:
     Returns:
         True for an Attractor language model, whether it was trained from scratch or on a pretrained backbone.
     """
-    # "attractor_graft" is the type of an attractor on a pretrained backbone.
-    return model.config.model_type in ("attractor", "attractor_graft")
+    # The last two are the types of attractors on a pretrained backbone.
+    return model.config.model_type in ("attractor", "attractor_graft", "attractor_steps")
 
 
 def require_solver(model: PreTrainedModel) -> None:

@@ -12,12 +12,11 @@ model*, which solves Sudoku or mazes. A *graft* is an attractor that was put on 
 from pathlib import Path
 from typing import Any
 
-from transformers import PreTrainedModel
+from transformers import AutoConfig, PreTrainedModel
 
 from attractor_data.files.atomic import atomic_folder, refuse_occupied
 from attractor_data.files.hub_names import is_hub_id
 from modeling_attractor import AttractorGridProcessor
-from modeling_attractor.configuration_attractor_graft import GraftConfig
 from modeling_attractor.saving import TRAINED_RECORD, weight_checksums
 
 from . import authors_checkpoints
@@ -92,7 +91,7 @@ def _save_converted(model: PreTrainedModel, preprocessor: Any, origin: dict[str,
 
 def _join_with_backbone(source: str, output_dir: Path, tokenizer_source: str | Path | None) -> None:
     """Saves an attractor's trained weights and its backbone together, as one model."""
-    config = GraftConfig.from_pretrained(source)
+    config = AutoConfig.from_pretrained(source)
     if tokenizer_source is None:
         tokenizer = load_graft_tokenizer(source, config)
     else:

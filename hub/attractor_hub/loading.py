@@ -27,7 +27,7 @@ from transformers import (
 from attractor_data.files.hub_names import is_hub_id, split_revision
 from attractor_data.files.json_files import read_json
 from modeling_attractor import AttractorConfig, AttractorForGridReasoning, AttractorGridConfig, BaselineConfig
-from modeling_attractor.configuration_attractor_graft import GraftConfig
+from modeling_attractor.configuration_attractor_graft import GraftConfig, StepsConfig
 from modeling_attractor.configuration_common import LANGUAGE_SOLVER_ARGUMENTS
 from modeling_attractor.saving import TRAINED_RECORD
 
@@ -43,7 +43,7 @@ DEFAULT_GRID_MODELS = {"sudoku": INCLUDED_MODELS / "sudoku-guessing", "maze": IN
 # The included Sudoku model that makes no guesses. The default one tries out digits in blank cells while it solves.
 SHIPPED_SUDOKU = INCLUDED_MODELS / "sudoku-cpu"
 
-_OUR_CONFIG_CLASSES = (AttractorConfig, GraftConfig, AttractorGridConfig, BaselineConfig)
+_OUR_CONFIG_CLASSES = (AttractorConfig, GraftConfig, StepsConfig, AttractorGridConfig, BaselineConfig)
 
 
 def load_language_model(

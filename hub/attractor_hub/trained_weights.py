@@ -29,7 +29,7 @@ from attractor_data.files.json_files import read_json
 from attractor_data.tokenization.default_templates import PLAIN_CHAT_TEMPLATE
 from modeling_attractor.configuration_attractor_graft import GraftConfig
 from modeling_attractor.modeling_attractor_graft import GraftForCausalLM
-from modeling_attractor.runtime.backbone import add_attractor, load_backbone
+from modeling_attractor.runtime.backbone import GRAFT_CLASSES, add_attractor, load_backbone
 from modeling_attractor.saving import TRAINED_RECORD, TRAINED_WEIGHTS, WEIGHTS, WEIGHTS_INDEX
 
 from .lora import add_lora, is_added_weight, lora_of, merge_lora
@@ -127,7 +127,7 @@ def load_graft(source: str, config: GraftConfig, **options: Any) -> GraftForCaus
         ValueError: If the weights are damaged or do not fit, or if the backbone has changed since training.
     """
     if not find_file(source, TRAINED_RECORD):
-        return load_weights(GraftForCausalLM, source, config, **options)
+        return load_weights(GRAFT_CLASSES[config.model_type], source, config, **options)
     if options.get("dtype", "auto") == "auto" and has_unmerged_lora(source) and not config.is_quantized:
         options["dtype"] = "float32"
     model = load_trained(source, config, **options)

@@ -28,9 +28,10 @@ from transformers.models.auto import modeling_auto
 from transformers.utils import cached_file, is_bitsandbytes_available
 
 from ..backbones import auto_class_for, check_trusted
-from ..configuration_attractor_graft import FIELDS_READ_FROM_BACKBONE, GraftConfig
+from ..configuration_attractor_graft import FIELDS_READ_FROM_BACKBONE, GraftConfig, StepsConfig
 from ..extensions import did_you_mean
 from ..modeling_attractor_graft import GraftForCausalLM
+from ..modeling_attractor_steps import StepsForCausalLM
 from .backbone_probe import (
     CALL_ERRORS,
     UnsupportedBackbone,
@@ -40,6 +41,12 @@ from .backbone_probe import (
     find_output_steps,
     probe_tokens,
 )
+
+# The class of each kind of graft, by its `model_type`.
+GRAFT_CLASSES: dict[str, type[GraftForCausalLM]] = {
+    GraftConfig.model_type: GraftForCausalLM,
+    StepsConfig.model_type: StepsForCausalLM,
+}
 
 # These are the arguments of `from_pretrained` that `from_backbone` passes on. The first group says where files are.
 _HUB_OPTIONS = ("revision", "token", "cache_dir", "local_files_only")
@@ -115,16 +122,19 @@ def _from_loaded_model(backbone: PreTrainedModel, settings: dict[str, Any]) -> G
     shared_tensors = {id(tensor): tensor for tensor in chain(backbone.parameters(), backbone.buffers())}
     causal_lm = copy.deepcopy(backbone, memo=shared_tensors)
     origin = _find_origin(name, local_files_only=True) if name else {}
-    config = _build_config(causal_lm.config, settings, origin)
+    config = _build_config(causal_lm.config, settings, origin, GraftConfig)
     return add_attractor(config, causal_lm).train(backbone.training)
 
 
-def graft_config(name: str, settings: dict[str, Any], **options: Any) -> GraftConfig:
+def graft_config(
+    name: str, settings: dict[str, Any], config_class: type[GraftConfig] = GraftConfig, **options: Any
+) -> GraftConfig:
     """Creates the configuration of a graft, without loading the backbone's weights.
 
     Args:
         name: The backbone's Hub repository or folder.
-        settings: Fields of `GraftConfig` to set.
+        settings: Fields of the configuration to set.
+        config_class: `GraftConfig` or `StepsConfig`.
         **options: Options of `from_pretrained`. Only `trust_remote_code` and those that locate files are used.
 
     Returns:
@@ -148,7 +158,7 @@ def graft_config(name: str, settings: dict[str, Any], **options: Any) -> GraftCo
         settings.get("load_in_4bit") or settings.get("load_in_8bit")
     ):
         raise ValueError(f"{name} is quantized already, and is used as it is. Leave out load_in_4bit and load_in_8bit.")
-    return _build_config(backbone_config, settings, _find_origin(name, **hub_options))
+    return _build_config(backbone_config, settings, _find_origin(name, **hub_options), config_class)
 
 
 def load_backbone(config: GraftConfig, **options: Any) -> PreTrainedModel:
@@ -228,7 +238,7 @@ def add_attractor(config: GraftConfig, causal_lm: PreTrainedModel) -> GraftForCa
             head_weight = causal_lm.get_output_embeddings().weight
             config.tie_word_embeddings = head_weight is causal_lm.get_input_embeddings().weight
             expected_logits = causal_lm(probe_tokens(causal_lm), use_cache=False).logits
-            model = GraftForCausalLM.from_causal_lm(config, causal_lm).eval()
+            model = GRAFT_CLASSES[config.model_type].from_causal_lm(config, causal_lm).eval()
             if config.standardize_reads:
                 model.model.fit_standardizer(probe_tokens(model, _STANDARDIZER_SAMPLE_SHAPE))
             check_graft(model, expected_logits)
@@ -266,7 +276,7 @@ def _read_config_file(name: str, hub_options: dict[str, Any]) -> dict[str, Any]:
 def _check_is_causal_lm(backbone_config: PreTrainedConfig, name: str) -> None:
     """Raises a ValueError unless this is the configuration of a causal language model without an attractor."""
     model_type = backbone_config.model_type
-    if model_type == GraftConfig.model_type or getattr(backbone_config, "num_attractor_layers", 0):
+    if model_type in GRAFT_CLASSES or getattr(backbone_config, "num_attractor_layers", 0):
         raise ValueError(f"{name} has an attractor already: load it with from_pretrained, or give a plain model.")
     if backbone_config.is_encoder_decoder:
         raise ValueError(f"{name} is an encoder-decoder, and a backbone must be a decoder alone.")
@@ -294,12 +304,14 @@ def _find_origin(name: str, **hub_options: Any) -> dict[str, Any]:
     return origin | {"backbone_license": license_fields or None}
 
 
-def _build_config(backbone_config: PreTrainedConfig, settings: dict[str, Any], origin: dict[str, Any]) -> GraftConfig:
+def _build_config(
+    backbone_config: PreTrainedConfig, settings: dict[str, Any], origin: dict[str, Any], config_class: type[GraftConfig]
+) -> GraftConfig:
     """Combines the user's settings, defaults that fit the backbone, and what is read off the backbone.
 
     `origin` has the backbone's name, commit and licence, as `_find_origin` returns them.
     """
-    _check_setting_names(settings)
+    _check_setting_names(settings, config_class)
     reads = settings.get("attractor_reads")
     if isinstance(reads, int):
         settings = settings | {"attractor_reads": [reads]}
@@ -308,8 +320,10 @@ def _build_config(backbone_config: PreTrainedConfig, settings: dict[str, Any], o
 
     text_config = backbone_config.get_text_config(decoder=True)
     context = getattr(text_config, "max_position_embeddings", None) or 0
-    return GraftConfig(
-        **(_default_settings(text_config, settings) | settings | origin),
+    # The attractor of a steps model has the same size on any backbone.
+    defaults = _default_settings(text_config, settings) if config_class is GraftConfig else {}
+    return config_class(
+        **(defaults | settings | origin),
         # This is a copy, because a configuration resets the attention kernel of those that are nested in it.
         backbone_config=copy.deepcopy(backbone_config),
         backbone_width=text_config.hidden_size,
@@ -319,9 +333,9 @@ def _build_config(backbone_config: PreTrainedConfig, settings: dict[str, Any], o
     )
 
 
-def _check_setting_names(settings: dict[str, Any]) -> None:
-    """Raises a ValueError if a setting is not a field of `GraftConfig` that a user may set."""
-    allowed = [field.name for field in dataclasses.fields(GraftConfig) if field.name not in FIELDS_READ_FROM_BACKBONE]
+def _check_setting_names(settings: dict[str, Any], config_class: type[GraftConfig]) -> None:
+    """Raises a ValueError if a setting is not a field of `config_class` that a user may set."""
+    allowed = [field.name for field in dataclasses.fields(config_class) if field.name not in FIELDS_READ_FROM_BACKBONE]
     allowed.append("num_labels")  # transformers stores this as id2label, so it is not a field.
     for name in settings:
         if name in allowed:

@@ -6,10 +6,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from attractor_data.sequences.liar_names import draw_names, is_held_out
-from attractor_data.sequences.liar_wordings import FEW, HELD_OUT, MANY, WORDINGS
-from attractor_data.sequences.liars import stories
 from attractor_data.text.corpus import open_corpus
+from attractor_data.worked.liar_names import draw_names, is_held_out
+from attractor_data.worked.liar_wordings import FEW, HELD_OUT, MANY, WORDINGS
+from attractor_data.worked.liars import stories
 from helpers import SHARED, needs_shared
 
 LYING = re.compile(
@@ -44,14 +44,16 @@ def test_every_label_follows_from_the_text(statements, chains, wordings, about_a
     (story,) = stories(1, statements, chains, str(seed), True, WORDINGS[wordings], about_anyone)
     known, is_yes = truths(story.text)
     assert known == {one.speaker: one.is_honest for one in story.statements} and len(known) == statements
-    assert story.answer == ("Yes" if is_yes else "No") == story.reasoning.split()[-1]
-    assert sum(one.about_honest is None for one in story.statements) == chains
-    assert about_anyone or story.about.depth >= statements // chains
+    assert story.answer == ("Yes" if is_yes else "No")
+    mentioned = [re.findall("[A-Z][a-z]+", one.sentence)[1:] for one in story.statements]
+    assert mentioned.count([]) == chains
+    assert about_anyone or [story.question.split()[1]] not in mentioned
+    assert story.worked_example.steps[:-1] == [f"{name} {'honest' if known[name] else 'liar'}" for name in known]
 
 
 def test_answers_are_even_and_training_shares_no_name_or_held_out_wording_with_tests():
     assert 0.45 < sum(story.is_yes for story in stories(1000, 6, 2)) / 1000 < 0.55
-    trained, tested = (draw_names(Random(0), 2000, held_out, ["Ann", "Jim"], held_out) for held_out in (False, True))
+    trained, tested = (draw_names(Random(0), 2000, held_out, ["Ann", "Jim"]) for held_out in (False, True))
     assert not {*trained} & {*tested}
     few, many, held = ({*each.verbs, *sum(each.claims, [])} for each in (FEW, MANY, HELD_OUT))
     assert not (few | many) & held

@@ -6,9 +6,11 @@ import pytest
 import torch
 from transformers import AutoModelForCausalLM, pipeline
 
-from attractor_data.sequences.liars import stories
-from attractor_eval.pictures.beliefs import beliefs
-from attractor_eval.stories import load_benchmark, story_accuracy
+from attractor_data.text.document_types import Completion
+from attractor_data.worked.liars import stories
+from attractor_eval.answers import answers
+from attractor_eval.pictures.held_steps import held_steps
+from attractor_eval.stories import load_benchmark
 from attractor_hub import load_language_model
 from attractor_hub.sources import INCLUDED_MODELS
 from conversations import downloaded
@@ -42,11 +44,15 @@ def test_the_command_does_not_gamble_with_the_answer(liars, attractor):
 @pytest.mark.slow
 def test_its_default_solver_serves_longer_stories_than_it_trained_on(liars):
     asked = stories(4, 48, 6, seed="unit test")
-    assert story_accuracy(*liars, asked) >= 0.75
-    found = [beliefs(*liars, f"Question: {story.text}") for story in asked]
-    honest, settled = torch.stack([each.honest[:-1, -1] for each in found]), [each.settled_at for each in found]
-    truths = torch.tensor([[each.is_honest for each in story.statements] for story in asked])
-    assert ((honest > 0.5) == truths).float().mean() > 0.9 and all(sum(at[-8:]) > sum(at[:8]) for at in settled)
+    questions = [Completion.of(f"Question: {story.text}", f" {story.answer}") for story in asked]
+    assert answers(*liars, questions)["exact_match"] >= 0.75
+    are_right = []
+    for story in asked:
+        *held, _ = held_steps(*liars, f"Question: {story.text}")
+        verdicts = [step.by_iteration[-1] == "honest" for step in held]
+        are_right += [verdict == each.is_honest for verdict, each in zip(verdicts, story.statements, strict=True)]
+        assert sum(step.settled_at for step in held[-8:]) > sum(step.settled_at for step in held[:8])
+    assert sum(are_right) > 0.9 * len(are_right)
 
 
 @torch.no_grad()

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from attractor_training.recipes.loading import load_recipe
 from attractor_training.recipes.plan import plan
-from attractor_training.recipes.schema import GridRecipe, PretrainedRecipe, SequenceRecipe, StoryRecipe, TextRecipe
+from attractor_training.recipes.schema import GridRecipe, PretrainedRecipe, SequenceRecipe, TextRecipe, WorkedRecipe
 from attractor_training.recipes.shipped import SHIPPED_RECIPES
 from attractor_training.recipes.storing import resolved_fields
 from helpers import ROOT
@@ -91,7 +91,7 @@ def test_a_recipe_reads_as_people_write_it(tmp_path, encoding):
         ("data: [a.txt, {b.txt: 2}]", "must be text"),
         ("layer_types: []", "must be a list"),
         ("extra_losses: mine", "names with weights"),
-        ("task: chess", "task must be 'text', 'pretrained', 'sequences', 'liars' or 'puzzles'"),
+        ("task: chess", "task must be 'text', 'pretrained', 'sequences', 'worked_examples' or 'puzzles'"),
         ("task: text\npreset: sudoku-cpu", "sudoku-cpu is for the task puzzles"),
         ("extends: [tiny, nothing]", "but is 'nothing'"),
         ("push_to_hub: true", "hub_model_id"),
@@ -142,13 +142,13 @@ def test_each_recipe_in_a_list_to_extend_is_laid_over_the_one_before(tmp_path):
         ("task: text", "text", TextRecipe),
         ("task: pretrained", "pretrained", PretrainedRecipe),
         ("task: sequences", "sequences", SequenceRecipe),
-        ("task: liars", "liars", StoryRecipe),
+        ("task: worked_examples", "worked_examples", WorkedRecipe),
         ("task: puzzles", "puzzles", GridRecipe),
         # Release 0.1 had these ways to say the same.
         ("preset: parcae-tiny", "text", TextRecipe),
         ("preset: pretrained", "pretrained", PretrainedRecipe),
-        ("preset: pretrained\ntask: sequences", "liars", StoryRecipe),
-        ("extends: liars\ntask: sequences", "liars", StoryRecipe),
+        ("preset: pretrained\ntask: sequences", "worked_examples", WorkedRecipe),
+        ("extends: liars\ntask: sequences", "worked_examples", WorkedRecipe),
         ("preset: maze-cpu", "puzzles", GridRecipe),
     ],
 )

@@ -123,7 +123,8 @@ def test_a_study_runs_on_two_processes(arguments):
 @pytest.mark.parametrize("name", STUDIES)
 def test_every_size_of_every_study_can_be_planned(attractor, name, tmp_path):
     tiny_backbone("llama").save_pretrained(tmp_path)
-    backbone = ["--backbone", tmp_path] * (name in ("pretrained", "liars"))
+    backbone = ["--backbone", tmp_path] * (name in ("pretrained", "liars", "worked-examples"))
+    backbone += ["--data", "rooms"] * (name == "worked-examples")
     result = attractor("study", name, "--size", *STUDIES[name].sizes, *backbone, "--dry_run")
     assert result.status == 0 and result.out.count("parameters") >= 2 * len(STUDIES[name].sizes)
 

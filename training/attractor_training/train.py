@@ -239,7 +239,11 @@ class _Run:
         # files were damaged and are being restored from a checkpoint. It then keeps the verdict that it had.
         earlier_verdict = on_main_process(lambda: self.folder.results().get("diverged"))
         verdict = earlier_verdict or loop.divergence(scores)
-        extra_fields: dict[str, Any] = {"dataset_revision": revision, "diverged": verdict, **loop.task.extra_results()}
+        extra_fields: dict[str, Any] = {
+            "dataset_revision": revision,
+            "diverged": verdict,
+            **loop.task.extra_results(scores),
+        }
         if self.recipe.keeps_best:
             extra_fields["best_step"] = loop.validator.best.step
         with loop.validator.final_weights():

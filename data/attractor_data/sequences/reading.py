@@ -15,13 +15,13 @@ import ast
 import json
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..files.columns import ChooseColumns, MissingColumn, find_column, find_first_column, normalize_name, quote_names
+from ..files.columns import ChooseColumns, find_column, find_first_column, normalize_name, quote_names
 from ..files.csv_files import is_excel_text
 from ..files.folders import list_files
 from ..files.formats import EXCEL_TEXT_SUFFIX, OTHER_SPREADSHEET_SUFFIXES, TABLE_SUFFIXES, format_suffix
@@ -29,7 +29,7 @@ from ..files.hub import RunOnce, download_files, hub_files, is_hub_dataset, run_
 from ..files.splits import TRAIN
 from ..files.tables import table_rows, undo_float_conversion
 from ..text.cell_values import LITERAL_ERRORS, replace_lone_surrogates
-from ..text.column_detection import ColumnOptions, example_columns_among, format_option
+from ..text.column_detection import ColumnOptions, example_columns_among, find_only_column, format_option
 
 # All the sequences are held in memory, so their amount is limited.
 MAX_SEQUENCES = 2_000_000
@@ -103,35 +103,40 @@ def read_sequences(
             200 million characters.
     """
     choose = partial(_choose_columns, ColumnOptions(input=input_column, label=label_column, ignored=ignore_columns))
-    if is_hub_dataset(source):
-        remote_files = once(partial(hub_files, source, config, split or TRAIN))
-        files = download_files(source, remote_files, _MAX_DOWNLOAD_BYTES, once)
-    elif config:
-        raise ValueError(f"data_config applies to Hub data sets, and {source} is none. Leave it out.")
-    else:
-        files = _list_local_tables(source, split, choose, encoding)
-
+    files = list_tables(source, config, split, choose, encoding, once)
     rows = []
     characters = 0
     for row in _read_rows(files, choose, encoding):
         rows.append(row)
         characters += len(row.prompt) if isinstance(row.prompt, str) else sum(map(len, row.prompt))
-        if len(rows) > MAX_SEQUENCES or characters > MAX_CHARACTERS:
-            raise ValueError(
-                f"{source} is over the limit of {MAX_SEQUENCES:,} sequences or {MAX_CHARACTERS:,} characters. "
-                "Use a part of it."
-            )
+        check_size(source, len(rows), characters)
     if not rows:
         raise ValueError(f"{source} holds no sequences. Give rows with prompt and answer, or with tokens and labels.")
     return rows
 
 
-def _list_local_tables(source: str, split: str | None, choose: ChooseColumns, encoding: str | None) -> list[Path]:
-    """Lists the tables of a file, a folder or a glob.
+def check_size(source: str, num_rows: int, num_characters: int) -> None:
+    """Raises a ValueError once the rows or the characters that were read from `source` are too many for memory."""
+    if num_rows > MAX_SEQUENCES or num_characters > MAX_CHARACTERS:
+        raise ValueError(
+            f"{source} is over the limit of {MAX_SEQUENCES:,} sequences or {MAX_CHARACTERS:,} characters. "
+            "Use a part of it."
+        )
+
+
+def list_tables(
+    source: str, config: str | None, split: str | None, choose: ChooseColumns, encoding: str | None, once: RunOnce
+) -> list[Path]:
+    """Lists the tables of a source, and downloads those of a Hub data set.
 
     A text file counts if it is a table that Excel has saved as text. `choose` is tried on a file's first row to tell
-    data from metadata, which lacks the columns.
+    data from metadata, which lacks the columns. The other arguments are those of `read_sequences`.
     """
+    if is_hub_dataset(source):
+        remote_files = once(partial(hub_files, source, config, split or TRAIN))
+        return download_files(source, remote_files, _MAX_DOWNLOAD_BYTES, once)
+    if config:
+        raise ValueError(f"data_config applies to Hub data sets, and {source} is none. Leave it out.")
     path = Path(source)
     is_table_in_text = path.is_file() and is_excel_text(path, choose, encoding)
     suffixes = (EXCEL_TEXT_SUFFIX,) if is_table_in_text else TABLE_SUFFIXES
@@ -161,8 +166,8 @@ def _choose_columns(options: ColumnOptions, place: str, all_names: list[str]) ->
         else:
             chosen.append(instruction)
 
-    input_name = _find_only_column(names, [input_column] if input_column else _INPUT_COLUMNS, "input", place)
-    label_name = _find_only_column(names, [label_column] if label_column else _LABEL_COLUMNS, "label", place)
+    input_name = find_only_column(names, [input_column] if input_column else _INPUT_COLUMNS, "input", place)
+    label_name = find_only_column(names, [label_column] if label_column else _LABEL_COLUMNS, "label", place)
     if input_name == label_name:
         raise ValueError(f"{place}: {label_name!r} cannot be both the input and the label. Name two columns.")
     chosen += [input_name, label_name]
@@ -174,24 +179,6 @@ def _choose_columns(options: ColumnOptions, place: str, all_names: list[str]) ->
             f"one column. To leave it out, pass {format_option('ignore_columns', unused)}."
         )
     return chosen
-
-
-def _find_only_column(names: list[str], candidates: Sequence[str], role: str, place: str) -> str:
-    """Returns the one candidate that the table has, and raises if it has none or several.
-
-    `role` is "input" or "label". It names the column, and the option that chooses it, in the message.
-    """
-    lookups = [find_column(names, candidate) for candidate in candidates]
-    matches = [name for name in lookups if name is not None]
-    if len(matches) == 1:
-        return matches[0]
-    advice = f"It has {quote_names(names)}. Name it with --{role}_column."
-    if matches:
-        raise ValueError(
-            f"{place}: the {role} column could be any of {quote_names(matches)}. {advice} "
-            "Leave the others out with --ignore_columns."
-        )
-    raise MissingColumn(f"{place}: the {role} column is none of {quote_names(candidates)}. {advice}")
 
 
 def _read_rows(files: list[Path], choose: ChooseColumns, encoding: str | None) -> Iterator[Row]:

@@ -13,7 +13,7 @@ Any other column that is not plainly metadata is an "extra" part. It is read onl
 
 import re
 import shlex
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from typing import NamedTuple, NoReturn
 
@@ -28,8 +28,8 @@ ANSWER_LIST_COLUMNS = ("answers", "accepted_answers", "golden_answers")
 
 # Each tuple lists the names that a part goes by, in order of preference.
 _DOCUMENT_COLUMNS = (TEXT_COLUMN, *CONVERSATION_COLUMNS, TOKEN_COLUMN)
-_QUESTION_COLUMNS = ("instruction", "question", "prompt", "query", "problem", "input")
-_ANSWER_COLUMNS = ("completion", "output", "answer", "response", "target", "solution", *ANSWER_LIST_COLUMNS)
+QUESTION_COLUMNS = ("instruction", "question", "prompt", "query", "problem", "input")
+ANSWER_COLUMNS = ("completion", "output", "answer", "response", "target", "solution", *ANSWER_LIST_COLUMNS)
 _INPUT_COLUMNS = ("input", "context")
 _PASSAGE_COLUMNS = (
     "context",
@@ -53,8 +53,8 @@ _PER_TOKEN_COLUMNS = ("attention_mask", "labels", "completion_mask", "assistant_
 # A column with one of these names is probably part of an example, even in a table of plain text.
 _EXAMPLE_COLUMNS = {
     *CONVERSATION_COLUMNS,
-    *_QUESTION_COLUMNS,
-    *_ANSWER_COLUMNS,
+    *QUESTION_COLUMNS,
+    *ANSWER_COLUMNS,
     "context",
     "history",
     "system",
@@ -164,7 +164,7 @@ def detect_layout(options: ColumnOptions, place: str, names: list[str]) -> RowLa
             f"{place}: {fault}. It has {quote_names(names)}. Name the two with --input_column and --label_column."
         )
     if find_column(names, "chosen") and not options.names_text_column:
-        prompt_column = find_first_column(names, _QUESTION_COLUMNS)
+        prompt_column = find_first_column(names, QUESTION_COLUMNS)
         flags = "--text_column chosen"
         if prompt_column:
             flags = f"{format_option('input_column', [prompt_column])} --label_column chosen"
@@ -201,6 +201,35 @@ def example_columns_among(names: list[str]) -> list[str]:
         Those names, such as "context" or "rejected".
     """
     return [name for name in names if normalize_name(name) in _EXAMPLE_COLUMNS]
+
+
+def find_only_column(names: list[str], candidates: Sequence[str], role: str, place: str) -> str:
+    """Finds the one column of a table that can play a role.
+
+    Args:
+        names: The table's column names.
+        candidates: The names that the column may have.
+        role: "input" or "label". It names the column, and the option that chooses it, in the message.
+        place: Where the names come from, for messages.
+
+    Returns:
+        The name as the table spells it.
+
+    Raises:
+        MissingColumn: The table has none of the candidates.
+        ValueError: It has several.
+    """
+    lookups = [find_column(names, candidate) for candidate in candidates]
+    matches = [name for name in lookups if name is not None]
+    if len(matches) == 1:
+        return matches[0]
+    advice = f"It has {quote_names(names)}. Name it with --{role}_column."
+    if matches:
+        raise ValueError(
+            f"{place}: the {role} column could be any of {quote_names(matches)}. {advice} "
+            "Leave the others out with --ignore_columns."
+        )
+    raise MissingColumn(f"{place}: the {role} column is none of {quote_names(candidates)}. {advice}")
 
 
 class _ColumnPicker:
@@ -282,10 +311,10 @@ def _question_layout(options: ColumnOptions, names: tuple[str, ...]) -> RowLayou
     If the user has named several input columns, the last is the question and the others are passages before it.
     """
     picker = _ColumnPicker(names, options)
-    answer_column = picker.pick("answer", [options.label] if options.label else _ANSWER_COLUMNS)
+    answer_column = picker.pick("answer", [options.label] if options.label else ANSWER_COLUMNS)
     input_columns = _named_input_columns(options, names)
     passage_columns = [picker.pick(PASSAGE_PART + name, [name]) for name in input_columns[:-1]]
-    question_column = picker.pick("question", input_columns[-1:] or _QUESTION_COLUMNS)
+    question_column = picker.pick("question", input_columns[-1:] or QUESTION_COLUMNS)
     if answer_column is None or question_column is None or None in passage_columns:
         return None
 
@@ -317,8 +346,8 @@ def _split_names(listed_names: str) -> list[str]:
 def _refuse_text_beside_example(layout: RowLayout, place: str, names: list[str]) -> NoReturn:
     """Raises for a table that could be read as plain text or as examples, and gives the options for each."""
     text_column = layout.columns["document"]
-    question_column = find_first_column(names, _QUESTION_COLUMNS)
-    answer_column = find_first_column(names, _ANSWER_COLUMNS)
+    question_column = find_first_column(names, QUESTION_COLUMNS)
+    answer_column = find_first_column(names, ANSWER_COLUMNS)
     advice = f"To train on the text alone, pass {format_option('ignore_columns', layout.unused_columns)}."
     if find_first_column(names, CONVERSATION_COLUMNS) or (question_column and answer_column):
         advice += f" To train on the examples without it, pass {format_option('ignore_columns', [text_column])}."

@@ -16,7 +16,7 @@ from transformers import ApertusConfig, ApertusForCausalLM, GenerationConfig, Pr
 from modeling_attractor import AttractorConfig
 from modeling_attractor.attention import QK_NORM_EPS
 from modeling_attractor.backbones import new_causal_lm, text_decoder
-from modeling_attractor.configuration_attractor_graft import GraftConfig
+from modeling_attractor.configuration_attractor_graft import GraftConfig, StepsConfig
 from modeling_attractor.configuration_common import FULL_ATTENTION, LANGUAGE_SOLVER_ARGUMENTS
 from modeling_attractor.layers import MLP_SCALE
 from modeling_attractor.runtime.backbone_probe import probe_tokens
@@ -56,6 +56,11 @@ def stock_config(config: PreTrainedConfig) -> PreTrainedConfig:
         raise ValueError(
             f"Only an Attractor language model can be exported, and this model's type is {config.model_type}. If it is "
             "an export already, give the run that it came from."
+        )
+    if isinstance(config, StepsConfig):
+        raise ValueError(
+            "All that this model has learned is in its attractor, so an export would leave just its backbone, "
+            "unchanged. Use the model as it is, or serve it with `attractor serve`."
         )
     if not isinstance(config, GraftConfig):
         return _apertus_config(config)

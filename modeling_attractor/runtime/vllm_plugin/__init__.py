@@ -13,11 +13,12 @@ The map, the update rules and the stopping rule are the package's own. This file
 _MODEL_CLASSES = {
     "AttractorForCausalLM": f"{__name__}.language:AttractorForVllm",
     "GraftForCausalLM": f"{__name__}.graft:GraftForVllm",
+    "StepsForCausalLM": f"{__name__}.graft:GraftForVllm",  # This lets the checks say why it is refused.
 }
 
 
 def register() -> None:
-    """Tells vLLM of our two architectures, and of the checks that their configurations need."""
+    """Tells vLLM of our architectures, and of the checks that their configurations need."""
     from vllm import ModelRegistry
     from vllm.model_executor.models.config import MODELS_CONFIG_MAP
 

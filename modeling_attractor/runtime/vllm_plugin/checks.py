@@ -12,7 +12,7 @@ from vllm.model_executor.models.config import VerifyAndUpdateConfig
 from vllm.transformers_utils.repo_utils import file_or_path_exists
 
 from ...configuration_attractor import AttractorConfig
-from ...configuration_attractor_graft import GraftConfig
+from ...configuration_attractor_graft import GraftConfig, StepsConfig
 from ...configuration_common import LANGUAGE_SOLVER_ARGUMENTS, SOLVER_PREFIXES
 from ...saving import TRAINED_RECORD
 
@@ -106,6 +106,8 @@ def backbone_architecture(config: GraftConfig) -> str | None:
 
 def _fault_of_attractor(config: AttractorConfig) -> str | None:
     """Says why vLLM cannot run the layers of this package in this model, or returns None if it can."""
+    if isinstance(config, StepsConfig):
+        return f"it recalls its steps by an attention that vLLM does not have. {_OUR_SERVER}"
     if config.distance_biases:
         return f"it has distance_biases, which vLLM's attention cannot add. {_OUR_SERVER}"
     if is_solved(config) and config.attractor_block:

@@ -5,6 +5,7 @@ process reads. A sharded run (FSDP) splits the weights and the optimizers' state
 saves its own part of that state.
 """
 
+import math
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -32,6 +33,7 @@ class Progress:
         seconds: The time spent in steps, without validation and saving.
         flops: The floating-point operations of all steps.
         step_flops: The floating-point operations of the last step.
+        early_end: The step at which the run will end, if its task has asked to wind down.
     """
 
     step: int = 0
@@ -41,6 +43,7 @@ class Progress:
     seconds: float = 0.0
     flops: float = 0.0
     step_flops: float = 0.0
+    early_end: int | None = None
 
     def count_step(self, items: int, seconds: float, flops: float, was_skipped: bool) -> None:
         """Adds a step that has just ended.
@@ -64,7 +67,12 @@ class Progress:
 
     def total_steps(self, recipe: Recipe) -> int:
         """Returns the length of a run of `recipe`. With a budget in FLOPs, this is an estimate that steps revise."""
-        return recipe.steps_in_view(self.step, self.flops, self.step_flops)
+        return self.early_end or recipe.steps_in_view(self.step, self.flops, self.step_flops)
+
+    def wind_down(self, recipe: Recipe) -> None:
+        """Shortens a run of `recipe` so that its cooldown begins now, unless it has begun already."""
+        if recipe.cooldown_ratio < 1:
+            self.early_end = min(self.total_steps(recipe), math.ceil(self.step / (1 - recipe.cooldown_ratio)))
 
     def is_at_multiple_of(self, interval: int) -> bool:
         """Tells whether something that happens every `interval` steps is due. An interval of 0 means never."""

@@ -177,7 +177,9 @@ class Loop:
         task_metrics = self.task.metrics(totals)
         step_flops = items * self.description.flops(task_metrics)
         progress.count_step(int(items), seconds, step_flops, was_skipped=not is_finite)
-        self.task.observe(task_metrics | {"run_share": recipe.share_done(progress.step, progress.flops)})
+        self.task.observe(task_metrics)
+        if self.task.should_wind_down:
+            progress.wind_down(recipe)
         return {
             "step": progress.step,
             "loss": totals["loss"] / max(1, items),

@@ -45,6 +45,8 @@ class Task(ABC):
         steps: The length of the run, if the size of the data decides it.
         epoch_steps: The number of steps in one epoch, if that is known.
         validation_steps: The number of training batches that the validation data would fill, or 0 if unknown.
+        should_wind_down: `observe` sets this when more training would gain nothing. The learning rate then begins
+            its cooldown at once, and the run ends with that.
     """
 
     model: PreTrainedModel
@@ -54,6 +56,7 @@ class Task(ABC):
     steps: int | None = None
     epoch_steps: int | None = None
     validation_steps: float = 0.0
+    should_wind_down: bool = False
 
     @abstractmethod
     def describe(self) -> ModelDescription:
@@ -139,8 +142,7 @@ class Task(ABC):
         """Reacts to how a step went, for example by advancing a curriculum.
 
         Args:
-            metrics: What `metrics` returned, and as `run_share` the share of the run that is done. Every process
-                gets the same values.
+            metrics: What `metrics` returned. Every process gets the same values.
         """
 
     # Validation
@@ -184,6 +186,6 @@ class Task(ABC):
         """Returns about how many bytes `save` writes."""
         return sum(weight.nbytes for weight in self.model.parameters())
 
-    def extra_results(self) -> dict[str, Any]:
-        """Returns further fields for the finished run's `results.json`. Every process calls this."""
+    def extra_results(self, scores: dict[str, float]) -> dict[str, Any]:
+        """Returns further fields for the finished run's `results.json`, given its `scores`. All processes call it."""
         return {}

@@ -33,6 +33,7 @@ from attractor_data.sequences.reading import read_sequences
 from attractor_data.text.column_detection import ColumnOptions
 from attractor_data.text.documents import is_table
 from attractor_data.text.random_access import Corpus
+from attractor_data.worked.liars import LIARS
 from modeling_attractor.saving import TRAINED_RECORD, TRAINED_WEIGHTS
 
 from ..loop.checkpoints import load_state
@@ -40,12 +41,14 @@ from ..loop.run_folder import DataIdentity, RunFolder
 from ..loop.saved_files import SavedFiles
 from ..loop.state import ResumePoint
 from ..loop.task import Task
-from ..recipes.schema import Recipe, SequenceRecipe
+from ..recipes.loading import load_recipe
+from ..recipes.schema import Recipe, SequenceRecipe, WorkedRecipe, settable_fields
 from ..recipes.sources import BUILT_IN_SOURCES
 from ..tasks.data_sources import DEFAULT_RULES, DataRules
 from ..tasks.sequences import SequenceTask
 from ..tasks.text import TextTask
-from .recipes import with_defaults_of
+from .liars import VerdictTask
+from .recipes import STORY_FIELDS, with_defaults_of
 
 logger = logging.getLogger(__name__)
 
@@ -114,6 +117,9 @@ class RunMigration:
 
     def recipe_as_begun(self, recipe: Recipe) -> Recipe:
         """Returns `recipe` with the defaults that the run began with, so that the same command still resumes it."""
+        if isinstance(recipe, WorkedRecipe):
+            stored = self._folder.stored_recipe() if self._folder.run_record() else None
+            return _recipe_for_liars(stored, recipe)
         if self._reader_version < 4:
             return with_defaults_of(self._folder.stored_recipe(), recipe)
         return recipe
@@ -224,6 +230,9 @@ class RunMigration:
         """
         state = load_state(checkpoint)
         state.setdefault("best", {})  # Earlier releases always ended with their last weights.
+        for stream in state["streams"]:
+            if isinstance(stream, dict) and "curriculum" in stream:
+                stream["curriculum"].pop("easy_levels", None)  # Only the stories of liars in release 0.1 had those.
         if restart.step is not None and state["progress"]["step"] <= restart.step:
             state["streams"] = None
         return ResumePoint(checkpoint, state)
@@ -246,6 +255,8 @@ class RunMigration:
         stored = self._folder.stored_data_identity()
         if stored is None or not self.may_read_other_documents:
             return False
+        if isinstance(task, VerdictTask):
+            return True  # Its stories are generated, and its questions for validation were hashed in another form.
         if recipe.data in BUILT_IN_SOURCES or self._folder.has_data_moved(recipe):
             return False
         is_digest_of_files = not str(stored.digest).startswith("documents:")
@@ -261,6 +272,45 @@ class RunMigration:
             # Every label is in the run's vocabulary, so the data can differ only if `null` is there.
             return any(token.lower() == "null" for token in task.tokenizer.get_vocab())
         return False  # Puzzles are read as they always were.
+
+
+def _recipe_for_liars(stored: Recipe | None, given: WorkedRecipe) -> Recipe:
+    """Returns the recipe to run, if either the folder or the command has a recipe of liars from release 0.1.
+
+    A run that began with one goes on with it, wherever the command leaves a field at today's default. A new run is
+    trained by today's recipe, on the same backbone and with the same seed. `stored` is None for a new run.
+    """
+    if stored is None:
+        if given.preset == WorkedRecipe.preset or given.init_from:
+            return given
+        logger.warning("This recipe is for an earlier kind of model. The run uses today's recipe liars in its place.")
+        kept_names = [
+            name for name, field in settable_fields(WorkedRecipe).items() if not field.metadata["affects_result"]
+        ]
+        kept = {name: getattr(given, name) for name in (*kept_names, "backbone", "seed", "eval_data")}
+        return replace(load_recipe(LIARS), **kept | {"fsdp": False, "torch_compile": False})
+    if not isinstance(stored, WorkedRecipe) or given.data != LIARS:
+        return given
+    if stored.preset == WorkedRecipe.preset:
+        # An earlier recipe began this run, as above, if the command still names one.
+        return given if given.preset == stored.preset else _recipe_for_liars(None, given)
+
+    logger.warning(
+        "This run trains an earlier kind of model, and goes on with today's stories. These fields no longer apply: %s. "
+        "A new run of liars learns faster.",
+        ", ".join(STORY_FIELDS),
+    )
+    defaults = [load_recipe(name) for name in (LIARS, "liars-short")]
+    earlier_values = {
+        name: getattr(stored, name)
+        for name, field in settable_fields(WorkedRecipe).items()
+        if field.metadata["affects_result"]
+        and any(getattr(given, name) == getattr(default, name) != getattr(WorkedRecipe, name) for default in defaults)
+    }
+    for name in ("preset", "eval_lengths", "max_length", "curriculum_accuracy"):  # Only the earlier file set these.
+        if getattr(given, name) == getattr(WorkedRecipe, name):
+            earlier_values[name] = getattr(stored, name)
+    return replace(given, **earlier_values, model=stored.model | given.model)
 
 
 def _could_be_same_text(reader_version: int, recipe: Recipe, corpus: Corpus, stored_count: int) -> bool:

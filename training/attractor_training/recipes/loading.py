@@ -12,11 +12,11 @@ from pathlib import Path
 from typing import Any
 
 from modeling_attractor import BaselineConfig
-from modeling_attractor.configuration_attractor_graft import GraftConfig
+from modeling_attractor.configuration_attractor_graft import GraftConfig, StepsConfig
 from modeling_attractor.extensions import did_you_mean
 from modeling_attractor.solver import SOLVERS
 
-from ..migration.recipes import task_of
+from ..migration.recipes import task_of, with_preset_of_saved_liars
 from .conflicts import check_fields_agree, check_overrides_agree
 from .files import RecipeFile, read_recipe_file
 from .presets import CONFIG_CLASSES, TASKS_OF_CONFIG, model_field_types, recipe_field_types
@@ -31,7 +31,7 @@ logger = logging.getLogger(__name__)
 # A run validates on up to this many items of the user's `eval_data`, which is more than most tasks hold out.
 _EVAL_DATA_SIZE = 1000
 # What an error calls the recipes for these kinds of model. It calls any other recipe by its task.
-_MODEL_KINDS = {BaselineConfig: "a baseline", GraftConfig: "a pretrained model"}
+_MODEL_KINDS = {BaselineConfig: "a baseline", GraftConfig: "a pretrained model", StepsConfig: "worked examples"}
 # What to say to a user who tries one of these names in a recipe that has no such field.
 _HINTS = {
     "backbone": " Use the recipe pretrained.",
@@ -64,7 +64,7 @@ def load_recipe(source: str | Path, **overrides: Any) -> Recipe:
     # `preset: saved` stands for the kind of the saved model that `init_from` names.
     if (fields | overrides).get("preset") == SAVED_PRESET:
         fields = fit_to_saved_model(fields, overrides)
-    fields = fields | overrides
+    fields = with_preset_of_saved_liars(fields | overrides, overrides)
 
     origins = {name: f"--{name}" if name in overrides else f"{file.path}: {name}" for name in fields}
     recipe = _build_recipe(fields, origins)

@@ -26,12 +26,12 @@ from ..tasks.language_kinds import kind_of
 from ..tasks.puzzles import grid_config
 from ..tasks.sequence_encoding import generator_tokenizer
 from ..tasks.sequences import sequence_config
-from ..tasks.stories import story_config
+from ..tasks.worked_examples import worked_config
 from .costs import describe_costs, describe_pretraining_time, format_duration
 from .data_summary import DataSummary, check_batch_suits_data, summarize_data, with_counted_steps
 from .duration import StepSize, count_work, estimate_seconds
 from .memory import device_gigabytes, estimate_memory, fit_micro_batch, weightless_model
-from .schema import GridRecipe, PretrainedRecipe, Recipe, SequenceRecipe, StoryRecipe, TextRecipe
+from .schema import CurriculumRecipe, GridRecipe, PretrainedRecipe, Recipe, SequenceRecipe, TextRecipe, WorkedRecipe
 from .sources import BUILT_IN_SOURCES
 
 _LABEL_WIDTH = 14
@@ -166,7 +166,7 @@ def describe(recipe: Recipe, processes: int, mixed_precision: str) -> str:
     """
     if isinstance(recipe, TextRecipe):
         lines = _text_lines(recipe, processes, mixed_precision)
-    elif isinstance(recipe, SequenceRecipe):
+    elif isinstance(recipe, CurriculumRecipe):
         lines = _sequence_lines(recipe, processes)
     else:
         assert isinstance(recipe, GridRecipe)
@@ -247,11 +247,10 @@ def _describe_batch(processes: int, micro_batch: str, accumulation_steps: int) -
     return f"{processes} process(es) x {micro_batch} x {accumulation_steps} accumulated"
 
 
-def _sequence_lines(recipe: SequenceRecipe, processes: int) -> dict[str, str]:
-    """Returns the lines of the plan of a run on labelled sequences or on the web of lies, by label.
+def _sequence_lines(recipe: CurriculumRecipe, processes: int) -> dict[str, str]:
+    """Returns the lines of the plan of a run on labelled sequences or on worked examples, by label.
 
-    The web of lies is a task of stories about who tells the truth, which a `StoryRecipe` describes. With
-    `start_length`, a curriculum begins at that length and lengthens the sequences as the model learns.
+    With `start_length`, a curriculum begins at that length and lengthens the sequences as the model learns.
     """
     lengths = f"up to {recipe.max_length or 'the longest'}"
     if recipe.start_length:
@@ -264,12 +263,13 @@ def _sequence_lines(recipe: SequenceRecipe, processes: int) -> dict[str, str]:
     }
 
 
-def _describe_sequence_parameters(recipe: SequenceRecipe) -> str:
+def _describe_sequence_parameters(recipe: CurriculumRecipe) -> str:
     """Counts the model's parameters. The embeddings are left out if only the unread data can tell the vocabulary."""
-    if isinstance(recipe, StoryRecipe):
-        model = weightless_graft(recipe, story_config(recipe))
+    if isinstance(recipe, WorkedRecipe):
+        model = weightless_graft(recipe, worked_config(recipe))
         return f"{model.num_parameters():,}: {model.num_parameters(only_trainable=True):,} trained"
 
+    assert isinstance(recipe, SequenceRecipe)
     config = sequence_config(recipe)
     has_tokenizer = bool(recipe.tokenizer) or recipe.data in GENERATORS
     if has_tokenizer and not recipe.init_from:

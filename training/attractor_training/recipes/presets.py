@@ -3,8 +3,8 @@
 A preset is a named configuration, such as `140m`. Its configuration class decides which tasks the model can be trained
 on, which of the model's own fields a recipe may set, and which recipe fields have no meaning for it.
 
-There are four kinds of model: an Attractor language model, a baseline (a plain or a looped Transformer), a grid model
-for puzzles, and a graft, which is an attractor on a pretrained backbone.
+There are five kinds of model: an Attractor language model, a baseline (a plain or a looped Transformer), a grid model
+for puzzles, a graft, which is an attractor on a pretrained backbone, and a graft that learns from worked examples.
 """
 
 import dataclasses
@@ -14,7 +14,12 @@ from transformers import PreTrainedConfig
 
 from modeling_attractor import AttractorConfig, AttractorGridConfig, BaselineConfig
 from modeling_attractor.configuration_attractor import PRESETS
-from modeling_attractor.configuration_attractor_graft import FIELDS_READ_FROM_BACKBONE, GraftConfig
+from modeling_attractor.configuration_attractor_graft import (
+    FIELDS_READ_FROM_BACKBONE,
+    STEPS_FIELDS,
+    GraftConfig,
+    StepsConfig,
+)
 from modeling_attractor.configuration_attractor_grid import GRID_PRESETS
 from modeling_attractor.configuration_baseline import BASELINE_PRESETS
 
@@ -26,13 +31,15 @@ CONFIG_CLASSES: dict[str, Any] = {
     **dict.fromkeys(BASELINE_PRESETS, BaselineConfig),
     **dict.fromkeys(GRID_PRESETS, AttractorGridConfig),
     "pretrained": GraftConfig,
+    "steps": StepsConfig,
 }
 # The tasks on which each kind of model can be trained. A recipe that names no task gets the first.
 TASKS_OF_CONFIG: dict[Any, tuple[str, ...]] = {
     AttractorConfig: ("text", "sequences"),
     BaselineConfig: ("text", "sequences"),
     AttractorGridConfig: ("puzzles",),
-    GraftConfig: ("pretrained", "liars"),
+    GraftConfig: ("pretrained", "worked_examples"),  # The second is for the models of `migration/liars.py`.
+    StepsConfig: ("worked_examples",),
 }
 # A baseline has no attractor and no solver, so the recipe fields whose names begin like this mean nothing for it.
 ATTRACTOR_ONLY_PREFIXES = ("attractor_", "train_solver", "train_residual", "extra_passes")
@@ -51,6 +58,8 @@ def model_field_types(config_class: Any) -> dict[str, Any]:
     Returns:
         The type annotation of each such field, by name.
     """
+    if config_class is StepsConfig:
+        return {field.name: field.type for field in dataclasses.fields(config_class) if field.name in STEPS_FIELDS}
     excluded = {field.name for field in dataclasses.fields(PreTrainedConfig)}
     excluded.update(_FIXED_MODEL_FIELDS)
     if config_class is GraftConfig:
@@ -71,6 +80,6 @@ def recipe_field_types(recipe_class: type[Recipe], config_class: Any) -> dict[st
     field_types = {name: field.type for name, field in settable_fields(recipe_class).items()}
     if config_class is BaselineConfig:
         return {name: field_types[name] for name in field_types if not name.startswith(ATTRACTOR_ONLY_PREFIXES)}
-    if config_class is GraftConfig:
+    if issubclass(config_class, GraftConfig):
         return {name: field_types[name] for name in field_types if name not in _FROM_SCRATCH_ONLY_FIELDS}
     return field_types

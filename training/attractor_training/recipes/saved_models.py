@@ -12,7 +12,7 @@ from typing import Any
 
 from attractor_hub.loading import load_config
 from modeling_attractor import AttractorGridConfig, BaselineConfig
-from modeling_attractor.configuration_attractor_graft import GraftConfig
+from modeling_attractor.configuration_attractor_graft import GraftConfig, StepsConfig
 
 from .files import read_recipe_file
 from .presets import ATTRACTOR_ONLY_PREFIXES
@@ -44,6 +44,9 @@ def fit_to_saved_model(fields: dict[str, Any], overrides: dict[str, Any]) -> dic
     config = load_config(source)
     if isinstance(config, AttractorGridConfig):
         raise ValueError(f"{source} solves puzzles, and reads no text. Train it further with a sudoku or maze recipe.")
+
+    if isinstance(config, StepsConfig):
+        raise ValueError(f"{source} learns from worked examples. Give --init_from to the recipe worked-examples.")
 
     # The model's shape comes from its own configuration, so any preset of the right kind will do.
     if isinstance(config, GraftConfig):

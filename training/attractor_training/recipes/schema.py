@@ -3,10 +3,11 @@
     Recipe                  every run
     ├── LanguageRecipe      a causal model
     │   ├── TextRecipe          task: text
-    │   ├── SequenceRecipe      task: sequences (also a BudgetRecipe)
+    │   ├── CurriculumRecipe    a run whose sequences grow (also a BudgetRecipe)
+    │   │   └── SequenceRecipe      task: sequences
     │   └── BackboneRecipe      an attractor on a pretrained model
     │       ├── PretrainedRecipe    task: pretrained (also a TextRecipe)
-    │       └── StoryRecipe         task: liars (also a SequenceRecipe)
+    │       └── WorkedRecipe        task: worked_examples (also a CurriculumRecipe)
     └── BudgetRecipe        a run whose length may be given in FLOPs
         └── GridRecipe          task: puzzles
 
@@ -33,7 +34,7 @@ FINE_TUNING_LENGTH = 256
 # Stands in for the number of steps of a run that is counted in FLOPs, until the cost of a step is known.
 _UNLIMITED_STEPS = 2**62
 
-TaskName = Literal["text", "pretrained", "sequences", "liars", "puzzles"]
+TaskName = Literal["text", "pretrained", "sequences", "worked_examples", "puzzles"]
 Auto = Literal["auto"]
 PositiveInt = Annotated[int, Ge(1)]
 NonNegativeInt = Annotated[int, Ge(0)]
@@ -62,7 +63,7 @@ class Recipe:
             YAML file and on the command line they stand beside the recipe's own fields.
     """
 
-    task: TaskName = _field("text", "Train on this task: text, pretrained, sequences, liars or puzzles.")
+    task: TaskName = _field("text", "Train on this task: text, pretrained, sequences, worked_examples or puzzles.")
     preset: str = _field("tiny", "Start from this named configuration of the model, such as 140m or sudoku-7m.")
     init_from: str | None = _field(None, "Train this saved model further, in place of a new one.")
     data: str | tuple[str, ...] | None = _field(
@@ -179,18 +180,6 @@ class Recipe:
         """
         return self.steps
 
-    def share_done(self, step: int, flops: float) -> float:
-        """Returns how far the run has come.
-
-        Args:
-            step: The steps that have been taken.
-            flops: The FLOPs that those steps took.
-
-        Returns:
-            A share that is 0 at the start of the run and 1 at its end.
-        """
-        return step / self.steps
-
 
 @dataclass(frozen=True, kw_only=True)
 class BudgetRecipe(Recipe):
@@ -221,12 +210,6 @@ class BudgetRecipe(Recipe):
             return self.steps
         remaining_steps = math.ceil((self.train_flops - flops) / step_flops)
         return step + max(0, remaining_steps)
-
-    def share_done(self, step: int, flops: float) -> float:
-        """Returns the share of the FLOPs or of the steps that is spent. The arguments are as in `Recipe.share_done`."""
-        if self.train_flops:
-            return flops / self.train_flops
-        return super().share_done(step, flops)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -349,22 +332,11 @@ class PretrainedRecipe(BackboneRecipe, TextRecipe):
 
 
 @dataclass(frozen=True, kw_only=True)
-class SequenceRecipe(BudgetRecipe, LanguageRecipe):
-    """Describes a run that trains a causal model to label sequences.
-
-    The data is `cups` or `sums`, which are generated, or a table of labelled sequences. A length counts the swaps or
-    additions of a generated sequence, or the tokens of a table's row.
-
-    `cups` follows a ball through swaps of cups. The curriculum trains on short sequences first, and lengthens them as
-    the model learns.
-    """
+class CurriculumRecipe(BudgetRecipe, LanguageRecipe):
+    """Holds the fields of a run that trains on short sequences first, and lengthens them as the model learns."""
 
     data: str | None = _inherited(Recipe, "data", None)
-    task: TaskName = _inherited(Recipe, "task", "sequences")
     data_split: str | None = _inherited(TextRecipe, "data_split", None)
-    token_unit: Literal["auto", "words", "characters"] = _field(
-        "auto", "Cut prompts into words or characters. auto chooses characters if no prompt has a space."
-    )
     eval_sequences: PositiveInt = _field(
         200, "Validate on this many sequences: generated for each length, or held out, up to an eighth of the data."
     )
@@ -379,6 +351,22 @@ class SequenceRecipe(BudgetRecipe, LanguageRecipe):
     curriculum_patience: NonNegativeInt = _field(
         0, "Also lengthen the sequences after this many steps at one length. 0 turns that off."
     )
+
+
+@dataclass(frozen=True, kw_only=True)
+class SequenceRecipe(CurriculumRecipe):
+    """Describes a run that trains a causal model to label sequences.
+
+    The data is `cups` or `sums`, which are generated, or a table of labelled sequences. A length counts the swaps or
+    additions of a generated sequence, or the tokens of a table's row.
+
+    `cups` follows a ball through swaps of cups.
+    """
+
+    task: TaskName = _inherited(Recipe, "task", "sequences")
+    token_unit: Literal["auto", "words", "characters"] = _field(
+        "auto", "Cut prompts into words or characters. auto chooses characters if no prompt has a space."
+    )
     train_solver: str = _field("picard", "Use this in place of solver in training steps.")
     extra_passes: NonNegativeInt = _field(
         6, "Give a training solve one iteration for each token, and a random number more, up to this."
@@ -386,28 +374,15 @@ class SequenceRecipe(BudgetRecipe, LanguageRecipe):
 
 
 @dataclass(frozen=True, kw_only=True)
-class StoryRecipe(BackboneRecipe, SequenceRecipe):
-    """Describes a run that trains an attractor on a pretrained model to answer web-of-lies stories.
+class WorkedRecipe(BackboneRecipe, CurriculumRecipe):
+    """Describes a run that teaches a pretrained model a task from worked examples.
 
-    The data is `liars`, which is generated. A length counts the statements of a story.
-
-    In a story, people say whether others lie, and the model answers whether one of them tells the truth. A chain is a
-    series of statements in which each speaks of the previous speaker. A level is one stage of the curriculum.
+    A worked example is a question, a step for each of its sentences, and an answer. Its length is its number of steps.
+    The data is a table of those, or one of the generators `liars`, `rooms`, `swaps` and `shuffles`.
     """
 
-    task: TaskName = _inherited(Recipe, "task", "liars")
-    max_length: PositiveInt = _inherited(SequenceRecipe, "max_length", 32)
-    level_ratio: NonNegativeFloat = _field(
-        0.047, "Move the curriculum on after this share of the run at one level, whatever the accuracy."
-    )
-    polish_ratio: ShareBelowOne = _field(
-        0.0, "Polish the model in this last share of the run, with more wordings and more long chains."
-    )
-    polish_weight: NonNegativeFloat = _field(
-        20.0, "While polishing, count the losses token_labels and output_gate this many times."
-    )
-    early_exit: bool = _field(True, "In training, run the backbone only as far as the attractor reads it.")
-    reasoning: bool = _field(False, "Train the model to write a line for each statement before its answer.")
+    task: TaskName = _inherited(Recipe, "task", "worked_examples")
+    preset: str = _inherited(Recipe, "preset", "steps")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -459,7 +434,7 @@ class GridRecipe(BudgetRecipe):
 
 RECIPE_CLASSES: dict[str, type[Recipe]] = {
     recipe_class.task: recipe_class
-    for recipe_class in (TextRecipe, PretrainedRecipe, SequenceRecipe, StoryRecipe, GridRecipe)
+    for recipe_class in (TextRecipe, PretrainedRecipe, SequenceRecipe, WorkedRecipe, GridRecipe)
 }
 
 

@@ -10,9 +10,9 @@ from attractor_data.files.hub import is_hub_dataset
 from attractor_data.files.hub_names import is_hub_id, split_revision
 from attractor_data.puzzles.sources import is_hub_source
 from attractor_data.sequences.generators import GENERATORS
-from attractor_data.sequences.liars import LIARS
 from attractor_data.source_lists import SourceList, parse_sources, rename_sources
 from attractor_data.text.corpus import PYTHON_REFERENCE
+from attractor_data.worked.generators import STORY_GENERATORS
 
 from ..tasks.puzzle_data import GENERATED
 from .schema import GridRecipe, Recipe, TextRecipe
@@ -20,10 +20,10 @@ from .validation import validate_value
 
 SOURCE_FIELDS = ("data", "eval_data", "tokenizer", "init_from", "backbone")
 # The names of the data that needs no file of the user's: Python's reference text, generated puzzles, the generated
-# sequences `cups` and `sums`, and generated web-of-lies stories.
-BUILT_IN_SOURCES = (PYTHON_REFERENCE, GENERATED, *GENERATORS, LIARS)
+# sequences `cups` and `sums`, and generated worked examples.
+BUILT_IN_SOURCES = (PYTHON_REFERENCE, GENERATED, *GENERATORS, *STORY_GENERATORS)
 # These names mean generated data to one task only. To another task, `cups` is a path like any other.
-_GENERATORS_OF_TASK = {"sequences": tuple(GENERATORS), "liars": (LIARS,)}
+_GENERATORS_OF_TASK = {"sequences": tuple(GENERATORS), "worked_examples": tuple(STORY_GENERATORS)}
 
 
 def validate_data(value: Any, recipe_class: type[Recipe], origin: str) -> str | SourceList | None:

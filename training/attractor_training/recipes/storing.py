@@ -10,13 +10,16 @@ from typing import Any
 
 from attractor_data.files.hub_names import public_name
 from attractor_data.source_lists import rename_sources
-from modeling_attractor.configuration_attractor_graft import FIELDS_WITH_BACKBONE_DEFAULTS, GraftConfig
+from modeling_attractor.configuration_attractor_graft import FIELDS_WITH_BACKBONE_DEFAULTS, GraftConfig, StepsConfig
 
 from .conflicts import UNUSED_BACKBONE_FIELDS
 from .presets import CONFIG_CLASSES, model_field_types, recipe_field_types
 from .replacements import FIXED_BY_SAVED_MODEL
 from .schema import FORMAT_VERSION, BackboneRecipe, Recipe, SequenceRecipe, settable_fields
 from .sources import SOURCE_FIELDS
+
+# A run on worked examples takes these fields of its model from the data, unless the recipe sets them.
+FITTED_TO_DATA = ("step_window", "solver_max_iter")
 
 
 def resolved_fields(recipe: Recipe) -> dict[str, Any]:
@@ -45,6 +48,8 @@ def _preset_fields(recipe: Recipe) -> dict[str, Any]:
         return {}
     config_class = CONFIG_CLASSES[recipe.preset]
     names = list(model_field_types(config_class))
+    if config_class is StepsConfig:
+        return {name: getattr(StepsConfig, name) for name in names if name not in FITTED_TO_DATA}
     if isinstance(recipe, BackboneRecipe):
         return {name: getattr(GraftConfig, name) for name in names if name not in FIELDS_WITH_BACKBONE_DEFAULTS}
 

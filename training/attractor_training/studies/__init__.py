@@ -5,7 +5,7 @@ itself to them, through the interface in `study.py`. `catalog.py` lists the stud
 
 - `recipe_study.py` compares shipped recipes by their validation scores and costs. `variants.py` says which recipes.
 - `reasoning.py` tests models of generated tasks far past the lengths that they trained on.
-- `liars.py` tests an attractor on a pretrained model, and its alternatives, on the web of lies.
+- `worked.py` tests a model that learns from worked examples, such as those of the web of lies.
 
 To add a comparison of shipped recipes, write a function in `variants.py` and add an entry to `catalog.py`.
 

@@ -41,11 +41,11 @@ def _build_reasoning_study(request: Request) -> Study:
     return ReasoningStudy(request)
 
 
-def _build_liars_study(request: Request) -> Study:
-    """Builds the study of the web of lies."""
-    from .liars import LiarsStudy
+def _build_worked_study(request: Request) -> Study:
+    """Builds a study of worked examples."""
+    from .worked import WorkedStudy
 
-    return LiarsStudy(request)
+    return WorkedStudy(request)
 
 
 def _recipe_study(
@@ -71,7 +71,10 @@ STUDIES = {
     "reasoning": CatalogEntry(
         "work whose depth grows; tiny is both tasks", ("tiny", *variants.REASONING_TASKS), _build_reasoning_study
     ),
-    "liars": CatalogEntry("the web of lies, against LoRA, deeper layers and a GRU", ("tiny",), _build_liars_study),
+    "worked-examples": CatalogEntry(
+        "a task with steps, against the same layers without the loop", ("tiny",), _build_worked_study
+    ),
+    "liars": CatalogEntry("the same on the web of lies", ("tiny",), _build_worked_study),
     "scaling": _recipe_study(
         "against a Transformer and Parcae", ("tiny", "140m", "370m", "770m", "1.3b"), variants.scaling
     ),

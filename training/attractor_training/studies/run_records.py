@@ -6,7 +6,7 @@ A study trains several models and compares them. A run is one of those trainings
 output folder. `on_main_process` calls a function in the main process alone, and gives its result to all processes.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -35,18 +35,20 @@ def training_costs(folder: Path) -> Scores:
     return totals | {"flops": last_step["flops"]}
 
 
-def measure_once(run: Run, measure: Callable[[Accelerator], Scores]) -> Scores:
+def measure_once(run: Run, measure: Callable[[Accelerator], Scores], needed: Iterable[str] = ()) -> Scores:
     """Measures a run, unless its folder holds the measurements already. Every process must call this function.
 
     Args:
         run: A finished run.
         measure: A function that makes the measurements, with an accelerator that is set up as in training.
+        needed: The names of tests that the saved `accuracy` must have. If it lacks one, the run is measured again.
 
     Returns:
         The measurements as they are saved in JSON, where every key is a string.
     """
     path = run.folder / MEASUREMENTS
-    if not on_main_process(path.is_file):
+    saved = on_main_process(lambda: read_record(path))
+    if not saved or any(name not in saved["accuracy"] for name in needed):
         with open_accelerator(run.recipe, run.folder) as accelerator:
             measurements = measure(accelerator)
         if is_main_process():

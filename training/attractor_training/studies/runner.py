@@ -53,7 +53,8 @@ def run_study(
         output_dir: The folder for the runs, and for the report as Markdown, JSON and a plot.
         sizes: The sizes to run, from those that the study has.
         seeds: The seeds to train each system with. The first one is also used for tuning.
-        test_data: The sources to score every run on: puzzles for `grids`, or files of questions for `liars`.
+        test_data: The sources to score every run on: puzzles for `grids`, or files of questions for
+            `worked-examples` and `liars`.
         overrides: The fields to set in every recipe.
 
     Returns:

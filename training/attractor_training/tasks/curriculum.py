@@ -3,7 +3,7 @@
 import logging
 from dataclasses import dataclass
 
-from ..recipes.schema import SequenceRecipe
+from ..recipes.schema import CurriculumRecipe
 
 logger = logging.getLogger(__name__)
 
@@ -23,41 +23,34 @@ class Curriculum:
         length: The length of the longest sequences to train on now.
         accuracy: The running mean of the accuracy at this level.
         steps_at_length: The number of steps taken at this level.
-        easy_levels: The number of levels still to master before the length begins to grow. The task decides what
-            makes those levels easier.
     """
 
     length: int
     accuracy: float = 0.0
     steps_at_length: int = 0
-    easy_levels: int = 0
 
-    def advance(self, accuracy: float, recipe: SequenceRecipe, longest: int, overdue: bool = False) -> None:
+    def advance(self, accuracy: float, recipe: CurriculumRecipe, longest: int) -> None:
         """Counts one step, and moves to the next level if this one is mastered or has taken too long.
 
         A level is mastered when the running accuracy reaches the recipe's `curriculum_accuracy`. It has taken too long
         after `curriculum_patience` steps, unless that is 0.
 
         Args:
-            accuracy: The share of the step's sequences whose last label the model got right.
+            accuracy: The model's accuracy in the step.
             recipe: The settings of the run, with `curriculum_accuracy` and `curriculum_patience`.
             longest: The length at which the curriculum ends.
-            overdue: Whether the task wants the next level now, whatever the accuracy.
         """
         self.accuracy = _ACCURACY_SMOOTHING * self.accuracy + (1 - _ACCURACY_SMOOTHING) * accuracy
         self.steps_at_length += 1
         is_mastered = self.accuracy >= recipe.curriculum_accuracy
         is_out_of_patience = self.steps_at_length == recipe.curriculum_patience
-        if not (is_mastered or is_out_of_patience or overdue):
+        if not (is_mastered or is_out_of_patience):
             return
 
         self.accuracy = 0.0
         self.steps_at_length = 0
-        if self.easy_levels:
-            self.easy_levels -= 1
-        else:
-            next_length = max(self.length + 1, int(_GROWTH * self.length))
-            self.length = min(longest, next_length)
+        next_length = max(self.length + 1, int(_GROWTH * self.length))
+        self.length = min(longest, next_length)
 
     def warn_if_short(self, longest: int) -> None:
         """Warns at the end of a run if the curriculum has not reached the length `longest`."""

@@ -156,6 +156,33 @@ def graft_flops(model: Any, length: int, early_exit: bool = False, scored_share:
     return backbone + scored_share * head + added_matrices + prelude_attention
 
 
+def step_attractor_flops(attractor: Any, row_tokens: float, row_elements: float) -> float:
+    """Counts the training FLOPs of a steps model's attractor, for one token of text. Its backbone does not run.
+
+    The heads, and the projection of each different token's embedding, are left out. They are about a tenth of the rest.
+
+    Args:
+        attractor: The attractor.
+        row_tokens: The number of tokens of text in a row.
+        row_elements: The number of tokens in a row's text and its steps together.
+
+    Returns:
+        The FLOPs of the forward and the backward pass, with what attention's masks hide.
+    """
+    config = attractor.config
+    if config.reads_steps:
+        read = row_elements
+        recalled = row_elements - row_tokens
+        slot_head = 0
+    else:
+        read = row_tokens
+        recalled = row_tokens
+        slot_head = _matrix_weights(attractor.slot_head) * row_elements
+    # Each of the two attentions has two products, with a weight for each channel and key.
+    attention = 2 * config.hidden_size * (read + recalled) * config.num_attractor_layers
+    return 6 * (read * (_matrix_weights(attractor.layers) + attention) + slot_head) / row_tokens
+
+
 def _pretrained_backbone_flops(model: Any, length: int) -> float:
     """Counts all layers of a graft's backbone for one token. No backward pass enters a backbone that is frozen."""
     backbone = model.model.backbone

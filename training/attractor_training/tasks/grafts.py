@@ -22,11 +22,12 @@ from attractor_hub.token_rows import add_token_rows, untrained_tokens
 from attractor_hub.trained_weights import has_unmerged_lora, load_graft, load_trained
 from modeling_attractor.configuration_attractor_graft import GraftConfig
 from modeling_attractor.modeling_attractor_graft import GraftForCausalLM
-from modeling_attractor.runtime.backbone import add_attractor, graft_config, load_backbone
+from modeling_attractor.runtime.backbone import GRAFT_CLASSES, add_attractor, graft_config, load_backbone
 from modeling_attractor.saving import TRAINED_RECORD
 
 from ..accelerator import mixed_precision
 from ..loop.hardware import has_fast_bfloat16, training_device
+from ..recipes.presets import CONFIG_CLASSES
 from ..recipes.schema import BackboneRecipe
 from .language_models import SHAPE_FIELDS
 from .model_configs import config_from_recipe
@@ -54,7 +55,13 @@ def planned_config(recipe: BackboneRecipe) -> GraftConfig:
             config.backbone_config.dtype = torch.float32
     elif recipe.backbone:
         name, revision = split_revision(recipe.backbone)
-        config = graft_config(name, recipe.model, revision=revision, trust_remote_code=recipe.trust_remote_code)
+        config = graft_config(
+            name,
+            recipe.model,
+            CONFIG_CLASSES[recipe.preset],
+            revision=revision,
+            trust_remote_code=recipe.trust_remote_code,
+        )
     else:
         raise ValueError("Name the pretrained model with --backbone, such as HuggingFaceTB/SmolLM2-135M-Instruct.")
     if recipe.backbone_training == "frozen" and not config.num_attractor_layers:
@@ -150,7 +157,7 @@ def weightless_graft(recipe: BackboneRecipe, config: GraftConfig) -> GraftForCau
     """
     dtype = _training_dtype(recipe, config)
     with torch.device("meta"):
-        model = GraftForCausalLM(config, trusts_backbone=recipe.trust_remote_code)
+        model = GRAFT_CLASSES[config.model_type](config, trusts_backbone=recipe.trust_remote_code)
         model.model.backbone.to(dtype)
         model.lm_head.to(dtype)
         _prepare_new_graft(model, recipe)

@@ -37,6 +37,7 @@ SHAPE_FIELDS = (
     "distance_biases",
     "standardize_reads",
     "output_gate",
+    "reads_steps",
 )
 # A step sums these statistics over its tokens, and logs their means. The loops are those of a looped baseline.
 PER_TOKEN_STATISTICS = (*SOLVER_STATISTICS, "adjoint_iterations", "loops", "backprop_loops")

@@ -18,15 +18,16 @@ from attractor_eval.processes import from_all_processes, on_main_process
 from ..accelerator import mixed_precision
 from ..loop.run_folder import RunFolder
 from ..loop.task import Task
+from ..migration.liars import VerdictTask
 from ..recipes.memory import device_gigabytes, fit_micro_batch
-from ..recipes.schema import GridRecipe, PretrainedRecipe, Recipe, SequenceRecipe, StoryRecipe, TextRecipe
+from ..recipes.schema import GridRecipe, PretrainedRecipe, Recipe, SequenceRecipe, TextRecipe, WorkedRecipe
 from ..recipes.sources import hub_datasets
 from .data_sources import DEFAULT_RULES, DataRules
 from .pretrained import PretrainedTask
 from .puzzles import PuzzleTask
 from .sequences import SequenceTask
-from .stories import StoryTask
 from .text import TextTask
+from .worked_examples import WorkedExamplesTask
 
 # A run on a mixture of several Hub data sets stores their commits in one string, joined by this.
 _COMMIT_SEPARATOR = ", "
@@ -49,8 +50,9 @@ def make_task(
     # A subclass is tested before its base class, which `isinstance` would match too.
     if isinstance(recipe, GridRecipe):
         return PuzzleTask(recipe, accelerator, checkpoint, rules)
-    if isinstance(recipe, StoryRecipe):
-        return StoryTask(recipe, accelerator, checkpoint)
+    if isinstance(recipe, WorkedRecipe):
+        task_class = WorkedExamplesTask if recipe.preset == WorkedRecipe.preset else VerdictTask
+        return task_class(recipe, accelerator, checkpoint)
     if isinstance(recipe, SequenceRecipe):
         return SequenceTask(recipe, accelerator, checkpoint, rules)
     if isinstance(recipe, PretrainedRecipe):

@@ -227,7 +227,7 @@ class PuzzleTask(Task):
         self._average.save_pretrained(folder)
         AttractorGridProcessor(self.model.config.puzzle).save_pretrained(folder)
 
-    def extra_results(self) -> dict[str, Any]:
+    def extra_results(self, scores: dict[str, float]) -> dict[str, Any]:
         """Returns, for the run's results, the data's commit on the Hub and the number of distinct puzzles trained on.
 
         A Sudoku that augmentation has permuted does not count as a new puzzle.

@@ -211,7 +211,7 @@ class SequenceTask(Task):
         self.model.save_pretrained(folder)
         self.tokenizer.save_pretrained(folder)
 
-    def extra_results(self) -> dict[str, Any]:
+    def extra_results(self, scores: dict[str, float]) -> dict[str, Any]:
         """Gives the model card a prompt that this model can read, and warns if the curriculum did not finish."""
         self._curriculum.warn_if_short(self._data.longest)
         return {"example_prompt": self._data.example}
@@ -254,7 +254,7 @@ def sequence_config(recipe: SequenceRecipe) -> DecoderConfig:
     if generator is not None:
         if recipe.max_length is None:
             raise ValueError(f"{recipe.data} can be of any length. Say how long with --max_length N.")
-        refuse_file_fields(recipe)
+        _refuse_file_fields(recipe)
     # The class attribute is the field's default, so this asks whether the user set a unit.
     if (recipe.tokenizer or recipe.init_from) and recipe.token_unit != SequenceRecipe.token_unit:
         raise ValueError("token_unit shapes a new tokenizer, and this run is given one. Leave it out.")
@@ -274,7 +274,7 @@ def sequence_config(recipe: SequenceRecipe) -> DecoderConfig:
     return config
 
 
-def refuse_file_fields(recipe: SequenceRecipe) -> None:
+def _refuse_file_fields(recipe: SequenceRecipe) -> None:
     """Raises `ValueError` if `recipe`, whose data is generated, sets a field that only files have a use for."""
     useless_fields = _TRAINING_FILE_FIELDS if recipe.eval_data else _TRAINING_FILE_FIELDS + _COLUMN_FIELDS
     for name in sorted(useless_fields):

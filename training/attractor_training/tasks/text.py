@@ -247,7 +247,7 @@ class TextTask(Task):
         self.model.save_pretrained(folder)
         self.tokenizer.save_pretrained(folder)
 
-    def extra_results(self) -> dict[str, Any]:
+    def extra_results(self, scores: dict[str, float]) -> dict[str, Any]:
         """Tells the model card whether the model learned from chats or from completions."""
         document_types = {type(document) for document in self._split.validation}
         results = {}

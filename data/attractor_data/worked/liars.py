@@ -9,16 +9,21 @@ from collections.abc import Sequence
 from random import Random
 from typing import NamedTuple
 
+from .examples import WorkedExample
 from .liar_names import draw_names
-from .liar_wordings import PLAIN, Wordings
+from .liar_wordings import MANY, PLAIN, Wordings
+from .people import FIRST_NAMES
 
 # This is the name of the task, which a recipe (the settings of a training run) gives as its `data`.
 LIARS = "liars"
-# Indexing this with a bool gives the word for it.
+# Indexing these with a bool gives the word for it.
 ANSWERS = ("No", "Yes")
+VERDICTS = ("liar", "honest")
 
 _MAX_STATEMENTS = 10_000
-_FIRST_SPEAKER_LIAR_SHARE = 0.5
+_MOST_TRAINING_CHAINS = 8
+# This share of all claims calls someone a liar.
+_LYING_SHARE = 0.5
 
 
 class Statement(NamedTuple):
@@ -26,19 +31,13 @@ class Statement(NamedTuple):
 
     Attributes:
         speaker: The person whose honesty the sentence settles.
-        opening: The sentence up to its claim, such as "Bo says Ann". In the first of a chain, it is just the name.
-        claim: The rest of the sentence, such as "lies".
+        sentence: The sentence, such as "Bo says Ann lies."
         is_honest: Whether the speaker tells the truth.
-        about_honest: Whether the person who is talked about tells the truth, or None in the first of a chain.
-        depth: The position of the statement in its chain, counted from 1.
     """
 
     speaker: str
-    opening: str
-    claim: str
+    sentence: str
     is_honest: bool
-    about_honest: bool | None
-    depth: int
 
 
 class Story(NamedTuple):
@@ -47,19 +46,17 @@ class Story(NamedTuple):
     Attributes:
         statements: The statements, in the order in which they are told.
         question: The question, such as "Does Bo tell the truth?"
-        about: The statement whose speaker the question asks about.
         is_yes: Whether the answer is "Yes".
     """
 
     statements: list[Statement]
     question: str
-    about: Statement
     is_yes: bool
 
     @property
     def text(self) -> str:
         """Returns the statements and the question as one paragraph."""
-        sentences = [f"{statement.opening} {statement.claim}." for statement in self.statements]
+        sentences = [statement.sentence for statement in self.statements]
         return " ".join([*sentences, self.question])
 
     @property
@@ -68,18 +65,27 @@ class Story(NamedTuple):
         return ANSWERS[self.is_yes]
 
     @property
-    def reasoning(self) -> str:
-        """Returns a worked solution, in which each line begins with a newline.
+    def worked_example(self) -> WorkedExample:
+        """Returns the story in the benchmark's form, with a step such as "Bo honest" after each statement."""
+        sentences = [statement.sentence for statement in self.statements]
+        steps = [f"{statement.speaker} {VERDICTS[statement.is_honest]}" for statement in self.statements]
+        return WorkedExample.of([f"Question: {sentences[0]}", *sentences[1:], self.question], steps, self.answer)
 
-        A statement's line, such as "Bo says Ann (No) lies: Yes", recalls whether Ann is honest and concludes whether Bo
-        is. The last line, such as "So Bo (Yes): Yes", ends in the answer.
-        """
-        lines = []
-        for statement in self.statements:
-            recalled = "" if statement.about_honest is None else f" ({ANSWERS[statement.about_honest]})"
-            lines.append(f"\n{statement.opening}{recalled} {statement.claim}: {ANSWERS[statement.is_honest]}")
-        lines.append(f"\nSo {self.about.speaker} ({ANSWERS[self.about.is_honest]}): {self.answer}")
-        return "".join(lines)
+
+def draw_liars(rng: Random, num_steps: int) -> WorkedExample:
+    """Draws a story to train on, with any number of chains and either plain or varied wordings.
+
+    Args:
+        rng: The source of the random choices.
+        num_steps: The number of statements.
+
+    Returns:
+        The example. Its names are never those that are kept for tests.
+    """
+    names = draw_names(rng, num_steps, words=FIRST_NAMES)
+    chains = rng.randint(1, min(_MOST_TRAINING_CHAINS, (num_steps + 1) // 2))
+    wordings = rng.choice((PLAIN, MANY))
+    return draw_story(rng, names, chains, wordings, about_anyone=rng.random() < 0.5).worked_example
 
 
 def stories(
@@ -90,7 +96,6 @@ def stories(
     held_out: bool = True,
     wordings: Wordings = PLAIN,
     about_anyone: bool = False,
-    words: Sequence[str] = (),
 ) -> list[Story]:
     """Generates stories of one size. The same arguments always give the same stories.
 
@@ -102,7 +107,6 @@ def stories(
         held_out: Whether to use the names that are kept for tests, and not those for training.
         wordings: The phrases to draw from.
         about_anyone: Whether the question may be about any speaker, and not only about the last of a chain.
-        words: Capitalized words that names may begin with, besides made-up syllables.
 
     Returns:
         The stories.
@@ -118,7 +122,7 @@ def stories(
     rng = Random(f"{LIARS} {statements} {chains} {seed}")
     drawn = []
     for _ in range(count):
-        names = draw_names(rng, statements, held_out, words)
+        names = draw_names(rng, statements, held_out)
         drawn.append(draw_story(rng, names, chains, wordings, about_anyone))
     return drawn
 
@@ -129,7 +133,6 @@ def draw_story(
     chains: int = 1,
     wordings: Wordings = PLAIN,
     about_anyone: bool = False,
-    flips: float = 0.5,
 ) -> Story:
     """Draws a story in which each person makes one statement.
 
@@ -139,7 +142,6 @@ def draw_story(
         chains: The number of chains, which have nearly equal lengths and are interleaved at random.
         wordings: The phrases to draw from.
         about_anyone: Whether the question may be about any speaker, and not only about the last of a chain.
-        flips: The share of the statements about another person that call that person a liar.
 
     Returns:
         The story.
@@ -150,7 +152,7 @@ def draw_story(
     last_of_chain: dict[int, Statement] = {}
     for speaker, chain in zip(names, chain_of_speaker, strict=True):
         if chain in last_of_chain:
-            statement = _draw_next_statement(rng, speaker, last_of_chain[chain], wordings, flips)
+            statement = _draw_next_statement(rng, speaker, last_of_chain[chain], wordings)
         else:
             statement = _draw_first_statement(rng, speaker, wordings)
         statements.append(statement)
@@ -158,44 +160,22 @@ def draw_story(
 
     candidates = statements if about_anyone else list(last_of_chain.values())
     about = rng.choice(candidates)
-    return draw_question(rng, about, wordings)._replace(statements=statements)
-
-
-def draw_question(rng: Random, about: Statement, wordings: Wordings) -> Story:
-    """Draws a question about a speaker, to follow a story that has already been told.
-
-    Args:
-        rng: The source of the random choices.
-        about: The statement whose speaker is asked about.
-        wordings: The phrases to draw from.
-
-    Returns:
-        A story that has the question and no statements.
-    """
     question, is_yes_if_honest = rng.choice(wordings.questions)
-    return Story([], question.format(about.speaker), about, is_yes=about.is_honest == is_yes_if_honest)
+    return Story(statements, question.format(about.speaker), is_yes=about.is_honest == is_yes_if_honest)
 
 
 def _draw_first_statement(rng: Random, speaker: str, wordings: Wordings) -> Statement:
     """Draws the fact that starts a chain, such as "Ann lies"."""
-    is_honest = rng.random() >= _FIRST_SPEAKER_LIAR_SHARE
-    claim = _draw_claim(rng, wordings, claims_honesty=is_honest)
-    return Statement(speaker, opening=speaker, claim=claim, is_honest=is_honest, about_honest=None, depth=1)
+    is_honest = rng.random() >= _LYING_SHARE
+    return Statement(speaker, f"{speaker} {_draw_claim(rng, wordings, is_honest)}.", is_honest)
 
 
-def _draw_next_statement(rng: Random, speaker: str, previous: Statement, wordings: Wordings, flips: float) -> Statement:
+def _draw_next_statement(rng: Random, speaker: str, previous: Statement, wordings: Wordings) -> Statement:
     """Draws what a speaker says about the previous speaker of the chain. The speaker is honest if that is true."""
-    claims_honesty = rng.random() >= flips
+    claims_honesty = rng.random() >= _LYING_SHARE
     claim = _draw_claim(rng, wordings, claims_honesty)
-    verb = rng.choice(wordings.verbs)
-    return Statement(
-        speaker,
-        opening=f"{speaker} {verb} {previous.speaker}",
-        claim=claim,
-        is_honest=claims_honesty == previous.is_honest,
-        about_honest=previous.is_honest,
-        depth=previous.depth + 1,
-    )
+    sentence = f"{speaker} {rng.choice(wordings.verbs)} {previous.speaker} {claim}."
+    return Statement(speaker, sentence, is_honest=claims_honesty == previous.is_honest)
 
 
 def _draw_claim(rng: Random, wordings: Wordings, claims_honesty: bool) -> str:

@@ -16,13 +16,7 @@ _CODAS = ["", "", "", "", "l", "ll", "m", "n", "nn", "r", "s", "t"]
 # The number of syllables after the stem is drawn from these.
 _ENDING_COUNTS = (0, 0, 0, 1, 1, 2)
 # If the caller offers real words, this share of the stems are such words and not syllables.
-_WORD_STEM_SHARE = 0.6
-
-# Names that should look alike draw on this many of the latest stems and endings, and reuse a stem this often.
-_RECENT_PARTS = 4
-_STEM_REUSE_SHARE = 0.5
-# A stem is drawn this often at most to find one with a given initial. After that, the last one drawn is used.
-_MAX_TRIES_FOR_INITIAL = 30
+_WORD_STEM_SHARE = 0.3
 
 _HELD_OUT_ONE_IN = 8
 # These are the people in BIG-Bench Hard's web of lies, the benchmark whose form the stories have, and in lm-eval's
@@ -49,9 +43,7 @@ def is_held_out(name: str) -> bool:
     return name in _BENCHMARK_NAMES or zlib.crc32(name.encode()) % _HELD_OUT_ONE_IN == 0
 
 
-def draw_names(
-    rng: Random, count: int, held_out: bool = False, words: Sequence[str] = (), alike: bool = False
-) -> list[str]:
+def draw_names(rng: Random, count: int, held_out: bool = False, words: Sequence[str] = ()) -> list[str]:
     """Draws names that are all different.
 
     Args:
@@ -59,55 +51,33 @@ def draw_names(
         count: The number of names.
         held_out: Whether to draw the names that are kept for tests, and not those for training.
         words: Capitalized words that may serve as stems, besides made-up syllables.
-        alike: Whether the names should share their initials, stems and endings, so that a model has to read
-            all of each name.
 
     Returns:
         The names, in the order in which they were drawn.
     """
-    stems = [_draw_stem(rng, words)]
-    endings = [_draw_syllable(rng)]
+    # These two draws are unused. Removing them would change the stories that every seed gives.
+    _draw_stem(rng, words)
+    _draw_syllable(rng)
     names: dict[str, None] = {}  # This serves as a set that keeps its order.
     while len(names) < count:
-        name = _draw_similar_name(rng, words, stems, endings) if alike else _draw_unrelated_name(rng, words)
+        name = _draw_name(rng, words)
         if is_held_out(name) == held_out and name not in _RESERVED_WORDS:
             names[name] = None
     return list(names)
 
 
-def _draw_unrelated_name(rng: Random, words: Sequence[str]) -> str:
-    """Draws a name from fresh parts."""
+def _draw_name(rng: Random, words: Sequence[str]) -> str:
+    """Draws a stem and up to two more syllables."""
     stem = _draw_stem(rng, words)
-    _draw_syllable(rng)  # This draw is unused. Removing it would change the stories that every seed gives.
+    _draw_syllable(rng)  # This draw is unused too.
     ending_count = rng.choice(_ENDING_COUNTS)
     return stem + "".join(_draw_syllable(rng) for _ in range(ending_count))
 
 
-def _draw_similar_name(rng: Random, words: Sequence[str], stems: list[str], endings: list[str]) -> str:
-    """Draws a name that resembles those drawn just before it.
-
-    `stems` and `endings` hold the parts drawn so far, and grow in place. Each call adds a stem with the same initial as
-    the last, and sometimes an ending. The name is that stem or another recent one, followed by up to two recent
-    endings.
-    """
-    stem = _draw_stem(rng, words, initial=stems[-1][0])
-    stems.append(stem)
-    if rng.random() < 1 / _RECENT_PARTS:
-        endings.append(_draw_syllable(rng))
-    if rng.random() < _STEM_REUSE_SHARE:
-        stem = rng.choice(stems[-_RECENT_PARTS:])
-    ending_count = rng.choice(_ENDING_COUNTS)
-    return stem + "".join(rng.choice(endings[-_RECENT_PARTS:]) for _ in range(ending_count))
-
-
-def _draw_stem(rng: Random, words: Sequence[str], initial: str = "") -> str:
-    """Draws one of the words or a capitalized syllable, which has the given initial if a few tries find one."""
-    for _ in range(_MAX_TRIES_FOR_INITIAL):
-        uses_word = bool(words) and rng.random() < _WORD_STEM_SHARE
-        stem = rng.choice(words) if uses_word else _draw_syllable(rng).capitalize()
-        if stem.startswith(initial):
-            break
-    return stem
+def _draw_stem(rng: Random, words: Sequence[str]) -> str:
+    """Draws one of the words, or a capitalized syllable."""
+    uses_word = bool(words) and rng.random() < _WORD_STEM_SHARE
+    return rng.choice(words) if uses_word else _draw_syllable(rng).capitalize()
 
 
 def _draw_syllable(rng: Random) -> str:
