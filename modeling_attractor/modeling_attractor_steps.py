@@ -44,6 +44,9 @@ _FORBIDDEN_LOGIT = -1e4
 # These factors let the logits of the gates and of the tokens reach useful sizes early in training.
 _GATE_SCALE = 2.0
 _TOKEN_SCALE = 1.5
+# The projection of the embeddings starts this many times too large, and its output is normalized. So it learns slowly,
+# and keeps the tokens that training has not seen apart. Otherwise the model is slow to learn to copy new names.
+_PROJECTION_SCALE = 8.0
 # In the gate's loss, a place where an answer is due counts this many times. So the gate opens wherever a question may
 # have ended, such as after any one of its options.
 _DUE_ANSWER_WEIGHT = 8.0
@@ -110,6 +113,7 @@ class StepAttractor(nn.Module):
 
     def reset_parameters(self) -> None:
         """Makes the token head the identity, so that a state first predicts the token whose embedding it holds."""
+        init.copy_(self.projection.weight, _PROJECTION_SCALE * self.projection.weight)
         init.normal_(self.kind_embeddings, std=0.2)
         init.copy_(self.token_head.weight, torch.eye(self.config.hidden_size))
 
@@ -273,6 +277,7 @@ class StepAttractor(nn.Module):
         settings: SolverSettings,
         block_size: int = 0,
         trace: bool = False,
+        start: Tensor | None = None,
     ) -> Solution:
         """Solves for the steps of a text, one block of tokens after another.
 
@@ -283,6 +288,8 @@ class StepAttractor(nn.Module):
             settings: The solver's limits.
             block_size: How many tokens to solve at a time. With 0, all are solved at once.
             trace: Whether to return every iterate and its residual.
+            start: (batch, length, step_slots). A guess at the steps, or None for no steps. There is only one fixed
+                point, so a guess changes how many iterations the solve takes, and not its result.
 
         Returns:
             The solution. A token's `point` and `iterates` are the ids of its step, filled up with `NO_TOKEN`. Its
@@ -296,15 +303,18 @@ class StepAttractor(nn.Module):
             raise ValueError("The steps are tokens, which no solver can mix. Leave out solver, or pass picard.")
         store = _CachedMemories(self, cache)
         past_ids, memories = store.load(len(text_ids))
-        candidates = self.candidates(embed, past_ids, text_ids, step_ids=text_ids)
+        if start is None:
+            start = text_ids.new_full((*text_ids.shape, self.config.step_slots), NO_TOKEN)
+        candidates = self.candidates(embed, past_ids, text_ids, start)
 
         solutions = []
         length = text_ids.shape[1]
-        for start in range(0, length, block_size or length):
-            block_ids = text_ids[:, start : start + (block_size or length)]
-            block_candidates = candidates._replace(first_positions=candidates.first_positions - start)
+        for first in range(0, length, block_size or length):
+            columns = slice(first, first + (block_size or length))
+            block_ids = text_ids[:, columns]
+            block_candidates = candidates._replace(first_positions=candidates.first_positions - first)
             problem = _BlockProblem(self, block_ids, block_candidates, memories)
-            solutions.append(problem.solve(settings, trace))
+            solutions.append(problem.solve(start[:, columns], settings, trace))
             memories = self.extended(memories, problem.new_memories)
             store.add(problem.elements, problem.new_memories, block_ids.shape[1])
         store.commit()
@@ -348,10 +358,9 @@ class _BlockProblem:
         self._memories = memories
         self._num_slots = attractor.config.step_slots
 
-    def solve(self, settings: SolverSettings, trace: bool) -> Solution:
-        """Iterates from no steps at all, and adds the answers to the solution's value."""
-        # The solver works in float32, which holds any token id exactly.
-        start = torch.full((*self._text_ids.shape, self._num_slots), float(NO_TOKEN), device=self._text_ids.device)
+    def solve(self, start_ids: Tensor, settings: SolverSettings, trace: bool) -> Solution:
+        """Iterates from the steps `start_ids`, and adds the answers to the solution's value."""
+        start = start_ids.float()  # The solver works in float32, which holds any token id exactly.
         is_token = self._text_ids != NO_TOKEN
         solution = iterate(self._rewrite_steps, start, settings, is_token=is_token, trace=trace, measure=_share_changed)
         return solution._replace(value=torch.cat([solution.value, self._answers], dim=-1))

@@ -29,8 +29,6 @@ NO_TOKEN = -1
 CONVOLUTION_TAPS = 4
 
 _NORM_EPS = 1e-6
-# A branch's output starts at this share of its usual size.
-_OUTPUT_SCALE = 0.3
 
 
 # ---------------------------------------------------------------------------------------------------------------------
@@ -231,7 +229,19 @@ class _StepAttention(nn.Module):
             weight = projection.linear.weight
             # The model has already made each matrix orthogonal, with another gain.
             init.copy_(weight, weight / weight[0].norm())
-        init.copy_(self.o_proj.weight, _OUTPUT_SCALE * self.v_proj.linear.weight.T)
+        init.copy_(self.o_proj.weight, self.v_proj.linear.weight.T)
+
+    def _start_as_look_up(self, head: int, distance: int) -> None:
+        """Makes a head find its own token among its keys, and read the one that is `distance` places after it."""
+        channels = slice(head * self.head_dim, (head + 1) * self.head_dim)
+        key_weight = self.k_proj.linear.weight.clone()
+        key_weight[channels] = self.q_proj.linear.weight[channels]
+        init.copy_(self.k_proj.linear.weight, key_weight)
+        for projection, tap in ((self.q_proj, 0), (self.k_proj, distance), (self.v_proj, 0)):
+            taps = projection.taps.clone()
+            taps[:, channels] = 0
+            taps[tap, channels] = 1
+            init.copy_(projection.taps, taps)
 
     def _heads(self, projected: Tensor) -> Tensor:
         """Turns (batch, elements, hidden_size) into (batch, heads, elements, head_dim)."""
@@ -257,10 +267,19 @@ class LocalAttention(_StepAttention):
     # The first head has the steepest penalty and the last head the gentlest, in equal ratios.
     _STEEPEST_SLOPE = 0.5
     _GENTLEST_SLOPE = 0.04
+    _LOOK_UP_LOG_SHARPNESS = 0.2
 
     def __init__(self, config: StepsConfig) -> None:
         super().__init__(config.hidden_size, config.num_attention_heads)
         self.config = config
+
+    def reset_parameters(self) -> None:
+        """Starts the last head as a look-up of the token that followed its own, with which a step can copy a phrase."""
+        super().reset_parameters()
+        self._start_as_look_up(head=len(self.log_sharpness) - 1, distance=1)
+        init.copy_(
+            self.log_sharpness, F.pad(torch.tensor([self._LOOK_UP_LOG_SHARPNESS]), (len(self.log_sharpness) - 1, 0))
+        )
 
     def biases(self, has_input: Tensor, num_new: int) -> Tensor:
         """Computes the terms that are added to the scores, which are the same in every layer.
@@ -331,13 +350,8 @@ class RecallAttention(_StepAttention):
         """
         super().reset_parameters()
         init.zeros_(self.score_bias)
-        init.copy_(self.k_proj.linear.weight, self.q_proj.linear.weight)
-        distances = torch.arange(CONVOLUTION_TAPS)[:, None]
-        head_of_channel = torch.arange(self._NUM_HEADS * self.head_dim) // self.head_dim
-        own_element = (distances == 0).expand(-1, len(head_of_channel))
-        init.copy_(self.q_proj.taps, own_element)
-        init.copy_(self.v_proj.taps, own_element)
-        init.copy_(self.k_proj.taps, distances == head_of_channel + 1)
+        for head in range(self._NUM_HEADS):
+            self._start_as_look_up(head, distance=head + 1)
 
     def keys_and_values(self, inputs: Tensor, num_new: int) -> Tensor:
         """Returns the keys and the values of the last `num_new` elements, side by side in the last dimension."""

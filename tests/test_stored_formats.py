@@ -293,3 +293,36 @@ def test_a_run_on_examples_that_reader_3_misread_goes_on_with_todays(small_recip
     write_answers("false")
     with pytest.raises(ValueError, match="has changed since"):
         train(recipe, tmp_path / "run")
+
+
+only_liars = pytest.mark.parametrize("command_of_c2a046e", ["liars"], indirect=True)
+
+
+@only_liars
+@pytest.mark.parametrize("resumed_by", ["command", "recipe"])
+def test_a_stopped_run_of_liars_keeps_its_weights_and_its_step(command_of_c2a046e, resumed_by, attractor):
+    assert_gives_stored_logits("finished", "finished")
+    assert_gives_stored_logits("stopped/checkpoints/step-000003", "stopped")
+    before = load_file("stopped/checkpoints/step-000003/trained.safetensors")
+    logged = metrics(Path("stopped"))
+
+    command = command_of_c2a046e if resumed_by == "command" else ["train", "stopped/recipe.yaml"]
+    done = attractor(*command, "--output_dir", "stopped")
+    assert done.status == 0 and "no longer apply: level_ratio" in done.err, done.err
+    assert metrics(Path("stopped"))[:3] == logged and len(metrics(Path("stopped"))) == 6
+    after = load_file("stopped/model.safetensors")
+    # Three steps of the warm-up move every trained weight a little.
+    assert 0 < max((after[name] - weight).abs().max() for name, weight in before.items()) < 0.02
+    assert attractor(*command, "--output_dir", "stopped").status == 0
+    assert "honest" in (shown := attractor("show", "story", "stopped", "the cat lies.").out) or "liar" in shown
+
+
+@only_liars
+def test_a_model_of_liars_is_trained_further_and_its_recipe_starts_a_run_of_today(command_of_c2a046e, attractor):
+    more = ["--init_from", "finished", "--start_length", "none", "--max_length", 3, "--eval_sequences", 1]
+    assert attractor("train", "liars", *more, "--max_steps", 1, "--output_dir", "more").status == 0
+    assert load_file("more/model.safetensors").keys() == load_file("finished/model.safetensors").keys()
+
+    new = attractor("train", "finished/recipe.yaml", "--output_dir", "new")
+    assert new.status == 0 and "uses today's recipe" in new.err
+    assert json.loads(Path("new/config.json").read_text())["model_type"] == "attractor_steps"

@@ -104,7 +104,8 @@ def solve_examples(
     Args:
         model: A steps model.
         tokenizer: Its tokenizer.
-        examples: The examples. Their steps are not shown to the model, and serve only to find its first mistake.
+        examples: The examples. Each solve starts from their steps, which makes it about ten times as fast. That does
+            not help the model: it has only one fixed point, and rewrites any step that it would not have written.
 
     Returns:
         A result for each example, in order.
@@ -125,14 +126,25 @@ def solve_examples(
 def _solve_batch(model: Any, tokenizer: PreTrainedTokenizerFast, examples: list[WorkedExample]) -> list[SolvedExample]:
     """Solves each question with its right answer after it, and checks that the model would write each token of that."""
     options: dict[str, Any] = {"split_special_tokens": True, "verbose": False}
-    questions = tokenizer([example.question for example in examples], **options).input_ids
+    encodings = tokenizer([example.question for example in examples], return_offsets_mapping=True, **options)
+    questions = encodings.input_ids
     answers = tokenizer([f" {example.answer}" for example in examples], add_special_tokens=False, **options).input_ids
     rows = [torch.tensor(question + answer) for question, answer in zip(questions, answers, strict=True)]
-    text_ids = pad_sequence(rows, batch_first=True, padding_value=NO_TOKEN).to(model.device)
+    text_ids = pad_sequence(rows, batch_first=True, padding_value=NO_TOKEN)
 
     config = model.config
+    start = text_ids.new_full((*text_ids.shape, config.step_slots), NO_TOKEN)
+    for row, example in enumerate(examples):
+        for position, step in example.steps_by_token(encodings.offset_mapping[row]).items():
+            step_ids = tokenizer.encode(f" {step.text}", add_special_tokens=False, **options)[: config.step_slots]
+            start[row, position, : len(step_ids)] = torch.tensor(step_ids)
     solution = model.model.attractor(
-        model.get_input_embeddings(), text_ids, None, config.solver_settings(), config.block_size()
+        model.get_input_embeddings(),
+        text_ids.to(model.device),
+        cache=None,
+        settings=config.solver_settings(),
+        block_size=config.block_size(),
+        start=start.to(model.device),
     )
     step_ids, gates, next_ids = model.model.attractor.split_value(solution.value.cpu())
     spoken_ids = next_ids.where(gates > 0, NO_TOKEN)
@@ -140,7 +152,7 @@ def _solve_batch(model: Any, tokenizer: PreTrainedTokenizerFast, examples: list[
     results = []
     for row, (example, question, answer) in enumerate(zip(examples, questions, answers, strict=True)):
         spoken = spoken_ids[row, len(question) - 1 : len(question) + len(answer)].tolist()
-        if spoken == [*answer, tokenizer.eos_token_id]:
+        if spoken == [*answer, tokenizer.eos_token_id] and solution.converged[row].all():
             results.append(SolvedExample(is_right=True, mistake=None))
             continue
         held_steps = [

@@ -61,6 +61,10 @@ def test_the_fixed_point_is_what_writing_one_token_at_a_time_gives(backbone, see
         output = model.model(text[None], solver_block_size=block_size)
         assert output.solver_converged.all()
         assert torch.equal(output.step_ids, expected)
+    wrong_start = torch.randint(4, 60, expected.shape)
+    settings = model.config.solver_settings()
+    solution = model.model.attractor(model.get_input_embeddings(), text[None], None, settings, 4, start=wrong_start)
+    assert torch.equal(solution.point.long(), expected)
     checked = model(text_ids=text[None], step_ids=expected, answer_ids=torch.full((1, 14), -100))
     is_full = expected[..., -1] >= 0  # The model may want to go on where its slots end.
     assert not (checked.is_step_wrong & ~is_full).any()

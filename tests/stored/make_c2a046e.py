@@ -15,6 +15,7 @@ import json
 import random
 import shutil
 import signal
+import sys
 import tempfile
 from pathlib import Path
 from unittest import mock
@@ -33,7 +34,7 @@ PLACEHOLDER = "/WORKING_FOLDER"
 WORDS = ["the", "cat", "dog", "bird", "sees", "likes", "old", "tree", "river", "near", "where", "is"]
 TINY = "--hidden_size 4 --intermediate_size 4 --num_attention_heads 1"
 ON_BACKBONE = "train pretrained --backbone backbone --lora_rank 2 --intermediate_size 4"
-# The last two take their length from the recipe: 16,384 tokens of text, and three epochs of conversations.
+# `lora` and `conversations` take their length from the recipe: 16,384 tokens of text, and three epochs.
 COMMANDS = {
     "language": f"train tiny --data data/text.jsonl {TINY} --vocab_size 270 --num_backbone_layers 1 "
     "--max_position_embeddings 16 --sequence_length 16 --batch_tokens 32 --max_steps 6",
@@ -42,6 +43,7 @@ COMMANDS = {
     "lora": f"{ON_BACKBONE} --data data/text.jsonl --sequence_length 64 --batch_tokens 2048 "
     "--per_device_train_batch_size 32",
     "conversations": f"{ON_BACKBONE} --data data/conversations.jsonl --save_only_trained",
+    "liars": f"train liars --backbone backbone {TINY} --batch_tokens 100 --eval_sequences 1 --max_steps 6",
 }
 
 
@@ -58,11 +60,13 @@ def write_data(folder):
         (folder / f"{name}.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
 
 
-def write_backbone(folder):
+def write_backbone(folder, for_liars):
     """Saves a random Llama whose tokenizer knows `WORDS` and has a chat template."""
     words = ["<pad>", "<s>", "</s>", "<unk>", "user", "assistant", *WORDS]
+    if for_liars:
+        words += "Yes No . ? says lies tells truth honest liar".split()
     backend = Tokenizer(models.WordLevel({word: index for index, word in enumerate(words)}, unk_token="<unk>"))
-    backend.pre_tokenizer = pre_tokenizers.WhitespaceSplit()
+    backend.pre_tokenizer = pre_tokenizers.Whitespace() if for_liars else pre_tokenizers.WhitespaceSplit()
     special = {"pad_token": "<pad>", "bos_token": "<s>", "eos_token": "</s>", "unk_token": "<unk>"}
     tokenizer = PreTrainedTokenizerFast(tokenizer_object=backend, **special)
     tokenizer.chat_template = (
@@ -72,7 +76,8 @@ def write_backbone(folder):
     tokenizer.save_pretrained(folder)
     torch.manual_seed(0)
     shape = {"hidden_size": 8, "intermediate_size": 8, "num_hidden_layers": 1, "num_attention_heads": 1}
-    config = LlamaConfig(vocab_size=len(words), max_position_embeddings=64, initializer_range=0.2, **shape)
+    context = 512 if for_liars else 64
+    config = LlamaConfig(vocab_size=len(words), max_position_embeddings=context, initializer_range=0.2, **shape)
     LlamaForCausalLM(config).save_pretrained(folder)
 
 
@@ -101,7 +106,7 @@ def store(name, archive):
     if "--data" in command:
         write_data(Path("data"))
     if "--backbone" in command:
-        write_backbone(Path("backbone"))
+        write_backbone(Path("backbone"), for_liars=name == "liars")
 
     assert main([*command, "--output_dir", "finished"]) == 0
     shutil.rmtree("finished/checkpoints", ignore_errors=True)
@@ -125,7 +130,7 @@ if __name__ == "__main__":
     muon.has_fast_bfloat16 = lambda _: False  # so that the weights do not depend on the CPU
     kept = Path(__file__).absolute().parent / "c2a046e"
     kept.mkdir(exist_ok=True)
-    for name in COMMANDS:
+    for name in sys.argv[1:] or COMMANDS:
         without_plot = mock.patch("attractor_training.train.plot_run")  # it would be larger than all the rest
         with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch), without_plot:
             store(name, kept / name)

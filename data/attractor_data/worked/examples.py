@@ -1,7 +1,9 @@
 """Defines a worked example, and cuts a question into the sentences that its steps belong to."""
 
 import re
+from bisect import bisect_left
 from collections.abc import Sequence
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 # A sentence ends at a stop with white space after it, at an East Asian stop, or at the end of a line.
@@ -12,6 +14,20 @@ _SENTENCE = re.compile(
     """,
     re.VERBOSE,
 )
+
+
+class PlacedStep(NamedTuple):
+    """Holds a step, and where its piece of the question is in a text.
+
+    Attributes:
+        text: The step.
+        piece_start: The index of the piece's first character.
+        piece_end: The index after its last character.
+    """
+
+    text: str
+    piece_start: int
+    piece_end: int
 
 
 class WorkedExample(NamedTuple):
@@ -55,6 +71,24 @@ class WorkedExample(NamedTuple):
     def num_steps(self) -> int:
         """Returns the number of steps that are not None."""
         return sum(step is not None for step in self.steps)
+
+    def steps_by_token(self, offsets: Sequence[tuple[int, int]], question_start: int = 0) -> dict[int, PlacedStep]:
+        """Gives each step to the last token of its piece.
+
+        Args:
+            offsets: The range of characters of each token, in a text that contains the question.
+            question_start: The index in that text of the question's first character.
+
+        Returns:
+            The steps, by the position of the token that holds each one.
+        """
+        token_starts = [start for start, _ in offsets]
+        edges = pairwise(accumulate(map(len, self.pieces), initial=question_start))
+        return {
+            bisect_left(token_starts, end) - 1: PlacedStep(step, start, end)
+            for step, (start, end) in zip(self.steps, edges, strict=True)
+            if step is not None
+        }
 
     def first_steps(self, count: int) -> "WorkedExample":
         """Returns the example cut off after `count` steps, with an empty answer. A shorter one is returned whole."""

@@ -119,7 +119,7 @@ class RunMigration:
         """Returns `recipe` with the defaults that the run began with, so that the same command still resumes it."""
         if isinstance(recipe, WorkedRecipe):
             stored = self._folder.stored_recipe() if self._folder.run_record() else None
-            return _recipe_for_liars(stored, recipe)
+            recipe = _recipe_for_liars(stored, recipe)
         if self._reader_version < 4:
             return with_defaults_of(self._folder.stored_recipe(), recipe)
         return recipe
@@ -278,7 +278,7 @@ def _recipe_for_liars(stored: Recipe | None, given: WorkedRecipe) -> Recipe:
     """Returns the recipe to run, if either the folder or the command has a recipe of liars from release 0.1.
 
     A run that began with one goes on with it, wherever the command leaves a field at today's default. A new run is
-    trained by today's recipe, on the same backbone and with the same seed. `stored` is None for a new run.
+    trained by today's recipe, with the same backbone, seed and length. `stored` is None for a new run.
     """
     if stored is None:
         if given.preset == WorkedRecipe.preset or given.init_from:
@@ -287,7 +287,10 @@ def _recipe_for_liars(stored: Recipe | None, given: WorkedRecipe) -> Recipe:
         kept_names = [
             name for name, field in settable_fields(WorkedRecipe).items() if not field.metadata["affects_result"]
         ]
-        kept = {name: getattr(given, name) for name in (*kept_names, "backbone", "seed", "eval_data")}
+        kept = {
+            name: getattr(given, name)
+            for name in (*kept_names, "backbone", "seed", "eval_data", "eval_sequences", "max_steps", "train_flops")
+        }
         return replace(load_recipe(LIARS), **kept | {"fsdp": False, "torch_compile": False})
     if not isinstance(stored, WorkedRecipe) or given.data != LIARS:
         return given
@@ -301,14 +304,10 @@ def _recipe_for_liars(stored: Recipe | None, given: WorkedRecipe) -> Recipe:
         ", ".join(STORY_FIELDS),
     )
     defaults = [load_recipe(name) for name in (LIARS, "liars-short")]
-    earlier_values = {
-        name: getattr(stored, name)
-        for name, field in settable_fields(WorkedRecipe).items()
-        if field.metadata["affects_result"]
-        and any(getattr(given, name) == getattr(default, name) != getattr(WorkedRecipe, name) for default in defaults)
-    }
-    for name in ("preset", "eval_lengths", "max_length", "curriculum_accuracy"):  # Only the earlier file set these.
-        if getattr(given, name) == getattr(WorkedRecipe, name):
+    earlier_values = {}
+    for name, field in settable_fields(WorkedRecipe).items():
+        is_at_default = any(getattr(given, name) == getattr(default, name) for default in defaults)
+        if is_at_default and field.metadata["affects_result"]:
             earlier_values[name] = getattr(stored, name)
     return replace(given, **earlier_values, model=stored.model | given.model)
 

@@ -6,7 +6,6 @@ the model answers however it is asked. Rows of other text teach it to leave that
 """
 
 import re
-from bisect import bisect_left
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
 from random import Random
@@ -19,7 +18,7 @@ from transformers import PreTrainedTokenizerFast
 
 from attractor_data.text.corpus import PYTHON_REFERENCE, open_corpus
 from attractor_data.tokenization.control_tokens import control_token_pattern
-from attractor_data.worked.examples import WorkedExample
+from attractor_data.worked.examples import PlacedStep, WorkedExample
 from modeling_attractor.losses import IGNORE_INDEX
 from modeling_attractor.step_layers import NO_TOKEN
 
@@ -161,16 +160,10 @@ class RowWriter:
             return_offsets_mapping=True,
             verbose=False,
         )
-        token_starts = [start for start, _ in encoding.offset_mapping]
-
-        steps: dict[int, Sequence[int]] = {}
-        piece_start = len(opening)
-        for piece, step in zip(example.pieces, example.steps, strict=True):
-            piece_end = piece_start + len(piece)
-            if step is not None:
-                holder = bisect_left(token_starts, piece_end) - 1
-                steps[holder] = self._step_tokens(step, text, piece_start, piece_end)
-            piece_start = piece_end
+        placed_steps = example.steps_by_token(encoding.offset_mapping, question_start=len(opening))
+        steps: dict[int, Sequence[int]] = {
+            position: self._step_tokens(step, text) for position, step in placed_steps.items()
+        }
 
         # The answer has the same tokens after every cue. They are those of a word in mid-sentence, which can be copied.
         token_ids = list(encoding.input_ids)
@@ -180,29 +173,28 @@ class RowWriter:
         if cue.endswith(" ") and token_ids[-1] == answer[0]:
             token_ids.pop()  # A number begins with a token that is just a space, and the cue has given that.
         # The answer is also due wherever a shorter cue would have ended.
-        token_ends = [end for _, end in encoding.offset_mapping[: len(token_ids)]]
-        question_end = bisect_left(token_starts, piece_start) - 1
+        question_end = len(opening) + len(example.question)
         answers = {
             position: answer[0]
-            for position in range(question_end, len(token_ids))
-            if text[piece_start : token_ends[position]] in _CUES and token_ids[position] != answer[0]
+            for position, (token, (_, end)) in enumerate(zip(token_ids, encoding.offset_mapping, strict=False))
+            if end >= question_end and text[question_end:end] in _CUES and token != answer[0]
         }
         answers.update(enumerate([*answer, self._tokenizer.eos_token_id], start=len(token_ids) - 1))
         return WorkedRow([*token_ids, *answer], steps, answers)
 
-    def _step_tokens(self, step: str, text: str, piece_start: int, piece_end: int) -> tuple[int, ...]:
-        """Tokenizes the step of the piece `text[piece_start:piece_end]`, usually with a space before it.
+    def _step_tokens(self, step: PlacedStep, text: str) -> tuple[int, ...]:
+        """Tokenizes the step of a piece of `text`, usually with a space before it.
 
         A word at the start of a line has other tokens than the same word after a space. So a step that has to copy
         such a word from the start of its piece gets no space.
         """
-        spaced = self.tokens_of(f" {step}")
+        spaced = self.tokens_of(f" {step.text}")
         if self.vocabulary.issuperset(spaced):
             return spaced
-        piece_word = _FIRST_WORD.search(text, piece_start, piece_end)
-        step_word = _FIRST_WORD.match(step)
+        piece_word = _FIRST_WORD.search(text, step.piece_start, step.piece_end)
+        step_word = _FIRST_WORD.match(step.text)
         if piece_word and step_word and piece_word[0] == step_word[0] and not text.endswith(" ", 0, piece_word.start()):
-            return self.tokens_of(step)
+            return self.tokens_of(step.text)
         return spaced
 
     def _tokens_of(self, text: str) -> tuple[int, ...]:

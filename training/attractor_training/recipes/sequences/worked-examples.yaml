@@ -11,12 +11,12 @@ per_device_train_batch_size: 256
 eval_steps: 0
 eval_sequences: 100
 
-learning_rate: 0.008
+learning_rate: 0.005
 adam_beta1: 0.9
-muon_learning_rate: 0.025
+muon_learning_rate: 0.015
 muon_momentum: 0.9
 attractor_optimizer: muon
 attractor_lr_scale: 1.0
 attractor_weight_decay: 0.05
 warmup_steps: 20
-cooldown_ratio: 0.4
+cooldown_ratio: 0.6
