@@ -25,6 +25,7 @@ from attractor_training.recipes.files import read_recipe_file
 from attractor_training.recipes.presets import CONFIG_CLASSES
 from attractor_training.recipes.schema import RECIPE_CLASSES, fields_by_tasks
 from attractor_training.recipes.shipped import SHIPPED_RECIPES
+from modeling_attractor.configuration_attractor_graft import STEPS_FIELDS, StepsConfig
 
 REFERENCE_FOLDER = Path(__file__).with_name("reference")
 _NOTICE = "<!-- `make reference` writes this page from the code. Change the code, and not this page. -->"
@@ -198,6 +199,8 @@ def _configuration_sections() -> Iterator[str]:
         descriptions = _field_descriptions(config_class)
         rows = []
         for field in dataclasses.fields(config_class):
+            if config_class is StepsConfig and not (field.name in STEPS_FIELDS or field.name.startswith("step_")):
+                continue  # The others are those of `GraftConfig`, or do not apply.
             if field.name in fields_of_transformers:
                 continue
             if field.name not in descriptions:

@@ -1,9 +1,9 @@
-"""Defines a GRU layer that takes the place of the attractor's iterated layer, as a rival in the `liars` study.
+"""Registers a GRU layer for the attractor, as an example of a block that keeps its own state in the cache.
 
-An attractor is recurrent over its iterations. This rival runs once, and is recurrent over the tokens instead.
+An attractor is recurrent over its iterations. With `solver_max_iter=1` this block runs once, and is recurrent over the
+tokens instead. Pass `--extension examples/gru_block.py` to use it, or to load a model that has it.
 
-The study compares models on stories of people who call each other liars. A solve, below, is the search for a fixed
-point, whose iterations all write to the same positions of the cache.
+A solve, below, is the search for a fixed point, whose iterations all write to the same positions of the cache.
 """
 
 import torch

@@ -25,7 +25,7 @@ Each family of models has its configuration and its model:
     configuration_attractor.py          The language model's fields and presets.
     configuration_attractor_graft.py    An attractor on a pretrained backbone, with modeling_attractor_graft.py.
                                         It also configures the model that is trained on worked examples, which is in
-                                        modeling_attractor_steps.py and step_layers.py.
+                                        modeling_attractor_steps.py, step_attractor.py and step_layers.py.
     configuration_baseline.py           A plain Transformer and the looped model Parcae, with modeling_baseline.py.
     configuration_attractor_grid.py     The model for Sudoku and mazes, with the other files that have "grid" in their
                                         names.

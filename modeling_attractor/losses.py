@@ -6,6 +6,7 @@
    iterates. Their labels are not the next tokens: the caller passes them to the model as `extra_labels`.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import torch
@@ -30,6 +31,7 @@ _ACCELERATOR_CHUNK_LOGITS = 2**26
 # gradient, and does with fewer.
 _MIN_CHUNK_ROWS = 512
 _MIN_CHUNK_ROWS_IF_FROZEN = 192
+_LOG2_E = math.log2(math.e)
 
 
 def chunk_rows(device_type: str, row_size: int, min_rows: int = _MIN_CHUNK_ROWS) -> int:
@@ -162,11 +164,13 @@ class _LossBatch(NamedTuple):
         if self.cap is not None:
             cap_slopes = 1 - logits.div_(self.cap).tanh_().square()
             logits *= self.cap
-        # This keeps `exp` from overflowing, and does not change the softmax.
-        logits -= logits.amax(dim=-1, keepdim=True)
+        # Subtracting the largest logit keeps the exponentials from overflowing, and does not change the softmax. The
+        # same pass turns the logits to base 2, since on a CPU `exp2` takes half the time of `exp`.
+        shifts = -_LOG2_E * logits.amax(dim=-1, keepdim=True)
+        logits = torch.add(shifts, logits, alpha=_LOG2_E, out=logits)
 
-        target_logits = logits.gather(1, self.targets[rows])
-        exponentials = logits.exp_()
+        target_logits = logits.gather(1, self.targets[rows]) / _LOG2_E
+        exponentials = logits.exp2_()
         normalizer = exponentials.sum(dim=-1, keepdim=True)
         loss = ((normalizer.log() - target_logits) * self.is_scored[rows]).sum()
         if self.hidden_grad is None and self.weight_grad is None and self.bias_grad is None:

@@ -10,7 +10,7 @@ Each layer has two kinds of attention. `LocalAttention` sees the last few elemen
 step and nothing else, and finds the latest one that matches. So all that crosses a long distance is a written step, and
 no layer knows a position. That is why a model carries to texts far longer than those it was trained on.
 
-`modeling_attractor_steps.py` has the model that is made of these layers.
+`step_attractor.py` has the attractor that is made of these layers.
 """
 
 from typing import NamedTuple

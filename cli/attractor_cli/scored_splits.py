@@ -90,9 +90,16 @@ def open_questions(arguments: Namespace, limit: int | None) -> tuple[list[Any], 
 
     def read(source: str, split: str | None) -> list[Any]:
         """Reads one split of one source."""
-        columns = (arguments.input_column, arguments.label_column)
-        options = (arguments.data_config, split, arguments.encoding, on_main_process, arguments.ignore_columns)
-        return read_worked_examples(source, *columns, *options)
+        return read_worked_examples(
+            source,
+            arguments.input_column,
+            arguments.label_column,
+            arguments.data_config,
+            split,
+            arguments.encoding,
+            on_main_process,
+            arguments.ignore_columns,
+        )
 
     examples = []
     names = []

@@ -59,6 +59,7 @@ def read_examples_to_answer(source: str, split: str | None = None, **options: An
     with suppress(NotWorkedExamples):
         return read_worked_examples(source, split=split, **options)
     examples = []
+    document: Any
     for document in filter(has_question, open_corpus(source, split=split or TRAIN, **options)):
         if isinstance(document, Chat):
             question, answer = (message["content"] for message in document.messages[-2:])

@@ -276,7 +276,7 @@ def _read_config_file(name: str, hub_options: dict[str, Any]) -> dict[str, Any]:
 def _check_is_causal_lm(backbone_config: PreTrainedConfig, name: str) -> None:
     """Raises a ValueError unless this is the configuration of a causal language model without an attractor."""
     model_type = backbone_config.model_type
-    if model_type in GRAFT_CLASSES or getattr(backbone_config, "num_attractor_layers", 0):
+    if model_type in GRAFT_CLASSES or getattr(backbone_config, "num_attractor_layers", None):
         raise ValueError(f"{name} has an attractor already: load it with from_pretrained, or give a plain model.")
     if backbone_config.is_encoder_decoder:
         raise ValueError(f"{name} is an encoder-decoder, and a backbone must be a decoder alone.")

@@ -2,6 +2,7 @@
 
 import json
 import re
+import runpy
 
 import pytest
 import torch
@@ -14,7 +15,7 @@ from attractor_training.loop.optimizer import parameter_groups
 from attractor_training.recipes.loading import load_recipe
 from attractor_training.tasks.language_kinds import kind_of
 from attractor_training.train import train
-from backbones import tiny_backbone
+from backbones import tiny_backbone, working_graft
 from forks import Forked, finish, start_processes
 from helpers import ROOT, SMALL_RUN, flags, gradients, metrics, random_model, relative_error
 from modeling_attractor import AttractorForCausalLM, register_block, register_loss, register_solver
@@ -228,3 +229,14 @@ def test_a_buffer_that_loading_would_leave_unset_is_warned_of(monkeypatch):
 
 def test_the_flag_for_losses_may_be_repeated():
     assert parse_field_flags(["--extra_losses", "a=1", "--extra_losses=b=2"]) == {"extra_losses": "a=1,b=2"}
+
+
+@torch.no_grad()
+def test_the_gru_decodes_from_its_cache_and_ignores_padding():
+    gru = runpy.run_path(EXAMPLES / "gru_block.py")["GRU"]
+    settings = {"attractor_block": gru, "solver_max_iter": 1, "solver_tol": 0}
+    model, ids = working_graft(tiny_backbone("llama"), **settings), torch.randint(3, 60, (1, 8))
+    mask = (torch.arange(10) >= 2)[None].long()
+    first = model(ids.roll(2, 1).repeat(1, 2)[:, :9], mask[:, :9], (mask.cumsum(1) - 1).clamp_min(0)[:, :9])
+    last = model(ids[:, 7:], mask, torch.tensor([[7]]), first.cache)
+    torch.testing.assert_close(torch.cat([first.logits[:, 2:], last.logits], 1), model(ids).logits)

@@ -214,8 +214,9 @@ def test_the_flops_are_near_torchs_count(backbone, tmp_path, reads_steps):
 
 
 @pytest.mark.slow
-def test_the_study_gives_the_layers_without_a_loop_the_same_flops(backbone, lamps, attractor, tmp_path, monkeypatch):
+def test_the_study_gives_the_layers_without_a_loop_the_same_flops(backbone, attractor, tmp_path, monkeypatch):
     monkeypatch.setattr(worked, "STORIES_BY_LENGTH", {2: 2, 3: 2})
+    lamps = write_rows(tmp_path / "lamps.jsonl", [lamp_row(Random(0), 1)])
     fields = SMALL | {"backbone": backbone, "seeds": 1, "output_dir": tmp_path, "test_data": lamps}
     result = attractor("study", "liars", *flags(fields))
     assert not result.status and "lamps.jsonl" in result.out and (tmp_path / "liars.png").is_file()

@@ -8,8 +8,10 @@ A recipe holds the settings of a run. One that trains a verdict model has the ta
 `pretrained`.
 """
 
+import logging
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -24,11 +26,18 @@ from modeling_attractor.losses import IGNORE_INDEX, OUTPUT_GATE, TOKEN_BITS, TOK
 from modeling_attractor.step_layers import NO_TOKEN
 
 from ..loop.description import ModelDescription
-from ..recipes.schema import WorkedRecipe
+from ..recipes.loading import load_recipe
+from ..recipes.schema import Recipe, WorkedRecipe, settable_fields
 from ..tasks.flops import graft_flops, solve_flops
 from ..tasks.language_kinds import ASSUMED_ITERATIONS, kind_of
 from ..tasks.worked_examples import WorkedExamplesTask
 from ..tasks.worked_rows import WorkedRow, as_tensors
+from .recipes import STORY_FIELDS
+
+logger = logging.getLogger(__name__)
+
+# A new run keeps these fields of an earlier recipe, besides those that do not affect its result.
+_KEPT_IN_A_NEW_RUN = ("backbone", "seed", "eval_data", "eval_sequences", "max_steps", "train_flops")
 
 
 class VerdictTask(WorkedExamplesTask):
@@ -88,3 +97,46 @@ class VerdictTask(WorkedExamplesTask):
         questions = [Completion.of(example.question, f" {example.answer}") for example in self._data.validation]
         predictions = answers(self.model, self.tokenizer, questions, until_wrong=True)["predictions"]
         return [prediction["correct"] for prediction in predictions]
+
+
+def recipe_for_liars(stored: Recipe | None, given: WorkedRecipe) -> Recipe:
+    """Returns the recipe to run, if either the folder or the command has a recipe for a verdict model.
+
+    Args:
+        stored: The recipe of the run in the folder, or None for a new run.
+        given: The recipe that the command gives today.
+
+    Returns:
+        For a run that began with such a recipe, `given` with the stored value in each field that the command leaves at
+        today's default. For a new run, today's recipe `liars`. Otherwise `given` itself.
+    """
+    if stored is None or stored.preset == WorkedRecipe.preset:
+        trains_new_verdict_model = given.preset != WorkedRecipe.preset and not given.init_from
+        return _as_todays_recipe(given) if trains_new_verdict_model else given
+    if not isinstance(stored, WorkedRecipe) or given.data != LIARS:
+        return given
+
+    logger.warning(
+        "This run trains an earlier kind of model, and goes on with today's stories. These fields no longer apply: %s. "
+        "A new run of liars learns faster.",
+        ", ".join(STORY_FIELDS),
+    )
+    defaults = [load_recipe(name) for name in (LIARS, "liars-short")]
+    earlier_values = {}
+    for name, field in settable_fields(WorkedRecipe).items():
+        is_at_default = any(getattr(given, name) == getattr(default, name) for default in defaults)
+        if is_at_default and field.metadata["affects_result"]:
+            earlier_values[name] = getattr(stored, name)
+    return replace(given, **earlier_values, model=stored.model | given.model)
+
+
+def _as_todays_recipe(earlier: WorkedRecipe) -> Recipe:
+    """Returns today's recipe `liars`, with the backbone, the seed and the length of an earlier one."""
+    logger.warning("This recipe is for an earlier kind of model. The run uses today's recipe liars in its place.")
+    kept: dict[str, Any] = {
+        name: getattr(earlier, name)
+        for name, field in settable_fields(WorkedRecipe).items()
+        if name in _KEPT_IN_A_NEW_RUN or not field.metadata["affects_result"]
+    }
+    kept.update(fsdp=False, torch_compile=False)  # Today's model has nothing to shard or compile.
+    return replace(load_recipe(LIARS), **kept)

@@ -33,7 +33,6 @@ from attractor_data.sequences.reading import read_sequences
 from attractor_data.text.column_detection import ColumnOptions
 from attractor_data.text.documents import is_table
 from attractor_data.text.random_access import Corpus
-from attractor_data.worked.liars import LIARS
 from modeling_attractor.saving import TRAINED_RECORD, TRAINED_WEIGHTS
 
 from ..loop.checkpoints import load_state
@@ -41,14 +40,13 @@ from ..loop.run_folder import DataIdentity, RunFolder
 from ..loop.saved_files import SavedFiles
 from ..loop.state import ResumePoint
 from ..loop.task import Task
-from ..recipes.loading import load_recipe
-from ..recipes.schema import Recipe, SequenceRecipe, WorkedRecipe, settable_fields
+from ..recipes.schema import Recipe, SequenceRecipe, WorkedRecipe
 from ..recipes.sources import BUILT_IN_SOURCES
 from ..tasks.data_sources import DEFAULT_RULES, DataRules
 from ..tasks.sequences import SequenceTask
 from ..tasks.text import TextTask
-from .liars import VerdictTask
-from .recipes import STORY_FIELDS, with_defaults_of
+from .liars import VerdictTask, recipe_for_liars
+from .recipes import with_defaults_of
 
 logger = logging.getLogger(__name__)
 
@@ -119,7 +117,7 @@ class RunMigration:
         """Returns `recipe` with the defaults that the run began with, so that the same command still resumes it."""
         if isinstance(recipe, WorkedRecipe):
             stored = self._folder.stored_recipe() if self._folder.run_record() else None
-            recipe = _recipe_for_liars(stored, recipe)
+            recipe = recipe_for_liars(stored, recipe)
         if self._reader_version < 4:
             return with_defaults_of(self._folder.stored_recipe(), recipe)
         return recipe
@@ -272,44 +270,6 @@ class RunMigration:
             # Every label is in the run's vocabulary, so the data can differ only if `null` is there.
             return any(token.lower() == "null" for token in task.tokenizer.get_vocab())
         return False  # Puzzles are read as they always were.
-
-
-def _recipe_for_liars(stored: Recipe | None, given: WorkedRecipe) -> Recipe:
-    """Returns the recipe to run, if either the folder or the command has a recipe of liars from release 0.1.
-
-    A run that began with one goes on with it, wherever the command leaves a field at today's default. A new run is
-    trained by today's recipe, with the same backbone, seed and length. `stored` is None for a new run.
-    """
-    if stored is None:
-        if given.preset == WorkedRecipe.preset or given.init_from:
-            return given
-        logger.warning("This recipe is for an earlier kind of model. The run uses today's recipe liars in its place.")
-        kept_names = [
-            name for name, field in settable_fields(WorkedRecipe).items() if not field.metadata["affects_result"]
-        ]
-        kept = {
-            name: getattr(given, name)
-            for name in (*kept_names, "backbone", "seed", "eval_data", "eval_sequences", "max_steps", "train_flops")
-        }
-        return replace(load_recipe(LIARS), **kept | {"fsdp": False, "torch_compile": False})
-    if not isinstance(stored, WorkedRecipe) or given.data != LIARS:
-        return given
-    if stored.preset == WorkedRecipe.preset:
-        # An earlier recipe began this run, as above, if the command still names one.
-        return given if given.preset == stored.preset else _recipe_for_liars(None, given)
-
-    logger.warning(
-        "This run trains an earlier kind of model, and goes on with today's stories. These fields no longer apply: %s. "
-        "A new run of liars learns faster.",
-        ", ".join(STORY_FIELDS),
-    )
-    defaults = [load_recipe(name) for name in (LIARS, "liars-short")]
-    earlier_values = {}
-    for name, field in settable_fields(WorkedRecipe).items():
-        is_at_default = any(getattr(given, name) == getattr(default, name) for default in defaults)
-        if is_at_default and field.metadata["affects_result"]:
-            earlier_values[name] = getattr(stored, name)
-    return replace(given, **earlier_values, model=stored.model | given.model)
 
 
 def _could_be_same_text(reader_version: int, recipe: Recipe, corpus: Corpus, stored_count: int) -> bool:

@@ -173,7 +173,7 @@ def step_attractor_flops(attractor: Any, row_tokens: float, row_elements: float)
     if config.reads_steps:
         read = row_elements
         recalled = row_elements - row_tokens
-        slot_head = 0
+        slot_head = 0.0
     else:
         read = row_tokens
         recalled = row_tokens

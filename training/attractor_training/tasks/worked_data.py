@@ -233,7 +233,7 @@ def fit_config_to_data(config: StepsConfig, data: WorkedData, writer: RowWriter,
 
 def _uncopied_tokens(rows: Sequence[WorkedRow]) -> set[int]:
     """Returns the tokens that the steps and the answers of these rows have before their text does."""
-    uncopied = set()
+    uncopied: set[int] = set()
     for row in rows:
         seen = set()
         for position, token in enumerate(row.token_ids):
