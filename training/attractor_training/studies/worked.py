@@ -103,8 +103,11 @@ class WorkedStudy(Study):
         for length, count in STORIES_BY_LENGTH.items() if self._task in STORY_GENERATORS else ():
             accuracies[str(length)] = accuracy(self._stories(count, length))
             if accuracies[str(length)] < _LOWEST_ACCURACY_TO_GO_ON:
-                return {"accuracy": accuracies}
-        for name, shape in FURTHER_TESTS_OF_LIARS.items() if self._task == LIARS else ():
+                break
+        has_learned_liars = (
+            self._task == LIARS and accuracies.get(str(GENERATED_LENGTH), 0) >= _LOWEST_ACCURACY_TO_GO_ON
+        )
+        for name, shape in FURTHER_TESTS_OF_LIARS.items() if has_learned_liars else ():
             accuracies[name] = accuracy(self._stories(*shape))
         return {"accuracy": accuracies}
 
