@@ -89,6 +89,8 @@ def test_the_learned_model_answers_however_it_is_asked_and_shows_its_steps(learn
     question = "Ann lights red. Bo lights blue. Ann lights light green. What has Ann?"
     for cue in ("", " ", "\nA:", "\nA: ", " Answer:"):
         assert attractor("generate", learned, question + cue).out.removeprefix(question + cue).strip() == "light green"
+    lines = question.replace(". ", ".\n")
+    assert attractor("generate", learned, lines).out == f"{lines} light green\n"
     monkeypatch.setattr("sys.stdin", io.StringIO(question))
     assert attractor("chat", learned).out.strip() == "light green"
 

@@ -7,3 +7,5 @@ Ivan Jack Jane Jill Joel Jorge Julia Karen Kate Kenji Laura Leo Liam Lily Lucy L
 Noah Nora Olga Omar Oscar Paul Peter Priya Quinn Rita Rosa Ruth Sara Sean Simon Sofia Tara Theo Tina Uma Vera Victor
 Walt Wendy Yara Yusuf Zack
 """.split()
+# The small tasks take their people from these.
+FEW_NAMES = FIRST_NAMES[:24]

@@ -10,7 +10,7 @@ where that person went last.
 from random import Random
 
 from .examples import WorkedExample
-from .people import FIRST_NAMES
+from .people import FEW_NAMES
 
 _ROOMS = "kitchen garden office hall cellar attic bedroom garage".split()
 _THINGS = "apple key book lamp coin hat cup pen".split()
@@ -26,7 +26,7 @@ class _House:
 
     def __init__(self, rng: Random) -> None:
         self._rng = rng
-        self.people = rng.sample(FIRST_NAMES, _PEOPLE_IN_A_STORY)
+        self.people = rng.sample(FEW_NAMES, _PEOPLE_IN_A_STORY)
         self.things = rng.sample(_THINGS, _THINGS_IN_A_STORY)
         self.room_of_person: dict[str, str] = {}
         self.place_of_thing: dict[str, str] = {}  # A place is a room, or the person who carries the thing.

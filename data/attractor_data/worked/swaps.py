@@ -12,7 +12,7 @@ from string import ascii_uppercase
 
 from .examples import WorkedExample
 from .liar_names import draw_names
-from .people import FIRST_NAMES
+from .people import FEW_NAMES, FIRST_NAMES
 
 _COLOURS = "red blue green black white pink brown yellow purple orange grey gold".split()
 _MOST_PEOPLE = 7
@@ -26,9 +26,9 @@ def _draw_swaps(rng: Random, things: dict[str, str], count: int) -> Iterator[tup
         yield first, second, f"{first} {things[first]} {second} {things[second]}"
 
 
-def _draw_people(rng: Random, most: int) -> list[str]:
-    """Draws from two people up to `most`, but never more than seven."""
-    return rng.sample(FIRST_NAMES, rng.randint(2, max(2, min(most, _MOST_PEOPLE))))
+def _draw_people(rng: Random, names: list[str], most: int) -> list[str]:
+    """Draws from two of the `names` up to `most`, but never more than seven."""
+    return rng.sample(names, rng.randint(2, max(2, min(most, _MOST_PEOPLE))))
 
 
 def draw_swaps(rng: Random, num_steps: int) -> WorkedExample:
@@ -41,7 +41,7 @@ def draw_swaps(rng: Random, num_steps: int) -> WorkedExample:
     Returns:
         The example.
     """
-    people = _draw_people(rng, most=num_steps - 1)
+    people = _draw_people(rng, FEW_NAMES, most=num_steps - 1)
     colours = dict(zip(people, rng.sample(_COLOURS, len(people)), strict=True))
     sentences = [f"{person} has the {colour} ball." for person, colour in colours.items()]
     steps = [f"{person} {colour}" for person, colour in colours.items()]
@@ -137,7 +137,7 @@ def draw_shuffles(rng: Random, num_steps: int) -> WorkedExample:
         The example, whose answer is a label such as "(B)".
     """
     num_steps = max(num_steps, _FEWEST_STEPS_WITH_OPTIONS)
-    people = _draw_people(rng, most=(num_steps - 1) // 2)
+    people = _draw_people(rng, FIRST_NAMES, most=(num_steps - 1) // 2)
     kind = rng.randrange(4)
     things = _draw_things(rng, people, kind)
     has = rng.choice(_WAYS_TO_HAVE)

@@ -50,7 +50,7 @@ _FEW_SHOT_LENGTH = 6
 _REVIEW_STEPS = 100
 # It has learned the task if it then gets at most this share of the steps wrong, and of the answers. The mistakes that
 # are left come from the noise of a high learning rate, and the cooldown removes most of them.
-_LEARNED_ERRORS = 0.03
+_LEARNED_ERRORS = 0.02
 # It is stuck if this many reviews in a row have brought neither a longer curriculum nor a tenth fewer mistakes.
 _STUCK_REVIEWS = 10
 _PROGRESS_SHARE = 0.9

@@ -24,12 +24,18 @@ from modeling_attractor.step_layers import NO_TOKEN
 
 # A frame has one of each of these. An entry that is repeated is drawn more often.
 _OPENINGS = ("", "", "", "Q: ", "Question: ")
-_CUES = ("", "", "", " ", "\n", "\nA:", "\nA:", "\nA: ", "\nAnswer:", "\nAnswer: ", " A:", " Answer:", " A: ", "\n\nA:")
+_CUES = (
+    *("", "", "", " ", "\n"),
+    *("\nA:", "\nA:", "\nA: ", " A:", " A: ", "\n\nA:"),
+    *("\nAnswer:", "\nAnswer: ", " Answer:", "\nThe answer is", "\n### Response:\n"),
+)
 _BREAKS = ("\n\n", "\n\n", "\n", " ", "")
 # These shares of the rows are a chat, follow some prose, or follow another example with its answer.
 _CHAT_SHARE = 0.25
 _PREAMBLE_SHARE = 0.1
 _FEW_SHOT_SHARE = 0.1
+# This share of the rows has line breaks between its sentences in place of spaces, or the reverse.
+_RESPACED_SHARE = 0.12
 _PREAMBLE_CHARACTERS = (20, 80)
 _OTHER_TEXT_CHARACTERS = (15, 120)
 _MOST_RANDOM_TOKENS = 8
@@ -117,6 +123,8 @@ class RowWriter:
 
     def framed(self, rng: Random, example: WorkedExample, earlier: WorkedExample) -> WorkedRow:
         """Returns the row of an example in a random frame. `earlier` is a short example that may come before it."""
+        if rng.random() < _RESPACED_SHARE:
+            example = self._respaced(example)
         if rng.random() < _CHAT_SHARE and not self._control_token.search(example.question):
             return self._row(example, self._chat_opening, self._chat_cue, is_chat=True)
         opening = rng.choice(_OPENINGS)
@@ -144,6 +152,17 @@ class RowWriter:
             ending = rng.choice("??.") + rng.choice((*_CUES, self._chat_cue))
             token_ids += self._tokenizer.encode(f" {text}{ending}", add_special_tokens=False)
         return WorkedRow(token_ids[:length], steps={}, answers={})
+
+    def _respaced(self, example: WorkedExample) -> WorkedExample:
+        """Swaps the spaces between an example's pieces for line breaks, and the reverse.
+
+        A name at the start of a line has other tokens. The model can learn that for each of the names in its
+        vocabulary. So an example with any other name, which the model has to copy, is left as it is.
+        """
+        if not all(self.vocabulary.issuperset(self.tokens_of(f" {step}")) for step in filter(None, example.steps)):
+            return example
+        other_gap = {" ": "\n", "\n": " "}
+        return example._replace(pieces=[other_gap.get(piece[0], piece[0]) + piece[1:] for piece in example.pieces])
 
     def _row(
         self, example: WorkedExample, opening: str, cue: str, is_chat: bool = False, begins_text: bool = True
