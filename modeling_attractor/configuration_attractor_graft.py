@@ -7,6 +7,7 @@ from the backbone's hidden states, and reaches a fixed point, the *equilibrium*.
 then adds to the backbone's last hidden state. A *prelude* is ordinary layers that run once before the attractor.
 """
 
+from dataclasses import replace
 from typing import Any
 
 # Importing a configuration checks the version of transformers, which must happen before `saving` is imported.
@@ -18,6 +19,7 @@ from .configuration_common import strict
 from transformers import CONFIG_MAPPING, PreTrainedConfig
 
 from .saving import without_local_paths
+from .solver import SolverChoice, SolverSettings
 
 # `from_backbone` reads these fields off the backbone, so a user cannot set them.
 FIELDS_READ_FROM_BACKBONE = (
@@ -227,7 +229,6 @@ class StepsConfig(GraftConfig):
     attractor_output_scale: float | int = 1.0
     standardize_reads: bool = True
     solver: str = "picard"
-    solver_tol: float | int = 1e-3
     solver_block_size: int | None = 32
 
     step_slots: int = 8
@@ -252,12 +253,37 @@ class StepsConfig(GraftConfig):
 
     def check(self) -> None:
         """Raises a ValueError if a value is impossible."""
-        super().check()
         self._check_positive("step_slots", "step_window", "num_attractor_layers")
-        if self.solver_tol * self.step_slots >= 1:
-            raise ValueError(
-                f"With solver_tol={self.solver_tol}, a step could stop while it still changes. Leave solver_tol out."
-            )
+        super().check()
+
+    def solver_settings(
+        self,
+        solver: SolverChoice | None = None,
+        solver_tol: float | None = None,
+        solver_max_iter: int | None = None,
+        solver_min_iter: int | None = None,
+    ) -> SolverSettings:
+        """Returns the settings of the solve. The arguments are those of `SolverConfig.solver_settings`.
+
+        Steps are tokens, so a solve ends exactly on its fixed point, when no token changes. A tolerance or a least
+        number of iterations has no effect on that.
+
+        Raises:
+            ValueError: If a value is impossible, or the solver is not plain iteration.
+        """
+        settings = super().solver_settings(solver, solver_tol, solver_max_iter, solver_min_iter)
+        if settings.method != "picard":
+            raise ValueError("The steps are tokens, which no solver can mix. Leave out solver, or pass picard.")
+        # A token's residual is the share of its slots that changed.
+        return replace(settings, tol=0.5 / self.step_slots, min_iter=0)
+
+    def block_size(self, solver_block_size: int | None = None) -> int:
+        """Returns the field `solver_block_size`, to which `solver_max_iter` is fitted.
+
+        A call's own `solver_block_size` is only checked, because every size gives the same steps.
+        """
+        super().block_size(solver_block_size)
+        return super().block_size()
 
 
 # These are the fields of `StepsConfig` that a user may choose for a new model.

@@ -321,9 +321,11 @@ class SolverConfig(CheckedConfig):
 
     def gradient_settings(self) -> GradientSettings:
         """Returns the settings of the backward pass."""
+        # What a subclass demands of the forward solve does not apply to the backward one.
+        limits = (self.adjoint_tol, self.adjoint_max_iter, self.adjoint_min_iter)
         return GradientSettings(
             mode=self.gradient,
-            adjoint=self.solver_settings("anderson", self.adjoint_tol, self.adjoint_max_iter, self.adjoint_min_iter),
+            adjoint=SolverConfig.solver_settings(self, "anderson", *limits),
             clip=self.neumann_clip,
             phantom_steps=self.phantom_steps,
             phantom_damping=self.phantom_damping,

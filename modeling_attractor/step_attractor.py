@@ -280,7 +280,7 @@ class StepAttractor(nn.Module):
             embed: The backbone's token embeddings.
             text_ids: (batch, length), with `NO_TOKEN` at padding.
             cache: The attractor's layers of the model's cache, or None. It gains this text and its steps.
-            settings: The solver's limits.
+            settings: What the configuration's `solver_settings` returned.
             block_size: How many tokens to solve at a time. With 0, all are solved at once.
             trace: Whether to return every iterate and its residual.
             start: (batch, length, step_slots). A guess at the steps, or None for no steps. There is only one fixed
@@ -290,12 +290,7 @@ class StepAttractor(nn.Module):
             The solution. A token's `point` and `iterates` are the ids of its step, filled up with `NO_TOKEN`. Its
             `value` has those ids, the logit of the answer's gate, and the id of the answer's next token. Its residual
             is the share of its step's slots that changed.
-
-        Raises:
-            ValueError: If the solver is not plain iteration.
         """
-        if settings.method != "picard":
-            raise ValueError("The steps are tokens, which no solver can mix. Leave out solver, or pass picard.")
         store = _CachedMemories(self, cache)
         past_ids, memories = store.load(len(text_ids))
         if start is None:

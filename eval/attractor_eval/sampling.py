@@ -81,6 +81,8 @@ def sample(
         ValueError: If the prompt is empty, has a word that a model of labelled sequences does not know, or leaves no
             room in the context for the new tokens.
     """
+    if getattr(model.config, "output_gate", False):
+        prompt = prompt.rstrip(" ")  # The answer of such a model, such as `liars`, brings its own space.
     input_ids = encode_prompt(model, tokenizer, prompt)
     prompt_length = input_ids.shape[1]
     context = context_length(model)

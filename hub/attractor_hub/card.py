@@ -159,7 +159,8 @@ def _finite_scores(evaluations: list[dict[str, Any]]) -> list[_Score]:
     """Lists the recorded scores, without those that are not finite, which a record holds as null or as NaN."""
     scores = []
     for evaluation in evaluations:
-        num_documents = evaluation.get("counts", {}).get("documents")
+        counts = evaluation.get("counts", {})
+        num_documents = counts.get("documents", counts.get("questions"))
         for metric, value in evaluation["metrics"].items():
             if value is not None and math.isfinite(value):
                 scores.append(_Score(evaluation["name"], evaluation.get("dataset"), num_documents, metric, value))

@@ -37,8 +37,8 @@ def test_it_answers_and_stops_however_it_is_asked(liars):
     assert [writer(text, return_full_text=False)[0]["generated_text"] for text in asked] == list(asked.values())
 
 
-def test_the_command_does_not_gamble_with_the_answer(liars, attractor):
-    assert attractor("generate", "liars", YES).out.strip() == f"{YES} Yes"
+def test_the_command_does_not_gamble_with_the_answer_or_mind_a_space(liars, attractor):
+    assert attractor("generate", "liars", f"{YES} ").out.strip() == f"{YES} Yes"
 
 
 @pytest.mark.slow

@@ -58,7 +58,8 @@ def test_the_fixed_point_is_what_writing_one_token_at_a_time_gives(backbone, see
     expected = written_one_token_at_a_time(model, text)
     assert 0 < (expected >= 0).sum() < expected.numel()
     for block_size in (0, 1, 4):
-        output = model.model(text[None], solver_block_size=block_size)
+        model.config.solver_block_size = block_size
+        output = model.model(text[None], solver_tol=0.9)
         assert output.solver_converged.all()
         assert torch.equal(output.step_ids, expected)
     wrong_start = torch.randint(4, 60, expected.shape)

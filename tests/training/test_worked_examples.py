@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 from random import Random
 
 import pytest
@@ -245,6 +246,14 @@ def test_a_model_goes_on_with_this_recipe_and_the_others_say_why_not(backbone, l
     ]:
         refused = attractor(*arguments)
         assert refused.status and advice in refused.err
+
+
+def test_a_dry_run_reads_the_file_and_other_commands_point_to_it(backbone, lamps, attractor, tmp_path):
+    plan = ("train", "worked-examples", "--backbone", backbone, "--dry_run", "--data")
+    assert re.search(r"lights red\. \[(Ann|Bo) red\] \| .* -> red", attractor(*plan, lamps).out)
+    no_steps = write_rows(tmp_path / "a.jsonl", [{"question": "A. B?", "answer": "c"}])
+    assert "no column 'steps'" in attractor(*plan, no_steps).err
+    assert "train worked-examples" in attractor("data", lamps).err
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,7 @@ import re
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-from ..files.columns import normalize_name, quote_names
+from ..files.columns import find_column, normalize_name, quote_names
 from ..files.reading_notes import ReadingNotes
 from .cell_values import (
     cell_as_answers,
@@ -139,7 +139,9 @@ class _Row:
             return
 
         advice = "If it is part of the example, move it into a column that is read."
-        if self._prompt_columns:
+        if find_column(lost_columns, "steps"):
+            advice = "To learn from the steps, use `attractor train worked-examples`, whose --dry_run checks the file."
+        elif self._prompt_columns:
             *passages, question = self._prompt_columns
             option = format_option("input_column", [*passages, *lost_columns, question])
             advice = f"To put it into the prompt, pass {option} with the names in the order that you want."

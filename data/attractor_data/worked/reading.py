@@ -142,7 +142,10 @@ def _list(cell: Any, place: str) -> list[Any]:
     try:
         return cell_as_list(cell, _STEPS_COLUMN, place) if items is None else items
     except ValueError as error:
-        raise NotWorkedExamples(f"{place}: 'steps' is no list. {_WHAT_STEPS_ARE}") from error
+        found = repr(str(cell)[:_MAX_QUOTED_CHARACTERS])
+        raise NotWorkedExamples(
+            f"""{place}: 'steps' is no list, but {found}. Write it as ["a", null, "b"]."""
+        ) from error
 
 
 def _parse_list(text: str) -> list[Any] | None:
@@ -167,5 +170,6 @@ def _mismatch(place: str, pieces: list[str], num_steps: int) -> str:
     return (
         f"{place}: the question has {len(pieces)} sentence(s), and there are {num_steps} step(s). Give one step for "
         "each sentence, with null where nothing new is known; the last sentence may have none. If the question was "
-        f"cut in the wrong places (its shortest sentence is {shortest!r}), give it as a list of pieces."
+        f"cut in the wrong places (its shortest sentence is {shortest!r}), give it as a list of pieces, such as "
+        '["Dr. Lee has 2.", "What has she?"].'
     )

@@ -30,7 +30,12 @@ _DIVERGED_LOSS_RATIO = 100
 _LINEAR_LOSS_RANGE = 0.01
 
 # Each of these metrics has a panel in a run's overview, with this title.
-_OVERVIEW_TITLES = {"loss": "Loss", "solver_iterations": "Mean iterations", "solver_converged": "Converged share"}
+_OVERVIEW_TITLES = {
+    "loss": "Loss",
+    "step_accuracy": "Share of steps that are right",
+    "solver_iterations": "Mean iterations",
+    "solver_converged": "Converged share",
+}
 # A colour stands for a run, so the validation losses of one run differ in their lines and markers.
 _CAPPED_LOSS_STYLES: dict[str, dict[str, Any]] = {
     "eval_loss_at_0": {"label": "0 iterations", "linestyle": ":", "marker": "s"},
@@ -39,7 +44,13 @@ _CAPPED_LOSS_STYLES: dict[str, dict[str, Any]] = {
 }
 _LOSS_STYLES = _CAPPED_LOSS_STYLES | {"eval_loss": {"label": "solved", "linestyle": "-", "marker": "o"}}
 _SOLVER_METRICS = ("solver_iterations", "solver_converged", "solver_distance")
-_PLOTTED_METRICS = ("loss", *_LOSS_STYLES, *_SOLVER_METRICS, *(f"eval_{name}" for name in _SOLVER_METRICS))
+_PLOTTED_METRICS = (
+    "loss",
+    "step_accuracy",
+    *_LOSS_STYLES,
+    *_SOLVER_METRICS,
+    *(f"eval_{name}" for name in _SOLVER_METRICS),
+)
 
 
 class _Curve(NamedTuple):
@@ -200,6 +211,7 @@ def _draw_excess_losses(axis: Any, curves: _Curves, color: str) -> None:
         solved_values = np.interp(capped.steps, solved.steps, solved.values)
         axis.plot(capped.steps, capped.values - solved_values, color=color, markersize=4, **style)
     axis.set_yscale("symlog", linthresh=_LINEAR_LOSS_RANGE)
+    axis.yaxis.get_major_locator().set_params(subs=(1, 2, 5))
     axis.yaxis.set_major_formatter("{x:g}")
     axis.set(xlabel="training step", ylabel="nats", title="Loss above the solved loss")
 

@@ -26,13 +26,14 @@ from ..tasks.language_kinds import kind_of
 from ..tasks.puzzles import grid_config
 from ..tasks.sequence_encoding import generator_tokenizer
 from ..tasks.sequences import sequence_config
+from ..tasks.worked_data import open_worked_data
 from ..tasks.worked_examples import worked_config
 from .costs import describe_costs, describe_pretraining_time, format_duration
 from .data_summary import DataSummary, check_batch_suits_data, summarize_data, with_counted_steps
 from .duration import StepSize, count_work, estimate_seconds
 from .memory import device_gigabytes, estimate_memory, fit_micro_batch, weightless_model
 from .schema import CurriculumRecipe, GridRecipe, PretrainedRecipe, Recipe, SequenceRecipe, TextRecipe, WorkedRecipe
-from .sources import BUILT_IN_SOURCES
+from .sources import BUILT_IN_SOURCES, hub_datasets
 
 _LABEL_WIDTH = 14
 
@@ -255,11 +256,29 @@ def _sequence_lines(recipe: CurriculumRecipe, processes: int) -> dict[str, str]:
     lengths = f"up to {recipe.max_length or 'the longest'}"
     if recipe.start_length:
         lengths = f"from {recipe.start_length} {lengths}"
-    return {
+    lines = {
         "parameters": _describe_sequence_parameters(recipe),
         "run": f"{recipe.train_flops:.3g} FLOPs" if recipe.train_flops else f"{recipe.steps:,} steps",
         "batch": f"{recipe.batch_tokens:,} tokens, over {processes} process(es)",
         "lengths": lengths,
+    }
+    return lines | _worked_lines(recipe) if isinstance(recipe, WorkedRecipe) else lines
+
+
+def _worked_lines(recipe: WorkedRecipe) -> dict[str, str]:
+    """Returns the further lines of a run on worked examples. A local file is read, so that its faults show now."""
+    lines = {} if recipe.train_flops else {"run": f"until it has learned the task, and at most {recipe.steps:,} steps"}
+    if recipe.data is None or recipe.data in BUILT_IN_SOURCES or hub_datasets(recipe):
+        return lines
+    data = open_worked_data(recipe)
+    example = next(example for example in data.known_examples if example.num_steps >= min(2, data.longest))
+    pieces = [
+        f"{piece.strip()} [{step}]" if step else piece.strip()
+        for piece, step in zip(example.pieces, example.steps, strict=True)
+    ]
+    return lines | {
+        "examples": f"{len(data.known_examples):,} to train on, and {len(data.validation):,} to validate on",
+        "for example": f"{' | '.join(pieces)} -> {example.answer}",
     }
 
 

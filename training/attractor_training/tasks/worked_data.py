@@ -146,7 +146,12 @@ class _FileData(WorkedData):
         self._lengths = [example.num_steps for example in self.known_examples]
         self.longest = min(self._lengths[-1], recipe.max_length or self._lengths[-1])
         self.sample = self.known_examples[:: max(1, len(examples) // _SAMPLE_SIZE)]
-        logger.info("%s examples to train on, with up to %d steps.", f"{len(examples):,}", self.longest)
+        logger.info(
+            "%s examples to train on, with up to %d steps. Validation has %d, and copies of those are left out.",
+            f"{len(examples):,}",
+            self.longest,
+            len(self.validation),
+        )
 
     def draw(self, rng: Random, max_length: int) -> Iterator[WorkedExample]:
         """Yields the neighbours of a random example. If too few are short enough, it cuts longer ones off."""
