@@ -13,6 +13,7 @@ from statistics import fmean
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 from transformers import PreTrainedTokenizerFast
 
@@ -21,6 +22,7 @@ from attractor_data.text.corpus import open_corpus
 from attractor_data.text.document_types import Chat
 from attractor_data.worked.examples import WorkedExample
 from attractor_data.worked.reading import NotWorkedExamples, read_worked_examples
+from modeling_attractor.solver import Solution
 from modeling_attractor.step_layers import NO_TOKEN
 
 from .answers import has_question
@@ -28,6 +30,8 @@ from .processes import from_all_processes, process_share
 
 _BATCH_TOKENS = 2**13
 _MAX_QUOTED_CHARACTERS = 200
+# A short example is solved in full even if the model changes this many of its steps.
+_TOLERATED_CHANGES = 3
 
 
 class SolvedExample(NamedTuple):
@@ -133,34 +137,62 @@ def _solve_batch(model: Any, tokenizer: PreTrainedTokenizerFast, examples: list[
     rows = [torch.tensor(question + answer) for question, answer in zip(questions, answers, strict=True)]
     text_ids = pad_sequence(rows, batch_first=True, padding_value=NO_TOKEN)
 
-    config = model.config
-    start = text_ids.new_full((*text_ids.shape, config.step_slots), NO_TOKEN)
+    num_slots = model.config.step_slots
+    given_ids = text_ids.new_full((*text_ids.shape, num_slots), NO_TOKEN)
     for row, example in enumerate(examples):
         for position, step in example.steps_by_token(encodings.offset_mapping[row]).items():
-            step_ids = tokenizer.encode(f" {step.text}", add_special_tokens=False, **options)[: config.step_slots]
-            start[row, position, : len(step_ids)] = torch.tensor(step_ids)
-    solution = model.model.attractor(
-        model.get_input_embeddings(),
-        text_ids.to(model.device),
-        cache=None,
-        settings=config.solver_settings(),
-        block_size=config.block_size(),
-        start=start.to(model.device),
-    )
-    step_ids, gates, next_ids = model.model.attractor.split_value(solution.value.cpu())
+            step_ids = tokenizer.encode(f" {step.text}", add_special_tokens=False, **options)[:num_slots]
+            given_ids[row, position, : len(step_ids)] = torch.tensor(step_ids)
+    values, is_solved = _solve_from(model, text_ids, given_ids)
+    held_ids, gates, next_ids = model.model.attractor.split_value(values)
     spoken_ids = next_ids.where(gates > 0, NO_TOKEN)
 
     results = []
     for row, (example, question, answer) in enumerate(zip(examples, questions, answers, strict=True)):
         spoken = spoken_ids[row, len(question) - 1 : len(question) + len(answer)].tolist()
-        if spoken == [*answer, tokenizer.eos_token_id] and solution.converged[row].all():
+        if is_solved[row] and spoken == [*answer, tokenizer.eos_token_id]:
             results.append(SolvedExample(is_right=True, mistake=None))
             continue
-        held_steps = [
-            step_text(tokenizer, slots) for slots in step_ids[row, : len(question)].tolist() if slots[0] != NO_TOKEN
+        held = [
+            step_text(tokenizer, slots) for slots in held_ids[row, : len(question)].tolist() if slots[0] != NO_TOKEN
         ]
-        results.append(SolvedExample(is_right=False, mistake=_first_mistake(example, held_steps)))
+        results.append(SolvedExample(is_right=False, mistake=_first_mistake(example, held)))
     return results
+
+
+def _solve_from(model: Any, text_ids: Tensor, given_ids: Tensor) -> tuple[Tensor, Tensor]:
+    """Solves from the given steps, and returns the solution's value and whether each row has reached its fixed point.
+
+    One iteration settles the rows whose given steps are the model's own. The others are solved in full, except those
+    in which it has changed most of the steps. A right answer would be luck there, and a model that has learned so
+    little may write so many steps that solving takes minutes.
+    """
+    config = model.config
+
+    def solve(rows: Tensor, max_iter: int | None) -> Solution:
+        """Solves some rows, with at most `max_iter` iterations or else the model's own cap."""
+        return model.model.attractor(
+            model.get_input_embeddings(),
+            text_ids[rows].to(model.device),
+            cache=None,
+            settings=config.solver_settings(solver_max_iter=max_iter),
+            block_size=config.block_size(),
+            start=given_ids[rows].to(model.device),
+        )
+
+    first = solve(torch.arange(len(text_ids)), max_iter=1)
+    values = first.value.cpu()
+    is_solved = first.converged.all(dim=1).cpu()
+    num_changed = (first.residual > 0).sum(dim=1).cpu()
+    num_given = (given_ids[..., 0] != NO_TOKEN).sum(dim=1)
+    # Without the loop, the answer does not depend on the steps.
+    is_hopeless = (num_given > 0) & (num_changed > (num_given / 2).clamp_min(_TOLERATED_CHANGES)) & config.reads_steps
+    rows = (~is_solved & ~is_hopeless).nonzero()[:, 0]
+    if len(rows):
+        full = solve(rows, max_iter=None)
+        values[rows] = full.value.cpu()
+        is_solved[rows] = full.converged.all(dim=1).cpu()
+    return values, is_solved
 
 
 def _first_mistake(example: WorkedExample, held_steps: list[str]) -> str:

@@ -36,6 +36,8 @@ SMALL_RECIPE = {
     "eval_puzzles": 1,
     "batch_puzzles": 2,
 }
+# An untrained steps model writes a long step at every other token, which takes minutes to solve for.
+SMALL_WORKED_RECIPE = {"max_steps": 12, "warmup_steps": 0, "max_length": 3, "batch_tokens": 200}
 MOST_BATCH_TOKENS = 1024
 # These are added to a command that takes them.
 SMALL_FLAGS = {"limit": 2, "max_new_tokens": 4}
@@ -51,6 +53,8 @@ def shrink_training():
         fields = {name: value for name, value in SMALL_RECIPE.items() if hasattr(recipe, name)}
         if hasattr(recipe, "batch_tokens"):
             fields["batch_tokens"] = min(recipe.batch_tokens, MOST_BATCH_TOKENS)
+        if recipe.task == "worked_examples":
+            fields |= SMALL_WORKED_RECIPE
         return train(dataclasses.replace(recipe, **fields), *args, **kwargs)
 
     module.train = short_train

@@ -221,6 +221,7 @@ def test_the_study_gives_the_layers_without_a_loop_the_same_flops(backbone, attr
     monkeypatch.setattr(worked, "STORIES_BY_LENGTH", {2: 2, 3: 2})
     lamps = write_rows(tmp_path / "lamps.jsonl", [lamp_row(Random(0), 1)])
     fields = SMALL | {"backbone": backbone, "seeds": 1, "output_dir": tmp_path, "test_data": lamps}
+    fields |= {"max_steps": 30, "max_length": 2}
     result = attractor("study", "liars", *flags(fields))
     assert not result.status and "lamps.jsonl" in result.out and (tmp_path / "liars.png").is_file()
     rows = json.loads((tmp_path / "liars.json").read_text())["recipes"]["liars"]

@@ -5,6 +5,7 @@ there. The solver rewrites all steps in every iteration, until none changes. The
 verdict, "honest" or "liar", which is shown as its step.
 """
 
+import logging
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,8 +21,12 @@ from ..prompts import encode_prompt
 from ..steps import step_text
 from .figures import figure
 
+logger = logging.getLogger(__name__)
+
 # The whole text is solved at once here, at a cost that grows with the cube of its length.
 _MAX_TOKENS = 1024
+# An iteration settles at least one token of a step, and a trained model's steps are not twice as long as its text.
+_ITERATIONS_PER_TOKEN = 2
 # A model of verdicts may take this many iterations for each sentence, if that is more than its own cap.
 _ITERATIONS_PER_VERDICT = 4
 # The plot shows this many characters from the end of a sentence, and this many iterations after the last change.
@@ -98,9 +103,11 @@ def held_steps(model: Any, tokenizer: PreTrainedTokenizerFast, text: str) -> lis
 def _written_steps(model: Any, tokenizer: Any, input_ids: Tensor, ends: set[int]) -> dict[int, list[str]]:
     """Returns a steps model's step in each iteration, at the positions `ends` and wherever else it holds one."""
     config = model.config
-    enough_iterations = input_ids.shape[1] * config.step_slots + 1
-    settings = config.solver_settings(solver_max_iter=enough_iterations)
+    max_iter = _ITERATIONS_PER_TOKEN * input_ids.shape[1] + config.step_slots
+    settings = config.solver_settings(solver_max_iter=max_iter)
     solution = model.model.attractor(model.get_input_embeddings(), input_ids, None, settings, trace=True)
+    if not solution.converged.all():
+        logger.warning("The steps were still changing after %d iterations, so the last ones are not final.", max_iter)
     iterates = solution.iterates[:, 0].long()
     holders = (iterates[-1, :, 0] >= 0).nonzero()[:, 0].tolist()
     return {end: [step_text(tokenizer, slots) for slots in iterates[:, end].tolist()] for end in {*ends, *holders}}
